@@ -1,0 +1,21 @@
+"""The configuration file: its keys, and how it is read."""
+
+from .load import explain, load_config
+from .plane import COMPENSATORS, Compensator, PlaneConfig, Source, Tuning
+from .service import PLANES, Config, Plane
+from .values import MAX_DEVICES, format_numbers
+
+__all__ = [
+    "COMPENSATORS",
+    "MAX_DEVICES",
+    "PLANES",
+    "Compensator",
+    "Config",
+    "Plane",
+    "PlaneConfig",
+    "Source",
+    "Tuning",
+    "explain",
+    "format_numbers",
+    "load_config",
+]

@@ -1,0 +1,228 @@
+"""The keys of the configuration file, apart from those of a plane."""
+
+import datetime
+import ipaddress
+import re
+import zoneinfo
+from typing import Annotated, Literal, Self, get_args
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    model_validator,
+)
+
+from .plane import PlaneConfig
+from .values import FilePath, Numbers, Table
+
+Plane = Literal["x", "y"]
+PLANES: tuple[Plane, ...] = get_args(Plane)
+MAX_PREFIX = 36  # with the longest PV name, within the 59 characters that every client takes
+
+
+def _prefix(text: str) -> str:
+    if not re.fullmatch(rf"[A-Za-z0-9_:+\-\[\]<>;]{{0,{MAX_PREFIX}}}", text):
+        raise ValueError(f"must be at most {MAX_PREFIX} letters, digits and _ : + - [ ] < > ;")
+    return text
+
+
+def _time_of_day(value: object) -> object:
+    if isinstance(value, str):
+        if not (match := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", value.strip())):
+            raise ValueError(f'{value!r} is not a time of day such as "07:00"')
+        return datetime.time(int(match[1]), int(match[2]), int(match[3] or 0))
+    return value
+
+
+def _time_zone(name: str) -> str:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f'{name!r} is not a known time zone, such as "Europe/London"') from None
+    return name
+
+
+def _network(text: str) -> str:
+    return str(ipaddress.ip_network(text))
+
+
+class DspConfig(Table):
+    """The card."""
+
+    window: FilePath
+    """The mapped window: a PCI resource, a UIO device, or the emulator's plain file."""
+    ramp_s: float = Field(1.0, ge=0, le=60)
+    """How long closing and opening take."""
+
+
+class StreamConfig(Table):
+    """The FA archiver. The emulator listens at the same address."""
+
+    host: str = Field("127.0.0.1", min_length=1)
+    """The archiver's name or address."""
+    port: int = Field(8888, ge=1, le=65535)
+    """Its TCP port."""
+    corrector_first_id: int | None = Field(None, ge=2, le=1023)
+    """The id of corrector 1. Leave it out where the stream carries no corrector values."""
+    decimation: int = Field(1, ge=1, le=100)
+    """Above 1, monitor the archiver's decimated stream, which must have this factor."""
+
+
+class MonitorConfig(Table):
+    """The live spectra."""
+
+    resolution_hz: float = Field(1.0, ge=0.01)
+    """The width of a bin."""
+    average_s: float = Field(10.0, gt=0, le=3600)
+    """How long the average is. It always holds at least one segment."""
+    update_s: float = Field(1.0, ge=0.05, le=60)
+    """How often the spectra update, in whole half-segments."""
+    cutoff_hz: PositiveFloat = 1000.0
+    """The frequency up to which `IBM:BPMS` and `IBM:MEAN` integrate."""
+    max_hz: PositiveFloat | None = None
+    """The highest frequency kept; half the stream's rate by default."""
+    bands_hz: list[PositiveFloat] = Field([10.0, 100.0], min_length=2, max_length=2)
+    """The two frequencies that part `IBM:LOW`, `IBM:MID` and `IBM:HIGH`."""
+    bpms: Numbers | None = None
+    """The BPMs that this IOC monitors; all by default."""
+    correctors: Numbers | None = None
+    """The correctors that this IOC monitors; all by default."""
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.bands_hz[0] >= self.bands_hz[1]:
+            raise ValueError("bands_hz must rise")
+        if self.max_hz is not None and self.max_hz < self.cutoff_hz:
+            raise ValueError(f"max_hz is below cutoff_hz ({self.cutoff_hz:g})")
+        return self
+
+
+class Limits(Table):
+    """What a design must meet to be loaded, beside being stable."""
+
+    peak_db: float = 6.0
+    """The highest allowed peak of the sensitivity S."""
+    low_peak_db: float = 3.0
+    """The same, up to a five-hundredth of the sample rate."""
+    delta_max: NonNegativeFloat = 0.0
+    """The least allowed Δmax, mm/A."""
+    fast_gain: PositiveFloat | None = None
+    """The highest allowed gain from disturbance to the fast magnets, A/mm."""
+    slow_gain: PositiveFloat | None = None
+    """The same for the slow magnets."""
+
+
+class ReloadConfig(Table):
+    """The shift-start reload."""
+
+    times: list[Annotated[datetime.time, BeforeValidator(_time_of_day)]] = Field([])
+    """Local times of day, such as `["07:00", "15:00", "23:00"]`."""
+    timezone: Annotated[str, AfterValidator(_time_zone)] | None = None
+    """Their time zone, such as `Europe/London`. Needed with `times`."""
+    max_matrix_change: PositiveFloat = 0.1
+    """The largest change since the last load that a reload accepts, as a fraction of the norm."""
+
+    @model_validator(mode="after")
+    def _check_zone(self) -> Self:
+        if self.times and self.timezone is None:
+            raise ValueError('`times` needs a `timezone`, such as "Europe/London"')
+        return self
+
+
+class PermitConfig(Table):
+    """A PV that must be above a threshold for the loop to be closed."""
+
+    pv: str = Field(min_length=1, max_length=59)
+    """Its name; usually the beam current."""
+    threshold: float
+    """The value that it must exceed."""
+
+
+class Writer(Table):
+    """Clients that may write."""
+
+    address: Annotated[str, AfterValidator(_network)]
+    """A peer address, or a network such as `192.0.2.0/24`."""
+    users: list[str] | None = None
+    """User names, as the clients declare them; anyone by default."""
+
+
+class AccessConfig(Table):
+    """Who may write. Anyone may read."""
+
+    writers: list[Writer] = Field([Writer(address="127.0.0.0/8"), Writer(address="::1")])
+    """The clients that may write; loopback by default. A list of your own replaces that."""
+
+
+class PostMortemConfig(Table):
+    """The record of the stream that each trip leaves."""
+
+    seconds: float = Field(2.0, ge=0.5, le=60)
+    """Its length."""
+    keep: int = Field(20, ge=1)
+    """How many files are kept."""
+
+
+class EmulatorConfig(Table):
+    """The stand-in ring."""
+
+    seed: int | None = Field(None, ge=0)
+    """Makes a run repeatable."""
+    vibration: float = Field(1.0, ge=0, le=1e5)
+    """Scale of the moving disturbance, which is about 1 µm RMS at 1; 0 for none."""
+    bpm_noise_um: float = Field(0.1, ge=0, le=1e5)
+    """RMS of the BPMs' own noise."""
+    offset_um: float = Field(0.0, ge=0, le=1e5)
+    """Largest value of a static orbit distortion, made by random kicks."""
+    plant_gain: float = Field(1.0, ge=-1000, le=1000)
+    """The ring's true response, as a multiple of the matrix."""
+
+
+class Planes(Table):
+    """The planes to control."""
+
+    x: PlaneConfig | None = None
+    """The horizontal plane."""
+    y: PlaneConfig | None = None
+    """The vertical plane."""
+
+
+class Config(Table):
+    """The whole file."""
+
+    prefix: Annotated[str, AfterValidator(_prefix)] = "FOFB:"
+    """What every PV's name starts with."""
+    state_dir: FilePath = Field("state", validate_default=True)  # type: ignore[assignment]
+    """The folder for the store and the post-mortem files."""
+    matrix_dir: FilePath | None = None
+    """The only folder in which the `MATRIX` PVs may name a file. Without it they name none."""
+    sample_rate_hz: float = Field(10_000.0, ge=10, le=1e6)
+    """The loop's sample rate."""
+    dsp: DspConfig = Field({"window": "state/amc540.window"}, validate_default=True)  # type: ignore[assignment]
+    stream: StreamConfig = StreamConfig()
+    monitor: MonitorConfig = MonitorConfig()
+    limits: Limits = Limits()
+    reload: ReloadConfig = ReloadConfig()
+    permit: PermitConfig | None = None
+    access: AccessConfig = AccessConfig()
+    postmortem: PostMortemConfig = PostMortemConfig()
+    emulator: EmulatorConfig = EmulatorConfig()
+    plane_tables: Planes = Field(alias="planes")
+
+    @property
+    def planes(self) -> dict[Plane, PlaneConfig]:
+        return {plane: table for plane in PLANES if (table := getattr(self.plane_tables, plane))}
+
+    @model_validator(mode="after")
+    def _check_planes(self) -> Self:
+        if not self.planes:
+            raise ValueError("there is neither a [planes.x] nor a [planes.y] table")
+        for plane, table in self.planes.items():
+            try:
+                table.check_bandwidths(self.sample_rate_hz, bool(table.fast or table.fast_response))
+            except ValueError as error:
+                raise ValueError(f"planes.{plane}: {error}") from None
+        return self

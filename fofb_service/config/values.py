@@ -1,0 +1,67 @@
+"""Kinds of value that several tables use."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import groupby
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+
+MAX_DEVICES = 2048
+
+
+class Table(BaseModel):
+    """A TOML table: no unknown keys, no NaN, and no text where a number belongs."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class FromCommandLine(str):
+    """Text given with --set. As a path it starts at the working directory."""
+
+
+def resolve_path(value: object, info: ValidationInfo) -> Path:
+    """Relative paths start at the configuration file's folder."""
+    if isinstance(value, Path):
+        return value
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise ValueError("must be a path in quotes")
+    folder = Path() if isinstance(value, FromCommandLine) else (info.context or Path())
+    return (folder / Path(value).expanduser()).absolute()
+
+
+def parse_numbers(value: object) -> tuple[int, ...]:
+    """Device numbers from 1, in the order given, from a list or a string such as "1-5,9"."""
+    if isinstance(value, list | tuple):
+        value = ",".join(map(str, value))
+    if not isinstance(value, str | int):
+        raise ValueError('must be a list of numbers, or a string such as "1-5,9"')
+    numbers: list[int] = []
+    for part in filter(None, map(str.strip, str(value).split(","))):
+        match = re.fullmatch(r"(\d+)(?:\s*[-–]\s*(\d+))?", part)
+        if not match:
+            raise ValueError(f"{part!r} is neither a number nor a range such as 1-5")
+        first, last = int(match[1]), int(match[2] or match[1])
+        if last < first:
+            raise ValueError(f"the range {part} runs backwards")
+        if first < 1 or last > MAX_DEVICES:
+            raise ValueError(f"{part} is out of range: numbers run from 1 to {MAX_DEVICES}")
+        numbers += range(first, last + 1)
+    if repeated := [number for number, count in Counter(numbers).items() if count > 1]:
+        raise ValueError(f"names {format_numbers(repeated)} more than once")
+    return tuple(numbers)
+
+
+def format_numbers(numbers: Iterable[int]) -> str:
+    """The inverse of `parse_numbers`, sorted."""
+    ranked = enumerate(sorted(numbers))
+    runs = [[n for _, n in run] for _, run in groupby(ranked, lambda pair: pair[1] - pair[0])]
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+FilePath = Annotated[Path, BeforeValidator(resolve_path)]
+Numbers = Annotated[tuple[int, ...], BeforeValidator(parse_numbers)]

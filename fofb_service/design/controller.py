@@ -1,0 +1,111 @@
+"""From response matrices to gain matrices. docs/controller.md has the equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+from ..config import Compensator, PlaneConfig, Tuning
+from ..errors import FofbError
+from ..matrices import Ring, Selection
+from .filters import design_filters
+from .gains import GainSet
+from .gsvd import Gsvd, gsvd
+
+# A singular value below this fraction of the largest is lost in the DSP's float32.
+RANK_TOLERANCE = 1e-7
+LARGEST_GAIN = 1e12  # the runtime refuses more
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A gain set, with the factors behind it. Those are in the matrix's own units."""
+
+    gains: GainSet
+    modes: Floats
+    """U, the left singular vectors of X, as selected BPMs x controlled directions."""
+    singular_values: Floats
+    gamma: Floats
+    """The eigenvalues of the output compensator, one for each mode."""
+    X: Floats
+    """The generalised modes, as selected BPMs x controlled directions."""
+    sigma_s: Floats
+    sigma_f: Floats
+
+    @property
+    def uncontrolled(self) -> int:
+        """How many directions of the orbit the slow array cannot reach."""
+        return int(self.modes.shape[0] - self.modes.shape[1])
+
+    @property
+    def conditions(self) -> dict[str, float | None]:
+        """Of X and of the generalised singular values, which a single array does not have."""
+        spectra = {"": self.singular_values, "_slow": self.sigma_s, "_fast": self.sigma_f}
+        return {
+            f"condition{name}": float(s.max() / s.min()) if len(s) else None
+            for name, s in spectra.items()
+        }
+
+
+def design_controller(
+    ring: Ring, selection: Selection, table: PlaneConfig, tuning: Tuning, sample_rate_hz: float
+) -> Design:
+    """Design for any shape, by first reducing the arrays to the shape of Theorem 1."""
+    try:
+        tuning.check_bandwidths(sample_rate_hz, len(selection.fast) > 0)
+    except ValueError as error:
+        raise FofbError(str(error)) from error
+    scale = ring.scale[selection.correctors]
+    Rs, Rf = np.hsplit(ring.block(selection) / scale, [len(selection.slow)])
+
+    # Work in the slow array's range, and in each array's row space.
+    basis, slow_values, Vs = _significant(Rs, 0.0)
+    if not len(slow_values):
+        raise FofbError("the selected slow correctors move none of the selected BPMs")
+    Rs, Rf = basis.T @ Rs, basis.T @ Rf
+    _, _, Vf = _significant(Rf, slow_values[0])
+    factors = gsvd(Rs @ Vs, Rf @ Vf)
+
+    # With W = U diag(w) U^T, the output compensator is diagonal in X's singular vectors.
+    U, sigma, Vt = np.linalg.svd(factors.X)
+    weights = np.append(table.mode_weights, np.ones(len(sigma)))[: len(sigma)]
+    gamma = weights * sigma**2 / (weights * sigma**2 + tuning.mu)
+    X_mu_inverse = (Vt.T * (gamma / sigma)) @ U.T
+
+    slow_gains = np.append(factors.sigma_s, np.ones(len(sigma) - len(factors.sigma_s)))
+    Ks = Vs @ (factors.Us / slow_gains) @ X_mu_inverse
+    Kf = Vf @ _fast_gain(tuning.input_compensator, factors, X_mu_inverse, U, gamma)
+    K = np.vstack([Ks, Kf]) @ basis.T / scale[:, None]
+    P = basis @ (U / gamma) @ (U.T @ np.hstack([Rs, Rf])) * scale
+    if not max(np.abs(K).max(), np.abs(P).max()) < LARGEST_GAIN:
+        raise FofbError("the gains are too large for the DSP: check mu and the matrix's units")
+
+    split = [len(selection.slow)]
+    filters = design_filters(table, tuning, sample_rate_hz, two_arrays=Vf.size > 0)
+    gains = GainSet(tuning, selection, *np.vsplit(K, split), *np.hsplit(P, split), **filters)
+    return Design(
+        gains, basis @ U, sigma, gamma, basis @ factors.X, factors.sigma_s, factors.sigma_f
+    )
+
+
+def _significant(R: Floats, norm: float) -> tuple[Floats, Floats, Floats]:
+    """The thin SVD U, sigma, V without what is negligible beside R's norm or `norm`."""
+    U, sigma, Vt = np.linalg.svd(R, full_matrices=False)
+    keep = sigma > RANK_TOLERANCE * sigma.max(initial=norm)
+    return U[:, keep], sigma[keep], Vt[keep].T
+
+
+def _fast_gain(
+    compensator: Compensator, factors: Gsvd, X_mu_inverse: Floats, U: Floats, gamma: Floats
+) -> Floats:
+    """Kf = Uf Σf⁻¹ C, where C takes an error to the coordinates of the shared modes."""
+    nf = len(factors.sigma_f)
+    shared = U.T @ factors.X[:, :nf]
+    if compensator == "none":
+        coordinates = X_mu_inverse[:nf]
+    else:
+        # A least-squares fit of Γe: plain for `paper`, in the Γ⁻¹ inner product for `weighted`.
+        weight = 1 / np.sqrt(gamma) if compensator == "weighted" else np.ones_like(gamma)
+        Q, R = np.linalg.qr(weight[:, None] * shared)
+        coordinates = np.linalg.solve(R, (Q.T * (weight * gamma)) @ U.T)
+    return (factors.Uf / factors.sigma_f) @ coordinates

@@ -1,0 +1,90 @@
+"""A gain set, its id, and the gain file."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import IO, Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..config import COMPENSATORS, PLANES, Plane, Tuning
+from ..errors import FofbError
+from ..matrices import Selection
+from .filters import Filter
+
+GAIN_FILE_VERSION = 1
+MATRICES = ("Ks", "Kf", "Ps", "Pf")
+FILTERS = ("qs", "qf", "gs", "gf")
+
+
+@dataclass(frozen=True, eq=False)
+class GainSet:
+    """All that the controller's step needs. K is correctors x BPMs in A/mm; P the reverse."""
+
+    tuning: Tuning
+    selection: Selection
+    Ks: Floats
+    Kf: Floats
+    Ps: Floats
+    Pf: Floats
+    qs: Filter
+    qf: Filter
+    gs: Filter
+    gf: Filter
+
+    @property
+    def K(self) -> Floats:
+        """[Ks; Kf] as the DSP holds it, in float32."""
+        return np.vstack([self.Ks, self.Kf]).astype(np.float32)
+
+    @property
+    def P(self) -> Floats:
+        """[Ps Pf] as the DSP holds it, in float32."""
+        return np.hstack([self.Ps, self.Pf]).astype(np.float32)
+
+    @cached_property
+    def id(self) -> str:
+        """16 hex digits: a hash of the settings, devices, filters and rounded matrices."""
+        tuning, selection = self.tuning, self.selection
+        parts = [
+            [tuning.bandwidth_hz, tuning.slow_bandwidth_hz or 0, tuning.mu],
+            [COMPENSATORS.index(tuning.input_compensator)],
+            *(selection.bpms, selection.slow, selection.fast, self.K, self.P),
+            *(side for f in (self.qs, self.qf, self.gs, self.gf) for side in (f.b, f.a)),
+        ]
+        digest = hashlib.sha256()
+        for part in parts:
+            numbers = np.ravel(part)
+            digest.update(np.append(numbers, len(numbers)).astype("<f8").tobytes())
+        return digest.hexdigest()[:16]
+
+
+def write_gain_file(file: IO[bytes], sets: Mapping[Plane, GainSet]) -> None:
+    """Write the .npz of docs/files.md, in which devices are numbered from 1."""
+    arrays: dict[str, Any] = {"format_version": GAIN_FILE_VERSION}
+    for plane, gains in sets.items():
+        content: dict[str, Any] = {"id": gains.id, "tuning": gains.tuning.model_dump_json()}
+        content |= {name: indices + 1 for name, indices in vars(gains.selection).items()}
+        content |= {name: getattr(gains, name) for name in MATRICES}
+        for name in FILTERS:
+            content |= {f"{name}_{side}": c for side, c in vars(getattr(gains, name)).items()}
+        arrays |= {f"{plane}_{key}": value for key, value in content.items()}
+    np.savez(file, **arrays)
+
+
+def read_gain_file(file: IO[bytes]) -> dict[Plane, GainSet]:
+    with np.load(file, allow_pickle=False) as arrays:
+        if (version := int(arrays["format_version"])) != GAIN_FILE_VERSION:
+            raise FofbError(f"gain file format {version} is newer than this release reads")
+        return {
+            p: GainSet(
+                Tuning.model_validate_json(str(arrays[f"{p}_tuning"])),
+                Selection(*(arrays[f"{p}_{name}"] - 1 for name in ("bpms", "slow", "fast"))),
+                **{name: arrays[f"{p}_{name}"] for name in MATRICES},
+                **{f: Filter(arrays[f"{p}_{f}_b"], arrays[f"{p}_{f}_a"]) for f in FILTERS},
+            )
+            for p in PLANES
+            if f"{p}_id" in arrays
+        }

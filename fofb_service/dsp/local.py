@@ -1,0 +1,92 @@
+"""The C runtime inside this process, for the emulator and for `fofb replay`."""
+
+import mmap
+import secrets
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Int32s, Words
+from ..config import PLANES, Plane
+from .bank import Bank
+from .driver import PlanePort
+from .native import LIBRARY
+
+
+class LocalDsp:
+    """Formats a window, and runs each plane's runtime on it when asked.
+
+    `shapes` gives each plane's BPM and corrector counts. `allocate` provides the window's words;
+    by default they are private to the process.
+    """
+
+    def __init__(
+        self,
+        shapes: Mapping[Plane, tuple[int, int]],
+        rate_hz: float,
+        allocate: Callable[[int], Words] = lambda count: np.zeros(count, np.uint32),
+    ) -> None:
+        self.shapes = shapes
+        sizes = np.array([shapes.get(plane, (0, 0)) for plane in PLANES], np.uint32)
+        self.window = allocate(LIBRARY.fofb_window_words(sizes.ctypes.data))
+        LIBRARY.fofb_format_window(self.window.ctypes.data, sizes.ctypes.data, round(rate_hz))
+        # An anonymous mapping is zeroed and aligned, as the runtime needs.
+        self._memory = {
+            plane: np.frombuffer(mmap.mmap(-1, LIBRARY.fofb_memory_bytes(*shape)), np.uint8)
+            for plane, shape in shapes.items()
+        }
+        boot = secrets.randbelow(2**32 - 1) + 1
+        self._runtimes = {
+            plane: LIBRARY.fofb_start(
+                memory.ctypes.data, self.window.ctypes.data, PLANES.index(plane), boot
+            )
+            for plane, memory in self._memory.items()
+        }
+
+    def bind(self, plane: Plane, bpm_nm: Int32s, out_ua: Int32s) -> Callable[[int, int], None]:
+        """A function that runs rows `start` to `stop` of these samples x devices arrays."""
+        for array, width in zip((bpm_nm, out_ua), self.shapes[plane], strict=True):
+            if array.shape != (len(bpm_nm), width) or array.dtype != np.int32:
+                raise ValueError(f"expected int32 rows of {width}, not {array.dtype} {array.shape}")
+            if not array.flags.c_contiguous:
+                raise ValueError("expected contiguous rows")
+        bpms, outputs = bpm_nm.ctypes.data, out_ua.ctypes.data
+
+        def run(start: int, stop: int) -> None:
+            if not 0 <= start <= stop <= len(bpm_nm):
+                raise IndexError(f"rows {start} to {stop} of {len(bpm_nm)}")
+            LIBRARY.fofb_run(
+                self._runtimes[plane],
+                bpms + start * bpm_nm.strides[0],
+                outputs + start * out_ua.strides[0],
+                stop - start,
+            )
+
+        return run
+
+    def run(self, plane: Plane, bpm_nm: Int32s) -> Int32s:
+        """Samples x BPMs in nm to samples x correctors in µA."""
+        out_ua = np.empty((len(bpm_nm), self.shapes[plane][1]), np.int32)
+        self.bind(plane, np.ascontiguousarray(bpm_nm), out_ua)(0, len(bpm_nm))
+        return out_ua
+
+    def port(self, plane: Plane) -> PlanePort:
+        """A port that feeds the runtime zeros while it waits for an answer."""
+        zeros = np.zeros((64, self.shapes[plane][0]), np.int32)
+
+        def pause() -> None:
+            self.run(plane, zeros)
+
+        return PlanePort(self.window, plane, pause)
+
+
+def replay(bank: Bank) -> Callable[[Int32s], Int32s]:
+    """A freshly reset runtime, closed without ramp or watchdog, as a function of BPM frames."""
+    protection = replace(bank.protection, trip_samples=0, ramp_samples=0)
+    shape = len(bank.reference_nm), len(protection.corrector_limit_ua)
+    dsp = LocalDsp({"x": shape}, 1)
+    port = dsp.port("x")
+    port.load(Bank(bank.gains, np.zeros_like(bank.reference_nm), protection))
+    port.command("close")
+    return lambda bpm_nm: dsp.run("x", bpm_nm)

@@ -1,0 +1,242 @@
+"""One plane of the machine: its whole matrix in mm/A, its devices, and which of them take part."""
+
+import logging
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats, Indices, Mask
+from ..config import MAX_DEVICES, Config, Plane, PlaneConfig, Source, format_numbers
+from ..errors import FofbError
+from .matrix import Matrix
+from .read import read_matrices
+from .units import Units, parse_units
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Zero-based, rising indices of the devices that a controller uses."""
+
+    bpms: Indices
+    slow: Indices
+    fast: Indices
+
+    @property
+    def correctors(self) -> Indices:
+        return np.concatenate([self.slow, self.fast])
+
+    def matches(self, other: "Selection") -> bool:
+        return all(np.array_equal(vars(self)[key], vars(other)[key]) for key in vars(self))
+
+
+@dataclass(frozen=True, eq=False)
+class Ring:
+    """Every array runs over the whole ring."""
+
+    response: Floats
+    """BPMs x correctors, mm/A. It may hold NaN where `select` would not use it."""
+    scale: Floats
+    """For each corrector, the mm/A in one of the matrix's own units."""
+    bpms: Mask
+    """This and the next two are what the configuration selects."""
+    slow: Mask
+    fast: Mask
+    dead_bpms: Mask
+    dead_correctors: Mask
+    bpm_names: NDArray[np.str_]
+    corrector_names: NDArray[np.str_]
+    origin: str
+    """The file or files, for messages."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.bpms), len(self.slow)
+
+    def name_bpms(self, indices: Indices | list[int]) -> str:
+        return _name("BPM", indices, self.bpm_names)
+
+    def name_correctors(self, indices: Indices | list[int]) -> str:
+        return _name("corrector", indices, self.corrector_names)
+
+    def select(
+        self, bpms: Mask | None = None, correctors: Mask | None = None
+    ) -> tuple[Selection, list[str]]:
+        """The live devices among those enabled, and warnings about the ones left out."""
+        in_array = self.slow | self.fast
+        bpms = self.bpms if bpms is None else bpms
+        correctors = in_array if correctors is None else correctors
+        warnings = [
+            f"left out as {why}: {name(np.flatnonzero(mask))}"
+            for why, name, mask in [
+                ("dead", self.name_bpms, bpms & self.dead_bpms),
+                ("dead", self.name_correctors, correctors & in_array & self.dead_correctors),
+                ("in neither array", self.name_correctors, correctors & ~in_array),
+            ]
+            if mask.any()
+        ]
+        live = correctors & ~self.dead_correctors
+        chosen = Selection(
+            *map(np.flatnonzero, (bpms & ~self.dead_bpms, live & self.slow, live & self.fast))
+        )
+        if not len(chosen.bpms) or not len(chosen.slow):
+            missing = "slow corrector" if len(chosen.bpms) else "BPM"
+            raise FofbError(f"{self.origin}: no live {missing} is selected")
+        self.block(chosen)
+        return chosen, warnings
+
+    def block(self, selection: Selection) -> Floats:
+        """[Rs Rf] in mm/A. Raises if an element is not finite."""
+        block = self.response[np.ix_(selection.bpms, selection.correctors)]
+        if len(bad := np.argwhere(~np.isfinite(block))):
+            row, column = bad[0]
+            raise FofbError(
+                f"{self.origin}: the response of {self.name_bpms([selection.bpms[row]])} to "
+                f"{self.name_correctors([selection.correctors[column]])} is "
+                f"{'NaN' if np.isnan(block[row, column]) else 'infinite'}"
+            )
+        return block
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        return cls(**(arrays | {"origin": str(arrays["origin"])}))
+
+
+def _name(kind: str, indices: Indices | list[int], names: NDArray[np.str_]) -> str:
+    plural = "s" if len(indices) > 1 else ""
+    if len(indices) > 8 or not all(names[indices]):
+        return f"{kind}{plural} {format_numbers(int(i) + 1 for i in indices)}"
+    return f"{kind}{plural} " + ", ".join(f"{i + 1} [{names[i]}]" for i in indices)
+
+
+def for_each(values: list[float], count: int, key: str) -> Floats:
+    """A key that holds one number, or one for each device, as the latter."""
+    if len(values) not in (1, count):
+        raise FofbError(f"{key} has {len(values)} values: it needs one, or one for each of {count}")
+    return np.resize(np.array(values, float), count)
+
+
+def load_rings(config: Config, for_hardware: bool = False) -> dict[Plane, Ring]:
+    return {plane: load_ring(plane, table, for_hardware) for plane, table in config.planes.items()}
+
+
+def load_ring(plane: Plane, table: PlaneConfig, for_hardware: bool = False) -> Ring:
+    """Read a plane's matrix. One that states no units may be studied, but not `for_hardware`."""
+    key = f"planes.{plane}"
+    sources = {"response": table.response}
+    if table.fast_response:
+        sources["fast_response"] = table.fast_response
+    parts = {name: _read(source, plane, f"{key}.{name}") for name, source in sources.items()}
+    units = [
+        _units(part, sources[name], f"{key}.{name}", for_hardware) for name, part in parts.items()
+    ]
+    matrix = _side_by_side(key, *parts.values())
+    bpm_count, corrector_count = matrix.values.shape
+    for_each(table.corrector_limit_amps, corrector_count, f"{key}.corrector_limit_amps")
+    for_each(table.beam_size_um or [1], bpm_count, f"{key}.beam_size_um")
+
+    angles = [unit.name for unit in units if unit.angle]
+    if angles and table.kick_urad_per_amp is None:
+        raise FofbError(f"{key}.kick_urad_per_amp is needed, as the matrix is in {angles[0]}")
+    if table.kick_urad_per_amp is not None and not angles:
+        raise FofbError(f"{key}.kick_urad_per_amp is set, but the matrix is not in angle units")
+    kick = for_each(table.kick_urad_per_amp or [1], corrector_count, f"{key}.kick_urad_per_amp")
+    scales = [unit.factor * (kick if unit.angle else np.ones_like(kick)) for unit in units]
+    second_file = np.arange(corrector_count) >= parts["response"].values.shape[1]
+
+    slow = None if table.slow is None else _mask(table.slow, corrector_count, f"{key}.slow")
+    if table.fast is not None:
+        fast = _mask(table.fast, corrector_count, f"{key}.fast")
+    else:
+        fast = second_file if table.fast_response else matrix.fast
+        fast = fast if slow is None else fast & ~slow
+    for name in ("fast_corrector_hz", "slow_bandwidth_hz"):
+        if fast.any() and getattr(table, name) is None:
+            raise FofbError(f"{key}.{name} is needed, as there is a fast array")
+    ring = Ring(
+        response=matrix.values * np.where(second_file, scales[-1], scales[0]),
+        scale=scales[0],
+        bpms=_mask(table.bpms, bpm_count, f"{key}.bpms"),
+        slow=~fast if slow is None else slow,
+        fast=fast,
+        dead_bpms=matrix.dead_bpms,
+        dead_correctors=matrix.dead_correctors,
+        bpm_names=matrix.bpm_names,
+        corrector_names=matrix.corrector_names,
+        origin=" and ".join(str(source.file) for source in sources.values()),
+    )
+    ring.select()
+    return ring
+
+
+def _mask(numbers: tuple[int, ...] | None, count: int, key: str) -> Mask:
+    mask = np.zeros(count, bool)
+    mask[_indices(numbers, count, key)] = True
+    return mask
+
+
+def _indices(numbers: tuple[int, ...] | None, count: int, key: str) -> Indices:
+    if numbers is None:
+        return np.arange(count)
+    if beyond := [number for number in numbers if number > count]:
+        raise FofbError(f"{key} names {format_numbers(beyond)}, but the matrix has only {count}")
+    return np.array(numbers, np.intp) - 1
+
+
+def _read(source: Source, plane: Plane, key: str) -> Matrix:
+    matrices = read_matrices(source.file, source.variable)
+    if source.variable is None:
+        other_plane_only = set(matrices) == {"x", "y"} - {plane}
+        only = next(iter(matrices)) if len(matrices) == 1 and not other_plane_only else None
+        name = plane if plane in matrices else only
+    else:
+        name = source.variable.lstrip("/")
+        name = f"{name}.{plane}" if f"{name}.{plane}" in matrices else name
+    if name not in matrices:
+        wanted = f"no matrix called {name}" if name else f"no matrix that is plainly plane {plane}"
+        raise FofbError(
+            f"{source.file} holds {wanted}: set {key}.variable to one of {', '.join(matrices)}"
+        )
+    matrix = matrices[name]
+    rows, columns = matrix.values.shape
+    matrix = matrix.take(
+        _indices(source.rows, rows, f"{key}.rows"),
+        _indices(source.columns, columns, f"{key}.columns"),
+    )
+    return replace(matrix, units=source.units or matrix.units)
+
+
+def _units(matrix: Matrix, source: Source, key: str, for_hardware: bool) -> Units:
+    if matrix.units is None:
+        advice = f'{source.file} states no units: set {key} = {{ file = "...", units = "mm/A" }}'
+        if for_hardware:
+            raise FofbError(f"{advice}, or whatever they are")
+        log.warning("%s, or whatever they are. Until then the figures hold only for mm/A.", advice)
+    try:
+        return parse_units(matrix.units or "mm/A")
+    except FofbError as error:
+        raise FofbError(f"{source.file}: {error}; set {key}.units") from error
+
+
+def _side_by_side(key: str, first: Matrix, second: Matrix | None = None) -> Matrix:
+    if second is None:
+        return first
+    if len(first.values) != len(second.values):
+        raise FofbError(
+            f"{key}: response has {len(first.values)} BPMs, but fast_response {len(second.values)}"
+        )
+    if first.values.shape[1] + second.values.shape[1] > MAX_DEVICES:
+        raise FofbError(f"{key}: the two matrices have more than {MAX_DEVICES} correctors")
+    return Matrix.of(
+        np.hstack([first.values, second.values]),
+        bpm_names=first.bpm_names,
+        bpm_off=first.dead_bpms | second.bpm_off | np.isnan(second.values).all(axis=1),
+        corrector_names=np.concatenate([first.corrector_names, second.corrector_names]),
+        corrector_off=np.concatenate([first.corrector_off, second.corrector_off]),
+    )

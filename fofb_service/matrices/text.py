@@ -1,0 +1,204 @@
+"""Matrices as text or CSV, however they were saved. What is ambiguous is refused, not guessed."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+
+from ..config import MAX_DEVICES
+from ..errors import FofbError
+from ..files import text_encoding
+from .matrix import Matrix, check_size
+from .units import find_units
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_COMMENT = re.compile(r'"?(#|%|//|!|sep=)')
+_NUMBER = re.compile(r"(?i)[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?([1-9]\d{0,2}),\d{3}")
+_LONGEST_LINE = 64 * MAX_DEVICES
+_TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
+_TOO_LARGE = f"it is too large: the limit is {MAX_DEVICES} BPMs or correctors"
+
+
+@dataclass
+class _Row:
+    line: int
+    cells: list[str]
+
+
+def read_text(stream: IO[bytes]) -> Matrix:
+    """Rows of numbers, under any comments, titles and a header, beside any row labels."""
+    lines, comments = _read_lines(stream)
+    delimiter = _find_delimiter([text for _, text in lines[-10:]])
+    rows = [row for n, text in lines if any((row := _Row(n, _split(text, delimiter))).cells)]
+    start = next((i for i, row in enumerate(rows) if _is_data(row)), None)
+    if start is None:
+        raise FofbError("it holds no rows of numbers")
+    above, rows = rows[:start], rows[start:]
+    if len(rows) > 1 and _is_numbered_header(rows):
+        above.append(rows.pop(0))
+    _drop_empty_edges(rows)
+    for row in rows[1:]:
+        if len(row.cells) != len(rows[0].cells):
+            raise FofbError(
+                f"the matrix is ragged: line {row.line} has {len(row.cells)} values, but line "
+                f"{rows[0].line} has {len(rows[0].cells)}"
+            )
+    header = above[-1].cells if above else []
+    labels = _count_label_columns(rows, header)
+    check_size(len(rows), len(rows[0].cells) - labels)
+    values = _parse(rows, labels)
+
+    known = {}
+    if labels:
+        known["bpm_names"] = np.array([" ".join(row.cells[:labels]).strip() for row in rows])
+    names = header[: max((i + 1 for i, cell in enumerate(header) if cell), default=0)]
+    if values.shape[1] <= len(names) and not any(names[: -values.shape[1] - labels]):
+        known["corrector_names"] = np.array(names[-values.shape[1] :])
+    elif len(names) > values.shape[1] and delimiter != " " and len(above) == 1:
+        raise FofbError(
+            f"the header on line {above[-1].line} has {len(names)} names, but the rows have "
+            f"{len(rows[0].cells)} values"
+        )
+    titles = [text for n, text in lines if n < rows[0].line]
+    return Matrix.of(values, next(filter(None, map(find_units, comments + titles)), None), **known)
+
+
+def _read_lines(stream: IO[bytes]) -> tuple[list[tuple[int, str]], list[str]]:
+    """Numbered lines with content, and the comments. Stops as soon as the file is too large."""
+    encoding = text_encoding(stream.read(256))
+    stream.seek(0)
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+    lines: list[tuple[int, str]] = []
+    comments: list[str] = []
+    with io.TextIOWrapper(stream, encoding, errors) as file:
+        for number, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
+            if "\0" in text:
+                raise FofbError("it is not text, .mat, .npy, .npz or HDF5, or it is half-written")
+            too_long = number > 8 * MAX_DEVICES or len(lines) > MAX_DEVICES + 50
+            if too_long or len(text) == _LONGEST_LINE or (len(lines) < 5 and _too_wide(text)):
+                raise FofbError(_TOO_LARGE)
+            if not text.isascii():
+                # A legacy code page can change only a name, never a number.
+                if re.search("[\udc80-\udcff]", text):
+                    text = text.encode(errors=errors).decode("cp1252", "replace")
+                text = text.translate(_TIDY)
+            text = text.rstrip("\n\x1a")
+            if _COMMENT.match(text.lstrip()) and not text.lstrip().startswith(("#N/A", "#DIV")):
+                comments.append(text)
+            elif text.strip():
+                lines.append((number, re.split(r"\s#\s", text)[0] if "#" in text else text))
+    if not lines:
+        raise FofbError("it is empty")
+    return lines, comments
+
+
+def _too_wide(text: str) -> bool:
+    return sum(map(_is_number, _split(text, _find_delimiter([text])))) > MAX_DEVICES + 1
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        text = re.sub(r"\s+", " ", text.strip())
+    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _find_delimiter(sample: list[str]) -> str:
+    """The one that yields most numbers. A tab, semicolon or bar outranks a comma or a space."""
+
+    def numbers(delimiter: str) -> int:
+        cells = (_split(text, delimiter) for text in sample)
+        return sum(sum(map(_is_number, row)) for row in cells if len(row) > 1)
+
+    counts = {delimiter: numbers(delimiter) for delimiter in _DELIMITERS}
+    for delimiter in _DELIMITERS[:3]:
+        if counts[delimiter] and counts[delimiter] >= counts[" "]:
+            return delimiter
+    return "," if counts[","] >= counts[" "] else " "
+
+
+def _is_data(row: _Row) -> bool:
+    """Mostly numbers after the label. A title may hold a date or an energy."""
+    cells = [cell for cell in row.cells if cell]
+    numbers = sum(map(_is_number, cells))
+    return numbers > 0 and 2 * numbers >= len(cells) - (not _is_number(cells[0]))
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+
+
+def _has_fractions(rows: list[_Row]) -> bool:
+    return any(re.search(r"[.,]\d", cell) for row in rows[:10] for cell in row.cells[1:])
+
+
+def _is_numbered_header(rows: list[_Row]) -> bool:
+    """Whether the first row is column numbers, as pandas writes them."""
+    corner, *rest = rows[0].cells
+    if not _is_number(corner) and len(rest) > 1 and _counts_up(rest):
+        return corner == "" or _has_fractions(rows[1:])
+    if len(rest) > 1 and _counts_up(rows[0].cells) and _has_fractions(rows[1:]):
+        raise FofbError(
+            f"line {rows[0].line} could be column numbers or values: delete it or start it with "
+            "#, or write its values with a decimal point"
+        )
+    return False
+
+
+def _drop_empty_edges(rows: list[_Row]) -> None:
+    """Spreadsheets leave empty columns at either side."""
+    for row in rows:
+        while not row.cells[-1]:
+            row.cells.pop()
+    while not any(row.cells[0] for row in rows):
+        for row in rows:
+            del row.cells[0]
+
+
+def _count_label_columns(rows: list[_Row], header: list[str]) -> int:
+    width, labels = len(rows[0].cells), 0
+    first = [row.cells[0] for row in rows]
+    if len(rows) > 1 and width > 1 and _counts_up(first):
+        corner = header[0] if len(header) >= width else None
+        named = corner is not None and re.fullmatch(r"(?i)|bpms?|index|id|no\.?|row|n", corner)
+        if named or len(header) == width - 1:
+            labels = 1
+        elif len(rows) > 2 and _has_fractions(rows):
+            raise FofbError(
+                "the first column could be row numbers or values: delete it or head it BPM, or "
+                "write its values with a decimal point"
+            )
+    while labels < width - 1 and not any(_is_number(row.cells[labels]) for row in rows):
+        labels += 1
+    if labels and re.fullmatch(r"(?i)(total|sum|mean|average)s?:?", rows[-1].cells[0]):
+        raise FofbError(f"line {rows[-1].line} is a summary ({rows[-1].cells[0]}): delete it")
+    return labels
+
+
+def _parse(rows: list[_Row], labels: int) -> np.typing.NDArray[np.float64]:
+    commas: list[tuple[int, str]] = []
+    points = False
+    for row in rows:
+        for column, cell in enumerate(row.cells[labels:], labels + 1):
+            if not _is_number(cell):
+                what = f"{cell!r} is not a number" if cell else "the value is missing"
+                raise FofbError(f"line {row.line}, column {column}: {what}")
+            points = points or "." in cell
+            if "," in cell:
+                commas.append((row.line, cell))
+    if commas and (points or all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in commas)):
+        line, cell = commas[0]
+        raise FofbError(
+            f"line {line}: the comma in {cell} could mark decimals or thousands; save the file "
+            "with decimal points and no thousands separators"
+        )
+    as_python = str.maketrans(",dD", ".ee")
+    return np.array([[float(c.translate(as_python)) for c in row.cells[labels:]] for row in rows])

@@ -1,0 +1,108 @@
+"""One update of the live spectra, and the figures that are drawn from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats, Indices
+from ..config import Plane
+from .welch import integrated_motion
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """The monitored devices of one kind. A device that is not monitored reads as zero."""
+
+    count: int
+    """In the whole ring."""
+    devices: Indices
+    """Zero-based and rising: the device of each row below."""
+    density: Floats
+    """Devices x bins, in nm²/Hz or µA²/Hz."""
+    mean: Floats
+    """Since the last update, in nm or µA. The next two likewise."""
+    lowest: Floats
+    highest: Floats
+
+    def over_ring(self, values: Floats) -> Floats:
+        whole = np.zeros(self.count)
+        whole[self.devices] = values
+        return whole
+
+    def rows(self, devices: Indices | list[int]) -> Indices:
+        return np.flatnonzero(np.isin(self.devices, devices))
+
+    def mean_density(self, devices: Indices | list[int]) -> Floats:
+        rows = self.rows(devices)
+        weights = np.zeros(len(self.devices), self.density.dtype)
+        weights[rows] = 1 / max(len(rows), 1)
+        return np.asarray(weights @ self.density, float)
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneSpectra:
+    """Results are in µm for the beam and in mA for the correctors."""
+
+    time: float
+    """Unix time of the newest frame, by the archiver's clock."""
+    first_frame: int
+    """The counter of the average's first frame."""
+    frames: int
+    """How many frames the average spans."""
+    bin_hz: float
+    edges_hz: tuple[float, ...]
+    """0, the two band edges, and the cut-off."""
+    bpms: Channels
+    correctors: Channels
+
+    @property
+    def orbit(self) -> Floats:
+        return self.bpms.over_ring(self.bpms.mean) / 1e3
+
+    def asd(self, bpm: int) -> Floats:
+        return np.sqrt(self.bpms.mean_density([bpm])) / 1e3
+
+    def ibm(self, bpm: int) -> Floats:
+        return integrated_motion(self.bpms.mean_density([bpm]), self.bin_hz) / 1e3
+
+    @cached_property
+    def band_ibm(self) -> Floats:
+        """3 bands x every BPM. A band includes its upper edge."""
+        stops = [int(hz / self.bin_hz + 1e-6) + 1 for hz in self.edges_hz]
+        power = [
+            self.bpms.over_ring(self.bpms.density[:, start:stop].sum(axis=1, dtype=float))
+            for start, stop in zip(stops, stops[1:], strict=False)
+        ]
+        return np.sqrt(np.array(power) * self.bin_hz) / 1e3
+
+    @property
+    def ring_ibm(self) -> Floats:
+        """At the cut-off, for every BPM."""
+        return np.asarray(np.linalg.norm(self.band_ibm, axis=0))
+
+    def watched(self, bpms: Indices) -> Indices:
+        return np.intersect1d(bpms, self.bpms.devices)
+
+    def corrector_asd(self, correctors: Indices) -> Floats:
+        """The RMS, over these correctors, of their ASD."""
+        return np.sqrt(self.correctors.mean_density(correctors)) / 1e3
+
+    def corrector_rms(self, correctors: Indices) -> float:
+        """Of the moving part of their currents."""
+        density = self.correctors.mean_density(correctors)
+        return float(integrated_motion(density, self.bin_hz)[-1]) / 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """All that is known of one plane."""
+
+    plane: Plane
+    spectra: PlaneSpectra
+    mode_asd: Floats | None
+    """Of the chosen mode in µm/√Hz, once it has been watched for a segment."""
+    epoch: int
+    """How many restarts had been asked for when this average began."""
+    taken: float
+    """By `time.monotonic`."""
