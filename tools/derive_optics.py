@@ -38,8 +38,8 @@ def table(lattice: str) -> list[str]:
     _, _, optics = ring.get_optics(refpts=np.arange(len(ring) + 1), get_chrom=True)
     members = family_members(lattice)
     lines = [
-        f"# Derived by tools/derive_optics.py from lattice {lattice} of atip and pytac. See NOTICE.",
-        "# The 'ring' rows hold momentum compaction times circumference under beta_m, and the tune.",
+        f"# Derived by tools/derive_optics.py from lattice {lattice} of atip and pytac. See NOTICE",
+        "# A 'ring' row holds momentum compaction times circumference, and the tune.",
         "plane,kind,beta_m,phase_turns,dispersion_m",
     ]
     for axis, (plane, families) in enumerate(FAMILIES.items()):

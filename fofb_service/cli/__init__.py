@@ -1,0 +1,1 @@
+"""The `fofb` command, and what it shares with `fofb-ioc`."""

@@ -89,7 +89,8 @@ def _nearest(names: list[str], model: type[BaseModel]) -> str:
         ratio = difflib.SequenceMatcher(None, names[-1].lower(), known[-1]).ratio()
         return ratio + 0.3 * (known[:-1] == names[:-1])
 
-    return ".".join(max(_keys(model), key=likeness))
+    nearest: list[str] = max(_keys(model), key=likeness)
+    return ".".join(nearest)
 
 
 def nested_table(annotation: object) -> type[BaseModel] | None:

@@ -195,13 +195,13 @@ class Config(Table):
 
     prefix: Annotated[str, AfterValidator(_prefix)] = "FOFB:"
     """What every PV's name starts with."""
-    state_dir: FilePath = Field("state", validate_default=True)  # type: ignore[assignment]
+    state_dir: FilePath = Field("state", validate_default=True)
     """The folder for the store and the post-mortem files."""
     matrix_dir: FilePath | None = None
     """The only folder in which the `MATRIX` PVs may name a file. Without it they name none."""
     sample_rate_hz: float = Field(10_000.0, ge=10, le=1e6)
     """The loop's sample rate."""
-    dsp: DspConfig = Field({"window": "state/amc540.window"}, validate_default=True)  # type: ignore[assignment]
+    dsp: DspConfig = Field({"window": "state/amc540.window"}, validate_default=True)
     stream: StreamConfig = StreamConfig()
     monitor: MonitorConfig = MonitorConfig()
     limits: Limits = Limits()

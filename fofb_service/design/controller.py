@@ -38,6 +38,15 @@ class Design:
         return int(self.modes.shape[0] - self.modes.shape[1])
 
     @property
+    def warnings(self) -> list[str]:
+        if not self.uncontrolled:
+            return []
+        return [
+            f"{self.uncontrolled} of the orbit's {len(self.modes)} directions are beyond the slow "
+            "array's reach, and go uncontrolled"
+        ]
+
+    @property
     def conditions(self) -> dict[str, float | None]:
         """Of X and of the generalised singular values, which a single array does not have."""
         spectra = {"": self.singular_values, "_slow": self.sigma_s, "_fast": self.sigma_f}
@@ -82,7 +91,8 @@ def design_controller(
 
     split = [len(selection.slow)]
     filters = design_filters(table, tuning, sample_rate_hz, two_arrays=Vf.size > 0)
-    gains = GainSet(tuning, selection, *np.vsplit(K, split), *np.hsplit(P, split), **filters)
+    (Ks, Kf), (Ps, Pf) = np.vsplit(K, split), np.hsplit(P, split)
+    gains = GainSet(tuning, selection, Ks, Kf, Ps, Pf, **filters)
     return Design(
         gains, basis @ U, sigma, gamma, basis @ factors.X, factors.sigma_s, factors.sigma_f
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Complexes, Floats
 from ..config import PlaneConfig, Tuning
 
 
@@ -17,7 +17,16 @@ class Filter:
     a: Floats
 
     def __call__(self, z: complex) -> complex:
-        return complex(np.polyval(self.b[::-1], 1 / z) / np.polyval(self.a[::-1], 1 / z))
+        return _polynomial(self.b, z) / _polynomial(self.a, z)
+
+    def slope(self, z: complex) -> complex:
+        """The derivative by the angle of z, on the unit circle."""
+        db, da = (_polynomial(-1j * np.arange(len(c)) * c, z) for c in (self.b, self.a))
+        return (db - self(z) * da) / _polynomial(self.a, z)
+
+
+def _polynomial(coefficients: Floats | Complexes, z: complex) -> complex:
+    return complex(coefficients @ complex(z) ** -np.arange(len(coefficients)))
 
 
 def hold_pole(bandwidth_hz: float, sample_rate_hz: float) -> float:

@@ -48,7 +48,7 @@ class GainSet:
     def id(self) -> str:
         """16 hex digits: a hash of the settings, devices, filters and rounded matrices."""
         tuning, selection = self.tuning, self.selection
-        parts = [
+        parts: list[Any] = [
             [tuning.bandwidth_hz, tuning.slow_bandwidth_hz or 0, tuning.mu],
             [COMPENSATORS.index(tuning.input_compensator)],
             *(selection.bpms, selection.slow, selection.fast, self.K, self.P),
@@ -78,13 +78,11 @@ def read_gain_file(file: IO[bytes]) -> dict[Plane, GainSet]:
     with np.load(file, allow_pickle=False) as arrays:
         if (version := int(arrays["format_version"])) != GAIN_FILE_VERSION:
             raise FofbError(f"gain file format {version} is newer than this release reads")
-        return {
-            p: GainSet(
-                Tuning.model_validate_json(str(arrays[f"{p}_tuning"])),
-                Selection(*(arrays[f"{p}_{name}"] - 1 for name in ("bpms", "slow", "fast"))),
-                **{name: arrays[f"{p}_{name}"] for name in MATRICES},
-                **{f: Filter(arrays[f"{p}_{f}_b"], arrays[f"{p}_{f}_a"]) for f in FILTERS},
-            )
-            for p in PLANES
-            if f"{p}_id" in arrays
-        }
+        return {p: _read_plane(arrays, p) for p in PLANES if f"{p}_id" in arrays}
+
+
+def _read_plane(arrays: Mapping[str, Any], p: Plane) -> GainSet:
+    parts = {name: arrays[f"{p}_{name}"] for name in MATRICES}
+    parts |= {f: Filter(arrays[f"{p}_{f}_b"], arrays[f"{p}_{f}_a"]) for f in FILTERS}
+    selection = Selection(*(arrays[f"{p}_{name}"] - 1 for name in ("bpms", "slow", "fast")))
+    return GainSet(Tuning.model_validate_json(str(arrays[f"{p}_tuning"])), selection, **parts)

@@ -25,6 +25,10 @@ class OfflineError(FofbError):
     """The DSP is not there, or does not answer."""
 
 
+class MidUpdateError(OfflineError):
+    """The status could not be read whole, which is normal for an instant."""
+
+
 class LoopState(enum.Enum):
     OPEN = L.STATE_OPEN
     CLOSING = L.STATE_CLOSING
@@ -100,8 +104,9 @@ class PlanePort:
         self._banks = area(L.PLANE_BANKS, 2 * descriptor[L.PLANE_BANK_WORDS]).reshape(2, -1)
         self._pause = pause
 
-    def status(self) -> Status:
-        words = self._status_words()
+    def status(self, patience_s: float = SILENCE_S) -> Status:
+        """Raises MidUpdateError if the DSP is still writing its status after `patience_s`."""
+        words = self._status_words(patience_s)
         if words[L.STATUS_STATE] > L.STATE_TRIPPED or words[L.STATUS_BANK] > L.NO_BANK:
             raise OfflineError("the window's status area is damaged")
         trip = Trip(
@@ -147,7 +152,12 @@ class PlanePort:
     def command(self, command: Command) -> None:
         """Returns when the DSP has taken the command, which may start a ramp."""
         write_words(self._command, L.COMMAND_LOOP_EVENT, [getattr(L, f"EVENT_{command.upper()}")])
-        self._ask(L.COMMAND_LOOP_TICKET, L.STATUS_LOOP_TICKET, L.STATUS_LOOP_RESULT)
+        try:
+            self._ask(L.COMMAND_LOOP_TICKET, L.STATUS_LOOP_TICKET, L.STATUS_LOOP_RESULT)
+        except OfflineError:
+            # A DSP that wakes later must not close the loop with nobody expecting it.
+            write_words(self._command, L.COMMAND_LOOP_EVENT, [L.EVENT_OPEN])
+            raise
 
     @property
     def setpoints_ua(self) -> Int32s:
@@ -158,14 +168,16 @@ class PlanePort:
     def setpoints_ua(self, values: Int32s) -> None:
         write_words(self._setpoints, 0, values.view(np.uint32))
 
-    def _status_words(self) -> list[int]:
+    def _status_words(self, patience_s: float = SILENCE_S) -> list[int]:
         revision = self._status[L.STATUS_REVISION :][:1]
-        for _ in range(50):
+        deadline = time.monotonic() + patience_s
+        while True:
             before, words, after = map(read_words, (revision, self._status, revision))
             if before[0] == after[0] and before[0] % 2 == 0:
-                return [int(word) for word in words]
-            time.sleep(0.001)
-        raise OfflineError("the DSP stopped in the middle of a status update")
+                return list(words.tolist())
+            if time.monotonic() >= deadline:
+                raise MidUpdateError("the DSP stopped in the middle of a status update")
+            _nap()
 
     def _ask(self, ticket_at: int, answer_at: int, result_at: int) -> None:
         ticket = (int(read_words(self._command)[ticket_at]) + 1) % 2**32
@@ -188,5 +200,5 @@ class PlanePort:
                 heard = time.monotonic()
             ignored = (sample - first[L.STATUS_SAMPLE]) % 2**32 > allowed
             if ignored or time.monotonic() - heard > SILENCE_S:
-                raise OfflineError("the DSP did not answer; the request stands if it resumes")
+                raise OfflineError("the DSP did not answer")
         return words

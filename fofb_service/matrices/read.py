@@ -8,6 +8,7 @@ from typing import IO, cast
 import numpy as np
 
 from ..errors import FofbError
+from ..files import read_npy_header
 from .matlab import read_hdf5, read_mat5
 from .matrix import Matrix, is_matrix
 from .models import model_matrices
@@ -60,14 +61,11 @@ def _read(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
 
 
 def _read_npy(stream: IO[bytes], name: str) -> dict[str, Matrix]:
-    layout = np.lib.format
-    major, _ = layout.read_magic(stream)
-    read_header = layout.read_array_header_1_0 if major == 1 else layout.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
+    shape, _, dtype = read_npy_header(stream)
     if not is_matrix(shape, dtype):
         return {}
     stream.seek(0)
-    return {name: Matrix.of(layout.read_array(stream, allow_pickle=False))}
+    return {name: Matrix.of(np.lib.format.read_array(stream, allow_pickle=False))}
 
 
 def _read_npz(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:

@@ -49,6 +49,8 @@ class Ring:
     dead_correctors: Mask
     bpm_names: NDArray[np.str_]
     corrector_names: NDArray[np.str_]
+    units: str
+    """The matrix's own."""
     origin: str
     """The file or files, for messages."""
 
@@ -105,7 +107,7 @@ class Ring:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
-        return cls(**(arrays | {"origin": str(arrays["origin"])}))
+        return cls(**(arrays | {key: str(arrays[key]) for key in ("units", "origin")}))
 
 
 def _name(kind: str, indices: Indices | list[int], names: NDArray[np.str_]) -> str:
@@ -126,13 +128,16 @@ def load_rings(config: Config, for_hardware: bool = False) -> dict[Plane, Ring]:
     return {plane: load_ring(plane, table, for_hardware) for plane, table in config.planes.items()}
 
 
-def load_ring(plane: Plane, table: PlaneConfig, for_hardware: bool = False) -> Ring:
+def load_ring(
+    plane: Plane, table: PlaneConfig, for_hardware: bool = False, default_units: str | None = None
+) -> Ring:
     """Read a plane's matrix. One that states no units may be studied, but not `for_hardware`."""
     key = f"planes.{plane}"
     sources = {"response": table.response}
     if table.fast_response:
         sources["fast_response"] = table.fast_response
     parts = {name: _read(source, plane, f"{key}.{name}") for name, source in sources.items()}
+    parts["response"] = replace(parts["response"], units=parts["response"].units or default_units)
     units = [
         _units(part, sources[name], f"{key}.{name}", for_hardware) for name, part in parts.items()
     ]
@@ -169,6 +174,7 @@ def load_ring(plane: Plane, table: PlaneConfig, for_hardware: bool = False) -> R
         dead_correctors=matrix.dead_correctors,
         bpm_names=matrix.bpm_names,
         corrector_names=matrix.corrector_names,
+        units=units[0].name,
         origin=" and ".join(str(source.file) for source in sources.values()),
     )
     ring.select()

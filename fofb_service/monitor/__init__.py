@@ -1,7 +1,16 @@
 """Amplitude spectral density (ASD) and integrated beam motion (IBM), live and from files."""
 
 from .live import Monitor
-from .snapshot import PlaneSpectra, Snapshot
-from .welch import Welch, integrated_motion, segment_length
+from .records import open_record, record_spectra, write_post_mortem
+from .view import PlaneView
+from .welch import Welch, integrated_motion
 
-__all__ = ["Monitor", "PlaneSpectra", "Snapshot", "Welch", "integrated_motion", "segment_length"]
+__all__ = [
+    "Monitor",
+    "PlaneView",
+    "Welch",
+    "integrated_motion",
+    "open_record",
+    "record_spectra",
+    "write_post_mortem",
+]

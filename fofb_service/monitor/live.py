@@ -20,6 +20,7 @@ from .welch import Welch, segment_length
 log = logging.getLogger(__name__)
 
 MAX_BYTES = 8 * 2**30
+LONG_GAP_S = 2.0  # after a longer gap, what went before is no longer worth averaging
 DRAIN_S = 2.0  # the most of the stream that a restart passes over as backlog
 
 
@@ -67,6 +68,7 @@ class PlaneMonitor:
         """The pattern, over every BPM, onto which the orbit is projected."""
         self.epoch = self._epoch = self._skipped = 0
         self._mode: Floats | None = None
+        self._end_time = 0.0
         self._totals: list[tuple[int, Floats, Int32s, Int32s]] = []
 
     def restart(self) -> None:
@@ -77,10 +79,13 @@ class PlaneMonitor:
         if self._epoch != (epoch := self.epoch):
             self._skipped += len(run.frames)
             if drained or self._skipped > DRAIN_S * self._rate_hz:
-                self._epoch, self._skipped, self._mode = epoch, 0, None
-                self._welch.restart()
-                self._totals.clear()
+                self._epoch, self._skipped = epoch, 0
+                self._forget()
             return
+        start_time = run.end_time - len(run.frames) / self._rate_hz
+        if run.after_gap and start_time - self._end_time > LONG_GAP_S:
+            self._forget()
+        self._end_time = run.end_time
         if self._mode is not (mode := self.mode):
             self._mode = mode
             self._mode_welch.restart()
@@ -99,6 +104,11 @@ class PlaneMonitor:
             if len(now) == due:
                 last = int(run.frames[-1 - len(samples), 0, 0])
                 self._take_snapshot(last, run.end_time - len(samples) / self._rate_hz)
+
+    def _forget(self) -> None:
+        self._welch.restart()
+        self._mode_welch.restart()
+        self._totals.clear()
 
     def _add_totals(self, samples: Int32s) -> None:
         count, total = len(samples), samples.sum(axis=0, dtype=float)
@@ -126,9 +136,9 @@ class PlaneMonitor:
             bpms=Channels(self._shape[0], self.bpms, *(c[:split] for c in columns)),
             correctors=Channels(self._shape[1], self.correctors, *(c[split:] for c in columns)),
         )
-        has_mode = self._mode is not None and self._mode_welch.segments
+        has_mode = self._mode_welch.segments > 0
         mode_asd = np.sqrt(self._mode_welch.density()[0]) / 1e3 if has_mode else None
-        self.snapshot = Snapshot(self.plane, spectra, mode_asd, self._epoch, time.monotonic())
+        self.snapshot = Snapshot(spectra, self._mode, mode_asd, self._epoch, time.monotonic())
 
 
 class Monitor:

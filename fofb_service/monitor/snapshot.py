@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..config import Plane
 from .welch import integrated_motion
 
 
@@ -72,9 +72,9 @@ class PlaneSpectra:
         stops = [int(hz / self.bin_hz + 1e-6) + 1 for hz in self.edges_hz]
         power = [
             self.bpms.over_ring(self.bpms.density[:, start:stop].sum(axis=1, dtype=float))
-            for start, stop in zip(stops, stops[1:], strict=False)
+            for start, stop in pairwise(stops)
         ]
-        return np.sqrt(np.array(power) * self.bin_hz) / 1e3
+        return np.asarray(np.sqrt(np.array(power) * self.bin_hz) / 1e3)
 
     @property
     def ring_ibm(self) -> Floats:
@@ -98,8 +98,9 @@ class PlaneSpectra:
 class Snapshot:
     """All that is known of one plane."""
 
-    plane: Plane
     spectra: PlaneSpectra
+    mode: Floats | None
+    """The pattern behind `mode_asd`."""
     mode_asd: Floats | None
     """Of the chosen mode in µm/√Hz, once it has been watched for a segment."""
     epoch: int

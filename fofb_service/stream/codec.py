@@ -119,7 +119,7 @@ class Decoder:
         return blocks
 
     def _open(self) -> bool:
-        if self._pending[:1] not in (b"", b"\0"):
+        if any(self._pending[:1]):
             if b"\n" in self._pending or len(self._pending) > MAX_COMMAND_BYTES:
                 reason = self._pending[:MAX_COMMAND_BYTES].split(b"\n")[0].decode(errors="replace")
                 raise ProtocolError(f"the archiver refused the subscription: {reason}")

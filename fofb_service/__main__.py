@@ -1,0 +1,16 @@
+"""The `fofb` command."""
+
+import sys
+
+from .threads import single_threaded_blas
+
+
+def main() -> int:
+    single_threaded_blas()
+    from .cli.fofb import main as run
+
+    return run()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

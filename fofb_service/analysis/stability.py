@@ -1,0 +1,107 @@
+"""Counts the loop's unstable poles by the argument principle.
+
+Every block of the loop is stable, so its poles outside the unit circle are the zeros of det F
+there, and each takes π off the phase of det F between DC and Nyquist. With hundreds of modes
+that phase turns many times, and a determinant gives it only modulo 2π. So the sweep integrates
+d log det F = trace(F⁻¹ dF) instead, by adaptive Simpson's rule, and accepts a stretch only when
+
+- the rule's own error estimate is far below 2π,
+- the integral agrees with the determinants at the stretch's ends, and
+- its steps are shorter than the distance to the nearest zero, which the spectral radius of
+  F⁻¹ dF gives. That catches poles close to the circle, even the pairs that a ring's symmetry
+  makes, whose 2π would not show in the determinant at all.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Complexes
+from .loop import Loop
+
+LOWEST_ANGLE = 2 * math.pi * 1e-5
+LOG_STEP = 0.45
+MAX_POINTS = 2000
+CLOSEST_ZERO = 1e-11  # nearer the circle than this, float64 cannot tell the side
+
+
+class UndecidedError(Exception):
+    """A pole is too near the unit circle to place."""
+
+
+@dataclass(frozen=True)
+class _Point:
+    position: float
+    """asinh(angle / knee): linear near DC, logarithmic above."""
+    log_det: complex
+    slope: complex
+    """d log_det / d position."""
+    reach: float
+    """The distance to the nearest zero, in units of `position`."""
+
+
+def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) -> int:
+    """`visit` gets each angle that the sweep stops at, with F's inverse there."""
+    probe = np.random.default_rng(0).standard_normal(loop.size).astype(complex)
+    points = 0
+
+    def measure(angle: float) -> tuple[complex, complex, float]:
+        nonlocal points
+        points += 1
+        F, dF = loop.difference(angle), loop.slope(angle)
+        sign, log_size = np.linalg.slogdet(F)
+        if sign == 0 or points > MAX_POINTS:
+            raise UndecidedError
+        inverse = np.linalg.inv(F)
+        distance = 1 / max(_spectral_radius(inverse, dF, probe), 1e-3)
+        if not distance > CLOSEST_ZERO:
+            raise UndecidedError
+        visit(angle, inverse)
+        return complex(log_size, np.angle(sign)), np.einsum("ij,ji", inverse, dF), distance
+
+    log_det, slope, distance = measure(0.0)
+    knee = min(distance, LOWEST_ANGLE)
+
+    def point(position: float) -> _Point:
+        log_det, slope, distance = measure(knee * math.sinh(position))
+        stretch = knee * math.cosh(position)
+        return _Point(position, log_det, slope * stretch, distance / stretch)
+
+    def turn(left: _Point, right: _Point) -> float:
+        """The change of phase from one to the other."""
+        middle = point((left.position + right.position) / 2)
+        step = middle.position - left.position
+        simpson = step / 3 * (left.slope + 4 * middle.slope + right.slope)
+        trapezium = step / 2 * (left.slope + 2 * middle.slope + right.slope)
+        miss = right.log_det - left.log_det - simpson
+        miss = complex(miss.real, math.remainder(miss.imag, 2 * math.pi))
+        clear = step <= 0.8 * min(left.reach, middle.reach, right.reach)
+        if clear and abs(simpson - trapezium) < 1.5 and abs(miss) < 0.3:
+            return simpson.imag + miss.imag
+        return turn(left, middle) + turn(middle, right)
+
+    left, phase = _Point(0.0, log_det, slope * knee, distance / knee), 0.0
+    end = math.asinh(math.pi / knee)
+    while left.position < end:
+        by_delay = math.asinh(math.sinh(left.position) + 3 / loop.order / knee)
+        right = point(min(left.position + 2 * LOG_STEP, by_delay, end))
+        phase += turn(left, right)
+        left = right
+    count = round(-phase / math.pi)
+    if count < 0 or abs(phase / math.pi + count) > 0.01:
+        raise UndecidedError
+    return count
+
+
+def _spectral_radius(inverse: Complexes, slope: Complexes, vector: Complexes) -> float:
+    """Of their product, by power iteration. The first steps only settle the vector."""
+    growth = []
+    for _ in range(8):
+        vector = inverse @ (slope @ vector)
+        growth.append(float(np.linalg.norm(vector)))
+        if not growth[-1] > 0:
+            return growth[-1]
+        vector = vector / growth[-1]
+    return float(math.prod(growth[-4:]) ** 0.25)

@@ -1,0 +1,172 @@
+"""One plane's spectra as operators look at them: a chosen BPM and mode, and figures to trend."""
+
+import asyncio
+import time
+
+import numpy as np
+
+from ..arrays import Floats, Indices
+from ..config import PlaneConfig
+from ..errors import FofbError
+from ..matrices import Ring, Selection
+from .live import Monitor, PlaneMonitor
+from .snapshot import PlaneSpectra
+from .welch import integrated_motion
+
+LOG_BINS_PER_DECADE = 16
+
+
+class LogBins:
+    """Groups of bins that widen with frequency. Averaging the density in each keeps the power."""
+
+    def __init__(self, frequency: Floats) -> None:
+        count = len(frequency)
+        edges = np.geomspace(1, count, 2 + int(LOG_BINS_PER_DECADE * np.log10(count)))
+        self._edges: Indices = np.unique(np.rint(edges).astype(np.intp))
+        self.frequency = self._mean(frequency)
+
+    def asd(self, asd: Floats) -> Floats:
+        return np.sqrt(self._mean(asd**2))
+
+    def ibm(self, ibm: Floats) -> Floats:
+        return np.interp(self._mean(np.arange(len(ibm), dtype=float)), np.arange(len(ibm)), ibm)
+
+    def _mean(self, values: Floats) -> Floats:
+        return np.asarray(np.add.reduceat(values, self._edges[:-1]) / np.diff(self._edges))
+
+
+class PlaneView:
+    """BPMs and modes are numbered from 1 here. Figures are None until there are spectra."""
+
+    def __init__(self, monitor: Monitor, source: PlaneMonitor, table: PlaneConfig, ring: Ring):
+        self._monitor, self.source, self.table, self.ring = monitor, source, table, ring
+        self.selection = ring.select()[0]
+        self.log_bins = LogBins(source.frequency)
+        watched = np.intersect1d(self.selection.bpms, source.bpms)
+        self.bpm = int((watched if len(watched) else source.bpms)[0]) + 1
+        self.mode = 1
+        self.saved: PlaneSpectra | None = None
+        """Kept for comparison."""
+        self._modes = _modes(ring, self.selection)
+        self._project()
+
+    @property
+    def fresh(self) -> bool:
+        snapshot = self.source.snapshot
+        if snapshot is None or self._monitor.fault:
+            return False
+        return time.monotonic() - snapshot.taken < self.source.stale_s
+
+    @property
+    def current(self) -> bool:
+        """Fresh, and wholly from after the last change of the loop."""
+        snapshot = self.source.snapshot
+        return self.fresh and snapshot is not None and snapshot.epoch == self.source.epoch
+
+    @property
+    def spectra(self) -> PlaneSpectra:
+        if self.source.snapshot is None:
+            raise FofbError("there are no spectra yet")
+        return self.source.snapshot.spectra
+
+    async def await_current(self) -> PlaneSpectra:
+        deadline = time.monotonic() + self.source.stale_s
+        while not self.current:
+            if self._monitor.fault or time.monotonic() > deadline:
+                raise FofbError(self._monitor.fault or "the stream is giving no spectra")
+            await asyncio.sleep(0.05)
+        return self.spectra
+
+    async def follow(self, ring: Ring, selection: Selection) -> None:
+        """Take the controlled devices, and the modes, from the gains that now run."""
+        self.ring, self.selection = ring, selection
+        modes = await asyncio.to_thread(_modes, ring, selection)
+        if self.selection is selection:
+            self._modes = modes
+            self._project()
+
+    async def choose_bpm(self, number: int) -> None:
+        if number - 1 not in self.source.bpms:
+            raise FofbError(f"this IOC does not monitor BPM {number}")
+        self.bpm = number
+
+    async def choose_mode(self, number: int) -> None:
+        if not 1 <= number <= self._modes.shape[1]:
+            raise FofbError(f"the modes run from 1 to {self._modes.shape[1]}")
+        self.mode = number
+        self._project()
+
+    async def save(self) -> str:
+        self.saved = await self.await_current()
+        return "saved the spectra for comparison"
+
+    @property
+    def mode_asd(self) -> Floats | None:
+        snapshot = self.source.snapshot
+        return snapshot.mode_asd if snapshot and snapshot.mode is self.source.mode else None
+
+    @property
+    def controlled(self) -> Indices:
+        """The BPMs that are both controlled and monitored."""
+        return self.spectra.watched(self.selection.bpms)
+
+    def mean_ibm(self, band: int | None = None) -> float | None:
+        ibm = self.spectra.ring_ibm if band is None else self.spectra.band_ibm[band]
+        return float(ibm[self.controlled].mean()) if len(self.controlled) else None
+
+    @property
+    def worst_bpm(self) -> int | None:
+        bpms = self.controlled
+        return int(bpms[self.spectra.ring_ibm[bpms].argmax()]) + 1 if len(bpms) else None
+
+    @property
+    def worst_ibm(self) -> float | None:
+        return None if (bpm := self.worst_bpm) is None else float(self.spectra.ring_ibm[bpm - 1])
+
+    @property
+    def beam_fraction(self) -> float | None:
+        """The largest IBM as a percentage of the beam size; 0 where none is configured."""
+        sizes = np.resize(self.table.beam_size_um or [np.inf], self.ring.shape[0])
+        percent = (100 * self.spectra.ring_ibm / sizes)[self.controlled]
+        return float(percent.max()) if len(percent) else None
+
+    @property
+    def ring_asd(self) -> Floats:
+        """The RMS over the controlled BPMs."""
+        return np.sqrt(self.spectra.bpms.mean_density(self.controlled)) / 1e3
+
+    @property
+    def ring_ibm(self) -> Floats:
+        return integrated_motion(self.ring_asd**2, self.spectra.bin_hz)
+
+    def carries(self, correctors: Indices) -> bool:
+        """Whether the stream tells anything of this array. An empty one reads as zero."""
+        return not len(correctors) or bool(np.isin(correctors, self.source.correctors).any())
+
+    def headroom(self, correctors: Indices, setpoints_ua: Floats) -> float | None:
+        """How near, in A, the array came to its clip or trip levels since the last update."""
+        channels = self.spectra.correctors
+        rows = channels.rows(correctors)
+        if not self.carries(correctors):
+            return None
+        devices = channels.devices[rows]
+        outputs = np.stack([channels.lowest[rows], channels.highest[rows]]) / 1e6
+        limits = np.resize(self.table.corrector_limit_amps, channels.count)[devices]
+        to_trip = limits - np.abs(setpoints_ua[devices] / 1e6 - outputs)
+        to_clip = self.table.output_limit_amps - np.abs(outputs)
+        return float(np.minimum(to_trip, to_clip).min(initial=self.table.output_limit_amps))
+
+    def _project(self) -> None:
+        watched = np.isin(self.selection.bpms, self.source.bpms).all()
+        known = watched and self.mode <= self._modes.shape[1]
+        self.source.mode = self._modes[:, self.mode - 1].copy() if known else None
+
+
+def _modes(ring: Ring, selection: Selection) -> Floats:
+    """The left singular vectors of [Rs Rf], strongest first, as every BPM x modes."""
+    block = ring.response[np.ix_(selection.bpms, selection.correctors)]
+    block = np.nan_to_num(block, posinf=0, neginf=0) / ring.scale[selection.correctors]
+    vectors = np.linalg.svd(block, full_matrices=False)[0]
+    modes = np.zeros((ring.shape[0], vectors.shape[1]))
+    modes[selection.bpms] = vectors
+    return modes

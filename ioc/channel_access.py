@@ -1,0 +1,110 @@
+"""The Channel Access server: caproto's, with its weak points replaced.
+
+This and channels.py are the only code that relies on caproto's internals.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from caproto import CaprotoError
+from caproto.asyncio.server import Context, VirtualCircuit
+
+from fofb_service.errors import FofbError
+
+from .channels import PEER, make_channel
+from .records import Records
+
+log = logging.getLogger(__name__)
+
+STALLED_UPDATES = 2000
+
+
+class _Circuit(VirtualCircuit):  # type: ignore[misc]
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        # When caproto's bounded queue fills, every client's monitors stop for good.
+        self.subscription_queue: asyncio.Queue[object] = asyncio.Queue()
+
+    async def command_queue_loop(self) -> None:
+        PEER.set(self.circuit.address[0])
+        await super().command_queue_loop()
+
+    async def _on_disconnect(self) -> None:
+        """caproto's waits for the sending task, even from within that task."""
+        sender, self._sub_task = self._sub_task, None  # type: ignore[has-type]
+        await super()._on_disconnect()
+        if sender is not None and sender is not asyncio.current_task():
+            sender.cancel()
+
+
+class _Dispatcher:
+    """Stands in for the queue between channels and circuits, and hands each update on at once.
+
+    With a queue there, a client that subscribes as an update waits in it gets that update twice.
+    """
+
+    def __init__(self, context: "_Context") -> None:
+        self._context = context
+
+    async def put(self, update: Any) -> None:
+        await self._context._subscription_queue_iteration(*update)
+
+    async def get(self) -> None:
+        await asyncio.Event().wait()
+
+
+class _Context(Context):  # type: ignore[misc]
+    CircuitClass = _Circuit
+
+    def __init__(self, channels: dict[str, Any]) -> None:
+        super().__init__(channels)
+        self.subscription_queue = _Dispatcher(self)
+
+    async def _subscription_queue_send(self, spec: Any, sub: Any, **update: Any) -> None:
+        """caproto ignores a monitor's mask, which the archive deadband needs."""
+        if not update["flags"] or update["flags"] & sub.mask:
+            await super()._subscription_queue_send(spec, sub, **update)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A refused put is already reported, and a beacon that no repeater hears is harmless."""
+    return not str(record.msg).startswith(("Invalid write request", "Failed to send beacon"))
+
+
+async def serve_channel_access(records: Records, on_ready: Callable[[], None]) -> None:
+    """Serve until cancelled, where the EPICS_CA and EPICS_CAS variables say."""
+    for name in ("caproto.circ", "caproto.ctx"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+        logging.getLogger(name).addFilter(_is_news)
+    prefix = records.config.prefix
+    context = _Context({prefix + n: make_channel(records, r) for n, r in records.by_name.items()})
+    records.scope.health.count_clients = lambda: (
+        len(context.circuits),
+        sum(len(client.circuit.channels) for client in context.circuits),
+    )
+
+    async def started(_: object) -> None:
+        on_ready()
+        await _drop_stalled_clients(context)
+
+    try:
+        await context.run(startup_hook=started)
+    except (CaprotoError, OSError) as error:
+        raise FofbError(
+            f"cannot serve Channel Access on {', '.join(context.interfaces)}: "
+            f"{error.__cause__ or error}"
+        ) from error
+
+
+async def _drop_stalled_clients(context: _Context) -> None:
+    """A client that has stopped reading would grow its queue without end."""
+    suspects: set[_Circuit] = set()
+    while True:
+        await asyncio.sleep(2)
+        behind = {c for c in context.circuits if c.subscription_queue.qsize() > STALLED_UPDATES}
+        for client in behind & suspects:
+            log.warning("dropped the client at %s:%d: it stopped reading", *client.circuit.address)
+            client.client.writer.transport.abort()
+        suspects = behind

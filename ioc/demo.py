@@ -1,0 +1,136 @@
+"""`fofb-ioc demo`: the emulator and the IOC together, on loopback, with throw-away state."""
+
+import asyncio
+import ctypes
+import json
+import os
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fofb_service.config import Config, load_config
+from fofb_service.config.service import AccessConfig
+from fofb_service.errors import FofbError
+from fofb_service.matrices import load_rings
+from fofb_service.supervisor import Supervisor
+
+from .server import run_until_signal, serve_control
+
+DEMO_CONFIG = Path(__file__).with_name("demo.toml")
+LOOPBACK = "127.0.0.1"
+LOOPBACK_ENVIRONMENT = {
+    "EPICS_CA_AUTO_ADDR_LIST": "NO",
+    "EPICS_CA_ADDR_LIST": LOOPBACK,
+    "EPICS_CAS_INTF_ADDR_LIST": LOOPBACK,
+    "EPICS_CAS_AUTO_BEACON_ADDR_LIST": "NO",
+    "EPICS_CAS_BEACON_ADDR_LIST": LOOPBACK,
+    "EPICS_PVA_AUTO_ADDR_LIST": "NO",
+    "EPICS_PVA_ADDR_LIST": LOOPBACK,
+    "EPICS_PVAS_INTF_ADDR_LIST": LOOPBACK,
+    "EPICS_PVAS_AUTO_BEACON_ADDR_LIST": "NO",
+    "EPICS_PVAS_BEACON_ADDR_LIST": LOOPBACK,
+}
+PR_SET_PDEATHSIG = 1
+
+
+def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
+    """A site's own configuration is safe here: its window, store and archiver are not used."""
+    path = path or DEMO_CONFIG
+    given = load_config(path, overrides)
+    load_rings(given, for_hardware=True)  # so that a mistake is reported once, not by both
+    os.environ.update(LOOPBACK_ENVIRONMENT)
+    ca_port = os.environ.setdefault("EPICS_CA_SERVER_PORT", str(_free_port(5064)))
+    with tempfile.TemporaryDirectory(prefix="fofb-demo-") as folder:
+        state = {"state_dir": folder, "dsp.window": f"{folder}/amc540.window"}
+        overrides = [
+            *(f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in state.items()),
+            *overrides,
+            f'stream.host="{LOOPBACK}"',
+            f"stream.port={_free_port(given.stream.port)}",
+        ]
+        config = load_config(path, overrides)
+        config = config.model_copy(update={"permit": None, "access": AccessConfig()})
+        with _emulator(path, overrides) as emulator:
+            run_until_signal(
+                serve_control(
+                    config,
+                    pva,
+                    prepare=lambda supervisor: _load_gains(supervisor, emulator),
+                    on_ready=lambda: print(_tour(config, ca_port), flush=True),
+                )
+            )
+
+
+def _free_port(preferred: int) -> int:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((LOOPBACK, preferred))
+        except OSError:
+            probe.bind((LOOPBACK, 0))
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def _emulator(path: Path, overrides: list[str]) -> Iterator[subprocess.Popen[bytes]]:
+    """Its own session keeps Ctrl-C from reaching it first. It dies with us, even on SIGKILL."""
+    prctl = ctypes.CDLL(None).prctl
+    command = [sys.executable, "-P", "-m", "fofb_service", "emulate", str(path.absolute())]
+    with subprocess.Popen(
+        command + [f"--set={override}" for override in overrides],
+        start_new_session=True,
+        preexec_fn=lambda: prctl(PR_SET_PDEATHSIG, signal.SIGTERM),
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+async def _load_gains(supervisor: Supervisor, emulator: subprocess.Popen[bytes]) -> None:
+    for plane in supervisor.planes.values():
+        await plane.compute()
+        while plane.link.status is None:
+            if emulator.poll() is not None:
+                raise FofbError("the emulator could not start")
+            await asyncio.sleep(0.05)
+            plane.link.refresh()
+        try:
+            outcome, refused = await plane.load("demo"), False
+        except FofbError as error:  # the operator can mend the settings through the PVs
+            outcome, refused = f"no gains are loaded, as {error}", True
+        supervisor.notices.say(f"{plane.plane.upper()}: {outcome}", refused)
+
+
+def _tour(config: Config, ca_port: str) -> str:
+    def tool(name: str, options: str) -> str:
+        path = Path(sys.executable).with_name(name)
+        return f"{shlex.quote(str(path) if path.exists() else name)} --no-repeater {options}"
+
+    plane, table = list(config.planes.items())[-1]
+    get, put = tool("caproto-get", "-w 10"), tool("caproto-put", "-c -w 60")
+
+    def pv(name: str) -> str:
+        return shlex.quote(f"{config.prefix}{plane.upper()}:{name}")
+
+    wait_s = 2 + 2 / config.monitor.resolution_hz
+    return f"""
+The demo is running on loopback, with the loop open. Paste this into another terminal:
+
+    export EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST={LOOPBACK} EPICS_CA_SERVER_PORT={ca_port}
+    {get} {pv("IBM:MEAN")}
+    {put} {pv("MU")} {table.mu / 2:g}
+    {put} {pv("COMPUTE")} 1
+    {put} {pv("LOAD")} 1
+    {put} {pv("LOOP")} Closed
+    sleep {wait_s:g}
+    {get} {pv("IBM:MEAN")}
+
+IBM:MEAN is the beam's motion in um, first open and then closed. Ctrl-C stops the demo.
+"""

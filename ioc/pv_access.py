@@ -1,0 +1,90 @@
+"""The same records over pvAccess, as normative types. Needs the optional p4p."""
+
+import asyncio
+from typing import Any
+
+from fofb_service.errors import FofbError
+
+from .access import Client
+from .records import Cause, Record, Records
+from .table import Kind
+
+try:
+    from p4p.nt import NTEnum, NTScalar
+    from p4p.server import Server
+    from p4p.server.asyncio import SharedPV
+except ImportError as error:
+    raise FofbError('--pva needs p4p: install the package with its "pva" extra') from error
+
+_CODES = {Kind.DOUBLE: "d", Kind.FLOAT: "f", Kind.LONG: "i"}
+_RECORD_STATUS = 3  # of alarm_t
+
+
+class _Twin:
+    """One record's pvAccess side, and the handler of its puts."""
+
+    def __init__(self, records: Records, record: Record) -> None:
+        self._records, self._record = records, record
+        spec, pv = record.spec, record.spec.pv
+        fixed: dict[str, object] = {"display.description": pv.description}
+        if pv.choices:
+            self._type = NTEnum.buildType(display=True)
+            fixed["value.choices"] = list(pv.choices)
+        elif pv.kind in _CODES:
+            code = "a" * bool(spec.length) + _CODES[pv.kind]
+            self._type = NTScalar.buildType(
+                code, display=True, control=True, valueAlarm=True, form=True
+            )
+            low, high = pv.limits or (0, 0)
+            fixed |= {"display.units": pv.units, "display.precision": pv.precision}
+            for part in ("display", "control"):
+                fixed |= {f"{part}.limitLow": low, f"{part}.limitHigh": high}
+            for severity, name in enumerate(("highWarning", "highAlarm"), 1):
+                if limit := spec.alarm_limits[severity - 1]:
+                    fixed["valueAlarm.active"] = True
+                    fixed[f"valueAlarm.{name}Limit"] = limit
+                    fixed[f"valueAlarm.{name}Severity"] = severity
+        else:  # pvAccess strings have no limit, so long text is a plain string here
+            self._type = NTScalar.buildType("s", display=True)
+        self.shared = SharedPV(handler=self, initial=self._update(fixed))
+        record.listeners.append(lambda _: self.shared.post(self._update({})))
+
+    def _update(self, fields: dict[str, object]) -> Any:
+        record, choices = self._record, self._record.spec.pv.choices
+        seconds, nanoseconds = divmod(record.time_ns, 10**9)
+        alarmed = record.cause is not Cause.NO_ALARM
+        shown = {"value.index": choices.index(record.value)} if choices else {"value": record.value}
+        value = self._type()
+        for name, content in {
+            **fields,
+            **shown,
+            "alarm.severity": int(record.severity),
+            "alarm.status": _RECORD_STATUS * alarmed,
+            "alarm.message": record.cause.name * alarmed,
+            "timeStamp.secondsPastEpoch": seconds,
+            "timeStamp.nanoseconds": nanoseconds,
+        }.items():
+            value[name] = content
+        return value
+
+    async def put(self, _: Any, operation: Any) -> None:
+        field = "value.index" if self._record.spec.pv.choices else "value"
+        request, address = operation.value(), operation.peer().rpartition(":")[0].strip("[]")
+        try:
+            if not request.changed(field):
+                raise FofbError("only the value can be written")
+            written = request[field] if request[field] is not None else []
+            client = Client(operation.account(), "", address)
+            await self._records.put(self._record, written, client)
+        except FofbError as error:
+            operation.done(error=str(error))
+        else:
+            operation.done()
+
+
+async def serve_pv_access(records: Records) -> None:
+    """Serve until cancelled, where the EPICS_PVAS variables say."""
+    prefix = records.config.prefix
+    twins = {prefix + name: _Twin(records, record) for name, record in records.by_name.items()}
+    with Server(providers=[{name: twin.shared for name, twin in twins.items()}]):
+        await asyncio.Event().wait()

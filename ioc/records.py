@@ -1,0 +1,159 @@
+"""The PVs' values, alarms and timestamps, and the one path that every write takes.
+
+Nothing here knows a protocol: Channel Access and pvAccess both listen to these records.
+"""
+
+import asyncio
+import enum
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import groupby
+
+import numpy as np
+
+from fofb_service.errors import FofbError
+from fofb_service.supervisor import AuditEntry
+
+from .access import Client, may_write
+from .table import Scope, Severity, Spec, Value, specs
+from .values import blank, checked, published, summary
+
+log = logging.getLogger(__name__)
+
+REFRESH_S = 0.1
+TICK_NS = 1000  # the least step between two timestamps of one PV
+
+
+class Event(enum.IntFlag):
+    """Which monitors an update is for. The values are Channel Access's."""
+
+    VALUE = 1
+    ARCHIVE = 2
+    ALARM = 4
+
+
+class Cause(enum.IntEnum):
+    """EPICS alarm statuses."""
+
+    NO_ALARM = 0
+    HIHI = 3
+    HIGH = 4
+    STATE = 7
+    UDF = 17
+
+
+class Record:
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        self.value = self._archived = blank(spec)
+        self.severity, self.cause = Severity.INVALID, Cause.UDF
+        self.time_ns = time.time_ns()
+        self.listeners: list[Callable[[Event], None]] = []
+
+    def refresh(self) -> None:
+        """Read the source, and tell the listeners if anything has changed."""
+        spec, value, data_time = self.spec, None, None
+        with suppress(FofbError):
+            data_time = spec.group.stamp(spec.scope) if spec.group.stamp else None
+            value = spec.pv.read(spec.scope)
+        alarm = (Severity.INVALID, Cause.UDF) if value is None else self._judge(value)
+        value = self.value if value is None else published(spec, value)
+
+        events = Event(0)
+        if not (np.array_equal(value, self.value) if np.ndim(value) else value == self.value):
+            events = Event.VALUE
+            if not spec.pv.deadband or abs(value - self._archived) > spec.pv.deadband:
+                events |= Event.ARCHIVE
+        if alarm != (self.severity, self.cause):
+            events = Event.VALUE | Event.ARCHIVE | Event.ALARM
+        if not events:
+            return
+        if Event.ARCHIVE in events:
+            self._archived = value
+        # The archiver drops a sample unless its time is later than the last one's.
+        stamp_ns = time.time_ns() if data_time is None else round(data_time * 1e6) * 1000
+        self.time_ns = max(stamp_ns, self.time_ns + TICK_NS)
+        self.value, (self.severity, self.cause) = value, alarm
+        for listener in self.listeners:
+            listener(events)
+
+    def _judge(self, value: Value) -> tuple[Severity, Cause]:
+        spec = self.spec
+        if spec.pv.severity and (severity := spec.pv.severity(spec.scope)):
+            return severity, Cause.STATE
+        minor, major = spec.alarm_limits
+        if major is not None and value >= major:
+            return Severity.MAJOR, Cause.HIHI
+        if minor is not None and value >= minor:
+            return Severity.MINOR, Cause.HIGH
+        return Severity.NO_ALARM, Cause.NO_ALARM
+
+
+class Records:
+    def __init__(self, scope: Scope) -> None:
+        self.scope, self.config = scope, scope.watch.config
+        self.by_name = {spec.name: Record(spec) for spec in specs(scope, bool(scope.service))}
+        scope.health.records = len(self.by_name)
+        self._groups = [
+            list(records)
+            for _, records in groupby(
+                self.by_name.values(), lambda r: (r.spec.group.title, r.spec.scope.name)
+            )
+        ]
+        self._versions: dict[int, object] = {}
+        self.refresh()
+
+    def refresh(self) -> None:
+        for index, records in enumerate(self._groups):
+            spec = records[0].spec
+            if spec.group.version:
+                version = spec.group.version(spec.scope)
+                if index in self._versions and self._versions[index] == version:
+                    continue
+                self._versions[index] = version
+            for record in records:
+                record.refresh()
+
+    async def run(self) -> None:
+        while True:
+            for _ in range(round(1 / REFRESH_S)):
+                await asyncio.sleep(REFRESH_S)
+                self.refresh()
+            self.scope.health.beat()
+
+    def may_write(self, record: Record, client: Client) -> bool:
+        return record.spec.pv.write is not None and may_write(self.config.access, client)
+
+    async def put(self, record: Record, written: Value, client: Client) -> None:
+        """Check, act, report and audit. Raises FofbError for a refusal.
+
+        By the time it returns or raises, every PV shows the outcome.
+        """
+        spec, began, refusal = record.spec, time.time(), None
+        try:
+            if spec.pv.write is None:
+                raise FofbError("it is read-only")
+            if not self.may_write(record, client):
+                raise FofbError(f"{client} may not write; see [access] in the configuration")
+            value = checked(spec, written)
+            outcome = await spec.pv.write(spec.scope, value, str(client))
+            if outcome is None:
+                outcome = "" if spec.pv.routine else f"set to {summary(value)}"
+        except FofbError as error:
+            refusal = outcome = str(error)
+        except Exception as error:
+            log.exception("writing %s failed", spec.name)
+            refusal = outcome = f"internal error: {error!r}"
+        if outcome:
+            if self.scope.service:
+                whole = str(np.asarray(written).tolist())[:50_000]
+                who = client.user, client.host, client.address
+                entry = AuditEntry(began, *who, spec.name, whole, refusal is None, outcome)
+                await self.scope.service.keeper.audit(entry)
+            lead = f"{spec.name} refused" if refusal else spec.name
+            self.scope.watch.notices.say(f"{lead}: {outcome}", refused=bool(refusal))
+        self.refresh()
+        if refusal:
+            raise FofbError(refusal)

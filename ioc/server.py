@@ -1,0 +1,92 @@
+"""Runs an IOC until it is told to stop."""
+
+import asyncio
+import gc
+import logging
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any
+
+from fofb_service.config import Config
+from fofb_service.errors import FofbError
+from fofb_service.matrices import load_rings
+from fofb_service.supervisor import Supervisor, Watch
+
+from .channel_access import serve_channel_access
+from .health import Health, notify_systemd
+from .permit import follow_permit
+from .records import Records
+from .table import Scope
+
+log = logging.getLogger(__name__)
+
+Work = Coroutine[Any, Any, None]
+
+
+def run_until_signal(work: Work) -> None:
+    """SIGINT and SIGTERM cancel `work`, and count as a clean exit."""
+
+    async def main() -> None:
+        task = asyncio.ensure_future(work)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, _cancel_once, task)
+        await asyncio.wait([task])
+        if not task.cancelled():
+            task.result()
+
+    # Clients wait for the event loop, which otherwise waits 5 ms at a time for a busy thread.
+    sys.setswitchinterval(0.0005)
+    asyncio.run(main())
+
+
+def _cancel_once(task: asyncio.Task[None]) -> None:
+    if not task.cancelling():
+        notify_systemd("STOPPING=1")
+        task.cancel()
+
+
+async def serve_control(
+    config: Config,
+    pva: bool,
+    prepare: Callable[[Supervisor], Awaitable[None]] | None = None,
+    on_ready: Callable[[], None] = lambda: None,
+) -> None:
+    """The whole service. `prepare` runs before any client can connect."""
+    async with Supervisor.start(config) as supervisor:
+        if prepare:
+            await prepare(supervisor)
+        records = Records(Scope(supervisor.watch, Health(), supervisor))
+        work = [supervisor.run]
+        if permit := config.permit:
+            work.append(lambda: follow_permit(permit, supervisor.set_permit))
+        await _serve(records, work, pva, on_ready)
+
+
+async def serve_monitor(config: Config, pva: bool) -> None:
+    """Spectra alone: no window, no store."""
+    async with Watch(config, load_rings(config)) as watch:
+        await _serve(Records(Scope(watch, Health())), [watch.run], pva, lambda: None)
+
+
+async def _serve(
+    records: Records, work: list[Callable[[], Work]], pva: bool, on_ready: Callable[[], None]
+) -> None:
+    def ready() -> None:
+        log.info("serving %d PVs under %s", len(records.by_name), records.config.prefix)
+        notify_systemd("READY=1")
+        gc.freeze()  # so that later collections, which stall every client, have little to scan
+        on_ready()
+
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            if pva:
+                from .pv_access import serve_pv_access
+
+                tasks.create_task(serve_pv_access(records))
+            tasks.create_task(serve_channel_access(records, ready))
+            tasks.create_task(records.run())
+            for start in work:
+                tasks.create_task(start())
+    except* FofbError as errors:
+        raise errors.exceptions[0] from None

@@ -1,0 +1,23 @@
+"""Every PV, declared once. The servers, db/, the panels and the PV reference all come from here."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from . import control, service, spectra
+from .kinds import Group, Kind, Pv, Severity, Spec, Value
+from .scope import Scope
+
+__all__ = ["GROUPS", "Group", "Kind", "Pv", "Scope", "Severity", "Spec", "Value", "specs"]
+
+GROUPS = (*service.GROUPS, *control.GROUPS, *spectra.GROUPS)
+
+
+def specs(scope: Scope, control: bool) -> Iterator[Spec]:
+    """The PVs of one IOC. Without `control` it only monitors."""
+    for group in GROUPS:
+        if group.control and not control:
+            continue
+        planes = [replace(scope, name=plane) for plane in scope.watch.views]
+        for each in planes if group.per_plane else [scope]:
+            lead = f"{each.name.upper()}:" if each.name else ""
+            yield from (Spec(lead + pv.name, pv, group, each) for pv in group.pvs)

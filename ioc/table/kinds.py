@@ -1,0 +1,139 @@
+"""What a row of the PV table can say."""
+
+import enum
+from collections.abc import Awaitable, Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+from .scope import Scope
+
+Value = Any
+"""A float, an int, a str (also for an enum's label) or a one-dimensional array."""
+Length = Literal["bpms", "correctors", "bins", "log_bins", "curve"]
+TEXT_BYTES = 1024
+
+
+class Kind(enum.Enum):
+    """The values are EPICS field types."""
+
+    DOUBLE = "DOUBLE"
+    FLOAT = "FLOAT"
+    LONG = "LONG"
+    ENUM = "ENUM"
+    STRING = "STRING"
+    TEXT = "CHAR"
+    """A long string: UTF-8 in a waveform of TEXT_BYTES, padded with zeros."""
+
+
+class Severity(enum.IntEnum):
+    NO_ALARM = 0
+    MINOR = 1
+    MAJOR = 2
+    INVALID = 3
+
+
+@dataclass(frozen=True)
+class Pv:
+    name: str
+    kind: Kind
+    description: str
+    """At most 40 characters: it is the record's DESC."""
+    read: Callable[[Scope], Value]
+    """None, or a FofbError, makes the PV INVALID with its last value."""
+    _: KW_ONLY
+    write: Callable[[Scope, Value, str], Awaitable[str | None]] | None = None
+    """Takes a checked value and who wrote it, and may return the outcome in words."""
+    length: Length | None = None
+    units: str = ""
+    """At most 7 ASCII characters."""
+    precision: int = 0
+    limits: tuple[float, float] | None = None
+    """Enforced on each element that is written."""
+    choices: tuple[str, ...] = ()
+    alarm_limits: Callable[[Scope], tuple[float | None, float | None]] | None = None
+    """The values at which it goes MINOR and MAJOR."""
+    severity: Callable[[Scope], Severity] | None = None
+    guidance: str = ""
+    """What to do about its alarm. Only PVs with guidance are in the alarm tree."""
+    archive_s: float | None = None
+    """The archiver's sampling period, if it is archived."""
+    deadband: float = 0.0
+    """The change that an archiver's monitor waits for (ADEL)."""
+    routine: bool = False
+    """Written by a program many times a second, so only refusals are announced and audited."""
+    note: str = ""
+    """More for the PV reference."""
+
+
+@dataclass(frozen=True)
+class Group:
+    title: str
+    pvs: list[Pv]
+    _: KW_ONLY
+    per_plane: bool = False
+    control: bool = False
+    """Absent from a monitor-only IOC."""
+    version: Callable[[Scope], object] | None = None
+    """The PVs are read again only when this changes."""
+    stamp: Callable[[Scope], float] | None = None
+    """The time of the data, where that is not now."""
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A row of the table, placed in a plane and sized for a ring."""
+
+    name: str
+    """Without the prefix."""
+    pv: Pv
+    group: Group
+    scope: Scope
+
+    @cached_property
+    def length(self) -> int:
+        """Elements of a waveform, or 0 for a scalar."""
+        if self.pv.kind is Kind.TEXT:
+            return TEXT_BYTES
+        return self.scope.length_of(self.pv.length) if self.pv.length else 0
+
+    @cached_property
+    def alarm_limits(self) -> tuple[float | None, float | None]:
+        return self.pv.alarm_limits(self.scope) if self.pv.alarm_limits else (None, None)
+
+    @property
+    def record_type(self) -> str:
+        if self.length:
+            return "waveform"
+        types = {
+            Kind.LONG: ("longin", "longout"),
+            Kind.ENUM: ("mbbi", "mbbo"),
+            Kind.STRING: ("stringin", "stringout"),
+        }
+        return types.get(self.pv.kind, ("ai", "ao"))[self.pv.write is not None]
+
+
+def command(name: str, description: str, run: Callable[[Scope, str], Awaitable[str]]) -> Pv:
+    """Writing 1 does the work, and the put completes when it is done. It always reads 0."""
+
+    async def write(scope: Scope, value: Value, who: str) -> str | None:
+        return await run(scope, who) if value else ""
+
+    return Pv(name, Kind.LONG, description, lambda _: 0, write=write, limits=(0, 1))
+
+
+def alarm(name: str, key: str, description: str, guidance: str) -> Pv:
+    """Empty, or MAJOR with the cause in words."""
+
+    def cause(scope: Scope) -> str:
+        return scope.watch.notices.alarms.get(f"{scope.name}.{key}" if scope.name else key, "")
+
+    return Pv(
+        name,
+        Kind.TEXT,
+        description,
+        cause,
+        severity=lambda s: Severity.MAJOR if cause(s) else Severity.NO_ALARM,
+        guidance=guidance,
+        archive_s=1,
+    )

@@ -1,0 +1,90 @@
+"""What the rows of the PV table read from and write to."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+from fofb_service.analysis import Figures
+from fofb_service.analysis.gate import CURVE_POINTS
+from fofb_service.config import Plane
+from fofb_service.dsp import Bank, Status
+from fofb_service.errors import FofbError
+from fofb_service.monitor import PlaneView
+from fofb_service.monitor.snapshot import PlaneSpectra
+from fofb_service.monitor.view import LogBins
+from fofb_service.supervisor import PlaneSupervisor, Supervisor, Watch
+from fofb_service.supervisor.candidate import Candidate, Entry
+
+from ..health import Health
+
+T = TypeVar("T")
+
+
+def known(value: T | None) -> T:
+    if value is None:
+        raise FofbError("not known just now")
+    return value
+
+
+@dataclass(frozen=True)
+class Scope:
+    """A property raises when its subject is absent or stale, which makes the PV INVALID."""
+
+    watch: Watch
+    health: Health
+    service: Supervisor | None = None
+    name: Plane | None = None
+
+    @property
+    def supervisor(self) -> Supervisor:
+        return known(self.service)
+
+    @property
+    def plane(self) -> PlaneSupervisor:
+        return self.supervisor.planes[known(self.name)]
+
+    @property
+    def status(self) -> Status:
+        return known(self.plane.link.status)
+
+    @property
+    def bank(self) -> Bank:
+        return known(self.plane.link.bank if self.plane.link.status else None)
+
+    @property
+    def running(self) -> Entry:
+        return known(self.plane.running)
+
+    @property
+    def candidate(self) -> Candidate:
+        return known(self.plane.candidate)
+
+    @property
+    def figures(self) -> Figures:
+        return self.candidate.entry.figures
+
+    @property
+    def view(self) -> PlaneView:
+        return self.watch.views[known(self.name)]
+
+    @property
+    def live(self) -> PlaneView:
+        """The view, while its spectra are fresh."""
+        return known(self.view if self.view.fresh else None)
+
+    @property
+    def spectra(self) -> PlaneSpectra:
+        return self.live.spectra
+
+    @property
+    def log_bins(self) -> LogBins:
+        return next(iter(self.watch.views.values())).log_bins
+
+    def length_of(self, what: str) -> int:
+        if what in ("bpms", "correctors"):
+            return self.view.ring.shape[what == "correctors"]
+        lengths = {
+            "bins": len(self.watch.monitor.frequency),
+            "log_bins": len(self.log_bins.frequency),
+            "curve": CURVE_POINTS,
+        }
+        return lengths[what]

@@ -1,0 +1,109 @@
+"""PVs of the IOC as a whole."""
+
+import os
+import socket
+import time
+
+from fofb_service.analysis import curve_frequencies
+
+from .kinds import Group, Kind, Pv, Severity, alarm, command
+from .scope import Scope
+
+DOUBLE, LONG, ENUM, STRING, TEXT = Kind.DOUBLE, Kind.LONG, Kind.ENUM, Kind.STRING, Kind.TEXT
+
+
+def _counter(name: str, description: str, archive_s: float | None) -> Pv:
+    """A double, as a 32-bit count of frames would wrap within days."""
+    return Pv(
+        f"STREAM:{name.upper()}",
+        DOUBLE,
+        description,
+        lambda s: getattr(s.watch.monitor.client.continuity, name),
+        archive_s=archive_s,
+    )
+
+
+def _next_reload(scope: Scope) -> str:
+    schedule = scope.supervisor.schedule
+    instant = schedule.next_after(time.time())
+    return "not scheduled" if instant is None else schedule.describe(instant)
+
+
+def _clock(instant: float) -> str:
+    return time.strftime("%m/%d/%Y %H:%M:%S", time.localtime(instant))
+
+
+# fmt: off
+GENERAL = Group("The IOC", [
+    Pv("MESSAGE", TEXT, "The last outcome, in words", lambda s: s.watch.notices.message,
+       severity=lambda s: Severity(s.watch.notices.refused), archive_s=1,
+       note="MINOR for a refusal or other bad news."),
+    Pv("ALARMS", TEXT, "The causes of all alarms that stand",
+       lambda s: "; ".join(s.watch.notices.alarms.values()),
+       severity=lambda s: Severity.MAJOR if s.watch.notices.alarms else Severity.NO_ALARM),
+    alarm("ALARM:STREAM", "stream", "Why no spectra are coming",
+          "The feedback itself is not affected. Check the FA archiver and the network to it. The "
+          "IOC reconnects by itself."),
+])
+
+AXES = Group("Frequency axes", version=lambda s: None, pvs=[
+    Pv("FREQ", DOUBLE, "Frequency axis of the spectra", lambda s: s.watch.monitor.frequency,
+       length="bins", units="Hz", precision=2),
+    Pv("FREQ:LOG", DOUBLE, "Frequency axis of log-binned spectra", lambda s: s.log_bins.frequency,
+       length="log_bins", units="Hz", precision=2, archive_s=60),
+    Pv("FREQ:CURVE", DOUBLE, "Frequency axis of the design's curves",
+       lambda s: curve_frequencies(s.watch.config.sample_rate_hz),
+       length="curve", units="Hz", precision=2),
+])
+
+STREAM = Group("The stream", version=lambda s: int(4 * time.monotonic()), pvs=[
+    _counter("frames", "Frames received since the IOC started", None),
+    _counter("lost", "Frames missed since the IOC started", 1),
+    _counter("gaps", "Breaks in the stream, of any kind", 1),
+    _counter("repeats", "Times the frame counter did not advance", 1),
+])
+
+SHIFT = Group("Reload, permit and store", control=True, pvs=[
+    command("RELOAD", "The shift-start reload, now", lambda s, who: s.supervisor.reload(who)),
+    Pv("RELOAD:NEXT", STRING, "When the next shift-start reload is", _next_reload),
+    Pv("RELOAD:LAST", TEXT, "Time and outcome of the last reload",
+       lambda s: s.supervisor.last_reload, archive_s=1),
+    Pv("PERMIT", ENUM, "Whether the loop may be closed",
+       lambda s: "No" if s.supervisor.no_permit else "Yes", choices=("No", "Yes"), archive_s=1,
+       note="Always `Yes` without a `[permit]` table."),
+    alarm("ALARM:RELOAD", "reload", "Why the last reload was refused",
+          "The earlier gains still run. Mend the matrix file and press RELOAD. If the new matrix "
+          "is right, COMPUTE, look at the figures, and LOAD."),
+    alarm("ALARM:PERMIT", "permit", "Why there is no permit",
+          "The IOC opens the loop, and keeps it open. When the beam, or the permit's PV, is back, "
+          "close the loop again."),
+    alarm("ALARM:STORE", "store", "Why nothing can be recorded",
+          "A running loop is not affected, and can be opened and closed. Free some disk space "
+          "under state_dir; until then settings and loads may be refused. If the store was "
+          "corrupt, move the file named in the alarm elsewhere and keep it."),
+])
+
+HEALTH = Group("Health, as in iocStats", version=lambda s: s.health.heartbeat, pvs=[
+    Pv("HEARTBEAT", LONG, "Counts seconds", lambda s: s.health.heartbeat,
+       guidance="If it is disconnected the IOC is down. The DSP keeps the loop as it was, with "
+       "its trips but without the permit. Restart the IOC: it adopts what it finds."),
+    Pv("UPTIME", STRING, "Time since the IOC started", lambda s: s.health.uptime),
+    Pv("STARTTOD", STRING, "When the IOC started", lambda s: _clock(s.health.started),
+       archive_s=60),
+    Pv("TOD", STRING, "The IOC's time of day", lambda s: _clock(time.time())),
+    Pv("HOSTNAME", STRING, "The IOC's host", lambda s: socket.gethostname()),
+    Pv("ENGINEER", STRING, "From the variable ENGINEER", lambda s: os.getenv("ENGINEER", "")),
+    Pv("LOCATION", STRING, "From the variable LOCATION", lambda s: os.getenv("LOCATION", "")),
+    Pv("IOC_CPU_LOAD", DOUBLE, "Processor use, of one core", lambda s: s.health.cpu_percent,
+       units="%", precision=1, archive_s=10, deadband=10),
+    Pv("MEM_USED", DOUBLE, "Resident memory", lambda s: s.health.memory_bytes,
+       units="byte", archive_s=10, deadband=2e7),
+    Pv("CA_CLNT_CNT", LONG, "Channel Access clients", lambda s: s.health.count_clients()[0],
+       archive_s=10),
+    Pv("CA_CONN_CNT", LONG, "Channel Access connections", lambda s: s.health.count_clients()[1]),
+    Pv("RECORD_CNT", LONG, "PVs served", lambda s: s.health.records),
+    Pv("PROCESS_ID", LONG, "The IOC's process id", lambda s: os.getpid()),
+])
+# fmt: on
+
+GROUPS = (GENERAL, AXES, STREAM, SHIFT, HEALTH)

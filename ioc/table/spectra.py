@@ -1,0 +1,149 @@
+"""PVs of one plane's live spectra."""
+
+import numpy as np
+
+from fofb_service.arrays import Floats, Indices
+
+from .kinds import Group, Kind, Pv, command
+from .scope import Scope, known
+
+DOUBLE, FLOAT, LONG = Kind.DOUBLE, Kind.FLOAT, Kind.LONG
+BEAM_ASD, CORRECTOR_ASD = "um/rtHz", "mA/rtHz"
+BEAM_FRACTION_PERCENT = 3.0, 10.0  # the targets of Diamond-II and of Diamond
+
+
+def _array(scope: Scope, array: str) -> Indices:
+    correctors: Indices = getattr(scope.live.selection, array)
+    return known(correctors if scope.view.carries(correctors) else None)
+
+
+def _corrector_asd(scope: Scope, array: str) -> Floats:
+    return scope.spectra.corrector_asd(_array(scope, array))
+
+
+def _headroom(scope: Scope, array: str) -> float | None:
+    setpoints = scope.plane.setpoints_ua if scope.service else np.zeros(scope.view.ring.shape[1])
+    return scope.live.headroom(_array(scope, array), setpoints.astype(float))
+
+
+def _ibm_limits(scope: Scope) -> tuple[float | None, float | None]:
+    return scope.view.table.ibm_warning_um, scope.view.table.ibm_alarm_um
+
+
+def _archive_period(scope: Scope) -> object:
+    """Changes once for each whole average."""
+    snapshot, average_s = scope.view.source.snapshot, scope.watch.config.monitor.average_s
+    return scope.view.fresh, snapshot and snapshot.spectra.time // average_s
+
+
+# fmt: off
+def _array_pvs(array: str) -> list[Pv]:
+    return [
+        Pv(f"ASD:{array.upper()}", FLOAT, f"RMS of the {array} correctors' ASD",
+           lambda s: _corrector_asd(s, array), length="bins", units=CORRECTOR_ASD, precision=5),
+        Pv(f"RMS:{array.upper()}", DOUBLE, f"RMS motion of the {array} correctors",
+           lambda s: s.spectra.corrector_rms(_array(s, array)),
+           units="mA", precision=3, archive_s=1, deadband=0.002),
+        Pv(f"HEADROOM:{array.upper()}", DOUBLE, f"Least margin of a {array} corrector",
+           lambda s: _headroom(s, array), units="A", precision=3, archive_s=1, deadband=0.01,
+           note="To its clip or trip level, since the last update."),
+    ]
+
+
+def _band(band: int, name: str, note: str) -> Pv:
+    return Pv(f"IBM:{name}", DOUBLE, f"Mean IBM in the {name.lower()} band",
+              lambda s: s.live.mean_ibm(band),
+              units="um", precision=3, archive_s=1, deadband=0.002, note=note)
+
+
+def _log_array(array: str) -> Pv:
+    return Pv(f"ASD:{array.upper()}:LOG", FLOAT, f"ASD:{array.upper()}, log-binned",
+              lambda s: s.log_bins.asd(_corrector_asd(s, array)),
+              length="log_bins", units=CORRECTOR_ASD, precision=5, archive_s=10)
+
+
+CHOICES = Group("What to show", per_plane=True, pvs=[
+    Pv("BPM", LONG, "The BPM shown in ASD and IBM", lambda s: s.view.bpm,
+       write=lambda s, number, _: s.view.choose_bpm(number)),
+    Pv("MODE", LONG, "The mode shown in ASD:MODE", lambda s: s.view.mode,
+       write=lambda s, number, _: s.view.choose_mode(number),
+       note="1 is the strongest left singular vector of the running gains' matrix."),
+    command("SPECTRA:SAVE", "Keep these spectra for comparison", lambda s, _: s.view.save()),
+])
+
+CHOSEN = Group("The chosen BPM and mode", per_plane=True, version=lambda s: (
+    s.view.source.snapshot, s.view.fresh, s.view.bpm, s.view.mode,
+), stamp=lambda s: s.spectra.time, pvs=[
+    Pv("ASD", FLOAT, "ASD of the chosen BPM", lambda s: s.spectra.asd(s.view.bpm - 1),
+       length="bins", units=BEAM_ASD, precision=5),
+    Pv("IBM", FLOAT, "IBM of the chosen BPM", lambda s: s.spectra.ibm(s.view.bpm - 1),
+       length="bins", units="um", precision=3),
+    Pv("ASD:MODE", FLOAT, "ASD of the chosen mode", lambda s: s.live.mode_asd,
+       length="bins", units=BEAM_ASD, precision=5,
+       note="Its average starts when the mode is chosen."),
+])
+
+SAVED = Group("Saved spectra", per_plane=True, version=lambda s: (s.view.saved, s.view.bpm), pvs=[
+    Pv("ASD:SAVED", FLOAT, "Saved ASD of the chosen BPM",
+       lambda s: known(s.view.saved).asd(s.view.bpm - 1),
+       length="bins", units=BEAM_ASD, precision=5, note="Kept until the IOC stops."),
+    Pv("IBM:SAVED", FLOAT, "Saved IBM of the chosen BPM",
+       lambda s: known(s.view.saved).ibm(s.view.bpm - 1), length="bins", units="um", precision=3),
+    Pv("IBM:BPMS:SAVED", DOUBLE, "Saved IBM of every BPM", lambda s: known(s.view.saved).ring_ibm,
+       length="bpms", units="um", precision=3),
+])
+
+RING = Group("The whole ring", per_plane=True, version=lambda s: (
+    s.view.source.snapshot, s.view.fresh,
+), stamp=lambda s: s.spectra.time, pvs=[
+    Pv("ORBIT", DOUBLE, "Mean position of every BPM", lambda s: s.spectra.orbit,
+       length="bpms", units="um", precision=3, note="Since the last update."),
+    Pv("IBM:BPMS", DOUBLE, "IBM of every BPM at the cut-off", lambda s: s.spectra.ring_ibm,
+       length="bpms", units="um", precision=3),
+    Pv("IBM:MEAN", DOUBLE, "Mean IBM of the controlled BPMs", lambda s: s.live.mean_ibm(),
+       units="um", precision=3, alarm_limits=_ibm_limits, archive_s=1, deadband=0.002,
+       guidance="The beam moves more than it should. Check that the loop is closed, then look "
+       "for new lines in the ASD. INVALID means that no spectra are coming."),
+    _band(0, "LOW", "Up to the first of `monitor.bands_hz`."),
+    _band(1, "MID", "Between the two."),
+    _band(2, "HIGH", "From the second to the cut-off."),
+    Pv("IBM:WORST", DOUBLE, "Largest IBM of a controlled BPM", lambda s: s.live.worst_ibm,
+       units="um", precision=3, alarm_limits=_ibm_limits, archive_s=1, deadband=0.002,
+       guidance="Choose the BPM in IBM:WORST:BPM and look at its ASD. If its neighbours are "
+       "quiet, suspect the BPM itself."),
+    Pv("IBM:WORST:BPM", LONG, "The BPM with that IBM", lambda s: s.live.worst_bpm, archive_s=1),
+    Pv("IBM:FRACTION", DOUBLE, "Largest IBM over the beam size", lambda s: s.live.beam_fraction,
+       units="%", precision=2, alarm_limits=lambda s: BEAM_FRACTION_PERCENT,
+       archive_s=1, deadband=0.05, note="MINOR at 3 %, MAJOR at 10 %; 0 without `beam_size_um`.",
+       guidance="Somewhere the motion is too large for the beam's size. Act as for IBM:MEAN."),
+    *_array_pvs("slow"),
+    *_array_pvs("fast"),
+])
+
+AVERAGE = Group("The average", per_plane=True, version=lambda s: (
+    s.view.source.snapshot, s.view.fresh, s.view.current,
+), stamp=lambda s: s.spectra.time, pvs=[
+    Pv("SPECTRA:FIRST", DOUBLE, "Counter of the average's first frame",
+       lambda s: s.spectra.first_frame),
+    Pv("SPECTRA:FRAMES", LONG, "Frames that the average spans",
+       lambda s: s.spectra.frames if s.view.current else 0,
+       note="0 from a change of the loop until the first spectra after it."),
+])
+
+ARCHIVED = Group("Slow copies for the archiver", per_plane=True, version=_archive_period,
+                 stamp=lambda s: s.spectra.time, pvs=[
+    Pv("ASD:LOG", FLOAT, "RMS ASD of controlled BPMs, log-binned",
+       lambda s: s.log_bins.asd(s.live.ring_asd),
+       length="log_bins", units=BEAM_ASD, precision=5, archive_s=10,
+       note="Over `FREQ:LOG`. These update once every `monitor.average_s`."),
+    Pv("IBM:LOG", FLOAT, "RMS IBM of controlled BPMs, log-binned",
+       lambda s: s.log_bins.ibm(s.live.ring_ibm),
+       length="log_bins", units="um", precision=3, archive_s=10),
+    _log_array("slow"),
+    _log_array("fast"),
+    Pv("IBM:BPMS:TREND", FLOAT, "Slow copy of IBM:BPMS", lambda s: s.spectra.ring_ibm,
+       length="bpms", units="um", precision=3, archive_s=10),
+])
+# fmt: on
+
+GROUPS = (CHOICES, CHOSEN, SAVED, RING, AVERAGE, ARCHIVED)
