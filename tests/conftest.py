@@ -1,0 +1,54 @@
+"""Everything that the tests start, and every client, stays on loopback."""
+
+import os
+
+from fofb_service.threads import single_threaded_blas
+
+single_threaded_blas()
+
+import network  # noqa: E402
+
+os.environ.update(network.ENVIRONMENT)
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+from rig import Rig  # noqa: E402
+from rings import SHARED, write_small_config  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Reference data that the project may not redistribute."""
+    if not (SHARED / "data").is_dir():
+        reason = f"the reference data is not in {SHARED}"
+        pytest.fail(reason) if os.getenv("CI") else pytest.skip(reason)
+    return SHARED
+
+
+@pytest.fixture
+def small_config(tmp_path):
+    return write_small_config(tmp_path)
+
+
+@pytest.fixture
+async def make_rig(tmp_path):
+    rigs = []
+
+    def make(config, *overrides, **options):
+        rigs.append(Rig(tmp_path / f"rig{len(rigs)}", config, overrides, **options))
+        return rigs[-1]
+
+    yield make
+    for rig in rigs:
+        rig.close()
+    for rig in rigs:
+        assert "Traceback" not in rig.logs()
+
+
+@pytest.fixture
+def rig(make_rig, small_config):
+    """A small ring, with nothing started yet."""
+    return make_rig(small_config)

@@ -1,0 +1,35 @@
+"""Ports and variables that keep EPICS on loopback. libca reads them once, at import."""
+
+import socket
+from contextlib import ExitStack
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        probes = [stack.enter_context(socket.socket()) for _ in range(count)]
+        for probe in probes:
+            probe.bind(("127.0.0.1", 0))
+        return [probe.getsockname()[1] for probe in probes]
+
+
+*CA_PORTS, _REPEATER, _PVA, _PVA_SEARCH = free_ports(6)
+
+ENVIRONMENT = {
+    "EPICS_CA_AUTO_ADDR_LIST": "NO",
+    "EPICS_CA_ADDR_LIST": " ".join(f"127.0.0.1:{port}" for port in CA_PORTS),
+    "EPICS_CA_SERVER_PORT": str(CA_PORTS[0]),
+    "EPICS_CA_REPEATER_PORT": str(_REPEATER),
+    "EPICS_CAS_INTF_ADDR_LIST": "127.0.0.1",
+    "EPICS_CAS_AUTO_BEACON_ADDR_LIST": "NO",
+    "EPICS_CAS_BEACON_ADDR_LIST": "127.0.0.1",
+    "EPICS_CAS_BEACON_PORT": str(_REPEATER),
+    "EPICS_PVA_AUTO_ADDR_LIST": "NO",
+    "EPICS_PVA_ADDR_LIST": "127.0.0.1",
+    "EPICS_PVA_SERVER_PORT": str(_PVA),
+    "EPICS_PVA_BROADCAST_PORT": str(_PVA_SEARCH),
+    "EPICS_PVAS_INTF_ADDR_LIST": "127.0.0.1",
+    "EPICS_PVAS_AUTO_BEACON_ADDR_LIST": "NO",
+    "EPICS_PVAS_BEACON_ADDR_LIST": "127.0.0.1",
+    "EPICS_PVAS_SERVER_PORT": str(_PVA),
+    "EPICS_PVAS_BROADCAST_PORT": str(_PVA_SEARCH),
+}
