@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fofb_service.config import Config, load_config
@@ -20,6 +20,7 @@ from fofb_service.errors import FofbError
 from fofb_service.matrices import load_rings
 from fofb_service.supervisor import Supervisor
 
+from .records import Records
 from .server import run_until_signal, serve_control
 
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
@@ -62,7 +63,7 @@ def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
                     config,
                     pva,
                     prepare=lambda supervisor: _load_gains(supervisor, emulator),
-                    on_ready=lambda: print(_tour(config, ca_port), flush=True),
+                    on_ready=lambda records: _invite(records, ca_port),
                 )
             )
 
@@ -106,6 +107,16 @@ async def _load_gains(supervisor: Supervisor, emulator: subprocess.Popen[bytes])
         except FofbError as error:  # the operator can mend the settings through the PVs
             outcome, refused = f"no gains are loaded, as {error}", True
         supervisor.notices.say(f"{plane.plane.upper()}: {outcome}", refused)
+
+
+async def _invite(records: Records, ca_port: str) -> None:
+    """Print what to try, once the first of those commands has something to read."""
+    with suppress(FofbError, TimeoutError):
+        async with asyncio.timeout(10):
+            for view in records.scope.watch.views.values():
+                await view.await_current()
+    records.refresh()
+    print(_tour(records.config, ca_port), flush=True)
 
 
 def _tour(config: Config, ca_port: str) -> str:

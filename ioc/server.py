@@ -50,7 +50,7 @@ async def serve_control(
     config: Config,
     pva: bool,
     prepare: Callable[[Supervisor], Awaitable[None]] | None = None,
-    on_ready: Callable[[], None] = lambda: None,
+    on_ready: Callable[[Records], Work] | None = None,
 ) -> None:
     """The whole service. `prepare` runs before any client can connect."""
     async with Supervisor.start(config) as supervisor:
@@ -66,17 +66,21 @@ async def serve_control(
 async def serve_monitor(config: Config, pva: bool) -> None:
     """Spectra alone: no window, no store."""
     async with Watch(config, load_rings(config)) as watch:
-        await _serve(Records(Scope(watch, Health())), [watch.run], pva, lambda: None)
+        await _serve(Records(Scope(watch, Health())), [watch.run], pva)
 
 
 async def _serve(
-    records: Records, work: list[Callable[[], Work]], pva: bool, on_ready: Callable[[], None]
+    records: Records,
+    work: list[Callable[[], Work]],
+    pva: bool,
+    on_ready: Callable[[Records], Work] | None = None,
 ) -> None:
     def ready() -> None:
         log.info("serving %d PVs under %s", len(records.by_name), records.config.prefix)
         notify_systemd("READY=1")
         gc.freeze()  # so that later collections, which stall every client, have little to scan
-        on_ready()
+        if on_ready:
+            tasks.create_task(on_ready(records))
 
     try:
         async with asyncio.TaskGroup() as tasks:

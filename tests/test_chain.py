@@ -63,7 +63,12 @@ async def test_the_pvs_are_scipys_welch_of_the_frames_that_falib_reads(make_rig,
     await rig.put("Y:BPM", 5)
     await rig.put("Y:MODE", 2)
     ids = [*range(1, 174), *range(257, 429)]
-    command = [sys.executable, ROOT / "tests" / "falib_capture.py", rig.stream_port, tmp_path / "fa"]
+    command = [
+        sys.executable,
+        ROOT / "tests" / "falib_capture.py",
+        rig.stream_port,
+        tmp_path / "fa",
+    ]
     with subprocess.Popen(
         [*map(str, command + ids)], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as falib:

@@ -58,11 +58,26 @@ def test_a_disturbance_is_attenuated_as_s_predicts(shared, small_config, name, p
     np.testing.assert_allclose(ours, S, atol=1e-9)
 
 
+def test_the_loop_recovers_from_a_long_saturation(shared):
+    path = shared / "configs" / "diamond-two-array.toml"
+    config, ring, design = designed(path, output_limit_amps=0.0005)
+    pattern = ring.response @ np.random.default_rng(0).standard_normal(172)
+    push = Tone(pattern * 60_000 / np.abs(pattern).max(), 0)
+    simulation, dsp = closed_loop(config, "y", ring, design.gains, push)
+    assert np.abs(simulation.run(20_000)[1][-1]).max() == 500
+    push.pattern *= 0
+    orbit = simulation.run(10_000)[0][:, design.gains.selection.bpms]
+    assert dsp.port("y").status().trip is None
+    assert np.abs(orbit[3000:]).max() < 0.02 * np.abs(orbit).max()
+
+
 def test_the_disturbance_is_the_papers(shared):
     path = shared / "configs" / "diamond-two-array.toml"
     config, ring, design = designed(path, overrides=["emulator.seed=3"])
     simulation, _ = closed_loop(config, "y", ring, None)
-    um = np.vstack([simulation.run(10_000)[0][::10, design.gains.selection.bpms] for _ in range(40)])
+    um = np.vstack(
+        [simulation.run(10_000)[0][::10, design.gains.selection.bpms] for _ in range(40)]
+    )
     um = um / 1e3
     assert 0.7 < np.sqrt((um**2).mean()) < 1.4
     in_modes = ((um @ design.modes) ** 2).sum(axis=0)

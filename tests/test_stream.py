@@ -72,7 +72,9 @@ def test_the_bytes_are_the_archivers(flags, lead):
 
 def test_masks():
     assert Subscription.parse("S10-12,0,11,5", 256).ids == (0, 5, 10, 11, 12)
-    assert Subscription.parse(f"SR8{'0' * 62}DD", 256) == Subscription((0, 2, 3, 255), decimated=True)
+    assert Subscription.parse(f"SR8{'0' * 62}DD", 256) == Subscription(
+        (0, 2, 3, 255), decimated=True
+    )
 
 
 def test_a_refusal_in_pieces_is_reported_whole():
@@ -146,7 +148,8 @@ def test_configuration_queries(server):
 
 
 @pytest.mark.parametrize(
-    "command", [b"S\n", b"S256\n", b"S5-2\n", b"S1ZT\n", b"S1\r\n", b"SR00\n", b"X\n", b"\xff\n", b"S1"]
+    "command",
+    [b"S\n", b"S256\n", b"S5-2\n", b"S1ZT\n", b"S1\r\n", b"SR00\n", b"X\n", b"\xff\n", b"S1"],
 )
 def test_a_bad_command_gets_a_line_of_text(server, command):
     reply = ask(server, command)

@@ -109,9 +109,14 @@ def _db(gain: float) -> float:
 
 def _peak(loop: Loop, block: str, curve: dict[float, float], top: float) -> tuple[float, float]:
     """The highest norm up to the angle `top`, and where it is."""
+    from scipy.optimize import minimize_scalar  # slow to import
+
     angles, values = np.array(sorted(item for item in curve.items() if item[0] <= top)).T
     if not values.any():
         return 0.0, 0.0
+
+    def estimate(angle: float) -> float:
+        return _norm_estimate(getattr(loop.response(angle, None, np.complex64), block))
 
     # A summit between stops can be a little above both, so the runner-up gets a look too.
     padded = np.pad(values, 1)
@@ -119,17 +124,11 @@ def _peak(loop: Loop, block: str, curve: dict[float, float], top: float) -> tupl
     summits = summits[np.argsort(-values[summits])][:2]
     found = []
     for i in summits[values[summits] > 0.97 * values.max()].tolist():
-        near = {angles[j]: values[j] for j in range(max(i - 1, 0), min(i + 2, len(angles)))}
-        for _ in range(3 if len(near) == 3 else 0):
-            order = sorted(near)
-            best = min(max(order.index(max(near, key=near.__getitem__)), 1), len(order) - 2)
-            x = np.array(order[best - 1 : best + 2])
-            a, b, _ = np.polyfit((x - x[1]) / (x[2] - x[0]), [near[at] for at in x], 2)
-            if a >= 0 or -b * b / (4 * a) < 1e-4 * near[x[1]]:
-                break
-            vertex = float(np.clip(x[1] - b / (2 * a) * (x[2] - x[0]), x[0], x[2]))
-            near[vertex] = _norm_estimate(getattr(loop.response(vertex, None, np.complex64), block))
-        at = float(max(near, key=near.__getitem__))
+        at = float(angles[i])
+        if 0 < i < len(angles) - 1:
+            bounds, options = (angles[i - 1], angles[i + 1]), {"xatol": 0.02 * at, "maxiter": 8}
+            best = minimize_scalar(lambda angle: -estimate(angle), bounds=bounds, options=options)  # type: ignore[call-overload]
+            at = float(best.x) if -best.fun > values[i] else at
         found.append((_norm(loop, block, at), at))
     return max(found)
 

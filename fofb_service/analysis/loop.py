@@ -25,6 +25,14 @@ class Response:
     """To all the magnets' currents, after their lag. Δmax is the inverse of its norm."""
 
 
+def corrector_lags(table: PlaneConfig, sample_rate_hz: float) -> tuple[Filter, Filter]:
+    """The real slow and fast correctors: their lag, the hold's sample and the loop's delay."""
+    slow, fast = (
+        lag(hold_pole(hz, sample_rate_hz), table.delay_samples + 1) for hz in table.corrector_hz
+    )
+    return slow, fast
+
+
 class Loop:
     """With Q the stacked q K, P the plant and Pm the model, all turns on F = I + (P - Pm) Q.
 
@@ -49,11 +57,7 @@ class Loop:
     @classmethod
     def on(cls, ring: Ring, gains: GainSet, table: PlaneConfig, sample_rate_hz: float) -> Self:
         """These gains on `ring`, with the configuration's corrector dynamics and delay."""
-        slow, fast = (
-            lag(hold_pole(hz or table.slow_corrector_hz, sample_rate_hz), table.delay_samples + 1)
-            for hz in (table.slow_corrector_hz, table.fast_corrector_hz)
-        )
-        return cls(gains, ring.block(gains.selection), (slow, fast))
+        return cls(gains, ring.block(gains.selection), corrector_lags(table, sample_rate_hz))
 
     def difference(self, angle: float) -> Complexes:
         """F."""

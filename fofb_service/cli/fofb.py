@@ -7,6 +7,8 @@ from pathlib import Path
 from ..config import PLANES
 from . import data, gains
 from .common import Arguments, Commands, add_output, config_of, log_as_service
+from .history import history
+from .init import init
 
 
 def emulate(arguments: Arguments) -> None:
@@ -20,6 +22,13 @@ def emulate(arguments: Arguments) -> None:
 
     log_as_service()
     emulator.emulate(config, stop)
+
+
+def report(arguments: Arguments) -> None:
+    """Write the paper's figures for this design as one HTML page."""
+    from .report import write_report  # slow to import
+
+    write_report(arguments)
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -45,4 +54,25 @@ def main(argv: list[str] | None = None) -> int:
     commands.add("inspect", data.inspect, config=None, json=True).add_argument(
         "file", metavar="FILE"
     )
+
+    parser = commands.add("report", report)
+    parser.add_argument(
+        "--seconds", type=float, help="of beam in each run; default 200,000 samples"
+    )
+    add_output(parser, "F.html")
+
+    add_output(commands.add("export", gains.export, json=True), "DIR")
+
+    parser = commands.add("history", history, json=True)
+    parser.add_argument("--compare", dest="ids", nargs=2, metavar="ID", help="two sets' ids")
+    parser.add_argument("--audit", action="store_true", help="show who wrote what instead")
+    parser.add_argument("--limit", type=int, default=20, metavar="N", help="default 20; -1 for all")
+
+    parser = commands.add("init", init, config=None)
+    parser.add_argument("matrix", metavar="MATRIX")
+    parser.add_argument("y_matrix", nargs="?", metavar="Y_MATRIX", help="if each plane has a file")
+    parser.add_argument("--plane", choices=PLANES, help="configure only this plane")
+    parser.add_argument("--variable", help="the array to take, if the file holds several")
+    parser.add_argument("--units", help="if the file states none, such as mm/A")
+    parser.add_argument("-o", "--output", type=Path, default=Path("fofb.toml"), metavar="F.toml")
     return commands.run(argv)

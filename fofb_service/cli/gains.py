@@ -10,6 +10,7 @@ from ..analysis import Loop, analyse, failures
 from ..config import Config, Plane
 from ..design import Design, design_controller, write_gain_file
 from ..dsp import Bank, Protection, replay
+from ..dsp.export import Export, firmware_sources
 from ..errors import FofbError
 from ..files import replacing
 from ..matrices import Ring, load_ring
@@ -110,6 +111,31 @@ def analyse_design(arguments: Arguments) -> int:
             ]
     show(arguments, results, lines)
     return int(any(result["failures"] for result in results.values()))
+
+
+def export(arguments: Arguments) -> None:
+    """Write the sources that the published AMC540 firmware is built from."""
+    config, planes = config_of(arguments), {}
+    designs = {plane: design_plane(config, plane, for_hardware=True) for plane in config.planes}
+    for plane, (ring, each) in designs.items():
+        planes[plane] = Export(each.gains, ring.shape, config.planes[plane].output_limit_amps)
+    sources = firmware_sources(planes)
+    for plane, (ring, each) in designs.items():
+        loop = Loop.on(ring, each.gains, config.planes[plane], config.sample_rate_hz)
+        if failed := failures(analyse(loop, config.sample_rate_hz).figures, config.limits):
+            raise FofbError(f"plane {plane} fails the gate: {'; '.join(failed)}")
+    for name, text in sources.items():
+        with replacing(arguments.output / name) as file:
+            file.write(text.encode())
+
+    results = {}
+    lines = [f"wrote {len(sources)} files to {arguments.output}, for the firmware's gsvd/ folder"]
+    for plane, exported in planes.items():
+        counts = dict(zip(("GSVD_NY", "GSVD_NS", "GSVD_NF"), exported.counts, strict=True))
+        results[plane] = {"id": exported.gains.id, **counts}
+        settings = ", ".join(f"{name} to {count}" for name, count in counts.items())
+        lines.append(f"{plane}: gain set {exported.gains.id}; in GSVD_ctr.h, set {settings}")
+    show(arguments, results, lines)
 
 
 def _other_plant(config: Config, plane: Plane, file: str, ring: Ring) -> Ring:

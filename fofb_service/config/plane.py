@@ -128,5 +128,10 @@ class PlaneConfig(Tuning):
         return self
 
     @property
+    def corrector_hz(self) -> tuple[float, float]:
+        """Slow and fast. Without a fast array the second is the first."""
+        return self.slow_corrector_hz, self.fast_corrector_hz or self.slow_corrector_hz
+
+    @property
     def tuning(self) -> Tuning:
         return Tuning(**{name: getattr(self, name) for name in Tuning.model_fields})

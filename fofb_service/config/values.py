@@ -31,7 +31,10 @@ def resolve_path(value: object, info: ValidationInfo) -> Path:
     if not isinstance(value, str) or not value or "\0" in value:
         raise ValueError("must be a path in quotes")
     folder = Path() if isinstance(value, FromCommandLine) else (info.context or Path())
-    return (folder / Path(value).expanduser()).absolute()
+    path = (folder / Path(value).expanduser()).absolute()
+    # Tidy away "..", but keep any later link: a site may point it at a new matrix each shift.
+    tidy = next((parent for parent in path.parents if parent.name == ".."), None)
+    return tidy.resolve() / path.relative_to(tidy) if tidy else path
 
 
 def parse_numbers(value: object) -> tuple[int, ...]:

@@ -61,7 +61,7 @@ def design_filters(
         return lag(hold_pole(corrector_hz, sample_rate_hz), table.delay_samples + (not exact))
 
     slow_hz = (two_arrays and tuning.slow_bandwidth_hz) or tuning.bandwidth_hz
-    fast_corrector_hz = table.fast_corrector_hz or table.slow_corrector_hz
+    fast_corrector_hz = table.corrector_hz[1]
     qf = Filter(np.zeros(3), np.array([1.0, 0, 0]))
     if two_arrays:  # the fast array does what the slow one leaves of the whole bandwidth
         whole = inverse(tuning.bandwidth_hz, fast_corrector_hz)

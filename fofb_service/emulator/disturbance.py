@@ -22,8 +22,8 @@ class Resonance:
 
 
 RESONANCES = (
-    Resonance(0.2, 2, 0.40),  # microseism
-    Resonance(1, 4, 0.45),
+    Resonance(0.2, 3, 0.40),  # microseism
+    Resonance(1, 6, 0.45),
     Resonance(8, 0.6, 0.35),  # broad ground motion
     Resonance(20, 12, 0.65),  # girders
     Resonance(120, 30, 0.15),

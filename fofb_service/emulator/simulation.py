@@ -38,7 +38,7 @@ class Simulation:
         self._response_t = np.ascontiguousarray(-config.emulator.plant_gain * response.T, "f4")
 
         self._span = span = table.delay_samples + 1
-        corrector_hz = [table.slow_corrector_hz, table.fast_corrector_hz or table.slow_corrector_hz]
+        corrector_hz = table.corrector_hz
         self._lags = np.stack([_lag_matrix(hold_pole(hz, rate_hz), span) for hz in corrector_hz])
         self._fast = ring.fast if corrector_hz[0] != corrector_hz[1] else None
         # Row 0: each magnet's current at the last sample. Then the outputs still on their way.

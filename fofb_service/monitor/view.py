@@ -13,15 +13,13 @@ from .live import Monitor, PlaneMonitor
 from .snapshot import PlaneSpectra
 from .welch import integrated_motion
 
-LOG_BINS_PER_DECADE = 16
-
 
 class LogBins:
     """Groups of bins that widen with frequency. Averaging the density in each keeps the power."""
 
-    def __init__(self, frequency: Floats) -> None:
+    def __init__(self, frequency: Floats, per_decade: int = 16) -> None:
         count = len(frequency)
-        edges = np.geomspace(1, count, 2 + int(LOG_BINS_PER_DECADE * np.log10(count)))
+        edges = np.geomspace(1, count, 2 + int(per_decade * np.log10(count)))
         self._edges: Indices = np.unique(np.rint(edges).astype(np.intp))
         self.frequency = self._mean(frequency)
 
@@ -32,7 +30,7 @@ class LogBins:
         return np.interp(self._mean(np.arange(len(ibm), dtype=float)), np.arange(len(ibm)), ibm)
 
     def _mean(self, values: Floats) -> Floats:
-        return np.asarray(np.add.reduceat(values, self._edges[:-1]) / np.diff(self._edges))
+        return np.asarray(np.add.reduceat(values, self._edges[:-1], axis=-1) / np.diff(self._edges))
 
 
 class PlaneView:

@@ -1,0 +1,7 @@
+"""`fofb report`: the paper's figures for one machine, on one self-contained page."""
+
+from .beam import BeamRun, beam_figures
+from .page import Section, render_page
+from .theory import Sweep, sweep, theory_figures
+
+__all__ = ["BeamRun", "Section", "Sweep", "beam_figures", "render_page", "sweep", "theory_figures"]

@@ -1,0 +1,135 @@
+"""`fofb report`: gathers the sweeps and the emulator's runs, and writes the page."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from ..analysis import Loop, analyse, failures
+from ..analysis.report import BeamRun, Section, beam_figures, render_page, sweep, theory_figures
+from ..config import COMPENSATORS, Config, Plane, Tuning
+from ..design import Design, GainSet, design_controller
+from ..emulator import closed_loop
+from ..errors import FofbError
+from ..files import replacing
+from ..matrices import Ring, Selection
+from ..monitor import Welch, integrated_motion
+from ..monitor.view import LogBins
+from .common import Arguments
+from .gains import config_for_output, design_plane
+
+DEFAULT_SAMPLES = 200_000
+INTRODUCTION = (
+    "The figures of Kempf, Goulart and Duncan, “Control of Cross-Directional Systems using the "
+    "GSVD” (arXiv 2308.08631), for this configuration. They come from calculation and from the "
+    "emulator, whose disturbance is a model: none is a measurement of beam."
+)
+
+
+def write_report(arguments: Arguments) -> None:
+    config = config_for_output(arguments)
+    seconds = arguments.seconds
+    if seconds is not None and not 2000 <= seconds * config.sample_rate_hz <= 1e7:
+        raise FofbError("--seconds must give between 2,000 and 10,000,000 samples")
+    samples = DEFAULT_SAMPLES if seconds is None else round(seconds * config.sample_rate_hz)
+    if config.emulator.seed is None:  # every run must see the same disturbance
+        config = config.model_copy(
+            update={"emulator": config.emulator.model_copy(update={"seed": 0})}
+        )
+    designs = {plane: design_plane(config, plane) for plane in config.planes}
+    sections = [_section(config, plane, *designs[plane], samples) for plane in designs]
+    page = render_page(f"Orbit feedback design: {arguments.config.name}", INTRODUCTION, sections)
+    with replacing(arguments.output) as file:
+        file.write(page.encode(errors="replace"))
+    print(f"wrote {arguments.output}")
+
+
+def _progress(plane: Plane, doing: str) -> None:
+    print(f"{plane}: {doing} ...", file=sys.stderr, flush=True)
+
+
+def _section(config: Config, plane: Plane, ring: Ring, design: Design, samples: int) -> Section:
+    table, rate_hz, selection = config.planes[plane], config.sample_rate_hz, design.gains.selection
+
+    def variant(devices: Selection = selection, **changes: object) -> GainSet:
+        tuning = Tuning.model_validate(table.tuning.model_dump() | changes)
+        return design_controller(ring, devices, table, tuning, rate_hz).gains
+
+    loops: dict[str, GainSet | None] = {"Loop open": None}
+    if len(design.sigma_f):
+        variants = {"no compensators": variant(input_compensator="none", mu=0.0)}
+        variants |= {f"{c}, μ = {table.mu:g}": variant(input_compensator=c) for c in COMPENSATORS}
+        loops["Single array"] = variant(replace(selection, fast=selection.fast[:0]))
+        loops["Two arrays"] = design.gains
+    else:
+        variants = {"μ = 0": variant(mu=0.0), f"μ = {table.mu:g}": design.gains}
+        loops["Single array"] = design.gains
+
+    sweeps, runs = {}, {}
+    for name, gains in variants.items():
+        _progress(plane, f"frequency response ({name.replace('μ', 'mu')})")
+        sweeps[name] = sweep(Loop.on(ring, gains, table, rate_hz), rate_hz)
+    for name, closed_on in loops.items():
+        _progress(plane, f"emulating {samples / rate_hz:g} s ({name.lower()})")
+        runs[name] = _emulate(config, plane, ring, design, closed_on, samples)
+    _progress(plane, "drawing")
+    pictures = theory_figures(design, table, rate_hz, ring.units, sweeps)
+    pictures += beam_figures(runs, ring.name_bpms(selection.bpms[:1]))
+    title = "Horizontal plane (x)" if plane == "x" else "Vertical plane (y)"
+    return Section(title, _facts(config, plane, ring, design), pictures)
+
+
+def _emulate(
+    config: Config, plane: Plane, ring: Ring, design: Design, gains: GainSet | None, samples: int
+) -> BeamRun:
+    simulation, dsp = closed_loop(config, plane, ring, gains)
+    bpms, length = design.gains.selection.bpms, samples // 4
+    arrays = {"slow": gains.selection.slow, "fast": gains.selection.fast} if gains else {}
+    arrays = {name: correctors for name, correctors in arrays.items() if len(correctors)}
+    widths = [len(bpms), design.modes.shape[1], *map(len, arrays.values())]
+    welch = Welch(sum(widths), config.sample_rate_hz, length, bins=length // 10 + 1)
+    for start in range(-samples // 10, samples, 1000):  # the first tenth is for settling
+        bpm_nm, out_ua = simulation.run(1000)
+        orbit = bpm_nm[:, bpms]
+        if start >= 0:
+            outputs = (out_ua[:, correctors] for correctors in arrays.values())
+            welch.feed(np.hstack([orbit, orbit @ design.modes, *outputs]) / 1e3)
+    density, bins = welch.density(), LogBins(welch.frequency, per_decade=60)
+    bpm_asd, mode_asd, *corrector_asd = np.split(bins.asd(np.sqrt(density)), np.cumsum(widths)[:-1])
+    ibm = integrated_motion(density[: len(bpms)], welch.frequency[1])
+    return BeamRun(
+        bins.frequency,
+        bpm_asd,
+        np.array([bins.ibm(row) for row in ibm]),
+        mode_asd,
+        dict(zip(arrays, corrector_asd, strict=True)),
+        tripped=dsp.port(plane).status().trip is not None,
+    )
+
+
+def _facts(config: Config, plane: Plane, ring: Ring, design: Design) -> dict[str, str]:
+    table, rate_hz, gains = config.planes[plane], config.sample_rate_hz, design.gains
+    f = analyse(Loop.on(ring, gains, table, rate_hz), rate_hz).figures
+    failed = failures(f, config.limits)
+    tuning = f"bandwidth {table.bandwidth_hz:.4g} Hz, μ = {table.mu:g}"
+    if len(design.sigma_f):
+        tuning += f", slow array {table.slow_bandwidth_hz:.4g} Hz, {table.input_compensator}"
+    conditions = zip(("X", "Σs", "Σf"), design.conditions.values(), strict=True)
+    facts = {
+        "Gain set": gains.id,
+        "Gate": f"FAILS: {'; '.join(failed)}" if failed else "stable, and within the limits",
+        "Matrix": ring.origin,
+        "Devices": "{} BPMs, {} slow and {} fast correctors".format(
+            *map(len, vars(gains.selection).values())
+        ),
+        "Tuning": tuning,
+        "Condition numbers": ", ".join(f"κ({name}) = {k:.4g}" for name, k in conditions if k),
+    }
+    if f.stable:
+        facts["Peak of S"] = f"{f.peak_db:.2f} dB at {f.peak_hz:.4g} Hz"
+        facts["Low-frequency peak"] = f"{f.low_peak_db:.2f} dB at {f.low_peak_hz:.3g} Hz"
+        facts["Δmax"] = f"{f.delta_max:.3g} mm/A"
+        facts["Corrector effort"] = f"{f.slow_gain:.3g} A/mm slow, {f.fast_gain:.3g} A/mm fast"
+    if warnings := ring.select()[1] + design.warnings:
+        facts["Warnings"] = "; ".join(warnings)
+    return facts

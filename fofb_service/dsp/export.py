@@ -1,0 +1,133 @@
+"""The sources that the published AMC540 firmware takes in its gsvd/ folder.
+
+No text of the user's goes into them: only numbers, and the gain sets' ids.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from importlib.resources import files
+from string import Template
+
+import numpy as np
+
+from ..arrays import Floats
+from ..config import PLANES, Plane
+from ..design import Filter, GainSet
+from ..design.gains import FILTERS
+from ..errors import FofbError
+
+PADDED = {"BPMs": 128, "slow correctors": 128, "fast correctors": 64}
+
+
+@dataclass(frozen=True, eq=False)
+class Export:
+    gains: GainSet
+    ring_shape: tuple[int, int]
+    output_limit_amps: float
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """The firmware's GSVD_NY, GSVD_NS and GSVD_NF."""
+        return tuple(map(len, vars(self.gains.selection).values()))
+
+
+def _check_fit(planes: Mapping[Plane, Export]) -> None:
+    excess = [
+        f"plane {plane} has {count} {what}, but the firmware has room for {room}"
+        for plane, export in planes.items()
+        for count, (what, room) in zip(export.counts, PADDED.items(), strict=True)
+        if count > room
+    ]
+    if excess:
+        raise FofbError(f"the design does not fit: {'; '.join(excess)}")
+
+
+def firmware_sources(planes: Mapping[Plane, Export]) -> dict[str, str]:
+    """Each file's name and text."""
+    _check_fit(planes)
+    sources = {}
+    for plane, export in planes.items():
+        for stem, body in [("gain", _gains(export)), ("storage_ring_config", _devices(export))]:
+            guard = f"GSVD_{stem}_{plane}_H".upper()
+            sources[f"GSVD_{stem}_{plane}.h"] = (
+                f"{_banner({plane: export})}#ifndef {guard}\n#define {guard}\n\n{body}\n#endif\n"
+            )
+    for name in FILTERS:
+        coefficients = {
+            plane: _coefficients(name, getattr(planes[plane].gains, name), planes[plane])
+            if plane in planes
+            else f'#error "the configuration had no plane {plane}"'
+            for plane in PLANES
+        }
+        for ending in "ch":
+            template = Template((files(__package__) / f"export_filter.{ending}.in").read_text())
+            text = template.substitute(name=name, NAME=name.upper(), **coefficients)
+            sources[f"DTF_{name}.{ending}"] = _banner(planes) + text
+    return sources
+
+
+def _banner(planes: Mapping[Plane, Export]) -> str:
+    ids = ", ".join(f"{export.gains.id} ({plane})" for plane, export in planes.items())
+    return f"/* Written by `fofb export`; do not edit. Gain set {ids}. */\n"
+
+
+def _array(kind: str, name: str, section: str, items: list[str]) -> str:
+    rows = "".join(f"    {', '.join(items[i : i + 8])},\n" for i in range(0, len(items), 8))
+    return (
+        f'#ifdef SOC_C6678\n#pragma DATA_SECTION({name}, "{section}")\n'
+        f"#pragma DATA_ALIGN({name}, 64)\n#endif\n"
+        f"const {kind} {name}[{len(items)}] = {{\n{rows}}};\n"
+    )
+
+
+def _gains(export: Export) -> str:
+    gains, (ny, ns, nf) = export.gains, PADDED.values()
+    macros = {
+        "NY": export.ring_shape[0],
+        "NU": export.ring_shape[1],
+        "NS": export.counts[1],
+        "NF": export.counts[2],
+        "NS_PAD": ns,
+        "NF_PAD": nf,
+    }
+
+    def matrix(name: str, values: Floats, rows: int, columns: int) -> str:
+        padded = np.zeros((rows, columns), np.float32)
+        padded[: values.shape[0], : values.shape[1]] = values
+        items = [f"{value:.8e}f" if value else "0" for value in padded.flat]
+        return _array("float", f"GSVD_{name}_gain", ".gsvd_init", items)
+
+    return "\n".join(
+        [
+            "".join(f"#define GSVD_GAIN_{name} ({value})\n" for name, value in macros.items()),
+            "/* Row by row, padded with zeros. K is in A/nm, and P in nm/A. */",
+            matrix("Ks", gains.Ks * 1e-6, ns, ny),
+            matrix("Kf", gains.Kf * 1e-6, nf, ny),
+            matrix("Ps", gains.Ps * 1e6, ny, ns),
+            matrix("Pf", gains.Pf * 1e6, ny, nf),
+        ]
+    )
+
+
+def _devices(export: Export) -> str:
+    """C has no empty arrays, so a missing fast array gets one element that nothing reads."""
+    selection = vars(export.gains.selection).values()
+    return "\n".join(
+        _array("int", f"GSVD_{name}_TO_BPM", ".gsvd_shared", [str(i) for i in indices] or ["0"])
+        for name, indices in zip(("ID", "SLOW", "FAST"), selection, strict=True)
+    )
+
+
+def _coefficients(name: str, f: Filter, export: Export) -> str:
+    """A model is a delay and one tap; a q has up to three. The firmware's models work in nm."""
+    is_model = name.startswith("g")
+    b = f.b[-1:] if is_model else f.b
+
+    def macros(letter: str, values: Iterable[float], first: int) -> list[str]:
+        padded = [*values, 0.0, 0.0][: 3 - first]
+        return [f"#define {letter}{i} ({float(v)!r})" for i, v in enumerate(padded, first)]
+
+    lines = [*macros("B", b, 0), *macros("A", f.a[1:], 1), f"#define DELAY {len(f.b) - len(b)}"]
+    if not is_model:
+        lines.append(f"#define LIMIT_AMPS ({export.output_limit_amps!r})")
+    return "\n".join(lines)

@@ -1,0 +1,137 @@
+"""What clients may do, and what they cannot do to each other."""
+
+import asyncio
+import getpass
+import socket
+from pathlib import Path
+
+import aioca
+import caproto as ca
+import pytest
+
+from fofb_service.config.service import AccessConfig
+from ioc.access import Client, may_write
+
+
+class RawClient:
+    """Speaks Channel Access without a client library's manners, to the test's own IOC."""
+
+    def __init__(self, rig, user="raw", source="127.0.0.1"):
+        self.prefix, address = rig.prefix, ("127.0.0.1", rig.ca_port)
+        self.socket = socket.socket()
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        self.socket.settimeout(60)
+        self.socket.bind((source, 0))
+        self.socket.connect(address)
+        self.circuit = ca.VirtualCircuit(ca.CLIENT, address, 0)
+        self.send(ca.VersionRequest(0, 13), ca.HostNameRequest("localhost"))
+        self.send(ca.ClientNameRequest(user))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.socket.close()
+
+    def send(self, *commands):
+        self.socket.sendall(b"".join(self.circuit.send(*commands)))
+
+    def expect(self, *kinds):
+        while True:
+            commands, _ = self.circuit.recv(self.socket.recv(4096))
+            for command in commands:
+                self.circuit.process_command(command)
+            if found := [command for command in commands if isinstance(command, kinds)]:
+                return found[0]
+
+    def channel(self, name):
+        channel = ca.ClientChannel(self.prefix + name, self.circuit)
+        self.send(channel.create())
+        self.expect(ca.CreateChanResponse)
+        return channel
+
+    def write(self, name, value):
+        """Whether it succeeded. It is sent whatever access rights the server announced."""
+        self.send(self.channel(name).write([value], ca.ChannelType.DOUBLE, 1, notify=True))
+        reply = self.expect(ca.WriteNotifyResponse, ca.ErrorResponse)
+        return isinstance(reply, ca.WriteNotifyResponse)
+
+
+@pytest.mark.parametrize(
+    ("address", "allowed"),
+    [
+        ("127.0.0.1", True),
+        ("::1", True),
+        ("::ffff:127.0.0.1", True),
+        ("192.0.2.1", False),
+        ("", False),
+    ],
+)
+def test_without_an_access_table_only_loopback_writes(address, allowed):
+    assert may_write(AccessConfig(), Client("root", "localhost", address)) is allowed
+
+
+async def test_writers_are_named_by_address_and_user(rig):
+    await rig.start('access.writers=[{address = "127.0.0.2/31", users = ["operator"]}]')
+    assert not (await aioca.cainfo(f"{rig.prefix}Y:MU")).write
+    for user, source, allowed in [
+        ("operator", "127.0.0.1", False),
+        (getpass.getuser(), "127.0.0.3", False),
+        ("operator", "127.0.0.3", True),
+    ]:
+        assert await rig.get("Y:MU") == 0.5
+        with RawClient(rig, user, source) as client:
+            assert client.write("Y:MU", 2) is allowed
+        assert allowed or f"{user}@{source} may not write" in await rig.get("MESSAGE")
+    assert await rig.get("Y:MU") == 2
+
+
+async def test_readbacks_and_fields_cannot_be_written(rig):
+    await rig.start()
+    names = "Y:MU_RBV Y:STATE Y:PEAK HEARTBEAT Y:MU.HOPR Y:MU.DRVH Y:MU.DESC Y:IBM:MEAN.SEVR"
+    with RawClient(rig) as client:
+        for name in names.split():
+            assert not (await aioca.cainfo(rig.prefix + name)).write
+            assert not client.write(name, 1)
+        assert client.write("Y:MU.VAL", 4)
+    assert (await rig.get("Y:MU"), await rig.get("Y:MU.HOPR")) == (4, 1e9)
+
+
+async def test_a_client_that_stops_reading_harms_nobody(rig):
+    def resident_mb():
+        return int(Path(f"/proc/{rig.ioc.pid}/statm").read_text().split()[1]) * 4096 / 1e6
+
+    await rig.start("monitor.resolution_hz=10", "monitor.update_s=0.05", "monitor.average_s=1")
+    await rig.await_average("Y", 1)
+    updates = asyncio.Queue()
+    healthy = aioca.camonitor(f"{rig.prefix}Y:IBM:MEAN", updates.put_nowait, all_updates=True)
+    memory = []
+    for _ in range(3):  # each would queue far more than the 10,000 updates that freeze caproto
+        with RawClient(rig) as stalled:
+            channel = stalled.channel("Y:ASD")
+            stalled.send(*(channel.subscribe() for _ in range(600)))
+            await rig.await_value("CA_CLNT_CNT", 2)
+            await rig.await_value("CA_CLNT_CNT", 1)
+            while not updates.empty():
+                updates.get_nowait()
+            for _ in range(5):
+                await asyncio.wait_for(updates.get(), 60)
+            memory.append(resident_mb())
+    healthy.close()
+    print("resident MB after each stalled client:", memory)
+    assert rig.logs().count("it stopped reading") == 3
+    assert memory[-1] - memory[0] < 10
+
+
+async def test_ibm_alarm_limits(rig):
+    limits = "planes.y.ibm_warning_um=0.01", "planes.y.ibm_alarm_um=0.45", "planes.y.beam_size_um=5"
+    await rig.start(*limits)
+    await rig.await_average("Y", 2)
+    assert (await rig.get("Y:IBM:MEAN")).severity == (await rig.get("Y:IBM:FRACTION")).severity == 2
+    assert (await rig.get("X:IBM:MEAN")).severity == 0
+    await rig.load()
+    await rig.put("Y:LOOP", "Closed")
+    await rig.await_average("Y", 2)
+    assert (await rig.get("Y:IBM:MEAN")).severity == (await rig.get("Y:IBM:FRACTION")).severity == 1
+    assert await rig.get("Y:IBM:MEAN.SEVR") == "MINOR"
+    assert await rig.get("Y:IBM:MEAN.HIHI") == 0.45
