@@ -4,13 +4,27 @@ BIN := $(VENV)/bin
 RUNTIME := fofb_service/dsp/runtime
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch])
 
-.PHONY: demo test lint clean
+.PHONY: demo panel test lint bench soak generated clean
 
 demo: $(VENV)/.has-service
 	@exec $(BIN)/fofb-ioc demo
 
+panel: $(VENV)/.has-panel
+	@EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST=127.0.0.1 exec $(BIN)/fofb-ioc panel
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks
+
+soak: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks soak
+
+# The files that come from the PV table and the configuration's model. Tests check they are fresh.
+generated: $(VENV)/.has-service
+	$(BIN)/fofb-ioc generate -o db
+	$(BIN)/python tools/write_references.py docs
+
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

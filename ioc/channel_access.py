@@ -35,6 +35,8 @@ class _Circuit(VirtualCircuit):  # type: ignore[misc]
         """caproto's waits for the sending task, even from within that task."""
         sender, self._sub_task = self._sub_task, None  # type: ignore[has-type]
         await super()._on_disconnect()
+        self.unexpired_updates.clear()  # or they would wait for the garbage collector
+        self.subscription_queue = asyncio.Queue()
         if sender is not None and sender is not asyncio.current_task():
             sender.cancel()
 

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 import numpy as np
-from caproto import AlarmSeverity, CaprotoError, ChannelType
+from caproto import AlarmSeverity, ChannelType
 from caproto.asyncio.client import PV, Context
 
 from fofb_service.config.service import PermitConfig
@@ -27,10 +27,9 @@ async def follow_permit(permit: PermitConfig, report: Callable[[str | None], Non
                 refusal = await _refusal(pv, permit)
             heard = True
             report(refusal)
-        except (TimeoutError, CaprotoError, OSError):
+        except Exception:  # whatever went wrong, it is no permit
             if heard:
                 report(f"{permit.pv} is disconnected")
-            await context.broadcaster.search_now()
         await asyncio.sleep(POLL_S)
 
 

@@ -1,15 +1,24 @@
 """Ports and variables that keep EPICS on loopback. libca reads them once, at import."""
 
+import itertools
+import os
 import socket
-from contextlib import ExitStack
+
+# Below the ephemeral range, so that no outgoing connection takes one first; apart for each process.
+_FIRST = 10_000 + os.getpid() % 100 * 200
+_ports = itertools.cycle(range(_FIRST, _FIRST + 200))
 
 
 def free_ports(count):
-    with ExitStack() as stack:
-        probes = [stack.enter_context(socket.socket()) for _ in range(count)]
-        for probe in probes:
-            probe.bind(("127.0.0.1", 0))
-        return [probe.getsockname()[1] for probe in probes]
+    def is_free(port):
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                return False
+            return True
+
+    return list(itertools.islice(filter(is_free, _ports), count))
 
 
 *CA_PORTS, _REPEATER, _PVA, _PVA_SEARCH = free_ports(6)

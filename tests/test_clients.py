@@ -2,59 +2,14 @@
 
 import asyncio
 import getpass
-import socket
 from pathlib import Path
 
 import aioca
-import caproto as ca
 import pytest
+from raw_client import RawClient
 
 from fofb_service.config.service import AccessConfig
 from ioc.access import Client, may_write
-
-
-class RawClient:
-    """Speaks Channel Access without a client library's manners, to the test's own IOC."""
-
-    def __init__(self, rig, user="raw", source="127.0.0.1"):
-        self.prefix, address = rig.prefix, ("127.0.0.1", rig.ca_port)
-        self.socket = socket.socket()
-        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-        self.socket.settimeout(60)
-        self.socket.bind((source, 0))
-        self.socket.connect(address)
-        self.circuit = ca.VirtualCircuit(ca.CLIENT, address, 0)
-        self.send(ca.VersionRequest(0, 13), ca.HostNameRequest("localhost"))
-        self.send(ca.ClientNameRequest(user))
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.socket.close()
-
-    def send(self, *commands):
-        self.socket.sendall(b"".join(self.circuit.send(*commands)))
-
-    def expect(self, *kinds):
-        while True:
-            commands, _ = self.circuit.recv(self.socket.recv(4096))
-            for command in commands:
-                self.circuit.process_command(command)
-            if found := [command for command in commands if isinstance(command, kinds)]:
-                return found[0]
-
-    def channel(self, name):
-        channel = ca.ClientChannel(self.prefix + name, self.circuit)
-        self.send(channel.create())
-        self.expect(ca.CreateChanResponse)
-        return channel
-
-    def write(self, name, value):
-        """Whether it succeeded. It is sent whatever access rights the server announced."""
-        self.send(self.channel(name).write([value], ca.ChannelType.DOUBLE, 1, notify=True))
-        reply = self.expect(ca.WriteNotifyResponse, ca.ErrorResponse)
-        return isinstance(reply, ca.WriteNotifyResponse)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +62,7 @@ async def test_a_client_that_stops_reading_harms_nobody(rig):
     healthy = aioca.camonitor(f"{rig.prefix}Y:IBM:MEAN", updates.put_nowait, all_updates=True)
     memory = []
     for _ in range(3):  # each would queue far more than the 10,000 updates that freeze caproto
-        with RawClient(rig) as stalled:
+        with RawClient(rig, buffer_bytes=4096) as stalled:
             channel = stalled.channel("Y:ASD")
             stalled.send(*(channel.subscribe() for _ in range(600)))
             await rig.await_value("CA_CLNT_CNT", 2)

@@ -258,7 +258,7 @@ async def test_a_stream_that_repeats_jumps_and_is_cut(rig):
         await rig.await_value("Y:STATE", "Open")
         await rig.load()
         await rig.put("Y:LOOP", "Closed")
-        await rig.await_value("STREAM:FRAMES", bool)
+        await rig.await_value("STREAM:FRAMES", lambda frames: frames > 30_000)
         loop = Undisturbed(rig)
 
         meddler.faults = [2, 1, 0, 0]  # copies of each block, last first

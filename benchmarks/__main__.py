@@ -1,0 +1,34 @@
+"""python -m benchmarks [NAME ...]: everything but the soak by default."""
+
+import asyncio
+import inspect
+import sys
+
+from . import kernels, scaling, service
+
+BENCHMARKS = {
+    "step": kernels.step,
+    "spectra": kernels.spectra,
+    "gsvd": kernels.gsvd_and_compute,
+    "emulator": kernels.emulator,
+    "reads": service.reads,
+    "diamond2": service.diamond2,
+    "scaling": scaling.scaling,
+    "soak": service.soak,
+}
+
+
+async def main(names):
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"unknown: {', '.join(unknown)}; there are {', '.join(BENCHMARKS)}")
+    print("| What | Ours | Baseline | Result | Target | |\n|---|---|---|---|---|---|")
+    missed = False
+    for name in names or list(BENCHMARKS)[:-1]:
+        rows = BENCHMARKS[name]()
+        for row in await rows if inspect.iscoroutine(rows) else rows:
+            print(row, flush=True)
+            missed |= row.met is False
+    return int(missed)
+
+
+sys.exit(asyncio.run(main(sys.argv[1:])))

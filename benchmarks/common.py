@@ -1,0 +1,47 @@
+"""Timing, the table's rows, and the configurations that are measured."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from rings import ROOT
+
+from fofb_service.config import format_numbers
+
+DIAMOND2 = ROOT / "deploy" / "diamond2-model.toml"
+DIAMOND = ROOT / "ioc" / "demo.toml"
+
+
+def paper_sized():
+    """Overrides that give the demo's Diamond the paper's 96 BPMs, 96 slow and 64 fast magnets."""
+    slow = np.linspace(1, 172, 96).round().astype(int)
+    rest = np.setdiff1d(np.arange(1, 173), slow)
+    fast = rest[np.linspace(0, len(rest) - 1, 64).round().astype(int)]
+    devices = {"bpms": slow + (slow > 76), "slow": slow, "fast": fast}
+    return [f'planes.{p}.{k}="{format_numbers(v)}"' for p in "xy" for k, v in devices.items()]
+
+
+@dataclass(frozen=True)
+class Row:
+    what: str
+    ours: str
+    baseline: str = ""
+    result: str = ""
+    target: str = ""
+    met: bool | None = None
+
+    def __str__(self):
+        verdict = "" if self.met is None else "met" if self.met else "MISSED"
+        cells = self.what, self.ours, self.baseline, self.result, self.target, verdict
+        return f"| {' | '.join(cells)} |"
+
+
+def best_times(*jobs, rounds):
+    """The least seconds for each. They take turns, so that a noisy spell hits them alike."""
+    best = [np.inf] * len(jobs)
+    for _ in range(rounds):
+        for i, job in enumerate(jobs):
+            began = time.perf_counter()
+            job()
+            best[i] = min(best[i], time.perf_counter() - began)
+    return best
