@@ -94,11 +94,17 @@ async def diamond2():
 
 
 async def soak():
-    def usage():
-        status = Path(f"/proc/{rig.ioc.pid}/status").read_text().split()
-        ticks = Path(f"/proc/{rig.ioc.pid}/stat").read_text().split()[13:15]
+    def usage_of(pid):
+        status = Path(f"/proc/{pid}/status").read_text().split()
+        ticks = Path(f"/proc/{pid}/stat").read_text().split()[13:15]
         sizes = (int(status[status.index(key) + 1]) * 1024 / 1e6 for key in ("VmRSS:", "VmHWM:"))
-        return time.monotonic(), sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), *sizes
+        return np.array([sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), *sizes])
+
+    def usage():
+        """Of the IOC and its computing child together."""
+        lists = Path(f"/proc/{rig.ioc.pid}/task").glob("*/children")
+        (child,) = (pid for path in lists for pid in path.read_text().split())
+        return time.monotonic(), *(usage_of(rig.ioc.pid) + usage_of(child))
 
     with rig_for(DIAMOND, *paper_sized()) as rig:
         await rig.start()

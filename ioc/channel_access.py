@@ -6,6 +6,7 @@ This and channels.py are the only code that relies on caproto's internals.
 import asyncio
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from caproto import CaprotoError
@@ -26,6 +27,13 @@ class _Circuit(VirtualCircuit):  # type: ignore[misc]
         super().__init__(*arguments)
         # When caproto's bounded queue fills, every client's monitors stop for good.
         self.subscription_queue: asyncio.Queue[object] = asyncio.Queue()
+
+    async def get_from_sub_queue(self, timeout: float | None = None) -> object:
+        """caproto's makes a task for each update, which costs more than sending it."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                return await self.subscription_queue.get()
+        return None
 
     async def command_queue_loop(self) -> None:
         PEER.set(self.circuit.address[0])

@@ -26,6 +26,7 @@ class Health:
 
     @property
     def memory_bytes(self) -> int:
+        """Of this process, without the child that computes."""
         return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
 
     def beat(self) -> None:

@@ -27,6 +27,13 @@ def run(*command, **options):
     return subprocess.run([BIN / program, *arguments], capture_output=True, text=True, **options)
 
 
+def alive(pid):
+    try:
+        return "zombie" not in Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return False
+
+
 async def until(condition, what="the condition"):
     """Wait until `condition`, a function or a coroutine function, gives something true."""
     deadline = time.monotonic() + PATIENCE_S

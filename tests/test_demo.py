@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from rig import BIN, until
+from rig import BIN, alive, until
 from rings import ROOT
 
 
@@ -25,13 +25,6 @@ async def try_demo(rig, program, *arguments, paste=True):
         before, after = map(float, re.findall(r"IBM:MEAN +\[(.*)\]", output))
         assert 0 < after < before / 2
     return demo, emulator
-
-
-def alive(pid):
-    try:
-        return "zombie" not in Path(f"/proc/{pid}/status").read_text()
-    except OSError:
-        return False
 
 
 async def test_the_printed_commands_work_and_ctrl_c_stops_both_processes(rig):

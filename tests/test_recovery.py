@@ -9,11 +9,12 @@ import sqlite3
 import subprocess
 import time
 from contextlib import closing
+from pathlib import Path
 
 import aioca
 import numpy as np
 import pytest
-from rig import run, until
+from rig import alive, run, until
 from rings import BPMS, bank_for, designed, random_matrix
 
 from fofb_service.dsp import LoopState
@@ -89,6 +90,21 @@ async def test_a_restarted_ioc_adopts_and_flags_a_set_it_does_not_know(rig, smal
     await rig.put("Y:ROLLBACK", 1)
     assert await rig.get("Y:GAINS_RBV") == known
     await rig.await_value("Y:ALARM:GAINS", "")
+
+
+async def test_a_computation_that_dies_is_only_a_refusal(rig):
+    def child():
+        lists = Path(f"/proc/{rig.ioc.pid}/task").glob("*/children")
+        return [int(pid) for path in lists for pid in path.read_text().split()]
+
+    await rig.start()
+    refusal = asyncio.ensure_future(rig.refused("Y:COMPUTE", 1, "the computation died"))
+    os.kill(*await until(child), signal.SIGKILL)
+    await refusal
+    assert await rig.load()
+    (pid,) = child()
+    rig.stop(rig.ioc, signal.SIGKILL)
+    await until(lambda: not alive(pid))
 
 
 async def test_a_second_ioc_is_refused(rig, tmp_path):

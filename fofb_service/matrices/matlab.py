@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
 from numpy.typing import NDArray
 
 from ..config import MAX_DEVICES
@@ -89,6 +88,8 @@ def _mat5_index(stream: IO[bytes]) -> Iterator[tuple[str, int, tuple[int, ...], 
 
 
 def read_mat5(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
+    import scipy.io  # slow to import
+
     wanted = []
     for name, kind, shape, size in _mat5_index(stream):
         if not name or len(shape) != 2 or (variable or name).partition(".")[0] != name:

@@ -141,7 +141,7 @@ def record_spectra(record: Record, rate_hz: float, resolution_hz: float) -> dict
     for start, piece in record.pieces():
         if start in record.gaps:
             welch.gap()
-        if origin is None:  # a large offset would cost float32 its small signal
+        if origin is None:  # float32 cannot hold every int32, but it can their small differences
             origin = piece[0].astype(float)
         welch.feed(piece - origin)
     density = welch.density()

@@ -1,18 +1,16 @@
 """Welch's estimate, fed piece by piece: periodic Hann window, half overlap, mean removed."""
 
 from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..errors import FofbError
 
-_TILE_BYTES = 400_000  # of samples transformed at once, so that the work stays in the cache
-_CHUNK = 256  # samples transposed at once, for the same reason
+_LANES = 8  # channels transformed together: few enough to stay in the cache
+_CHUNK = 256  # samples taken in at once, for the same reason
 
 
 def segment_length(rate_hz: float, resolution_hz: float) -> int:
@@ -29,15 +27,6 @@ def integrated_motion(density: Floats, bin_hz: float) -> Floats:
     power = np.zeros(density.shape)
     np.cumsum(density[..., 1:], axis=-1, dtype=float, out=power[..., 1:])
     return np.sqrt(power * bin_hz)
-
-
-@dataclass
-class _Bucket:
-    """The sum of a few successive segments' squared transforms."""
-
-    power: Floats
-    first_sample: int
-    segments: int = 0
 
 
 class Welch:
@@ -59,88 +48,106 @@ class Welch:
         dtype: type[np.floating[Any]] = np.float32,
     ) -> None:
         self.frequency = np.fft.rfftfreq(length, 1 / rate_hz)[:bins]
+        self._channels, self._per_bucket = channels, per_bucket
         self._length, self._hop = length, length - length // 2
-        self._per_bucket = per_bucket
-        self._window = (0.5 - 0.5 * np.cos(2 * np.pi * np.arange(length) / length)).astype(dtype)
-        scale = np.full(length // 2 + 1, 2 / (rate_hz * np.sum(self._window**2, dtype=float)))
+        window = 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(length) / length)
+        self._window = np.repeat(window.astype(dtype)[:, None], _LANES, axis=1)
+        scale = np.full(length // 2 + 1, 2 / (rate_hz * np.sum(window**2)))
         scale[[0] if length % 2 else [0, -1]] /= 2
         self._scale = scale[:bins]
-        # A ring of samples. The segment that is filling begins at column `_start`.
-        self._samples = np.empty((channels, length), dtype)
-        rows = max(8, _TILE_BYTES // self._samples[:1].nbytes // 8 * 8)
-        self._tile = np.empty((min(rows, channels), length), dtype)
-        self._start = self._filled = self._fed = 0
-        self._buckets: deque[_Bucket] = deque(maxlen=buckets)
+
+        # Channels lie side by side in tiles, as frames bring them and as a vectorised FFT wants
+        # them. Each tile is a ring, in which the segment that is filling begins at `_start`.
+        tiles = -(-channels // _LANES)
+        self._samples = np.zeros((tiles, length, _LANES), dtype)
+        self._chunk = np.zeros((_CHUNK, tiles * _LANES), dtype)
+        self._origin = self._chunk[0].copy()
+        self._windowed = np.empty_like(self._window)
+        # Each channel's sum over this segment's first hop, and over the rest of it.
+        self._sums = np.zeros((2, tiles * _LANES))
+        # Sums of squared transforms, used in turn. A sum without end would stall in float32.
+        shape = buckets, tiles, len(self.frequency), _LANES
+        self._power = np.zeros(shape, dtype if per_bucket else float)
+        self._start = self._filled = self._fed = self._added = 0
+        self._first_samples: deque[int] = deque(maxlen=buckets)
 
     @property
     def segments(self) -> int:
-        return sum(bucket.segments for bucket in self._buckets)
+        if self._per_bucket is None:
+            return self._added
+        return len(self._first_samples) * self._per_bucket - -self._added % self._per_bucket
 
     @property
     def span(self) -> int:
         """Samples fed since the oldest in the average."""
-        return self._fed - self._buckets[0].first_sample
+        return self._fed - self._first_samples[0]
 
     @property
     def until_bucket(self) -> int:
         """How many more samples complete a group of segments."""
         per_bucket = self._per_bucket or 1
-        done = self._buckets[-1].segments % per_bucket if self._buckets else 0
-        return self._length - self._filled + (per_bucket - done - 1) * self._hop
+        return self._length - self._filled + (-1 - self._added) % per_bucket * self._hop
 
     def gap(self) -> None:
         """The next sample does not follow the last, so no segment may hold both."""
         self._start = self._filled = 0
+        self._sums.fill(0)
 
     def restart(self) -> None:
         self.gap()
-        self._buckets.clear()
+        self._added = 0
+        self._first_samples.clear()
 
     def feed(self, samples: NDArray[Any]) -> None:
         """Take samples x channels."""
+        lanes = np.dtype((np.void, _LANES * self._chunk.itemsize))  # moved as one item
         while len(samples):
-            at = (self._start + self._filled) % self._length
-            count = min(len(samples), _CHUNK, self._length - self._filled, self._length - at)
-            self._samples[:, at : at + count] = samples[:count].T
-            samples = samples[count:]
+            at, late = (self._start + self._filled) % self._length, self._filled >= self._hop
+            room = (self._length if late else self._hop) - self._filled
+            count = min(len(samples), _CHUNK, room, self._length - at)
+            chunk = self._chunk[:count]
+            chunk[:, : self._channels], samples = samples[:count], samples[count:]
+            if not self._filled:  # a large offset would cost float32 its small signal
+                self._origin = np.median(chunk, axis=0)
+            chunk -= self._origin
+            self._sums[int(late)] += chunk.sum(axis=0, dtype=float)
+            self._samples.view(lanes)[:, at : at + count, 0] = chunk.view(lanes).T
             self._filled += count
             self._fed += count
             if self._filled == self._length:
                 self._add_segment()
                 self._start = (self._start + self._hop) % self._length
                 self._filled -= self._hop
+                self._sums[0], self._sums[1] = self._sums[1], 0
 
     def density(self) -> Floats:
         """Channels x bins, in the samples' units squared per Hz."""
-        total = self._buckets[0].power.copy()
-        for bucket in list(self._buckets)[1:]:
-            total += bucket.power
-        total *= (self._scale / self.segments).astype(total.dtype)
-        return total
-
-    def _open_bucket(self) -> _Bucket:
-        if not self._buckets or self._buckets[-1].segments == self._per_bucket:
-            if len(self._buckets) == self._buckets.maxlen:
-                power = self._buckets.popleft().power
-                power.fill(0)
-            else:
-                # A sum without end would stop growing in float32.
-                dtype = self._samples.dtype if self._per_bucket else float
-                power = np.zeros((len(self._samples), len(self.frequency)), dtype)
-            self._buckets.append(_Bucket(power, self._fed - self._length))
-        return self._buckets[-1]
+        used = self._power[: len(self._first_samples)]
+        density = np.empty((used.shape[1], _LANES, len(self.frequency)), used.dtype)
+        scale = (self._scale / self.segments).astype(used.dtype)
+        for tile, rows in enumerate(density):
+            np.multiply(used[:, tile].sum(axis=0).T, scale, out=rows)
+        return density.reshape(-1, len(self.frequency))[: self._channels]
 
     def _add_segment(self) -> None:
-        bucket = self._open_bucket()
-        older = self._length - self._start
-        for row in range(0, len(self._samples), len(self._tile)):
-            samples = self._samples[row : row + len(self._tile)]
-            tile = self._tile[: len(samples)]
-            mean = samples.mean(axis=1, keepdims=True)
-            np.subtract(samples[:, self._start :], mean, out=tile[:, :older])
-            np.subtract(samples[:, : self._start], mean, out=tile[:, older:])
-            tile *= self._window
-            parts = scipy.fft.rfft(tile)[:, : len(self.frequency)].view(tile.dtype)
+        import scipy.fft  # slow to import; NumPy's does not work on channels side by side
+
+        bucket, place = divmod(self._added, self._per_bucket or self._added + 1)
+        if place == 0:
+            self._first_samples.append(self._fed - self._length)
+        start, older, windowed = self._start, self._length - self._start, self._windowed
+        # Through this window, a constant shows only in bins 0 and 1. So the mean comes out there.
+        means = self._sums.sum(axis=0).reshape(-1, 1, _LANES) * [[0.5], [-0.25]]
+        powers = self._power[bucket % len(self._power)]
+        for samples, mean, power in zip(self._samples, means, powers, strict=True):
+            np.multiply(samples[start:], self._window[:older], out=windowed[:older])
+            np.multiply(samples[:start], self._window[older:], out=windowed[older:])
+            spectrum = scipy.fft.rfft(windowed, axis=0)
+            spectrum[:2] -= mean
+            parts = spectrum[: len(power)].view(windowed.dtype).ravel()
             np.square(parts, out=parts)
-            bucket.power[row : row + len(tile)] += parts[:, ::2] + parts[:, 1::2]
-        bucket.segments += 1
+            if place == 0:
+                np.add(parts[::2], parts[1::2], out=power.ravel())
+            else:
+                power += (parts[::2] + parts[1::2]).reshape(power.shape)
+        self._added += 1

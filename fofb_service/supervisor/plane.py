@@ -4,7 +4,6 @@ import asyncio
 import json
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,12 +15,13 @@ from ..design import GainSet
 from ..dsp import Bank, LoopState, Protection
 from ..errors import FofbError
 from ..monitor import PlaneView
-from .candidate import Candidate, Entry, compute, matrix_change, matrix_path, recheck
+from .candidate import Candidate, Entry, matrix_change, matrix_path, recheck
 from .keeper import Keeper, StoreError
 from .link import Link
 from .loop_control import LoopControl
 from .settings import Settings
 from .store import Load
+from .worker import Worker
 
 
 class PlaneSupervisor:
@@ -34,7 +34,7 @@ class PlaneSupervisor:
         view: PlaneView,
         link: Link,
         keeper: Keeper,
-        worker: Executor,
+        worker: Worker,
         no_permit: Callable[[], str | None],
     ) -> None:
         self.config, self.plane, self.view, self.link = config, plane, view, link
@@ -103,7 +103,9 @@ class PlaneSupervisor:
         """A candidate that fails the gate is still a result, with figures to look at."""
         async with self.turn:
             self.candidate = None
-            self.candidate = candidate = await self._compute(self.settings)
+            self.candidate = candidate = await self._worker.compute(
+                self.config, self.plane, self.settings
+            )
         entry = candidate.entry
         if candidate.failures:
             verdict = f"it fails the gate: {'; '.join(candidate.failures)}"
@@ -140,7 +142,7 @@ class PlaneSupervisor:
             settings = last.settings if last else self._configured
             if bank and not self.running:
                 settings = Settings.behind(bank.gains, self.shape)
-            fresh = await self._compute(settings)
+            fresh = await self._worker.compute(self.config, self.plane, settings)
             if fresh.failures:
                 raise FofbError(f"the new gains fail the gate: {'; '.join(fresh.failures)}")
             limit = self.config.reload.max_matrix_change
@@ -191,11 +193,6 @@ class PlaneSupervisor:
     async def _save_settings(self, settings: Settings) -> None:
         text = settings.dump(self._configured)
         await self._keeper.call(lambda store: store.put(f"{self.plane}.settings", text))
-
-    async def _compute(self, settings: Settings) -> Candidate:
-        return await asyncio.get_running_loop().run_in_executor(
-            self._worker, compute, self.config, self.plane, settings
-        )
 
     async def _send(self, bank: Bank) -> None:
         port, _ = self.link.online()

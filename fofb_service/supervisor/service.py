@@ -5,8 +5,7 @@ import json
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from typing import Self
 
 from ..config import Config, Plane
@@ -21,6 +20,7 @@ from .postmortem import PostMortems
 from .schedule import Schedule
 from .store import AuditEntry
 from .watch import Watch
+from .worker import Worker
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ PERMIT_GRACE_S = 5.0  # a restarted IOC leaves the loop alone while its permit f
 
 
 class Supervisor:
-    def __init__(self, watch: Watch, keeper: Keeper, window: Window, worker: ThreadPoolExecutor):
+    def __init__(self, watch: Watch, keeper: Keeper, window: Window, worker: Worker):
         self.watch, self.keeper = watch, keeper
         self.config = config = watch.config
         self.notices, self.schedule = watch.notices, Schedule(config.reload)
@@ -69,7 +69,7 @@ class Supervisor:
             await keeper.check(thorough=True)
             rings = {plane: await _first_ring(config, plane, keeper) for plane in config.planes}
             watch = await stack.enter_async_context(Watch(config, rings, config.postmortem.seconds))
-            self = cls(watch, keeper, window, stack.enter_context(ThreadPoolExecutor(1, "compute")))
+            self = cls(watch, keeper, window, stack.enter_context(closing(Worker())))
             await self._adopt()
             yield self
 

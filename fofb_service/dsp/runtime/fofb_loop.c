@@ -145,9 +145,12 @@ static void run_sample(fofb *self, const int32_t *bpm_nm, int32_t *out_ua)
 
     for (size_t c = 0, count = self->correctors; c < count; c++)
         out_ua[c] = 0;
-    if (is_driving(self))
+    if (is_driving(self)) {
+        const uint32_t *corrector = self->running->corrector;
+        const int32_t *rounded = self->rounded;
         for (size_t i = 0, count = self->running->nu; i < count; i++)
-            out_ua[self->running->corrector[i]] = self->rounded[i];
+            out_ua[corrector[i]] = rounded[i];
+    }
     self->shared_status[FOFB_STATUS_RAMP] = (uint32_t)(1000.0 * self->level);
     self->shared_status[FOFB_STATUS_SAMPLE] = ++self->status[FOFB_STATUS_SAMPLE];
 }
