@@ -10,7 +10,7 @@ demo: $(VENV)/.has-service
 	@exec $(BIN)/fofb-ioc demo
 
 panel: $(VENV)/.has-panel
-	@EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST=127.0.0.1 exec $(BIN)/fofb-ioc panel
+	@exec $(BIN)/fofb-ioc panel
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks

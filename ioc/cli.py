@@ -1,12 +1,16 @@
 """The arguments of `fofb-ioc`."""
 
+import os
 import sys
 
-from fofb_service.cli.common import Arguments, Commands, config_of, log_as_service
+from fofb_service.cli.common import Arguments, Commands, add_output, config_of, log_as_service
+from fofb_service.config import load_config
+from fofb_service.files import replacing
 
 from .client import request_reload
-from .demo import run_demo
+from .demo import DEMO_CONFIG, LOOPBACK_ENVIRONMENT, run_demo
 from .server import run_until_signal, serve_control, serve_monitor
+from .site_files import site_files
 
 
 def run(arguments: Arguments) -> None:
@@ -39,6 +43,28 @@ def reload(arguments: Arguments) -> int:
     return int(not succeeded)
 
 
+def generate(arguments: Arguments) -> None:
+    """Write the EPICS database, the archiver's request, the alarm tree and the Phoebus panel.
+
+    Without CONFIG they are the demo's. For another prefix, add --set prefix=PREFIX.
+    """
+    files = site_files(load_config(arguments.config or DEMO_CONFIG, arguments.set))
+    for name, text in files.items():
+        with replacing(arguments.output / name) as file:
+            file.write(text.encode())
+    print(f"wrote {', '.join(files)} to {arguments.output}")
+
+
+def panel(arguments: Arguments) -> int:
+    """Open the operator panel in PyDM. Without CONFIG it is the demo's, on loopback."""
+    config = load_config(arguments.config or DEMO_CONFIG, arguments.set)
+    if arguments.config is None:
+        os.environ.update(LOOPBACK_ENVIRONMENT)
+    from .panel.pydm import show_panel
+
+    return show_panel(config.prefix, list(config.planes))
+
+
 def main(argv: list[str] | None = None) -> int:
     commands = Commands("fofb-ioc", "The fast orbit feedback IOC.")
     for parser in (
@@ -50,4 +76,6 @@ def main(argv: list[str] | None = None) -> int:
     commands.add("reload", reload).add_argument(
         "--timeout", type=float, default=60.0, metavar="SECONDS"
     )
+    add_output(commands.add("generate", generate, config="optional"), "DIR")
+    commands.add("panel", panel, config="optional")
     return commands.run(argv)

@@ -12,7 +12,7 @@ os.environ.update(network.ENVIRONMENT)
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
-from rig import Rig  # noqa: E402
+from rig import Rig, need  # noqa: E402
 from rings import SHARED, write_small_config  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -22,9 +22,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared():
     """Reference data that the project may not redistribute."""
-    if not (SHARED / "data").is_dir():
-        reason = f"the reference data is not in {SHARED}"
-        pytest.fail(reason) if os.getenv("CI") else pytest.skip(reason)
+    need((SHARED / "data").is_dir(), f"the reference data is not in {SHARED}")
     return SHARED
 
 

@@ -27,6 +27,12 @@ def run(*command, **options):
     return subprocess.run([BIN / program, *arguments], capture_output=True, text=True, **options)
 
 
+def need(present, reason):
+    """Skip without it, except in CI, which provides it."""
+    if not present:
+        (pytest.fail if os.getenv("CI") else pytest.skip)(reason)
+
+
 def alive(pid):
     try:
         return "zombie" not in Path(f"/proc/{pid}/status").read_text()

@@ -112,17 +112,14 @@ def _is_number(cell: str) -> bool:
 
 
 def _find_delimiter(sample: list[str]) -> str:
-    """The one that yields most numbers. A tab, semicolon or bar outranks a comma or a space."""
+    """The one that yields the most numbers, less whatever else it yields."""
 
-    def numbers(delimiter: str) -> int:
-        cells = (_split(text, delimiter) for text in sample)
-        return sum(sum(map(_is_number, row)) for row in cells if len(row) > 1)
+    def merit(delimiter: str) -> tuple[bool, int]:
+        rows = [row for text in sample if len(row := _split(text, delimiter)) > 1]
+        numbers = [_is_number(cell) for row in rows for cell in row if cell]
+        return any(numbers), 2 * sum(numbers) - len(numbers)
 
-    counts = {delimiter: numbers(delimiter) for delimiter in _DELIMITERS}
-    for delimiter in _DELIMITERS[:3]:
-        if counts[delimiter] and counts[delimiter] >= counts[" "]:
-            return delimiter
-    return "," if counts[","] >= counts[" "] else " "
+    return max(_DELIMITERS, key=merit)
 
 
 def _is_data(row: _Row) -> bool:

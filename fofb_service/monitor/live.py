@@ -76,16 +76,17 @@ class PlaneMonitor:
         self.epoch += 1
 
     def feed(self, run: Run, drained: bool) -> None:
+        start_time = run.end_time - len(run.frames) / self._rate_hz
+        if run.after_gap and start_time - self._end_time > LONG_GAP_S:
+            self.snapshot = None
+            self._forget()
+        self._end_time = run.end_time
         if self._epoch != (epoch := self.epoch):
             self._skipped += len(run.frames)
             if drained or self._skipped > DRAIN_S * self._rate_hz:
                 self._epoch, self._skipped = epoch, 0
                 self._forget()
             return
-        start_time = run.end_time - len(run.frames) / self._rate_hz
-        if run.after_gap and start_time - self._end_time > LONG_GAP_S:
-            self._forget()
-        self._end_time = run.end_time
         if self._mode is not (mode := self.mode):
             self._mode = mode
             self._mode_welch.restart()

@@ -43,7 +43,7 @@ class PlaneSupervisor:
         self._two_arrays = bool(view.ring.fast.any())
         self.turn = asyncio.Lock()
         self.loop = LoopControl(link, self.turn, view.ring, no_permit)
-        self.settings = self._configured = Settings.configured(self.table, view.ring)
+        self.settings = self.configured = Settings.configured(self.table, view.ring)
         self.reference_nm: Int32s = np.zeros(self.shape[0], np.int32)
         self.setpoints_ua: Int32s = np.zeros(self.shape[1], np.int32)
         self.candidate: Candidate | None = None
@@ -73,7 +73,7 @@ class PlaneSupervisor:
         """Take up the stored settings and reference."""
         with suppress(StoreError):
             if text := await self._keeper.call(lambda s: s.get(f"{self.plane}.settings")):
-                self.settings = self._configured.updated_from(text)
+                self.settings = self.configured.updated_from(text)
             if text := await self._keeper.call(lambda s: s.get(f"{self.plane}.reference_nm")):
                 reference = np.array(json.loads(text), np.int32)
                 if reference.shape == self.reference_nm.shape:
@@ -139,7 +139,7 @@ class PlaneSupervisor:
         async with self.turn:
             self.link.online()
             last, bank = self.running or self.loaded, self.link.bank
-            settings = last.settings if last else self._configured
+            settings = last.settings if last else self.configured
             if bank and not self.running:
                 settings = Settings.behind(bank.gains, self.shape)
             fresh = await self._worker.compute(self.config, self.plane, settings)
@@ -191,7 +191,7 @@ class PlaneSupervisor:
         await self._keeper.call(lambda store: store.put(f"{self.plane}.reference_nm", text))
 
     async def _save_settings(self, settings: Settings) -> None:
-        text = settings.dump(self._configured)
+        text = settings.dump(self.configured)
         await self._keeper.call(lambda store: store.put(f"{self.plane}.settings", text))
 
     async def _send(self, bank: Bank) -> None:

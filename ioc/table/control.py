@@ -4,9 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from fofb_service.config import COMPENSATORS
+import numpy as np
+
+from fofb_service.config import COMPENSATORS, format_numbers
 from fofb_service.config.plane import MAX_MU
+from fofb_service.config.values import parse_numbers
 from fofb_service.dsp import LoopState
+from fofb_service.errors import FofbError
 from fofb_service.supervisor.settings import mask_of
 
 from .kinds import Group, Kind, Pv, Severity, Value, alarm, command
@@ -49,6 +53,26 @@ def _tuning(name: str, kind: Kind, description: str, key: str, **more: Any) -> l
 def _mask(name: str, description: str, key: str, note: str) -> list[Pv]:
     setting = _setting(name, LONG, description, key, length=key, limits=(0, 1), note=note)
     return _pair(setting, lambda s: mask_of(getattr(s.bank.gains.selection, key), s.length_of(key)))
+
+
+def _switched_off(name: str, description: str, key: str) -> Pv:
+    """The mask as a list that can be typed: which of the configuration's devices are off."""
+
+    def read(scope: Scope) -> str:
+        on, configured = (getattr(s, key) for s in (scope.plane.settings, scope.plane.configured))
+        return format_numbers(np.flatnonzero(np.greater(configured, on)) + 1)
+
+    async def write(scope: Scope, text: str, _: str) -> None:
+        on, configured = (getattr(s, key) for s in (scope.plane.settings, scope.plane.configured))
+        try:
+            off = np.array(parse_numbers(text), int) - 1
+        except ValueError as error:
+            raise FofbError(str(error)) from error
+        if off.max(initial=0) >= len(on):
+            raise FofbError(f"the ring has only {len(on)}")
+        await scope.plane.set(key, np.logical_or(on, configured) & ~mask_of(off, len(on)))
+
+    return Pv(name, TEXT, description, read, write=write, note="The mask again, as in `5,17-19`.")
 
 
 def _figure(name: str, description: str, key: str, units: str, precision: int) -> Pv:
@@ -99,6 +123,8 @@ SETTINGS = Group("Settings", per_plane=True, control=True, version=lambda s: (
            "It starts as the configuration's `bpms`. Dead BPMs stay out."),
     *_mask("COR:ENABLE", "Correctors that take part", "correctors",
            "One that the configuration puts in neither array stays out."),
+    _switched_off("BPM:OFF", "BPMs that are switched off", "bpms"),
+    _switched_off("COR:OFF", "Correctors that are switched off", "correctors"),
     *_pair(_setting("MATRIX", TEXT, "Matrix file", "matrix",
                     note="A file inside `matrix_dir`, or empty for the configured one."),
            lambda s: s.running.settings.matrix),

@@ -65,6 +65,10 @@ def _log_array(array: str) -> Pv:
 CHOICES = Group("What to show", per_plane=True, pvs=[
     Pv("BPM", LONG, "The BPM shown in ASD and IBM", lambda s: s.view.bpm,
        write=lambda s, number, _: s.view.choose_bpm(number)),
+    Pv("BPM:NAME", Kind.STRING, "Its name in the matrix file, if any",
+       lambda s: str(s.view.ring.bpm_names[s.view.bpm - 1])),
+    Pv("BPM:NUMBERS", LONG, "1, 2, 3 ...: an axis round the ring",
+       lambda s: np.arange(s.length_of("bpms")) + 1, length="bpms"),
     Pv("MODE", LONG, "The mode shown in ASD:MODE", lambda s: s.view.mode,
        write=lambda s, number, _: s.view.choose_mode(number),
        note="1 is the strongest left singular vector of the running gains' matrix."),
@@ -112,6 +116,8 @@ RING = Group("The whole ring", per_plane=True, version=lambda s: (
        guidance="Choose the BPM in IBM:WORST:BPM and look at its ASD. If its neighbours are "
        "quiet, suspect the BPM itself."),
     Pv("IBM:WORST:BPM", LONG, "The BPM with that IBM", lambda s: s.live.worst_bpm, archive_s=1),
+    Pv("IBM:WORST:NAME", Kind.STRING, "Its name in the matrix file, if any",
+       lambda s: str(s.view.ring.bpm_names[known(s.live.worst_bpm) - 1])),
     Pv("IBM:FRACTION", DOUBLE, "Largest IBM over the beam size", lambda s: s.live.beam_fraction,
        units="%", precision=2, alarm_limits=lambda s: BEAM_FRACTION_PERCENT,
        archive_s=1, deadband=0.05, note="MINOR at 3 %, MAJOR at 10 %; 0 without `beam_size_um`.",

@@ -1,0 +1,197 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- Written by `fofb-ioc generate` from the PV table; do not edit. -->
+<config name="FOFB">
+  <component name="Service">
+    <pv name="DEMO:ALARM:STREAM">
+      <description>Orbit feedback, service: Why no spectra are coming</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The feedback itself is not affected. Check the FA archiver and the network to it. The IOC reconnects by itself.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:ALARM:RELOAD">
+      <description>Orbit feedback, service: Why the last reload was refused</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The earlier gains still run. Mend the matrix file and press RELOAD. If the new matrix is right, COMPUTE, look at the figures, and LOAD.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:ALARM:PERMIT">
+      <description>Orbit feedback, service: Why there is no permit</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The IOC opens the loop, and keeps it open. When the beam, or the permit's PV, is back, close the loop again.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:ALARM:STORE">
+      <description>Orbit feedback, service: Why nothing can be recorded</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>A running loop is not affected, and can be opened and closed. Free some disk space under state_dir; until then settings and loads may be refused. If the store was corrupt, move the file named in the alarm elsewhere and keep it.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:HEARTBEAT">
+      <description>Orbit feedback, service: Counts seconds</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>If it is disconnected the IOC is down. The DSP keeps the loop as it was, with its trips but without the permit. Restart the IOC: it adopts what it finds.</details>
+      </guidance>
+    </pv>
+  </component>
+  <component name="Plane X">
+    <pv name="DEMO:X:ALARM:TRIP">
+      <description>Orbit feedback, plane x: The device and cause of a trip</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>true</annunciating>
+      <delay>0</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The DSP has zeroed its outputs. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:ALARM:DSP">
+      <description>Orbit feedback, plane x: Why the DSP is offline</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:ALARM:GAINS">
+      <description>Orbit feedback, plane x: What is amiss with the running gains</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The DSP runs gains that the store has no record of, or could not be given its last ones. Check the readbacks, then COMPUTE and LOAD, or ROLLBACK.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:IBM:MEAN">
+      <description>Orbit feedback, plane x: Mean IBM of the controlled BPMs</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The beam moves more than it should. Check that the loop is closed, then look for new lines in the ASD. INVALID means that no spectra are coming.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:IBM:WORST">
+      <description>Orbit feedback, plane x: Largest IBM of a controlled BPM</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>Choose the BPM in IBM:WORST:BPM and look at its ASD. If its neighbours are quiet, suspect the BPM itself.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:IBM:FRACTION">
+      <description>Orbit feedback, plane x: Largest IBM over the beam size</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>Somewhere the motion is too large for the beam's size. Act as for IBM:MEAN.</details>
+      </guidance>
+    </pv>
+  </component>
+  <component name="Plane Y">
+    <pv name="DEMO:Y:ALARM:TRIP">
+      <description>Orbit feedback, plane y: The device and cause of a trip</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>true</annunciating>
+      <delay>0</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The DSP has zeroed its outputs. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:DSP">
+      <description>Orbit feedback, plane y: Why the DSP is offline</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:GAINS">
+      <description>Orbit feedback, plane y: What is amiss with the running gains</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The DSP runs gains that the store has no record of, or could not be given its last ones. Check the readbacks, then COMPUTE and LOAD, or ROLLBACK.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:IBM:MEAN">
+      <description>Orbit feedback, plane y: Mean IBM of the controlled BPMs</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The beam moves more than it should. Check that the loop is closed, then look for new lines in the ASD. INVALID means that no spectra are coming.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:IBM:WORST">
+      <description>Orbit feedback, plane y: Largest IBM of a controlled BPM</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>Choose the BPM in IBM:WORST:BPM and look at its ASD. If its neighbours are quiet, suspect the BPM itself.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:IBM:FRACTION">
+      <description>Orbit feedback, plane y: Largest IBM over the beam size</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>Somewhere the motion is too large for the beam's size. Act as for IBM:MEAN.</details>
+      </guidance>
+    </pv>
+  </component>
+</config>

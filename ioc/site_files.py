@@ -1,0 +1,105 @@
+"""The files that a control system wants, made from the PV table."""
+
+import json
+from xml.etree.ElementTree import Element, SubElement
+
+from fofb_service.config import Config
+from fofb_service.matrices import load_rings
+from fofb_service.supervisor import Watch
+
+from .fields import record_fields
+from .health import Health
+from .panel.phoebus import display, xml_text
+from .table import Scope, Spec, specs
+
+NOTICE = "Written by `fofb-ioc generate` from the PV table; do not edit."
+ALARM_DELAY_S = 5  # so that a restart of the average, or of a connection, calls nobody
+_LIMIT_FIELDS = ("HIGH", "HSV", "HIHI", "HHSV")
+
+
+def served(config: Config) -> list[Spec]:
+    """The PVs that `fofb-ioc run` would serve. Nothing is started."""
+    return list(specs(Scope(Watch(config, load_rings(config)), Health()), control=True))
+
+
+def site_files(config: Config) -> dict[str, str]:
+    every, prefix = served(config), config.prefix
+    planes = list(config.planes)
+    groups = {plane: [s for s in every if s.scope.name == plane] for plane in (None, *planes)}
+    substitutions = [f"# {NOTICE}\n"]
+    for plane, members in groups.items():
+        macros = {"P": prefix} | ({"PLANE": plane.upper()} if plane else {})
+        for spec in members:
+            macros |= {macro: str(record_fields(spec)[f]) for f, macro in _macros(spec).items()}
+        values = "".join(f'        {name}="{value}"\n' for name, value in macros.items())
+        template = "fofb_plane.template" if plane else "fofb.template"
+        substitutions.append(f'file "{template}" {{\n    {{\n{values}    }}\n}}\n')
+    return {
+        "fofb.template": _template(groups[None]),
+        "fofb_plane.template": _template(groups[planes[0]]),
+        "fofb.substitutions": "\n".join(substitutions),
+        "archive.json": _archive_request(prefix, every),
+        "alarms.xml": _alarm_tree(prefix, every),
+        "fofb.bob": xml_text(display(prefix, planes), NOTICE),
+    }
+
+
+def _macros(spec: Spec) -> dict[str, str]:
+    """The fields that depend on the configuration, and the macro for each."""
+    macros = {"NELM": f"N_{spec.pv.length.upper()}"} if spec.pv.length else {}
+    if spec.pv.alarm_limits:
+        macros |= {f: f"{spec.pv.name.replace(':', '_')}_{f}" for f in _LIMIT_FIELDS}
+    return macros
+
+
+def _template(members: list[Spec]) -> str:
+    lines = [f"# {NOTICE}", "# It describes what the IOC serves. The IOC does not load it."]
+    for spec in members:
+        lead = "$(P)$(PLANE):" if spec.scope.name else "$(P)"
+        fields = record_fields(spec) | {f: f"$({macro})" for f, macro in _macros(spec).items()}
+        lines.append(f'\nrecord({spec.record_type}, "{lead}{spec.pv.name}") {{')
+        lines += [
+            f'    field({field}, "{value}")'
+            for field, value in fields.items()
+            if value not in (0, "", "NO_ALARM", "Passive")  # the defaults
+        ]
+        lines.append("}")
+    return "\n".join(lines) + "\n"
+
+
+def _archive_request(prefix: str, every: list[Spec]) -> str:
+    """The body of a POST to the Archiver Appliance's /mgmt/bpl/archivePV."""
+    entries = [
+        {
+            "pv": prefix + s.name,
+            "samplingperiod": f"{s.pv.archive_s:g}",
+            "samplingmethod": "MONITOR",
+        }
+        for s in every
+        if s.pv.archive_s
+    ]
+    return "[\n" + ",\n".join(f"  {json.dumps(entry)}" for entry in entries) + "\n]\n"
+
+
+def _alarm_tree(prefix: str, every: list[Spec]) -> str:
+    root, components = Element("config", name="FOFB"), dict[str, Element]()
+    for spec in every:
+        if not spec.pv.guidance:
+            continue
+        where = f"Plane {spec.scope.name.upper()}" if spec.scope.name else "Service"
+        if where not in components:
+            components[where] = SubElement(root, "component", name=where)
+        pv = SubElement(components[where], "pv", name=prefix + spec.name)
+        urgent = spec.pv.name == "ALARM:TRIP"
+        for tag, text in {
+            "description": f"Orbit feedback, {where.lower()}: {spec.pv.description}",
+            "enabled": "true",
+            "latching": "true",
+            "annunciating": str(urgent).lower(),
+            "delay": "0" if urgent else str(ALARM_DELAY_S),
+        }.items():
+            SubElement(pv, tag).text = text
+        guidance = SubElement(pv, "guidance")
+        SubElement(guidance, "title").text = "What to do"
+        SubElement(guidance, "details").text = spec.pv.guidance
+    return xml_text(root, NOTICE)

@@ -1,0 +1,96 @@
+"""Write the PV, alarm and configuration references from their definitions: FOLDER"""
+
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from fofb_service.config import Config, PlaneConfig, Source
+from fofb_service.config.load import nested_table
+from ioc.table import GROUPS, Kind, Pv
+
+NOTICE = "<!-- Written by `make generated`; do not edit. -->\n"
+PV_INTRODUCTION = """# PVs
+
+Every name follows the configured prefix, and a plane's PVs then have `X:` or `Y:`.
+
+- A setting's `_RBV` twin is read back from the DSP's window. It is never an echo.
+- Writing 1 triggers a command. Its put completes when the work has.
+- A refusal fails the put and gives its reason in `MESSAGE`. pyepics reports a failed put as a
+  success, so a script that uses it should read `MESSAGE`, which is then MINOR.
+- A PV whose source is absent or stale is INVALID, and keeps its last value.
+- Text is UTF-8 in a waveform of 1,024 characters (`caget -S`), or a plain string over pvAccess.
+- Groups marked † are absent from a monitor-only IOC.
+"""
+ALARM_INTRODUCTION = """# Alarms
+
+Each `ALARM:` PV is empty, or MAJOR with its cause in words, and clears when the cause does.
+`ALARMS` joins them all. `db/alarms.xml` has this same guidance for Phoebus.
+
+| PV | Meaning | What to do |
+|---|---|---|"""
+CONFIG_INTRODUCTION = """# Configuration
+
+One TOML file. Relative paths start at its folder. `--set KEY=VALUE` overrides any key, and a path
+given that way starts at the working directory. BPMs and correctors are numbered from 1, as a list
+or as a string such as `"1-5,9"`. `fofb init` writes a first file, and
+[deploy/site.toml](../deploy/site.toml) is a fuller example.
+"""
+
+
+def pv_row(pv: Pv) -> str:
+    kind = "text" if pv.kind is Kind.TEXT else pv.kind.name.lower()
+    kind = " / ".join(pv.choices) or kind + (f"[{pv.length}]" if pv.length else "")
+    use = ", ".join(["write"] * bool(pv.write) + ["archived"] * bool(pv.archive_s))
+    return (
+        f"| `{pv.name}` | {kind} | {pv.units} | {use} | {f'{pv.description}. {pv.note}'.strip()} |"
+    )
+
+
+def pv_page() -> Iterator[str]:
+    yield PV_INTRODUCTION
+    for group in GROUPS:
+        yield f"## {'Each plane: ' * group.per_plane}{group.title}{' †' * group.control}\n"
+        yield "| PV | Type | Units | Use | Meaning |\n|---|---|---|---|---|"
+        yield from map(pv_row, group.pvs)
+        yield ""
+
+
+def alarm_page() -> Iterator[str]:
+    yield ALARM_INTRODUCTION
+    for group in GROUPS:
+        for pv in filter(lambda pv: pv.guidance, group.pvs):
+            name = f"`X:{pv.name}`, `Y:{pv.name}`" if group.per_plane else f"`{pv.name}`"
+            yield f"| {name} | {pv.description} | {pv.guidance} |"
+    yield ""
+
+
+def key_table(title: str, model: type[BaseModel]) -> Iterator[str]:
+    yield f"## {title}\n\n| Key | Default | Meaning |\n|---|---|---|"
+    for name, field in model.model_fields.items():
+        if field.description:
+            default = field.get_default(call_default_factory=True, validated_data={})
+            shown = "" if default in (None, []) or name == "writers" else default
+            shown = "required" if field.is_required() else shown and f"`{json.dumps(shown)}`"
+            yield f"| `{name}` | {shown} | {' '.join(field.description.split())} |"
+    yield ""
+
+
+def config_page() -> Iterator[str]:
+    yield CONFIG_INTRODUCTION
+    yield from key_table("At the top", Config)
+    yield from key_table("`[planes.x]` and `[planes.y]`", PlaneConfig)
+    yield from key_table("`response` and `fast_response` as tables", Source)
+    for name, field in Config.model_fields.items():
+        if (model := nested_table(field.annotation)) and not field.alias:
+            yield from key_table(f"`[{name}]`: {(model.__doc__ or '').rstrip('.')}", model)
+            for key, inner in model.model_fields.items():
+                if entry := nested_table(inner.annotation):
+                    yield from key_table(f"Each of `{name}.{key}`", entry)
+
+
+if __name__ == "__main__":
+    for stem, page in {"pvs": pv_page, "alarms": alarm_page, "configuration": config_page}.items():
+        (Path(sys.argv[1]) / f"{stem}.md").write_text(NOTICE + "\n".join(page()))
