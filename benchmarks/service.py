@@ -87,7 +87,7 @@ async def diamond2():
         await rig.await_average("Y", 1.5)
         speed = (await rig.get("STREAM:FRAMES") - began[1]) / 1e4 / (time.monotonic() - began[0])
         after, top_hz = await rig.get("Y:IBM:MEAN"), (await rig.get("FREQ"))[-1]
-        assert await rig.get("STREAM:LOST") == 0
+        assert await rig.get("STREAM:LOST") == 0 and after.severity == 0
     what = f"`model:diamond2` live, with spectra to {top_hz:g} Hz: IBM closed, and open"
     result = f"{speed:.3f} × real time"
     return [Row(what, f"{after:.2f} µm", f"{before:.2f} µm", result)]

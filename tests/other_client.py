@@ -14,7 +14,7 @@ if library == "pyepics":
         pv = epics.get_pv(prefix + name, connect=True, timeout=60)
         meta = pv.get_with_metadata(with_ctrlvars=True, use_monitor=False, timeout=60)
         assert meta["value"] is not None and meta["timestamp"] > 0 and meta["severity"] in range(4)
-        return [meta.get("units", ""), list(meta.get("enum_strs", []))]
+        return [meta.get("units") or "", list(meta.get("enum_strs") or [])]
 
     def put(name, value):
         epics.caput(prefix + name, value, wait=True, timeout=60)

@@ -78,7 +78,9 @@ async def test_bad_input_changes_nothing_that_runs(rig, tmp_path):
 async def test_devices_are_switched_off_with_the_loop_open(rig):
     await rig.start_closed(*QUICK)
     await rig.put("Y:BPM:ENABLE", without(BPMS, 2))
-    await rig.put("Y:COR:ENABLE", without(CORRECTORS, 3, 4, 12))
+    await rig.refused("Y:COR:OFF", "3-13", "has only 12")
+    await rig.put("Y:COR:OFF", "12, 3,4")
+    assert (await rig.get("Y:BPM:OFF"), await rig.get("Y:COR:OFF")) == ("2", "3-4,12")
     await rig.put("Y:COMPUTE", 1)
     assert await rig.get("Y:UNCONTROLLED") == 1
     await rig.refused("Y:LOAD", 1, "needs the loop open")

@@ -18,6 +18,7 @@ from rig import alive, run, until
 from rings import BPMS, bank_for, designed, random_matrix
 
 from fofb_service.dsp import LoopState
+from fofb_service.supervisor import Store
 
 
 class Undisturbed:
@@ -229,6 +230,16 @@ async def test_a_corrupt_store_is_set_aside(rig, while_running):
     await rig.await_value("ALARMS", "")
 
 
+async def test_nonsense_in_a_sound_store_does_not_keep_the_ioc_down(rig):
+    await rig.start_closed('reload={times=["07:00"], timezone="UTC"}')
+    rig.stop(rig.ioc)
+    for key in ("y.settings", "y.reference_nm", "reload", "last_shift"):
+        Store(rig.state_dir).put(key, '{"values": [1')
+    await rig.start_ioc()
+    assert (await rig.get("Y:STATE"), await rig.get("Y:MU")) == ("Closed", 0.5)
+    await until(lambda: rig.logs().count("is passed over") == 4)
+
+
 async def test_a_store_from_a_later_release_is_left_alone(rig):
     rig.state_dir.mkdir()
     with closing(sqlite3.connect(rig.state_dir / "fofb.sqlite")) as db:
@@ -283,6 +294,11 @@ async def test_a_stream_that_repeats_jumps_and_is_cut(rig):
         assert (await rig.get("STREAM:LOST"), await rig.get("STREAM:REPEATS")) == (512, 1)
         await rig.await_value("ALARM:STREAM", lambda text: "repeating or skipping" in text)
         await rig.await_value("ALARM:STREAM", "")
+
+        meddler.faults = [2] * 400  # frames come, but never a segment's worth in a row
+        await rig.await_value("Y:IBM:MEAN", lambda ibm: ibm.severity == 3)
+        meddler.faults = []
+        await rig.await_value("Y:IBM:MEAN", lambda ibm: ibm.severity == 0)
 
         meddler.cut = True
         alarm = await rig.await_value("ALARM:STREAM", lambda text: "mid-frame" in text)

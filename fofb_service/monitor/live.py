@@ -20,12 +20,13 @@ from .welch import Welch, segment_length
 log = logging.getLogger(__name__)
 
 MAX_BYTES = 8 * 2**30
+SILENCE_S = 2.0
 LONG_GAP_S = 2.0  # after a longer gap, what went before is no longer worth averaging
 DRAIN_S = 2.0  # the most of the stream that a restart passes over as backlog
 
 
 class PlaneMonitor:
-    """`restart`, `mode` and `snapshot` are for any thread; the rest is the monitor's own."""
+    """Only the monitor's thread calls `feed`. The rest is for any thread."""
 
     def __init__(
         self, plane: Plane, config: Config, shape: tuple[int, int], ids: StreamIds, wanted: Indices
@@ -58,8 +59,10 @@ class PlaneMonitor:
             for channels in (len(self.columns), 1)
         )
         self.frequency = self._welch.frequency
-        self.stale_s = 2.0 + hop_s * (2 * per_bucket + 1)
-        """The longest that a healthy stream leaves between snapshots, even across a restart."""
+        self.patience = (2.0 + hop_s * (2 * per_bucket + 1)) * rate_hz
+        """The most frames that a sound stream brings between snapshots, even across a restart."""
+        self.frames = 0
+        self._heard = -math.inf
         cutoff_hz = min(settings.cutoff_hz, top_hz)
         self._edges_hz = (0.0, *(min(hz, cutoff_hz) for hz in settings.bands_hz), cutoff_hz)
 
@@ -71,11 +74,22 @@ class PlaneMonitor:
         self._end_time = 0.0
         self._totals: list[tuple[int, Floats, Int32s, Int32s]] = []
 
+    @property
+    def flowing(self) -> bool:
+        return time.monotonic() - self._heard < SILENCE_S
+
+    @property
+    def fresh(self) -> bool:
+        """Age is counted in frames, so that an emulator below real time still has live spectra."""
+        snapshot = self.snapshot
+        return self.flowing and snapshot is not None and self.frames < snapshot.at + self.patience
+
     def restart(self) -> None:
         """Start the average afresh, with frames that have not yet arrived."""
         self.epoch += 1
 
     def feed(self, run: Run, drained: bool) -> None:
+        self.frames, self._heard = self.frames + len(run.frames), time.monotonic()
         start_time = run.end_time - len(run.frames) / self._rate_hz
         if run.after_gap and start_time - self._end_time > LONG_GAP_S:
             self.snapshot = None
@@ -139,7 +153,7 @@ class PlaneMonitor:
         )
         has_mode = self._mode_welch.segments > 0
         mode_asd = np.sqrt(self._mode_welch.density()[0]) / 1e3 if has_mode else None
-        self.snapshot = Snapshot(spectra, self._mode, mode_asd, self._epoch, time.monotonic())
+        self.snapshot = Snapshot(spectra, self._mode, mode_asd, self._epoch, self.frames)
 
 
 class Monitor:

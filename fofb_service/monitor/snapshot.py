@@ -105,5 +105,5 @@ class Snapshot:
     """Of the chosen mode in µm/√Hz, once it has been watched for a segment."""
     epoch: int
     """How many restarts had been asked for when this average began."""
-    taken: float
-    """By `time.monotonic`."""
+    at: int
+    """How many frames the monitor had been given when it was taken."""

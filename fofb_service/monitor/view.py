@@ -1,7 +1,6 @@
 """One plane's spectra as operators look at them: a chosen BPM and mode, and figures to trend."""
 
 import asyncio
-import time
 
 import numpy as np
 
@@ -50,10 +49,7 @@ class PlaneView:
 
     @property
     def fresh(self) -> bool:
-        snapshot = self.source.snapshot
-        if snapshot is None or self._monitor.fault:
-            return False
-        return time.monotonic() - snapshot.taken < self.source.stale_s
+        return self.source.fresh and not self._monitor.fault
 
     @property
     def current(self) -> bool:
@@ -68,9 +64,9 @@ class PlaneView:
         return self.source.snapshot.spectra
 
     async def await_current(self) -> PlaneSpectra:
-        deadline = time.monotonic() + self.source.stale_s
+        last_frame = self.source.frames + self.source.patience
         while not self.current:
-            if self._monitor.fault or time.monotonic() > deadline:
+            if self._monitor.fault or not self.source.flowing or self.source.frames > last_frame:
                 raise FofbError(self._monitor.fault or "the stream is giving no spectra")
             await asyncio.sleep(0.05)
         return self.spectra

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..dsp import Bank, Status
+from ..dsp import Status
 from ..errors import FofbError
 from .keeper import Keeper, StoreError
 from .plane import PlaneSupervisor
@@ -18,7 +18,6 @@ class Adoption:
         self._plane, self._keeper = plane, keeper
         self._seen: tuple[int, int] | None = None
         self._boot: int | None = None
-        self._last_bank: Bank | None = None
         self._retry_at = 0.0
         self._generation = keeper.store.generation
         self.fault: str | None = None
@@ -56,12 +55,10 @@ class Adoption:
             news = await self._give_back()
             _, status = plane.link.online()
         self.fault, bank = None, plane.link.bank
-        if bank:
-            self._last_bank = bank
-            if not np.array_equal(bank.reference_nm, plane.reference_nm):
-                plane.reference_nm = bank.reference_nm
-                with suppress(StoreError):
-                    await plane.save_reference(bank.reference_nm)
+        if bank and not np.array_equal(bank.reference_nm, plane.reference_nm):
+            plane.reference_nm = bank.reference_nm
+            with suppress(StoreError):
+                await plane.save_reference(bank.reference_nm)
         if status.gains_id:
             await self._identify(status.gains_id)
         if gains := plane.running.gains if plane.running else bank and bank.gains:
@@ -72,9 +69,9 @@ class Adoption:
 
     async def _give_back(self) -> str | None:
         plane = self._plane
-        if self._last_bank:  # needs no store, so it works on a full disk
-            gains_id = self._last_bank.gains.id
-            await plane.send(self._last_bank.gains)
+        if bank := plane.link.last_bank:  # needs no store, so it works on a full disk
+            gains_id = bank.gains.id
+            await plane.send(bank.gains)
         elif loads := await self._keeper.call(lambda store: store.loads(plane.plane, 1)):
             gains_id = loads[0].id
             await plane.reinstall(gains_id, "", "DSP restart")

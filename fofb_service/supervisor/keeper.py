@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import logging
 import os
 import shutil
 import sqlite3
@@ -15,6 +16,8 @@ from typing import TypeVar
 
 from ..errors import FofbError
 from .store import FILE_NAME, AuditEntry, Store
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 LOW_SPACE_BYTES = 2**20
@@ -53,6 +56,15 @@ class Keeper:
 
     async def call(self, work: Callable[[Store], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._guarded, work)
+
+    async def recall(self, key: str, parse: Callable[[str], T]) -> T | None:
+        """A stored value, or None. SQLite has no checksums, so a sound page can hold nonsense."""
+        try:
+            text = await self.call(lambda store: store.get(key))
+            return None if text is None else parse(text)
+        except (FofbError, ValueError, LookupError, TypeError, OverflowError) as error:
+            log.warning("the stored %s cannot be read, and is passed over: %s", key, error)
+            return None
 
     async def audit(self, entry: AuditEntry) -> None:
         """Never fails: the loop must open on a full disk. The entry waits for the disk instead."""

@@ -29,6 +29,8 @@ class Link:
         """Why the DSP is offline, or None."""
         self.bank: Bank | None = None
         """What runs, if there are gains and the window's copy of them is whole."""
+        self.last_bank: Bank | None = None
+        """The same, but kept when the DSP restarts."""
 
     @property
     def status(self) -> Status | None:
@@ -74,6 +76,7 @@ class Link:
                 self.bank = port.read_bank(status) if status.gains_id else None
             except FofbError:
                 self.bank = None
+            self.last_bank = self.bank if status.gains_id else self.last_bank
 
 
 def _regime(status: Status) -> tuple[object, ...]:

@@ -71,13 +71,13 @@ class PlaneSupervisor:
 
     async def recall(self) -> None:
         """Take up the stored settings and reference."""
-        with suppress(StoreError):
-            if text := await self._keeper.call(lambda s: s.get(f"{self.plane}.settings")):
-                self.settings = self.configured.updated_from(text)
-            if text := await self._keeper.call(lambda s: s.get(f"{self.plane}.reference_nm")):
-                reference = np.array(json.loads(text), np.int32)
-                if reference.shape == self.reference_nm.shape:
-                    self.reference_nm = reference
+        stored = await self._keeper.recall(f"{self.plane}.settings", self.configured.updated_from)
+        self.settings = stored or self.configured
+        reference = await self._keeper.recall(
+            f"{self.plane}.reference_nm", lambda text: np.array(json.loads(text), np.int32)
+        )
+        if reference is not None and reference.shape == self.reference_nm.shape:
+            self.reference_nm = reference
 
     async def remember(self) -> None:
         """Put what is in memory into a store that has started afresh."""

@@ -111,17 +111,19 @@ class Supervisor:
         with suppress(StoreError):
             await self.keeper.call(lambda store: store.put("reload", text))
 
+    def _recall_reload(self, text: str) -> None:
+        record = json.loads(text)
+        self.last_reload = str(record["outcome"])
+        self._reload_failures = {
+            plane: (why, float(when))
+            for plane, (why, when) in record["failures"].items()
+            if plane in self.planes
+        }
+
     async def _adopt(self) -> None:
-        with suppress(StoreError):
-            if text := await self.keeper.call(lambda store: store.get("reload")):
-                record = json.loads(text)
-                self.last_reload = record["outcome"]
-                self._reload_failures = {
-                    plane: (why, when)
-                    for plane, (why, when) in record["failures"].items()
-                    if plane in self.planes
-                }
-                await self._save_reload()
+        await self.keeper.recall("reload", self._recall_reload)
+        if self._reload_failures:
+            await self._save_reload()
         for _ in range(25):  # long enough to see a sample counter move
             for plane in self.planes.values():
                 plane.link.refresh()
@@ -181,10 +183,7 @@ class Supervisor:
         """Looks at the wall clock each second, as a long sleep would miss a step in it."""
         if not self.config.reload.times:
             return
-        done = time.time()
-        with suppress(StoreError):
-            if text := await self.keeper.call(lambda store: store.get("last_shift")):
-                done = float(text)
+        done = await self.keeper.recall("last_shift", float) or time.time()
         saved = None
         while True:
             if due := self.schedule.due(done, time.time()):
