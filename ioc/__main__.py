@@ -7,6 +7,13 @@ from fofb_service.threads import single_threaded_blas
 
 def main() -> int:
     single_threaded_blas()
+    import caproto
+
+    try:
+        caproto.get_environment_variables()
+    except caproto.CaprotoError as error:  # importing its clients would raise this too
+        print(f"fofb-ioc: {error}", file=sys.stderr)
+        return 2
     from .cli import main as run
 
     return run()

@@ -33,6 +33,7 @@ def refusal(capsys, tmp_path):
         ("planes.y.bandwidth_hz=5000", "below half the sample rate"),
         ("planes.y.mu=nan", "planes.y.mu should be a finite number"),
         ("planes.y.mu=-1", "planes.y.mu should be greater"),
+        ("planes.y.slow_corrector_hz=1e-14", "greater than or equal to 0.001"),
         ("planes.y.mu=true", "planes.y.mu should be a valid number"),
         ("planes.y.bpms=0-3", "planes.y.bpms: 0-3 is out of range"),
         ("planes.y.bpms=1-99999999999", "out of range"),
@@ -68,6 +69,7 @@ def test_a_bad_key(small_config, refusal, override, words):
         ("1,2,3\n4,,6\n", "line 2, column 2: the value is missing"),
         ("1 2 3\n4 nan 6\n", "the response of BPM 2 to corrector 2 is NaN"),
         ("1 2 inf\n4 5 6\n", "the response of BPM 1 to corrector 3 is infinite"),
+        ("1 2 3\n4 1e200 6\n", "the response of BPM 2 to corrector 2 is absurd"),
         ("", "it is empty"),
     ],
 )

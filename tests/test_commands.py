@@ -46,7 +46,7 @@ async def test_bad_input_changes_nothing_that_runs(rig, tmp_path):
         ("Y:MU", -1, "outside the range"),
         ("Y:MU", "much", "'much' is not a number"),
         ("Y:BW", np.inf, "not a finite number"),
-        ("Y:BW", 0, "greater than 0"),
+        ("Y:BW", 0, "greater than or equal to 0.001"),
         ("Y:BW", 5000, "half the sample rate"),
         ("Y:BW", 19, "the slow bandwidth"),
         ("Y:BW:SLOW", 151, "is above the fast one"),

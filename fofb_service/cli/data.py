@@ -8,6 +8,7 @@ from ..config import format_numbers
 from ..errors import FofbError
 from ..files import replacing
 from ..matrices import Matrix, read_matrices
+from ..matrices.matrix import describe_bad
 from ..matrices.units import parse_units
 from ..monitor import open_record, record_spectra
 from .common import Arguments, check_output, show
@@ -35,7 +36,7 @@ def inspect(arguments: Arguments) -> None:
             row, column = bad[0]
             raise FofbError(
                 f"{arguments.file}: row {row + 1}, column {column + 1} of {name} is "
-                f"{'NaN' if np.isnan(live[row, column]) else 'infinite'}"
+                f"{describe_bad(live[row, column])}"
             )
         sigma = np.linalg.svd(live[~matrix.dead_bpms], compute_uv=False)
         norm = float(sigma.max(initial=0))

@@ -10,6 +10,7 @@ from .values import Numbers, Table, format_numbers, resolve_path
 Compensator = Literal["none", "paper", "weighted"]
 COMPENSATORS: tuple[Compensator, ...] = get_args(Compensator)
 MAX_MU = 1e9
+Bandwidth = Annotated[float, Field(ge=0.001)]  # much lower, and its pole would round to 1
 
 
 def _file_or_model(value: object, info: ValidationInfo) -> Path | str:
@@ -48,9 +49,9 @@ OneOrEach = Annotated[list[PositiveFloat], BeforeValidator(_as_list), Field(min_
 class Tuning(Table):
     """What operators adjust. In the configuration these are the starting values."""
 
-    bandwidth_hz: PositiveFloat
+    bandwidth_hz: Bandwidth
     """Closed-loop bandwidth of the modes that the fast array reaches, or of a single array."""
-    slow_bandwidth_hz: PositiveFloat | None = None
+    slow_bandwidth_hz: Bandwidth | None = None
     """Closed-loop bandwidth of the slow array. Needed with a fast array."""
     mu: float = Field(1.0, ge=0, le=MAX_MU)
     """Regularisation, in the square of the matrix's own units."""
@@ -90,9 +91,9 @@ class PlaneConfig(Tuning):
     """The fast array; by default that of `fast_response` or the built-in ring, or else none."""
     delay_samples: int = Field(ge=0, le=62)
     """The loop's delay, beyond the one sample of the hold."""
-    slow_corrector_hz: PositiveFloat
+    slow_corrector_hz: Bandwidth
     """The slow correctors' first-order bandwidth."""
-    fast_corrector_hz: PositiveFloat | None = None
+    fast_corrector_hz: Bandwidth | None = None
     """The fast correctors' first-order bandwidth. Needed with a fast array."""
     mode_weights: list[PositiveFloat] = Field(default_factory=list)
     """W: weights of the strongest modes, in order. The other modes have weight 1."""

@@ -10,6 +10,8 @@ from ..arrays import Floats, Indices, Mask
 from ..config import MAX_DEVICES
 from ..errors import FofbError
 
+ABSURD = 1e12  # as an element, in any units
+
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
@@ -74,3 +76,7 @@ def check_size(rows: int, columns: int) -> None:
         raise FofbError(
             f"{rows} x {columns} is too large: the limit is {MAX_DEVICES} BPMs or correctors"
         )
+
+
+def describe_bad(value: float) -> str:
+    return "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"absurd ({value:g})"

@@ -33,6 +33,8 @@ def read_matrices(file: Path | str, variable: str | None = None) -> dict[str, Ma
             matrices = _read(stream, variable)
     except FofbError as error:
         raise FofbError(f"{file}: {error}") from error
+    except UnicodeError as error:
+        raise FofbError(f"{file} is not whole text, .mat, .npy, .npz or HDF5") from error
     except Exception as error:  # the formats' libraries raise all sorts for a damaged file
         if isinstance(error, OSError) and error.strerror and error.filename:
             raise FofbError(f"cannot read {file}: {error.strerror}") from error

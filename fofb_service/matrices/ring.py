@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..arrays import Floats, Indices, Mask
 from ..config import MAX_DEVICES, Config, Plane, PlaneConfig, Source, format_numbers
 from ..errors import FofbError
-from .matrix import Matrix
+from .matrix import ABSURD, Matrix, describe_bad
 from .read import read_matrices
 from .units import Units, parse_units
 
@@ -91,14 +91,14 @@ class Ring:
         return chosen, warnings
 
     def block(self, selection: Selection) -> Floats:
-        """[Rs Rf] in mm/A. Raises if an element is not finite."""
+        """[Rs Rf] in mm/A. Raises if an element is NaN or absurd."""
         block = self.response[np.ix_(selection.bpms, selection.correctors)]
-        if len(bad := np.argwhere(~np.isfinite(block))):
+        if len(bad := np.argwhere(~(np.abs(block) < ABSURD))):
             row, column = bad[0]
             raise FofbError(
                 f"{self.origin}: the response of {self.name_bpms([selection.bpms[row]])} to "
                 f"{self.name_correctors([selection.correctors[column]])} is "
-                f"{'NaN' if np.isnan(block[row, column]) else 'infinite'}"
+                f"{describe_bad(block[row, column])}"
             )
         return block
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..arrays import Floats, Indices
 from ..errors import FofbError
 from ..files import read_npy_header, replacing
+from ..matrices.matrix import describe_bad
 from ..stream.client import Run
 from .welch import Welch, integrated_motion, segment_length
 
@@ -77,7 +78,7 @@ class Record:
                 row, column = np.argwhere(~np.isfinite(piece))[0]
                 raise FofbError(
                     f"{self.name}: sample {start + row + 1} of channel {column + 1} is "
-                    f"{'NaN' if np.isnan(piece[row, column]) else 'infinite'}"
+                    f"{describe_bad(piece[row, column])}"
                 )
             yield start, piece
 

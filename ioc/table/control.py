@@ -112,7 +112,7 @@ SETTINGS = Group("Settings", per_plane=True, control=True, version=lambda s: (
 ), pvs=[
     *_tuning("BW", DOUBLE, "Closed-loop bandwidth", "bandwidth_hz",
              units="Hz", precision=2, limits=(0, 5e5),
-             note="Above 0, and below half the sample rate."),
+             note="From 0.001 Hz to below half the sample rate."),
     *_tuning("BW:SLOW", DOUBLE, "Slow array's bandwidth", "slow_bandwidth_hz",
              units="Hz", precision=2, limits=(0, 5e5),
              note="At most `BW`. A single array does not use it."),
