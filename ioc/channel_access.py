@@ -20,6 +20,7 @@ from .records import Records
 log = logging.getLogger(__name__)
 
 STALLED_UPDATES = 2000
+HURRY_UPDATES = 1000  # with this many waiting, nothing else runs, so the queue cannot grow
 
 
 class _Circuit(VirtualCircuit):  # type: ignore[misc]
@@ -50,19 +51,22 @@ class _Circuit(VirtualCircuit):  # type: ignore[misc]
 
 
 class _Dispatcher:
-    """Stands in for the queue between channels and circuits, and hands each update on at once.
+    """Stands in for the queue between channels and circuits.
 
-    With a queue there, a client that subscribes as an update waits in it gets that update twice.
+    caproto looks up an update's monitors when it leaves that queue, so a client that subscribes
+    meanwhile gets it twice. It also ignores their masks, which the archive deadband needs.
     """
 
-    def __init__(self, context: "_Context") -> None:
-        self._context = context
+    def __init__(self, monitors: dict[Any, Any]) -> None:
+        self._monitors = monitors
+        self.waiting: asyncio.Queue[tuple[Any, ...]] = asyncio.Queue()
 
     async def put(self, update: Any) -> None:
-        await self._context._subscription_queue_iteration(*update)
-
-    async def get(self) -> None:
-        await asyncio.Event().wait()
+        specs, metadata, values, events, newcomer = update
+        for spec in specs:
+            for monitor in [newcomer] if newcomer else self._monitors[spec]:
+                if not events or events & monitor.mask:
+                    self.waiting.put_nowait((spec, monitor, metadata, values, events))
 
 
 class _Context(Context):  # type: ignore[misc]
@@ -70,12 +74,16 @@ class _Context(Context):  # type: ignore[misc]
 
     def __init__(self, channels: dict[str, Any]) -> None:
         super().__init__(channels)
-        self.subscription_queue = _Dispatcher(self)
+        self.subscription_queue = _Dispatcher(self.subscriptions)
 
-    async def _subscription_queue_send(self, spec: Any, sub: Any, **update: Any) -> None:
-        """caproto ignores a monitor's mask, which the archive deadband needs."""
-        if not update["flags"] or update["flags"] & sub.mask:
-            await super()._subscription_queue_send(spec, sub, **update)
+    async def subscription_queue_loop(self) -> None:
+        """One monitor at a time, so that a read does not wait behind a whole second's spectra."""
+        while True:
+            spec, monitor, *update = await self.subscription_queue.waiting.get()
+            if monitor.circuit.connected:
+                await self._subscription_queue_send(spec, monitor, *update)
+                if self.subscription_queue.waiting.qsize() < HURRY_UPDATES:
+                    await asyncio.sleep(0)
 
 
 def _is_news(record: logging.LogRecord) -> bool:
