@@ -3,6 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 RUNTIME := fofb_service/dsp/runtime
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch])
+INSTALL := $(BIN)/pip install --quiet --no-compile
+
+# Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo panel test lint bench soak generated clean
 
@@ -23,8 +27,9 @@ generated: $(VENV)/.has-service
 	$(BIN)/fofb-ioc generate -o db
 	$(BIN)/python tools/write_references.py docs
 
-test: lint
-	$(BIN)/pytest --numprocesses=2 --dist=worksteal
+# Three workers fill two cores, as many tests wait for a stream that comes in real time.
+test: lint $(VENV)/.has-falib
+	$(BIN)/pytest --numprocesses=3 --dist=worksteal
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -38,12 +43,17 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-service: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) --editable .
+	@touch $@
+
+# Diamond's stream client, without the libraries of its viewer, which are slow to compile.
+$(VENV)/.has-falib: | $(BIN)/python
+	$(INSTALL) --no-deps fa-archiver
 	@touch $@
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.has-%: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(INSTALL) --editable '.[$*]'
 	@touch $@ $(VENV)/.has-service
 
 clean:
