@@ -160,7 +160,8 @@ async def test_what_the_archiver_sees(rig):
 async def test_the_panel_drives_the_demo(rig, tmp_path):
     qt = run("python", "-c", "import PyQt5.QtWidgets")
     need(qt.returncode == 0, f"Qt lacks a system library: {qt.stderr[-200:]}")
-    await rig.await_log(rig.spawn(BIN / "fofb-ioc", "demo", "--set=emulator.seed=1"), "Ctrl-C")
+    options = "--set=emulator.seed=1", f"--set=stream.port={rig.stream_port}"
+    await rig.await_log(rig.spawn(BIN / "fofb-ioc", "demo", *options), "Ctrl-C")
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
     output = await script("drive_panel.py", "DEMO:", tmp_path / "panel.png", 3, env=environment)
     assert output.endswith("done\n") and (tmp_path / "panel.png").stat().st_size > 50_000

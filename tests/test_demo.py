@@ -15,7 +15,8 @@ from rings import ROOT
 
 
 async def try_demo(rig, program, *arguments, paste=True):
-    demo = rig.spawn("env", "-C", rig.folder, program, "demo", *arguments)
+    port = f"--set=stream.port={rig.stream_port}"  # other tests' demos may be starting too
+    demo = rig.spawn("env", "-C", rig.folder, program, "demo", *arguments, port)
     await rig.await_log(demo, "Ctrl-C")
     (emulator,) = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
     commands = re.findall(r"(?m)^    (\S.*)", demo.log.read_text())

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,11 +14,15 @@ from . import layout
 from .layout import PVS, Control, Plot, Widget, full_name
 
 try:
+    import epics.ca
+    import epicscorelibs  # noqa: F401  # pyepics then takes its libca, which needs no caRepeater
     from pydm import PyDMApplication, widgets
     from pydm.widgets.display_format import DisplayFormat
     from qtpy import QtCore, QtGui, QtWidgets
 except ImportError as error:
     raise FofbError(f'the panel needs the package\'s "panel" extra ({error})') from error
+
+CONNECT_S = 2.0  # after this the panel opens anyway, and connects when the IOC appears
 
 # PyDM sets alarmSeverity to 0 to 3, or to 4 while disconnected.
 STYLE = """
@@ -47,6 +52,7 @@ def show_panel(prefix: str, planes: Sequence[str]) -> int:
 
 def build_panel(prefix: str, planes: Sequence[str]) -> Any:
     """Each widget with a PV is named for its kind and that PV, as in `entry Y:MU`."""
+    _connect_ahead(prefix, planes)
     panel = QtWidgets.QWidget()
     panel.setFixedSize(layout.WIDTH, layout.HEIGHT)
     _fill(panel, layout.HEADER, prefix, "")
@@ -61,6 +67,26 @@ def build_panel(prefix: str, planes: Sequence[str]) -> Any:
     window.setStyleSheet(STYLE)
     window.resize(layout.WIDTH + 4, layout.HEIGHT + 4)
     return window
+
+
+def _connect_ahead(prefix: str, planes: Sequence[str]) -> None:
+    """If a PV connects just as PyDM 1.29 attaches its widget, the widget can stay dead for good.
+
+    PyDM takes its channels from pyepics' cache, so they are connected here first.
+    """
+    names = {
+        full_name(prefix, plane, pv)
+        for item in layout.HEADER + layout.TAB
+        for pv in (
+            [item.x_pv, *(t.pv for t in item.traces)] if isinstance(item, Plot) else [item.pv]
+        )
+        for plane in planes
+        if pv
+    }
+    channels = [epics.ca.create_channel(name) for name in names]
+    deadline = time.monotonic() + CONNECT_S
+    while not all(map(epics.ca.isConnected, channels)) and time.monotonic() < deadline:
+        time.sleep(0.01)
 
 
 def _fill(parent: Any, items: list[Widget], prefix: str, plane: str) -> None:
