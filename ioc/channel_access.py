@@ -6,7 +6,6 @@ This and channels.py are the only code that relies on caproto's internals.
 import asyncio
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from caproto import CaprotoError
@@ -30,11 +29,13 @@ class _Circuit(VirtualCircuit):  # type: ignore[misc]
         self.subscription_queue: asyncio.Queue[object] = asyncio.Queue()
 
     async def get_from_sub_queue(self, timeout: float | None = None) -> object:
-        """caproto's makes a task for each update, which costs more than sending it."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                return await self.subscription_queue.get()
-        return None
+        """Sends what there is, without waiting for a batch.
+
+        caproto waits a fixed time, so all clients' batches fall due together and hold up reads.
+        """
+        if timeout is not None and self.subscription_queue.empty():
+            return None
+        return await self.subscription_queue.get()
 
     async def command_queue_loop(self) -> None:
         PEER.set(self.circuit.address[0])

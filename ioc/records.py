@@ -23,6 +23,7 @@ from .values import blank, checked, published, summary
 log = logging.getLogger(__name__)
 
 REFRESH_S = 0.1
+PAUSE_S = 0.001  # between groups, long enough to answer the reads that came meanwhile
 TICK_NS = 1000  # the least step between two timestamps of one PV
 
 
@@ -96,30 +97,42 @@ class Records:
         self.scope, self.config = scope, scope.watch.config
         self.by_name = {spec.name: Record(spec) for spec in specs(scope, bool(scope.service))}
         scope.health.records = len(self.by_name)
+        self._polled = [r for r in self.by_name.values() if not r.spec.group.version]
         self._groups = [
             list(records)
             for _, records in groupby(
-                self.by_name.values(), lambda r: (r.spec.group.title, r.spec.scope.name)
+                (r for r in self.by_name.values() if r.spec.group.version),
+                lambda r: (r.spec.group.title, r.spec.scope.name),
             )
         ]
         self._versions: dict[int, object] = {}
         self.refresh()
 
     def refresh(self) -> None:
+        while self._refresh_a_group():
+            pass
+        for record in self._polled:
+            record.refresh()
+
+    def _refresh_a_group(self) -> bool:
+        """The first whose version has changed, if any. So no group is ahead of one before it."""
         for index, records in enumerate(self._groups):
             spec = records[0].spec
-            if spec.group.version:
-                version = spec.group.version(spec.scope)
-                if index in self._versions and self._versions[index] == version:
-                    continue
+            assert spec.group.version
+            version = spec.group.version(spec.scope)
+            if index not in self._versions or self._versions[index] != version:
                 self._versions[index] = version
-            for record in records:
-                record.refresh()
+                for record in records:
+                    record.refresh()
+                return True
+        return False
 
     async def run(self) -> None:
         while True:
             for _ in range(round(1 / REFRESH_S)):
                 await asyncio.sleep(REFRESH_S)
+                while self._refresh_a_group():
+                    await asyncio.sleep(PAUSE_S)
                 self.refresh()
             self.scope.health.beat()
 

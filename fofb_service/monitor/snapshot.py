@@ -31,13 +31,18 @@ class Channels:
         return whole
 
     def rows(self, devices: Indices | list[int]) -> Indices:
-        return np.flatnonzero(np.isin(self.devices, devices))
+        wanted = np.zeros(self.count, bool)
+        wanted[devices] = True
+        return np.flatnonzero(wanted[self.devices])
 
     def mean_density(self, devices: Indices | list[int]) -> Floats:
         rows = self.rows(devices)
-        weights = np.zeros(len(self.devices), self.density.dtype)
-        weights[rows] = 1 / max(len(rows), 1)
-        return np.asarray(weights @ self.density, float)
+        if not len(rows):
+            return np.zeros(self.density.shape[1])
+        span = self.density[rows[0] : rows[-1] + 1]  # a view: picking the rows would copy them
+        weights = np.zeros(len(span), span.dtype)
+        weights[rows - rows[0]] = 1 / len(rows)
+        return np.asarray(weights @ span, float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +87,7 @@ class PlaneSpectra:
         return np.asarray(np.linalg.norm(self.band_ibm, axis=0))
 
     def watched(self, bpms: Indices) -> Indices:
-        return np.intersect1d(bpms, self.bpms.devices)
+        return self.bpms.devices[self.bpms.rows(bpms)]
 
     def corrector_asd(self, correctors: Indices) -> Floats:
         """The RMS, over these correctors, of their ASD."""

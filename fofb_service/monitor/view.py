@@ -135,7 +135,7 @@ class PlaneView:
 
     def carries(self, correctors: Indices) -> bool:
         """Whether the stream tells anything of this array. An empty one reads as zero."""
-        return not len(correctors) or bool(np.isin(correctors, self.source.correctors).any())
+        return not len(correctors) or bool(len(self.spectra.correctors.rows(correctors)))
 
     def headroom(self, correctors: Indices, setpoints_ua: Floats) -> float | None:
         """How near, in A, the array came to its clip or trip levels since the last update."""

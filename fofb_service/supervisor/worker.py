@@ -42,7 +42,8 @@ class Worker:
                 [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                start_new_session=True,  # out of reach of Ctrl-C
+                # Out of reach of Ctrl-C. In a session of its own, Linux would ignore its niceness.
+                process_group=0,
             )
         assert self._child.stdin and self._child.stdout
         try:
