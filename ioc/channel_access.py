@@ -14,12 +14,14 @@ from caproto.asyncio.server import Context, VirtualCircuit
 from fofb_service.errors import FofbError
 
 from .channels import PEER, make_channel
-from .records import Records
+from .records import PAUSE_S, Records
 
 log = logging.getLogger(__name__)
 
 STALLED_UPDATES = 2000
 HURRY_UPDATES = 1000  # with this many waiting, nothing else runs, so the queue cannot grow
+# Every fourth update of a short queue. A busy scheduler favours a thread that sometimes sleeps.
+PAUSE_AT = range(4, 250, 4)
 
 
 class _Circuit(VirtualCircuit):  # type: ignore[misc]
@@ -83,8 +85,9 @@ class _Context(Context):  # type: ignore[misc]
             spec, monitor, *update = await self.subscription_queue.waiting.get()
             if monitor.circuit.connected:
                 await self._subscription_queue_send(spec, monitor, *update)
-                if self.subscription_queue.waiting.qsize() < HURRY_UPDATES:
-                    await asyncio.sleep(0)
+                waiting = self.subscription_queue.waiting.qsize()
+                if waiting < HURRY_UPDATES:
+                    await asyncio.sleep(PAUSE_S if waiting in PAUSE_AT else 0)
 
 
 def _is_news(record: logging.LogRecord) -> bool:

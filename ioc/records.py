@@ -23,7 +23,7 @@ from .values import blank, checked, published, summary
 log = logging.getLogger(__name__)
 
 REFRESH_S = 0.1
-PAUSE_S = 0.001  # between groups, long enough to answer the reads that came meanwhile
+PAUSE_S = 0.001  # within a burst of work: long enough to answer the reads that came meanwhile
 TICK_NS = 1000  # the least step between two timestamps of one PV
 
 

@@ -77,6 +77,7 @@ class Rig:
                 list(map(str, command)),
                 stdout=file,
                 stderr=subprocess.STDOUT,
+                start_new_session=True,  # scheduled as a group of its own, like a service
                 env=os.environ | {"EPICS_CA_SERVER_PORT": str(self.ca_port)} | environment,
             )
         process.log = log

@@ -64,7 +64,7 @@ class Worker:
 
 
 def serve() -> None:
-    os.nice(5)
+    os.nice(10)
     with suppress(EOFError, BrokenPipeError), open(1, "wb", closefd=False) as replies:
         while True:
             try:
