@@ -76,9 +76,9 @@ async def test_the_pvs_are_scipys_welch_of_the_frames_that_falib_reads(make_rig,
         await rig.put("Y:LOOP", "Closed")
         await rig.await_average("Y", 3.5)
         names = "SPECTRA:FIRST SPECTRA:FRAMES ASD IBM ASD:MODE ASD:SLOW ASD:FAST IBM:BPMS IBM:MEAN"
-        while True:  # until they are all from one update
+        while True:  # until they are all from one update; the span no longer changes
             pvs = {name: await rig.get(f"Y:{name}") for name in [*names.split(), "ORBIT"]}
-            if await rig.get("Y:SPECTRA:FIRST") == pvs["SPECTRA:FIRST"]:
+            if len({pv.raw_stamp for name, pv in pvs.items() if name != "SPECTRA:FRAMES"}) == 1:
                 break
     assert falib.returncode == 0
     capture = dict(np.load(tmp_path / "fa.npz"))

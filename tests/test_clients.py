@@ -7,6 +7,7 @@ from pathlib import Path
 import aioca
 import pytest
 from raw_client import RawClient
+from rig import until
 
 from fofb_service.config.service import AccessConfig
 from ioc.access import Client, may_write
@@ -61,11 +62,11 @@ async def test_a_client_that_stops_reading_harms_nobody(rig):
     updates = asyncio.Queue()
     healthy = aioca.camonitor(f"{rig.prefix}Y:IBM:MEAN", updates.put_nowait, all_updates=True)
     memory = []
-    for _ in range(3):  # each would queue far more than the 10,000 updates that freeze caproto
+    for count in (1, 2, 3):  # each would queue far more than the 10,000 updates that freeze caproto
         with RawClient(rig, buffer_bytes=4096) as stalled:
             channel = stalled.channel("Y:ASD")
             stalled.send(*(channel.subscribe() for _ in range(600)))
-            await rig.await_value("CA_CLNT_CNT", 2)
+            await until(lambda count=count: rig.logs().count("it stopped reading") == count)
             await rig.await_value("CA_CLNT_CNT", 1)
             while not updates.empty():
                 updates.get_nowait()

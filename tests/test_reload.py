@@ -88,8 +88,13 @@ async def test_the_schedule_fires_once_and_makes_up_a_missed_shift_once(rig):
         beat = await rig.get("HEARTBEAT")
         await rig.await_value("HEARTBEAT", lambda now: now > beat + 1)
 
-    soon = datetime.now(UTC) + timedelta(seconds=6)
-    await rig.start("reload.timezone=UTC", shift_at(soon))
+    # A first start makes up no shift, so on a slow host it could miss one that is seconds away.
+    await rig.start("reload.timezone=UTC", shift_at(datetime.now(UTC) - timedelta(hours=1)))
+    await outlast_a_look_at_the_clock()
+    assert not reloads()
+    rig.stop(rig.ioc)
+    soon = datetime.now(UTC) + timedelta(seconds=4)
+    await rig.start_ioc(shift_at(soon))
     await rig.await_value("RELOAD:LAST", lambda text: "loaded" in text)
     await rig.await_value("RELOAD:NEXT", f"{soon + timedelta(1):%Y-%m-%d %H:%M:%S} UTC")
     await outlast_a_look_at_the_clock()
