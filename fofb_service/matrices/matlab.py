@@ -101,7 +101,7 @@ def read_mat5(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
             wanted.append(name)
     stream.seek(0)
     with warnings.catch_warnings(action="ignore"):  # about objects, which are passed over
-        content: dict[str, Any] = scipy.io.loadmat(stream, variable_names=wanted)  # type: ignore[arg-type]
+        content: dict[str, Any] = scipy.io.loadmat(stream, variable_names=wanted)  # type: ignore[arg-type,unused-ignore]
 
     def fields_of(element: Any) -> Field:
         def field(*names: str) -> NDArray[Any] | None:
