@@ -25,6 +25,7 @@ SOAK_S = 1200
 def rig_for(config, *overrides):
     with tempfile.TemporaryDirectory() as folder:
         rig = Rig(Path(folder) / "rig", config, overrides)
+        rig.own_sessions = False  # no share of the processor is reserved for the IOC
         try:
             yield rig
         finally:

@@ -52,6 +52,9 @@ async def until(condition, what="the condition"):
 
 
 class Rig:
+    own_sessions = True
+    """Linux then schedules each process as a group, so other tests do not starve its COMPUTE."""
+
     def __init__(self, folder, config, overrides=(), ca_port=CA_PORTS[0]):
         folder.mkdir()
         self.folder, self.config, self.ca_port = folder, config, ca_port
@@ -77,7 +80,7 @@ class Rig:
                 list(map(str, command)),
                 stdout=file,
                 stderr=subprocess.STDOUT,
-                start_new_session=True,  # scheduled as a group of its own, like a service
+                start_new_session=self.own_sessions,
                 env=os.environ | {"EPICS_CA_SERVER_PORT": str(self.ca_port)} | environment,
             )
         process.log = log
