@@ -26,7 +26,11 @@ class Filter:
 
 
 def _polynomial(coefficients: Floats | Complexes, z: complex) -> complex:
-    return complex(coefficients @ complex(z) ** -np.arange(len(coefficients)))
+    """By Horner's rule, which beats NumPy on so few terms. A sweep makes thousands of calls."""
+    total, delay = 0j, 1 / complex(z)
+    for coefficient in reversed(coefficients.tolist()):
+        total = total * delay + coefficient
+    return total
 
 
 def hold_pole(bandwidth_hz: float, sample_rate_hz: float) -> float:
