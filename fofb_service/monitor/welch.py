@@ -110,7 +110,7 @@ class Welch:
             if not self._filled:  # a large offset would cost float32 its small signal
                 self._origin = np.median(chunk, axis=0)
             chunk -= self._origin
-            self._sums[int(late)] += chunk.sum(axis=0, dtype=float)
+            self._sums[int(late)] += np.ones(count, chunk.dtype) @ chunk  # faster than sum
             self._samples.view(lanes)[:, at : at + count, 0] = chunk.view(lanes).T
             self._filled += count
             self._fed += count
