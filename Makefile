@@ -4,11 +4,13 @@ BIN := $(VENV)/bin
 RUNTIME := fofb_service/dsp/runtime
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch])
 INSTALL := $(BIN)/pip install --quiet --no-compile
+# Three workers fill two cores, as many tests wait for a stream that comes in real time.
+PYTEST := $(BIN)/pytest --numprocesses=3 --dist=worksteal
 
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo panel test lint bench soak generated clean
+.PHONY: demo panel test test-long lint bench soak generated clean
 
 demo: $(VENV)/.has-service
 	@exec $(BIN)/fofb-ioc demo
@@ -27,9 +29,12 @@ generated: $(VENV)/.has-service
 	$(BIN)/fofb-ioc generate -o db
 	$(BIN)/python tools/write_references.py docs
 
-# Three workers fill two cores, as many tests wait for a stream that comes in real time.
 test: lint $(VENV)/.has-falib
-	$(BIN)/pytest --numprocesses=3 --dist=worksteal
+	$(PYTEST) -m "not long"
+
+# The exhaustive sweeps, and the tests that must wait out a timeout.
+test-long: $(VENV)/.has-test $(VENV)/.has-falib
+	$(PYTEST) -m long
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ from pathlib import Path
 from fofb_service.threads import single_threaded_blas
 
 single_threaded_blas()
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "support"))
 
 import network  # noqa: E402
 

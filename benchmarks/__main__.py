@@ -4,13 +4,13 @@ import asyncio
 import inspect
 import sys
 
-from . import kernels, scaling, service
+from . import design, emulator, scaling, service, spectra, step
 
 BENCHMARKS = {
-    "step": kernels.step,
-    "spectra": kernels.spectra,
-    "gsvd": kernels.gsvd_and_compute,
-    "emulator": kernels.emulator,
+    "step": step.step,
+    "spectra": spectra.spectra,
+    "gsvd": design.gsvd_and_compute,
+    "emulator": emulator.emulator,
     "reads": service.reads,
     "diamond2": service.diamond2,
     "scaling": scaling.scaling,

@@ -4,9 +4,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-from rings import ROOT
-
-from fofb_service.config import format_numbers
+from rings import ROOT, paper_devices
 
 DIAMOND2 = ROOT / "deploy" / "diamond2-model.toml"
 DIAMOND = ROOT / "ioc" / "demo.toml"
@@ -14,11 +12,7 @@ DIAMOND = ROOT / "ioc" / "demo.toml"
 
 def paper_sized():
     """Overrides that give the demo's Diamond the paper's 96 BPMs, 96 slow and 64 fast magnets."""
-    slow = np.linspace(1, 172, 96).round().astype(int)
-    rest = np.setdiff1d(np.arange(1, 173), slow)
-    fast = rest[np.linspace(0, len(rest) - 1, 64).round().astype(int)]
-    devices = {"bpms": slow + (slow > 76), "slow": slow, "fast": fast}
-    return [f'planes.{p}.{k}="{format_numbers(v)}"' for p in "xy" for k, v in devices.items()]
+    return [f'planes.{p}.{key}="{value}"' for p in "xy" for key, value in paper_devices().items()]
 
 
 @dataclass(frozen=True)

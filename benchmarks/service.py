@@ -57,7 +57,9 @@ def read_times(rig, name, expected, count=4000):
 
 async def reads():
     with rig_for(DIAMOND) as rig:
-        bare = rig.spawn(sys.executable, ROOT / "tests" / "beam_current_ioc.py", rig.prefix)
+        bare = rig.spawn(
+            sys.executable, ROOT / "tests" / "support" / "beam_current_ioc.py", rig.prefix
+        )
         await rig.await_log(bare, "ready")
         idle = read_times(rig, "CURRENT", 300)
     with rig_for(DIAMOND, *paper_sized(), "planes.x.bandwidth_hz=300", "limits.peak_db=9") as rig:
@@ -65,7 +67,7 @@ async def reads():
         await close_both(rig)
         names = ["HEARTBEAT", "MESSAGE", *(f"Y:{name}" for name in PANEL.split())]
         command = sys.executable, ROOT / "benchmarks" / "listeners.py", rig.ca_port, rig.prefix
-        listeners = rig.spawn(*command, *names, PYTHONPATH=str(ROOT / "tests"))
+        listeners = rig.spawn(*command, *names, PYTHONPATH=str(ROOT / "tests" / "support"))
         await rig.await_log(listeners, "listening")
         reader = asyncio.ensure_future(asyncio.to_thread(read_times, rig, "X:BW", 300))
         while not reader.done():

@@ -59,6 +59,17 @@
     </pv>
   </component>
   <component name="Plane X">
+    <pv name="DEMO:X:ALARM:GAINS">
+      <description>Orbit feedback, plane x: What is amiss with the running gains</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The DSP runs gains that the store has no record of, or could not be given its last ones. Check the readbacks, then COMPUTE and LOAD, or ROLLBACK.</details>
+      </guidance>
+    </pv>
     <pv name="DEMO:X:ALARM:TRIP">
       <description>Orbit feedback, plane x: The device and cause of a trip</description>
       <enabled>true</enabled>
@@ -79,17 +90,6 @@
       <guidance>
         <title>What to do</title>
         <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open.</details>
-      </guidance>
-    </pv>
-    <pv name="DEMO:X:ALARM:GAINS">
-      <description>Orbit feedback, plane x: What is amiss with the running gains</description>
-      <enabled>true</enabled>
-      <latching>true</latching>
-      <annunciating>false</annunciating>
-      <delay>5</delay>
-      <guidance>
-        <title>What to do</title>
-        <details>The DSP runs gains that the store has no record of, or could not be given its last ones. Check the readbacks, then COMPUTE and LOAD, or ROLLBACK.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:IBM:MEAN">
@@ -127,6 +127,17 @@
     </pv>
   </component>
   <component name="Plane Y">
+    <pv name="DEMO:Y:ALARM:GAINS">
+      <description>Orbit feedback, plane y: What is amiss with the running gains</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The DSP runs gains that the store has no record of, or could not be given its last ones. Check the readbacks, then COMPUTE and LOAD, or ROLLBACK.</details>
+      </guidance>
+    </pv>
     <pv name="DEMO:Y:ALARM:TRIP">
       <description>Orbit feedback, plane y: The device and cause of a trip</description>
       <enabled>true</enabled>
@@ -147,17 +158,6 @@
       <guidance>
         <title>What to do</title>
         <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open.</details>
-      </guidance>
-    </pv>
-    <pv name="DEMO:Y:ALARM:GAINS">
-      <description>Orbit feedback, plane y: What is amiss with the running gains</description>
-      <enabled>true</enabled>
-      <latching>true</latching>
-      <annunciating>false</annunciating>
-      <delay>5</delay>
-      <guidance>
-        <title>What to do</title>
-        <details>The DSP runs gains that the store has no record of, or could not be given its last ones. Check the readbacks, then COMPUTE and LOAD, or ROLLBACK.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:IBM:MEAN">

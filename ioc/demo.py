@@ -17,7 +17,7 @@ from pathlib import Path
 from fofb_service.config import Config, load_config
 from fofb_service.config.service import AccessConfig
 from fofb_service.errors import FofbError
-from fofb_service.matrices import load_rings
+from fofb_service.machine import load_machines
 from fofb_service.supervisor import Supervisor
 
 from .records import Records
@@ -44,7 +44,7 @@ def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
     """A site's own configuration is safe here: its window, store and archiver are not used."""
     path = path or DEMO_CONFIG
     given = load_config(path, overrides)
-    load_rings(given, for_hardware=True)  # so that a mistake is reported once, not by both
+    load_machines(given, for_hardware=True)  # so that a mistake is reported once, not by both
     os.environ.update(LOOPBACK_ENVIRONMENT)
     ca_port = os.environ.setdefault("EPICS_CA_SERVER_PORT", str(_free_port(5064)))
     with tempfile.TemporaryDirectory(prefix="fofb-demo-") as folder:
@@ -96,24 +96,24 @@ def _emulator(path: Path, overrides: list[str]) -> Iterator[subprocess.Popen[byt
 
 async def _load_gains(supervisor: Supervisor, emulator: subprocess.Popen[bytes]) -> None:
     for plane in supervisor.planes.values():
-        await plane.compute()
-        while plane.link.status is None:
+        await plane.candidate.compute()
+        while plane.dsp.status is None:
             if emulator.poll() is not None:
                 raise FofbError("the emulator could not start")
             await asyncio.sleep(0.05)
-            plane.link.refresh()
+            plane.dsp.refresh()
         try:
-            outcome, refused = await plane.load("demo"), False
+            outcome, refused = await plane.candidate.load("demo"), False
         except FofbError as error:  # the operator can mend the settings through the PVs
             outcome, refused = f"no gains are loaded, as {error}", True
-        supervisor.notices.say(f"{plane.plane.upper()}: {outcome}", refused)
+        supervisor.annunciator.say(f"{plane.name.upper()}: {outcome}", refused)
 
 
 async def _invite(records: Records, ca_port: str) -> None:
     """Print what to try, once the first of those commands has something to read."""
     with suppress(FofbError, TimeoutError):
         async with asyncio.timeout(10):
-            for view in records.scope.watch.views.values():
+            for view in records.scope.monitoring.views.values():
                 await view.await_current()
     records.refresh()
     print(_tour(records.config, ca_port), flush=True)

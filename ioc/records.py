@@ -14,7 +14,7 @@ from itertools import groupby
 import numpy as np
 
 from fofb_service.errors import FofbError
-from fofb_service.supervisor import AuditEntry
+from fofb_service.store import AuditEntry
 
 from .access import Client, may_write
 from .table import Scope, Severity, Spec, Value, specs
@@ -94,7 +94,7 @@ class Record:
 
 class Records:
     def __init__(self, scope: Scope) -> None:
-        self.scope, self.config = scope, scope.watch.config
+        self.scope, self.config = scope, scope.monitoring.config
         self.by_name = {spec.name: Record(spec) for spec in specs(scope, bool(scope.service))}
         scope.health.records = len(self.by_name)
         self._polled = [r for r in self.by_name.values() if not r.spec.group.version]
@@ -164,9 +164,9 @@ class Records:
                 whole = str(np.asarray(written).tolist())[:50_000]
                 who = client.user, client.host, client.address
                 entry = AuditEntry(began, *who, spec.name, whole, refusal is None, outcome)
-                await self.scope.service.keeper.audit(entry)
+                await self.scope.service.store.audit(entry)
             lead = f"{spec.name} refused" if refusal else spec.name
-            self.scope.watch.notices.say(f"{lead}: {outcome}", refused=bool(refusal))
+            self.scope.annunciator.say(f"{lead}: {outcome}", refused=bool(refusal))
         self.refresh()
         if refusal:
             raise FofbError(refusal)

@@ -10,8 +10,8 @@ from typing import Any
 
 from fofb_service.config import Config
 from fofb_service.errors import FofbError
-from fofb_service.matrices import load_rings
-from fofb_service.supervisor import Supervisor, Watch
+from fofb_service.machine import load_machines
+from fofb_service.supervisor import Monitoring, Supervisor
 
 from .channel_access import serve_channel_access
 from .health import Health, notify_systemd
@@ -56,17 +56,17 @@ async def serve_control(
     async with Supervisor.start(config) as supervisor:
         if prepare:
             await prepare(supervisor)
-        records = Records(Scope(supervisor.watch, Health(), supervisor))
+        records = Records(Scope(supervisor.monitoring, Health(), supervisor))
         work = [supervisor.run]
         if permit := config.permit:
-            work.append(lambda: follow_permit(permit, supervisor.set_permit))
+            work.append(lambda: follow_permit(permit, supervisor.permit.report))
         await _serve(records, work, pva, on_ready)
 
 
 async def serve_monitor(config: Config, pva: bool) -> None:
     """Spectra alone: no window, no store."""
-    async with Watch(config, load_rings(config)) as watch:
-        await _serve(Records(Scope(watch, Health())), [watch.run], pva)
+    async with Monitoring(config, load_machines(config)) as monitoring:
+        await _serve(Records(Scope(monitoring, Health())), [monitoring.run], pva)
 
 
 async def _serve(

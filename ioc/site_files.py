@@ -4,8 +4,8 @@ import json
 from xml.etree.ElementTree import Element, SubElement
 
 from fofb_service.config import Config
-from fofb_service.matrices import load_rings
-from fofb_service.supervisor import Watch
+from fofb_service.machine import load_machines
+from fofb_service.supervisor import Monitoring
 
 from .fields import record_fields
 from .health import Health
@@ -19,7 +19,7 @@ _LIMIT_FIELDS = ("HIGH", "HSV", "HIHI", "HHSV")
 
 def served(config: Config) -> list[Spec]:
     """The PVs that `fofb-ioc run` would serve. Nothing is started."""
-    return list(specs(Scope(Watch(config, load_rings(config)), Health()), control=True))
+    return list(specs(Scope(Monitoring(config, load_machines(config)), Health()), control=True))
 
 
 def site_files(config: Config) -> dict[str, str]:

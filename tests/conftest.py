@@ -13,7 +13,7 @@ os.environ.update(network.ENVIRONMENT)
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from rig import Rig, need  # noqa: E402
-from rings import SHARED, write_small_config  # noqa: E402
+from rings import SHARED, write_model_configs, write_small_config  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -24,6 +24,18 @@ def shared():
     """Reference data that the project may not redistribute."""
     need((SHARED / "data").is_dir(), f"the reference data is not in {SHARED}")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def model_configs(tmp_path_factory):
+    """A folder with single-array.toml and two-array.toml, on the built-in Diamond. Read only."""
+    return write_model_configs(tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture(scope="session")
+def model_config(model_configs):
+    """A ring of the paper's size: 96 BPMs, 96 slow and 64 fast correctors."""
+    return model_configs / "two-array.toml"
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from pathlib import Path
 import at
 import numpy as np
 
-TABLES = Path(__file__).parent.parent / "fofb_service" / "matrices" / "optics"
+TABLES = Path(__file__).parent.parent / "fofb_service" / "machine" / "optics"
 LATTICES = {"diamond": "I04", "diamond2": "48"}
 FAMILIES = {
     "x": {"bpm": "BPM", "slow": "HSTR", "fast": "HFCM"},

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from fofb_service.analysis import Loop
-from fofb_service.analysis.report import sweep
-from fofb_service.analysis.report.page import COLOURS, label, panels
 from fofb_service.cli.gains import design_plane
 from fofb_service.config import load_config
+from fofb_service.report import sweep
+from fofb_service.report.page import COLOURS, label, panels
 
 ROOT = Path(__file__).parent.parent
 
@@ -15,8 +15,8 @@ if __name__ == "__main__":
     for name, colour in zip(("paper", "weighted"), COLOURS[1:], strict=False):
         overrides = [f"planes.x.input_compensator={name}"]
         config = load_config(ROOT / "deploy" / "diamond2-model.toml", overrides)
-        ring, design = design_plane(config, "x")
-        loop = Loop.on(ring, design.gains, config.planes["x"], config.sample_rate_hz)
+        machine, design = design_plane(config, "x")
+        loop = Loop.on(design.gains, machine)
         result = sweep(loop, config.sample_rate_hz)
         left.semilogx(result.hz, result.largest_db, color=colour, label=name)
         right.loglog(result.hz, result.fast, color=colour, label=name)

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Complexes, Floats
-from ..config.service import Limits
+from ..config.limits import Limits
+from ..design import GainSet
+from ..machine import Machine
 from .loop import Loop
 from .stability import LOWEST_ANGLE, UndecidedError, count_unstable_poles
 
@@ -50,7 +52,12 @@ def curve_frequencies(sample_rate_hz: float) -> Floats:
     return np.geomspace(LOWEST_ANGLE, math.pi, CURVE_POINTS) * sample_rate_hz / (2 * math.pi)
 
 
-def analyse(loop: Loop, sample_rate_hz: float) -> Analysis:
+def analyse(gains: GainSet, machine: Machine) -> Analysis:
+    """Judge gains on any machine of their ring's size, whichever they were designed for."""
+    return analyse_loop(Loop.on(gains, machine), machine.dynamics.sample_rate_hz)
+
+
+def analyse_loop(loop: Loop, sample_rate_hz: float) -> Analysis:
     """One sweep gives the verdict, and the norms at its stops. Each peak is then refined."""
     from scipy.interpolate import PchipInterpolator  # slow to import
 

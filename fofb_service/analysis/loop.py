@@ -6,10 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import Complexes, Floats
-from ..config import PlaneConfig
-from ..design import Filter, GainSet
-from ..design.filters import hold_pole, lag
-from ..matrices import Ring
+from ..design import GainSet
+from ..machine import Filter, Machine
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +21,6 @@ class Response:
     fast: Complexes
     magnets: Complexes
     """To all the magnets' currents, after their lag. Δmax is the inverse of its norm."""
-
-
-def corrector_lags(table: PlaneConfig, sample_rate_hz: float) -> tuple[Filter, Filter]:
-    """The real slow and fast correctors: their lag, the hold's sample and the loop's delay."""
-    slow, fast = (
-        lag(hold_pole(hz, sample_rate_hz), table.delay_samples + 1) for hz in table.corrector_hz
-    )
-    return slow, fast
 
 
 class Loop:
@@ -55,9 +45,9 @@ class Loop:
         """The longest delay, in samples, which sets how fast F can ripple."""
 
     @classmethod
-    def on(cls, ring: Ring, gains: GainSet, table: PlaneConfig, sample_rate_hz: float) -> Self:
-        """These gains on `ring`, with the configuration's corrector dynamics and delay."""
-        return cls(gains, ring.block(gains.selection), corrector_lags(table, sample_rate_hz))
+    def on(cls, gains: GainSet, machine: Machine) -> Self:
+        """These gains with `machine` as the plant."""
+        return cls(gains, machine.block(gains.selection), machine.dynamics.plants)
 
     def difference(self, angle: float) -> Complexes:
         """F."""

@@ -7,15 +7,16 @@ import numpy as np
 from ..config import format_numbers
 from ..errors import FofbError
 from ..files import replacing
-from ..matrices import Matrix, read_matrices
-from ..matrices.matrix import describe_bad
-from ..matrices.units import parse_units
-from ..monitor import open_record, record_spectra
+from ..formats import Matrix, open_recording
+from ..formats.matrix import describe_bad
+from ..formats.units import parse_units
+from ..machine import matrices_in
+from ..monitor import recording_spectra
 from .common import Arguments, check_output, show
 
 
-def matrices_in(file: str) -> dict[str, Matrix]:
-    return read_matrices(file if file.startswith("model:") else Path(file))
+def matrices_named(file: str) -> dict[str, Matrix]:
+    return matrices_in(file if file.startswith("model:") else Path(file))
 
 
 def usual_units(matrix: Matrix) -> str | None:
@@ -29,7 +30,7 @@ def usual_units(matrix: Matrix) -> str | None:
 def inspect(arguments: Arguments) -> None:
     """Say what a matrix file holds."""
     results, lines = {}, []
-    for name, matrix in matrices_in(arguments.file).items():
+    for name, matrix in matrices_named(arguments.file).items():
         dead = np.flatnonzero(matrix.dead_bpms)
         live = np.where(matrix.dead_bpms[:, None], 0, matrix.values)
         if len(bad := np.argwhere(~np.isfinite(live))):
@@ -68,11 +69,11 @@ def inspect(arguments: Arguments) -> None:
 def spectra(arguments: Arguments) -> None:
     """Write the ASD and IBM of a file of samples x channels, as the live monitor finds them."""
     check_output(arguments.output, arguments.input)
-    with open_record(arguments.input) as record:
+    with open_recording(arguments.input) as record:
         rate_hz = record.rate_hz if arguments.rate is None else arguments.rate
         if rate_hz is None:
             raise FofbError(f"{record.name} does not state its sample rate: give --rate")
-        result = record_spectra(record, rate_hz, arguments.resolution)
+        result = recording_spectra(record, rate_hz, arguments.resolution)
     with replacing(arguments.output) as file:
         np.savez(file, allow_pickle=False, format_version=1, **result)
     bins, channels = result["asd"].shape

@@ -6,7 +6,9 @@ from pathlib import Path
 
 from ..config import PLANES
 from . import data, gains
+from .analyse import analyse_design
 from .common import Arguments, Commands, add_output, config_of, log_as_service
+from .export import export
 from .history import history
 from .init import init
 
@@ -35,7 +37,7 @@ def main(argv: list[str] | None = None) -> int:
     commands = Commands("fofb", "Design, check and emulate fast orbit feedback.")
     commands.add("emulate", emulate)
 
-    add_output(commands.add("design", gains.design, json=True), "F.npz")
+    add_output(commands.add("design", gains.write_gains, json=True), "F.npz")
 
     parser = commands.add("replay", gains.replay_frames, json=True)
     parser.add_argument("frames", type=Path, metavar="IN.npy")
@@ -48,7 +50,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--resolution", type=float, default=1.0, metavar="HZ", help="default 1")
     add_output(parser, "F.npz")
 
-    parser = commands.add("analyse", gains.analyse_design, json=True)
+    parser = commands.add("analyse", analyse_design, json=True)
     parser.add_argument("--plant", metavar="FILE", help="test these gains on another matrix")
 
     commands.add("inspect", data.inspect, config=None, json=True).add_argument(
@@ -61,7 +63,7 @@ def main(argv: list[str] | None = None) -> int:
     )
     add_output(parser, "F.html")
 
-    add_output(commands.add("export", gains.export, json=True), "DIR")
+    add_output(commands.add("export", export, json=True), "DIR")
 
     parser = commands.add("history", history, json=True)
     parser.add_argument("--compare", dest="ids", nargs=2, metavar="ID", help="two sets' ids")

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..config import PLANES, Plane, format_numbers
 from ..errors import FofbError
-from ..supervisor import Store
-from ..supervisor.candidate import Entry, matrix_change
+from ..store import GatedGains, Store
 from .common import Arguments, config_of, show
 
 Output = tuple[dict[Any, Any], list[str]]
@@ -76,15 +75,15 @@ def _compare(store: Store, first: str, second: str) -> Output:
     ]
     if not planes:
         raise FofbError(f"the store has no gain set {first!r}")
-    old, new = (store.entry(planes[0], gains_id) for gains_id in (first, second))
+    old, new = (store.gated_gains(planes[0], gains_id) for gains_id in (first, second))
     before, after = _describe(old), _describe(new)
     changes = {key: [before[key], after[key]] for key in before if before[key] != after[key]}
     result: dict[str, Any] = {"ids": [old.gains.id, new.gains.id], "changes": changes}
     lines = [f"{planes[0]}: {old.gains.id} -> {new.gains.id}"]
     for key, pair in changes.items():
         lines.append("   {}: {} -> {}".format(key, *(_brief(value) for value in pair)))
-    if old.ring.shape == new.ring.shape:
-        result["matrix_change"] = matrix_change(old, new)
+    if old.machine.shape == new.machine.shape:
+        result["matrix_change"] = old.matrix_change(new.machine)
         lines.append(f"   the response matrix differs by {result['matrix_change']:.2%}")
     if old.gains.selection.matches(new.gains.selection):
         K = old.gains.K
@@ -97,10 +96,10 @@ def _brief(value: object) -> str:
     return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
-def _describe(entry: Entry) -> dict[str, object]:
+def _describe(gated: GatedGains) -> dict[str, object]:
     devices = {
         name: format_numbers((indices + 1).tolist())
-        for name, indices in vars(entry.gains.selection).items()
+        for name, indices in vars(gated.gains.selection).items()
     }
-    source = {"matrix": entry.ring.origin}
-    return entry.gains.tuning.model_dump() | devices | source | entry.parameters | entry.summary()
+    source = {"matrix": gated.machine.origin}
+    return gated.gains.tuning.model_dump() | devices | source | gated.parameters | gated.summary()

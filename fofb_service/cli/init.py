@@ -10,11 +10,12 @@ import numpy as np
 from ..config import PLANES, Plane
 from ..errors import FofbError
 from ..files import replacing
-from ..matrices import Matrix
-from ..matrices.units import parse_units
+from ..formats import Matrix
+from ..formats.units import parse_units
+from ..machine.builtin import BuiltInMatrix
 from ..stream.ids import MAX_IDS
 from .common import Arguments
-from .data import matrices_in
+from .data import matrices_named
 
 HEAD = """\
 # Written by `fofb init`. Values marked CHECK are stand-ins, taken from Diamond, for what a matrix
@@ -82,7 +83,7 @@ def _choose(arguments: Arguments) -> dict[Plane, tuple[str, str | None, Matrix]]
     files = [arguments.matrix, *filter(None, [arguments.y_matrix])]
     chosen: dict[Plane, tuple[str, str | None, Matrix]] = {}
     for plane, file in zip(PLANES, files * 2, strict=False):
-        matrices = matrices_in(file)
+        matrices = matrices_named(file)
         if arguments.plane not in (None, plane):
             continue
         if plane in matrices and not arguments.variable:
@@ -114,6 +115,7 @@ def _plane(
     # Diamond runs well with the root of mu near a two-hundredth of the matrix's norm.
     norm = np.linalg.norm(np.nan_to_num(matrix.values, posinf=0, neginf=0), 2)
     dead = int(matrix.dead_bpms.sum())
+    has_fast = isinstance(matrix, BuiltInMatrix) and matrix.fast.any()
     return PLANE.format(
         plane=plane,
         bpms=matrix.values.shape[0],
@@ -125,5 +127,5 @@ def _plane(
         calibration="# kick_urad_per_amp = 200  # NEEDED: one number, or a list with one for each\n"
         * known.angle,
         mu=float(f"{(norm / 200) ** 2:.1g}"),
-        two_arrays=TWO_ARRAYS if matrix.fast.any() else SINGLE_ARRAY,
+        two_arrays=TWO_ARRAYS if has_fast else SINGLE_ARRAY,
     )

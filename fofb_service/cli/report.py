@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..analysis import Loop, analyse, failures
-from ..analysis.report import BeamRun, Section, beam_figures, render_page, sweep, theory_figures
 from ..config import COMPENSATORS, Config, Plane, Tuning
-from ..design import Design, GainSet, design_controller
+from ..design import Design, GainSet
+from ..design import design as design_for
 from ..emulator import closed_loop
 from ..errors import FofbError
 from ..files import replacing
-from ..matrices import Ring, Selection
+from ..machine import Machine, Selection
 from ..monitor import Welch, integrated_motion
 from ..monitor.view import LogBins
+from ..report import BeamRun, Section, beam_figures, render_page, sweep, theory_figures
 from .common import Arguments
 from .gains import config_for_output, design_plane
 
@@ -48,12 +49,14 @@ def _progress(plane: Plane, doing: str) -> None:
     print(f"{plane}: {doing} ...", file=sys.stderr, flush=True)
 
 
-def _section(config: Config, plane: Plane, ring: Ring, design: Design, samples: int) -> Section:
+def _section(
+    config: Config, plane: Plane, machine: Machine, design: Design, samples: int
+) -> Section:
     table, rate_hz, selection = config.planes[plane], config.sample_rate_hz, design.gains.selection
 
     def variant(devices: Selection = selection, **changes: object) -> GainSet:
         tuning = Tuning.model_validate(table.tuning.model_dump() | changes)
-        return design_controller(ring, devices, table, tuning, rate_hz).gains
+        return design_for(machine, table.with_tuning(tuning), devices).gains
 
     loops: dict[str, GainSet | None] = {"Loop open": None}
     if len(design.sigma_f):
@@ -68,21 +71,26 @@ def _section(config: Config, plane: Plane, ring: Ring, design: Design, samples: 
     sweeps, runs = {}, {}
     for name, gains in variants.items():
         _progress(plane, f"frequency response ({name.replace('μ', 'mu')})")
-        sweeps[name] = sweep(Loop.on(ring, gains, table, rate_hz), rate_hz)
+        sweeps[name] = sweep(Loop.on(gains, machine), rate_hz)
     for name, closed_on in loops.items():
         _progress(plane, f"emulating {samples / rate_hz:g} s ({name.lower()})")
-        runs[name] = _emulate(config, plane, ring, design, closed_on, samples)
+        runs[name] = _emulate(config, plane, machine, design, closed_on, samples)
     _progress(plane, "drawing")
-    pictures = theory_figures(design, table, rate_hz, ring.units, sweeps)
-    pictures += beam_figures(runs, ring.name_bpms(selection.bpms[:1]))
+    pictures = theory_figures(design, machine, table, sweeps)
+    pictures += beam_figures(runs, machine.name_bpms(selection.bpms[:1]))
     title = "Horizontal plane (x)" if plane == "x" else "Vertical plane (y)"
-    return Section(title, _facts(config, plane, ring, design), pictures)
+    return Section(title, _facts(config, plane, machine, design), pictures)
 
 
 def _emulate(
-    config: Config, plane: Plane, ring: Ring, design: Design, gains: GainSet | None, samples: int
+    config: Config,
+    plane: Plane,
+    machine: Machine,
+    design: Design,
+    gains: GainSet | None,
+    samples: int,
 ) -> BeamRun:
-    simulation, dsp = closed_loop(config, plane, ring, gains)
+    simulation, dsp = closed_loop(config, plane, machine, gains)
     bpms, length = design.gains.selection.bpms, samples // 4
     arrays = {"slow": gains.selection.slow, "fast": gains.selection.fast} if gains else {}
     arrays = {name: correctors for name, correctors in arrays.items() if len(correctors)}
@@ -107,9 +115,9 @@ def _emulate(
     )
 
 
-def _facts(config: Config, plane: Plane, ring: Ring, design: Design) -> dict[str, str]:
-    table, rate_hz, gains = config.planes[plane], config.sample_rate_hz, design.gains
-    f = analyse(Loop.on(ring, gains, table, rate_hz), rate_hz).figures
+def _facts(config: Config, plane: Plane, machine: Machine, design: Design) -> dict[str, str]:
+    table, gains = config.planes[plane], design.gains
+    f = analyse(gains, machine).figures
     failed = failures(f, config.limits)
     tuning = f"bandwidth {table.bandwidth_hz:.4g} Hz, μ = {table.mu:g}"
     if len(design.sigma_f):
@@ -118,7 +126,7 @@ def _facts(config: Config, plane: Plane, ring: Ring, design: Design) -> dict[str
     facts = {
         "Gain set": gains.id,
         "Gate": f"FAILS: {'; '.join(failed)}" if failed else "stable, and within the limits",
-        "Matrix": ring.origin,
+        "Matrix": machine.origin,
         "Devices": "{} BPMs, {} slow and {} fast correctors".format(
             *map(len, vars(gains.selection).values())
         ),
@@ -130,6 +138,6 @@ def _facts(config: Config, plane: Plane, ring: Ring, design: Design) -> dict[str
         facts["Low-frequency peak"] = f"{f.low_peak_db:.2f} dB at {f.low_peak_hz:.3g} Hz"
         facts["Δmax"] = f"{f.delta_max:.3g} mm/A"
         facts["Corrector effort"] = f"{f.slow_gain:.3g} A/mm slow, {f.fast_gain:.3g} A/mm fast"
-    if warnings := ring.select()[1] + design.warnings:
+    if warnings := machine.select()[1] + design.warnings:
         facts["Warnings"] = "; ".join(warnings)
     return facts

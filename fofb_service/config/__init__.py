@@ -1,8 +1,10 @@
 """The configuration file: its keys, and how it is read."""
 
 from .load import explain, load_config
-from .plane import COMPENSATORS, Compensator, PlaneConfig, Source, Tuning
+from .plane import PlaneConfig
 from .service import PLANES, Config, Plane
+from .source import Source
+from .tuning import COMPENSATORS, Compensator, FullTuning, Tuning
 from .values import MAX_DEVICES, format_numbers
 
 __all__ = [
@@ -11,6 +13,7 @@ __all__ = [
     "PLANES",
     "Compensator",
     "Config",
+    "FullTuning",
     "Plane",
     "PlaneConfig",
     "Source",

@@ -10,12 +10,14 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
-    NonNegativeFloat,
     PositiveFloat,
     model_validator,
 )
 
+from .emulator import EmulatorConfig
+from .limits import Limits
 from .plane import PlaneConfig
+from .protection import DspConfig
 from .values import FilePath, Numbers, Table
 
 Plane = Literal["x", "y"]
@@ -47,15 +49,6 @@ def _time_zone(name: str) -> str:
 
 def _network(text: str) -> str:
     return str(ipaddress.ip_network(text))
-
-
-class DspConfig(Table):
-    """The card."""
-
-    window: FilePath
-    """The mapped window: a PCI resource, a UIO device, or the emulator's plain file."""
-    ramp_s: float = Field(1.0, ge=0, le=60)
-    """How long closing and opening take."""
 
 
 class StreamConfig(Table):
@@ -98,21 +91,6 @@ class MonitorConfig(Table):
         if self.max_hz is not None and self.max_hz < self.cutoff_hz:
             raise ValueError(f"max_hz is below cutoff_hz ({self.cutoff_hz:g})")
         return self
-
-
-class Limits(Table):
-    """What a design must meet to be loaded, beside being stable."""
-
-    peak_db: float = 6.0
-    """The highest allowed peak of the sensitivity S."""
-    low_peak_db: float = 3.0
-    """The same, up to a five-hundredth of the sample rate."""
-    delta_max: NonNegativeFloat = 0.0
-    """The least allowed Δmax, mm/A."""
-    fast_gain: PositiveFloat | None = None
-    """The highest allowed gain from disturbance to the fast magnets, A/mm."""
-    slow_gain: PositiveFloat | None = None
-    """The same for the slow magnets."""
 
 
 class ReloadConfig(Table):
@@ -164,21 +142,6 @@ class PostMortemConfig(Table):
     """Its length."""
     keep: int = Field(20, ge=1)
     """How many files are kept."""
-
-
-class EmulatorConfig(Table):
-    """The stand-in ring."""
-
-    seed: int | None = Field(None, ge=0)
-    """Makes a run repeatable."""
-    vibration: float = Field(1.0, ge=0, le=1e5)
-    """Scale of the moving disturbance, which is about 1 µm RMS at 1; 0 for none."""
-    bpm_noise_um: float = Field(0.1, ge=0, le=1e5)
-    """RMS of the BPMs' own noise."""
-    offset_um: float = Field(0.0, ge=0, le=1e5)
-    """Largest value of a static orbit distortion, made by random kicks."""
-    plant_gain: float = Field(1.0, ge=-1000, le=1000)
-    """The ring's true response, as a multiple of the matrix."""
 
 
 class Planes(Table):

@@ -7,7 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloat, ValidationInfo
 
 MAX_DEVICES = 2048
 
@@ -66,5 +66,11 @@ def format_numbers(numbers: Iterable[int]) -> str:
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
 FilePath = Annotated[Path, BeforeValidator(resolve_path)]
 Numbers = Annotated[tuple[int, ...], BeforeValidator(parse_numbers)]
+Bandwidth = Annotated[float, Field(ge=0.001)]  # much lower, and its pole would round to 1
+OneOrEach = Annotated[list[PositiveFloat], BeforeValidator(_as_list), Field(min_length=1)]

@@ -1,15 +1,6 @@
-"""Controller design: pure functions from a ring and its settings to frozen gains."""
+"""Controller design: pure functions from a machine and a tuning to frozen gains."""
 
-from .controller import Design, design_controller
-from .filters import Filter, hold_pole
+from .controller import Design, design
 from .gains import GainSet, read_gain_file, write_gain_file
 
-__all__ = [
-    "Design",
-    "Filter",
-    "GainSet",
-    "design_controller",
-    "hold_pole",
-    "read_gain_file",
-    "write_gain_file",
-]
+__all__ = ["Design", "GainSet", "design", "read_gain_file", "write_gain_file"]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..config import Compensator, PlaneConfig, Tuning
+from ..config import Compensator, FullTuning
 from ..errors import FofbError
-from ..matrices import Ring, Selection
+from ..machine import Machine, Selection
 from .filters import design_filters
 from .gains import GainSet
 from .gsvd import Gsvd, gsvd
@@ -56,16 +56,18 @@ class Design:
         }
 
 
-def design_controller(
-    ring: Ring, selection: Selection, table: PlaneConfig, tuning: Tuning, sample_rate_hz: float
-) -> Design:
-    """Design for any shape, by first reducing the arrays to the shape of Theorem 1."""
+def design(machine: Machine, tuning: FullTuning, selection: Selection | None = None) -> Design:
+    """Design for any shape, by first reducing the arrays to the shape of Theorem 1.
+
+    Without `selection`, the devices are the live ones of those that the machine enables.
+    """
+    selection = selection or machine.select()[0]
     try:
-        tuning.check_bandwidths(sample_rate_hz, len(selection.fast) > 0)
+        tuning.check_bandwidths(machine.dynamics.sample_rate_hz, len(selection.fast) > 0)
     except ValueError as error:
         raise FofbError(str(error)) from error
-    scale = ring.scale[selection.correctors]
-    Rs, Rf = np.hsplit(ring.block(selection) / scale, [len(selection.slow)])
+    scale = machine.scale[selection.correctors]
+    Rs, Rf = np.hsplit(machine.block(selection) / scale, [len(selection.slow)])
 
     # Work in the slow array's range, and in each array's row space.
     basis, slow_values, Vs = _significant(Rs, 0.0)
@@ -77,7 +79,7 @@ def design_controller(
 
     # With W = U diag(w) U^T, the output compensator is diagonal in X's singular vectors.
     U, sigma, Vt = np.linalg.svd(factors.X)
-    weights = np.append(table.mode_weights, np.ones(len(sigma)))[: len(sigma)]
+    weights = np.append(tuning.mode_weights, np.ones(len(sigma)))[: len(sigma)]
     gamma = weights * sigma**2 / (weights * sigma**2 + tuning.mu)
     X_mu_inverse = (Vt.T * (gamma / sigma)) @ U.T
 
@@ -90,9 +92,9 @@ def design_controller(
         raise FofbError("the gains are too large for the DSP: check mu and the matrix's units")
 
     split = [len(selection.slow)]
-    filters = design_filters(table, tuning, sample_rate_hz, two_arrays=Vf.size > 0)
+    qs, qf, gs, gf = design_filters(machine.dynamics, tuning, two_arrays=Vf.size > 0)
     (Ks, Kf), (Ps, Pf) = np.vsplit(K, split), np.hsplit(P, split)
-    gains = GainSet(tuning, selection, Ks, Kf, Ps, Pf, **filters)
+    gains = GainSet(tuning.tuning, selection, Ks, Kf, Ps, Pf, qs, qf, gs, gf)
     return Design(
         gains, basis @ U, sigma, gamma, basis @ factors.X, factors.sigma_s, factors.sigma_f
     )

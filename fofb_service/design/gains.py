@@ -11,8 +11,7 @@ import numpy as np
 from ..arrays import Floats
 from ..config import COMPENSATORS, PLANES, Plane, Tuning
 from ..errors import FofbError
-from ..matrices import Selection
-from .filters import Filter
+from ..machine import Filter, Selection
 
 GAIN_FILE_VERSION = 1
 MATRICES = ("Ks", "Kf", "Ps", "Pf")
@@ -33,6 +32,9 @@ class GainSet:
     qf: Filter
     gs: Filter
     gf: Filter
+    qs_sections: tuple[Filter, ...] = ()
+    """Second-order sections whose outputs add to that of `qs`."""
+    qf_sections: tuple[Filter, ...] = ()
 
     @property
     def K(self) -> Floats:

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..arrays import Floats, Int32s, Words
 from ..config import COMPENSATORS, PlaneConfig, Tuning
-from ..design import Filter, GainSet
-from ..design.filters import lag
+from ..design import GainSet
 from ..errors import FofbError
-from ..matrices import Selection
+from ..machine import Filter, Selection, lag
 from .native import LAYOUT as L
 
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from ..arrays import Floats
 from ..config import PLANES, Plane
-from ..design import Filter, GainSet
+from ..design import GainSet
 from ..design.gains import FILTERS
 from ..errors import FofbError
+from ..machine import Filter
 
 PADDED = {"BPMs": 128, "slow correctors": 128, "fast correctors": 64}
 

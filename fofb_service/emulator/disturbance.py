@@ -6,7 +6,7 @@ import numpy as np
 import scipy.signal
 
 from ..arrays import Floats
-from ..config.service import EmulatorConfig
+from ..config.emulator import EmulatorConfig
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from ..dsp import LocalDsp
 from ..dsp.native import LAYOUT
 from ..dsp.window import map_words
 from ..errors import FofbError
-from ..matrices import load_rings
+from ..machine import load_machines
 from ..stream import Block, StreamIds, StreamServer
 from ..stream.server import BLOCK_FRAMES
 from .simulation import Simulation
@@ -32,8 +32,8 @@ LATE_S = 1.0  # further behind than this, the emulator says so and gives up catc
 
 def emulate(config: Config, stop: threading.Event) -> None:
     """Run until `stop` is set. On a slow host the beam's time slows; no frame is dropped."""
-    rings = load_rings(config)
-    shapes = {plane: ring.shape for plane, ring in rings.items()}
+    machines = load_machines(config)
+    shapes = {plane: machine.shape for plane, machine in machines.items()}
     stream, rate_hz = config.stream, config.sample_rate_hz
     ids = StreamIds.of(shapes.values(), stream.corrector_first_id)
     decimation = stream.decimation if stream.decimation > 1 else DEFAULT_DECIMATION
@@ -43,7 +43,9 @@ def emulate(config: Config, stop: threading.Event) -> None:
             StreamServer(stream.host, stream.port, ids, rate_hz, decimation)
         )
         dsp = LocalDsp(shapes, rate_hz, allocate)
-        planes = {plane: Simulation(dsp, plane, ring, config) for plane, ring in rings.items()}
+        planes = {
+            plane: Simulation(dsp, plane, machine, config) for plane, machine in machines.items()
+        }
         log.info(
             "emulating at %g Hz: window %s, stream on %s:%d",
             *(rate_hz, config.dsp.window, stream.host, stream.port),

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import Floats, Int32s
 from ..config import PLANES, Config, Plane
-from ..design import GainSet, hold_pole
+from ..design import GainSet
 from ..dsp import Bank, LocalDsp, Protection
-from ..matrices import Ring
+from ..machine import Machine, hold_pole
 from .disturbance import Disturbance
 
 _BPM_RANGE_NM = 2e9  # within int32
@@ -25,24 +25,24 @@ class Simulation:
         self,
         dsp: LocalDsp,
         plane: Plane,
-        ring: Ring,
+        machine: Machine,
         config: Config,
         disturbance: Callable[[int], Floats] | None = None,
     ) -> None:
-        table, rate_hz = config.planes[plane], config.sample_rate_hz
+        dynamics, rate_hz = machine.dynamics, config.sample_rate_hz
         self._dsp, self._plane = dsp, plane
-        response = np.nan_to_num(ring.response, posinf=0, neginf=0)
+        response = np.nan_to_num(machine.response, posinf=0, neginf=0)
         rng = np.random.default_rng(config.emulator.seed).spawn(2)[PLANES.index(plane)]
         self._disturbance = disturbance or Disturbance(response, config.emulator, rate_hz, rng)
         # mm/A is also nm/µA. The sign is the magnets', which take the outputs negated.
         self._response_t = np.ascontiguousarray(-config.emulator.plant_gain * response.T, "f4")
 
-        self._span = span = table.delay_samples + 1
-        corrector_hz = table.corrector_hz
+        self._span = span = int(dynamics.delay_samples) + 1
+        corrector_hz = dynamics.slow.corrector_hz, dynamics.fast.corrector_hz
         self._lags = np.stack([_lag_matrix(hold_pole(hz, rate_hz), span) for hz in corrector_hz])
-        self._fast = ring.fast if corrector_hz[0] != corrector_hz[1] else None
+        self._fast = machine.fast if corrector_hz[0] != corrector_hz[1] else None
         # Row 0: each magnet's current at the last sample. Then the outputs still on their way.
-        self._pipeline = np.zeros((1 + span, ring.shape[1]), np.float32)
+        self._pipeline = np.zeros((1 + span, machine.shape[1]), np.float32)
 
     def run(self, samples: int) -> tuple[Int32s, Int32s]:
         """The next samples x BPMs in nm, and the runtime's samples x correctors in µA."""
@@ -82,14 +82,14 @@ def _lag_matrix(pole: float, span: int) -> Floats:
 def closed_loop(
     config: Config,
     plane: Plane,
-    ring: Ring,
+    machine: Machine,
     gains: GainSet | None,
     disturbance: Callable[[int], Floats] | None = None,
 ) -> tuple[Simulation, LocalDsp]:
     """A private ring, closed at once on `gains`, or open without."""
-    dsp = LocalDsp({plane: ring.shape}, config.sample_rate_hz)
+    dsp = LocalDsp({plane: machine.shape}, config.sample_rate_hz)
     if gains is not None:
-        protection = Protection.of(config.planes[plane], ring.shape[1], ramp_samples=0)
-        dsp.port(plane).load(Bank(gains, np.zeros(ring.shape[0], np.int32), protection))
+        protection = Protection.of(config.planes[plane], machine.shape[1], ramp_samples=0)
+        dsp.port(plane).load(Bank(gains, np.zeros(machine.shape[0], np.int32), protection))
         dsp.port(plane).command("close")
-    return Simulation(dsp, plane, ring, config, disturbance), dsp
+    return Simulation(dsp, plane, machine, config, disturbance), dsp

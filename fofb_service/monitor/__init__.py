@@ -1,7 +1,7 @@
 """Amplitude spectral density (ASD) and integrated beam motion (IBM), live and from files."""
 
 from .live import Monitor
-from .records import open_record, record_spectra, write_post_mortem
+from .recordings import recording_spectra, write_post_mortem
 from .view import PlaneView
 from .welch import Welch, integrated_motion
 
@@ -10,7 +10,6 @@ __all__ = [
     "PlaneView",
     "Welch",
     "integrated_motion",
-    "open_record",
-    "record_spectra",
+    "recording_spectra",
     "write_post_mortem",
 ]

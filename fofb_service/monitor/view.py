@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats, Indices
 from ..config import PlaneConfig
 from ..errors import FofbError
-from ..matrices import Ring, Selection
+from ..machine import Machine, Selection
 from .live import Monitor, PlaneMonitor
 from .snapshot import PlaneSpectra
 from .welch import integrated_motion
@@ -35,16 +35,18 @@ class LogBins:
 class PlaneView:
     """BPMs and modes are numbered from 1 here. Figures are None until there are spectra."""
 
-    def __init__(self, monitor: Monitor, source: PlaneMonitor, table: PlaneConfig, ring: Ring):
-        self._monitor, self.source, self.table, self.ring = monitor, source, table, ring
-        self.selection = ring.select()[0]
+    def __init__(
+        self, monitor: Monitor, source: PlaneMonitor, table: PlaneConfig, machine: Machine
+    ):
+        self._monitor, self.source, self.table, self.machine = monitor, source, table, machine
+        self.selection = machine.select()[0]
         self.log_bins = LogBins(source.frequency)
         watched = np.intersect1d(self.selection.bpms, source.bpms)
         self.bpm = int((watched if len(watched) else source.bpms)[0]) + 1
         self.mode = 1
         self.saved: PlaneSpectra | None = None
         """Kept for comparison."""
-        self._modes = _modes(ring, self.selection)
+        self._modes = _modes(machine, self.selection)
         self._project()
 
     @property
@@ -71,10 +73,10 @@ class PlaneView:
             await asyncio.sleep(0.05)
         return self.spectra
 
-    async def follow(self, ring: Ring, selection: Selection) -> None:
+    async def follow(self, machine: Machine, selection: Selection) -> None:
         """Take the controlled devices, and the modes, from the gains that now run."""
-        self.ring, self.selection = ring, selection
-        modes = await asyncio.to_thread(_modes, ring, selection)
+        self.machine, self.selection = machine, selection
+        modes = await asyncio.to_thread(_modes, machine, selection)
         if self.selection is selection:
             self._modes = modes
             self._project()
@@ -120,7 +122,7 @@ class PlaneView:
     @property
     def beam_fraction(self) -> float | None:
         """The largest IBM as a percentage of the beam size; 0 where none is configured."""
-        sizes = np.resize(self.table.beam_size_um or [np.inf], self.ring.shape[0])
+        sizes = np.resize(self.table.beam_size_um or [np.inf], self.machine.shape[0])
         percent = (100 * self.spectra.ring_ibm / sizes)[self.controlled]
         return float(percent.max()) if len(percent) else None
 
@@ -156,11 +158,11 @@ class PlaneView:
         self.source.mode = self._modes[:, self.mode - 1].copy() if known else None
 
 
-def _modes(ring: Ring, selection: Selection) -> Floats:
+def _modes(machine: Machine, selection: Selection) -> Floats:
     """The left singular vectors of [Rs Rf], strongest first, as every BPM x modes."""
-    block = ring.response[np.ix_(selection.bpms, selection.correctors)]
-    block = np.nan_to_num(block, posinf=0, neginf=0) / ring.scale[selection.correctors]
+    block = machine.response[np.ix_(selection.bpms, selection.correctors)]
+    block = np.nan_to_num(block, posinf=0, neginf=0) / machine.scale[selection.correctors]
     vectors = np.linalg.svd(block, full_matrices=False)[0]
-    modes = np.zeros((ring.shape[0], vectors.shape[1]))
+    modes = np.zeros((machine.shape[0], vectors.shape[1]))
     modes[selection.bpms] = vectors
     return modes

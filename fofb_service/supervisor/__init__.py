@@ -1,8 +1,7 @@
-"""The service without EPICS: commands, the store, alarms and the shift-start reload."""
+"""The service without EPICS: commands, alarms, the permit and the shift-start reload."""
 
+from .monitoring import Monitoring
 from .plane import PlaneSupervisor
 from .service import Supervisor
-from .store import AuditEntry, Store
-from .watch import Watch
 
-__all__ = ["AuditEntry", "PlaneSupervisor", "Store", "Supervisor", "Watch"]
+__all__ = ["Monitoring", "PlaneSupervisor", "Supervisor"]

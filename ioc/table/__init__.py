@@ -3,13 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from . import control, service, spectra
+from . import candidate, gains, loop, reference, service, settings, slow_feedback, spectra, stream
 from .kinds import Group, Kind, Pv, Severity, Spec, Value
 from .scope import Scope
 
 __all__ = ["GROUPS", "Group", "Kind", "Pv", "Scope", "Severity", "Spec", "Value", "specs"]
 
-GROUPS = (*service.GROUPS, *control.GROUPS, *spectra.GROUPS)
+GROUPS = (
+    *service.GROUPS,
+    *stream.GROUPS,
+    *settings.GROUPS,
+    *reference.GROUPS,
+    *candidate.GROUPS,
+    *gains.GROUPS,
+    *loop.GROUPS,
+    *slow_feedback.GROUPS,
+    *spectra.GROUPS,
+)
 
 
 def specs(scope: Scope, control: bool) -> Iterator[Spec]:
@@ -17,7 +27,7 @@ def specs(scope: Scope, control: bool) -> Iterator[Spec]:
     for group in GROUPS:
         if group.control and not control:
             continue
-        planes = [replace(scope, name=plane) for plane in scope.watch.views]
+        planes = [replace(scope, name=plane) for plane in scope.monitoring.views]
         for each in planes if group.per_plane else [scope]:
             lead = f"{each.name.upper()}:" if each.name else ""
             yield from (Spec(lead + pv.name, pv, group, each) for pv in group.pvs)

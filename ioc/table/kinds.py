@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Awaitable, Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -126,7 +126,7 @@ def alarm(name: str, key: str, description: str, guidance: str) -> Pv:
     """Empty, or MAJOR with the cause in words."""
 
     def cause(scope: Scope) -> str:
-        return scope.watch.notices.alarms.get(f"{scope.name}.{key}" if scope.name else key, "")
+        return scope.annunciator.alarms.get(f"{scope.name}.{key}" if scope.name else key, "")
 
     return Pv(
         name,
@@ -137,3 +137,17 @@ def alarm(name: str, key: str, description: str, guidance: str) -> Pv:
         guidance=guidance,
         archive_s=1,
     )
+
+
+def with_readback(setting: Pv, readback: Callable[[Scope], Value]) -> list[Pv]:
+    """A setting and its twin, which is read from the DSP's side of the window."""
+    twin = replace(
+        setting,
+        name=f"{setting.name}_RBV",
+        description=f"{setting.description}, running",
+        read=readback,
+        write=None,
+        archive_s=1,
+        note="",
+    )
+    return [setting, twin]

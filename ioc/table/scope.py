@@ -11,8 +11,10 @@ from fofb_service.errors import FofbError
 from fofb_service.monitor import PlaneView
 from fofb_service.monitor.snapshot import PlaneSpectra
 from fofb_service.monitor.view import LogBins
-from fofb_service.supervisor import PlaneSupervisor, Supervisor, Watch
-from fofb_service.supervisor.candidate import Candidate, Entry
+from fofb_service.store import GatedGains
+from fofb_service.supervisor import Monitoring, PlaneSupervisor, Supervisor
+from fofb_service.supervisor.annunciator import Annunciator
+from fofb_service.supervisor.compute import Candidate
 
 from ..health import Health
 
@@ -29,10 +31,14 @@ def known(value: T | None) -> T:
 class Scope:
     """A property raises when its subject is absent or stale, which makes the PV INVALID."""
 
-    watch: Watch
+    monitoring: Monitoring
     health: Health
     service: Supervisor | None = None
     name: Plane | None = None
+
+    @property
+    def annunciator(self) -> Annunciator:
+        return self.monitoring.annunciator
 
     @property
     def supervisor(self) -> Supervisor:
@@ -44,27 +50,27 @@ class Scope:
 
     @property
     def status(self) -> Status:
-        return known(self.plane.link.status)
+        return known(self.plane.dsp.status)
 
     @property
     def bank(self) -> Bank:
-        return known(self.plane.link.bank if self.plane.link.status else None)
+        return known(self.plane.dsp.bank if self.plane.dsp.status else None)
 
     @property
-    def running(self) -> Entry:
-        return known(self.plane.running)
+    def running(self) -> GatedGains:
+        return known(self.plane.running.current)
 
     @property
     def candidate(self) -> Candidate:
-        return known(self.plane.candidate)
+        return known(self.plane.candidate.current)
 
     @property
     def figures(self) -> Figures:
-        return self.candidate.entry.figures
+        return self.candidate.gated.figures
 
     @property
     def view(self) -> PlaneView:
-        return self.watch.views[known(self.name)]
+        return self.monitoring.views[known(self.name)]
 
     @property
     def live(self) -> PlaneView:
@@ -77,13 +83,13 @@ class Scope:
 
     @property
     def log_bins(self) -> LogBins:
-        return next(iter(self.watch.views.values())).log_bins
+        return next(iter(self.monitoring.views.values())).log_bins
 
     def length_of(self, what: str) -> int:
         if what in ("bpms", "correctors"):
-            return self.view.ring.shape[what == "correctors"]
+            return self.view.machine.shape[what == "correctors"]
         lengths = {
-            "bins": len(self.watch.monitor.frequency),
+            "bins": len(self.monitoring.monitor.frequency),
             "log_bins": len(self.log_bins.frequency),
             "curve": CURVE_POINTS,
         }

@@ -4,27 +4,14 @@ import os
 import socket
 import time
 
-from fofb_service.analysis import curve_frequencies
-
 from .kinds import Group, Kind, Pv, Severity, alarm, command
 from .scope import Scope
 
 DOUBLE, LONG, ENUM, STRING, TEXT = Kind.DOUBLE, Kind.LONG, Kind.ENUM, Kind.STRING, Kind.TEXT
 
 
-def _counter(name: str, description: str, archive_s: float | None) -> Pv:
-    """A double, as a 32-bit count of frames would wrap within days."""
-    return Pv(
-        f"STREAM:{name.upper()}",
-        DOUBLE,
-        description,
-        lambda s: getattr(s.watch.monitor.client.continuity, name),
-        archive_s=archive_s,
-    )
-
-
 def _next_reload(scope: Scope) -> str:
-    schedule = scope.supervisor.schedule
+    schedule = scope.supervisor.shift_reload.schedule
     instant = schedule.next_after(time.time())
     return "not scheduled" if instant is None else schedule.describe(instant)
 
@@ -35,42 +22,26 @@ def _clock(instant: float) -> str:
 
 # fmt: off
 GENERAL = Group("The IOC", [
-    Pv("MESSAGE", TEXT, "The last outcome, in words", lambda s: s.watch.notices.message,
-       severity=lambda s: Severity(s.watch.notices.refused), archive_s=1,
+    Pv("MESSAGE", TEXT, "The last outcome, in words", lambda s: s.annunciator.message,
+       severity=lambda s: Severity(s.annunciator.refused), archive_s=1,
        note="MINOR for a refusal or other bad news."),
     Pv("ALARMS", TEXT, "The causes of all alarms that stand",
-       lambda s: "; ".join(s.watch.notices.alarms.values()),
-       severity=lambda s: Severity.MAJOR if s.watch.notices.alarms else Severity.NO_ALARM),
+       lambda s: "; ".join(s.annunciator.alarms.values()),
+       severity=lambda s: Severity.MAJOR if s.annunciator.alarms else Severity.NO_ALARM),
     alarm("ALARM:STREAM", "stream", "Why no spectra are coming",
           "The feedback itself is not affected. Check the FA archiver and the network to it. The "
           "IOC reconnects by itself."),
 ])
 
-AXES = Group("Frequency axes", version=lambda s: None, pvs=[
-    Pv("FREQ", DOUBLE, "Frequency axis of the spectra", lambda s: s.watch.monitor.frequency,
-       length="bins", units="Hz", precision=2),
-    Pv("FREQ:LOG", DOUBLE, "Frequency axis of log-binned spectra", lambda s: s.log_bins.frequency,
-       length="log_bins", units="Hz", precision=2, archive_s=60),
-    Pv("FREQ:CURVE", DOUBLE, "Frequency axis of the design's curves",
-       lambda s: curve_frequencies(s.watch.config.sample_rate_hz),
-       length="curve", units="Hz", precision=2),
-])
-
-STREAM = Group("The stream", version=lambda s: int(4 * time.monotonic()), pvs=[
-    _counter("frames", "Frames received since the IOC started", None),
-    _counter("lost", "Frames missed since the IOC started", 1),
-    _counter("gaps", "Breaks in the stream, of any kind", 1),
-    _counter("repeats", "Times the frame counter did not advance", 1),
-])
-
 SHIFT = Group("Reload, permit and store", control=True, pvs=[
-    command("RELOAD", "The shift-start reload, now", lambda s, who: s.supervisor.reload(who)),
+    command("RELOAD", "The shift-start reload, now",
+            lambda s, who: s.supervisor.shift_reload.reload(who)),
     Pv("RELOAD:NEXT", STRING, "When the next shift-start reload is", _next_reload),
     Pv("RELOAD:LAST", TEXT, "Time and outcome of the last reload",
-       lambda s: s.supervisor.last_reload, archive_s=1),
+       lambda s: s.supervisor.shift_reload.last_outcome, archive_s=1),
     Pv("PERMIT", ENUM, "Whether the loop may be closed",
-       lambda s: "No" if s.supervisor.no_permit else "Yes", choices=("No", "Yes"), archive_s=1,
-       note="Always `Yes` without a `[permit]` table."),
+       lambda s: "No" if s.supervisor.permit.refusal else "Yes", choices=("No", "Yes"),
+       archive_s=1, note="Always `Yes` without a `[permit]` table."),
     alarm("ALARM:RELOAD", "reload", "Why the last reload was refused",
           "The earlier gains still run. Mend the matrix file and press RELOAD. If the new matrix "
           "is right, COMPUTE, look at the figures, and LOAD."),
@@ -106,4 +77,4 @@ HEALTH = Group("Health, as in iocStats", version=lambda s: s.health.heartbeat, p
 ])
 # fmt: on
 
-GROUPS = (GENERAL, AXES, STREAM, SHIFT, HEALTH)
+GROUPS = (GENERAL, SHIFT, HEALTH)

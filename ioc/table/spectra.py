@@ -22,8 +22,10 @@ def _corrector_asd(scope: Scope, array: str) -> Floats:
 
 
 def _headroom(scope: Scope, array: str) -> float | None:
-    setpoints = scope.plane.setpoints_ua if scope.service else np.zeros(scope.view.ring.shape[1])
-    return scope.live.headroom(_array(scope, array), setpoints.astype(float))
+    setpoints = np.zeros(scope.length_of("correctors"))
+    if scope.service:
+        setpoints += scope.plane.slow_feedback.setpoints_ua
+    return scope.live.headroom(_array(scope, array), setpoints)
 
 
 def _ibm_limits(scope: Scope) -> tuple[float | None, float | None]:
@@ -32,7 +34,7 @@ def _ibm_limits(scope: Scope) -> tuple[float | None, float | None]:
 
 def _archive_period(scope: Scope) -> object:
     """Changes once for each whole average."""
-    snapshot, average_s = scope.view.source.snapshot, scope.watch.config.monitor.average_s
+    snapshot, average_s = scope.view.source.snapshot, scope.monitoring.config.monitor.average_s
     return scope.view.fresh, snapshot and snapshot.spectra.time // average_s
 
 
@@ -66,7 +68,7 @@ CHOICES = Group("What to show", per_plane=True, pvs=[
     Pv("BPM", LONG, "The BPM shown in ASD and IBM", lambda s: s.view.bpm,
        write=lambda s, number, _: s.view.choose_bpm(number)),
     Pv("BPM:NAME", Kind.STRING, "Its name in the matrix file, if any",
-       lambda s: str(s.view.ring.bpm_names[s.view.bpm - 1])),
+       lambda s: str(s.view.machine.bpm_names[s.view.bpm - 1])),
     Pv("BPM:NUMBERS", LONG, "1, 2, 3 ...: an axis round the ring",
        lambda s: np.arange(s.length_of("bpms")) + 1, length="bpms"),
     Pv("MODE", LONG, "The mode shown in ASD:MODE", lambda s: s.view.mode,
@@ -117,7 +119,7 @@ RING = Group("The whole ring", per_plane=True, version=lambda s: (
        "quiet, suspect the BPM itself."),
     Pv("IBM:WORST:BPM", LONG, "The BPM with that IBM", lambda s: s.live.worst_bpm, archive_s=1),
     Pv("IBM:WORST:NAME", Kind.STRING, "Its name in the matrix file, if any",
-       lambda s: str(s.view.ring.bpm_names[known(s.live.worst_bpm) - 1])),
+       lambda s: str(s.view.machine.bpm_names[known(s.live.worst_bpm) - 1])),
     Pv("IBM:FRACTION", DOUBLE, "Largest IBM over the beam size", lambda s: s.live.beam_fraction,
        units="%", precision=2, alarm_limits=lambda s: BEAM_FRACTION_PERCENT,
        archive_s=1, deadband=0.05, note="MINOR at 3 %, MAJOR at 10 %; 0 without `beam_size_um`.",

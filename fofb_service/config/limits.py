@@ -1,0 +1,20 @@
+"""The keys of the gate."""
+
+from pydantic import NonNegativeFloat, PositiveFloat
+
+from .values import Table
+
+
+class Limits(Table):
+    """What a design must meet to be loaded, beside being stable."""
+
+    peak_db: float = 6.0
+    """The highest allowed peak of the sensitivity S."""
+    low_peak_db: float = 3.0
+    """The same, up to a five-hundredth of the sample rate."""
+    delta_max: NonNegativeFloat = 0.0
+    """The least allowed Δmax, mm/A."""
+    fast_gain: PositiveFloat | None = None
+    """The highest allowed gain from disturbance to the fast magnets, A/mm."""
+    slow_gain: PositiveFloat | None = None
+    """The same for the slow magnets."""

@@ -1,0 +1,40 @@
+"""The keys that describe one plane of the ring."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from .dynamics import DynamicsKeys
+from .source import Source
+from .values import Numbers, OneOrEach, format_numbers
+
+
+class MachineKeys(DynamicsKeys):
+    """What the site believes of the ring."""
+
+    response: Source
+    """The response matrix, BPMs by correctors: a path, a built-in ring, or a table."""
+    fast_response: Source | None = None
+    """The fast array's matrix, if it is apart. Its correctors are numbered after the others."""
+    kick_urad_per_amp: OneOrEach | None = None
+    """Calibration of a matrix in angle units: one number, or one for each corrector."""
+    bpms: Numbers | None = None
+    """The BPMs to control; all by default."""
+    slow: Numbers | None = None
+    """The slow array; by default every corrector that is not fast."""
+    fast: Numbers | None = None
+    """The fast array; by default that of `fast_response` or the built-in ring, or else none."""
+    matrix_error: float = Field(0.0, ge=0, le=0.5)
+    """How well the matrix is known: the error's Frobenius norm over the matrix's. The design allows
+    for such an error, and the gate demands that it be tolerated."""
+    gain_error: float = Field(0.0, ge=0, le=0.5)
+    """How well the correctors' gains are known, as an RMS fraction. The gate gives the peak of S
+    with such errors."""
+
+    @model_validator(mode="after")
+    def _check_arrays(self) -> Self:
+        if both := set(self.slow or ()) & set(self.fast or ()):
+            raise ValueError(
+                f"corrector {format_numbers(both)} is in both arrays, `slow` and `fast`"
+            )
+        return self

@@ -1,0 +1,34 @@
+"""The keys that say where a matrix is."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import BeforeValidator, ValidationInfo, model_validator
+
+from .values import Numbers, Table, resolve_path
+
+
+def _file_or_model(value: object, info: ValidationInfo) -> Path | str:
+    if isinstance(value, str) and value.startswith("model:"):
+        return str(value)
+    return resolve_path(value, info)
+
+
+class Source(Table):
+    """Where a response matrix is."""
+
+    file: Annotated[Path | str, BeforeValidator(_file_or_model)]
+    """The file, or a built-in ring: `model:diamond` or `model:diamond2`."""
+    variable: str | None = None
+    """The array to take, where the file holds several."""
+    rows: Numbers | None = None
+    """The rows that are this plane's BPMs; all by default."""
+    columns: Numbers | None = None
+    """The columns that are this plane's correctors; all by default."""
+    units: str | None = None
+    """Such as `mm/A` or `um/urad`. Needed where the file states none; overrides the file's."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_bare_path(cls, value: object) -> object:
+        return {"file": value} if isinstance(value, str | Path) else value

@@ -1,0 +1,19 @@
+"""`Machine`, one plane of a ring with its dynamics, from a configuration or a built-in lattice."""
+
+from .dynamics import ArrayDynamics, Dynamics
+from .filter import Filter, hold_pole, lag
+from .load import load_machine, load_machines, matrices_in
+from .machine import Machine, Selection
+
+__all__ = [
+    "ArrayDynamics",
+    "Dynamics",
+    "Filter",
+    "Machine",
+    "Selection",
+    "hold_pole",
+    "lag",
+    "load_machine",
+    "load_machines",
+    "matrices_in",
+]

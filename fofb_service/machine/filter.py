@@ -1,0 +1,42 @@
+"""A scalar discrete filter."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Complexes, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """b(z) / a(z), both in powers of 1/z, with a[0] = 1."""
+
+    b: Floats
+    a: Floats
+
+    def __call__(self, z: complex) -> complex:
+        return _polynomial(self.b, z) / _polynomial(self.a, z)
+
+    def slope(self, z: complex) -> complex:
+        """The derivative by the angle of z, on the unit circle."""
+        db, da = (_polynomial(-1j * np.arange(len(c)) * c, z) for c in (self.b, self.a))
+        return (db - self(z) * da) / _polynomial(self.a, z)
+
+
+def _polynomial(coefficients: Floats | Complexes, z: complex) -> complex:
+    """By Horner's rule, which beats NumPy on so few terms. A sweep makes thousands of calls."""
+    total, delay = 0j, 1 / complex(z)
+    for coefficient in reversed(coefficients.tolist()):
+        total = total * delay + coefficient
+    return total
+
+
+def hold_pole(bandwidth_hz: float, sample_rate_hz: float) -> float:
+    """The pole of the zero-order hold of a / (s + a)."""
+    return math.exp(-2 * math.pi * bandwidth_hz / sample_rate_hz)
+
+
+def lag(pole: float, delay: int) -> Filter:
+    """(1 - pole) z^-delay / (1 - pole / z). A real corrector has `delay_samples` + 1."""
+    return Filter(np.append(np.zeros(delay), 1 - pole), np.array([1, -pole]))

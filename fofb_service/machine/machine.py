@@ -1,0 +1,127 @@
+"""One plane of a ring: its matrix in mm/A, its devices and arrays, and its dynamics."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats, Indices, Mask
+from ..config import format_numbers
+from ..errors import FofbError
+from ..formats.matrix import ABSURD, describe_bad
+from .dynamics import Dynamics
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Zero-based, rising indices of the devices that a controller uses."""
+
+    bpms: Indices
+    slow: Indices
+    fast: Indices
+
+    @property
+    def correctors(self) -> Indices:
+        return np.concatenate([self.slow, self.fast])
+
+    def matches(self, other: "Selection") -> bool:
+        return all(np.array_equal(vars(self)[key], vars(other)[key]) for key in vars(self))
+
+
+@dataclass(frozen=True, eq=False)
+class Machine:
+    """The model that gains are designed for, the plant that judges them, or the emulator's truth.
+
+    Every array runs over the whole ring.
+    """
+
+    response: Floats
+    """BPMs x correctors, mm/A. It may hold NaN where `select` would not use it."""
+    scale: Floats
+    """For each corrector, the mm/A in one of the matrix's own units."""
+    bpms: Mask
+    """This and the next two are what the configuration selects."""
+    slow: Mask
+    fast: Mask
+    dead_bpms: Mask
+    dead_correctors: Mask
+    bpm_names: NDArray[np.str_]
+    corrector_names: NDArray[np.str_]
+    units: str
+    """The matrix's own."""
+    origin: str
+    """The file or files, for messages."""
+    dynamics: Dynamics
+    dispersion: Floats | None = None
+    """Each BPM's move for a rise of the RF frequency, in µm/Hz, where that is known."""
+    matrix_error: float = 0.0
+    """How well `response` is known: the error's Frobenius norm over the matrix's."""
+    gain_error: float = 0.0
+    """How well the correctors' gains are known: their RMS error, as a fraction."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.bpms), len(self.slow)
+
+    def name_bpms(self, indices: Indices | list[int]) -> str:
+        return _name("BPM", indices, self.bpm_names)
+
+    def name_correctors(self, indices: Indices | list[int]) -> str:
+        return _name("corrector", indices, self.corrector_names)
+
+    def select(
+        self, bpms: Mask | None = None, correctors: Mask | None = None
+    ) -> tuple[Selection, list[str]]:
+        """The live devices among those enabled, and warnings about the ones left out."""
+        in_array = self.slow | self.fast
+        bpms = self.bpms if bpms is None else bpms
+        correctors = in_array if correctors is None else correctors
+        warnings = [
+            f"left out as {why}: {name(np.flatnonzero(mask))}"
+            for why, name, mask in [
+                ("dead", self.name_bpms, bpms & self.dead_bpms),
+                ("dead", self.name_correctors, correctors & in_array & self.dead_correctors),
+                ("in neither array", self.name_correctors, correctors & ~in_array),
+            ]
+            if mask.any()
+        ]
+        live = correctors & ~self.dead_correctors
+        chosen = Selection(
+            *map(np.flatnonzero, (bpms & ~self.dead_bpms, live & self.slow, live & self.fast))
+        )
+        if not len(chosen.bpms) or not len(chosen.slow):
+            missing = "slow corrector" if len(chosen.bpms) else "BPM"
+            raise FofbError(f"{self.origin}: no live {missing} is selected")
+        self.block(chosen)
+        return chosen, warnings
+
+    def block(self, selection: Selection) -> Floats:
+        """[Rs Rf] in mm/A. Raises if an element is NaN or absurd."""
+        block = self.response[np.ix_(selection.bpms, selection.correctors)]
+        if len(bad := np.argwhere(~(np.abs(block) < ABSURD))):
+            row, column = bad[0]
+            raise FofbError(
+                f"{self.origin}: the response of {self.name_bpms([selection.bpms[row]])} to "
+                f"{self.name_correctors([selection.correctors[column]])} is "
+                f"{describe_bad(block[row, column])}"
+            )
+        return block
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Plain arrays for a .npz file, which `from_arrays` takes back."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values["dynamics"] = self.dynamics.to_json()
+        return {name: np.asarray(value) for name, value in values.items() if value is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        values = {name: a if np.ndim(a) else np.asarray(a).item() for name, a in arrays.items()}
+        return cls(**(values | {"dynamics": Dynamics.from_json(values["dynamics"])}))
+
+
+def _name(kind: str, indices: Indices | list[int], names: NDArray[np.str_]) -> str:
+    plural = "s" if len(indices) > 1 else ""
+    if len(indices) > 8 or not all(names[indices]):
+        return f"{kind}{plural} {format_numbers(int(i) + 1 for i in indices)}"
+    return f"{kind}{plural} " + ", ".join(f"{i + 1} [{names[i]}]" for i in indices)

@@ -1,0 +1,230 @@
+"""The SQLite store: settings, every gain set that was loaded, and the audit trail.
+
+Each call is one transaction on a connection of its own, and is on the disk when it returns.
+"""
+
+import hashlib
+import io
+import json
+import sqlite3
+import time
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import asdict, astuple, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..analysis import Figures
+from ..config import Plane
+from ..design import read_gain_file, write_gain_file
+from ..errors import FofbError
+from ..machine import Dynamics, Machine
+from .gated_gains import GatedGains
+from .settings import Settings
+
+FILE_NAME = "fofb.sqlite"
+
+# Migration n takes the schema from version n to n + 1. Released ones never change.
+MIGRATIONS = [
+    """
+    CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+    CREATE TABLE matrices (hash TEXT PRIMARY KEY, npz BLOB NOT NULL);
+    CREATE TABLE gain_sets (
+        plane TEXT NOT NULL, id TEXT NOT NULL, matrix TEXT NOT NULL REFERENCES matrices,
+        facts TEXT NOT NULL, gain_file BLOB NOT NULL, PRIMARY KEY (plane, id));
+    CREATE TABLE loads (
+        number INTEGER PRIMARY KEY, plane TEXT NOT NULL, id TEXT NOT NULL, time REAL NOT NULL,
+        who TEXT NOT NULL, how TEXT NOT NULL, before INTEGER REFERENCES loads,
+        ran INTEGER NOT NULL);
+    CREATE TABLE audit (
+        number INTEGER PRIMARY KEY, time REAL NOT NULL, user TEXT NOT NULL, host TEXT NOT NULL,
+        address TEXT NOT NULL, name TEXT NOT NULL, value TEXT NOT NULL, ok INTEGER NOT NULL,
+        outcome TEXT NOT NULL);
+    """
+]
+
+
+class NewerStoreError(FofbError):
+    """A later release wrote the store."""
+
+
+@dataclass(frozen=True)
+class AuditEntry:
+    time: float
+    user: str
+    host: str
+    address: str
+    name: str
+    value: str
+    ok: bool
+    outcome: str
+
+
+@dataclass(frozen=True)
+class Load:
+    number: int
+    plane: Plane
+    id: str
+    time: float
+    who: str
+    how: str
+    before: int | None
+    """The load that ROLLBACK returns to from this one."""
+    ran: bool
+    """False from the intent to load until the DSP is seen to run it."""
+
+
+class Store:
+    """Methods raise `sqlite3.Error` for trouble with the file itself."""
+
+    def __init__(self, state_dir: Path, read_only: bool = False) -> None:
+        self.path = state_dir / FILE_NAME
+        self._mode = "ro" if read_only else "rwc"
+        self.generation = 0
+        """Rises each time that the store is found empty, and made afresh."""
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        uri = f"{self.path.absolute().as_uri()}?mode={self._mode}"
+        with closing(sqlite3.connect(uri, uri=True, timeout=2)) as db:
+            db.execute("PRAGMA synchronous = EXTRA")
+            (version,) = db.execute("PRAGMA user_version").fetchone()
+            if version > len(MIGRATIONS):
+                raise NewerStoreError(
+                    f"{self.path} has schema {version}, but this release knows only up to "
+                    f"{len(MIGRATIONS)}: upgrade, or choose another state_dir"
+                )
+            for number, script in enumerate(MIGRATIONS[version:], version + 1):
+                db.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
+            self.generation += version == 0
+            with db:
+                yield db
+
+    def check(self, thorough: bool) -> None:
+        with self._transaction() as db:
+            db.execute("SELECT count(*) FROM state")
+            if thorough and (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                raise sqlite3.DatabaseError(" ".join(verdict.split()))
+
+    def get(self, key: str) -> str | None:
+        with self._transaction() as db:
+            row = db.execute("SELECT value FROM state WHERE key = ?", [key]).fetchone()
+        return row[0] if row else None
+
+    def put(self, key: str, value: str) -> None:
+        with self._transaction() as db:
+            db.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", [key, value])
+
+    def add_audit(self, entries: Sequence[AuditEntry]) -> None:
+        with self._transaction() as db:
+            db.executemany("INSERT INTO audit VALUES (NULL,?,?,?,?,?,?,?,?)", map(astuple, entries))
+
+    def audit(self, limit: int) -> list[AuditEntry]:
+        """The latest entries, oldest first."""
+        with self._transaction() as db:
+            rows = db.execute("SELECT * FROM audit ORDER BY number DESC LIMIT ?", [limit])
+            return [AuditEntry(*row[1:]) for row in rows][::-1]
+
+    def loads(self, plane: Plane, limit: int = -1) -> list[Load]:
+        """Those that ran, latest first."""
+        with self._transaction() as db:
+            return _loads(db, "plane = ? AND ran", [plane], limit)
+
+    def load_before(self, load: Load) -> Load | None:
+        with self._transaction() as db:
+            return next(iter(_loads(db, "number = ?", [load.before])), None)
+
+    def intend_load(
+        self, plane: Plane, gated: GatedGains, who: str, how: str, back_to: Load | None = None
+    ) -> None:
+        """Record a set before the DSP gets it, so that no crash leaves an unknown one running."""
+        gain_file, matrix = io.BytesIO(), io.BytesIO()
+        write_gain_file(gain_file, {plane: gated.gains})
+        arrays = gated.machine.to_arrays()
+        np.savez(matrix, allow_pickle=False, **arrays)
+        digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays.values())).hexdigest()
+        facts = {
+            "settings": gated.settings.as_dict(),
+            "parameters": gated.parameters,
+            "conditions": gated.conditions,
+            "figures": asdict(gated.figures),
+        }
+        with self._transaction() as db:
+            db.execute("INSERT OR IGNORE INTO matrices VALUES (?, ?)", [digest, matrix.getvalue()])
+            db.execute(
+                "INSERT OR REPLACE INTO gain_sets VALUES (?, ?, ?, ?, ?)",
+                [plane, gated.gains.id, digest, json.dumps(facts), gain_file.getvalue()],
+            )
+            _add_load(db, plane, gated.gains.id, who, how, back_to)
+
+    def confirm_load(self, plane: Plane, gains_id: str) -> bool:
+        """Note that the DSP runs this set. Returns whether the store knows it."""
+        with self._transaction() as db:
+            if not db.execute(
+                "SELECT 1 FROM gain_sets WHERE plane = ? AND id = ?", [plane, gains_id]
+            ).fetchone():
+                return False
+            if [load.id for load in _loads(db, "plane = ?", [plane], 1)] != [gains_id]:
+                if [load.id for load in _loads(db, "plane = ? AND ran", [plane], 1)] == [gains_id]:
+                    return True
+                _add_load(db, plane, gains_id, "", "found running", None)
+            db.execute(
+                "UPDATE loads SET ran = 1 WHERE NOT ran AND "
+                "number = (SELECT max(number) FROM loads WHERE plane = ?)",
+                [plane],
+            )
+            return True
+
+    def facts(self, plane: Plane, gains_id: str) -> dict[str, dict[str, object]]:
+        """A set's settings, parameters, conditions and figures, without its matrices."""
+        with self._transaction() as db:
+            query = "SELECT facts FROM gain_sets WHERE plane = ? AND id = ?"
+            return dict(json.loads(db.execute(query, [plane, gains_id]).fetchone()[0]))
+
+    def gated_gains(self, plane: Plane, gains_id: str) -> GatedGains:
+        """The set whose id starts with `gains_id`."""
+        with self._transaction() as db:
+            rows = db.execute(
+                "SELECT id, facts, gain_file, npz FROM gain_sets JOIN matrices ON matrix = hash "
+                "WHERE plane = ? AND substr(id, 1, ?) = ? LIMIT 2",
+                [plane, len(gains_id), gains_id.lower()],
+            ).fetchall()
+        if len(rows) != 1 or len(gains_id) < 4:
+            problem = "more digits are needed for" if rows else "the store has no"
+            raise FofbError(f"{problem} gain set {gains_id!r} of plane {plane}")
+        whole_id, facts, gain_file, matrix = rows[0]
+        try:
+            facts = json.loads(facts)
+            parameters = facts["parameters"]
+            # In the first format, only the parameters hold the dynamics.
+            dynamics = Dynamics.from_keys(parameters, parameters["sample_rate_hz"]).to_json()
+            with np.load(io.BytesIO(matrix), allow_pickle=False) as arrays:
+                machine = Machine.from_arrays({"dynamics": dynamics} | dict(arrays))
+            gains = read_gain_file(io.BytesIO(gain_file))[plane]
+            if gains.id != whole_id:
+                raise ValueError("its content does not match its id")
+            settings, figures = Settings.from_dict(facts["settings"]), Figures(**facts["figures"])
+            return GatedGains(gains, settings, machine, parameters, facts["conditions"], figures)
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise FofbError(f"gain set {whole_id} is damaged in the store ({error})") from error
+
+
+def _loads(db: sqlite3.Connection, where: str, values: list[object], limit: int = 1) -> list[Load]:
+    query = f"SELECT * FROM loads WHERE {where} ORDER BY number DESC LIMIT ?"
+    return [Load(*row) for row in db.execute(query, [*values, limit])]
+
+
+def _add_load(
+    db: sqlite3.Connection, plane: Plane, gains_id: str, who: str, how: str, back_to: Load | None
+) -> None:
+    """Loads form a stack: a rollback pops it, and loading the running set again leaves it."""
+    before = back_to.before if back_to else None
+    if not back_to:
+        for top in _loads(db, "plane = ? AND ran", [plane]):
+            before = top.before if top.id == gains_id else top.number
+    db.execute(
+        "INSERT INTO loads VALUES (NULL, ?, ?, ?, ?, ?, ?, 0)",
+        [plane, gains_id, time.time(), who, how, before],
+    )

@@ -1,0 +1,72 @@
+"""What operators have asked for in one plane."""
+
+import json
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from pydantic import ValidationError
+
+from ..arrays import Indices, Mask
+from ..config import PlaneConfig, Tuning, explain
+from ..design import GainSet
+from ..errors import FofbError
+from ..machine import Machine
+
+
+def mask_of(indices: Indices, count: int) -> Mask:
+    return np.isin(np.arange(count), indices)
+
+
+@dataclass(frozen=True)
+class Settings:
+    tuning: Tuning
+    bpms: tuple[bool, ...]
+    correctors: tuple[bool, ...]
+    matrix: str = ""
+    """A file in `matrix_dir`, or empty for the configured one."""
+
+    @classmethod
+    def configured(cls, table: PlaneConfig, machine: Machine) -> Self:
+        return cls(
+            table.tuning,
+            tuple(machine.bpms.tolist()),
+            tuple((machine.slow | machine.fast).tolist()),
+        )
+
+    @classmethod
+    def behind(cls, gains: GainSet, shape: tuple[int, int]) -> Self:
+        """As far as a gain set tells them."""
+        masks = map(mask_of, (gains.selection.bpms, gains.selection.correctors), shape)
+        bpms, correctors = (tuple(mask.tolist()) for mask in masks)
+        return cls(gains.tuning, bpms, correctors)
+
+    def as_dict(self) -> dict[str, Any]:
+        masks = {"bpms": list(self.bpms), "correctors": list(self.correctors)}
+        return self.tuning.model_dump() | masks | {"matrix": self.matrix}
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> Self:
+        try:
+            tuning = Tuning(**{key: values[key] for key in Tuning.model_fields})
+        except ValidationError as error:
+            raise FofbError(explain(error, Tuning)) from error
+        bpms, correctors = (tuple(map(bool, values[key])) for key in ("bpms", "correctors"))
+        return cls(tuning, bpms, correctors, values["matrix"])
+
+    def with_value(self, key: str, value: object) -> Self:
+        return self.from_dict(self.as_dict() | {key: value})
+
+    def differences(self, other: "Settings") -> list[str]:
+        theirs = other.as_dict()
+        return [key for key, value in self.as_dict().items() if value != theirs[key]]
+
+    def dump(self, configured: "Settings") -> str:
+        """For the store, with what the configuration said at the time."""
+        return json.dumps({"values": self.as_dict(), "configured": configured.as_dict()})
+
+    def updated_from(self, stored: str) -> Self:
+        """These configured settings, under stored ones. An edit of the file since then wins."""
+        record, now = json.loads(stored), self.as_dict()
+        kept = {k: v for k, v in record["values"].items() if record["configured"][k] == now[k]}
+        return self.from_dict(now | kept)

@@ -1,0 +1,44 @@
+"""The monitoring half of the service, which a monitor-only IOC runs alone."""
+
+import asyncio
+from collections import deque
+from collections.abc import Mapping
+from typing import Self
+
+from ..config import Config, Plane
+from ..machine import Machine
+from ..monitor import Monitor, PlaneView
+from .annunciator import Annunciator
+
+STARTUP_GRACE_S = 2.0
+
+
+class Monitoring:
+    def __init__(self, config: Config, machines: Mapping[Plane, Machine], history_s: float = 0.0):
+        self.config, self.annunciator = config, Annunciator()
+        self.monitor = Monitor(
+            config, {p: machine.shape for p, machine in machines.items()}, history_s
+        )
+        self.views = {
+            plane: PlaneView(self.monitor, source, config.planes[plane], machines[plane])
+            for plane, source in self.monitor.planes.items()
+        }
+
+    async def __aenter__(self) -> Self:
+        self.monitor.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await asyncio.to_thread(self.monitor.stop)
+
+    async def run(self) -> None:
+        """Keep the stream's alarm up to date."""
+        await asyncio.sleep(STARTUP_GRACE_S)
+        continuity = self.monitor.client.continuity
+        recent_gaps = deque([continuity.gaps], maxlen=20)
+        while True:
+            recent_gaps.append(continuity.gaps)
+            choppy = recent_gaps[-1] - recent_gaps[0] > 1
+            cause = "the stream keeps repeating or skipping frames" if choppy else None
+            self.annunciator.alarm("stream", self.monitor.fault or cause)
+            await asyncio.sleep(0.1)

@@ -1,0 +1,35 @@
+"""The settings that operators have typed for one plane. COMPUTE turns them into a candidate."""
+
+from ..errors import FofbError
+from ..store import Settings
+from .compute import matrix_path
+from .plane_context import PlaneContext
+
+
+class TypedSettings:
+    def __init__(self, plane: PlaneContext) -> None:
+        self._plane, self._key = plane, f"{plane.name}.settings"
+        self.configured = Settings.configured(plane.table, plane.machine)
+        self.current = self.configured
+
+    async def recall(self) -> None:
+        stored = await self._plane.store.recall(self._key, self.configured.updated_from)
+        self.current = stored or self.configured
+
+    async def set(self, key: str, value: object) -> None:
+        """Each value is judged alone, so that a saved set restores in any order."""
+        async with self._plane.commands.slot():
+            settings = self.current.with_value(key, value)
+            try:
+                settings.tuning.check_rate(self._plane.config.sample_rate_hz)
+            except ValueError as error:
+                raise FofbError(str(error)) from error
+            if key == "matrix" and settings.matrix:
+                matrix_path(self._plane.config, settings.matrix)
+            await self.replace(settings)
+
+    async def replace(self, settings: Settings) -> None:
+        """They change only once they are on the disk."""
+        async with self._plane.commands.slot():
+            await self._plane.store.put(self._key, settings.dump(self.configured))
+            self.current = settings

@@ -1,0 +1,42 @@
+"""PVs of the stream, and the frequency axes."""
+
+import time
+
+from fofb_service.analysis import curve_frequencies
+
+from .kinds import Group, Kind, Pv
+
+DOUBLE = Kind.DOUBLE
+
+
+def _counter(name: str, description: str, archive_s: float | None) -> Pv:
+    """A double, as a 32-bit count of frames would wrap within days."""
+    return Pv(
+        f"STREAM:{name.upper()}",
+        DOUBLE,
+        description,
+        lambda s: getattr(s.monitoring.monitor.client.continuity, name),
+        archive_s=archive_s,
+    )
+
+
+# fmt: off
+AXES = Group("Frequency axes", version=lambda s: None, pvs=[
+    Pv("FREQ", DOUBLE, "Frequency axis of the spectra", lambda s: s.monitoring.monitor.frequency,
+       length="bins", units="Hz", precision=2),
+    Pv("FREQ:LOG", DOUBLE, "Frequency axis of log-binned spectra", lambda s: s.log_bins.frequency,
+       length="log_bins", units="Hz", precision=2, archive_s=60),
+    Pv("FREQ:CURVE", DOUBLE, "Frequency axis of the design's curves",
+       lambda s: curve_frequencies(s.monitoring.config.sample_rate_hz),
+       length="curve", units="Hz", precision=2),
+])
+
+STREAM = Group("The stream", version=lambda s: int(4 * time.monotonic()), pvs=[
+    _counter("frames", "Frames received since the IOC started", None),
+    _counter("lost", "Frames missed since the IOC started", 1),
+    _counter("gaps", "Breaks in the stream, of any kind", 1),
+    _counter("repeats", "Times the frame counter did not advance", 1),
+])
+# fmt: on
+
+GROUPS = (AXES, STREAM)

@@ -1,0 +1,61 @@
+import json
+import subprocess
+
+import numpy as np
+import pytest
+from rig import fofb
+from rings import ROOT, bank_for, designed
+
+from fofb_service.dsp import replay
+
+GCC = ["gcc", "-std=c99", "-pedantic", "-Wall", "-Werror", "-O1"]
+
+
+def through_the_sources(folder, plane, bpm_nm):
+    build = folder.parent / f"build_{plane}"
+    build.mkdir()
+    (build / "fofb_config.h").write_text(f"#define XDIR ({int(plane == 'x')})\n")
+    compile_ = [*GCC, f"-I{build}", f"-I{folder}"]
+    for name in ("qs", "qf", "gs", "gf"):
+        plain = build / f"{name}.plain"
+        subprocess.run([*compile_, "-c", folder / f"DTF_{name}.c", "-o", plain], check=True)
+        for worker in range(4):
+            copy = ["objcopy", f"--prefix-symbols=w{worker}_", plain, build / f"{name}{worker}.o"]
+            subprocess.run(copy, check=True)
+    sources = [ROOT / "tests" / "dsp" / "export_driver.c", *build.glob("*.o")]
+    subprocess.run([*compile_, *sources, "-lm", "-o", build / "driver"], check=True)
+    output = subprocess.check_output([build / "driver"], input=bpm_nm.tobytes())
+    return np.frombuffer(output, np.int32).reshape(len(bpm_nm), -1)
+
+
+def test_the_sources_reproduce_diamonds_vectors(shared, tmp_path):
+    config, folder = shared / "configs" / "diamond-two-array.toml", tmp_path / "gsvd"
+    result = json.loads(fofb("export", config, "-o", folder, "--json").stdout)
+    vectors = dict(np.load(shared / "data" / "diamond_two_array_2022.npz"))
+    assert len(list(folder.iterdir())) == 12
+    for plane in "xy":
+        assert [result[plane][f"GSVD_N{n}"] for n in "YSF"] == [96, 96, 64]
+        for path in [*folder.glob("DTF*"), *folder.glob(f"*_{plane}.h")]:
+            assert result[plane]["id"] in path.read_text()
+        out = through_the_sources(folder, plane, vectors[f"{plane}_bpm_nm"])
+        assert np.abs(out - vectors[f"{plane}_out_ua"]).max() <= 1
+
+
+@pytest.mark.parametrize("keys", [{"delay_samples": 0}, {"fast": "[]", "output_limit_amps": 0.004}])
+def test_other_designs_run_as_the_runtime_runs_them(small_config, tmp_path, keys):
+    overrides = [f"--set=planes.y.{key}={value}" for key, value in keys.items()]
+    assert fofb("export", small_config, "-o", tmp_path / "gsvd", *overrides).returncode == 0
+    frames = np.random.default_rng(0).integers(0, 30_000, (150, 8), np.int32)
+    expected = replay(bank_for(*designed(small_config, **keys)))(frames)
+    assert np.abs(expected).max() >= 4000
+    assert np.abs(through_the_sources(tmp_path / "gsvd", "y", frames) - expected).max() <= 1
+
+
+def test_what_does_not_fit_or_pass_is_refused(model_configs, small_config, tmp_path):
+    folder = tmp_path / "gsvd"
+    result = fofb("export", model_configs / "single-array.toml", "-o", folder)
+    assert result.returncode == 2
+    assert "plane x has 173 BPMs, but the firmware has room for 128" in result.stderr
+    result = fofb("export", small_config, "-o", folder, "--set", "limits.peak_db=1")
+    assert result.returncode == 2 and "fails the gate" in result.stderr
+    assert not folder.exists()

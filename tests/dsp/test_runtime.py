@@ -1,0 +1,243 @@
+"""The C runtime, through the driver."""
+
+import subprocess
+import zlib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from rings import BPMS, CORRECTORS, ROOT, bank_for, designed
+
+from fofb_service.dsp import Bank, LocalDsp, LoopState, OfflineError, PlanePort, replay
+from fofb_service.dsp.native import LAYOUT as L
+from fofb_service.errors import FofbError
+
+RUNTIME = ROOT / "fofb_service" / "dsp" / "runtime"
+
+
+@pytest.fixture
+def bank(small_config):
+    return bank_for(*designed(small_config))
+
+
+@pytest.fixture
+def dsp():
+    return LocalDsp({"y": (BPMS, CORRECTORS)}, 1e4)
+
+
+def closed(dsp, bank):
+    port = dsp.port("y")
+    port.load(bank)
+    port.command("close")
+    return port
+
+
+def steady(nm, samples, bpm=0):
+    frames = np.zeros((samples, BPMS), np.int32)
+    frames[:, bpm] = nm
+    return frames
+
+
+def textbook(gains, bpm_nm, limit_amps, actual_ua=None):
+    """The step of docs/controller.md, from whole histories in float64.
+
+    With `actual_ua`, each output is predicted from those outputs before it, not from its own.
+    """
+    arrays = [(gains.Ks, gains.Ps, gains.qs, gains.gs), (gains.Kf, gains.Pf, gains.qf, gains.gf)]
+    v, u, w = ([np.zeros((len(bpm_nm), len(K))) for K, *_ in arrays] for _ in range(3))
+    past = u if actual_ua is None else np.hsplit(actual_ua * 1e-6, [len(gains.Ks)])
+
+    def advance(f, given, made, t):
+        recursion = sum(a * made[t - k] for k, a in enumerate(f.a) if 0 < k <= t)
+        return sum(b * given[t - k] for k, b in enumerate(f.b) if k <= t) - recursion
+
+    m = 0
+    for t, y in enumerate(bpm_nm):
+        e, m = np.clip(y[gains.selection.bpms], -1e5, 1e5) * 1e-6 + m, 0
+        for i, (K, P, q, g) in enumerate(arrays):
+            v[i][t] = K @ e
+            u[i][t] = np.clip(advance(q, v[i], past[i], t), -limit_amps, limit_amps)
+            w[i][t] = advance(g, past[i], w[i], t)
+            m = m + P @ w[i][t]
+    return np.hstack(u) * 1e6
+
+
+@pytest.mark.parametrize("delay", [0, 9, 62])
+@pytest.mark.parametrize("discretisation", ["exact", "zoh"])
+def test_the_step(small_config, delay, discretisation):
+    keys = {"delay_samples": delay, "discretisation": discretisation, "bpms": "1-3,5-8"}
+    frames = np.random.default_rng(0).normal(60e3, 80e3, (600, BPMS)).astype(np.int32)
+    frames[300:] *= -1
+    frames[5, :2] = -(2**31), 2**31 - 1
+
+    bank = bank_for(*designed(small_config, slow="2-8", **keys))
+    out = replay(bank)(frames[:200])
+    assert not out[:, 0].any()
+    assert np.abs(out[:, 1:] - textbook(bank.gains, frames[:200], 4.99)).max() < 0.6
+
+    # Clipped hard, with no ring to answer, the recursion is chaotic even in float64. So here each
+    # sample is predicted from the runtime's own, whose rounding to 1 uA is then in the result.
+    bank = bank_for(*designed(small_config, slow="2-8", output_limit_amps=0.01, **keys))
+    out = replay(bank)(frames)[:, 1:]
+    assert (np.abs(out) == 10_000).mean() > 0.02
+    assert np.abs(out - textbook(bank.gains, frames, 0.01, out)).max() < 3
+
+
+def test_a_bank_reads_back_whole(dsp, bank):
+    port = closed(dsp, replace(bank, reference_nm=np.arange(-4, 4, dtype=np.int32)))
+    back = port.read_bank(port.status())
+    assert back.gains.id == bank.gains.id == port.status().gains_id
+    assert back.gains.tuning == bank.gains.tuning
+    assert back.reference_nm.tolist() == list(range(-4, 4))
+
+
+def test_a_bank_with_any_one_word_corrupted_never_runs(small_config, dsp, bank):
+    port, twin = closed(dsp, bank), LocalDsp({"y": (BPMS, CORRECTORS)}, 1e4)
+    closed(twin, bank)
+    words, rng = bank_for(*designed(small_config, mu=3)).encode(), np.random.default_rng(0)
+    for index in range(len(words)):
+        for flip in (1 << int(rng.integers(32)), int(rng.integers(1, 2**32))):
+            damaged = words.copy()
+            damaged[index] ^= flip
+            with pytest.raises(FofbError, match="the DSP refused"):
+                port.load_words(damaged)
+    assert port.status().gains_id == bank.gains.id
+    frames = rng.integers(-9000, 9000, (50, BPMS), np.int32)
+    assert np.array_equal(dsp.run("y", frames), twin.run("y", frames))
+    port.load_words(words)
+    assert port.status().gains_id != bank.gains.id
+
+
+INDICES = L.BANK_HEAD_WORDS + BPMS + CORRECTORS
+NAN = 0x7FF80000
+
+
+@pytest.mark.parametrize(
+    ("index", "word", "reason"),
+    [
+        (L.BANK_BPMS, BPMS + 1, "sizes"),
+        (L.BANK_FAST, 2**32 - 1, "sizes"),
+        (L.BANK_MODEL_DELAY, L.HISTORY, "sizes"),
+        (INDICES + BPMS - 1, BPMS, "device"),
+        (INDICES + 1, 0, "device"),
+        (INDICES + BPMS + 11, 0, "device"),
+        (INDICES + BPMS + 11, CORRECTORS, "device"),
+        (L.BANK_FILTERS + 1, NAN, "number"),
+        (L.BANK_FILTERS + 11, 0x40000000, "number"),
+        (-1, 0x7FC00000, "number"),
+    ],
+)
+def test_nonsense_is_refused_even_with_a_good_crc(dsp, bank, index, word, reason):
+    words = bank.encode()
+    words[index] = word
+    words[L.BANK_CRC] = zlib.crc32(words[1:].tobytes())
+    with pytest.raises(FofbError, match=reason):
+        dsp.port("y").load_words(words)
+    with pytest.raises(FofbError, match="no gains"):
+        dsp.port("y").command("close")
+
+
+def test_checking_is_spread_over_samples_and_the_window_is_not_run_from(dsp, bank):
+    samples = []
+    port = PlanePort(dsp.window, "y", lambda: samples.append(dsp.run("y", steady(0, 1))))
+    port.load(bank)
+    assert len(samples) >= len(bank.encode()) / 64
+    port.command("close")
+    port._banks[:] = 0xDEADBEEF
+    assert np.array_equal(dsp.run("y", steady(5000, 40)), replay(bank)(steady(5000, 40)))
+    with pytest.raises(FofbError, match="overwritten"):
+        port.read_bank(port.status())
+
+
+def test_a_close_that_goes_unanswered_is_withdrawn(dsp, bank):
+    dsp.port("y").load(bank)
+    with pytest.raises(OfflineError, match="did not answer"):
+        PlanePort(dsp.window, "y").command("close")
+    assert not dsp.run("y", steady(5000, 20)).any()
+    assert dsp.port("y").status().state is LoopState.OPEN
+
+
+def test_other_devices_need_the_loop_open(small_config, dsp, bank):
+    port = closed(dsp, bank)
+    for keys in ({"bpms": "2-8"}, {"fast": "9-11", "slow": "1-8"}, {"fast": "10-12"}):
+        with pytest.raises(FofbError, match="needs the loop open"):
+            port.load(bank_for(*designed(small_config, **keys)))
+    port.command("open")
+    port.load(bank_for(*designed(small_config, bpms="2-8")))
+    assert port.read_bank(port.status()).gains.selection.bpms.tolist() == list(range(1, 8))
+
+
+def test_open_interrupts_the_ramp_in_and_ramps_out_from_there(small_config, dsp):
+    port = closed(dsp, bank_for(*designed(small_config), ramp_samples=1000))
+    dsp.run("y", steady(50_000, 436))
+    assert (port.status().state, port.status().ramp) == (
+        LoopState.CLOSING,
+        pytest.approx(0.5, 0.01),
+    )
+    port.command("open")
+    assert port.status().state is LoopState.OPENING
+    with pytest.raises(FofbError, match="still opening"):
+        port.command("close")
+    out = dsp.run("y", steady(50_000, 500))
+    assert np.abs(out[0]).max() > 100
+    line = np.clip(1 - np.arange(500) / 371, 0, 1)
+    np.testing.assert_allclose(out, np.outer(line, out[0]), atol=1 + np.abs(out[0]).max() / 300)
+    assert port.status().state is LoopState.OPEN
+
+
+def test_a_bpm_trips_after_five_samples_running_and_it_latches(small_config, dsp):
+    bank = bank_for(*designed(small_config, bpms="2-8"))
+    port = closed(dsp, replace(bank, reference_nm=np.full(BPMS, 1000, np.int32)))
+    dsp.run("y", steady(900_000, 20, bpm=0))  # not controlled
+    for _ in range(3):
+        dsp.run("y", np.vstack([steady(-144_000, 4, bpm=3), steady(-143_999, 1, bpm=3)]))
+    assert port.status().state is LoopState.CLOSED
+    out = dsp.run("y", steady(-144_000, 9, bpm=3))
+    assert out[3].any() and not out[4:].any()
+    trip = port.status().trip
+    assert (trip.is_bpm, trip.device, trip.value) == (True, 3, -145_000)
+    port.command("open")
+    with pytest.raises(FofbError, match="tripped"):
+        port.command("close")
+    assert port.status().trip == trip
+    port.command("reset")
+    assert (port.status().state, port.status().trip) == (LoopState.OPEN, None)
+    port.load(bank)
+    port.command("close")
+    assert np.array_equal(dsp.run("y", steady(5000, 40, 2)), replay(bank)(steady(5000, 40, 2)))
+
+
+def test_a_corrector_trips_at_its_own_limit_with_the_slow_setpoint(small_config, dsp):
+    limits = [5.0] * 4 + [2.0] + [5.0] * 7
+    bank = bank_for(*designed(small_config, corrector_limit_amps=limits))
+    free = replay(bank)(steady(50_000, 300))[:, 4]
+    port, sign = closed(dsp, bank), np.sign(free[200])
+    # The magnet carries the setpoint less the output.
+    port.setpoints_ua = np.full(CORRECTORS, -sign * 2_000_000 + free[200], np.int32)
+    out = dsp.run("y", steady(50_000, 300))
+    assert np.flatnonzero(out.any(axis=1))[-1] + 1 == np.argmax(sign * free >= sign * free[200])
+    assert (port.status().trip.is_bpm, port.status().trip.device) == (False, 4)
+
+
+def test_the_runtime_needs_nothing_but_memory_functions(tmp_path):
+    flags = ["-std=c99", "-O2", "-ffreestanding", "-fno-stack-protector", "-DFOFB_NO_DISPATCH"]
+    joined = tmp_path / "runtime.o"
+    subprocess.run(["gcc", *flags, "-r", *RUNTIME.glob("*.c"), "-o", joined], check=True)
+    needed = subprocess.check_output(["nm", "-uj", joined], text=True).split()
+    assert set(needed) <= {"memset", "memcpy", "memmove", "_GLOBAL_OFFSET_TABLE_"}
+
+
+@pytest.mark.parametrize("dispatch", [[], ["-DFOFB_NO_DISPATCH"]], ids=["avx2", "portable"])
+def test_random_windows_under_sanitizers(tmp_path, bank, dispatch):
+    checks = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+    sources = [*RUNTIME.glob("*.c"), ROOT / "tests" / "dsp" / "fuzz_window.c"]
+    program = tmp_path / "fuzz"
+    subprocess.run(
+        ["gcc", "-O1", "-g", *checks, *dispatch, f"-I{RUNTIME}", *sources, "-o", program]
+    )
+    Bank.encode(bank).tofile(tmp_path / "bank")
+    result = subprocess.run([program, tmp_path / "bank", "20000"], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
+    # It got far enough to mean something.
+    loaded, refused, driven, tripped = map(int, result.stdout.split())
+    assert min(loaded, refused, driven, tripped) > 300

@@ -1,0 +1,54 @@
+"""What a release wrote must open in every later one. Never regenerate the files in formats/."""
+
+import gzip
+import json
+from pathlib import Path
+
+import numpy as np
+
+from fofb_service.design import read_gain_file
+from fofb_service.dsp import LocalDsp, PlanePort
+from fofb_service.dsp.native import LAYOUT
+from fofb_service.formats import open_recording
+from fofb_service.monitor import recording_spectra
+from fofb_service.store import Store
+from fofb_service.store.settings import Settings
+
+V1 = Path(__file__).parent / "v1"
+EXPECTED = json.loads((V1 / "expected.json").read_text())
+
+
+def test_the_gain_file():
+    with (V1 / "gains.npz").open("rb") as file:
+        assert read_gain_file(file)["y"].id == EXPECTED["ids"][0]
+
+
+def test_the_store(tmp_path):
+    (tmp_path / "fofb.sqlite").write_bytes(gzip.decompress((V1 / "fofb.sqlite.gz").read_bytes()))
+    store = Store(tmp_path)
+    assert [load.id for load in store.loads("y")] == EXPECTED["ids"][::-1]
+    first, second = (store.gated_gains("y", gains_id) for gains_id in EXPECTED["ids"])
+    assert (second.settings.tuning.mu, second.figures.stable, second.machine.shape) == (
+        2,
+        True,
+        (8, 12),
+    )
+    assert Settings.updated_from(first.settings, store.get("y.settings")) == second.settings
+    assert [entry.name for entry in store.audit(99)][:2] == ["Y:COMPUTE", "Y:LOAD"]
+
+
+def test_the_post_mortem_file():
+    with open_recording(V1 / "trip.npz") as record:
+        ibm = recording_spectra(record, record.rate_hz, 10)["ibm"][-1]
+    np.testing.assert_allclose(ibm, EXPECTED["ibm"], rtol=1e-4)
+
+
+def test_the_window():
+    assert EXPECTED["layout"].items() <= vars(LAYOUT).items()
+    words = np.frombuffer(gzip.decompress((V1 / "window.gz").read_bytes()), np.uint32).copy()
+    port = PlanePort(words, "y")
+    status = port.status()
+    assert port.read_bank(status).gains.id == status.gains_id == EXPECTED["ids"][1]
+    assert (status.trip.is_bpm, status.trip.device) == (False, 0)
+    today = LocalDsp(dict.fromkeys("xy", (8, 12)), 1e4).window
+    assert np.array_equal(today[: LAYOUT.HEADER_WORDS], words[: LAYOUT.HEADER_WORDS])

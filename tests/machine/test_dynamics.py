@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import scipy.signal
+
+from fofb_service.config import load_config
+from fofb_service.machine import ArrayDynamics, Dynamics, Machine, load_machines, matrices_in
+
+
+@pytest.mark.parametrize("delay", [0, 9, 3.25, 0.9])
+@pytest.mark.parametrize("corners", [(500,), (500, 2000), (2000, 500), (700, 700), (2, 4000)])
+def test_the_plant_is_the_continuous_one_sampled(corners, delay):
+    """Against scipy's simulation of the held input, at twenty times the rate."""
+    lags = ArrayDynamics(*corners)
+    plant, _ = Dynamics(1e4, delay, lags, lags).plants
+    outputs = np.random.default_rng(0).standard_normal(60)
+    held = np.append(np.zeros(round(20 * delay)), np.repeat(outputs, 20))[:1200]
+    poles = 2 * np.pi * np.array(corners)
+    system = [poles.prod()], np.poly(-poles)
+    field = scipy.signal.lsim(system, held, np.arange(1200) / 2e5, interp=False)[1]
+    np.testing.assert_allclose(
+        scipy.signal.lfilter(plant.b, plant.a, outputs), field[::20], 0, 1e-9
+    )
+
+
+def test_a_machine_survives_as_plain_arrays(small_config):
+    machine = load_machines(load_config(small_config, ["planes.y.fast_chamber_hz=3000"]))["y"]
+    back = Machine.from_arrays(machine.to_arrays())
+    assert back.dynamics == Dynamics(1e4, 9, ArrayDynamics(300), ArrayDynamics(900, 3000))
+    for name, value in vars(machine).items():
+        assert type(getattr(back, name)) is type(value)
+        np.testing.assert_array_equal(getattr(back, name), value)
+
+
+def test_the_built_in_rings_have_their_dispersion():
+    """A few µm for each Hz, inwards, and none vertically."""
+    planes = matrices_in("model:diamond")
+    assert -5 < planes["x"].dispersion.min() < -2 and not planes["y"].dispersion.any()

@@ -1,0 +1,231 @@
+"""The site files, the three client libraries, the archiver's view and the panel."""
+
+import asyncio
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from collections import defaultdict
+from xml.etree import ElementTree
+
+import aioca
+import numpy as np
+import pytest
+from network import CA_PORTS
+from rig import BIN, need, run, until
+from rings import ROOT
+
+from fofb_service.config import load_config
+from fofb_service.config.service import MAX_PREFIX
+from ioc.site_files import served
+
+QUICK = "monitor.resolution_hz=10", "monitor.update_s=0.1", "monitor.average_s=0.5"
+
+
+async def script(name, *arguments, **options):
+    command = [sys.executable, ROOT / "tests" / "support" / name, *map(str, arguments)]
+    return await asyncio.to_thread(subprocess.check_output, command, text=True, **options)
+
+
+def test_generated_files_are_fresh(tmp_path):
+    assert run("fofb-ioc", "generate", "-o", tmp_path / "db").returncode == 0
+    (tmp_path / "docs").mkdir()
+    tool = ROOT / "tools" / "write_references.py"
+    subprocess.run([sys.executable, tool, tmp_path / "docs"], check=True)
+    assert {p.name for p in (ROOT / "db").iterdir()} == {
+        p.name for p in (tmp_path / "db").iterdir()
+    }
+    for path in tmp_path.glob("*/*"):
+        committed = (ROOT / path.relative_to(tmp_path)).read_text()
+        assert committed == path.read_text(), f"{path.name} is stale: run `make generated`"
+
+
+def test_the_table_keeps_to_the_protocols_limits(small_config):
+    for spec in served(load_config(small_config)):
+        assert len(spec.name) + MAX_PREFIX <= 59 and len(spec.pv.description) <= 40, spec.name
+        assert len(spec.pv.units) <= 7 and spec.pv.units.isascii(), spec.name
+
+
+async def test_epics_base_loads_what_is_served_and_every_named_pv_connects(rig, tmp_path):
+    rig.overrides.append(f"prefix={(prefix := 'SR<1>;[a]-')}")
+    rig.prefix, folder = prefix, tmp_path / "db"
+    await rig.start("planes.y.response.rows=1-7")
+    assert run("fofb-ioc", "generate", *rig.arguments(), "-o", folder).returncode == 0
+    records = json.loads(await script("load_db.py", cwd=folder))
+    assert len(records) == await rig.get("RECORD_CNT")
+    native = {"ai": "double", "ao": "double", "longin": "long", "longout": "long"}
+    native |= {"mbbi": "enum", "mbbo": "enum", "stringin": "string", "stringout": "string"}
+    infos = await aioca.cainfo(list(records), timeout=60)
+    kinds = await aioca.caget([f"{name}.RTYP" for name in records], timeout=60)
+    for info, kind, fields in zip(infos, kinds, records.values(), strict=True):
+        assert kind == fields["RTYP"] and info.count == int(fields.get("NELM", 1))
+        assert info.datatype_strings[info.datatype] == native.get(
+            kind, fields.get("FTVL", "").lower()
+        )
+    committed = json.loads(await script("load_db.py", cwd=ROOT / "db"))
+    assert {n.removeprefix("DEMO:") for n in committed} == {n.removeprefix(prefix) for n in records}
+
+    archived = json.loads((folder / "archive.json").read_text())
+    assert all(isinstance(value, str) for entry in archived for value in entry.values())
+    alarms = list(ElementTree.parse(folder / "alarms.xml").iterfind("component/pv"))
+    assert all(pv.findtext("guidance/details") for pv in alarms)
+    panel = ElementTree.parse(folder / "fofb.bob")
+    shown = {
+        e.text.removeprefix("ca://") for t in ("pv_name", "x_pv", "y_pv") for e in panel.iter(t)
+    }
+    for names in ({e["pv"] for e in archived}, {pv.get("name") for pv in alarms}, shown):
+        assert len(names) > 10 and names <= set(records)
+    for widget in panel.iter("widget"):
+        if widget.get("type") in ("textentry", "combo", "action_button"):
+            assert (await aioca.cainfo(widget.findtext("pv_name").removeprefix("ca://"))).write
+
+
+@pytest.mark.parametrize(
+    "library", ["aioca", pytest.param("pyepics", marks=pytest.mark.long), "p4p"]
+)
+async def test_each_client_reads_everything_and_closes_the_loop(rig, library):
+    await rig.start(command=("run", "--pva"))
+    table = served(load_config(rig.config))
+    expected = {spec.name: [spec.pv.units, list(spec.pv.choices)] for spec in table}
+    if library == "aioca":
+        names = [rig.prefix + name for name in expected]
+        values = await aioca.caget(names, format=aioca.FORMAT_CTRL, timeout=60)
+        metadata = [[getattr(v, "units", ""), list(getattr(v, "enums", []))] for v in values]
+        assert metadata == list(expected.values())
+        await rig.load(MU=2)
+        await rig.put("Y:LOOP", "Closed")
+    else:
+        result = json.loads(await script("other_client.py", library, rig.prefix, *expected))
+        assert result["metadata"] == expected
+        words = ["refused: -1 is outside", "set to 2", "passes", "loaded", "the loop is closed"]
+        for word, outcome in zip(words, result["outcomes"], strict=True):
+            assert word in outcome
+    assert (await rig.get("Y:STATE"), await rig.get("Y:MU_RBV")) == ("Closed", 2)
+    assert "@127.0.0.1  Y:LOOP = " in run("fofb", "history", *rig.arguments(), "--audit").stdout
+    assert rig.stop(rig.ioc) == 0
+
+
+async def test_pvaccess_obeys_the_access_rules(rig):
+    await rig.start('access.writers=[{address="127.0.0.1", users=["x"]}]', command=("run", "--pva"))
+    outcomes = json.loads(await script("other_client.py", "p4p", rig.prefix))["outcomes"]
+    assert all("may not write" in outcome for outcome in outcomes)
+    assert await rig.get("Y:MU") == 0.5
+
+
+async def test_what_the_archiver_sees(rig):
+    await rig.start(*QUICK)
+    table = {
+        rig.prefix + spec.name: spec for spec in served(load_config(rig.config, rig.overrides))
+    }
+    name = f"{rig.prefix}Y:IBM:MEAN"
+    probed = await aioca.caget([f"{name}.{f}" for f in ("NAME", "RTYP", "ADEL", "MDEL", "EGU")])
+    assert probed == [name, "ai", 0.002, 0, "um"]
+    assert await aioca.caget(f"{name}.NAME$", aioca.DBR_CHAR_STR) == name
+    assert await aioca.caget(f"{name}.SCAN", str) == "I/O Intr"
+
+    seen, every_change = defaultdict(list), []
+    options = {"format": aioca.FORMAT_TIME, "all_updates": True, "count": -1}
+    events = aioca.DBE_LOG | aioca.DBE_ALARM
+    monitors = aioca.camonitor(list(table), lambda v, _: seen[v.name].append(v), events, **options)
+    monitors.append(aioca.camonitor(f"{rig.prefix}Y:HEADROOM:SLOW", every_change.append, **options))
+    await until(lambda: len(seen) == len(table))
+    await rig.load()
+    await rig.put("Y:LOOP", "Closed")
+    for bpm in range(1, 9):
+        await rig.put("Y:BPM", bpm)
+    await until(lambda: len(every_change) > 30)
+    rig.stop(rig.emulator, signal.SIGKILL)
+    await until(lambda: seen[name][-1].severity == 3)
+    for monitor in monitors:
+        monitor.close()
+
+    for pv, samples in seen.items():
+        stamps = [sample.raw_stamp for sample in samples]
+        assert stamps == sorted(set(stamps)), pv
+        for sample in samples if table[pv].length else []:
+            assert len(sample) == table[pv].length and np.isfinite(sample).all(), pv
+            if sample.dtype.itemsize == 1:
+                assert b"\0" not in sample.tobytes().rstrip(b"\0")
+            else:
+                assert np.abs(sample).max() < 1e4
+    assert len(seen[f"{rig.prefix}Y:HEADROOM:SLOW"]) < 6  # its deadband
+    assert len(seen[f"{rig.prefix}Y:ASD:LOG"]) < len(seen[f"{rig.prefix}Y:ORBIT"]) / 3
+    # The data's own clock: updates are 1,000 frames apart, however the IOC was scheduled.
+    steps = np.diff([s.timestamp for s in seen[f"{rig.prefix}X:ORBIT"] if s.severity == 0][1:]) * 10
+    assert np.median(np.abs(steps - steps.round())) < 1e-3
+
+
+@pytest.mark.long
+async def test_the_panel_drives_the_demo(rig, tmp_path):
+    qt = run("python", "-c", "import PyQt5.QtWidgets")
+    need(qt.returncode == 0, f"Qt lacks a system library: {qt.stderr[-200:]}")
+    options = "--set=emulator.seed=1", f"--set=stream.port={rig.stream_port}"
+    await rig.await_log(rig.spawn(BIN / "fofb-ioc", "demo", *options), "Ctrl-C")
+    environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
+    output = await script("drive_panel.py", "DEMO:", tmp_path / "panel.png", 3, env=environment)
+    assert output.endswith("done\n") and (tmp_path / "panel.png").stat().st_size > 50_000
+    assert rig.stop(rig.processes[0]) == 0
+
+
+async def test_monitor_only_iocs_share_the_decimated_stream(make_rig, small_config):
+    control = make_rig(small_config, *QUICK[:1], "emulator.offset_um=20", "emulator.vibration=0")
+    await control.start()
+    await control.await_average("Y", 3)
+    shared = f"stream.port={control.stream_port}", "stream.decimation=10", QUICK[0]
+    for port, bpms in zip(CA_PORTS[1:], ([1, 2, 3], [4, 8]), strict=True):
+        part = make_rig(
+            small_config, *shared, f"monitor.bpms={bpms}", "monitor.correctors=[]", ca_port=port
+        )
+        await part.start_ioc(command=("monitor",))
+        await part.await_average("Y", 0.3)
+        orbit, ibm, mine = (
+            await part.get("Y:ORBIT"),
+            await part.get("Y:IBM:BPMS"),
+            np.subtract(bpms, 1),
+        )
+        assert np.flatnonzero(orbit).tolist() == mine.tolist()
+        np.testing.assert_allclose(orbit[mine], (await control.get("Y:ORBIT"))[mine], atol=0.01)
+        # White noise of 0.1 um up to 5 kHz keeps a tenth of its power, less the filter's skirt.
+        np.testing.assert_allclose(ibm[mine], 0.1 * np.sqrt(0.094), rtol=0.08)
+        assert (await part.get("FREQ"))[-1] == 500 and await part.get("STREAM:LOST") == 0
+        assert (await part.get("Y:ASD:SLOW")).severity == 3
+        assert not part.state_dir.exists() and not part.window.exists()
+
+
+async def test_systemd_hears_readiness_and_the_watchdog(rig, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
+        listener.bind(address := str(rig.folder / "notify"))
+        listener.settimeout(60)
+        await rig.start_ioc(NOTIFY_SOCKET=address)
+        assert [listener.recv(99) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
+        assert rig.stop(rig.ioc) == 0
+
+
+def test_the_deployment_files(tmp_path):
+    assert load_config(ROOT / "deploy" / "site.toml").permit.threshold == 2
+    need(shutil.which("systemd-analyze"), "systemd-analyze is not installed")
+    for unit in (ROOT / "deploy").glob("*.service"):
+        copy = tmp_path / unit.name.replace("@", "@a")
+        copy.write_text(unit.read_text().replace("/opt/fofb/bin", str(BIN)))
+        result = subprocess.run(["systemd-analyze", "verify", copy], capture_output=True, text=True)
+        assert result.returncode == 0 and "fofb" not in result.stderr, result.stderr
+
+
+@pytest.mark.long
+async def test_the_page_on_a_new_machine_works_as_printed(rig, model_configs):
+    """From an empty folder to a closed loop. The ports are all that differs from the page."""
+    page = (ROOT / "docs" / "new-machine.md").read_text()
+    blocks = re.findall(r"(?s)```sh\n(.*?)```", page[: page.index("## 5.")])
+    shutil.copy(model_configs / "GoldenBPMResp.mat", rig.folder)
+    blocks[0] += f"sed -i s/8888/{rig.stream_port}/ fofb.toml\n"
+    body = "\n".join(["set -e", "trap 'kill $(jobs -p) 2>/dev/null || :' EXIT", *blocks])
+    path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+    shell = rig.spawn("env", "-C", rig.folder, "bash", "-c", body, PATH=path)
+    assert await asyncio.to_thread(shell.wait) == 0
+    output = shell.log.read_text()
+    before, after = map(float, re.findall(r"Y:IBM:MEAN +\[(.*)\]", output))
+    assert 0 < after < before / 2 and re.search(r"Y:STATE +\[Closed\]", output)

@@ -1,0 +1,71 @@
+"""The demo as a newcomer meets it, from the checkout and from installed copies."""
+
+import asyncio
+import os
+import re
+import signal
+import site
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from rig import BIN, alive, until
+from rings import ROOT
+
+
+async def try_demo(rig, program, *arguments, paste=True):
+    port = f"--set=stream.port={rig.stream_port}"  # other tests' demos may be starting too
+    demo = rig.spawn("env", "-C", rig.folder, program, "demo", *arguments, port)
+    await rig.await_log(demo, "Ctrl-C")
+    (emulator,) = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
+    commands = re.findall(r"(?m)^    (\S.*)", demo.log.read_text())
+    if paste:
+        script = "\n".join(["set -e", *commands])
+        output = await asyncio.to_thread(subprocess.check_output, ["bash", "-c", script], text=True)
+        before, after = map(float, re.findall(r"IBM:MEAN +\[(.*)\]", output))
+        assert 0 < after < before / 2
+    return demo, emulator
+
+
+async def test_the_printed_commands_work_and_ctrl_c_stops_both_processes(rig):
+    demo, emulator = await try_demo(rig, BIN / "fofb-ioc")
+    assert rig.stop(demo, signal.SIGINT) == 0
+    assert not alive(emulator)
+
+
+async def test_a_read_only_site_configuration_runs_and_leaves_no_orphan(
+    rig, small_config, monkeypatch
+):
+    monkeypatch.setenv("TMPDIR", str(rig.folder))
+    demo, emulator = await try_demo(rig, BIN / "fofb-ioc", small_config, paste=False)
+    rig.stop(demo, signal.SIGKILL)
+    await until(lambda: not alive(emulator))
+    assert not (small_config.parent / "state").exists()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("source", ["wheel", "git"])
+async def test_an_installed_copy_runs(rig, tmp_path, source):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":  # by way of the source archive, which must hold the C
+        subprocess.run(["git", "clone", "-q", ROOT, tmp_path / "clone"], check=True)
+        subprocess.run([sys.executable, "-m", "build", tmp_path / "clone"], check=True)
+        (target,) = (tmp_path / "clone" / "dist").glob("*.whl")
+    venv = tmp_path / "venv"
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
+    pip = [sys.executable, "-m", "pip", "--python", venv / "bin" / "python"]
+    subprocess.run([*pip, "install", "-q", "--no-deps", target], check=True)
+    # The dependencies are borrowed, to save downloading them. The checkout is not on this path.
+    (packages,) = venv.glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(os.linesep.join(site.getsitepackages()))
+    where = [venv / "bin" / "python", "-P", "-c", "import ioc; print(ioc.__file__)"]
+    assert subprocess.check_output(where, text=True).startswith(str(venv))
+
+    demo, _ = await try_demo(rig, venv / "bin" / "fofb-ioc", paste=False)
+    rig.prefix = "DEMO:"
+    await rig.put("Y:LOOP", "Closed")
+    assert await rig.get("Y:STATE") == "Closed"
+    assert rig.stop(demo, signal.SIGINT) == 0
