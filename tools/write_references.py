@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from fofb_service.config import Config, PlaneConfig, Source
 from fofb_service.config.load import nested_table
+from fofb_service.config.source import DispersionSource
 from ioc.table import GROUPS, Kind, Pv
 
 NOTICE = "<!-- Written by `make generated`; do not edit. -->\n"
@@ -83,6 +84,7 @@ def config_page() -> Iterator[str]:
     yield from key_table("At the top", Config)
     yield from key_table("`[planes.x]` and `[planes.y]`", PlaneConfig)
     yield from key_table("`response` and `fast_response` as tables", Source)
+    yield from key_table("`dispersion` as a table", DispersionSource)
     for name, field in Config.model_fields.items():
         if (model := nested_table(field.annotation)) and not field.alias:
             yield from key_table(f"`[{name}]`: {(model.__doc__ or '').rstrip('.')}", model)

@@ -46,7 +46,7 @@ def _apply(tables: dict[str, Any], override: str) -> None:
         value = text  # a bare word or path
     *parents, last = key.strip().split(".")
     for name in parents:
-        if name.endswith("response") and isinstance(tables.get(name), str):
+        if name.endswith(("response", "dispersion")) and isinstance(tables.get(name), str):
             tables[name] = {"file": tables[name]}
         tables = tables.setdefault(name, {})
         if not isinstance(tables, dict):

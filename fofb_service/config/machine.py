@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from .dynamics import DynamicsKeys
-from .source import Source
+from .source import DispersionSource, Source
 from .values import Numbers, OneOrEach, format_numbers
 
 
@@ -24,6 +24,9 @@ class MachineKeys(DynamicsKeys):
     """The slow array; by default every corrector that is not fast."""
     fast: Numbers | None = None
     """The fast array; by default that of `fast_response` or the built-in ring, or else none."""
+    dispersion: DispersionSource | None = None
+    """The orbit's change with the RF frequency: a path, the number of `response`'s RF column, or a
+    table. The built-in rings have their own."""
     matrix_error: float = Field(0.0, ge=0, le=0.5)
     """How well the matrix is known: the error's Frobenius norm over the matrix's. The design allows
     for such an error, and the gate demands that it be tolerated."""

@@ -32,3 +32,25 @@ class Source(Table):
     @classmethod
     def _from_bare_path(cls, value: object) -> object:
         return {"file": value} if isinstance(value, str | Path) else value
+
+
+class DispersionSource(Table):
+    """Where the orbit's change with the RF frequency is."""
+
+    file: Annotated[Path | str, BeforeValidator(_file_or_model)] | None = None
+    """A file or a built-in ring. By default it is `response`'s, with its `variable` and `rows`."""
+    variable: str | None = None
+    """The array to take, where the file holds several."""
+    rows: Numbers | None = None
+    """The rows that are this plane's BPMs; all by default."""
+    columns: Numbers | None = None
+    """The RF column, where the array has several."""
+    units: str | None = None
+    """A length over a frequency, such as `um/Hz` or `mm/MHz`. Needed where the file states none."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_bare_value(cls, value: object) -> object:
+        if isinstance(value, int):
+            return {"columns": value}
+        return {"file": value} if isinstance(value, str | Path) else value

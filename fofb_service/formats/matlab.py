@@ -96,7 +96,7 @@ def read_mat5(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
             continue
         if kind == _STRUCT and size > _LARGEST_STRUCT:
             raise FofbError(f"{name} is too large: the limit is {MAX_DEVICES} BPMs or correctors")
-        if kind == _STRUCT or min(shape) > 1:  # MATLAB's scalars and vectors have two dimensions
+        if kind == _STRUCT or min(shape) > 1 or variable:  # a vector has two dimensions too
             check_size(*shape)
             wanted.append(name)
     stream.seek(0)

@@ -47,7 +47,7 @@ def _read(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
     start = stream.read(520)
     stream.seek(0)
     if start.startswith(b"\x93NUMPY"):
-        return _read_npy(stream, "matrix")
+        return _read_npy(stream, "matrix", vector=True)
     if start.startswith(b"PK"):
         return _read_npz(stream, variable)
     if start.startswith(_HDF5) or start[512:] == _HDF5:
@@ -59,12 +59,13 @@ def _read(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
     return {"matrix": read_text(stream)}
 
 
-def _read_npy(stream: IO[bytes], name: str) -> dict[str, Matrix]:
+def _read_npy(stream: IO[bytes], name: str, vector: bool) -> dict[str, Matrix]:
     shape, _, dtype = read_npy_header(stream)
+    shape = (*shape, 1) if vector and len(shape) == 1 else shape
     if not is_matrix(shape, dtype):
         return {}
     stream.seek(0)
-    return {name: Matrix.of(np.lib.format.read_array(stream, allow_pickle=False))}
+    return {name: Matrix.of(np.lib.format.read_array(stream, allow_pickle=False).reshape(shape))}
 
 
 def _read_npz(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
@@ -76,5 +77,5 @@ def _read_npz(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
             name = member.removesuffix(".npy")
             if name != member and variable in (None, name):
                 with archive.open(member) as file:
-                    matrices |= _read_npy(file, name)
+                    matrices |= _read_npy(file, name, vector=name == variable)
     return matrices

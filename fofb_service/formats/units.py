@@ -14,6 +14,7 @@ _SPELLINGS = {
     r"nano": "n",
     r"met(?:er|re)s?": "m",
     r"amp(?:[eè]re)?s?": "a",
+    r"hertz": "hz",
     r"radians?|rads": "rad",
     r"\bper\b": "/",
     r"[\s()\[\]]": "",
@@ -31,10 +32,7 @@ class Units:
 
 def parse_units(text: str) -> Units:
     """Raises for anything that is not a length over a current or an angle."""
-    plain = unicodedata.normalize("NFKC", text).lower()
-    for pattern, replacement in _SPELLINGS.items():
-        plain = re.sub(pattern, replacement, plain)
-    match = re.fullmatch(r"([mun]?)m/([mun]?)(a|rad)", plain)
+    match = re.fullmatch(r"([mun]?)m/([mun]?)(a|rad)", _plain(text))
     if not match:
         raise FofbError(
             f"unknown units {text!r}: they must be a length over a current or an angle, such as "
@@ -43,6 +41,20 @@ def parse_units(text: str) -> Units:
     length, kick, angle = match[1], match[2], match[3] == "rad"
     factor = 1e3 * _PREFIXES[length] / _PREFIXES[kick] * (1e-6 if angle else 1.0)
     return Units(f"{length}m/{kick}{'rad' if angle else 'A'}", angle, factor)
+
+
+def um_per_hz(text: str) -> float:
+    """One of these units of dispersion in µm/Hz. No site means millihertz, so `mhz` is MHz."""
+    if not (match := re.fullmatch(r"([mun]?)m/([km]?)hz", _plain(text))):
+        raise FofbError(f"{text!r} is not a length over a frequency, such as um/Hz or mm/MHz")
+    return 1e6 * _PREFIXES[match[1]] / {"": 1, "k": 1e3, "m": 1e6}[match[2]]
+
+
+def _plain(text: str) -> str:
+    plain = unicodedata.normalize("NFKC", text).lower()
+    for pattern, replacement in _SPELLINGS.items():
+        plain = re.sub(pattern, replacement, plain)
+    return plain
 
 
 def find_units(line: str) -> str | None:

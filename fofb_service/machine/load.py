@@ -10,7 +10,8 @@ from ..arrays import Floats, Indices, Mask
 from ..config import MAX_DEVICES, Config, Plane, PlaneConfig, Source, format_numbers
 from ..errors import FofbError
 from ..formats import Matrix, read_matrices
-from ..formats.units import Units, parse_units
+from ..formats.matrix import ABSURD, describe_bad
+from ..formats.units import Units, parse_units, um_per_hz
 from .builtin import BuiltInMatrix, built_in_matrices
 from .dynamics import Dynamics
 from .machine import Machine
@@ -77,7 +78,6 @@ def load_machine(
     for name in ("fast_corrector_hz", "slow_bandwidth_hz"):
         if fast.any() and getattr(table, name) is None:
             raise FofbError(f"{key}.{name} is needed, as there is a fast array")
-    first = parts["response"]
     machine = Machine(
         response=matrix.values * np.where(second_file, scales[-1], scales[0]),
         scale=scales[0],
@@ -91,7 +91,7 @@ def load_machine(
         units=units[0].name,
         origin=" and ".join(str(source.file) for source in sources.values()),
         dynamics=Dynamics.from_keys(dict(table), sample_rate_hz),
-        dispersion=first.dispersion if isinstance(first, BuiltInMatrix) else None,
+        dispersion=_dispersion(plane, table, parts["response"]),
         matrix_error=table.matrix_error,
         gain_error=table.gain_error,
     )
@@ -134,6 +134,38 @@ def _read(source: Source, plane: Plane, key: str) -> Matrix:
         _indices(source.columns, columns, f"{key}.columns"),
     )
     return replace(matrix, units=source.units or matrix.units)
+
+
+def _dispersion(plane: Plane, table: PlaneConfig, response: Matrix) -> Floats | None:
+    """In µm/Hz for each BPM, and zero for a dead one."""
+    key, given = f"planes.{plane}.dispersion", table.dispersion
+    if given is None:
+        return response.dispersion if isinstance(response, BuiltInMatrix) else None
+    keys = {name: value for name, value in given if value is not None}
+    if given.file is None:
+        keys = dict(table.response) | {"columns": None, "units": None} | keys
+    source = Source(**keys)
+    matrix = _read(source, plane, key)
+    if isinstance(matrix, BuiltInMatrix):
+        values = matrix.dispersion
+    elif min(matrix.values.shape) > 1:
+        raise FofbError(f"{source.file} has several columns: set {key}.columns to the RF's")
+    else:
+        try:
+            values = matrix.values.ravel() * um_per_hz(matrix.units or "")
+        except FofbError:
+            raise FofbError(
+                f"{source.file} does not give the dispersion as a length over a frequency: set "
+                f'{key}.units, such as "um/Hz" or "mm/MHz"'
+            ) from None
+    if len(values) != len(response.values):
+        raise FofbError(
+            f"{key} has {len(values)} values, but there are {len(response.values)} BPMs"
+        )
+    values = np.where(response.dead_bpms, 0, values)
+    if len(bad := np.flatnonzero(~(np.abs(values) < ABSURD))):
+        raise FofbError(f"{key} is {describe_bad(values[bad[0]])} at BPM {bad[0] + 1}")
+    return values
 
 
 def _units(matrix: Matrix, source: Source, key: str, for_hardware: bool) -> Units:
