@@ -1,6 +1,8 @@
 """One plane of a ring: its matrix in mm/A, its devices and arrays, and its dynamics."""
 
+import hashlib
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -63,6 +65,11 @@ class Machine:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.bpms), len(self.slow)
+
+    @cached_property
+    def matrix_id(self) -> str:
+        """16 hex digits of a hash of `response`, whichever file it came from."""
+        return hashlib.sha256(np.nan_to_num(self.response).tobytes()).hexdigest()[:16]
 
     def name_bpms(self, indices: Indices | list[int]) -> str:
         return _name("BPM", indices, self.bpm_names)

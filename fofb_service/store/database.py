@@ -9,7 +9,7 @@ import json
 import sqlite3
 import time
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
@@ -42,7 +42,14 @@ MIGRATIONS = [
         number INTEGER PRIMARY KEY, time REAL NOT NULL, user TEXT NOT NULL, host TEXT NOT NULL,
         address TEXT NOT NULL, name TEXT NOT NULL, value TEXT NOT NULL, ok INTEGER NOT NULL,
         outcome TEXT NOT NULL);
+    """,
     """
+    CREATE TABLE setbacks (
+        plane TEXT NOT NULL, matrix_id TEXT NOT NULL, what TEXT NOT NULL,
+        PRIMARY KEY (plane, matrix_id));
+    CREATE TABLE audit_limited (number INTEGER PRIMARY KEY REFERENCES audit, kind TEXT NOT NULL);
+    CREATE INDEX audit_limited_by_kind ON audit_limited (kind, number);
+    """,
 ]
 
 
@@ -96,7 +103,9 @@ class Store:
                     f"{self.path} has schema {version}, but this release knows only up to "
                     f"{len(MIGRATIONS)}: upgrade, or choose another state_dir"
                 )
-            for number, script in enumerate(MIGRATIONS[version:], version + 1):
+            # What `fofb history` reads is alike in every version, so it migrates nothing.
+            due = [] if self._mode == "ro" else MIGRATIONS[version:]
+            for number, script in enumerate(due, version + 1):
                 db.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
             self.generation += version == 0
             with db:
@@ -176,6 +185,17 @@ class Store:
                 [plane],
             )
             return True
+
+    def setbacks(self, plane: Plane) -> dict[str, str]:
+        """What went wrong with each matrix that the reload may not bring back, by its id."""
+        with self._transaction() as db:
+            return dict(db.execute("SELECT matrix_id, what FROM setbacks WHERE plane = ?", [plane]))
+
+    def replace_setbacks(self, plane: Plane, setbacks: Mapping[str, str]) -> None:
+        with self._transaction() as db:
+            db.execute("DELETE FROM setbacks WHERE plane = ?", [plane])
+            rows = [(plane, *item) for item in setbacks.items()]
+            db.executemany("INSERT INTO setbacks VALUES (?, ?, ?)", rows)
 
     def facts(self, plane: Plane, gains_id: str) -> dict[str, dict[str, object]]:
         """A set's settings, parameters, conditions and figures, without its matrices."""

@@ -1,5 +1,8 @@
 """One plane's way to new gains: COMPUTE and LOAD, or the reload that does both."""
 
+import asyncio
+from pathlib import Path
+
 from ..errors import FofbError
 from ..store import Settings
 from .compute import Candidate, compute
@@ -20,6 +23,7 @@ class CandidateGains:
         self._plane, self._settings = plane, settings
         self._running, self._process = running, process
         self.current: Candidate | None = None
+        self._changed_file: Path | None = None
 
     @property
     def objection(self) -> str | None:
@@ -30,21 +34,35 @@ class CandidateGains:
             return f"the candidate fails the gate: {'; '.join(self.current.failures)}"
         if changed := self._settings.current.differences(self.current.gated.settings):
             return f"settings have changed since COMPUTE ({', '.join(changed)}): COMPUTE again"
+        if self._changed_file:
+            return f"{self._changed_file} has changed since COMPUTE: COMPUTE again"
         return None
+
+    @property
+    def warnings(self) -> list[str]:
+        """What an operator should know before loading the candidate."""
+        return self._doubts(self.current) + self.current.warnings if self.current else []
+
+    async def check_files(self) -> None:
+        if candidate := self.current:
+            changed = await asyncio.to_thread(candidate.files.changed)
+            if candidate is self.current:
+                self._changed_file = changed
 
     async def compute(self) -> str:
         """A candidate that fails the gate is still a result, with figures to look at."""
         async with self._plane.commands.slot():
-            self.current = None
+            self.current = self._changed_file = None
             self.current = candidate = await self._compute(self._settings.current)
         if candidate.failures:
             verdict = f"it fails the gate: {'; '.join(candidate.failures)}"
         else:
             verdict = f"it passes the gate, with a peak of {candidate.gated.figures.peak_db:.2f} dB"
-        return "; ".join([f"computed {candidate.gated.gains.id}", verdict, *candidate.warnings])
+        return "; ".join([f"computed {candidate.gated.gains.id}", verdict, *self.warnings])
 
     async def load(self, who: str) -> str:
         async with self._plane.commands.slot():
+            await self.check_files()
             if self.objection or self.current is None:
                 raise FofbError(self.objection)
             return await self._running.load(self.current.gated, who, "LOAD")
@@ -59,16 +77,22 @@ class CandidateGains:
             if bank and not self._running.current:
                 settings = Settings.behind(bank.gains, plane.machine.shape)
             fresh = await self._compute(settings)
+            # The matrix that runs already is not one that the reload would bring back.
+            unchanged = last and last.machine.matrix_id == fresh.gated.machine.matrix_id
+            reasons = [] if unchanged else self._doubts(fresh)
             if fresh.failures:
-                raise FofbError(f"the new gains fail the gate: {'; '.join(fresh.failures)}")
-            machine, limit = fresh.gated.machine, plane.config.reload.max_matrix_change
-            if last and (change := last.matrix_change(machine)) > limit:
-                raise FofbError(
-                    f"{machine.origin} differs from the last matrix by {change:.1%}, more "
-                    f"than reload.max_matrix_change ({limit:.1%}); COMPUTE and LOAD to accept it"
-                )
+                reasons.append(f"the new gains fail the gate: {'; '.join(fresh.failures)}")
+            elif reasons:
+                reasons.append("COMPUTE and LOAD to accept it")
+            if reasons:
+                raise FofbError("; ".join(reasons))
             outcome = await self._running.load(fresh.gated, who, "RELOAD")
         return "; ".join([outcome, *fresh.warnings])
 
+    def _doubts(self, candidate: Candidate) -> list[str]:
+        setback = self._running.matrices.setback(candidate.gated.machine)
+        return [setback, *candidate.doubts] if setback else list(candidate.doubts)
+
     async def _compute(self, settings: Settings) -> Candidate:
-        return await self._process.run(compute, self._plane.config, self._plane.name, settings)
+        plane, last = self._plane, self._running.last
+        return await self._process.run(compute, plane.config, plane.name, settings, last)

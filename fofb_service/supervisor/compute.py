@@ -1,16 +1,18 @@
 """COMPUTE: read the matrix, design the gains and put them through the gate."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from ..analysis import Analysis, analyse, failures
-from ..config import Config, Plane, PlaneConfig
+from ..config import Config, Plane
 from ..design import design
 from ..errors import FofbError
+from ..formats.matrix import ABSURD
 from ..machine import Dynamics, load_machine
+from ..machine.compare import describe_miswiring, find_miswiring
 from ..store import GatedGains, Settings
+from .source_files import SourceFiles, table_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,9 @@ class Candidate:
     uncontrolled: int
     failures: list[str]
     warnings: list[str]
+    doubts: list[str]
+    """Why the reload would refuse it, though an operator may load it."""
+    files: SourceFiles
 
 
 def parameters_of(config: Config, plane: Plane) -> dict[str, object]:
@@ -29,31 +34,15 @@ def parameters_of(config: Config, plane: Plane) -> dict[str, object]:
     return config.planes[plane].model_dump(include=keys) | {"sample_rate_hz": config.sample_rate_hz}
 
 
-def matrix_path(config: Config, name: str) -> Path:
-    """The file that a client names, which must be inside `matrix_dir` even after links."""
-    if config.matrix_dir is None:
-        raise FofbError("no matrix_dir is configured, so no matrix file can be named")
-    folder = config.matrix_dir.resolve()
-    try:
-        path = (folder / name).resolve()
-        if path.is_relative_to(folder) and path.is_file():
-            return path
-    except (OSError, RuntimeError, ValueError):  # too long, a loop of links, a NUL
-        pass
-    raise FofbError(f"{name!r} is not a file inside the matrix folder {config.matrix_dir}")
+def compute(
+    config: Config, plane: Plane, settings: Settings, last: GatedGains | None = None
+) -> Candidate:
+    """Blocks for a second or so. The matrix file is read afresh each time.
 
-
-def _table_for(config: Config, plane: Plane, matrix: str) -> PlaneConfig:
-    table = config.planes[plane]
-    if not matrix:
-        return table
-    source = table.response.model_copy(update={"file": matrix_path(config, matrix)})
-    return table.model_copy(update={"response": source})
-
-
-def compute(config: Config, plane: Plane, settings: Settings) -> Candidate:
-    """Blocks for a second or so. The matrix file is read afresh each time."""
-    table = _table_for(config, plane, settings.matrix)
+    `last` is the set that runs, or that ran last.
+    """
+    table = table_for(config, plane, settings.matrix)
+    files = SourceFiles(config, plane, settings.matrix)
     machine = load_machine(plane, table, config.sample_rate_hz, for_hardware=True)
     if machine.shape != (shape := (len(settings.bpms), len(settings.correctors))):
         raise FofbError(
@@ -67,7 +56,33 @@ def compute(config: Config, plane: Plane, settings: Settings) -> Candidate:
     parameters, figures = parameters_of(config, plane), analysis.figures
     gated = GatedGains(result.gains, settings, machine, parameters, result.conditions, figures)
     failed = failures(figures, config.limits)
-    return Candidate(gated, analysis, result.uncontrolled, failed, warnings + result.warnings)
+    warnings += result.warnings
+    doubts = _doubts(config, gated, last, cross_check=not failed) if last else []
+    return Candidate(gated, analysis, result.uncontrolled, failed, warnings, doubts, files)
+
+
+def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool) -> list[str]:
+    """The last matrix has held the beam, so a new one that contradicts it is the suspect."""
+    before, after = last.machine, new.machine
+    if before.matrix_id == after.matrix_id or before.shape != after.shape:
+        return []
+    doubts = []
+    if faults := find_miswiring(before, after, new.gains.selection):
+        named = "; ".join(describe_miswiring(faults, after))
+        doubts.append(f"beside the running matrix, {after.origin} has {named}")
+    if (change := last.matrix_change(after)) > (limit := config.reload.max_matrix_change):
+        doubts.append(
+            f"{after.origin} differs from the last matrix by {change:.1%}, more than "
+            f"reload.max_matrix_change ({limit:.1%})"
+        )
+    if cross_check:
+        # The old matrix says nothing of a device that was dead in it.
+        unknown = before.dead_bpms[:, None] | before.dead_correctors
+        unknown |= ~(np.abs(before.response) < ABSURD)
+        plant = replace(after, response=np.where(unknown, after.response, before.response))
+        if failed := failures(analyse(new.gains, plant).figures, config.limits):
+            doubts.append(f"on the running matrix, the new gains fail: {'; '.join(failed)}")
+    return doubts
 
 
 def recheck(config: Config, plane: Plane, gated: GatedGains) -> list[str]:

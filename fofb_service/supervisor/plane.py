@@ -38,6 +38,7 @@ class PlaneSupervisor:
         """Take up what the store has kept."""
         await self.settings.recall()
         await self.reference.recall()
+        await self.running.matrices.recall()
 
     async def adopt(self) -> str | None:
         """Act on a restart of the DSP or the store, or on a bank that is new to the IOC.

@@ -8,6 +8,7 @@ from ..dsp import Bank, LoopState, Protection
 from ..errors import FofbError
 from ..store import GatedGains, Load, StoreError
 from .compute import recheck
+from .matrix_record import MatrixRecord
 from .plane_context import PlaneContext
 from .reference_orbit import ReferenceOrbit
 
@@ -17,6 +18,7 @@ class RunningGains:
         self._plane, self._reference = plane, reference
         self.last: GatedGains | None = None
         """The store's record of the set that runs, or that ran last."""
+        self.matrices = MatrixRecord(plane)
         self.loads = 0
         """How many sets this process has loaded."""
         self.fault: str | None = None
@@ -35,10 +37,12 @@ class RunningGains:
         async with plane.commands.slot():
             await plane.dsp.wait_while(LoopState.OPENING)
             await plane.store.call(lambda s: s.intend_load(plane.name, gated, who, how, back_to))
+            replaced = self.current if how in ("ROLLBACK", "RESTORE") else None
             await self._send(gated.gains)
             self.last, self.loads = gated, self.loads + 1
             with suppress(StoreError):  # the intent is on the disk, and the next start confirms it
                 await plane.store.call(lambda s: s.confirm_load(plane.name, gated.gains.id))
+            await self.matrices.loaded(gated.machine, replaced.machine if replaced else None)
         return f"loaded {gated.gains.id}"
 
     async def rollback(self, who: str) -> str:

@@ -24,6 +24,7 @@ from .shift_reload import ShiftReload
 log = logging.getLogger(__name__)
 
 POLL_S = 0.05
+FILE_CHECK_S = 0.25
 STORE_CHECK_S = 1.0
 
 
@@ -68,6 +69,7 @@ class Supervisor:
             for plane in self.planes.values():
                 tasks.create_task(self._follow_dsp(plane, tasks))
                 tasks.create_task(self._follow_gains(plane))
+                tasks.create_task(self._follow_files(plane))
                 tasks.create_task(self._enforce_permit(plane))
 
     async def _recall_and_adopt(self) -> None:
@@ -94,13 +96,20 @@ class Supervisor:
         while True:
             await self._adopt(plane)
             await self.shift_reload.clear_if_loaded(plane.name)
+            await plane.running.matrices.save()
             await asyncio.sleep(POLL_S)
+
+    async def _follow_files(self, plane: PlaneSupervisor) -> None:
+        while True:
+            await plane.candidate.check_files()
+            await asyncio.sleep(FILE_CHECK_S)
 
     async def _follow_dsp(self, plane: PlaneSupervisor, tasks: asyncio.TaskGroup) -> None:
         before = plane.dsp.status
         while True:
             plane.dsp.refresh()
             status, trip = plane.dsp.status, plane.loop.trip
+            plane.running.matrices.observe()
             self._plane_alarm(plane, "dsp", plane.dsp.fault)
             if status:
                 self._plane_alarm(plane, "trip", trip)

@@ -2,8 +2,8 @@
 
 from ..errors import FofbError
 from ..store import Settings
-from .compute import matrix_path
 from .plane_context import PlaneContext
+from .source_files import matrix_path
 
 
 class TypedSettings:

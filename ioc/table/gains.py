@@ -1,12 +1,16 @@
 """PVs that put a gain set on one plane's DSP."""
 
-from .kinds import Group, Kind, Pv, alarm, command
+from .kinds import Group, Kind, Pv, Severity, alarm, command
 
-STRING = Kind.STRING
+STRING, TEXT = Kind.STRING, Kind.TEXT
 
 
 # fmt: off
 GAINS = Group("The running gains", per_plane=True, control=True, pvs=[
+    Pv("GATE:WARNING", TEXT, "What to know before loading",
+       lambda s: "; ".join(s.plane.candidate.warnings),
+       severity=lambda s: Severity(bool(s.plane.candidate.warnings)),
+       note="MINOR unless it is empty. LOAD takes the candidate all the same."),
     command("LOAD", "Put the candidate on the DSP", lambda s, who: s.plane.candidate.load(who)),
     command("ROLLBACK", "Return to the gain set before",
             lambda s, who: s.plane.running.rollback(who)),

@@ -4,7 +4,9 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 from rig import run, until
+from rings import MODEL_PLANE, write_middle_layer
 
+from fofb_service.machine import matrices_in
 from fofb_service.store import Store
 
 
@@ -81,3 +83,64 @@ async def test_the_schedule_fires_once_and_makes_up_a_missed_shift_once(rig):
         await outlast_a_look_at_the_clock()
         assert len(reloads()) == 2
         rig.stop(rig.ioc, signal.SIGKILL)
+
+
+async def test_a_miswired_file_is_refused_by_name_and_the_loop_stays_closed(make_rig, tmp_path):
+    planes = {plane: matrix.values for plane, matrix in matrices_in("model:diamond").items()}
+    path, R = tmp_path / "ring.mat", planes["y"]
+    write_middle_layer(path, planes)
+    config = tmp_path / "y.toml"
+    config.write_text(MODEL_PLANE.format(plane="y", hz=700) + "matrix_error = 0.01")
+    rig = make_rig(config, f"planes.y.response={path}", "emulator.vibration=0")
+    await rig.start_closed()
+    gains, order = await rig.get("Y:GAINS_RBV"), np.r_[:11, 12, 11, 13:172]
+    for spoilt, named in [
+        (R[:, order], "correctors 12 [VCM(2,5)], 13 [VCM(2,6)] swapped"),
+        (R * np.where(np.arange(172) == 30, -1, 1), "corrector 31 [VCM(5,3)] reversed"),
+        (R * np.where(np.arange(173) == 6, -1, 1)[:, None], "BPM 7 [BPMy(1,7)] reversed"),
+    ]:
+        write_middle_layer(path, planes | {"y": spoilt})
+        await rig.refused("RELOAD", 1, named)
+        assert named in await rig.get("ALARM:RELOAD")
+        assert (await rig.get("Y:GAINS_RBV"), await rig.get("Y:STATE")) == (gains, "Closed")
+    await rig.put("Y:COMPUTE", 1)
+    warning = await rig.get("Y:GATE:WARNING")
+    assert named in warning and warning.severity == 1 and warning in await rig.get("MESSAGE")
+    assert "on the running matrix, the new gains fail: the loop is unstable" in warning
+    assert await rig.get("Y:GATE") == "Passes"
+
+
+async def test_the_reload_brings_back_no_matrix_that_did_badly(rig, tmp_path):
+    path, matrix = tmp_path / "y.npy", np.load(tmp_path / "y.npy")
+    await rig.start_closed()
+    first = await rig.get("Y:GAINS_RBV")
+
+    # A small change with no one device at fault: the weakest mode has the other sign.
+    U, sigma, Vt = np.linalg.svd(matrix[:, :8])
+    np.save(path, np.c_[(U * sigma * np.r_[np.ones(7), -1]) @ Vt, matrix[:, 8:]])
+    await rig.await_value("Y:GATE", "Outdated")
+    await rig.refused("Y:LOAD", 1, "y.npy has changed since COMPUTE")
+    await rig.refused("RELOAD", 1, "on the running matrix, the new gains fail")
+    np.save(path, matrix)
+    await rig.await_value("Y:GATE", "Passes")  # written again, but the same
+
+    np.save(path, 1.02 * matrix)
+    await rig.put("RELOAD", 1)
+    await rig.put("Y:ROLLBACK", 1)
+    rig.stop(rig.ioc, signal.SIGKILL)
+    await rig.start_ioc()
+    await rig.refused("RELOAD", 1, "was rolled back")
+    assert await rig.get("Y:GAINS_RBV") == first
+    await rig.put("Y:COMPUTE", 1)
+    assert "was rolled back" in await rig.get("MESSAGE")
+    await rig.put("Y:LOAD", 1)
+    assert await rig.get("Y:GATE:WARNING") == ""
+
+    await rig.put("Y:COR:SETPOINT", [6] * 12)
+    await rig.await_value("Y:GATE:WARNING", lambda text: "within a minute" in text)
+    await rig.put("Y:COR:SETPOINT", [0] * 12)
+    await rig.put("Y:RESET", 1)
+    np.save(path, 1.01 * matrix)
+    await rig.put("RELOAD", 1)
+    np.save(path, 1.02 * matrix)
+    await rig.refused("RELOAD", 1, "tripped the loop within a minute of its load")

@@ -1,0 +1,42 @@
+from contextlib import closing
+from types import SimpleNamespace
+
+import pytest
+
+from fofb_service.dsp import LoopState
+from fofb_service.store import AsyncStore
+from fofb_service.supervisor.matrix_record import MatrixRecord
+
+MACHINE = SimpleNamespace(matrix_id="a", origin="a.mat")
+OPEN, CLOSED, TRIPPED = LoopState.OPEN, LoopState.CLOSED, LoopState.TRIPPED
+
+
+@pytest.mark.parametrize(
+    ("history", "blamed"),
+    [
+        ([(0, CLOSED), (59, TRIPPED)], True),
+        ([(0, CLOSED), (61, TRIPPED)], False),
+        ([(0, OPEN), (900, OPEN), (901, CLOSED), (950, TRIPPED)], True),
+        ([(0, OPEN), (900, TRIPPED)], True),
+        ([(0, TRIPPED), (5, OPEN), (6, CLOSED), (70, TRIPPED)], False),
+    ],
+)
+@pytest.mark.parametrize("first_sample", [100, 2**32 - 100])
+async def test_a_trip_is_blamed_on_a_matrix_in_its_first_minute(
+    tmp_path, history, blamed, first_sample
+):
+    """The IOC restarts between any two looks at the DSP."""
+    with closing(AsyncStore(tmp_path)) as store:
+        dsp, config = SimpleNamespace(), SimpleNamespace(sample_rate_hz=1e4)
+        plane = SimpleNamespace(name="y", dsp=dsp, store=store, config=config)
+        for seconds, state in history:
+            sample = (first_sample + seconds * 10_000) % 2**32
+            trip = SimpleNamespace(sample=sample - 1) if state is TRIPPED else None
+            dsp.status = SimpleNamespace(boot=1, sample=sample, state=state, trip=trip)
+            record = MatrixRecord(plane)
+            await record.recall()
+            if seconds == 0:
+                await record.loaded(MACHINE, None)
+            record.observe()
+            await record.save()
+    assert bool(record.setback(MACHINE)) == blamed
