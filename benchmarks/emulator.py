@@ -5,12 +5,25 @@ from rings import bank_for
 from fofb_service.cli.gains import design_plane
 from fofb_service.config import load_config
 from fofb_service.dsp import LocalDsp, LoopState
-from fofb_service.emulator import Simulation
+from fofb_service.emulator import Simulation, true_machine
 from fofb_service.emulator.process import next_frames
 from fofb_service.stream import StreamIds
 from fofb_service.stream.server import BLOCK_FRAMES
 
 from .common import DIAMOND, DIAMOND2, Row, best_times, paper_sized
+
+
+def imperfect():
+    """Overrides for a ring with errors, lines, a fractional delay and each array's own two lags."""
+    keys = {
+        "delay_samples": 9.3,
+        "slow_corrector_hz": 450,
+        "slow_chamber_hz": 3000,
+        "fast_chamber_hz": 5000,
+        "lines": "[{hz=50, um=0.3, corrector=20}, {hz=100, um=0.1, corrector=95}]",
+    }
+    errors = ["emulator.seed=1", "emulator.matrix_error=0.002", "emulator.gain_error=0.02"]
+    return errors + [f"emulator.{p}.{key}={value}" for p in "xy" for key, value in keys.items()]
 
 
 def emulator_speed(config, blocks):
@@ -22,7 +35,8 @@ def emulator_speed(config, blocks):
     for plane, (machine, design) in designs.items():
         dsp.port(plane).load(bank_for(config, machine, design, plane))
         dsp.port(plane).command("close")
-        planes[plane] = Simulation(dsp, plane, machine, config)
+        true = true_machine(config, plane, machine)
+        planes[plane] = Simulation(dsp, plane, true, config.emulator, machine)
     (seconds,) = best_times(
         lambda: [next_frames(planes, ids, 0)[0, 0, 0] for _ in range(blocks)], rounds=5
     )
@@ -31,11 +45,11 @@ def emulator_speed(config, blocks):
 
 
 def emulator():
-    speed = emulator_speed(load_config(DIAMOND, paper_sized()), 100)
+    speed = emulator_speed(load_config(DIAMOND, paper_sized() + imperfect()), 100)
     large = emulator_speed(load_config(DIAMOND2), 30)
     return [
         Row(
-            "Emulator, both planes of Diamond, unpaced",
+            "Emulator, both planes of Diamond with errors, lines and chamber lags, unpaced",
             "",
             "real time",
             f"{speed:.1f} ×",

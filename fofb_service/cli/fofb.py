@@ -26,6 +26,13 @@ def emulate(arguments: Arguments) -> None:
     emulator.emulate(config, stop)
 
 
+def simulate(arguments: Arguments) -> None:
+    """Close the loop on the emulator's ring, unpaced, and sum up the true beam."""
+    from .simulate import run_simulation  # slow to import
+
+    run_simulation(arguments)
+
+
 def report(arguments: Arguments) -> None:
     """Write the paper's figures for this design as one HTML page."""
     from .report import write_report  # slow to import
@@ -36,6 +43,11 @@ def report(arguments: Arguments) -> None:
 def main(argv: list[str] | None = None) -> int:
     commands = Commands("fofb", "Design, check and emulate fast orbit feedback.")
     commands.add("emulate", emulate)
+
+    parser = commands.add("simulate", simulate, json=True)
+    parser.add_argument("--seconds", type=float, required=True, metavar="N", help="of beam")
+    parser.add_argument("--plane", choices=PLANES, help="only this plane")
+    parser.add_argument("-o", "--output", type=Path, metavar="F.npz", help="keep every sample")
 
     add_output(commands.add("design", gains.write_gains, json=True), "F.npz")
 

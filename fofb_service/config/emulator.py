@@ -1,20 +1,103 @@
 """The keys of the emulator's ring. The IOC never reads them."""
 
-from pydantic import Field
+from typing import Annotated, Any, Literal, Self
 
-from .values import Table
+from pydantic import Field, PositiveFloat, create_model, model_validator
+
+from .dynamics import DynamicsKeys
+from .source import Source
+from .values import MAX_DEVICES, Table
+
+
+class Line(Table):
+    """A steady sinusoid that enters as a kick."""
+
+    hz: PositiveFloat
+    """Its frequency."""
+    um: float = Field(ge=0, le=1e5)
+    """Its RMS over time and BPMs."""
+    corrector: int = Field(ge=1, le=MAX_DEVICES)
+    """The corrector at whose place it kicks the beam."""
+
+
+class Fault(Table):
+    """Something that goes wrong while the loop runs."""
+
+    at_s: float = Field(ge=0, le=1e9)
+    """When it begins, counted from the loop's first closing."""
+    kind: Literal["frozen", "jump", "glitch", "injection", "dead_corrector"]
+    """`frozen`: a BPM repeats its last reading. `jump`: it gains an offset. `glitch`: the same, for
+    0.5 ms. `injection`: the whole beam rings for some milliseconds. `dead_corrector`: a magnet's
+    current goes to zero."""
+    device: int | None = Field(None, ge=1, le=MAX_DEVICES)
+    """The BPM, or the dead corrector. An injection kicks at this corrector, or at the first."""
+    um: float | None = Field(None, ge=-1e6, le=1e6)
+    """The offset of a jump or a glitch, or the largest excursion of an injection."""
+    for_s: float | None = Field(None, gt=0, le=1e9)
+    """How long it lasts. By default a frozen BPM, a jump and a dead corrector never recover."""
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        if self.device is None and self.kind != "injection":
+            raise ValueError(f"a fault of kind {self.kind} needs `device`")
+        if self.um is None and self.kind in ("jump", "glitch", "injection"):
+            raise ValueError(f"a fault of kind {self.kind} needs `um`")
+        return self
+
+
+def _optional_dynamics() -> Any:
+    """Every key of a plane's dynamics, with its limits, but none required."""
+    keys: dict[str, Any] = {
+        name: (
+            Annotated[field.annotation, Field(), *field.metadata] | None,
+            Field(None, description=f"The true `{name}`."),
+        )
+        for name, field in DynamicsKeys.model_fields.items()
+    }
+    return create_model("TrueDynamics", __base__=Table, **keys)
+
+
+class EmulatedPlane(_optional_dynamics()):  # type: ignore[misc]
+    """Where one plane of the true ring differs from its table under `planes`."""
+
+    delay_samples: float | None = Field(None, ge=0, le=250)
+    """The true `delay_samples`. It need not be whole."""
+    response: Source | None = None
+    """The true matrix, of the same size. Where it states no units, they are the plane's."""
+    fast_response: Source | None = None
+    """The same for the fast array, where the plane has a `fast_response`."""
+    lines: list[Line] = Field([])
+    """Steady sinusoids, each as `{ hz, um, corrector }`."""
+    faults: list[Fault] = Field([])
+    """What goes wrong, each as `{ at_s, kind, device, um }`."""
 
 
 class EmulatorConfig(Table):
     """The stand-in ring."""
 
     seed: int | None = Field(None, ge=0)
-    """Makes a run repeatable."""
+    """Makes a run repeatable: the ring's errors as well as its disturbance."""
     vibration: float = Field(1.0, ge=0, le=1e5)
     """Scale of the moving disturbance, which is about 1 µm RMS at 1; 0 for none."""
     bpm_noise_um: float = Field(0.1, ge=0, le=1e5)
     """RMS of the BPMs' own noise."""
     offset_um: float = Field(0.0, ge=0, le=1e5)
     """Largest value of a static orbit distortion, made by random kicks."""
+    drift_um_per_s: float = Field(0.0, ge=-1e5, le=1e5)
+    """Growth of that distortion, at its largest."""
+    rf_error_hz: float = Field(0.0, ge=-1e6, le=1e6)
+    """How far the RF is above the frequency that centres the beam. It needs the dispersion."""
     plant_gain: float = Field(1.0, ge=-1000, le=1000)
     """The ring's true response, as a multiple of the matrix."""
+    matrix_error: float = Field(0.0, ge=0, le=10)
+    """Independent errors in every element of the true matrix, as a fraction of its Frobenius
+    norm."""
+    gain_error: float = Field(0.0, ge=0, le=1)
+    """RMS error in each BPM's and each corrector's gain, as a fraction."""
+    apply_setpoints: bool = False
+    """Whether the magnets also carry `COR:SETPOINT`."""
+    x: EmulatedPlane = EmulatedPlane()
+    y: EmulatedPlane = EmulatedPlane()
+
+    def of(self, plane: Literal["x", "y"]) -> EmulatedPlane:
+        return self.x if plane == "x" else self.y

@@ -1,7 +1,18 @@
 """A stand-in for the card, the ring and the FA archiver, round the real C runtime."""
 
 from .disturbance import Disturbance
+from .outcome import Outcome, simulate
 from .process import emulate
 from .simulation import Simulation, closed_loop
+from .truth import seeded, true_machine
 
-__all__ = ["Disturbance", "Simulation", "closed_loop", "emulate"]
+__all__ = [
+    "Disturbance",
+    "Outcome",
+    "Simulation",
+    "closed_loop",
+    "emulate",
+    "seeded",
+    "simulate",
+    "true_machine",
+]

@@ -1,12 +1,16 @@
-"""What moves the beam: the paper's d = R du + dy, and the BPMs' own noise."""
+"""What moves the beam: the paper's d = R du + dy, with lines, drift and an RF error."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.signal
 
 from ..arrays import Floats
+from ..config import Plane
 from ..config.emulator import EmulatorConfig
+from ..errors import FofbError
+from ..machine import Filter, Machine
+from .lifting import lifted
+from .truth import playable, random_source
 
 
 @dataclass(frozen=True)
@@ -30,48 +34,128 @@ RESONANCES = (
     Resonance(3, 0.6, 0.06, kicks=False),  # dy
 )
 SHAPES = 8  # independent patterns round the ring for each resonance
+_BLOCK = 256  # samples drawn at once, however many are asked for
+_STEP = 32  # samples filtered by one product
 
 
 class Disturbance:
-    """A stationary random orbit, at full strength from its first sample."""
+    """The orbit with the magnets off. Its random part is stationary from the first sample.
 
-    def __init__(
-        self, response: Floats, settings: EmulatorConfig, rate_hz: float, rng: np.random.Generator
-    ) -> None:
-        bpms, correctors = response.shape
-        self._rng, self._noise_rng = rng.spawn(2)
-        self._noise_nm = 1e3 * settings.bpm_noise_um
-        static = response @ rng.standard_normal(correctors)
-        self._offset_nm = (1e3 * settings.offset_um * static / np.abs(static).max()).astype("f4")
+    Random kicks act through the `model`'s matrix, so that one seed gives the same motion whatever
+    the ring's errors. A line is a kick on the `true` ring.
+    """
 
-        self._filters: list[tuple[Floats, Floats]] = []
-        self._states: list[Floats] = []
-        patterns = [np.zeros((0, bpms))]
-        for resonance in RESONANCES:
-            if resonance.hz >= rate_hz / 4 or not settings.vibration:
-                continue
-            sources = rng.standard_normal((SHAPES, correctors if resonance.kicks else bpms))
-            shapes = sources @ response.T if resonance.kicks else sources
-            rms_nm = 1e3 * settings.vibration * resonance.um
-            patterns.append(shapes * rms_nm / np.sqrt((shapes**2).sum(axis=0).mean()))
-            b, a, neighbours = _unit_filter(resonance, rate_hz)
-            # Two successive outputs from the stationary distribution give the filter's state.
-            older, fresh = rng.standard_normal((2, SHAPES))
-            newer = neighbours * older + np.sqrt(1 - neighbours**2) * fresh
-            self._filters.append((b, a))
-            self._states.append(np.stack([-a[1] * newer - a[2] * older, -a[2] * newer], axis=1))
-        self._patterns = np.vstack(patterns).astype(np.float32)
+    def __init__(self, settings: EmulatorConfig, plane: Plane, true: Machine, model: Machine):
+        self._rate_hz = rate_hz = true.dynamics.sample_rate_hz
+        response, rng = playable(model.response), random_source(settings, plane, "shapes")
+        static = response @ rng.standard_normal(model.shape[1])
+        static /= np.abs(static).max() or 1
+        self._vibration = _Vibration(response, settings, plane, rate_hz, rng)
+        lines = settings.of(plane).lines
+        self._line_hz = np.array([line.hz for line in lines])
+        self._line_phases = random_source(settings, plane, "lines").uniform(0, 1, len(lines))
+        # In the order of the signals that `__call__` weights them by.
+        patterns_um = [
+            settings.offset_um * static + _dispersive_um(settings, plane, true),
+            settings.drift_um_per_s * static,
+            *_line_patterns_um(settings, plane, true),
+            self._vibration.patterns_um,
+        ]
+        self._patterns_nm = (1e3 * np.vstack(patterns_um)).astype(np.float32)
+        self._sample = 0
 
     def __call__(self, samples: int) -> Floats:
         """The next samples x BPMs, in nm."""
-        drive = self._rng.standard_normal((len(self._filters), SHAPES, samples))
-        for i, (b, a) in enumerate(self._filters):
-            drive[i], self._states[i] = scipy.signal.lfilter(b, a, drive[i], zi=self._states[i])
-        orbit: Floats = drive.reshape(-1, samples).T.astype(np.float32) @ self._patterns
-        orbit += self._offset_nm
-        if self._noise_nm:
-            orbit += self._noise_nm * self._noise_rng.standard_normal(orbit.shape, np.float32)
-        return orbit
+        seconds = (self._sample + np.arange(samples)) / self._rate_hz
+        self._sample += samples
+        lines = np.sin(2 * np.pi * (np.outer(seconds, self._line_hz) + self._line_phases))
+        signals = [np.ones((samples, 1)), seconds[:, None], lines, self._vibration(samples)]
+        return np.hstack(signals, dtype=np.float32) @ self._patterns_nm
+
+
+class _Vibration:
+    """A signal of unit variance for each row of `patterns_um`."""
+
+    def __init__(
+        self,
+        response: Floats,
+        settings: EmulatorConfig,
+        plane: Plane,
+        rate_hz: float,
+        rng: np.random.Generator,
+    ) -> None:
+        bpms, correctors = response.shape
+        resonances = [r for r in RESONANCES if r.hz < rate_hz / 4 and settings.vibration]
+        patterns = np.empty((len(resonances), SHAPES, bpms))
+        self._matrices = np.empty((len(resonances), 2 + _STEP, 2 + _STEP))
+        self._states = np.empty((len(resonances), SHAPES, 2))
+        for i, resonance in enumerate(resonances):
+            sources = rng.standard_normal((SHAPES, correctors if resonance.kicks else bpms))
+            shapes = sources @ response.T if resonance.kicks else sources
+            rms = np.sqrt((shapes**2).sum(axis=0).mean())
+            patterns[i] = shapes * settings.vibration * resonance.um / (rms or 1)
+            b, a, neighbours = _unit_filter(resonance, rate_hz)
+            self._matrices[i] = lifted(Filter(b, a), _STEP, 2).T
+            # Two successive outputs from the stationary distribution give the filter's state.
+            older, fresh = rng.standard_normal((2, SHAPES))
+            newer = neighbours * older + np.sqrt(1 - neighbours**2) * fresh
+            self._states[i].T[:] = -a[1] * newer - a[2] * older, -a[2] * newer
+        self.patterns_um = patterns.reshape(-1, bpms)
+        self._rng = random_source(settings, plane, "vibration")
+        self._ahead = np.empty((0, len(self.patterns_um)))
+
+    def __call__(self, samples: int) -> Floats:
+        blocks = -(-(samples - len(self._ahead)) // _BLOCK)
+        signals = np.vstack([self._ahead, *(self._next_block() for _ in range(blocks))])
+        self._ahead = signals[samples:]
+        return signals[:samples]
+
+    def _next_block(self) -> Floats:
+        signals = self._rng.standard_normal((len(self._states), SHAPES, _BLOCK))
+        for start in range(0, _BLOCK, _STEP):
+            step = signals[..., start : start + _STEP]
+            result = np.concatenate([self._states, step], axis=2) @ self._matrices
+            self._states, step[:] = result[..., :2], result[..., 2:]
+        return signals.reshape(-1, _BLOCK).T
+
+
+def white_noise(rng: np.random.Generator, samples: int, channels: int) -> Floats:
+    """Standard normal, by Box and Muller's method, which vectorises where NumPy's own does not."""
+    half = (channels + 1) // 2
+    words = rng.bit_generator.random_raw((samples, half)).view(np.int32)
+    radius = np.sqrt(-2 * np.log((np.abs(words[:, :half], dtype=np.float32) + 0.5) / 2**31))
+    angle = np.multiply(words[:, half:], np.pi / 2**31, dtype=np.float32)
+    return np.hstack([radius * np.cos(angle), (radius * np.sin(angle))[:, : channels - half]])
+
+
+def kick_pattern(true: Machine, corrector: int, key: str) -> Floats:
+    """The orbit of a kick at this corrector, numbered from 1, with a largest value of 1."""
+    if corrector > true.shape[1]:
+        raise FofbError(f"{key} names corrector {corrector}, but the ring has only {true.shape[1]}")
+    column = playable(true.response[:, corrector - 1])
+    if not column.any():
+        raise FofbError(f"{key} kicks at corrector {corrector}, which does not move the beam")
+    return np.asarray(column / np.abs(column).max())
+
+
+def _line_patterns_um(settings: EmulatorConfig, plane: Plane, true: Machine) -> list[Floats]:
+    key, nyquist_hz, patterns = f"emulator.{plane}.lines", true.dynamics.sample_rate_hz / 2, []
+    for line in settings.of(plane).lines:
+        if line.hz >= nyquist_hz:
+            raise FofbError(
+                f"{key}: {line.hz:g} Hz is not below half the sample rate ({nyquist_hz:g} Hz)"
+            )
+        pattern = kick_pattern(true, line.corrector, key)
+        patterns.append(pattern * line.um * np.sqrt(2 / np.mean(pattern**2)))
+    return patterns
+
+
+def _dispersive_um(settings: EmulatorConfig, plane: Plane, true: Machine) -> Floats:
+    if true.dispersion is not None:
+        return settings.rf_error_hz * playable(true.dispersion)
+    if settings.rf_error_hz and plane == "x":  # a flat ring has no vertical dispersion
+        raise FofbError("emulator.rf_error_hz needs the ring's dispersion: set planes.x.dispersion")
+    return np.zeros(true.shape[0])
 
 
 def _unit_filter(resonance: Resonance, rate_hz: float) -> tuple[Floats, Floats, float]:

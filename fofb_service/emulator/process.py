@@ -23,6 +23,7 @@ from ..machine import load_machines
 from ..stream import Block, StreamIds, StreamServer
 from ..stream.server import BLOCK_FRAMES
 from .simulation import Simulation
+from .truth import seeded, true_machine
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,9 @@ LATE_S = 1.0  # further behind than this, the emulator says so and gives up catc
 
 def emulate(config: Config, stop: threading.Event) -> None:
     """Run until `stop` is set. On a slow host the beam's time slows; no frame is dropped."""
+    config = seeded(config)
     machines = load_machines(config)
+    truths = {plane: true_machine(config, plane, model) for plane, model in machines.items()}
     shapes = {plane: machine.shape for plane, machine in machines.items()}
     stream, rate_hz = config.stream, config.sample_rate_hz
     ids = StreamIds.of(shapes.values(), stream.corrector_first_id)
@@ -44,11 +47,12 @@ def emulate(config: Config, stop: threading.Event) -> None:
         )
         dsp = LocalDsp(shapes, rate_hz, allocate)
         planes = {
-            plane: Simulation(dsp, plane, machine, config) for plane, machine in machines.items()
+            plane: Simulation(dsp, plane, truths[plane], config.emulator, model)
+            for plane, model in machines.items()
         }
         log.info(
-            "emulating at %g Hz: window %s, stream on %s:%d",
-            *(rate_hz, config.dsp.window, stream.host, stream.port),
+            "emulating at %g Hz: window %s, stream on %s:%d, seed %d",
+            *(rate_hz, config.dsp.window, stream.host, stream.port, config.emulator.seed),
         )
         period_s = BLOCK_FRAMES / rate_hz
         for number, start in enumerate(_paced(period_s, stop)):

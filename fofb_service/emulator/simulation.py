@@ -1,82 +1,146 @@
 """One plane of the ring, with the C runtime closing its loop sample by sample."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Int32s
-from ..config import PLANES, Config, Plane
+from ..config import Config, Plane
+from ..config.emulator import EmulatorConfig
 from ..design import GainSet
-from ..dsp import Bank, LocalDsp, Protection
-from ..machine import Machine, hold_pole
-from .disturbance import Disturbance
+from ..dsp import Bank, LocalDsp, LoopState, Protection
+from ..machine import Machine
+from .disturbance import Disturbance, white_noise
+from .faults import Faults
+from .magnets import Magnets
+from .truth import playable, random_source, true_machine
 
-_BPM_RANGE_NM = 2e9  # within int32
+_BPM_RANGE_NM = np.float32(2e9)  # within int32
+
+
+class Samples(NamedTuple):
+    """Each is samples x devices."""
+
+    beam_nm: Floats
+    """The true orbit."""
+    bpm_nm: Int32s
+    """The readings: the orbit with the BPMs' noise and faults, rounded."""
+    out_ua: Int32s
+    """The runtime's outputs, which the magnets take negated."""
+    open_nm: Floats
+    """The orbit as it would be with the magnets off."""
 
 
 class Simulation:
-    """y = d - R g(z) u, rounded to nm, where g is each corrector's lag and the loop's delay.
+    """y = d - R g(z) u on the `true` machine, where g is each corrector's lags and the delay.
 
-    An output cannot reach a BPM for `delay_samples` + 1 samples. So that many readings at a time
-    follow from outputs already known, and one matrix product gives them exactly.
+    An output cannot reach a BPM within the loop's delay. So that many readings at a time follow
+    from outputs already known, and one matrix product gives them exactly.
+
+    `model` is as for `Disturbance`. A `disturbance` of the caller's own gives samples x BPMs in nm,
+    and takes the place of the emulator's and of the BPMs' noise.
     """
 
     def __init__(
         self,
         dsp: LocalDsp,
         plane: Plane,
-        machine: Machine,
-        config: Config,
+        true: Machine,
+        settings: EmulatorConfig,
+        model: Machine | None = None,
         disturbance: Callable[[int], Floats] | None = None,
     ) -> None:
-        dynamics, rate_hz = machine.dynamics, config.sample_rate_hz
-        self._dsp, self._plane = dsp, plane
-        response = np.nan_to_num(machine.response, posinf=0, neginf=0)
-        rng = np.random.default_rng(config.emulator.seed).spawn(2)[PLANES.index(plane)]
-        self._disturbance = disturbance or Disturbance(response, config.emulator, rate_hz, rng)
+        self.true = true
+        self._dsp, self._plane, self._port = dsp, plane, dsp.port(plane)
+        self._disturbance = disturbance or Disturbance(settings, plane, true, model or true)
+        self._noise_nm = 0 if disturbance else 1e3 * settings.bpm_noise_um
+        self._noise = random_source(settings, plane, "noise")
+        self._apply_setpoints = settings.apply_setpoints
+        self._faults, self._magnets = Faults(settings, plane, true), Magnets(true)
         # mm/A is also nm/µA. The sign is the magnets', which take the outputs negated.
-        self._response_t = np.ascontiguousarray(-config.emulator.plant_gain * response.T, "f4")
-
-        self._span = span = int(dynamics.delay_samples) + 1
-        corrector_hz = dynamics.slow.corrector_hz, dynamics.fast.corrector_hz
-        self._lags = np.stack([_lag_matrix(hold_pole(hz, rate_hz), span) for hz in corrector_hz])
-        self._fast = machine.fast if corrector_hz[0] != corrector_hz[1] else None
-        # Row 0: each magnet's current at the last sample. Then the outputs still on their way.
-        self._pipeline = np.zeros((1 + span, machine.shape[1]), np.float32)
+        self._response = np.ascontiguousarray(-playable(true.response), np.float32)
+        self._since_closing: int | None = None
+        self._last_nm: Int32s | None = None
 
     def run(self, samples: int) -> tuple[Int32s, Int32s]:
         """The next samples x BPMs in nm, and the runtime's samples x correctors in µA."""
-        orbit = self._disturbance(samples)
-        bpm_nm = np.empty(orbit.shape, np.int32)
-        out_ua = np.empty((samples, self._pipeline.shape[1]), np.int32)
-        run_dsp = self._dsp.bind(self._plane, bpm_nm, out_ua)
-        pipeline, span, (slow_lag, fast_lag) = self._pipeline, self._span, self._lags
+        block = self.play(samples)
+        return block.bpm_nm, block.out_ua
 
-        for start in range(0, samples, span):
-            count = min(span, samples - start)
-            stop = start + count
-            currents = slow_lag[:count] @ pipeline
-            if self._fast is not None:
-                np.copyto(currents, fast_lag[:count] @ pipeline, where=self._fast)
-            readings = currents @ self._response_t
-            readings += orbit[start:stop]
-            np.minimum(readings, _BPM_RANGE_NM, out=readings)
-            np.maximum(readings, -_BPM_RANGE_NM, out=readings)
+    def play(self, samples: int) -> Samples:
+        """Like `run`, with the true orbit too."""
+        if self._faults and self._since_closing is None:
+            self._since_closing = None if self._port.status().state is LoopState.OPEN else 0
+        open_nm = np.array(self._disturbance(samples), np.float32)
+        block = Samples(
+            np.empty_like(open_nm),
+            np.empty(open_nm.shape, np.int32),
+            np.empty((samples, self.true.shape[1]), np.int32),
+            open_nm,
+        )
+        for rows, now in self._stretches(samples):
+            self._fill(Samples(*(array[rows] for array in block)), now)  # type: ignore[arg-type]
+        self._magnets.flush()
+        return block
+
+    def _stretches(self, samples: int) -> list[tuple[slice, int]]:
+        """The next samples, cut where a fault begins or ends, and the faults' clock at each cut."""
+        if self._since_closing is None:
+            return [(slice(0, samples), -1)] if samples else []
+        stretches, start = [], 0
+        while start < samples:
+            count = self._faults.steady_for(self._since_closing, samples - start)
+            stretches.append((slice(start, start + count), self._since_closing))
+            start += count
+            self._since_closing += count
+        return stretches
+
+    def _fill(self, block: Samples, now: int) -> None:
+        """Works out a stretch from its disturbance, which is in `open_nm`."""
+        beam_nm, bpm_nm, out_ua, open_nm = block
+        self._faults.shake(open_nm, now)
+        unsteered_nm = self._bpm_noise(open_nm.shape)
+        unsteered_nm += open_nm
+        self._faults.mislead(unsteered_nm, now)
+        frozen, dead = (self._faults.devices(kind, now) for kind in ("frozen", "dead_corrector"))
+        setpoints_ua = self._port.setpoints_ua.astype(float) if self._apply_setpoints else None
+        run_dsp, magnets = self._dsp.bind(self._plane, bpm_nm, out_ua), self._magnets
+
+        for start in range(0, len(beam_nm), magnets.span):
+            stop = min(start + magnets.span, len(beam_nm))
+            # For so few samples, BLAS is faster with the large matrix first.
+            beam_nm[start:stop] = self._response.dot(magnets.fields(stop - start).T).T
+            readings = beam_nm[start:stop] + unsteered_nm[start:stop]
+            readings.clip(-_BPM_RANGE_NM, _BPM_RANGE_NM, out=readings)
             bpm_nm[start:stop] = np.rint(readings, out=readings)
+            if frozen:
+                self._last_nm = bpm_nm[0] if self._last_nm is None else self._last_nm
+                bpm_nm[start:stop, frozen] = self._last_nm[frozen]
             run_dsp(start, stop)
-            pipeline[0] = currents[-1]
-            if count < span:
-                pipeline[1:-count] = pipeline[1 + count :]
-            pipeline[-count:] = out_ua[start:stop]
-        pipeline[0, np.abs(pipeline[0]) < 1e-9] = 0  # subnormal numbers would slow the products
-        return bpm_nm, out_ua
+            inputs_ua: Int32s | Floats = out_ua[start:stop]
+            if dead or setpoints_ua is not None:
+                inputs_ua = inputs_ua - (0 if setpoints_ua is None else setpoints_ua)
+                inputs_ua[:, dead] = 0
+            magnets.drive(inputs_ua)
+        beam_nm += open_nm
+        self._last_nm = bpm_nm[-1].copy()
+
+    def _bpm_noise(self, shape: tuple[int, ...]) -> Floats:
+        if not self._noise_nm:
+            return np.zeros(shape, np.float32)
+        return self._noise_nm * white_noise(self._noise, *shape)
 
 
-def _lag_matrix(pole: float, span: int) -> Floats:
-    """Takes [last current; next `span` inputs] to the next `span` currents."""
-    age = np.subtract.outer(np.arange(span), np.arange(span))
-    inputs = np.tril((1 - pole) * pole ** np.abs(age))
-    return np.column_stack([pole ** np.arange(1, span + 1), inputs]).astype(np.float32)
+def private_dsp(
+    plane: Plane, true: Machine, gains: GainSet | None, protection: Protection
+) -> LocalDsp:
+    """A runtime for one plane, closed on `gains` with a reference of zero, or open without."""
+    dsp = LocalDsp({plane: true.shape}, true.dynamics.sample_rate_hz)
+    if gains is not None:
+        dsp.port(plane).load(Bank(gains, np.zeros(true.shape[0], np.int32), protection))
+        dsp.port(plane).command("close")
+    return dsp
 
 
 def closed_loop(
@@ -86,10 +150,11 @@ def closed_loop(
     gains: GainSet | None,
     disturbance: Callable[[int], Floats] | None = None,
 ) -> tuple[Simulation, LocalDsp]:
-    """A private ring, closed at once on `gains`, or open without."""
-    dsp = LocalDsp({plane: machine.shape}, config.sample_rate_hz)
-    if gains is not None:
-        protection = Protection.of(config.planes[plane], machine.shape[1], ramp_samples=0)
-        dsp.port(plane).load(Bank(gains, np.zeros(machine.shape[0], np.int32), protection))
-        dsp.port(plane).command("close")
-    return Simulation(dsp, plane, machine, config, disturbance), dsp
+    """A private ring, closed at once on `gains`, or open without.
+
+    The ring is `machine`, with the differences that `[emulator]` gives it.
+    """
+    true = true_machine(config, plane, machine)
+    protection = Protection.of(config.planes[plane], machine.shape[1], ramp_samples=0)
+    dsp = private_dsp(plane, true, gains, protection)
+    return Simulation(dsp, plane, true, config.emulator, machine, disturbance), dsp

@@ -1,0 +1,95 @@
+"""`fofb simulate`: the closed loop on the emulator's ring, without any service."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from ..config import Config, Plane, format_numbers
+from ..dsp import Protection
+from ..emulator import Outcome, seeded, simulate, true_machine
+from ..emulator.outcome import sample_count
+from ..errors import FofbError
+from ..files import replacing
+from ..machine import Machine
+from ..supervisor.loop_control import describe_trip
+from .common import Arguments, check_output, config_of, show
+from .gains import config_for_output, design_plane
+
+FORMAT_VERSION = 1
+
+
+def run_simulation(arguments: Arguments) -> None:
+    output = arguments.output
+    config = seeded(config_for_output(arguments) if output else config_of(arguments))
+    samples = sample_count(arguments.seconds, config.sample_rate_hz)
+    planes = [arguments.plane] if arguments.plane else list(config.planes)
+    designs = {plane: design_plane(config, plane) for plane in planes}
+    truths = {plane: true_machine(config, plane, designs[plane][0]) for plane in planes}
+    if output:
+        tables = map(config.emulator.of, config.planes)
+        check_output(output, *(s.file for t in tables for s in (t.response, t.fast_response) if s))
+        _check_memory(samples, list(truths.values()))
+
+    outcomes, results, lines = {}, {}, []
+    for plane, (model, design) in designs.items():
+        outcomes[plane] = outcome = simulate(
+            design.gains,
+            truths[plane],
+            config.emulator,
+            Protection.of(config.planes[plane], model.shape[1], ramp_samples=0),
+            arguments.seconds,
+            plane=plane,
+            model=model,
+            monitor=config.monitor,
+            record=output is not None,
+        )
+        results[plane] = _summary(outcome, model) | {"seed": config.emulator.seed}
+        lines += _in_words(plane, results[plane], config)
+    if output:
+        with replacing(output) as file:
+            np.savez(file, **_arrays(outcomes, config))
+        lines.append(f"wrote {output}")
+    show(arguments, results, lines)
+
+
+def _check_memory(samples: int, machines: list[Machine]) -> None:
+    needed = 4 * samples * sum(2 * machine.shape[0] + machine.shape[1] for machine in machines)
+    if needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2:
+        raise FofbError(
+            f"the file would hold {needed / 1e9:.1f} GB, over half of this host's memory: "
+            "take fewer --seconds, one --plane, or no -o"
+        )
+
+
+def _summary(outcome: Outcome, machine: Machine) -> dict[str, Any]:
+    return {
+        "state": outcome.state.name.title(),
+        "trip": outcome.trip and describe_trip(outcome.trip, machine),
+        "masked": [bpm + 1 for bpm in outcome.masked],
+        "ibm_um": outcome.ibm_um,
+        "ibm_open_um": outcome.ibm_open_um,
+        "worst_um": outcome.worst_um,
+    }
+
+
+def _in_words(plane: Plane, result: dict[str, Any], config: Config) -> list[str]:
+    lines = [
+        f"{plane}: {result['trip'] or result['state'].lower()}, with seed {result['seed']}",
+        f"   IBM to {config.monitor.cutoff_hz:g} Hz: {result['ibm_um']:.3g} um, "
+        f"against {result['ibm_open_um']:.3g} um with the loop open",
+        f"   largest excursion: {result['worst_um']:.3g} um",
+    ]
+    return lines + [f"   masked BPMs: {format_numbers(result['masked'])}"] * bool(result["masked"])
+
+
+def _arrays(outcomes: dict[Plane, Outcome], config: Config) -> dict[str, Any]:
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "rate_hz": config.sample_rate_hz,
+    }
+    for plane, outcome in outcomes.items():
+        arrays[f"{plane}_beam"] = outcome.beam_nm
+        arrays[f"{plane}_bpms"] = outcome.bpm_nm
+        arrays[f"{plane}_outputs"] = outcome.out_ua
+    return arrays

@@ -1,0 +1,122 @@
+"""A whole run of one plane, unpaced and without a service, and the figures that sum it up."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, Int32s
+from ..config import Plane
+from ..config.emulator import EmulatorConfig
+from ..config.service import MonitorConfig
+from ..design import GainSet
+from ..dsp import LoopState, Protection, Trip
+from ..errors import FofbError
+from ..machine import Machine
+from ..monitor import Welch, integrated_motion
+from .simulation import Simulation, private_dsp
+
+MIN_SAMPLES = 20
+SETTLING = 0.1  # the share of a run that the figures leave out, while the loop pulls the orbit in
+_BLOCK = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The figures are of the true orbit at the controlled BPMs, once the loop has settled."""
+
+    state: LoopState
+    trip: Trip | None
+    """Its sample counts from the start of the run."""
+    masked: list[int]
+    """The BPMs that the DSP has set aside, zero-based."""
+    ibm_um: float
+    """The mean over the BPMs of each one's IBM."""
+    ibm_open_um: float
+    """The same for this disturbance with the magnets off."""
+    worst_um: float
+    """The largest excursion. It takes in any fault or trip, however early."""
+    beam_nm: Floats | None
+    """This and the next two are samples x devices, as in `Samples`, if they were recorded."""
+    bpm_nm: Int32s | None
+    out_ua: Int32s | None
+
+
+def simulate(
+    gains: GainSet,
+    true: Machine,
+    settings: EmulatorConfig,
+    protection: Protection,
+    seconds: float,
+    *,
+    plane: Plane = "y",
+    model: Machine | None = None,
+    monitor: MonitorConfig | None = None,
+    record: bool = False,
+) -> Outcome:
+    """Close the loop on `true`, exactly as given, under the disturbance and faults of `settings`.
+
+    `plane` picks the lines, the faults and the random numbers. To compare rings under one
+    disturbance, give them one seed and one `model`. `monitor` has the IBM's resolution and cutoff.
+    Memory does not grow with `seconds` unless the samples are to be recorded.
+    """
+    rate_hz, bpms = true.dynamics.sample_rate_hz, gains.selection.bpms
+    samples = sample_count(seconds, rate_hz)
+    dsp = private_dsp(plane, true, gains, protection)
+    simulation, port = Simulation(dsp, plane, true, settings, model), dsp.port(plane)
+    first_sample, settled = port.status().sample, round(SETTLING * samples)
+    watched = min([settled, *(round(f.at_s * rate_hz) for f in settings.of(plane).faults)])
+    ibm = _MeanIbm(len(bpms), samples - settled, rate_hz, monitor or MonitorConfig())
+    rows = samples if record else 0
+    beam_nm = np.empty((rows, true.shape[0]), np.float32)
+    bpm_nm, out_ua = (np.empty((rows, count), np.int32) for count in true.shape)
+    worst_nm = worst_ever_nm = 0.0
+
+    for start in range(0, samples, _BLOCK):
+        block = simulation.play(min(_BLOCK, samples - start))
+        if record:
+            for whole, part in zip((beam_nm, bpm_nm, out_ua), block[:3], strict=True):
+                whole[start : start + _BLOCK] = part
+        orbit_nm, skip = block.beam_nm[:, bpms], max(settled - start, 0)
+        ibm.feed(orbit_nm[skip:], block.open_nm[skip:, bpms])
+        largest = np.abs(orbit_nm).max(axis=1)
+        worst_ever_nm = max(worst_ever_nm, float(largest.max()))
+        worst_nm = float(largest[max(watched - start, 0) :].max(initial=worst_nm))
+
+    status = port.status()
+    trip = status.trip and replace(status.trip, sample=(status.trip.sample - first_sample) % 2**32)
+    return Outcome(
+        status.state,
+        trip,
+        [],
+        *ibm.closed_and_open_um(),
+        (worst_ever_nm if trip else worst_nm) / 1e3,
+        beam_nm if record else None,
+        bpm_nm if record else None,
+        out_ua if record else None,
+    )
+
+
+def sample_count(seconds: float, rate_hz: float) -> int:
+    if not MIN_SAMPLES <= seconds * rate_hz < 2**32:
+        raise FofbError(
+            f"a run must last from {MIN_SAMPLES / rate_hz:g} to {2**32 // rate_hz:g} seconds at "
+            f"this sample rate, not {seconds:g}"
+        )
+    return round(seconds * rate_hz)
+
+
+class _MeanIbm:
+    """`IBM:MEAN` of two orbits. A run too short for the monitor's resolution is one segment."""
+
+    def __init__(self, bpms: int, samples: int, rate_hz: float, monitor: MonitorConfig) -> None:
+        length = min(max(round(rate_hz / monitor.resolution_hz), 4), samples)
+        bins = max(int(monitor.cutoff_hz * length / rate_hz + 1e-9), 1) + 1
+        self._welch = Welch(2 * bpms, rate_hz, length, bins=bins)
+
+    def feed(self, closed_nm: Floats, open_nm: Floats) -> None:
+        self._welch.feed(np.hstack([closed_nm, open_nm]))
+
+    def closed_and_open_um(self) -> tuple[float, float]:
+        ibm_nm = integrated_motion(self._welch.density(), self._welch.frequency[1])[:, -1]
+        closed, opened = ibm_nm.reshape(2, -1).mean(axis=1) / 1e3
+        return float(closed), float(opened)

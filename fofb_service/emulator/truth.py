@@ -1,0 +1,98 @@
+"""The machine that the emulator plays, which differs from its model as `[emulator]` says."""
+
+import secrets
+from dataclasses import replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from ..arrays import Floats
+from ..config import PLANES, Config, Plane
+from ..config.dynamics import DynamicsKeys
+from ..config.emulator import EmulatorConfig
+from ..errors import FofbError
+from ..formats.matrix import ABSURD
+from ..machine import Dynamics, Machine, load_machine
+
+Purpose = Literal["vibration", "noise", "matrix", "gains", "lines", "shapes"]
+
+
+def random_source(settings: EmulatorConfig, plane: Plane, purpose: Purpose) -> np.random.Generator:
+    """Each purpose has its own numbers, so that setting one key changes nothing else."""
+    key = [PLANES.index(plane)] + [get_args(Purpose).index(purpose)] * (purpose != "shapes")
+    return np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=key))
+
+
+def seeded(config: Config) -> Config:
+    """The configuration, with a seed drawn if it has none, so that the run can be repeated."""
+    if config.emulator.seed is not None:
+        return config
+    settings = config.emulator.model_copy(update={"seed": secrets.randbelow(2**31)})
+    return config.model_copy(update={"emulator": settings})
+
+
+def playable(response: Floats) -> Floats:
+    """The matrix with zeros for what it does not know."""
+    return np.where(np.abs(response) < ABSURD, response, 0.0)
+
+
+def true_machine(config: Config, plane: Plane, model: Machine | None = None) -> Machine:
+    """The ring as its BPMs see it. `model` is the plane's own machine, if that is already loaded.
+
+    With a seed, every call gives the same ring.
+    """
+    table, settings = config.planes[plane], config.emulator
+    model = model or load_machine(plane, table, config.sample_rate_hz)
+    ring = _with_true_matrix(config, plane, model)
+    if keys := settings.of(plane).model_dump(
+        include=set(DynamicsKeys.model_fields), exclude_none=True
+    ):
+        ring = replace(ring, dynamics=Dynamics.from_keys(dict(table) | keys, config.sample_rate_hz))
+
+    response = settings.plant_gain * playable(ring.response)
+    live = np.outer(response.any(axis=1), response.any(axis=0))
+    if settings.matrix_error and live.any():
+        errors = live * random_source(settings, plane, "matrix").standard_normal(ring.shape)
+        size = settings.matrix_error * np.linalg.norm(response)
+        response += errors * size / np.linalg.norm(errors)
+    rng = random_source(settings, plane, "gains")
+    bpm_gains, corrector_gains = (_gains(rng, n, settings.gain_error) for n in ring.shape)
+    return replace(
+        ring,
+        response=bpm_gains[:, None] * response * corrector_gains,
+        dispersion=None if ring.dispersion is None else bpm_gains * ring.dispersion,
+        matrix_error=0.0,
+        gain_error=0.0,
+    )
+
+
+def _gains(rng: np.random.Generator, count: int, rms_error: float) -> Floats:
+    errors = rng.standard_normal(count)
+    return np.asarray(1 + rms_error * errors / np.sqrt(np.mean(errors**2)))
+
+
+def _with_true_matrix(config: Config, plane: Plane, model: Machine) -> Machine:
+    own = config.emulator.of(plane)
+    sources = {key: source for key in ("response", "fast_response") if (source := vars(own)[key])}
+    if not sources:
+        return model
+    key = f"emulator.{plane}.{next(iter(sources))}"
+    table = config.planes[plane].model_copy(update=sources)
+    try:
+        other = load_machine(plane, table, config.sample_rate_hz, default_units=model.units)
+    except FofbError as error:
+        raise FofbError(f"{key}, in place of the plane's own: {error}") from error
+    if other.shape != model.shape:
+        raise FofbError(
+            "{} makes a ring of {} x {}, but the plane's is {} x {}".format(
+                key, *other.shape, *model.shape
+            )
+        )
+    return replace(
+        model,
+        response=other.response,
+        dead_bpms=other.dead_bpms,
+        dead_correctors=other.dead_correctors,
+        origin=other.origin,
+        dispersion=model.dispersion if other.dispersion is None else other.dispersion,
+    )
