@@ -35,6 +35,17 @@
         <details>The IOC opens the loop, and keeps it open. When the beam, or the permit's PV, is back, close the loop again.</details>
       </guidance>
     </pv>
+    <pv name="DEMO:ALARM:COMPUTE">
+      <description>Orbit feedback, service: Why a computation was stopped</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The loop is not affected. Check that the matrix file's disk answers, and that the host has a processor to spare. The next computation that finishes clears this alarm.</details>
+      </guidance>
+    </pv>
     <pv name="DEMO:ALARM:STORE">
       <description>Orbit feedback, service: Why nothing can be recorded</description>
       <enabled>true</enabled>
@@ -81,15 +92,26 @@
         <details>The DSP has zeroed its outputs. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
       </guidance>
     </pv>
-    <pv name="DEMO:X:ALARM:DSP">
-      <description>Orbit feedback, plane x: Why the DSP is offline</description>
+    <pv name="DEMO:X:ALARM:LOOP">
+      <description>Orbit feedback, plane x: Why the loop is open, unasked</description>
       <enabled>true</enabled>
       <latching>true</latching>
       <annunciating>false</annunciating>
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open.</details>
+        <details>The beam has no fast feedback. When the cause has passed, close the loop. To leave it open and clear this alarm, write Open to LOOP.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:ALARM:DSP">
+      <description>Orbit feedback, plane x: Why the DSP cannot be driven</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open. If its ring is not the configuration's, only Open and RESET work until you mend one of the two.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:IBM:MEAN">
@@ -149,15 +171,26 @@
         <details>The DSP has zeroed its outputs. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
       </guidance>
     </pv>
-    <pv name="DEMO:Y:ALARM:DSP">
-      <description>Orbit feedback, plane y: Why the DSP is offline</description>
+    <pv name="DEMO:Y:ALARM:LOOP">
+      <description>Orbit feedback, plane y: Why the loop is open, unasked</description>
       <enabled>true</enabled>
       <latching>true</latching>
       <annunciating>false</annunciating>
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open.</details>
+        <details>The beam has no fast feedback. When the cause has passed, close the loop. To leave it open and clear this alarm, write Open to LOOP.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:DSP">
+      <description>Orbit feedback, plane y: Why the DSP cannot be driven</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open. If its ring is not the configuration's, only Open and RESET work until you mend one of the two.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:IBM:MEAN">

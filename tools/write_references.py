@@ -79,6 +79,15 @@ def key_table(title: str, model: type[BaseModel]) -> Iterator[str]:
     yield ""
 
 
+def inner_tables(path: str, model: type[BaseModel]) -> Iterator[str]:
+    """A table that both planes have is given once."""
+    for key, field in model.model_fields.items():
+        if (inner := nested_table(field.annotation)) and key != "y":
+            title = f"`[{path}.x]` and `[{path}.y]`" if key == "x" else f"Each of `{path}.{key}`"
+            yield from key_table(title, inner)
+            yield from inner_tables(f"{path}.{key}", inner)
+
+
 def config_page() -> Iterator[str]:
     yield CONFIG_INTRODUCTION
     yield from key_table("At the top", Config)
@@ -88,9 +97,7 @@ def config_page() -> Iterator[str]:
     for name, field in Config.model_fields.items():
         if (model := nested_table(field.annotation)) and not field.alias:
             yield from key_table(f"`[{name}]`: {(model.__doc__ or '').rstrip('.')}", model)
-            for key, inner in model.model_fields.items():
-                if entry := nested_table(inner.annotation):
-                    yield from key_table(f"Each of `{name}.{key}`", entry)
+            yield from inner_tables(name, model)
 
 
 if __name__ == "__main__":

@@ -93,6 +93,18 @@ class MonitorConfig(Table):
         return self
 
 
+class CommandsConfig(Table):
+    """How long operators' commands may take."""
+
+    wait_s: float = Field(20.0, ge=0.5, le=3600)
+    """A command that has waited this long behind others, beyond one `dsp.ramp_s`, is refused. So is
+    one whose write to the store takes this long."""
+    stall_s: float = Field(5.0, ge=0.5, le=3600)
+    """A computation that uses no processor time for this long is stopped."""
+    compute_s: float = Field(300.0, ge=1, le=86_400)
+    """The deadline of a computation that is still making progress."""
+
+
 class ReloadConfig(Table):
     """The shift-start reload."""
 
@@ -168,6 +180,7 @@ class Config(Table):
     stream: StreamConfig = StreamConfig()
     monitor: MonitorConfig = MonitorConfig()
     limits: Limits = Limits()
+    commands: CommandsConfig = CommandsConfig()
     reload: ReloadConfig = ReloadConfig()
     permit: PermitConfig | None = None
     access: AccessConfig = AccessConfig()

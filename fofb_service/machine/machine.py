@@ -129,6 +129,6 @@ class Machine:
 
 def _name(kind: str, indices: Indices | list[int], names: NDArray[np.str_]) -> str:
     plural = "s" if len(indices) > 1 else ""
-    if len(indices) > 8 or not all(names[indices]):
+    if len(indices) > 8 or max(indices, default=0) >= len(names) or not all(names[indices]):
         return f"{kind}{plural} {format_numbers(int(i) + 1 for i in indices)}"
     return f"{kind}{plural} " + ", ".join(f"{i + 1} [{names[i]}]" for i in indices)

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 LOW_SPACE_BYTES = 2**20
+AUDIT_WAIT_S = 5.0
 
 
 class StoreError(FofbError):
@@ -28,8 +29,8 @@ class StoreError(FofbError):
 
 
 class AsyncStore:
-    def __init__(self, state_dir: Path) -> None:
-        """Claims `state_dir`, for as long as the process lives or until `close`."""
+    def __init__(self, state_dir: Path, deadline_s: float = 20.0) -> None:
+        """Claims `state_dir` until `close`. A call that outlasts `deadline_s` is a StoreError."""
         try:
             state_dir.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(state_dir, os.O_RDONLY)
@@ -41,6 +42,7 @@ class AsyncStore:
             os.close(self._lock)
             raise FofbError(f"another IOC is using the store in {state_dir}") from None
         self._folder, self._store = state_dir, Store(state_dir)
+        self._deadline_s, self._timeouts = deadline_s, 0
         self._thread = ThreadPoolExecutor(1, "store")
         self._unwritten: deque[AuditEntry] = deque(maxlen=10_000)
         self._failure: str | None = None
@@ -52,15 +54,24 @@ class AsyncStore:
 
     @property
     def generation(self) -> int:
-        """Rises each time that the store is found empty, and made afresh."""
-        return self._store.generation
+        """Rises when the store may differ from what its users believe, who then write it again.
+
+        That is when it is made afresh, and when a write that was given up may yet have been made.
+        """
+        return self._store.generation + self._timeouts
 
     def close(self) -> None:
         self._thread.shutdown()
         os.close(self._lock)
 
     async def call(self, work: Callable[[Store], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, self._guarded, work)
+        try:
+            async with asyncio.timeout(self._deadline_s):
+                return await asyncio.wrap_future(self._thread.submit(self._guarded, work))
+        except TimeoutError:
+            self._timeouts += 1
+            self._failure = f"the disk under {self._folder} does not answer"
+            raise StoreError(self._failure) from None
 
     async def put(self, key: str, text: str) -> None:
         await self.call(lambda store: store.put(key, text))
@@ -76,9 +87,10 @@ class AsyncStore:
 
     async def audit(self, entry: AuditEntry) -> None:
         """Never fails: the loop must open on a full disk. The entry waits for the disk instead."""
-        self._unwritten.append(entry)
-        with suppress(StoreError):
-            await self.call(self._flush)
+        self._unwritten.append(entry.shortened())
+        with suppress(StoreError, TimeoutError):
+            async with asyncio.timeout(AUDIT_WAIT_S):
+                await self.call(self._flush)
 
     async def check(self, thorough: bool = False) -> None:
         """Look for trouble, and for the end of it."""
@@ -95,10 +107,13 @@ class AsyncStore:
         self._notice = await asyncio.to_thread(self._survey)
 
     def _flush(self, store: Store) -> None:
-        if entries := list(self._unwritten):
-            store.add_audit(entries)
-            for _ in entries:
-                self._unwritten.popleft()
+        entries = [self._unwritten.popleft() for _ in range(len(self._unwritten))]
+        try:
+            if entries:
+                store.add_audit(entries)
+        except BaseException:
+            self._unwritten.extendleft(reversed(entries))
+            raise
 
     def _survey(self) -> str | None:
         with suppress(OSError):

@@ -11,8 +11,9 @@ import time
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +26,10 @@ from .gated_gains import GatedGains
 from .settings import Settings
 
 FILE_NAME = "fofb.sqlite"
+# A program can repeat a refused write, or the write of a waveform, without end. The audit trail
+# keeps this many of the latest from each source, and this many from all of them together.
+KEPT_OF_A_KIND, KEPT_OF_ALL_KINDS = 2_000, 20_000
+LONG_TEXT = 200
 
 # Migration n takes the schema from version n to n + 1. Released ones never change.
 MIGRATIONS = [
@@ -67,6 +72,19 @@ class AuditEntry:
     value: str
     ok: bool
     outcome: str
+
+    @property
+    def limited_kind(self) -> str | None:
+        """Which limited part of the audit trail this belongs to, or None if it is kept for good."""
+        if self.address and not self.ok:
+            return f"refused {self.address}"
+        return f"{self.name} {self.address}" if len(self.value) > LONG_TEXT else None
+
+    def shortened(self) -> Self:
+        """A client chooses its names, and the value of a refused write, at any length."""
+        value = self.value if self.ok else self.value[:LONG_TEXT]
+        user, host = self.user[:LONG_TEXT], self.host[:LONG_TEXT]
+        return replace(self, user=user, host=host, value=value, outcome=self.outcome[:2000])
 
 
 @dataclass(frozen=True)
@@ -128,7 +146,14 @@ class Store:
 
     def add_audit(self, entries: Sequence[AuditEntry]) -> None:
         with self._transaction() as db:
-            db.executemany("INSERT INTO audit VALUES (NULL,?,?,?,?,?,?,?,?)", map(astuple, entries))
+            for entry in entries:
+                row = db.execute("INSERT INTO audit VALUES (NULL,?,?,?,?,?,?,?,?)", astuple(entry))
+                if kind := entry.limited_kind:
+                    db.execute("INSERT INTO audit_limited VALUES (?, ?)", [row.lastrowid, kind])
+            if kinds := {entry.limited_kind for entry in entries} - {None}:
+                for kind in kinds:
+                    _prune_audit(db, "kind = ?", [kind], KEPT_OF_A_KIND)
+                _prune_audit(db, "TRUE", [], KEPT_OF_ALL_KINDS)
 
     def audit(self, limit: int) -> list[AuditEntry]:
         """The latest entries, oldest first."""
@@ -229,6 +254,13 @@ class Store:
             return GatedGains(gains, settings, machine, parameters, facts["conditions"], figures)
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise FofbError(f"gain set {whole_id} is damaged in the store ({error})") from error
+
+
+def _prune_audit(db: sqlite3.Connection, where: str, values: list[object], keep: int) -> None:
+    query = f"SELECT number FROM audit_limited WHERE {where} ORDER BY number DESC LIMIT -1 OFFSET ?"
+    numbers = db.execute(query, [*values, keep]).fetchall()
+    for table in ("audit", "audit_limited"):
+        db.executemany(f"DELETE FROM {table} WHERE number = ?", numbers)
 
 
 def _loads(db: sqlite3.Connection, where: str, values: list[object], limit: int = 1) -> list[Load]:

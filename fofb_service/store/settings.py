@@ -13,6 +13,8 @@ from ..design import GainSet
 from ..errors import FofbError
 from ..machine import Machine
 
+MASKS = ("bpms", "correctors")
+
 
 def mask_of(indices: Indices, count: int) -> Mask:
     return np.isin(np.arange(count), indices)
@@ -51,7 +53,7 @@ class Settings:
             tuning = Tuning(**{key: values[key] for key in Tuning.model_fields})
         except ValidationError as error:
             raise FofbError(explain(error, Tuning)) from error
-        bpms, correctors = (tuple(map(bool, values[key])) for key in ("bpms", "correctors"))
+        bpms, correctors = (tuple(map(bool, values[key])) for key in MASKS)
         return cls(tuning, bpms, correctors, values["matrix"])
 
     def with_value(self, key: str, value: object) -> Self:
@@ -66,7 +68,17 @@ class Settings:
         return json.dumps({"values": self.as_dict(), "configured": configured.as_dict()})
 
     def updated_from(self, stored: str) -> Self:
-        """These configured settings, under stored ones. An edit of the file since then wins."""
-        record, now = json.loads(stored), self.as_dict()
-        kept = {k: v for k, v in record["values"].items() if record["configured"][k] == now[k]}
-        return self.from_dict(now | kept)
+        """These configured settings, under stored ones. An edit of the file since then wins.
+
+        In a mask it wins only for the devices that it touched, so the others stay switched off.
+        """
+        record, values = json.loads(stored), self.as_dict()
+        for key, typed in record["values"].items():
+            then, now = record["configured"][key], values[key]
+            if key in MASKS:  # zip stops at the shorter, should the ring have changed its size
+                devices = zip(typed, then, now, strict=False)
+                kept = [on if before == after else after for on, before, after in devices]
+                values[key] = kept + now[len(kept) :]
+            elif then == now:
+                values[key] = typed
+        return self.from_dict(values)

@@ -62,15 +62,18 @@ class CandidateGains:
 
     async def load(self, who: str) -> str:
         async with self._plane.commands.slot():
-            await self.check_files()
+            try:
+                await asyncio.wait_for(self.check_files(), self._plane.config.commands.wait_s)
+            except TimeoutError:
+                raise FofbError("the disk that holds the matrix file does not answer") from None
             if self.objection or self.current is None:
                 raise FofbError(self.objection)
             return await self._running.load(self.current.gated, who, "LOAD")
 
-    async def reload(self, who: str) -> str:
+    async def reload(self, who: str, patient: bool) -> str:
         """Recompute with the settings last loaded. What is typed, and the candidate, stay."""
         plane = self._plane
-        async with plane.commands.slot():
+        async with plane.commands.slot(patient):
             plane.dsp.online()
             last, bank = self._running.last, plane.dsp.bank
             settings = last.settings if last else self._settings.configured

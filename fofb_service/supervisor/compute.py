@@ -9,7 +9,7 @@ from ..config import Config, Plane
 from ..design import design
 from ..errors import FofbError
 from ..formats.matrix import ABSURD
-from ..machine import Dynamics, load_machine
+from ..machine import Dynamics, Machine, load_machine
 from ..machine.compare import describe_miswiring, find_miswiring
 from ..store import GatedGains, Settings
 from .source_files import SourceFiles, table_for
@@ -85,12 +85,21 @@ def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool
     return doubts
 
 
+def needs_new_figures(config: Config, plane: Plane, gated: GatedGains) -> bool:
+    """Whether `recheck` has to analyse a stored set again, which takes as long as a COMPUTE."""
+    return _as_known_today(config, plane, gated).dynamics != gated.machine.dynamics
+
+
 def recheck(config: Config, plane: Plane, gated: GatedGains) -> list[str]:
     """The gate for a stored set, under today's limits and dynamics."""
-    figures = gated.figures
-    dynamics = Dynamics.from_keys(dict(config.planes[plane]), config.sample_rate_hz)
-    if gated.machine.dynamics.sample_rate_hz != dynamics.sample_rate_hz:
+    if gated.machine.dynamics.sample_rate_hz != config.sample_rate_hz:
         return ["it was designed for another sample rate"]
-    if gated.machine.dynamics != dynamics:
-        figures = analyse(gated.gains, replace(gated.machine, dynamics=dynamics)).figures
+    figures = gated.figures
+    if needs_new_figures(config, plane, gated):
+        figures = analyse(gated.gains, _as_known_today(config, plane, gated)).figures
     return failures(figures, config.limits)
+
+
+def _as_known_today(config: Config, plane: Plane, gated: GatedGains) -> Machine:
+    dynamics = Dynamics.from_keys(dict(config.planes[plane]), config.sample_rate_hz)
+    return replace(gated.machine, dynamics=dynamics)

@@ -30,6 +30,8 @@ class DspPoller:
         self._bank_key: tuple[int, int, int] | None = None
         self.fault: str | None = "the DSP has not been heard yet"
         """Why the DSP is offline, or None."""
+        self.mismatch: str | None = None
+        """How the DSP's ring differs from the configuration's. Then it can only be opened."""
         self.bank: Bank | None = None
         """What runs, if there are gains and the window's copy of them is whole."""
         self.last_bank: Bank | None = None
@@ -44,13 +46,20 @@ class DspPoller:
         return self.status.state if self.status else None
 
     def online(self) -> tuple[PlanePort, Status]:
+        """Raises unless the DSP answers, and has the configuration's ring."""
+        port, status = self.answering()
+        if self.mismatch:
+            raise FofbError(self.mismatch)
+        return port, status
+
+    def answering(self) -> tuple[PlanePort, Status]:
         self.refresh()
         if self._port is None or self.status is None:
             raise OfflineError(self.fault)
         return self._port, self.status
 
     async def wait_while(self, state: LoopState) -> None:
-        while self.online()[1].state is state:
+        while self.answering()[1].state is state:
             await asyncio.sleep(POLL_S)
 
     async def load(self, bank: Bank) -> None:
@@ -63,17 +72,19 @@ class DspPoller:
         """Never waits. A window left by a dead DSP looks sound, so only a moving counter counts."""
         try:
             self._port = port = self._window.port(self._plane)
-            if (*port.shape, port.rate_hz) != self._expected:
-                raise OfflineError(
-                    "the DSP has {} BPMs and {} correctors at {} Hz, but the configuration has {} "
-                    "and {} at {} Hz".format(*port.shape, port.rate_hz, *self._expected)
-                )
             status = port.status(patience_s=0)
         except MidUpdateError:
             status = None
         except (OfflineError, WindowTakenError) as error:
             self.fault, self._seen = f"the DSP is offline: {error}", None
             return
+        self.mismatch = None
+        if (found := (*port.shape, port.rate_hz)) != self._expected:
+            self.mismatch = (
+                "the DSP has {} BPMs and {} correctors at {} Hz, but the configuration has {} "
+                "and {} at {} Hz, so its loop can only be opened".format(*found, *self._expected)
+            )
+            self.bank = self._bank_key = None
         if status and self._seen and status.sample != self._seen.sample:
             self._heard, self.fault = time.monotonic(), None
         elif time.monotonic() - self._heard > SILENCE_S:
@@ -83,7 +94,11 @@ class DspPoller:
         if status and self._seen and _regime(status) != _regime(self._seen):
             self._on_change()
         self._seen = status or self._seen
-        if status and self._bank_key != (key := (status.boot, status.bank, status.crc)):
+        if (
+            status
+            and not self.mismatch
+            and self._bank_key != (key := (status.boot, status.bank, status.crc))
+        ):
             self._bank_key = key
             try:
                 self.bank = port.read_bank(status) if status.gains_id else None

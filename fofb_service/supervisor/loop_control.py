@@ -31,15 +31,26 @@ class LoopControl:
         self._plane, self._dsp, self._permit = plane, plane.dsp, permit
         self._mailbox = asyncio.Lock()
         self._opens = 0
+        self.opened_for: str | None = None
+        """Why the service itself last opened the loop, until it is closed again."""
+        self.acknowledgements = 0
+        """How many of operators' Opens and RESETs the DSP has taken."""
 
     @property
     def trip(self) -> str | None:
         status = self._dsp.status
         return describe_trip(status.trip, self._plane.machine) if status and status.trip else None
 
-    async def open(self) -> str:
-        self._opens += 1
+    @property
+    def sending(self) -> bool:
+        """Whether the DSP may have taken a command that has not yet returned."""
+        return self._mailbox.locked()
+
+    async def open(self, cause: str | None = None) -> str:
+        """Works whenever the DSP answers. `cause` is for an opening that no operator asked for."""
+        self._opens, self.opened_for = self._opens + 1, cause
         await self._send("open")
+        self.acknowledgements += cause is None
         await self._dsp.wait_while(LoopState.OPENING)
         return self.trip or "the loop is open"
 
@@ -57,6 +68,7 @@ class LoopControl:
         async with self._plane.commands.slot():
             await self._dsp.wait_while(LoopState.OPENING)
             await self._send("close", check)
+            self.opened_for = None
             await self._dsp.wait_while(LoopState.CLOSING)
             check()
         return "the loop is closed"
@@ -65,11 +77,12 @@ class LoopControl:
         async with self._plane.commands.slot():
             trip = self.trip
             await self._send("reset")
+            self.acknowledgements += self._dsp.state is LoopState.OPEN
         return "the trip is cleared, and the loop is open" if trip else "there was no trip"
 
     async def _send(self, command: Command, check: Callable[[], None] = lambda: None) -> None:
         async with self._mailbox:
-            port, _ = self._dsp.online()
+            port, _ = self._dsp.online() if command == "close" else self._dsp.answering()
             check()
             await asyncio.to_thread(port.command, command)
         self._dsp.refresh()

@@ -13,6 +13,7 @@ from .reference_orbit import ReferenceOrbit
 from .running_gains import RunningGains
 from .slow_feedback import SlowFeedback
 from .typed_settings import TypedSettings
+from .unasked_opening import UnaskedOpening
 
 RETRY_S = 2.0
 
@@ -24,12 +25,13 @@ class PlaneSupervisor:
         self, context: PlaneContext, view: PlaneView, process: ComputeProcess, permit: Permit
     ) -> None:
         self.context, self.name, self.dsp, self.view = context, context.name, context.dsp, view
+        self.slow_feedback = SlowFeedback(context)
         self.settings = TypedSettings(context)
-        self.reference = ReferenceOrbit(context, view)
-        self.running = RunningGains(context, self.reference)
+        self.reference = ReferenceOrbit(context, view, permit)
+        self.running = RunningGains(context, self.reference, process, self.slow_feedback, view)
         self.candidate = CandidateGains(context, self.settings, self.running, process)
         self.loop = LoopControl(context, permit)
-        self.slow_feedback = SlowFeedback(context)
+        self.unasked_opening = UnaskedOpening(context, self.loop)
         self._adopted: tuple[int, int] | None = None
         self._store_generation = context.store.generation
         self._retry_at = 0.0
@@ -39,6 +41,7 @@ class PlaneSupervisor:
         await self.settings.recall()
         await self.reference.recall()
         await self.running.matrices.recall()
+        await self.unasked_opening.recall()
 
     async def adopt(self) -> str | None:
         """Act on a restart of the DSP or the store, or on a bank that is new to the IOC.
@@ -46,12 +49,12 @@ class PlaneSupervisor:
         Returns news for the operators, if any.
         """
         status, generation = self.dsp.status, self.context.store.generation
-        settled = status is None or self._adopted == (status.boot, status.crc)
+        settled = status is None or self.dsp.mismatch or self._adopted == (status.boot, status.crc)
         fresh_store = self._store_generation != generation
         if (settled and not fresh_store) or time.monotonic() < self._retry_at:
             return None
         try:
-            async with self.context.commands.slot():
+            async with self.context.commands.slot(patient=True):
                 if fresh_store:
                     await self.settings.replace(self.settings.current)
                     await self.reference.remember()

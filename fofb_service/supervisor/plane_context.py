@@ -1,6 +1,6 @@
 """What the parts of one plane's supervisor share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ..config import Config, Plane, PlaneConfig
 from ..machine import Machine
@@ -17,7 +17,7 @@ class PlaneContext:
     """As the IOC found it at its start. It sets the ring's size, and names its devices."""
     dsp: DspPoller
     store: AsyncStore
-    commands: CommandQueue = field(default_factory=CommandQueue)
+    commands: CommandQueue
 
     @property
     def table(self) -> PlaneConfig:

@@ -9,14 +9,21 @@ import numpy as np
 from ..arrays import Floats, Int32s
 from ..errors import FofbError
 from ..monitor import PlaneView
+from ..monitor.snapshot import Channels
 from ..store import StoreError
+from .permit import Permit
 from .plane_context import PlaneContext
+
+UNDO_DEPTH = 20
 
 
 class ReferenceOrbit:
-    def __init__(self, plane: PlaneContext, view: PlaneView) -> None:
-        self._plane, self._view, self._key = plane, view, f"{plane.name}.reference_nm"
+    def __init__(self, plane: PlaneContext, view: PlaneView, permit: Permit) -> None:
+        self._plane, self._view, self._permit = plane, view, permit
+        self._key, self._undo_key = f"{plane.name}.reference_nm", f"{plane.name}.before_capture"
         self.nm: Int32s = np.zeros(plane.machine.shape[0], np.int32)
+        self._before_captures: list[list[int]] = []
+        """The reference that each capture replaced, in nm, the latest last."""
 
     async def recall(self) -> None:
         stored = await self._plane.store.recall(
@@ -24,10 +31,16 @@ class ReferenceOrbit:
         )
         if stored is not None and stored.shape == self.nm.shape:
             self.nm = stored
+        earlier = await self._plane.store.recall(
+            self._undo_key, lambda text: np.array(json.loads(text), np.int32)
+        )
+        if earlier is not None and earlier.shape[1:] == self.nm.shape:
+            self._before_captures = earlier.tolist()
 
     async def remember(self) -> None:
         async with self._plane.commands.slot():
             await self._save(self.nm)
+            await self._keep_for_undo(self._before_captures)
 
     async def adopt(self) -> None:
         """Take up the reference that the DSP runs."""
@@ -40,11 +53,30 @@ class ReferenceOrbit:
 
     async def capture(self) -> str:
         async with self._plane.commands.slot():
+            self._check_permit()
             spectra = await self._view.await_current()
-            reference_um = self.nm / 1e3
+            self._check_permit()
+            self._check_beam(spectra.bpms)
+            reference_um, earlier = self.nm / 1e3, self._before_captures
             reference_um[spectra.bpms.devices] = spectra.orbit[spectra.bpms.devices]
-            await self.set(reference_um)
-        return "the present orbit is now the reference"
+            await self._keep_for_undo([*earlier, self.nm.tolist()][-UNDO_DEPTH:])
+            try:
+                await self.set(reference_um)
+            except FofbError:
+                await self._keep_for_undo(earlier)
+                raise
+        return "the present orbit is now the reference; REF:UNDO takes that back"
+
+    async def undo_capture(self) -> str:
+        async with self._plane.commands.slot():
+            if not self._before_captures:
+                raise FofbError("there is no capture to undo")
+            *earlier, latest = self._before_captures
+            await self.set(np.array(latest) / 1e3)
+            self._before_captures = earlier
+            with suppress(StoreError):  # the reference has changed, so this is no refusal
+                await self._keep_for_undo(earlier)
+        return "the reference orbit is as it was before the capture"
 
     async def set(self, reference_um: Floats) -> str:
         dsp, reference_nm = self._plane.dsp, np.rint(1e3 * reference_um).astype(np.int32)
@@ -55,7 +87,7 @@ class ReferenceOrbit:
                 raise FofbError("the running gains cannot be read back: LOAD first")
             if bank and status.state.driving:
                 moves = np.abs(reference_um - bank.reference_nm / 1e3)[bank.gains.selection.bpms]
-                if moves.max() > (most := self._plane.table.trip_um / 2):
+                if moves.max() > (most := bank.protection.trip_nm / 2e3):
                     raise FofbError(
                         f"that moves the reference by {moves.max():.1f} um, which could trip the "
                         f"loop: open it, or go in steps of at most {most:g} um"
@@ -72,3 +104,23 @@ class ReferenceOrbit:
 
     async def _save(self, reference_nm: Int32s) -> None:
         await self._plane.store.put(self._key, json.dumps(reference_nm.tolist()))
+
+    async def _keep_for_undo(self, references: list[list[int]]) -> None:
+        await self._plane.store.put(self._undo_key, json.dumps(references))
+        self._before_captures = references
+
+    def _check_permit(self) -> None:
+        if self._permit.refusal:
+            raise FofbError(f"there may be no beam: {self._permit.refusal}")
+
+    def _check_beam(self, bpms: Channels) -> None:
+        """Without beam, BPMs read either nothing or noise far wider than any orbit."""
+        rows, widest_um = bpms.rows(self._view.selection.bpms), 2 * self._plane.table.trip_um
+        lowest, highest = bpms.lowest[rows], bpms.highest[rows]
+        for wrong, how in [
+            ((lowest == 0) & (highest == 0), "only zeros"),
+            (highest - lowest > 1e3 * widest_um, f"values over {widest_um:g} um apart"),
+        ]:
+            if wrong.any():
+                named = self._plane.machine.name_bpms(bpms.devices[rows[wrong]])
+                raise FofbError(f"there may be no beam: {named} gave {how}")

@@ -1,21 +1,34 @@
 """The gain set that one plane's DSP runs: loading one, going back, and knowing which it is."""
 
-import asyncio
 from contextlib import suppress
 
 from ..design import GainSet
 from ..dsp import Bank, LoopState, Protection
 from ..errors import FofbError
+from ..monitor import PlaneView
 from ..store import GatedGains, Load, StoreError
-from .compute import recheck
+from .compute import needs_new_figures, recheck
+from .compute_process import ComputeProcess
 from .matrix_record import MatrixRecord
 from .plane_context import PlaneContext
 from .reference_orbit import ReferenceOrbit
+from .slow_feedback import SlowFeedback
+from .tighter_limits import check_tighter_limits
 
 
 class RunningGains:
-    def __init__(self, plane: PlaneContext, reference: ReferenceOrbit) -> None:
-        self._plane, self._reference = plane, reference
+    def __init__(
+        self,
+        plane: PlaneContext,
+        reference: ReferenceOrbit,
+        process: ComputeProcess,
+        slow_feedback: SlowFeedback,
+        view: PlaneView,
+    ) -> None:
+        self._plane, self._reference, self._process = plane, reference, process
+        self._slow_feedback, self._view = slow_feedback, view
+        ramp_samples = round(plane.config.dsp.ramp_s * plane.config.sample_rate_hz)
+        self._limits = Protection.of(plane.table, plane.machine.shape[1], ramp_samples)
         self.last: GatedGains | None = None
         """The store's record of the set that runs, or that ran last."""
         self.matrices = MatrixRecord(plane)
@@ -36,6 +49,9 @@ class RunningGains:
         plane = self._plane
         async with plane.commands.slot():
             await plane.dsp.wait_while(LoopState.OPENING)
+            if (driving := plane.dsp.online()[1].state.driving) and plane.dsp.bank:
+                setpoints_ua = self._slow_feedback.setpoints_ua
+                await check_tighter_limits(plane.dsp.bank, self._limits, setpoints_ua, self._view)
             await plane.store.call(lambda s: s.intend_load(plane.name, gated, who, how, back_to))
             replaced = self.current if how in ("ROLLBACK", "RESTORE") else None
             await self._send(gated.gains)
@@ -43,6 +59,9 @@ class RunningGains:
             with suppress(StoreError):  # the intent is on the disk, and the next start confirms it
                 await plane.store.call(lambda s: s.confirm_load(plane.name, gated.gains.id))
             await self.matrices.loaded(gated.machine, replaced.machine if replaced else None)
+            plane.dsp.refresh()
+            if driving and plane.dsp.state is LoopState.TRIPPED:
+                return f"loaded {gated.gains.id}, but the loop has tripped: see ALARM:TRIP"
         return f"loaded {gated.gains.id}"
 
     async def rollback(self, who: str) -> str:
@@ -64,7 +83,11 @@ class RunningGains:
             gated = await plane.store.call(lambda s: s.gated_gains(plane.name, gains_id.strip()))
             if gated.machine.shape != plane.machine.shape:
                 raise FofbError(f"gain set {gated.gains.id} is for a ring of another size")
-            if failed := await asyncio.to_thread(recheck, plane.config, plane.name, gated):
+            if needs_new_figures(plane.config, plane.name, gated):
+                failed = await self._process.run(recheck, plane.config, plane.name, gated)
+            else:  # so that going back seldom depends on the child process
+                failed = recheck(plane.config, plane.name, gated)
+            if failed:
                 raise FofbError(f"gain set {gated.gains.id} fails the gate: {'; '.join(failed)}")
             return await self.load(gated, who, how, back_to)
 
@@ -96,10 +119,7 @@ class RunningGains:
 
     async def _send(self, gains: GainSet) -> None:
         """With the present reference and limits."""
-        plane = self._plane
-        ramp_samples = round(plane.config.dsp.ramp_s * plane.config.sample_rate_hz)
-        protection = Protection.of(plane.table, plane.machine.shape[1], ramp_samples)
-        await plane.dsp.load(Bank(gains, self._reference.nm, protection))
+        await self._plane.dsp.load(Bank(gains, self._reference.nm, self._limits))
 
     async def _give_back(self) -> str | None:
         if bank := self._plane.dsp.last_bank:  # needs no store, so it works on a full disk

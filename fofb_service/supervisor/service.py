@@ -8,10 +8,11 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from typing import Self
 
 from ..config import Config, Plane
-from ..dsp import LoopState, OfflineError, Window
+from ..dsp import LoopState, OfflineError, Status, Window
 from ..errors import FofbError
 from ..machine import Machine, load_machine
-from ..store import AsyncStore, AuditEntry
+from ..store import AsyncStore, AuditEntry, StoreError
+from .command_queue import CommandQueue
 from .compute_process import ComputeProcess
 from .dsp_poller import DspPoller
 from .monitoring import Monitoring
@@ -36,11 +37,12 @@ class Supervisor:
         self.config = config = monitoring.config
         self.permit = Permit(config.permit)
         self.post_mortems = PostMortems(config, monitoring.monitor)
+        self._process, wait_s = process, config.commands.wait_s + config.dsp.ramp_s
         self.planes: dict[Plane, PlaneSupervisor] = {}
         for name, view in monitoring.views.items():
             shape = view.machine.shape
             dsp = DspPoller(window, name, shape, config.sample_rate_hz, view.source.restart)
-            context = PlaneContext(config, name, view.machine, dsp, store)
+            context = PlaneContext(config, name, view.machine, dsp, store, CommandQueue(wait_s))
             self.planes[name] = PlaneSupervisor(context, view, process, self.permit)
         self.shift_reload = ShiftReload(config.reload, self.planes, store, self.annunciator)
 
@@ -52,12 +54,15 @@ class Supervisor:
             window = stack.enter_context(closing(Window(config.dsp.window)))
             with suppress(OfflineError):
                 window.port("x")
-            store = stack.enter_context(closing(AsyncStore(config.state_dir)))
+            store = stack.enter_context(
+                closing(AsyncStore(config.state_dir, config.commands.wait_s))
+            )
             await store.check(thorough=True)
-            machines = {name: await _first_machine(config, name, store) for name in config.planes}
+            machines = {p: await _first_machine(config, p, store, window) for p in config.planes}
             monitoring = Monitoring(config, machines, config.postmortem.seconds)
             await stack.enter_async_context(monitoring)
-            self = cls(monitoring, store, window, stack.enter_context(closing(ComputeProcess())))
+            process = stack.enter_context(closing(ComputeProcess(config.commands)))
+            self = cls(monitoring, store, window, process)
             await self._recall_and_adopt()
             yield self
 
@@ -69,6 +74,7 @@ class Supervisor:
             for plane in self.planes.values():
                 tasks.create_task(self._follow_dsp(plane, tasks))
                 tasks.create_task(self._follow_gains(plane))
+                tasks.create_task(self._keep_records(plane))
                 tasks.create_task(self._follow_files(plane))
                 tasks.create_task(self._enforce_permit(plane))
 
@@ -96,8 +102,25 @@ class Supervisor:
         while True:
             await self._adopt(plane)
             await self.shift_reload.clear_if_loaded(plane.name)
-            await plane.running.matrices.save()
             await asyncio.sleep(POLL_S)
+
+    async def _keep_records(self, plane: PlaneSupervisor) -> None:
+        """Apart from `_follow_dsp`, which must go on while the disk stalls."""
+        while True:
+            await plane.running.matrices.save()
+            await plane.unasked_opening.save()
+            await asyncio.sleep(POLL_S)
+
+    async def _audit_trip(self, name: Plane, status: Status, trip: str) -> None:
+        """Once for each trip, even if the IOC was down at the time, or restarts while it stands."""
+        key, which = f"{name}.audited_trip", f"{status.boot} {trip}"
+        if await self.store.recall(key, str) != which:
+            pv = f"{name.upper()}:STATE"
+            await self.store.audit(
+                AuditEntry(time.time(), "DSP", "", "", pv, "Tripped", True, trip)
+            )
+            with suppress(StoreError):
+                await self.store.put(key, which)
 
     async def _follow_files(self, plane: PlaneSupervisor) -> None:
         while True:
@@ -105,18 +128,23 @@ class Supervisor:
             await asyncio.sleep(FILE_CHECK_S)
 
     async def _follow_dsp(self, plane: PlaneSupervisor, tasks: asyncio.TaskGroup) -> None:
-        before = plane.dsp.status
+        before, last_trip = plane.dsp.status, None
         while True:
             plane.dsp.refresh()
             status, trip = plane.dsp.status, plane.loop.trip
             plane.running.matrices.observe()
-            self._plane_alarm(plane, "dsp", plane.dsp.fault)
+            plane.unasked_opening.observe()
+            self._plane_alarm(plane, "dsp", plane.dsp.fault or plane.dsp.mismatch)
+            self._plane_alarm(plane, "loop", plane.unasked_opening.alarm)
+            self.annunciator.alarm("compute", self._process.fault)
             if status:
                 self._plane_alarm(plane, "trip", trip)
                 if trip and before and status.trip != before.trip:
                     cause = f"{plane.name.upper()}: {trip}"
                     tasks.create_task(self.post_mortems.record(plane.name, cause))
-                before = status
+                if trip and status.trip != last_trip:
+                    tasks.create_task(self._audit_trip(plane.name, status, trip))
+                before, last_trip = status, status.trip
             await asyncio.sleep(POLL_S)
 
     async def _enforce_permit(self, plane: PlaneSupervisor) -> None:
@@ -125,7 +153,8 @@ class Supervisor:
             self.annunciator.alarm("permit", refusal)
             if refusal and plane.dsp.state in (LoopState.CLOSING, LoopState.CLOSED):
                 name = f"{plane.name.upper()}:LOOP"
-                await self._unasked("permit", name, "Open", plane.loop.open(), f" ({refusal})")
+                opening = plane.loop.open(cause=refusal)
+                await self._unasked("permit", name, "Open", opening, f" ({refusal})")
             await asyncio.sleep(POLL_S)
 
     async def _follow_store(self) -> None:
@@ -136,7 +165,8 @@ class Supervisor:
             await self.store.check()
 
     async def _reload_on_schedule(self) -> None:
-        await self._unasked("schedule", "RELOAD", "1", self.shift_reload.reload("schedule"))
+        reload = self.shift_reload.reload("schedule", patient=True)
+        await self._unasked("schedule", "RELOAD", "1", reload)
 
     async def _unasked(
         self, who: str, name: str, value: str, command: Awaitable[str], why: str = ""
@@ -151,18 +181,37 @@ class Supervisor:
         await self.store.audit(AuditEntry(began, who, "", "", name, value, ok, outcome))
 
 
-async def _first_machine(config: Config, plane: Plane, store: AsyncStore) -> Machine:
-    """The configured one or, so that a bad file cannot keep the IOC down, the last one loaded."""
+async def _first_machine(
+    config: Config, plane: Plane, store: AsyncStore, window: Window
+) -> Machine:
+    """The configured one or, so that a bad file cannot keep the IOC down, the last one loaded.
+
+    A file is bad, too, if the DSP's ring has the size of the last matrix and not the file's.
+    """
+
+    async def last_loaded() -> Machine | None:
+        loads = await store.call(lambda s: s.loads(plane, 1))
+        if not loads:
+            return None
+        return (await store.call(lambda s: s.gated_gains(plane, loads[0].id))).machine
+
     try:
         machine = load_machine(
             plane, config.planes[plane], config.sample_rate_hz, for_hardware=True
         )
     except FofbError as error:
-        loads = await store.call(lambda s: s.loads(plane, 1))
-        if not loads:
+        if (last := await last_loaded()) is None:
             raise
         log.warning("%s; starting with the matrix that was last loaded", error)
-        return (await store.call(lambda s: s.gated_gains(plane, loads[0].id))).machine
+        return last
+    with suppress(FofbError):
+        shape = window.port(plane).shape
+        if shape != machine.shape and (last := await last_loaded()) and last.shape == shape:
+            log.warning(
+                "%s is now %d x %d, unlike the DSP; starting with the matrix that was last loaded",
+                *(machine.origin, *machine.shape),
+            )
+            return last
     for warning in machine.select()[1]:
         log.warning("%s: %s", plane.upper(), warning)
     return machine

@@ -14,6 +14,8 @@ from .annunciator import Annunciator
 from .plane import PlaneSupervisor
 from .schedule import Schedule
 
+CLOCK_SLACK_S = 300  # after a smaller step back of the clock, a shift's reload is not repeated
+
 
 class ShiftReload:
     def __init__(
@@ -35,12 +37,12 @@ class ShiftReload:
         if self._failures:
             await self._save()
 
-    async def reload(self, who: str) -> str:
+    async def reload(self, who: str, patient: bool = False) -> str:
         """Each plane succeeds or fails by itself. The loop's state never changes."""
         outcomes = []
         for name, plane in self._planes.items():
             try:
-                outcomes.append(f"{name.upper()}: {await plane.candidate.reload(who)}")
+                outcomes.append(f"{name.upper()}: {await plane.candidate.reload(who, patient)}")
                 self._failures.pop(name, None)
             except FofbError as error:
                 outcomes.append(f"{name.upper()}: reload refused, the gains stay: {error}")
@@ -67,6 +69,8 @@ class ShiftReload:
         done = await self._store.recall("last_shift", float) or time.time()
         saved = None
         while True:
+            if done > time.time() + CLOCK_SLACK_S:  # the clock was ahead, and has been put right
+                done = time.time()
             if due := self.schedule.due(done, time.time()):
                 done = due
                 await run()

@@ -39,9 +39,13 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
           "The DSP has zeroed its outputs. Look at the device that is named, and at the file in "
           "POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE "
           "and LOAD; then close the loop."),
-    alarm("ALARM:DSP", "dsp", "Why the DSP is offline",
+    alarm("ALARM:LOOP", "loop", "Why the loop is open, unasked",
+          "The beam has no fast feedback. When the cause has passed, close the loop. To leave it "
+          "open and clear this alarm, write Open to LOOP."),
+    alarm("ALARM:DSP", "dsp", "Why the DSP cannot be driven",
           "The IOC cannot see or command the loop. Check the card, or the emulator. When it "
-          "restarts it gets its gains back, with the loop open."),
+          "restarts it gets its gains back, with the loop open. If its ring is not the "
+          "configuration's, only Open and RESET work until you mend one of the two."),
 ])
 # fmt: on
 

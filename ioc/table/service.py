@@ -48,6 +48,9 @@ SHIFT = Group("Reload, permit and store", control=True, pvs=[
     alarm("ALARM:PERMIT", "permit", "Why there is no permit",
           "The IOC opens the loop, and keeps it open. When the beam, or the permit's PV, is back, "
           "close the loop again."),
+    alarm("ALARM:COMPUTE", "compute", "Why a computation was stopped",
+          "The loop is not affected. Check that the matrix file's disk answers, and that the host "
+          "has a processor to spare. The next computation that finishes clears this alarm."),
     alarm("ALARM:STORE", "store", "Why nothing can be recorded",
           "A running loop is not affected, and can be opened and closed. Free some disk space "
           "under state_dir; until then settings and loads may be refused. If the store was "

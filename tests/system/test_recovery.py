@@ -146,7 +146,8 @@ async def test_a_killed_emulator_goes_offline_and_gets_its_gains_back(rig):
 
     await rig.start_emulator()
     await rig.await_value("Y:GAINS_RBV", lambda shown: shown == gains and shown.severity == 0)
-    await rig.await_value("ALARMS", "")
+    unasked = "Y: the loop is open, though no operator opened it: the DSP restarted"
+    await rig.await_value("ALARMS", unasked)
     await rig.await_value("Y:IBM:MEAN", lambda ibm: ibm.severity == 0)
     await rig.await_value("STREAM:LOST", lambda lost: lost > 10_000)
     assert await rig.get("Y:STATE") == "Open"
@@ -160,6 +161,9 @@ async def test_a_killed_emulator_goes_offline_and_gets_its_gains_back(rig):
     await rig.await_value("Y:GAINS_RBV", gains)
     assert (await rig.get("Y:REF_RBV")).tolist() == [3] * BPMS
     assert await rig.get("X:GAINS_RBV") == ""
+    await rig.await_value("ALARMS", unasked)
+    await rig.put("Y:LOOP", "Open")
+    await rig.await_value("ALARMS", "")
 
 
 async def test_a_dsp_of_another_size_is_not_driven(rig):

@@ -9,6 +9,7 @@ from rig import run, until
 from rings import ROOT
 
 from fofb_service.dsp import LoopState
+from fofb_service.store import Store
 
 
 async def test_five_times_the_gain_trips_latches_and_leaves_a_post_mortem(
@@ -57,6 +58,19 @@ async def test_a_corrector_trips_with_the_ioc_dead(rig):
     assert await rig.get("Y:STATE") == "Tripped"
     assert "corrector 7 reached -3.00" in await rig.await_value("Y:ALARM:TRIP", bool)
 
+    def audited_trips():
+        return [
+            e.outcome for e in Store(rig.state_dir, read_only=True).audit(99) if e.user == "DSP"
+        ]
+
+    await until(audited_trips)
+    rig.stop(rig.ioc)
+    await rig.start_ioc()
+    await rig.put("Y:RESET", 1)
+    (trip,) = audited_trips()
+    assert "corrector 7 reached" in trip
+    await rig.await_value("ALARMS", "")
+
 
 async def test_the_permit(rig):
     async def start_current():
@@ -81,8 +95,11 @@ async def test_the_permit(rig):
         await rig.await_value("Y:STATE", "Open")
         await rig.await_value("ALARM:PERMIT", lambda text, reason=reason: reason in text)
         await rig.refused("Y:LOOP", "Closed", "no permit")
+        await rig.refused("Y:REF:CAPTURE", 1, "there may be no beam")
     await aioca.caput(f"{rig.prefix}CURRENT", 300.0, wait=True)
     await rig.await_value("ALARM:PERMIT", "")
+    alarm = await rig.get("Y:ALARM:LOOP")
+    assert "no operator opened it: no permit" in alarm and alarm == await rig.get("ALARMS")
     assert await rig.get("Y:STATE") == "Open"
 
     for loss in (signal.SIGSTOP, signal.SIGKILL):
