@@ -27,6 +27,8 @@ class Settings:
     correctors: tuple[bool, ...]
     matrix: str = ""
     """A file in `matrix_dir`, or empty for the configured one."""
+    measurement: str = ""
+    """A result that has been adopted as the machine, by its file's name. It overrides `matrix`."""
 
     @classmethod
     def configured(cls, table: PlaneConfig, machine: Machine) -> Self:
@@ -45,19 +47,23 @@ class Settings:
 
     def as_dict(self) -> dict[str, Any]:
         masks = {"bpms": list(self.bpms), "correctors": list(self.correctors)}
-        return self.tuning.model_dump() | masks | {"matrix": self.matrix}
+        files = {"matrix": self.matrix, "measurement": self.measurement}
+        return self.tuning.model_dump(mode="json") | masks | files
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
+        """What an earlier release did not store takes its default."""
         try:
-            tuning = Tuning(**{key: values[key] for key in Tuning.model_fields})
+            tuning = Tuning(**{key: values[key] for key in Tuning.model_fields if key in values})
         except ValidationError as error:
             raise FofbError(explain(error, Tuning)) from error
         bpms, correctors = (tuple(map(bool, values[key])) for key in MASKS)
-        return cls(tuning, bpms, correctors, values["matrix"])
+        return cls(tuning, bpms, correctors, values["matrix"], values.get("measurement", ""))
 
     def with_value(self, key: str, value: object) -> Self:
-        return self.from_dict(self.as_dict() | {key: value})
+        """Naming another matrix gives up an adopted measurement."""
+        dropped = {"measurement": ""} if key == "matrix" and value != self.matrix else {}
+        return self.from_dict(self.as_dict() | dropped | {key: value})
 
     def differences(self, other: "Settings") -> list[str]:
         theirs = other.as_dict()
