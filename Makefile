@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 RUNTIME := fofb_service/dsp/runtime
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch])
+KERNEL := fofb_service/emulator/ring.c
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch]) $(KERNEL)
 INSTALL := $(BIN)/pip install --quiet --no-compile
 # Three workers fill two cores, as many tests wait for a stream that comes in real time.
 PYTEST := $(BIN)/pytest --numprocesses=3 --dist=worksteal
@@ -42,7 +43,7 @@ lint: $(VENV)/.has-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(CC) -std=c99 -pedantic -ffreestanding -O3 -Wall -Wextra -Wconversion -Wshadow -Werror \
-		-fPIC -shared -o $(VENV)/warnings-check.so $(RUNTIME)/*.c
+		-fPIC -shared -o $(VENV)/warnings-check.so $(RUNTIME)/*.c $(KERNEL)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -62,4 +63,4 @@ $(VENV)/.has-%: $(BUILD_INPUTS) | $(BIN)/python
 	@touch $@ $(VENV)/.has-service
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info fofb_service/dsp/*.so
+	rm -rf $(VENV) build dist *.egg-info fofb_service/*/*.so

@@ -9,7 +9,7 @@ from ..config import Plane
 from ..config.emulator import EmulatorConfig
 from ..errors import FofbError
 from ..machine import Filter, Machine
-from .lifting import lifted
+from .kernel import Filters
 from .truth import playable, random_source
 
 
@@ -34,8 +34,6 @@ RESONANCES = (
     Resonance(3, 0.6, 0.06, kicks=False),  # dy
 )
 SHAPES = 8  # independent patterns round the ring for each resonance
-_BLOCK = 256  # samples drawn at once, however many are asked for
-_STEP = 32  # samples filtered by one product
 
 
 class Disturbance:
@@ -87,45 +85,25 @@ class _Vibration:
         bpms, correctors = response.shape
         resonances = [r for r in RESONANCES if r.hz < rate_hz / 4 and settings.vibration]
         patterns = np.empty((len(resonances), SHAPES, bpms))
-        self._matrices = np.empty((len(resonances), 2 + _STEP, 2 + _STEP))
-        self._states = np.empty((len(resonances), SHAPES, 2))
+        filters, states = [], np.empty((2, len(resonances), SHAPES))
         for i, resonance in enumerate(resonances):
             sources = rng.standard_normal((SHAPES, correctors if resonance.kicks else bpms))
             shapes = sources @ response.T if resonance.kicks else sources
             rms = np.sqrt((shapes**2).sum(axis=0).mean())
             patterns[i] = shapes * settings.vibration * resonance.um / (rms or 1)
             b, a, neighbours = _unit_filter(resonance, rate_hz)
-            self._matrices[i] = lifted(Filter(b, a), _STEP, 2).T
+            filters += [Filter(b, a)] * SHAPES
             # Two successive outputs from the stationary distribution give the filter's state.
             older, fresh = rng.standard_normal((2, SHAPES))
             newer = neighbours * older + np.sqrt(1 - neighbours**2) * fresh
-            self._states[i].T[:] = -a[1] * newer - a[2] * older, -a[2] * newer
+            states[:, i] = -a[1] * newer - a[2] * older, -a[2] * newer
         self.patterns_um = patterns.reshape(-1, bpms)
         self._rng = random_source(settings, plane, "vibration")
-        self._ahead = np.empty((0, len(self.patterns_um)))
+        self._filters = Filters(filters)
+        self._filters.state[:] = states.reshape(self._filters.state.shape)
 
     def __call__(self, samples: int) -> Floats:
-        blocks = -(-(samples - len(self._ahead)) // _BLOCK)
-        signals = np.vstack([self._ahead, *(self._next_block() for _ in range(blocks))])
-        self._ahead = signals[samples:]
-        return signals[:samples]
-
-    def _next_block(self) -> Floats:
-        signals = self._rng.standard_normal((len(self._states), SHAPES, _BLOCK))
-        for start in range(0, _BLOCK, _STEP):
-            step = signals[..., start : start + _STEP]
-            result = np.concatenate([self._states, step], axis=2) @ self._matrices
-            self._states, step[:] = result[..., :2], result[..., 2:]
-        return signals.reshape(-1, _BLOCK).T
-
-
-def white_noise(rng: np.random.Generator, samples: int, channels: int) -> Floats:
-    """Standard normal, by Box and Muller's method, which vectorises where NumPy's own does not."""
-    half = (channels + 1) // 2
-    words = rng.bit_generator.random_raw((samples, half)).view(np.int32)
-    radius = np.sqrt(-2 * np.log((np.abs(words[:, :half], dtype=np.float32) + 0.5) / 2**31))
-    angle = np.multiply(words[:, half:], np.pi / 2**31, dtype=np.float32)
-    return np.hstack([radius * np.cos(angle), (radius * np.sin(angle))[:, : channels - half]])
+        return self._filters(self._rng.standard_normal((samples, len(self.patterns_um))))
 
 
 def kick_pattern(true: Machine, corrector: int, key: str) -> Floats:

@@ -54,10 +54,10 @@ class Faults:
             ringing = decay * np.cos(2 * np.pi * INJECTION_CYCLES_PER_SAMPLE * age)
             beam_nm += np.outer(ringing, episode.pattern_nm)
 
-    def mislead(self, readings_nm: Floats, now: int) -> None:
-        """Likewise add the jumps and glitches to the BPMs' readings."""
+    def mislead(self, errors_nm: Floats, now: int) -> None:
+        """Likewise add the jumps and glitches to the BPMs' errors."""
         for episode in self._active(now, "jump", "glitch"):
-            readings_nm += episode.pattern_nm
+            errors_nm += episode.pattern_nm
 
     def _active(self, now: int, *kinds: str) -> list[_Episode]:
         return [e for e in self._episodes if e.kind in kinds and e.start <= now < e.stop]

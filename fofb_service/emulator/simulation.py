@@ -11,12 +11,10 @@ from ..config.emulator import EmulatorConfig
 from ..design import GainSet
 from ..dsp import Bank, LocalDsp, LoopState, Protection
 from ..machine import Machine
-from .disturbance import Disturbance, white_noise
+from .disturbance import Disturbance
 from .faults import Faults
-from .magnets import Magnets
-from .truth import playable, random_source, true_machine
-
-_BPM_RANGE_NM = np.float32(2e9)  # within int32
+from .kernel import Ring, WhiteNoise
+from .truth import random_source, true_machine
 
 
 class Samples(NamedTuple):
@@ -36,7 +34,7 @@ class Simulation:
     """y = d - R g(z) u on the `true` machine, where g is each corrector's lags and the delay.
 
     An output cannot reach a BPM within the loop's delay. So that many readings at a time follow
-    from outputs already known, and one matrix product gives them exactly.
+    from outputs already known, with no approximation.
 
     `model` is as for `Disturbance`. A `disturbance` of the caller's own gives samples x BPMs in nm,
     and takes the place of the emulator's and of the BPMs' noise.
@@ -54,12 +52,10 @@ class Simulation:
         self.true = true
         self._dsp, self._plane, self._port = dsp, plane, dsp.port(plane)
         self._disturbance = disturbance or Disturbance(settings, plane, true, model or true)
-        self._noise_nm = 0 if disturbance else 1e3 * settings.bpm_noise_um
-        self._noise = random_source(settings, plane, "noise")
+        noise_nm = 0 if disturbance else 1e3 * settings.bpm_noise_um
+        self._noise = WhiteNoise(noise_nm, random_source(settings, plane, "noise"))
         self._apply_setpoints = settings.apply_setpoints
-        self._faults, self._magnets = Faults(settings, plane, true), Magnets(true)
-        # mm/A is also nm/µA. The sign is the magnets', which take the outputs negated.
-        self._response = np.ascontiguousarray(-playable(true.response), np.float32)
+        self._faults, self._ring = Faults(settings, plane, true), Ring(true)
         self._since_closing: int | None = None
         self._last_nm: Int32s | None = None
 
@@ -72,7 +68,7 @@ class Simulation:
         """Like `run`, with the true orbit too."""
         if self._faults and self._since_closing is None:
             self._since_closing = None if self._port.status().state is LoopState.OPEN else 0
-        open_nm = np.array(self._disturbance(samples), np.float32)
+        open_nm = np.array(self._disturbance(samples), np.float32, order="C")
         block = Samples(
             np.empty_like(open_nm),
             np.empty(open_nm.shape, np.int32),
@@ -81,7 +77,6 @@ class Simulation:
         )
         for rows, now in self._stretches(samples):
             self._fill(Samples(*(array[rows] for array in block)), now)  # type: ignore[arg-type]
-        self._magnets.flush()
         return block
 
     def _stretches(self, samples: int) -> list[tuple[slice, int]]:
@@ -100,36 +95,24 @@ class Simulation:
         """Works out a stretch from its disturbance, which is in `open_nm`."""
         beam_nm, bpm_nm, out_ua, open_nm = block
         self._faults.shake(open_nm, now)
-        unsteered_nm = self._bpm_noise(open_nm.shape)
-        unsteered_nm += open_nm
-        self._faults.mislead(unsteered_nm, now)
-        frozen, dead = (self._faults.devices(kind, now) for kind in ("frozen", "dead_corrector"))
-        setpoints_ua = self._port.setpoints_ua.astype(float) if self._apply_setpoints else None
-        run_dsp, magnets = self._dsp.bind(self._plane, bpm_nm, out_ua), self._magnets
+        errors_nm, ring = self._noise(open_nm.shape), self._ring
+        self._faults.mislead(errors_nm, now)
+        ring.live[:] = 1
+        ring.live[self._faults.devices("dead_corrector", now)] = 0
+        if self._apply_setpoints:
+            ring.setpoints_ua[:] = self._port.setpoints_ua
+        frozen = self._faults.devices("frozen", now)
+        run_dsp = self._dsp.bind(self._plane, bpm_nm, out_ua)
 
-        for start in range(0, len(beam_nm), magnets.span):
-            stop = min(start + magnets.span, len(beam_nm))
-            # For so few samples, BLAS is faster with the large matrix first.
-            beam_nm[start:stop] = self._response.dot(magnets.fields(stop - start).T).T
-            readings = beam_nm[start:stop] + unsteered_nm[start:stop]
-            readings.clip(-_BPM_RANGE_NM, _BPM_RANGE_NM, out=readings)
-            bpm_nm[start:stop] = np.rint(readings, out=readings)
-            if frozen:
-                self._last_nm = bpm_nm[0] if self._last_nm is None else self._last_nm
-                bpm_nm[start:stop, frozen] = self._last_nm[frozen]
-            run_dsp(start, stop)
-            inputs_ua: Int32s | Floats = out_ua[start:stop]
-            if dead or setpoints_ua is not None:
-                inputs_ua = inputs_ua - (0 if setpoints_ua is None else setpoints_ua)
-                inputs_ua[:, dead] = 0
-            magnets.drive(inputs_ua)
-        beam_nm += open_nm
+        with ring.stretch(open_nm, errors_nm, beam_nm, bpm_nm, out_ua) as run_ring:
+            for start in range(0, len(beam_nm), ring.span):
+                stop = min(start + ring.span, len(beam_nm))
+                run_ring(start, stop)
+                if frozen:
+                    self._last_nm = bpm_nm[0] if self._last_nm is None else self._last_nm
+                    bpm_nm[start:stop, frozen] = self._last_nm[frozen]
+                run_dsp(start, stop)
         self._last_nm = bpm_nm[-1].copy()
-
-    def _bpm_noise(self, shape: tuple[int, ...]) -> Floats:
-        if not self._noise_nm:
-            return np.zeros(shape, np.float32)
-        return self._noise_nm * white_noise(self._noise, *shape)
 
 
 def private_dsp(
