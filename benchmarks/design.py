@@ -13,7 +13,7 @@ from .common import DIAMOND2, Row, best_times
 
 
 def gsvd_and_compute():
-    config, machine, _ = designed(DIAMOND2)
+    config, machine, _ = designed(DIAMOND2, matrix_error=0.01, gain_error=0.02)
     U, sigma, _ = np.linalg.svd(machine.response[:, :288], full_matrices=False)
     Rs, Rf = U * sigma, np.ascontiguousarray(machine.response[:, 288:])
     settings = Settings.configured(config.planes["y"], machine)
@@ -30,7 +30,8 @@ def gsvd_and_compute():
         candidate.gated.conditions["condition_slow"],
         np.ptp(factors.sigma_s) / factors.sigma_s[0] + 1,
     )
-    assert candidate.gated.figures.stable
+    figures = candidate.gated.figures
+    assert figures.matrix_tolerance >= 0.01 and figures.robust_peak_db > figures.peak_db
 
     ours, lapack, peer = best_times(*jobs[:3], rounds=10)
     whole, lapack_again = best_times(jobs[3], jobs[1], rounds=4)
@@ -53,7 +54,7 @@ def gsvd_and_compute():
             f"{against} easygsvd", ours, peer, f"{peer / ours:.2f} × as fast", "ahead", ours < peer
         ),
         row(
-            "All of COMPUTE on `model:diamond2`, against `ggsvd3`",
+            "All of COMPUTE on `model:diamond2`, with margins and trials, against `ggsvd3`",
             whole,
             lapack,
             f"{whole / lapack:.1f} ×",

@@ -1,6 +1,16 @@
-"""What a design will do: stability, sensitivity, robustness and corrector effort."""
+"""What a design will do: stability, sensitivity, margins and corrector effort."""
 
-from .gate import Analysis, Figures, analyse, curve_frequencies, failures
+from .figures import Figures, describe, failures
+from .gate import Analysis, analyse, curve_frequencies, is_stable
 from .loop import Loop
 
-__all__ = ["Analysis", "Figures", "Loop", "analyse", "curve_frequencies", "failures"]
+__all__ = [
+    "Analysis",
+    "Figures",
+    "Loop",
+    "analyse",
+    "curve_frequencies",
+    "describe",
+    "failures",
+    "is_stable",
+]

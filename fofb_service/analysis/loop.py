@@ -1,6 +1,8 @@
 """The discrete loop in the frequency domain, exactly as the DSP would run it."""
 
+import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,38 +10,62 @@ import numpy as np
 from ..arrays import Complexes, Floats
 from ..design import GainSet
 from ..machine import Filter, Machine
+from .linear import invert, real_product
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """From the disturbance (mm) at one frequency."""
+    """From the disturbance (mm) at one frequency. Each block is worked out when it is asked for."""
 
-    S: Complexes
-    """To the BPMs."""
-    slow: Complexes
-    """To the slow outputs, A/mm."""
-    fast: Complexes
-    magnets: Complexes
-    """To all the magnets' currents, after their lag. Δmax is the inverse of its norm."""
+    loop: "Loop"
+    angle: float
+    inverse: Complexes
+    """Of F."""
+
+    @cached_property
+    def S(self) -> Complexes:
+        """To the BPMs: I - P M = (I - Pm Q) F⁻¹."""
+        weights = self.loop.weights(self.angle) * [0, 0, 1, 1]
+        return self.loop.combine(weights, 1.0, self.inverse.dtype) @ self.inverse
+
+    @cached_property
+    def slow(self) -> Complexes:
+        """To the slow outputs, A/mm: their rows of M = Q F⁻¹."""
+        return self._outputs(0)
+
+    @cached_property
+    def fast(self) -> Complexes:
+        return self._outputs(1)
+
+    @cached_property
+    def magnets(self) -> Complexes:
+        """To all the magnets' currents, after their lag. Δmax is the inverse of its norm."""
+        slow, fast = (lag(np.exp(1j * self.angle)) for lag in self.loop.lags)
+        return np.vstack([self.slow * slow, self.fast * fast])
+
+    def _outputs(self, array: int) -> Complexes:
+        q = self.loop.q[array](np.exp(1j * self.angle))
+        return real_product(self.loop.K[array], self.inverse) * q
 
 
 class Loop:
     """With Q the stacked q K, P the plant and Pm the model, all turns on F = I + (P - Pm) Q.
 
-    F is the identity plus four fixed matrices, each times a scalar filter, so forming it at a
-    frequency takes no matrix product. Angles are in radians per sample.
+    F is the identity plus four fixed matrices, the `terms`, each times a scalar filter, its
+    weight. So forming it at a frequency takes no matrix product. The terms are those of the
+    plant, slow then fast, and then those of the model. Angles are in radians per sample.
     """
 
     def __init__(self, gains: GainSet, response: Floats, lags: tuple[Filter, Filter]) -> None:
         """`response` is the true [Rs Rf] in mm/A; `lags` are the true slow and fast dynamics."""
-        split = [len(gains.selection.slow)]
-        self._K = np.vsplit(gains.K.astype(float), split)
-        parts = np.hsplit(response, split) + np.hsplit(-gains.P.astype(float), split)
-        self._terms = np.stack([part @ K for part, K in zip(parts, self._K * 2, strict=True)])
-        self._q, self._lags = (gains.qs, gains.qf), lags
+        self.R, self.lags, self.q = response, lags, (gains.qs, gains.qf)
+        self.scale: Floats = np.ones(response.shape[1])
+        """For each corrector, the mm/A in one of the matrix's own units."""
+        self.K = np.vsplit(gains.K.astype(float), [len(gains.selection.slow)])
+        self.terms = np.stack(self._products(response) + self._products(-gains.P.astype(float)))
         # The model's output is used a sample after it is made.
         models = [Filter(np.append(0, g.b), g.a) for g in (gains.gs, gains.gf)]
-        self._paths = list(zip(self._q * 2, [*lags, *models], strict=True))
+        self._paths = list(zip(self.q * 2, [*lags, *models], strict=True))
         self.size = len(response)
         self.order = max(len(q.b) + len(g.b) for q, g in self._paths)
         """The longest delay, in samples, which sets how fast F can ripple."""
@@ -47,41 +73,61 @@ class Loop:
     @classmethod
     def on(cls, gains: GainSet, machine: Machine) -> Self:
         """These gains with `machine` as the plant."""
-        return cls(gains, machine.block(gains.selection), machine.dynamics.plants)
+        loop = cls(gains, machine.block(gains.selection), machine.dynamics.plants)
+        loop.scale = machine.scale[gains.selection.correctors]
+        return loop
+
+    @property
+    def modes(self) -> Floats:
+        """All the left singular vectors of the plant in its own units, strongest first."""
+        return np.linalg.svd(self.R / self.scale)[0]
+
+    def with_response(self, response: Floats) -> Self:
+        """The same controller and dynamics on another [Rs Rf]."""
+        other = copy.copy(self)
+        other.R, other.terms = response, np.stack([*self._products(response), *self.terms[2:]])
+        return other
+
+    def in_basis(self, basis: Floats) -> Self:
+        """The same loop, with orbits as coordinates along these orthonormal columns."""
+        other = copy.copy(self)
+        other.R, other.K = basis.T @ self.R, [K @ basis for K in self.K]
+        other.terms = basis.T @ self.terms @ basis
+        return other
+
+    def weights(self, angle: float) -> Complexes:
+        z = np.exp(1j * angle)
+        return np.array([q(z) * g(z) for q, g in self._paths])
+
+    def weights_over(self, angles: Floats) -> Complexes:
+        """4 x angles."""
+        return np.array([q.over(angles) * g.over(angles) for q, g in self._paths])
+
+    def combine(self, weights: Complexes, identity: float = 0.0, dtype: Any = complex) -> Complexes:
+        """The weighted sum of the terms, plus that much of the identity."""
+        pairs = weights.view(float).reshape(4, 2)
+        total = (self.terms.reshape(4, -1).T @ pairs).view(complex).reshape(self.size, -1)
+        total.flat[:: self.size + 1] += identity
+        return np.asarray(total, dtype)
 
     def difference(self, angle: float) -> Complexes:
         """F."""
-        return self._combine(self._weights(angle), identity=1.0)
+        return self.combine(self.weights(angle), identity=1.0)
 
     def slope(self, angle: float) -> Complexes:
         """dF / d(angle)."""
         z = np.exp(1j * angle)
-        return self._combine([q.slope(z) * g(z) + q(z) * g.slope(z) for q, g in self._paths])
+        return self.combine(
+            np.array([q.slope(z) * g(z) + q(z) * g.slope(z) for q, g in self._paths])
+        )
 
     def response(
         self, angle: float, inverse: Complexes | None = None, dtype: Any = np.complex128
     ) -> Response:
-        """M = Q F⁻¹ and S = I - P M = (I - Pm Q) F⁻¹. Pass F's `inverse` if it is at hand."""
-        z = np.exp(1j * angle)
-        inverse = np.linalg.inv(self.difference(angle)) if inverse is None else inverse
-        inverse = np.ascontiguousarray(inverse, dtype)
-        pairs = inverse.view(inverse.real.dtype)  # a real product is half the work
-        slow, fast = (
-            (K.astype(pairs.dtype) @ pairs).view(dtype) * q(z)
-            for K, q in zip(self._K, self._q, strict=True)
-        )
-        unmodelled = self._combine([0, 0, *self._weights(angle)[2:]], identity=1.0)
-        magnets = np.vstack([slow * self._lags[0](z), fast * self._lags[1](z)])
-        return Response(unmodelled.astype(dtype) @ inverse, slow, fast, magnets)
+        """Pass F's `inverse` if it is at hand."""
+        inverse = invert(self.difference(angle))[0] if inverse is None else inverse
+        return Response(self, angle, np.ascontiguousarray(inverse, dtype))
 
-    def _weights(self, angle: float) -> list[complex]:
-        z = np.exp(1j * angle)
-        return [q(z) * g(z) for q, g in self._paths]
-
-    def _combine(self, weights: list[complex], identity: float = 0.0) -> Complexes:
-        pairs = np.array(weights, complex).view(float).reshape(4, 2)
-        total: Complexes = (
-            (self._terms.reshape(4, -1).T @ pairs).view(complex).reshape(self.size, -1)
-        )
-        total.flat[:: self.size + 1] += identity
-        return total
+    def _products(self, response: Floats) -> list[Floats]:
+        parts = np.hsplit(response, [len(self.K[0])])
+        return [part @ K for part, K in zip(parts, self.K, strict=True)]

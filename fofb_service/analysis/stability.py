@@ -19,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Complexes
+from .linear import invert, spectral_radius
 from .loop import Loop
 
 LOWEST_ANGLE = 2 * math.pi * 1e-5
@@ -44,22 +45,21 @@ class _Point:
 
 def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) -> int:
     """`visit` gets each angle that the sweep stops at, with F's inverse there."""
-    probe = np.random.default_rng(0).standard_normal(loop.size).astype(complex)
     points = 0
 
     def measure(angle: float) -> tuple[complex, complex, float]:
         nonlocal points
         points += 1
         F, dF = loop.difference(angle), loop.slope(angle)
-        sign, log_size = np.linalg.slogdet(F)
-        if sign == 0 or points > MAX_POINTS:
-            raise UndecidedError
-        inverse = np.linalg.inv(F)
-        distance = 1 / max(_spectral_radius(inverse, dF, probe), 1e-3)
-        if not distance > CLOSEST_ZERO:
+        try:
+            inverse, log_det = invert(F)
+        except np.linalg.LinAlgError as error:
+            raise UndecidedError from error
+        distance = 1 / max(spectral_radius(lambda v: inverse @ (dF @ v), loop.size, 8), 1e-3)
+        if points > MAX_POINTS or not distance > CLOSEST_ZERO:
             raise UndecidedError
         visit(angle, inverse)
-        return complex(log_size, np.angle(sign)), np.einsum("ij,ji", inverse, dF), distance
+        return log_det, np.einsum("ij,ji", inverse, dF), distance
 
     log_det, slope, distance = measure(0.0)
     knee = min(distance, LOWEST_ANGLE)
@@ -95,13 +95,9 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
     return count
 
 
-def _spectral_radius(inverse: Complexes, slope: Complexes, vector: Complexes) -> float:
-    """Of their product, by power iteration. The first steps only settle the vector."""
-    growth = []
-    for _ in range(8):
-        vector = inverse @ (slope @ vector)
-        growth.append(float(np.linalg.norm(vector)))
-        if not growth[-1] > 0:
-            return growth[-1]
-        vector = vector / growth[-1]
-    return float(math.prod(growth[-4:]) ** 0.25)
+def has_no_unstable_poles(loop: Loop) -> bool:
+    """False too where that cannot be decided."""
+    try:
+        return count_unstable_poles(loop, lambda *_: None) == 0
+    except UndecidedError:
+        return False

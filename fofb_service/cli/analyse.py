@@ -1,14 +1,17 @@
 """`fofb analyse`: the gate, without any service."""
 
+import logging
 from dataclasses import asdict
 from pathlib import Path
 
-from ..analysis import analyse, failures
+from ..analysis import analyse, describe, failures
 from ..config import Config, Plane
 from ..errors import FofbError
 from ..machine import Machine, load_machine
 from .common import Arguments, config_of, show
 from .gains import design_plane
+
+log = logging.getLogger(__name__)
 
 
 def analyse_design(arguments: Arguments) -> int:
@@ -18,18 +21,20 @@ def analyse_design(arguments: Arguments) -> int:
         machine, each = design_plane(config, plane)
         if arguments.plant:
             machine = _other_plant(config, plane, arguments.plant, machine)
-        f = analyse(each.gains, machine).figures
-        failed = failures(f, config.limits)
-        results[plane] = {"id": each.gains.id, "stable": f.stable, **asdict(f), "failures": failed}
+        analysis = analyse(each.gains, machine)
+        f = analysis.figures
+        failed = failures(f, config.limits, machine.matrix_error)
+        results[plane] = {"id": each.gains.id, "stable": f.stable, **asdict(f)} | {
+            "mode_bandwidths_hz": analysis.mode_bandwidths_hz.tolist() if f.stable else None,
+            "failures": failed,
+            "warnings": analysis.warnings,
+        }
         verdict = f"FAILS: {'; '.join(failed)}" if failed else "is stable, and passes"
         lines.append(f"{plane}: gain set {each.gains.id} {verdict}")
         if f.stable:
-            lines += [
-                f"   peak of S   {f.peak_db:.2f} dB at {f.peak_hz:.4g} Hz",
-                f"   low peak    {f.low_peak_db:.2f} dB at {f.low_peak_hz:.3g} Hz",
-                f"   delta max   {f.delta_max:.3g} mm/A",
-                f"   effort      {f.slow_gain:.3g} A/mm slow, {f.fast_gain:.3g} A/mm fast",
-            ]
+            lines += [f"   {k:12}{v}" for k, v in describe(f, machine.gain_error).items()]
+        for warning in analysis.warnings:
+            log.warning("%s: %s", plane, warning)
     show(arguments, results, lines)
     return int(any(result["failures"] for result in results.values()))
 

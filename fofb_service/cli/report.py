@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..analysis import Loop, analyse, failures
+from ..analysis import Analysis, Loop, analyse, describe, failures
 from ..config import COMPENSATORS, Config, Plane, Tuning
 from ..design import Design, GainSet
 from ..design import design as design_for
@@ -15,7 +15,15 @@ from ..files import replacing
 from ..machine import Machine, Selection
 from ..monitor import Welch, integrated_motion
 from ..monitor.view import LogBins
-from ..report import BeamRun, Section, beam_figures, render_page, sweep, theory_figures
+from ..report import (
+    BeamRun,
+    Section,
+    beam_figures,
+    modes_picture,
+    render_page,
+    sweep,
+    theory_figures,
+)
 from .common import Arguments
 from .gains import config_for_output, design_plane
 
@@ -24,6 +32,10 @@ INTRODUCTION = (
     "The figures of Kempf, Goulart and Duncan, “Control of Cross-Directional Systems using the "
     "GSVD” (arXiv 2308.08631), for this configuration. They come from calculation and from the "
     "emulator, whose disturbance is a model: none is a measurement of beam."
+)
+TRIALS = (
+    "The tolerance and the robust peak come from a few seeded trials, which are not proofs. The "
+    "margins come from the eigenvalues of the loop's gain."
 )
 
 
@@ -76,10 +88,13 @@ def _section(
         _progress(plane, f"emulating {samples / rate_hz:g} s ({name.lower()})")
         runs[name] = _emulate(config, plane, machine, design, closed_on, samples)
     _progress(plane, "drawing")
+    analysis = analyse(design.gains, machine)
     pictures = theory_figures(design, machine, table, sweeps)
+    if analysis.figures.stable:
+        pictures.insert(1, modes_picture(design, machine, analysis))
     pictures += beam_figures(runs, machine.name_bpms(selection.bpms[:1]))
     title = "Horizontal plane (x)" if plane == "x" else "Vertical plane (y)"
-    return Section(title, _facts(config, plane, machine, design), pictures)
+    return Section(title, _facts(config, plane, machine, design, analysis), pictures)
 
 
 def _emulate(
@@ -115,10 +130,12 @@ def _emulate(
     )
 
 
-def _facts(config: Config, plane: Plane, machine: Machine, design: Design) -> dict[str, str]:
+def _facts(
+    config: Config, plane: Plane, machine: Machine, design: Design, analysis: Analysis
+) -> dict[str, str]:
     table, gains = config.planes[plane], design.gains
-    f = analyse(gains, machine).figures
-    failed = failures(f, config.limits)
+    f = analysis.figures
+    failed = failures(f, config.limits, machine.matrix_error)
     tuning = f"bandwidth {table.bandwidth_hz:.4g} Hz, μ = {table.mu:g}"
     if len(design.sigma_f):
         tuning += f", slow array {table.slow_bandwidth_hz:.4g} Hz, {table.input_compensator}"
@@ -134,10 +151,8 @@ def _facts(config: Config, plane: Plane, machine: Machine, design: Design) -> di
         "Condition numbers": ", ".join(f"κ({name}) = {k:.4g}" for name, k in conditions if k),
     }
     if f.stable:
-        facts["Peak of S"] = f"{f.peak_db:.2f} dB at {f.peak_hz:.4g} Hz"
-        facts["Low-frequency peak"] = f"{f.low_peak_db:.2f} dB at {f.low_peak_hz:.3g} Hz"
-        facts["Δmax"] = f"{f.delta_max:.3g} mm/A"
-        facts["Corrector effort"] = f"{f.slow_gain:.3g} A/mm slow, {f.fast_gain:.3g} A/mm fast"
-    if warnings := machine.select()[1] + design.warnings:
+        facts |= {k[0].upper() + k[1:]: v for k, v in describe(f, machine.gain_error).items()}
+        facts["How far to trust them"] = TRIALS
+    if warnings := machine.select()[1] + design.warnings + analysis.warnings:
         facts["Warnings"] = "; ".join(warnings)
     return facts

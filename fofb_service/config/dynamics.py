@@ -8,8 +8,8 @@ from .values import Bandwidth, Table
 class DynamicsKeys(Table):
     """The loop's delay, and each array's lags."""
 
-    delay_samples: int = Field(ge=0, le=62)
-    """The loop's delay, beyond the one sample of the hold."""
+    delay_samples: float = Field(ge=0, le=62)
+    """The loop's delay, beyond the one sample of the hold. It need not be whole."""
     slow_corrector_hz: Bandwidth
     """The slow correctors' first-order bandwidth."""
     fast_corrector_hz: Bandwidth | None = None

@@ -18,3 +18,7 @@ class Limits(Table):
     """The highest allowed gain from disturbance to the fast magnets, A/mm."""
     slow_gain: PositiveFloat | None = None
     """The same for the slow magnets."""
+    delay_margin: NonNegativeFloat | None = None
+    """The least added delay, in samples, that the loop must survive."""
+    robust_peak_db: float | None = None
+    """The highest allowed peak of S with errors of `gain_error` in the correctors' gains."""

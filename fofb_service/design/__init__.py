@@ -2,5 +2,6 @@
 
 from .controller import Design, design
 from .gains import GainSet, read_gain_file, write_gain_file
+from .weak_modes import element_rms
 
-__all__ = ["Design", "GainSet", "design", "read_gain_file", "write_gain_file"]
+__all__ = ["Design", "GainSet", "design", "element_rms", "read_gain_file", "write_gain_file"]

@@ -11,6 +11,7 @@ from ..machine import Machine, Selection
 from .filters import design_filters
 from .gains import GainSet
 from .gsvd import Gsvd, gsvd
+from .weak_modes import element_rms, leaky_gain
 
 # A singular value below this fraction of the largest is lost in the DSP's float32.
 RANK_TOLERANCE = 1e-7
@@ -84,8 +85,12 @@ def design(machine: Machine, tuning: FullTuning, selection: Selection | None = N
     X_mu_inverse = (Vt.T * (gamma / sigma)) @ U.T
 
     slow_gains = np.append(factors.sigma_s, np.ones(len(sigma) - len(factors.sigma_s)))
-    Ks = Vs @ (factors.Us / slow_gains) @ X_mu_inverse
-    Kf = Vf @ _fast_gain(tuning.input_compensator, factors, X_mu_inverse, U, gamma)
+    Ks: Floats = Vs @ (factors.Us / slow_gains) @ X_mu_inverse
+    Kf: Floats = Vf @ _fast_gain(tuning.input_compensator, factors, X_mu_inverse, U, gamma)
+    if machine.matrix_error:
+        unknown = machine.matrix_error * element_rms(machine)
+        Ks = leaky_gain(Ks, Rs, Vs, scale[: len(Ks)], unknown)
+        Kf = leaky_gain(Kf, Rf, Vf, scale[len(Ks) :], unknown)
     K = np.vstack([Ks, Kf]) @ basis.T / scale[:, None]
     P = basis @ (U / gamma) @ (U.T @ np.hstack([Rs, Rf])) * scale
     if not max(np.abs(K).max(), np.abs(P).max()) < LARGEST_GAIN:

@@ -1,14 +1,19 @@
 """The scalar filters: mid-ranging q for each array, and each array's model g."""
 
+import math
+
 import numpy as np
 
 from ..config import FullTuning
-from ..machine import Dynamics, Filter, hold_pole, lag
+from ..machine import ArrayDynamics, Dynamics, Filter, hold_pole, lag
+
+LONGEST_DELAY = 62  # that the runtime's model can hold
 
 
 def design_filters(dynamics: Dynamics, tuning: FullTuning, two_arrays: bool) -> list[Filter]:
     """qs, qf, gs and gf. A single array runs at `bandwidth_hz`, and its qf is zero."""
     exact, sample_rate_hz = tuning.discretisation == "exact", dynamics.sample_rate_hz
+    dynamics = first_order(dynamics, two_arrays)
 
     def inverse(bandwidth_hz: float, corrector_hz: float) -> Filter:
         """T / g for a first-order T, less the leak."""
@@ -38,3 +43,25 @@ def design_filters(dynamics: Dynamics, tuning: FullTuning, two_arrays: bool) -> 
         )
     qs = inverse(slow_hz, dynamics.slow.corrector_hz)
     return [qs, qf, model(dynamics.slow.corrector_hz), model(fast_corrector_hz)]
+
+
+def first_order(dynamics: Dynamics, two_arrays: bool) -> Dynamics:
+    """The nearest dynamics with one lag for each array and one whole delay, as the DSP models.
+
+    The array that acts at high frequencies gives half of its shorter lag to the delay, which is
+    Skogestad's half rule. Each array's one lag then takes what is left of its mean delay, so the
+    model's phase is the plant's at low frequencies.
+    """
+    rate_hz, arrays = dynamics.sample_rate_hz, (dynamics.slow, dynamics.fast)
+    leading = arrays[two_arrays].corners_hz
+    shorter = rate_hz / (2 * math.pi * max(leading)) if len(leading) > 1 else 0.0
+    delay = min(round(dynamics.delay_samples + shorter / 2), LONGEST_DELAY)
+
+    def one_lag(array: ArrayDynamics, plant: Filter) -> ArrayDynamics:
+        if array.chamber_hz is None and delay == dynamics.delay_samples:
+            return array
+        # A held lag's mean delay is 1 / (1 - pole) samples, so it cannot be less than one.
+        samples = max(-plant.slope(1).imag - delay, 1.001)
+        return ArrayDynamics(-math.log1p(-1 / samples) * rate_hz / (2 * math.pi))
+
+    return Dynamics(rate_hz, delay, *map(one_lag, arrays, dynamics.plants))

@@ -18,6 +18,11 @@ class Filter:
     def __call__(self, z: complex) -> complex:
         return _polynomial(self.b, z) / _polynomial(self.a, z)
 
+    def over(self, angles: Floats) -> Complexes:
+        """The response at many angles, in radians per sample."""
+        delay = np.exp(-1j * angles)
+        return np.asarray(np.polyval(self.b[::-1], delay) / np.polyval(self.a[::-1], delay))
+
     def slope(self, z: complex) -> complex:
         """The derivative by the angle of z, on the unit circle."""
         db, da = (_polynomial(-1j * np.arange(len(c)) * c, z) for c in (self.b, self.a))

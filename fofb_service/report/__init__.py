@@ -2,6 +2,15 @@
 
 from .beam import BeamRun, beam_figures
 from .page import Section, render_page
-from .theory import Sweep, sweep, theory_figures
+from .theory import Sweep, modes_picture, sweep, theory_figures
 
-__all__ = ["BeamRun", "Section", "Sweep", "beam_figures", "render_page", "sweep", "theory_figures"]
+__all__ = [
+    "BeamRun",
+    "Section",
+    "Sweep",
+    "beam_figures",
+    "modes_picture",
+    "render_page",
+    "sweep",
+    "theory_figures",
+]

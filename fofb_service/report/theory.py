@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis import Loop
+from ..analysis import Analysis, Loop
 from ..arrays import Floats
 from ..config import FullTuning
 from ..design import Design
@@ -70,6 +70,31 @@ def _modes(design: Design, tuning: FullTuning, units: str) -> Picture:
         "Singular values and closed-loop poles",
         "Regularisation slows the weak modes: each pole is the bandwidth times σ² / (σ² + μ). "
         "Like the paper's, this leaves out the delay and the slow array's lower bandwidth.",
+    )
+
+
+def modes_picture(design: Design, machine: Machine, analysis: Analysis) -> Picture:
+    """What the whole loop, which must be stable, does for each mode."""
+    figure, (left, right) = panels(2)
+    hz, loop = analysis.mode_bandwidths_hz, Loop.on(design.gains, machine)
+    number = np.arange(1, len(hz) + 1)
+    left.plot(number[hz > 0], hz[hz > 0], ".", color=COLOURS[2])
+    if median := analysis.figures.median_bandwidth_hz:
+        left.axhline(median, color=COLOURS[1], label=f"Median, {median:.3g} Hz")
+        left.set_yscale("log")
+    static = np.linalg.norm(loop.response(0).S @ loop.modes[:, : len(hz)], axis=0)
+    right.plot(number, 100 * static, ".", color=COLOURS[2])
+    label(left, "Bandwidth (Hz)", "Mode")
+    label(right, "Static error that is left (%)", "Mode")
+    right.set_ylim(-3, 103)
+    for axes in (left, right):
+        axes.set_xlim(0, len(hz) + 1)
+    return picture(
+        figure,
+        "What each mode gets",
+        "A mode's bandwidth is where its sensitivity rises to −3 dB, in the whole loop. With "
+        "matrix_error, the modes too weak to be known keep part of a static error. One that keeps "
+        "over 71 % has no bandwidth.",
     )
 
 
@@ -141,8 +166,8 @@ def _robustness(sweeps: dict[str, Sweep]) -> Picture:
         figure,
         "Robustness",
         "An error in the response matrix whose norm is below the whole curve cannot make the loop "
-        "unstuning. The lowest point is at DC, where integral action inverts the slow array "
-        "whatever μ is.",
+        "unstable. The lowest point is usually at DC, where integral action inverts the slow array "
+        "whatever μ is. Setting matrix_error raises it.",
     )
 
 

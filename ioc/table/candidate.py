@@ -1,5 +1,9 @@
 """PVs that compute one plane's candidate, and give the gate's figures for it."""
 
+import numpy as np
+
+from fofb_service.arrays import Floats
+
 from .kinds import Group, Kind, Pv, Severity, command
 from .scope import Scope
 
@@ -29,6 +33,15 @@ def _gate(scope: Scope) -> str:
     )
 
 
+def _fragile(scope: Scope) -> bool:
+    return scope.plane.candidate.current is not None and scope.figures.fragile
+
+
+def _mode_bandwidths(scope: Scope) -> Floats | None:
+    hz = scope.candidate.analysis.mode_bandwidths_hz
+    return np.pad(hz, (0, scope.length_of("bpms") - len(hz))) if scope.figures.stable else None
+
+
 # fmt: off
 CANDIDATE = Group("The candidate", per_plane=True, control=True, version=lambda s: (
     s.plane.candidate.current, s.plane.candidate.objection,
@@ -53,6 +66,16 @@ CANDIDATE = Group("The candidate", per_plane=True, control=True, version=lambda 
     _figure("DELTAMAX", "Matrix error that is surely tolerated", "delta_max", "mm/A", 4),
     _figure("EFFORT:SLOW", "Peak gain to the slow correctors", "slow_gain", "A/mm", 2),
     _figure("EFFORT:FAST", "Peak gain to the fast correctors", "fast_gain", "A/mm", 2),
+    Pv("TOLERANCE", DOUBLE, "Random matrix error that is tolerated",
+       lambda s: s.figures.matrix_tolerance, precision=4,
+       severity=lambda s: Severity(_fragile(s)),
+       note="A fraction, as `matrix_error` is, from trials. MINOR below 0.01."),
+    _figure("MARGIN:DELAY", "Added delay that makes it unstable", "delay_margin", "samples", 1),
+    _figure("MARGIN:GAIN", "Factor on the gain to be unstable", "gain_margin", "", 2),
+    _figure("PEAK:ROBUST", "Peak of S with gain_error, in trials", "robust_peak_db", "dB", 2),
+    _figure("BW:MEDIAN", "Median of the modes' bandwidths", "median_bandwidth_hz", "Hz", 1),
+    Pv("BW:MODES", DOUBLE, "Where each mode's S reaches -3 dB", _mode_bandwidths,
+       length="bpms", units="Hz", precision=1, note="Strongest mode first, padded with 0."),
     Pv("UNCONTROLLED", LONG, "Directions beyond the slow array's reach",
        lambda s: s.candidate.uncontrolled),
     Pv("CURVE:S", DOUBLE, "Largest singular value of S",

@@ -34,7 +34,7 @@ def test_the_page_is_self_contained_and_names_stay_text(small_config, tmp_path):
 
     page = Page((tmp_path / "r.html").read_text())
     assert "<i>.csv" in page.text and not page.tags & {"script", "i", "link", "a"}
-    assert len(page.pictures) == 8 + 9  # a single array has no generalised modes
+    assert len(page.pictures) == 9 + 10  # a single array has no generalised modes
     for source in page.pictures:
         png = base64.b64decode(source.removeprefix("data:image/png;base64,"))
         assert matplotlib.image.imread(io.BytesIO(png)).std() > 0.05

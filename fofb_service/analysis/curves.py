@@ -1,0 +1,75 @@
+"""Reads smooth curves, their peaks and their crossings from the few stops of a sweep."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Floats
+
+
+def interpolate(angles: Floats, values: Floats, wanted: Floats) -> Floats:
+    """Positive `values`, with a row for each of the rising `angles`, at the `wanted` angles.
+
+    The curve is a cubic in the logarithms, with Fritsch and Butland's slopes, so it does not
+    overshoot. SciPy's takes longer to import than a small ring takes to analyse.
+    """
+    x, y = np.log(angles), np.log(np.maximum(values, 1e-30)).T
+    widths = np.diff(x)
+    chords = np.diff(y) / widths
+    before, after = chords[..., :-1], chords[..., 1:]
+    left, right = widths[:-1] + 2 * widths[1:], 2 * widths[:-1] + widths[1:]
+    inner = np.zeros_like(before)
+    product = (left + right) * before * after
+    np.divide(product, left * after + right * before, out=inner, where=product > 0)
+    slopes = np.concatenate([chords[..., :1], inner, chords[..., -1:]], axis=-1)
+
+    i = np.searchsorted(x, np.log(wanted)).clip(1, len(x) - 1) - 1
+    t = (np.log(wanted) - x[i]) / widths[i]
+    bend = (1 - t) * (slopes[..., i] - chords[..., i]) - t * (slopes[..., i + 1] - chords[..., i])
+    return np.asarray(np.exp(y[..., i] + widths[i] * t * (chords[..., i] + (1 - t) * bend)).T)
+
+
+def summit(curve: dict[float, float], height: Callable[[float], float]) -> float:
+    """The angle at which `height`, of which `curve` has samples, is highest."""
+    angles, values = np.array(sorted(curve.items())).T
+    padded = np.pad(values, 1, mode="edge")
+    neighbours = np.stack([padded[:-2], padded[2:]])
+    # A summit between stops can be a little above both, so the runners-up get a look too.
+    tops = np.flatnonzero((values >= neighbours.max(axis=0)) & (values >= 0.9 * values.max()))
+    found = [(float(values.max()), float(angles[values.argmax()]))]
+    for i in tops[np.argsort(-values[tops])][:3].tolist():
+        drop = values[i] - neighbours[:, i].min()
+        if 1 < i < len(angles) - 1 and drop > max(1e-4 * values[i], max(found)[0] - values[i]):
+            found.append(_climb({a: curve[a] for a in angles[i - 1 : i + 2].tolist()}, height))
+    return max(found)[1]
+
+
+def _climb(known: dict[float, float], height: Callable[[float], float]) -> tuple[float, float]:
+    """The top and its angle, by parabolas from three angles with the highest in the middle."""
+    for attempt in range(4):
+        angles = sorted(known)
+        best = 1 + int(np.argmax([known[angle] for angle in angles[1:-1]]))
+        a, b, c = (math.log(angle) for angle in angles[best - 1 : best + 2])
+        rise, fall = (known[angles[best]] - known[angles[best + side]] for side in (-1, 1))
+        if not (weight := rise * (c - b) + fall * (b - a)) > 0:
+            break
+        step = (rise * (c - b) ** 2 - fall * (b - a) ** 2) / (2 * weight)
+        if abs(step) < 0.005 * (c - a) and attempt:
+            break
+        known[math.exp(b + step)] = height(math.exp(b + step))
+    return max((value, angle) for angle, value in known.items())
+
+
+def first_crossings(angles: Floats, values: Floats, level: float) -> Floats:
+    """For each column, the angle at which it first rises to `level`.
+
+    That is 0 if it starts above, and the last angle if it never gets there.
+    """
+    fine = np.geomspace(angles[0], angles[-1], 400)
+    logs = np.log(interpolate(angles, values, fine) / level)
+    after, columns = np.argmax(logs >= 0, axis=0).clip(1), np.arange(values.shape[1])
+    below, above = logs[after - 1, columns], logs[after, columns]
+    share = (below / np.minimum(below - above, -1e-30)).clip(0, 1)
+    crossings = fine[after - 1] * (fine[1] / fine[0]) ** share
+    return np.select([logs[0] >= 0, (logs < 0).all(axis=0)], [0.0, angles[-1]], crossings)

@@ -1,0 +1,121 @@
+"""The gate's figures for one gain set on one plant, and the verdict on them."""
+
+from dataclasses import dataclass
+
+from ..config.limits import Limits
+
+LEAST_TOLERANCE = 0.01
+"""An ordinary measurement of a response matrix is this far out."""
+
+
+@dataclass(frozen=True)
+class Figures:
+    """The numbers are None if the sweep could not finish, and mean little unless `stable`.
+
+    Those from `matrix_tolerance` on are None for an unstable loop too, where they were not asked
+    for, and in a set that was stored without them.
+    """
+
+    unstable_poles: int | None
+    """None where that could not be decided."""
+    peak_db: float | None = None
+    """The largest singular value of S, at its highest."""
+    peak_hz: float | None = None
+    low_peak_db: float | None = None
+    """The same, up to a five-hundredth of the sample rate."""
+    low_peak_hz: float | None = None
+    delta_max: float | None = None
+    """mm/A. No error in the matrix with a smaller norm can make the loop unstable."""
+    slow_gain: float | None = None
+    """The peak norm from the disturbance to the slow array's outputs, A/mm."""
+    fast_gain: float | None = None
+    matrix_tolerance: float | None = None
+    """The random error that 19 of 20 trials survive, in the sense of `matrix_error`."""
+    delay_margin: float | None = None
+    """The added samples of delay at which the loop goes unstable."""
+    gain_margin: float | None = None
+    """The factor on the whole plant at which it goes unstable."""
+    robust_peak_db: float | None = None
+    """The highest `peak_db` in trials with the machine's `gain_error`; None if one is unstable."""
+    median_bandwidth_hz: float | None = None
+    """Over the modes, of the frequency at which each one's S rises to -3 dB."""
+
+    @property
+    def stable(self) -> bool:
+        return self.unstable_poles == 0
+
+    @property
+    def has_margins(self) -> bool:
+        return self.matrix_tolerance is not None
+
+    @property
+    def fragile(self) -> bool:
+        """An ordinary error in the matrix could make the loop unstable."""
+        return self.matrix_tolerance is not None and self.matrix_tolerance < LEAST_TOLERANCE
+
+
+def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> list[str]:
+    """Why these gains may not be loaded; nothing if they may. Margins not found are not judged."""
+    if figures.unstable_poles is None:
+        return ["its stability cannot be decided: a pole is on the unit circle, or all but"]
+    if not figures.stable:
+        return [f"the loop is unstable (poles outside the unit circle: {figures.unstable_poles})"]
+    found = []
+    for key, what, unit, side in [
+        ("peak_db", "the peak of S", "dB", "above"),
+        ("low_peak_db", "the low-frequency peak of S", "dB", "above"),
+        ("delta_max", "the robustness bound", "mm/A", "below"),
+        ("slow_gain", "the slow correctors' gain", "A/mm", "above"),
+        ("fast_gain", "the fast correctors' gain", "A/mm", "above"),
+        ("delay_margin", "the delay margin", "samples", "below"),
+        ("robust_peak_db", "the peak of S with gain_error", "dB", "above"),
+    ]:
+        value, limit = getattr(figures, key), getattr(limits, key)
+        if limit is None or (value is None and not figures.has_margins):
+            continue
+        if value is None:
+            found.append(f"{what} is above limits.{key} ({limit:g}), as a trial is unstable")
+        elif not (value <= limit if side == "above" else value >= limit):
+            found.append(f"{what} is {value:.3g} {unit}, {side} limits.{key} ({limit:g})")
+    if (tolerance := figures.matrix_tolerance) is not None and tolerance < matrix_error:
+        found.append(
+            f"it tolerates an error of {percent(tolerance)} in the matrix, below matrix_error "
+            f"({percent(matrix_error)}): raise mu, or leave out the weakest devices"
+        )
+    return found
+
+
+def warnings_of(figures: Figures) -> list[str]:
+    """What an operator should know of a stable loop, whatever the limits are."""
+    found = []
+    if figures.fragile:
+        found.append(
+            f"an error of {percent(figures.matrix_tolerance or 0)} in the matrix could make this "
+            f"loop unstable, and a measured matrix is often {percent(LEAST_TOLERANCE)} out: set "
+            f"matrix_error = {LEAST_TOLERANCE} in the plane's table"
+        )
+    if figures.has_margins and figures.robust_peak_db is None:
+        found.append("errors of gain_error in the correctors can make this loop unstable: raise mu")
+    return found
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.3g} %"
+
+
+def describe(figures: Figures, gain_error: float) -> dict[str, str]:
+    """A stable loop's figures in words, by name."""
+    f = figures
+    robust = "unstable" if f.robust_peak_db is None else f"{f.robust_peak_db:.2f} dB"
+    if gain_error:
+        robust += f" with errors of {percent(gain_error)} in the correctors' gains"
+    return {
+        "peak of S": f"{f.peak_db:.2f} dB at {f.peak_hz:.4g} Hz",
+        "low peak": f"{f.low_peak_db:.2f} dB at {f.low_peak_hz:.3g} Hz",
+        "delta max": f"{f.delta_max:.3g} mm/A",
+        "effort": f"{f.slow_gain:.3g} A/mm slow, {f.fast_gain:.3g} A/mm fast",
+        "tolerance": f"an error of {percent(f.matrix_tolerance or 0)} in the matrix, in trials",
+        "margins": f"{f.delay_margin:.3g} samples of delay, {f.gain_margin:.3g} times the gain",
+        "robust peak": robust if gain_error else "not tried, as gain_error is 0",
+        "bandwidth": f"{f.median_bandwidth_hz:.3g} Hz in the median mode",
+    }

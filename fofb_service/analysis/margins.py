@@ -1,0 +1,118 @@
+"""The gain and delay margins of a stable loop, from its characteristic loci.
+
+The loci are the eigenvalues of the loop gain L = P Q (I - Pm Q)⁻¹ over frequency. Scaling the
+whole plant scales them all, and a delay turns them all, so each is judged as a scalar loop would
+be: the loop goes unstable when one of them reaches -1.
+
+An eigendecomposition at every frequency would be far too slow. But in the eigenvectors of one
+frequency, an anchor, the diagonals of F's four terms give a scalar loop for each locus. Those are
+exact at the anchor, and wrong only to second order away from it. So the search adds anchors until
+the crossing that sets the margin lies beside one.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Complexes, Floats
+from .linear import invert, real_product
+from .loop import Loop
+
+UNLIMITED = 1e6
+"""The margin of a loop that no gain, or no delay, would make unstable."""
+_NEAR = 0.15  # in the logarithm of the frequency
+_MOST_ANCHORS = 12
+
+Crossing = tuple[float, float]
+"""A margin, and the angle at which the loop then oscillates."""
+
+
+def gain_and_delay_margins(loop: Loop, stops: Floats) -> tuple[float, float]:
+    """The least factor on the plant, and the least added samples, that make the loop unstable.
+
+    `stops` are the rising angles of the stability sweep, which crowd where the loop changes fast.
+    """
+    loci = _Loci(loop, stops)
+    at_dc = np.linalg.eigvals(np.eye(loop.size) - loop.response(0.0).S.real)
+    # A mode whose sign is wrong, but which the leak holds, runs away slowly once it is scaled up.
+    if (at_dc.real < -1e-4).any():
+        for angle in np.geomspace(stops[1], 1e-2, 6):
+            loci.anchor(angle)
+    wrong = at_dc.real[(at_dc.imag == 0) & (at_dc.real < -1 / UNLIMITED)]
+    gain = min(loci.least(_gain_crossing), (1 - 1 / wrong).min(initial=UNLIMITED))
+    return float(gain), loci.least(_delay_crossing)
+
+
+class _Loci:
+    def __init__(self, loop: Loop, stops: Floats) -> None:
+        self._loop = loop
+        # Just past Nyquist, so that a crossing there is seen as one.
+        logs = np.log(np.append(stops[1:], math.pi * (1 + 1e-6)))
+        places = np.arange(0, len(logs) - 1 + 1e-9, 1 / 8)
+        self._angles = np.exp(np.interp(places, np.arange(len(logs)), logs))
+        self._weights = loop.weights_over(self._angles)
+        self._anchors: dict[float, Complexes] = {}
+
+    def anchor(self, angle: float) -> None:
+        """Keep, for each locus, the coefficients of the identity and of the four terms."""
+        loop = self._loop
+        F, plant = loop.difference(angle), loop.combine(loop.weights(angle) * [1, 1, 0, 0])
+        right = np.linalg.eig(np.linalg.solve(F, plant))[1]
+        left = invert(F @ right)[0]
+        images = [right, *(real_product(term, right) for term in loop.terms)]
+        self._anchors[angle] = np.array([np.einsum("ij,ji->i", left, each) for each in images]).T
+
+    def least(self, crossing: Callable[[Floats, Complexes], Crossing]) -> float:
+        if not self._anchors:  # the first guess is from a mode that is fully corrected
+            ideal = self._gains(np.array([[1, 1, 1, -1, -1]]), slice(None))
+            self.anchor(crossing(self._angles, ideal)[1])
+        while True:
+            anchors = np.array(list(self._anchors))
+            nearest = np.abs(np.log(self._angles[:, None] / anchors)).argmin(axis=1)
+            found = []
+            for i in np.unique(nearest):
+                first, last = np.flatnonzero(nearest == i)[[0, -1]]
+                span = slice(max(first - 2, 0), last + 3)
+                gains = self._gains(self._anchors[anchors[i]], span)
+                found.append(crossing(self._angles[span], gains))
+            margin, angle = min(found)
+            settled = np.abs(np.log(angle / anchors)).min() < _NEAR
+            if settled or margin == UNLIMITED or len(anchors) >= _MOST_ANCHORS:
+                return margin
+            self.anchor(angle)
+
+    def _gains(self, coefficients: Complexes, span: slice) -> Complexes:
+        """L, as loci x angles."""
+        plant = coefficients[:, 1:3] @ self._weights[:2, span]
+        rest = coefficients[:, :1] + coefficients[:, 3:] @ self._weights[2:, span]
+        return np.asarray(plant / np.where(rest == 0, 1e-30, rest))
+
+
+def _gain_crossing(angles: Floats, gains: Complexes) -> Crossing:
+    """Where a locus crosses the real axis between -1 and 0."""
+    phase = np.angle(-gains)
+    at, logs = _zeros(angles, gains, np.where(np.abs(phase) < math.pi / 2, phase, np.nan))
+    factors = np.exp(-logs.real)
+    return _smallest(factors[factors > 1], at[factors > 1])
+
+
+def _delay_crossing(angles: Floats, gains: Complexes) -> Crossing:
+    """Where a locus crosses the unit circle: its phase margin over its frequency."""
+    at, logs = _zeros(angles, gains, np.log(np.maximum(np.abs(gains), 1e-30)))
+    return _smallest((logs.imag + math.pi) % (2 * math.pi) / at, at)
+
+
+def _zeros(angles: Floats, gains: Complexes, measure: Floats) -> tuple[Floats, Complexes]:
+    """The angles at which `measure` changes sign along a locus, and log L there."""
+    before, after = measure[:, :-1], measure[:, 1:]
+    locus, i = np.nonzero((before * after <= 0) & (before != after) & (gains[:, 1:] != 0))
+    share = before[locus, i] / (before - after)[locus, i]
+    start, end = gains[locus, i], gains[locus, i + 1]
+    at = angles[i] * (angles[i + 1] / angles[i]) ** share
+    logs = np.log(end) + (1 - share) * np.log(np.where(start == 0, 1, start / end))
+    return at, np.asarray(logs, complex)
+
+
+def _smallest(margins: Floats, angles: Floats) -> Crossing:
+    return min([(UNLIMITED, 1.0), *zip(margins.tolist(), angles.tolist(), strict=True)])
