@@ -6,6 +6,7 @@ import numpy as np
 
 from ..analysis import Analysis, analyse, failures
 from ..config import Config, Plane
+from ..config.dynamics import DynamicsKeys
 from ..design import design
 from ..errors import FofbError
 from ..formats.matrix import ABSURD
@@ -28,8 +29,7 @@ class Candidate:
 
 
 def parameters_of(config: Config, plane: Plane) -> dict[str, object]:
-    keys = {"delay_samples", "slow_corrector_hz", "fast_corrector_hz"}
-    keys |= {"slow_chamber_hz", "fast_chamber_hz"}
+    keys = {*DynamicsKeys.model_fields, "matrix_error", "gain_error"}
     keys |= {"leak", "discretisation", "mode_weights"}
     return config.planes[plane].model_dump(include=keys) | {"sample_rate_hz": config.sample_rate_hz}
 
@@ -55,8 +55,8 @@ def compute(
     analysis = analyse(result.gains, machine)
     parameters, figures = parameters_of(config, plane), analysis.figures
     gated = GatedGains(result.gains, settings, machine, parameters, result.conditions, figures)
-    failed = failures(figures, config.limits)
-    warnings += result.warnings
+    failed = failures(figures, config.limits, machine.matrix_error)
+    warnings += result.warnings + analysis.warnings
     doubts = _doubts(config, gated, last, cross_check=not failed) if last else []
     return Candidate(gated, analysis, result.uncontrolled, failed, warnings, doubts, files)
 
@@ -80,26 +80,42 @@ def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool
         unknown = before.dead_bpms[:, None] | before.dead_correctors
         unknown |= ~(np.abs(before.response) < ABSURD)
         plant = replace(after, response=np.where(unknown, after.response, before.response))
-        if failed := failures(analyse(new.gains, plant).figures, config.limits):
+        if failed := failures(analyse(new.gains, plant, margins=False).figures, config.limits):
             doubts.append(f"on the running matrix, the new gains fail: {'; '.join(failed)}")
     return doubts
 
 
 def needs_new_figures(config: Config, plane: Plane, gated: GatedGains) -> bool:
     """Whether `recheck` has to analyse a stored set again, which takes as long as a COMPUTE."""
-    return _as_known_today(config, plane, gated).dynamics != gated.machine.dynamics
+    then, today, limits = gated.machine, _as_known_today(config, plane, gated), config.limits
+    robust = limits.robust_peak_db is not None
+    needs_margins = robust or limits.delay_margin is not None or today.matrix_error > 0
+    return (
+        today.dynamics != then.dynamics
+        or (needs_margins and not gated.figures.has_margins)
+        or (robust and today.gain_error != then.gain_error)
+    )
 
 
 def recheck(config: Config, plane: Plane, gated: GatedGains) -> list[str]:
-    """The gate for a stored set, under today's limits and dynamics."""
+    """The gate for a stored set, under today's limits, dynamics and errors."""
     if gated.machine.dynamics.sample_rate_hz != config.sample_rate_hz:
         return ["it was designed for another sample rate"]
-    figures = gated.figures
+    figures, machine = gated.figures, _as_known_today(config, plane, gated)
     if needs_new_figures(config, plane, gated):
-        figures = analyse(gated.gains, _as_known_today(config, plane, gated)).figures
-    return failures(figures, config.limits)
+        figures = analyse(gated.gains, machine).figures
+    return failures(figures, config.limits, machine.matrix_error)
 
 
 def _as_known_today(config: Config, plane: Plane, gated: GatedGains) -> Machine:
-    dynamics = Dynamics.from_keys(dict(config.planes[plane]), config.sample_rate_hz)
-    return replace(gated.machine, dynamics=dynamics)
+    """A measured machine owes nothing to the configuration."""
+    if gated.settings.measurement:
+        return gated.machine
+    table = config.planes[plane]
+    dynamics = Dynamics.from_keys(dict(table), config.sample_rate_hz)
+    return replace(
+        gated.machine,
+        dynamics=dynamics,
+        matrix_error=table.matrix_error,
+        gain_error=table.gain_error,
+    )
