@@ -16,8 +16,16 @@ from ..design import GainSet
 from ..design.gains import FILTERS
 from ..errors import FofbError
 from ..machine import Filter
-
-PADDED = {"BPMs": 128, "slow correctors": 128, "fast correctors": 64}
+from .firmware import (
+    CONTROLLER,
+    PADDED,
+    REVISION,
+    RING_BPMS,
+    RING_CORRECTORS,
+    Setting,
+    design_settings,
+    fixed_settings,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +33,17 @@ class Export:
     gains: GainSet
     ring_shape: tuple[int, int]
     output_limit_amps: float
+    read_limit_um: float
 
     @property
     def counts(self) -> tuple[int, ...]:
         """The firmware's GSVD_NY, GSVD_NS and GSVD_NF."""
         return tuple(map(len, vars(self.gains.selection).values()))
+
+    @property
+    def settings(self) -> list[Setting]:
+        """What must be set in the firmware for this plane, beside XDIR and CONTROLLER."""
+        return design_settings(self.counts, self.read_limit_um)
 
 
 def _check_fit(planes: Mapping[Plane, Export]) -> None:
@@ -39,6 +53,17 @@ def _check_fit(planes: Mapping[Plane, Export]) -> None:
         for count, (what, room) in zip(export.counts, PADDED.items(), strict=True)
         if count > room
     ]
+    for plane, export in planes.items():
+        selection = export.gains.selection
+        for what, devices, last in [
+            ("BPM", selection.bpms, RING_BPMS),
+            ("corrector", selection.correctors, RING_CORRECTORS),
+        ]:
+            if devices.max() >= last:
+                excess.append(
+                    f"plane {plane} uses {what} {devices.max() + 1}, but the firmware's ring ends "
+                    f"at {what} {last}"
+                )
     if excess:
         raise FofbError(f"the design does not fit: {'; '.join(excess)}")
 
@@ -48,13 +73,13 @@ def firmware_sources(planes: Mapping[Plane, Export]) -> dict[str, str]:
     _check_fit(planes)
     sources = {}
     for plane, export in planes.items():
+        checks = _checks([*export.settings, *fixed_settings(export.ring_shape)])
         for stem, body in [("gain", _gains(export)), ("storage_ring_config", _devices(export))]:
             guard = f"GSVD_{stem}_{plane}_H".upper()
-            sources[f"GSVD_{stem}_{plane}.h"] = (
-                f"{_banner({plane: export})}#ifndef {guard}\n#define {guard}\n\n{body}\n#endif\n"
-            )
+            text = f"#ifndef {guard}\n#define {guard}\n\n{checks}\n{body}\n#endif\n"
+            sources[f"GSVD_{stem}_{plane}.h"] = _banner({plane: export}) + text
     for name in FILTERS:
-        coefficients = {
+        coefficients: dict[str, str] = {
             plane: _coefficients(name, getattr(planes[plane].gains, name), planes[plane])
             if plane in planes
             else f'#error "the configuration had no plane {plane}"'
@@ -62,14 +87,21 @@ def firmware_sources(planes: Mapping[Plane, Export]) -> dict[str, str]:
         }
         for ending in "ch":
             template = Template((files(__package__) / f"export_filter.{ending}.in").read_text())
-            text = template.substitute(name=name, NAME=name.upper(), **coefficients)
+            text = template.substitute(
+                coefficients, name=name, NAME=name.upper(), checks=_checks([])
+            )
             sources[f"DTF_{name}.{ending}"] = _banner(planes) + text
     return sources
 
 
 def _banner(planes: Mapping[Plane, Export]) -> str:
     ids = ", ".join(f"{export.gains.id} ({plane})" for plane, export in planes.items())
-    return f"/* Written by `fofb export`; do not edit. Gain set {ids}. */\n"
+    return f"/* Written by `fofb export`; do not edit. Gain set {ids}.\n * For {REVISION}. */\n"
+
+
+def _checks(settings: list[Setting]) -> str:
+    """A firmware that is set up for something else must not build."""
+    return "".join(setting.check for setting in (*CONTROLLER, *settings))
 
 
 def _array(kind: str, name: str, section: str, items: list[str]) -> str:

@@ -59,3 +59,53 @@ def test_what_does_not_fit_or_pass_is_refused(model_configs, small_config, tmp_p
     result = fofb("export", small_config, "-o", folder, "--set", "limits.peak_db=1")
     assert result.returncode == 2 and "fails the gate" in result.stderr
     assert not folder.exists()
+
+
+@pytest.mark.parametrize(
+    ("bpms", "slow", "reason"),
+    [
+        ("200-250", "380-432", "uses BPM 250, but the firmware's ring ends at BPM 173"),
+        ("170-174", "1-20", "uses BPM 174"),
+        ("170-173", "160-173", "uses corrector 173"),
+        ("170-173", "160-172", None),
+    ],
+)
+def test_devices_beyond_the_firmwares_ring_are_refused(tmp_path, caplog, bpms, slow, reason):
+    config, folder = tmp_path / "big.toml", tmp_path / "gsvd"
+    config.write_text(
+        f'[planes.x]\nresponse = "model:diamond2"\nbpms = "{bpms}"\nslow = "{slow}"\nfast = []\n'
+        "delay_samples = 9\nslow_corrector_hz = 500\nbandwidth_hz = 100\n"
+    )
+    result = fofb("export", config, "-o", folder)
+    if reason:
+        assert result.returncode == 2 and reason in result.stderr and not folder.exists()
+    else:
+        assert result.returncode == 0 and "the firmware's watchdog" in caplog.text
+
+
+def test_a_firmware_that_is_set_otherwise_does_not_build(small_config, tmp_path):
+    folder = tmp_path / "gsvd"
+    arguments = "export", small_config, "-o", folder, "--set=planes.y.read_limit_um=80"
+    printed = fofb(*arguments).stdout
+    right = {"GSVD_CONTROL": 1, "IMC_CONTROL": 0, "MPC_CONTROL": 0, "NUMSLAVES": 4, "XDIR": 0}
+    right |= {"GSVD_NY": 8, "GSVD_NS": 8, "GSVD_NF": 4, "ORBIT_LIMIT": 80_000}
+    assert right.items() <= json.loads(fofb(*arguments, "--json").stdout)["y"].items()
+    assert all(f"{macro} to {value}" in printed for macro, value in right.items())
+    for text in [printed, *(path.read_text() for path in folder.iterdir())]:
+        assert "v1.0.6-gamma" in text
+    right |= {"TOT_NUM_BPM": 173, "TOT_NUM_CM": 172, "GSVD_NY_PAD": 128, "GSVD_NF_PAD": 64}
+
+    def preprocess(**changes):
+        """In the order in which the firmware's controller includes them."""
+        macros = "".join(f"#define {name} ({value})\n" for name, value in (right | changes).items())
+        (tmp_path / "fofb_config.h").write_text(macros)
+        source = '#include "DTF_qs.h"\n#include "GSVD_gain_y.h"\nDTF_qs_LEN\n'
+        command = ["gcc", "-E", "-P", "-Wundef", "-Werror", f"-I{tmp_path}", f"-I{folder}", "-"]
+        return subprocess.run(command, input=source, capture_output=True, text=True)
+
+    for macro, value in right.items():
+        result = preprocess(**{macro: value + 2})
+        assert result.returncode and f'#error "set {macro} ' in result.stderr
+    for macros, rows in [({"SOC_C6678": 1}, 32), ({}, 128), ({"SOC_C6678": 1, "USE_IPC": 0}, 128)]:
+        result = preprocess(**{"USE_IPC": 1} | macros)
+        assert result.returncode == 0 and result.stdout.split()[-1] == f"({rows})"
