@@ -3,14 +3,14 @@
 <config name="FOFB">
   <component name="Service">
     <pv name="DEMO:ALARM:STREAM">
-      <description>Orbit feedback, service: Why no spectra are coming</description>
+      <description>Orbit feedback, service: What is wrong with the stream</description>
       <enabled>true</enabled>
       <latching>true</latching>
       <annunciating>false</annunciating>
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The feedback itself is not affected. Check the FA archiver and the network to it. The IOC reconnects by itself.</details>
+        <details>The feedback itself is not affected. Check the FA archiver and the network to it. The IOC reconnects by itself. If devices give only zeros, see that the archiver is fed their ids, or switch them off.</details>
       </guidance>
     </pv>
     <pv name="DEMO:ALARM:RELOAD">
@@ -122,7 +122,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The beam moves more than it should. Check that the loop is closed, then look for new lines in the ASD. INVALID means that no spectra are coming.</details>
+        <details>The beam moves more than it should. Check that the loop is closed, then look for new lines in the ASD. INVALID means that no spectra are coming, or only zeros.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:IBM:WORST">
@@ -201,7 +201,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The beam moves more than it should. Check that the loop is closed, then look for new lines in the ASD. INVALID means that no spectra are coming.</details>
+        <details>The beam moves more than it should. Check that the loop is closed, then look for new lines in the ASD. INVALID means that no spectra are coming, or only zeros.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:IBM:WORST">

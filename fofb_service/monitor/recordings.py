@@ -9,7 +9,7 @@ from ..arrays import Floats
 from ..errors import FofbError
 from ..files import replacing
 from ..formats.recordings import POST_MORTEM_VERSION, Recording
-from ..stream.client import Run
+from ..stream import Run
 from .welch import Welch, integrated_motion, segment_length
 
 _MAX_SEGMENT_BYTES = 2**33

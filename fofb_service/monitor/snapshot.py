@@ -5,9 +5,12 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Floats, Indices
 from .welch import integrated_motion
+
+STILL = 20  # nm or µA. Where nothing moves by more there is no noise, and a reading may truly be 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,15 @@ class Channels:
     """Since the last update, in nm or µA. The next two likewise."""
     lowest: Floats
     highest: Floats
+
+    @property
+    def zeros(self) -> NDArray[np.bool_]:
+        """Which gave only zeros since the last update, as an id that nothing feeds does."""
+        return np.asarray((self.lowest == 0) & (self.highest == 0))
+
+    @property
+    def moving(self) -> bool:
+        return bool((self.highest - self.lowest > STILL).any())
 
     def over_ring(self, values: Floats) -> Floats:
         whole = np.zeros(self.count)
@@ -51,8 +63,8 @@ class PlaneSpectra:
 
     time: float
     """Unix time of the newest frame, by the archiver's clock."""
-    first_frame: int
-    """The counter of the average's first frame."""
+    first_frame: int | None
+    """The counter of the average's first frame, if the stream has a counter."""
     frames: int
     """How many frames the average spans."""
     bin_hz: float
@@ -60,6 +72,8 @@ class PlaneSpectra:
     """0, the two band edges, and the cut-off."""
     bpms: Channels
     correctors: Channels
+    silent_bpms: Indices
+    """Zero-based: those that gave only zeros for a whole update of the average."""
 
     @property
     def orbit(self) -> Floats:
@@ -110,5 +124,5 @@ class Snapshot:
     """Of the chosen mode in µm/√Hz, once it has been watched for a segment."""
     epoch: int
     """How many restarts had been asked for when this average began."""
-    at: int
-    """How many frames the monitor had been given when it was taken."""
+    mixed: bool
+    """Whether it spans a restart, as they came too often for an average to fit between them."""

@@ -1,14 +1,16 @@
 """One plane's spectra as operators look at them: a chosen BPM and mode, and figures to trend."""
 
 import asyncio
+from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Int32s
 from ..config import PlaneConfig
 from ..errors import FofbError
 from ..machine import Machine, Selection
-from .live import Monitor, PlaneMonitor
+from .average import PlaneMonitor
+from .live import Monitor
 from .snapshot import PlaneSpectra
 from .welch import integrated_motion
 
@@ -40,7 +42,9 @@ class PlaneView:
     ):
         self._monitor, self.source, self.table, self.machine = monitor, source, table, machine
         self.selection = machine.select()[0]
-        self.log_bins = LogBins(source.frequency)
+        self.loop_is_closed: Callable[[], bool] = lambda: False
+        """A monitor-only IOC cannot tell."""
+        self._correctors_are_silent = False
         watched = np.intersect1d(self.selection.bpms, source.bpms)
         self.bpm = int((watched if len(watched) else source.bpms)[0]) + 1
         self.mode = 1
@@ -48,6 +52,10 @@ class PlaneView:
         """Kept for comparison."""
         self._modes = _modes(machine, self.selection)
         self._project()
+
+    @property
+    def log_bins(self) -> LogBins:
+        return LogBins(self.source.frequency)
 
     @property
     def fresh(self) -> bool:
@@ -66,8 +74,12 @@ class PlaneView:
         return self.source.snapshot.spectra
 
     async def await_current(self) -> PlaneSpectra:
-        last_frame = self.source.frames + self.source.patience
+        """Or, while the loop keeps changing, spectra from after every change made so far."""
+        last_frame, epoch = self.source.frames + self.source.patience, self.source.epoch
         while not self.current:
+            snapshot = self.source.snapshot
+            if self.fresh and snapshot and snapshot.mixed and snapshot.epoch >= epoch:
+                return snapshot.spectra
             if self._monitor.fault or not self.source.flowing or self.source.frames > last_frame:
                 raise FofbError(self._monitor.fault or "the stream is giving no spectra")
             await asyncio.sleep(0.05)
@@ -99,12 +111,30 @@ class PlaneView:
     @property
     def mode_asd(self) -> Floats | None:
         snapshot = self.source.snapshot
-        return snapshot.mode_asd if snapshot and snapshot.mode is self.source.mode else None
+        if snapshot is None or snapshot.mode is not self.source.mode or len(self.silent_bpms):
+            return None
+        return snapshot.mode_asd
+
+    @property
+    def silent_bpms(self) -> Indices:
+        """The controlled BPMs, zero-based, whose ids have given only zeros."""
+        return np.intersect1d(self.spectra.silent_bpms, self.selection.bpms)
+
+    @property
+    def correctors_are_silent(self) -> bool:
+        """Whether their ids give only zeros, though the loop is closed on a moving beam."""
+        if not (self.fresh and self.loop_is_closed()):
+            self._correctors_are_silent = False
+        elif self.current:  # older spectra may be of the open loop, so the last verdict stands
+            bpms, correctors = self.spectra.bpms, self.spectra.correctors
+            zeros = correctors.zeros[correctors.rows(self.selection.correctors)]
+            self._correctors_are_silent = bool(len(zeros) and zeros.all() and bpms.moving)
+        return self._correctors_are_silent
 
     @property
     def controlled(self) -> Indices:
-        """The BPMs that are both controlled and monitored."""
-        return self.spectra.watched(self.selection.bpms)
+        """The BPMs that are controlled, monitored and not silent."""
+        return np.setdiff1d(self.spectra.watched(self.selection.bpms), self.spectra.silent_bpms)
 
     def mean_ibm(self, band: int | None = None) -> float | None:
         ibm = self.spectra.ring_ibm if band is None else self.spectra.band_ibm[band]
@@ -129,6 +159,8 @@ class PlaneView:
     @property
     def ring_asd(self) -> Floats:
         """The RMS over the controlled BPMs."""
+        if len(self.silent_bpms) and not len(self.controlled):
+            raise FofbError("every BPM gives only zeros")
         return np.sqrt(self.spectra.bpms.mean_density(self.controlled)) / 1e3
 
     @property
@@ -137,25 +169,35 @@ class PlaneView:
 
     def carries(self, correctors: Indices) -> bool:
         """Whether the stream tells anything of this array. An empty one reads as zero."""
-        return not len(correctors) or bool(len(self.spectra.correctors.rows(correctors)))
+        monitored = bool(len(self.spectra.correctors.rows(correctors)))
+        return not len(correctors) or (monitored and not self.correctors_are_silent)
 
-    def headroom(self, correctors: Indices, setpoints_ua: Floats) -> float | None:
-        """How near, in A, the array came to its clip or trip levels since the last update."""
+    def headroom(
+        self, correctors: Indices, setpoints_ua: Floats, trip_ua: Int32s, clip_ua: int
+    ) -> float | None:
+        """How near, in A, the array came to its clip or trip levels since the last update.
+
+        The setpoints and trip levels are of every corrector of the ring.
+        """
         channels = self.spectra.correctors
         rows = channels.rows(correctors)
         if not self.carries(correctors):
             return None
         devices = channels.devices[rows]
-        outputs = np.stack([channels.lowest[rows], channels.highest[rows]]) / 1e6
-        limits = np.resize(self.table.corrector_limit_amps, channels.count)[devices]
-        to_trip = limits - np.abs(setpoints_ua[devices] / 1e6 - outputs)
-        to_clip = self.table.output_limit_amps - np.abs(outputs)
-        return float(np.minimum(to_trip, to_clip).min(initial=self.table.output_limit_amps))
+        outputs = np.stack([channels.lowest[rows], channels.highest[rows]])
+        to_trip = trip_ua[devices] - np.abs(setpoints_ua[devices] - outputs)
+        to_clip = clip_ua - np.abs(outputs)
+        return float(np.minimum(to_trip, to_clip).min(initial=clip_ua)) / 1e6
 
     def _project(self) -> None:
         watched = np.isin(self.selection.bpms, self.source.bpms).all()
         known = watched and self.mode <= self._modes.shape[1]
-        self.source.mode = self._modes[:, self.mode - 1].copy() if known else None
+        if not known:
+            self.source.mode = None
+            return
+        pattern, before = self._modes[:, self.mode - 1].copy(), self.source.mode
+        if before is None or not np.array_equal(pattern, before):  # a new one restarts its average
+            self.source.mode = pattern
 
 
 def _modes(machine: Machine, selection: Selection) -> Floats:

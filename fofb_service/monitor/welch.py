@@ -22,6 +22,24 @@ def segment_length(rate_hz: float, resolution_hz: float) -> int:
     return round(rate_hz / resolution_hz)
 
 
+def live_segment_length(rate_hz: float, resolution_hz: float) -> int:
+    """As `segment_length`, unless the rate itself would make the transform slow.
+
+    At 10,072.4 Hz a segment of 10,072 = 8 x 1,259 samples costs over three times what 10,000 do.
+    Such a rate takes the nearest length within 2 % that has no prime factor above 5.
+    """
+    length = segment_length(rate_hz, resolution_hz)
+    if rate_hz == round(rate_hz) and _is_fast(round(rate_hz)):
+        return length
+    near = range(length - length // 50, length + length // 50 + 1)
+    fast = (n for n in sorted(near, key=lambda n: abs(n - length)) if n % 2 == 0 and _is_fast(n))
+    return length if _is_fast(length) else next(fast, length)
+
+
+def _is_fast(length: int) -> bool:
+    return pow(2 * 3 * 5, length.bit_length(), length) == 0
+
+
 def integrated_motion(density: Floats, bin_hz: float) -> Floats:
     """IBM: the root of a density's running integral along its last axis, without the DC bin."""
     power = np.zeros(density.shape)
@@ -47,14 +65,12 @@ class Welch:
         buckets: int = 1,
         dtype: type[np.floating[Any]] = np.float32,
     ) -> None:
-        self.frequency = np.fft.rfftfreq(length, 1 / rate_hz)[:bins]
-        self._channels, self._per_bucket = channels, per_bucket
+        self._channels, self._per_bucket, self._bins = channels, per_bucket, bins
         self._length, self._hop = length, length - length // 2
         window = 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(length) / length)
         self._window = np.repeat(window.astype(dtype)[:, None], _LANES, axis=1)
-        scale = np.full(length // 2 + 1, 2 / (rate_hz * np.sum(window**2)))
-        scale[[0] if length % 2 else [0, -1]] /= 2
-        self._scale = scale[:bins]
+        self._window_power = np.sum(window**2)
+        self.set_rate(rate_hz)
 
         # Channels lie side by side in tiles, as frames bring them and as a vectorised FFT wants
         # them. Each tile is a ring, in which the segment that is filling begins at `_start`.
@@ -70,6 +86,18 @@ class Welch:
         self._power = np.zeros(shape, dtype if per_bucket else float)
         self._start = self._filled = self._fed = self._added = 0
         self._first_samples: deque[int] = deque(maxlen=buckets)
+
+    def set_rate(self, rate_hz: float) -> None:
+        """Take this as the rate of all the samples, those already fed too."""
+        self.frequency = np.fft.rfftfreq(self._length, 1 / rate_hz)[: self._bins]
+        scale = np.full(self._length // 2 + 1, 2 / (rate_hz * self._window_power))
+        scale[[0] if self._length % 2 else [0, -1]] /= 2
+        self._scale = scale[: self._bins]
+
+    @property
+    def buckets(self) -> int:
+        """How many groups of segments the average holds."""
+        return len(self._first_samples)
 
     @property
     def segments(self) -> int:
@@ -98,6 +126,11 @@ class Welch:
         self._added = 0
         self._first_samples.clear()
 
+    def shorten(self, samples: int) -> None:
+        """Drop the groups that began over `samples` ago, but never the newest."""
+        while self.buckets > 1 and self.span > samples:
+            self._first_samples.popleft()
+
     def feed(self, samples: NDArray[Any]) -> None:
         """Take samples x channels."""
         lanes = np.dtype((np.void, _LANES * self._chunk.itemsize))  # moved as one item
@@ -122,11 +155,14 @@ class Welch:
 
     def density(self) -> Floats:
         """Channels x bins, in the samples' units squared per Hz."""
-        used = self._power[: len(self._first_samples)]
-        density = np.empty((used.shape[1], _LANES, len(self.frequency)), used.dtype)
-        scale = (self._scale / self.segments).astype(used.dtype)
+        power, newest = self._power, (self._added - 1) // (self._per_bucket or self._added)
+        places = np.sort((newest - np.arange(self.buckets)) % len(power))
+        side_by_side = places[-1] - places[0] < len(places)  # then a slice saves a copy
+        used = slice(places[0], places[-1] + 1) if side_by_side else places
+        density = np.empty((power.shape[1], _LANES, len(self.frequency)), power.dtype)
+        scale = (self._scale / self.segments).astype(power.dtype)
         for tile, rows in enumerate(density):
-            np.multiply(used[:, tile].sum(axis=0).T, scale, out=rows)
+            np.multiply(power[used, tile].sum(axis=0).T, scale, out=rows)
         return density.reshape(-1, len(self.frequency))[: self._channels]
 
     def _add_segment(self) -> None:

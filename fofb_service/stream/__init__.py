@@ -1,7 +1,8 @@
 """The live part of Diamond's fast-acquisition (FA) archiver protocol, version 1.1."""
 
-from .client import Continuity, StreamClient
+from .client import StreamClient
 from .codec import Block, ProtocolError, Subscription
+from .continuity import Continuity, Run
 from .ids import StreamIds
 from .server import StreamServer
 
@@ -9,6 +10,7 @@ __all__ = [
     "Block",
     "Continuity",
     "ProtocolError",
+    "Run",
     "StreamClient",
     "StreamIds",
     "StreamServer",

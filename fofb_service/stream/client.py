@@ -3,90 +3,37 @@
 import select
 import socket
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Int32s
 from .codec import Block, Decoder, ProtocolError, Subscription
+from .continuity import Continuity, Run
+from .rate import SteadyRate
 
 TIMEOUT_S = 3.0
 RETRY_S = 0.25
-RATE_TOLERANCE = 0.02  # Diamond's nominal 10 kHz is 10,072 Hz
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """Consecutive frames."""
-
-    frames: Int32s
-    """Frames x ids x 2. The first id is the counter."""
-    end_time: float
-    """Unix time just after the last frame, by the archiver's clock."""
-    after_gap: bool
-
-
-class Continuity:
-    """Follows the counter of id 0, which steps by `step` modulo 2^32."""
-
-    def __init__(self, step: int, rate_hz: float) -> None:
-        self._step, self._rate_hz = step, rate_hz
-        self._last: tuple[int, float] | None = None
-        self._reconnected = False
-        self.frames = 0
-        self.lost = 0
-        self.repeats = 0
-        """Times that the counter stood still or went back."""
-        self.gaps = 0
-        """Breaks of any kind."""
-
-    def interrupt(self) -> None:
-        """The connection ended, so the next frame may be from a source that started afresh."""
-        self._reconnected = True
-
-    def split(self, block: Block) -> Iterator[Run]:
-        counters = block.frames[:, 0, 0].view(np.uint32)
-        start = (block.time_us or 0) / 1e6
-        period = (block.duration_us or 0) / 1e6 / len(counters)
-        breaks = np.flatnonzero(np.diff(counters) != self._step) + 1
-        for first, stop in pairwise([0, *breaks.tolist(), len(counters)]):
-            follows = self._account(int(counters[first]), start + first * period)
-            self.frames += stop - first
-            self._last = int(counters[stop - 1]), start + stop * period
-            yield Run(block.frames[first:stop], self._last[1], not follows)
-
-    def _account(self, counter: int, time: float) -> bool:
-        reconnected, self._reconnected = self._reconnected, False
-        if self._last is None:
-            return False
-        jump = (counter - self._last[0] + 2**31) % 2**32 - 2**31
-        if jump == self._step:
-            return True
-        self.gaps += 1
-        missed, by_clock = jump // self._step - 1, round((time - self._last[1]) * self._rate_hz)
-        if reconnected and (jump <= 0 or abs(missed - by_clock) > 10 * self._rate_hz):
-            self.lost += max(by_clock, 0)  # the counter started again, so only the clock can tell
-        elif jump > 0:
-            self.lost += max(missed, 0)
-        else:
-            self.repeats += 1
-        return False
+ASK_AGAIN_S = 5.0  # the least time between two questions about the rate
+ASK_TIMEOUT_S = 0.25  # frames wait meanwhile, and the archiver keeps only 1.6 s of them
+LATEST_TIME_US = 2**32 * 10**6  # the year 2106
 
 
 class StreamClient:
-    """Iterate over `runs` in one thread; read the rest, or call `stop`, from any."""
+    """Iterate over `runs` in one thread; read the rest, or call `stop`, from any.
+
+    Each client has a connection of its own. A run's frames are never reused, so they may be kept.
+    """
 
     def __init__(
-        self, host: str, port: int, ids: tuple[int, ...], sample_rate_hz: float, decimation: int = 1
+        self, host: str, port: int, ids: Iterable[int], sample_rate_hz: float, decimation: int = 1
     ) -> None:
         self._address = host, port
-        self._subscription = Subscription(
-            tuple(sorted({0, *ids})), "TE", uncorked=True, decimated=decimation > 1
-        )
-        self._sample_rate_hz, self._decimation = sample_rate_hz, decimation
+        self.ids = tuple(sorted({0, *map(int, ids)}))
+        """Those of each frame, in order."""
+        self._rate, self._decimation = SteadyRate(sample_rate_hz), decimation
         self._stopping = threading.Event()
         self._socket: socket.socket | None = None
         self.continuity = Continuity(decimation, sample_rate_hz / decimation)
@@ -102,9 +49,10 @@ class StreamClient:
                 connection.shutdown(socket.SHUT_RDWR)
 
     def runs(self) -> Iterator[Run]:
+        """Ends only after `stop`. While there is no stream it yields nothing: see `fault`."""
         while not self._stopping.is_set():
             try:
-                yield from self._subscribe(self._check_server())
+                yield from self._subscribe(self._check_server(TIMEOUT_S))
             except (OSError, ProtocolError, UnicodeError) as error:
                 cause = getattr(error, "strerror", None) or error
                 self.fault = "no stream from the FA archiver at {}:{}: {}".format(
@@ -113,40 +61,61 @@ class StreamClient:
             self.continuity.interrupt()
             self._stopping.wait(RETRY_S)
 
-    def _connect(self, command: bytes) -> socket.socket:
-        self._socket = socket.create_connection(self._address, TIMEOUT_S)
+    def _connect(self, command: bytes, timeout_s: float) -> socket.socket:
+        self._socket = connection = socket.create_connection(self._address, timeout_s)
         with suppress(OSError):  # the read that follows reports it
-            self._socket.sendall(command)
-        return self._socket
+            connection.sendall(command)
+        return connection
 
-    def _check_server(self) -> int:
-        """Returns the server's id count."""
-        with self._connect(b"CFCK\n") as connection, connection.makefile("rb") as file:
+    def _check_server(self, timeout_s: float) -> int:
+        """Takes the server's rate, and returns its id count."""
+        with self._connect(b"CFCK\n", timeout_s) as connection, connection.makefile("rb") as file:
             reply = file.read(256)
         try:
             rate, decimation, id_count = map(float, reply.split())
         except ValueError:
             raise ProtocolError(f"it answered CFCK with {reply[:40]!r}") from None
-        if not abs(rate / self._sample_rate_hz - 1) <= RATE_TOLERANCE:
-            raise ProtocolError(
-                f"it runs at {rate:g} Hz, but sample_rate_hz is {self._sample_rate_hz:g}"
-            )
+        self._rate.hear(rate)
+        self.continuity.rate_hz = self._rate.hz / self._decimation
         if self._decimation not in (1, decimation):
             raise ProtocolError(
                 f"it decimates by {decimation:g}, but stream.decimation is {self._decimation}"
             )
-        if not self._subscription.ids[-1] < id_count <= 2**16:
-            raise ProtocolError(f"it has {id_count:g} ids, so no id {self._subscription.ids[-1]}")
+        if not self.ids[-1] < id_count <= 2**16:
+            raise ProtocolError(f"it has {id_count:g} ids, so no id {self.ids[-1]}")
         return int(id_count)
 
     def _subscribe(self, id_count: int) -> Iterator[Run]:
-        decoder = Decoder(self._subscription)
+        wanted = Subscription(self.ids, "TE", uncorked=True, decimated=self._decimation > 1)
+        subscription = wanted.covering(id_count)
+        columns = None if subscription == wanted else np.searchsorted(subscription.ids, self.ids)
+        asked = time.monotonic()
+        with self._connect(subscription.command(id_count), TIMEOUT_S) as connection:
+            for block in self._blocks(connection, Decoder(subscription)):
+                if (block.time_us or 0) > LATEST_TIME_US:
+                    raise ProtocolError(f"it stamped a block {block.time_us} µs after 1970")
+                doubted = self._rate.doubted_by(block, self._decimation)
+                if doubted and time.monotonic() - asked > ASK_AGAIN_S:
+                    with suppress(OSError):  # the stream itself is still sound
+                        self._check_server(ASK_TIMEOUT_S)
+                    self._socket, asked = connection, time.monotonic()
+                if columns is not None:
+                    block = replace(block, frames=block.frames.take(columns, axis=1))
+                self.fault = None
+                yield from self.continuity.split(block)
+
+    def _blocks(self, connection: socket.socket, decoder: Decoder) -> Iterator[Block]:
         buffer = memoryview(bytearray(2**20))
-        with self._connect(self._subscription.command(id_count)) as connection:
-            waiting = select.poll()
-            waiting.register(connection, select.POLLIN)
-            while size := connection.recv_into(buffer):
-                for block in decoder.feed(buffer[:size]):
-                    self.fault, self.drained = None, not waiting.poll(0)
-                    yield from self.continuity.split(block)
+        waiting = select.poll()
+        waiting.register(connection, select.POLLIN)
+        waited_s, since = 0.0, time.monotonic()
+        while not self._stopping.is_set() and (size := connection.recv_into(buffer)):
+            waited_s += min(time.monotonic() - since, 1.0)  # more may be our own process's stall
+            blocks = decoder.feed(buffer[:size])
+            for block in blocks:
+                self.drained, waited_s = block is blocks[-1] and not waiting.poll(0), 0.0
+                yield block
+            if waited_s > TIMEOUT_S:
+                raise ProtocolError(f"it has not sent a whole block in {TIMEOUT_S:g} s")
+            since = time.monotonic()
         raise ProtocolError("it ended mid-frame" if decoder.mid_frame else "it closed the stream")

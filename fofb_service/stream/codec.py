@@ -2,7 +2,8 @@
 
 import re
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal, Self, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..arrays import Int32s
 from ..config import format_numbers
 from ..errors import FofbError
 
-MAX_COMMAND_BYTES = 256
+MAX_COMMAND_BYTES = 255  # with the line feed
 Stamps = Literal["", "T", "TE"]
 
 
@@ -43,9 +44,22 @@ class Subscription:
     def command(self, id_count: int) -> bytes:
         flags = self.stamps + "Z" * self.counters + "U" * self.uncorked + "D" * self.decimated
         line = f"S{format_numbers(self.ids)}{flags}\n"
-        if len(line) >= MAX_COMMAND_BYTES:
+        if len(line) > MAX_COMMAND_BYTES:
             line = f"SR{sum(1 << i for i in self.ids):0{id_count // 4}X}{flags}\n"
         return line.encode()
+
+    def covering(self, id_count: int) -> Self:
+        """This, with its narrowest gaps filled until the archiver would take its command.
+
+        Scattered ids need that where there are 1,024, as a raw mask is then too long as well.
+        """
+        gaps = sorted((range(a + 1, b) for a, b in pairwise(self.ids) if b > a + 1), key=len)
+        wider = self
+        for gap in gaps:
+            if len(wider.command(id_count)) <= MAX_COMMAND_BYTES:
+                break
+            wider = replace(wider, ids=tuple(sorted([*wider.ids, *gap])))
+        return wider
 
     @classmethod
     def parse(cls, line: str, id_count: int) -> Self:
@@ -121,7 +135,8 @@ class Decoder:
     def _open(self) -> bool:
         if any(self._pending[:1]):
             if b"\n" in self._pending or len(self._pending) > MAX_COMMAND_BYTES:
-                reason = self._pending[:MAX_COMMAND_BYTES].split(b"\n")[0].decode(errors="replace")
+                line = self._pending[:MAX_COMMAND_BYTES].split(b"\n")[0]
+                reason = re.sub(rb"[^ -~]", b"?", line).decode()
                 raise ProtocolError(f"the archiver refused the subscription: {reason}")
             return False
         layout = self._subscription.opening

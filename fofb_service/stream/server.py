@@ -83,7 +83,7 @@ class StreamServer(socketserver.ThreadingTCPServer):
         client.settimeout(1.0)
         line = b""
         with client.makefile("rb") as file, suppress(TimeoutError):
-            line = file.readline(MAX_COMMAND_BYTES + 32)  # room for a raw mask of 1,024 ids
+            line = file.readline(MAX_COMMAND_BYTES)
         client.settimeout(WRITE_TIMEOUT_S)
         if not line.endswith(b"\n"):
             raise ProtocolError("Unfinished or overlong command")

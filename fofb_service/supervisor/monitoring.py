@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Self
 
-from ..config import Config, Plane
+from ..config import Config, Plane, format_numbers
 from ..machine import Machine
 from ..monitor import Monitor, PlaneView
 from .annunciator import Annunciator
@@ -40,5 +40,14 @@ class Monitoring:
             recent_gaps.append(continuity.gaps)
             choppy = recent_gaps[-1] - recent_gaps[0] > 1
             cause = "the stream keeps repeating or skipping frames" if choppy else None
-            self.annunciator.alarm("stream", self.monitor.fault or cause)
+            self.annunciator.alarm("stream", self.monitor.fault or cause or self._silent_devices())
             await asyncio.sleep(0.1)
+
+    def _silent_devices(self) -> str | None:
+        devices = []
+        for plane, view in self.views.items():
+            if view.fresh and len(bpms := view.silent_bpms):
+                devices.append(f"{plane.upper()} BPM {format_numbers((bpms + 1).tolist())}")
+            if view.correctors_are_silent:
+                devices.append(f"the {plane.upper()} correctors (see stream.corrector_first_id)")
+        return f"the stream has only zeros for {' and '.join(devices)}" if devices else None

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from functools import partial
 from typing import Self
 
 from ..config import Config, Plane
@@ -42,6 +43,7 @@ class Supervisor:
         for name, view in monitoring.views.items():
             shape = view.machine.shape
             dsp = DspPoller(window, name, shape, config.sample_rate_hz, view.source.restart)
+            view.loop_is_closed = partial(_is_closed, dsp)
             context = PlaneContext(config, name, view.machine, dsp, store, CommandQueue(wait_s))
             self.planes[name] = PlaneSupervisor(context, view, process, self.permit)
         self.shift_reload = ShiftReload(config.reload, self.planes, store, self.annunciator)
@@ -141,7 +143,7 @@ class Supervisor:
                 self._plane_alarm(plane, "trip", trip)
                 if trip and before and status.trip != before.trip:
                     cause = f"{plane.name.upper()}: {trip}"
-                    tasks.create_task(self.post_mortems.record(plane.name, cause))
+                    tasks.create_task(self.post_mortems.record(plane.name, cause, status))
                 if trip and status.trip != last_trip:
                     tasks.create_task(self._audit_trip(plane.name, status, trip))
                 before, last_trip = status, status.trip
@@ -179,6 +181,10 @@ class Supervisor:
             ok, outcome = False, f"{error}{why}"
         self.annunciator.say(f"{name}: {outcome}", refused=not ok)
         await self.store.audit(AuditEntry(began, who, "", "", name, value, ok, outcome))
+
+
+def _is_closed(dsp: DspPoller) -> bool:
+    return dsp.state is LoopState.CLOSED
 
 
 async def _first_machine(

@@ -28,9 +28,10 @@ GENERAL = Group("The IOC", [
     Pv("ALARMS", TEXT, "The causes of all alarms that stand",
        lambda s: "; ".join(s.annunciator.alarms.values()),
        severity=lambda s: Severity.MAJOR if s.annunciator.alarms else Severity.NO_ALARM),
-    alarm("ALARM:STREAM", "stream", "Why no spectra are coming",
+    alarm("ALARM:STREAM", "stream", "What is wrong with the stream",
           "The feedback itself is not affected. Check the FA archiver and the network to it. The "
-          "IOC reconnects by itself."),
+          "IOC reconnects by itself. If devices give only zeros, see that the archiver is fed "
+          "their ids, or switch them off."),
 ])
 
 SHIFT = Group("Reload, permit and store", control=True, pvs=[

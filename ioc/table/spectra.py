@@ -3,6 +3,7 @@
 import numpy as np
 
 from fofb_service.arrays import Floats, Indices
+from fofb_service.dsp import Protection
 
 from .kinds import Group, Kind, Pv, command
 from .scope import Scope, known
@@ -22,10 +23,15 @@ def _corrector_asd(scope: Scope, array: str) -> Floats:
 
 
 def _headroom(scope: Scope, array: str) -> float | None:
+    """To the limits that run. Those of an edited configuration apply only from the next load."""
     setpoints = np.zeros(scope.length_of("correctors"))
+    limits = Protection.of(scope.view.table, len(setpoints), 0)
     if scope.service:
         setpoints += scope.plane.slow_feedback.setpoints_ua
-    return scope.live.headroom(_array(scope, array), setpoints)
+        limits = bank.protection if (bank := scope.plane.dsp.bank) else limits
+    return scope.live.headroom(
+        _array(scope, array), setpoints, limits.corrector_limit_ua, limits.output_limit_ua
+    )
 
 
 def _ibm_limits(scope: Scope) -> tuple[float | None, float | None]:
@@ -109,7 +115,7 @@ RING = Group("The whole ring", per_plane=True, version=lambda s: (
     Pv("IBM:MEAN", DOUBLE, "Mean IBM of the controlled BPMs", lambda s: s.live.mean_ibm(),
        units="um", precision=3, alarm_limits=_ibm_limits, archive_s=1, deadband=0.002,
        guidance="The beam moves more than it should. Check that the loop is closed, then look "
-       "for new lines in the ASD. INVALID means that no spectra are coming."),
+       "for new lines in the ASD. INVALID means that no spectra are coming, or only zeros."),
     _band(0, "LOW", "Up to the first of `monitor.bands_hz`."),
     _band(1, "MID", "Between the two."),
     _band(2, "HIGH", "From the second to the cut-off."),
@@ -132,10 +138,10 @@ AVERAGE = Group("The average", per_plane=True, version=lambda s: (
     s.view.source.snapshot, s.view.fresh, s.view.current,
 ), stamp=lambda s: s.spectra.time, pvs=[
     Pv("SPECTRA:FIRST", DOUBLE, "Counter of the average's first frame",
-       lambda s: s.spectra.first_frame),
+       lambda s: s.spectra.first_frame, note="INVALID where the stream has no counter."),
     Pv("SPECTRA:FRAMES", LONG, "Frames that the average spans",
        lambda s: s.spectra.frames if s.view.current else 0,
-       note="0 from a change of the loop until the first spectra after it."),
+       note="0 from a change of the loop until there are spectra wholly after it."),
 ])
 
 ARCHIVED = Group("Slow copies for the archiver", per_plane=True, version=_archive_period,

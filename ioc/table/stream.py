@@ -5,6 +5,7 @@ import time
 from fofb_service.analysis import curve_frequencies
 
 from .kinds import Group, Kind, Pv
+from .scope import Scope
 
 DOUBLE = Kind.DOUBLE
 
@@ -20,10 +21,15 @@ def _counter(name: str, description: str, archive_s: float | None) -> Pv:
     )
 
 
+def _rate(scope: Scope) -> float | None:
+    monitor = scope.monitoring.monitor
+    return None if monitor.fault else monitor.rate_hz
+
+
 # fmt: off
-AXES = Group("Frequency axes", version=lambda s: None, pvs=[
+AXES = Group("Frequency axes", version=lambda s: s.monitoring.monitor.rate_hz, pvs=[
     Pv("FREQ", DOUBLE, "Frequency axis of the spectra", lambda s: s.monitoring.monitor.frequency,
-       length="bins", units="Hz", precision=2),
+       length="bins", units="Hz", precision=2, note="It follows `STREAM:RATE`."),
     Pv("FREQ:LOG", DOUBLE, "Frequency axis of log-binned spectra", lambda s: s.log_bins.frequency,
        length="log_bins", units="Hz", precision=2, archive_s=60),
     Pv("FREQ:CURVE", DOUBLE, "Frequency axis of the design's curves",
@@ -36,6 +42,9 @@ STREAM = Group("The stream", version=lambda s: int(4 * time.monotonic()), pvs=[
     _counter("lost", "Frames missed since the IOC started", 1),
     _counter("gaps", "Breaks in the stream, of any kind", 1),
     _counter("repeats", "Times the frame counter did not advance", 1),
+    Pv("STREAM:RATE", DOUBLE, "Frames a second, by the archiver", _rate,
+       units="Hz", precision=1, archive_s=60,
+       note="Held steady while the archiver's estimate wanders; after `stream.decimation`."),
 ])
 # fmt: on
 

@@ -31,8 +31,11 @@ subscriptions = st.builds(
 
 @given(subscriptions)
 def test_a_command_parses_to_what_made_it(subscription):
-    command = subscription.command(1024).decode()
-    assert Subscription.parse(command.removesuffix("\n"), 1024) == subscription
+    wider = subscription.covering(1024)
+    command = wider.command(1024).decode()
+    assert len(command) <= 255 and set(subscription.ids) <= set(wider.ids)
+    assert wider == subscription or len(subscription.command(1024)) > 255
+    assert Subscription.parse(command.removesuffix("\n"), 1024) == wider
 
 
 @settings(max_examples=300)

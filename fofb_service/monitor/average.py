@@ -1,0 +1,189 @@
+"""One plane's sliding average of the stream, and the snapshots that are taken of it."""
+
+import math
+import time
+
+import numpy as np
+
+from ..arrays import Floats, Indices, Int32s
+from ..config import PLANES, Config, Plane
+from ..errors import FofbError
+from ..stream import Run, StreamIds
+from .restarts import Restarts
+from .snapshot import Channels, PlaneSpectra, Snapshot
+from .welch import Welch, live_segment_length
+
+MAX_BYTES = 8 * 2**30
+SILENCE_S = 2.0
+LONG_GAP_S = 2.0  # after a longer gap, what went before is no longer worth averaging
+DRAIN_S = 2.0  # the most of the stream that a restart passes over as backlog
+
+
+class PlaneMonitor:
+    """Only the monitor's thread calls `feed`. The rest is for any thread.
+
+    Every length is fixed from the configured rate, as the PVs are sized before the archiver
+    answers. The stream's own rate then sets only the width of a bin and the density's scale.
+    """
+
+    def __init__(
+        self, plane: Plane, config: Config, shape: tuple[int, int], ids: StreamIds, wanted: Indices
+    ) -> None:
+        settings, self.plane, self._shape = config.monitor, plane, shape
+        self._step = config.stream.decimation
+        self.rate_hz = rate_hz = config.sample_rate_hz / self._step
+        first_id = ids.correctors.start
+        is_bpm = (wanted >= 1) & (wanted <= shape[0])
+        is_corrector = np.isin(wanted, ids.correctors[: shape[1]])
+        self.bpms, self.correctors = wanted[is_bpm] - 1, wanted[is_corrector] - first_id
+        self.columns = 2 * np.flatnonzero(is_bpm | is_corrector) + PLANES.index(plane)
+        """Of a flattened frame."""
+        if not len(self.bpms):
+            raise FofbError(f"monitor.bpms selects no BPM of plane {plane}")
+
+        self._length = length = live_segment_length(rate_hz, settings.resolution_hz)
+        bin_hz, hop_s = rate_hz / length, (length - length // 2) / rate_hz
+        top_hz = min(settings.max_hz or math.inf, rate_hz / 2)
+        bins = int(top_hz / bin_hz + 1e-6) + 1
+        per_bucket = max(1, round(min(settings.update_s, settings.average_s) / hop_s))
+        buckets = max(1, round(settings.average_s / (per_bucket * hop_s)))
+        if (size := 4 * len(self.columns) * (length + bins * (buckets + 2))) > MAX_BYTES:
+            raise FofbError(
+                f"the spectra would take {size / 2**30:.0f} GiB for each plane: raise "
+                "monitor.resolution_hz or monitor.update_s, or lower monitor.max_hz"
+            )
+        self._welch, self._mode_welch = (
+            Welch(channels, rate_hz, length, bins=bins, per_bucket=per_bucket, buckets=buckets)
+            for channels in (len(self.columns), 1)
+        )
+        self.patience = (2.0 + hop_s * (2 * per_bucket + 1)) * rate_hz
+        """The most frames that a sound stream brings between snapshots, even across restarts."""
+        self._latest_fresh_start = self.patience - self._welch.until_bucket - 0.5 * rate_hz
+        self.frames = self._snapshot_at = 0
+        self._heard = -math.inf
+        cutoff_hz = settings.cutoff_hz
+        self._edges_hz = (0.0, *(min(hz, cutoff_hz) for hz in settings.bands_hz), cutoff_hz)
+
+        self.snapshot: Snapshot | None = None
+        self.mode: Floats | None = None
+        """The pattern, over every BPM, onto which the orbit is projected."""
+        self._restarts = Restarts(DRAIN_S * rate_hz)
+        self._updates_since_zeros = np.full(len(self.bpms), np.inf)
+        self._mode: Floats | None = None
+        self._end_time = 0.0
+        self._totals: list[tuple[int, Floats, Int32s, Int32s]] = []
+
+    @property
+    def frequency(self) -> Floats:
+        return self._welch.frequency
+
+    @property
+    def epoch(self) -> int:
+        """How many restarts have been asked for."""
+        return self._restarts.asked
+
+    @property
+    def flowing(self) -> bool:
+        return time.monotonic() - self._heard < SILENCE_S
+
+    @property
+    def fresh(self) -> bool:
+        """Age is counted in frames, so that an emulator below real time still has live spectra."""
+        young = self.frames < self._snapshot_at + self.patience
+        return self.flowing and self.snapshot is not None and young
+
+    def restart(self) -> None:
+        """Start the average afresh, with frames that have not yet arrived.
+
+        Restarts may come too often for any average to be finished between them. Then the updates
+        go on from the newest segments alone, and each that spans a restart is marked `mixed`.
+        """
+        self._restarts.asked += 1
+
+    def feed(self, run: Run, drained: bool) -> None:
+        self.frames, self._heard = self.frames + len(run.frames), time.monotonic()
+        if run.rate_hz != self.rate_hz:
+            self._welch.set_rate(run.rate_hz)
+            self._mode_welch.set_rate(run.rate_hz)
+            self.rate_hz = run.rate_hz
+        start_time = run.end_time - len(run.frames) / self.rate_hz
+        if run.after_gap and start_time - self._end_time > LONG_GAP_S:
+            self.snapshot, self._snapshot_at = None, self.frames
+            self._forget()
+        self._end_time = run.end_time
+        if self._restarts.take(self.frames, drained) and self._can_start_afresh():
+            self._forget()
+            return
+        if self._mode is not (mode := self.mode):
+            self._mode = mode
+            self._mode_welch.restart()
+        if run.after_gap:
+            self._welch.gap()
+            self._mode_welch.gap()
+
+        samples = run.frames.reshape(len(run.frames), -1).take(self.columns, axis=1)
+        while len(samples):
+            due = self._welch.until_bucket
+            now, samples = samples[:due], samples[due:]
+            self._welch.feed(now)
+            if mode is not None:
+                self._mode_welch.feed(now[:, : len(self.bpms)] @ mode[self.bpms, None])
+            self._add_totals(now)
+            if len(now) == due:
+                self._take_snapshot(run, len(samples))
+
+    def _can_start_afresh(self) -> bool:
+        """Whether the spectra can wait for a new average without going stale."""
+        if self.snapshot and self.snapshot.mixed:
+            return False
+        return self.frames - self._snapshot_at <= self._latest_fresh_start
+
+    def _forget(self) -> None:
+        self._welch.restart()
+        self._mode_welch.restart()
+        self._totals.clear()
+
+    def _add_totals(self, samples: Int32s) -> None:
+        count, total = len(samples), samples.sum(axis=0, dtype=float)
+        lowest, highest = samples.min(axis=0), samples.max(axis=0)
+        for before in self._totals:
+            count, total = count + before[0], total + before[1]
+            lowest, highest = np.minimum(lowest, before[2]), np.maximum(highest, before[3])
+        self._totals = [(count, total, lowest, highest)]
+
+    def _take_snapshot(self, run: Run, to_come: int) -> None:
+        """At the frame of `run` that has `to_come` more after it."""
+        position = self.frames - to_come
+        since_restart = position - self._restarts.latest
+        self._welch.shorten(since_restart)
+        self._mode_welch.shorten(since_restart)
+        span, split = self._welch.span, len(self.bpms)
+        first_frame = None
+        if run.counter is not None:
+            first_frame = (run.counter + (len(run.frames) - to_come - span) * self._step) % 2**32
+
+        count, total, lowest, highest = self._totals.pop()
+        columns = self._welch.density(), total / count, lowest.astype(float), highest.astype(float)
+        bpms = Channels(self._shape[0], self.bpms, *(c[:split] for c in columns))
+        spectra = PlaneSpectra(
+            time=run.end_time - to_come / self.rate_hz,
+            first_frame=first_frame,
+            frames=span,
+            bin_hz=self.rate_hz / self._length,
+            edges_hz=self._edges_hz,
+            bpms=bpms,
+            correctors=Channels(self._shape[1], self.correctors, *(c[split:] for c in columns)),
+            silent_bpms=self._find_silent(bpms),
+        )
+        mixed, mode_asd = span > since_restart, None
+        if self._mode_welch.segments and (mixed or self._mode_welch.span <= since_restart):
+            mode_asd = np.sqrt(self._mode_welch.density()[0]) / 1e3
+        epoch = self._restarts.epoch_at(position - span)
+        self.snapshot = Snapshot(spectra, self._mode, mode_asd, epoch, mixed)
+        self._snapshot_at = self.frames
+
+    def _find_silent(self, bpms: Channels) -> Indices:
+        self._updates_since_zeros += 1
+        if bpms.moving or bpms.zeros.all():
+            self._updates_since_zeros[bpms.zeros] = 0
+        return self.bpms[self._updates_since_zeros < self._welch.buckets]

@@ -1,0 +1,82 @@
+"""Finds a trip in the stream, however late its frames come, and cuts out the frames round it."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..stream import Run
+from .history import Arrival, History
+
+AFTER_S = 0.2
+PATIENCE_S = 12.0  # the archiver gives up on a client that has stalled for 10 s
+POLL_S = 0.05
+AGREEMENT_S = 2.0  # a frame with the DSP's count is the trip's only if it is this near in time
+
+
+@dataclass(frozen=True)
+class Instant:
+    """When a trip happened."""
+
+    sample: int
+    """By the DSP's counter, which the stream may or may not share."""
+    time: float
+    """By `time.monotonic`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    runs: list[Run]
+    """Empty if the stream had nothing from near the trip."""
+    holds_trip: bool
+
+
+async def await_excerpt(history: History, trip: Instant, seconds: float, step: int) -> Excerpt:
+    """About `seconds` of the stream, up to AFTER_S after the trip. The counter steps by `step`."""
+    with history.recording() as arrivals:
+        deadline = time.monotonic() + PATIENCE_S
+        while True:
+            await asyncio.sleep(POLL_S)
+            found, is_final = excerpt(list(arrivals), trip, seconds, step, time.monotonic())
+            if is_final or time.monotonic() > deadline:
+                return found
+
+
+def excerpt(
+    arrivals: list[Arrival], trip: Instant, seconds: float, step: int, now: float
+) -> tuple[Excerpt, bool]:
+    """The best that these frames give, and whether later ones could not better it."""
+    if not arrivals:
+        return Excerpt([], False), False
+    runs = [arrival.run for arrival in arrivals]
+    lengths = np.array([len(run.frames) / run.rate_hz for run in runs])
+    played = np.cumsum(lengths)
+    # An archiver that stalls stamps its frames late. The frames that follow them bound their times.
+    delays = np.array([arrival.sampled for arrival in arrivals]) - played
+    ends = played + np.minimum.accumulate(delays[::-1])[::-1]
+
+    counted = (
+        index
+        for index, run in enumerate(runs)
+        if _holds_sample(run, trip.sample, step) and abs(ends[index] - trip.time) < AGREEMENT_S
+    )
+    if (at := next(counted, None)) is not None:
+        holds_trip = True
+    elif (at := int(np.searchsorted(ends, trip.time))) < len(runs):
+        follows = at > 0 and not runs[at].after_gap
+        holds_trip = follows or bool(ends[at] - lengths[at] <= trip.time)
+    else:
+        at, holds_trip = len(runs) - 1, False
+
+    last = min(int(np.searchsorted(played, played[at] + AFTER_S)), len(runs) - 1)
+    first = int(np.searchsorted(played, played[last] - seconds, "right"))
+    kept = list(range(first, last + 1))
+    if not holds_trip:
+        kept = [index for index in kept if abs(ends[index] - trip.time) < seconds]
+    is_final = played[last] >= played[at] + AFTER_S and now > arrivals[at].arrived + AFTER_S
+    return Excerpt([runs[index] for index in kept], holds_trip), bool(is_final)
+
+
+def _holds_sample(run: Run, sample: int, step: int) -> bool:
+    return run.counter is not None and (sample - run.counter) % 2**32 < len(run.frames) * step

@@ -1,0 +1,95 @@
+"""Cuts the stream into runs of consecutive frames, and accounts for the frames between them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..arrays import Int32s
+from .codec import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Consecutive frames."""
+
+    frames: Int32s
+    """Frames x ids x 2 (X, then Y). The ids are the client's `ids`, so the first is id 0."""
+    end_time: float
+    """Unix time just after the last frame, by the archiver's clock."""
+    after_gap: bool
+    """Whether the first frame does not follow the last of the run before. True of the first run."""
+    rate_hz: float
+    """Frames a second."""
+    counter: int | None = None
+    """Of the first frame, modulo 2^32; None where id 0 is not a counter."""
+    missed: int = 0
+    """Frames lost just before this run: exact by the counter, or else estimated by the clock."""
+
+
+class Continuity:
+    """Follows the counter of id 0, which steps by `step` modulo 2^32.
+
+    Some sources put no counter there. The archiver disconnects at each gap of its own, so their
+    frames are consecutive for as long as a connection lasts.
+    """
+
+    def __init__(self, step: int, rate_hz: float) -> None:
+        self._step, self.rate_hz = step, rate_hz
+        self._last_counter: int | None = None
+        self._end_time: float | None = None
+        self._reconnected = False
+        self.counted = False
+        """Whether id 0 has been seen to count on this connection."""
+        self.frames = 0
+        self.lost = 0
+        self.repeats = 0
+        """Times that the counter stood still or went back."""
+        self.gaps = 0
+        """Breaks of any kind."""
+
+    def interrupt(self) -> None:
+        """The connection ended, so the next frame may be from a source that started afresh."""
+        self._reconnected, self.counted = True, False
+
+    def split(self, block: Block) -> Iterator[Run]:
+        counters = block.frames[:, 0, 0].view(np.uint32)
+        start = (block.time_us or 0) / 1e6
+        period = (block.duration_us or 0) / 1e6 / len(counters)
+        steps = np.diff(counters).view(np.int32)
+        self.counted = self.counted or self._counts(int(counters[0]), steps)
+        breaks = (np.flatnonzero(steps != self._step) + 1).tolist() if self.counted else []
+        for first, stop in pairwise([0, *breaks, len(counters)]):
+            counter = int(counters[first]) if self.counted else None
+            missed = self._missed(counter, start + first * period)
+            after_gap = missed is not None or self._end_time is None
+            self.frames += stop - first
+            self.gaps += missed is not None
+            self.lost += missed or 0
+            self._last_counter = int(counters[stop - 1]) if self.counted else None
+            self._end_time = start + stop * period
+            frames = block.frames[first:stop]
+            yield Run(frames, self._end_time, after_gap, self.rate_hz, counter, missed or 0)
+
+    def _counts(self, first: int, steps: Int32s) -> bool:
+        """A counter rises, as a constant or a noisy reading does not. Or it is where it stuck."""
+        rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+        return bool(rises > 4 * falls) or first == self._last_counter
+
+    def _missed(self, counter: int | None, time: float) -> int | None:
+        """How many frames were lost before this one, or None if it follows the last."""
+        reconnected, self._reconnected = self._reconnected, False
+        if self._end_time is None:
+            return None
+        by_clock = round((time - self._end_time) * self.rate_hz)
+        if counter is None or self._last_counter is None:
+            return max(by_clock, 0) if reconnected else None
+        jump = (counter - self._last_counter + 2**31) % 2**32 - 2**31
+        if jump == self._step:
+            return None
+        by_counter = jump // self._step - 1
+        if reconnected and (jump <= 0 or abs(by_counter - by_clock) > 10 * self.rate_hz):
+            return max(by_clock, 0)  # the counter started again, so only the clock can tell
+        self.repeats += jump <= 0
+        return max(by_counter, 0)
