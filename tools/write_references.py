@@ -34,7 +34,8 @@ Each `ALARM:` PV is empty, or MAJOR with its cause in words, and clears when the
 |---|---|---|"""
 CONFIG_INTRODUCTION = """# Configuration
 
-One TOML file. Relative paths start at its folder. `--set KEY=VALUE` overrides any key, and a path
+The configuration is one TOML file, of at most 1 MiB.
+Relative paths start at its folder. `--set KEY=VALUE` overrides any key, and a path
 given that way starts at the working directory. BPMs and correctors are numbered from 1, as a list
 or as a string such as `"1-5,9"`. `fofb init` writes a first file, and
 [deploy/site.toml](../deploy/site.toml) is a fuller example.

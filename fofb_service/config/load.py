@@ -1,6 +1,7 @@
 """Reads the TOML file, applies --set, and turns pydantic's findings into one message."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,17 +15,23 @@ from ..files import text_encoding
 from .service import Config
 from .values import FromCommandLine
 
+MAX_BYTES, MAX_DEPTH = 2**20, 20
+_LONG_KEY = re.compile(r"""(?m)^[^#\n]*?(\.[ \t]*+([\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){100}""")
+
 
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     """The configuration in `path`, with each `KEY=VALUE` of `overrides` applied."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+        if len(raw) > MAX_BYTES:
+            raise FofbError(f"{path} is too large for a configuration: the limit is 1 MiB")
         text = raw.decode(text_encoding(raw[:256]), errors="replace")
         # Editors may leave old Mac line ends, or DOS's end-of-file mark.
-        tables = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+        tables = _parse(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
     except OSError as error:
         raise FofbError(f"cannot read {path}: {error.strerror}") from error
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         raise FofbError(f"{path} is not valid TOML: {error}") from error
     if "\ufffd" in repr(tables):
         raise FofbError(f"{path} has a value with characters that are not UTF-8: save it as UTF-8")
@@ -36,15 +43,37 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         raise FofbError(f"{path}: {explain(error, Config)}") from error
 
 
+def _parse(text: str) -> dict[str, Any]:
+    """Raises ValueError. tomllib itself recurses without limit, and is slow on a very long key."""
+    too_deep = ValueError(f"it is nested too deeply: the limit is {MAX_DEPTH} levels")
+    if _LONG_KEY.search(text):
+        raise too_deep
+    try:
+        tables = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    level: list[Any] = [tables]
+    for _ in range(MAX_DEPTH):
+        nested = [item for item in level if isinstance(item, dict | list)]
+        level = [x for item in nested for x in (item.values() if isinstance(item, dict) else item)]
+    if level:
+        raise too_deep
+    return tables
+
+
 def _apply(tables: dict[str, Any], override: str) -> None:
     key, equals, text = override.partition("=")
     if not equals or not key.strip():
         raise FofbError(f"--set takes KEY=VALUE, such as planes.y.mu=2, not {override!r}")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+        value = _parse(f"value = {text}")["value"]
+    except ValueError:
         value = text  # a bare word or path
     *parents, last = key.strip().split(".")
+    if len(parents) > MAX_DEPTH:
+        raise FofbError(
+            f"--set {key[:40]}... is nested too deeply: the limit is {MAX_DEPTH} levels"
+        )
     for name in parents:
         if name.endswith(("response", "dispersion")) and isinstance(tables.get(name), str):
             tables[name] = {"file": tables[name]}
