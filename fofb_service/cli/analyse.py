@@ -46,7 +46,9 @@ def _other_plant(config: Config, plane: Plane, file: str, machine: Machine) -> M
         update={"file": file if file.startswith("model:") else Path(file)}
     )
     table = table.model_copy(update={"response": source})
-    plant = load_machine(plane, table, config.sample_rate_hz, default_units=machine.units)
+    plant = load_machine(
+        plane, table, config.sample_rate_hz, default_units=machine.units, like=machine
+    )
     if plant.shape != machine.shape:
         raise FofbError(
             "{} is {} x {} in plane {}, but the design's matrix is {} x {}".format(

@@ -5,12 +5,14 @@ import threading
 from pathlib import Path
 
 from ..config import PLANES
-from . import data, gains
+from . import gains
 from .analyse import analyse_design
 from .common import Arguments, Commands, add_output, config_of, log_as_service
 from .export import export
 from .history import history
 from .init import init
+from .inspect import inspect
+from .spectra import spectra
 
 
 def emulate(arguments: Arguments) -> None:
@@ -56,18 +58,21 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--plane", choices=PLANES, required=True)
     add_output(parser, "OUT.npy")
 
-    parser = commands.add("spectra", data.spectra, config=None)
-    parser.add_argument("input", type=Path, metavar="IN", help="a .npy or post-mortem file")
-    parser.add_argument("--rate", type=float, metavar="HZ", help="a post-mortem file has its own")
+    parser = commands.add("spectra", spectra, config=None)
+    parser.add_argument("input", type=Path, metavar="IN", help="a .npy, .npz, .mat or HDF5 file")
+    parser.add_argument("--variable", help="the array to take, such as data.bpm_readings")
+    parser.add_argument("--rate", type=float, metavar="HZ", help="unless the file states it")
     parser.add_argument("--resolution", type=float, default=1.0, metavar="HZ", help="default 1")
-    add_output(parser, "F.npz")
+    parser.add_argument("-o", "--output", type=Path, metavar="F.npz")
+    parser.add_argument("--plot", type=Path, metavar="F.png", help="draw the ASD and IBM")
 
     parser = commands.add("analyse", analyse_design, json=True)
     parser.add_argument("--plant", metavar="FILE", help="test these gains on another matrix")
 
-    commands.add("inspect", data.inspect, config=None, json=True).add_argument(
-        "file", metavar="FILE"
-    )
+    parser = commands.add("inspect", inspect, config=None, json=True)
+    parser.add_argument("file", metavar="FILE")
+    parser.add_argument("--variable", help="only this array, such as setup.orm")
+    parser.add_argument("--transpose", action="store_true", help="the file's rows are correctors")
 
     parser = commands.add("report", report)
     parser.add_argument(
@@ -87,6 +92,13 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("y_matrix", nargs="?", metavar="Y_MATRIX", help="if each plane has a file")
     parser.add_argument("--plane", choices=PLANES, help="configure only this plane")
     parser.add_argument("--variable", help="the array to take, if the file holds several")
+    for plane in PLANES:
+        parser.add_argument(
+            f"--{plane}-variable", metavar="VARIABLE", help=f"that of {plane} alone"
+        )
     parser.add_argument("--units", help="if the file states none, such as mm/A")
+    parser.add_argument("--transpose", action="store_true", help="the file's rows are correctors")
+    for what in ("rows", "columns"):
+        parser.add_argument(f"--{what}", help=f"with --plane: its {what}, such as 1-160")
     parser.add_argument("-o", "--output", type=Path, default=Path("fofb.toml"), metavar="F.toml")
     return commands.run(argv)

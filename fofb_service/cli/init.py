@@ -1,28 +1,40 @@
 """`fofb init`: a commented starting configuration for a matrix."""
 
 import json
+import logging
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
-from ..config import PLANES, Plane
+from ..analysis.first_tuning import GAIN_ERROR, ROBUST_PEAK_DB, FirstTuning, first_tuning
+from ..config import Plane, PlaneConfig, explain
 from ..errors import FofbError
 from ..files import replacing
-from ..formats import Matrix
-from ..formats.units import parse_units
-from ..machine.builtin import BuiltInMatrix
+from ..formats.planes import corrector_columns
+from ..formats.units import um_per_hz
+from ..machine import Machine, load_machine
+from ..machine.load import CALIBRATIONS
 from ..stream.ids import MAX_IDS
 from .common import Arguments
-from .data import matrices_named
+from .init_source import Found, find_planes
+
+log = logging.getLogger(__name__)
+
+SAMPLE_RATE_HZ = 10_000
+STAND_INS = {"delay_samples": 9, "slow_corrector_hz": 700, "bandwidth_hz": 176}
+FAST_STAND_INS = {"fast_corrector_hz": 700, "slow_bandwidth_hz": 10}
+LARGEST_DISPERSION = 1000  # µm/Hz, which is beyond even low-alpha optics
 
 HEAD = """\
 # Written by `fofb init`. Values marked CHECK are stand-ins, taken from Diamond, for what a matrix
 # does not tell. docs/configuration.md has every key. Relative paths start at this file's folder.
 prefix = "FOFB:"
 state_dir = "state"
-sample_rate_hz = 10000  # CHECK
+sample_rate_hz = {sample_rate_hz}  # CHECK
 
 [dsp]
 window = "state/amc540.window"  # the emulator's; at a site, the card's PCI resource or UIO device
@@ -31,6 +43,10 @@ window = "state/amc540.window"  # the emulator's; at a site, the card's PCI reso
 host = "127.0.0.1"
 port = 8888
 {corrector_ids}
+
+[limits]  # what a design must meet to be loaded
+delay_margin = 4  # samples
+{robust_limit}
 
 # [reload]  # at the start of each shift
 # times = ["07:00", "15:00", "23:00"]
@@ -42,11 +58,13 @@ port = 8888
 
 PLANE = """
 [planes.{plane}]  # {bpms} BPMs, {correctors} correctors{dead}
-response = {{ {source} }}
-{calibration}delay_samples = 9  # CHECK: the loop's whole delay, less one sample
-slow_corrector_hz = 700  # CHECK: the correctors' bandwidth, vacuum chamber included
-bandwidth_hz = 176  # about 1 / (2 pi x the delay) is a good start
+response = {source}
+{extras}delay_samples = {delay_samples}  # CHECK: the loop's whole delay, less one sample
+slow_corrector_hz = {slow_corrector_hz}  # CHECK: the correctors' bandwidth, vacuum chamber included
+bandwidth_hz = {bandwidth_hz}  # about 1 / (2 pi x the delay) is a good start
 mu = {mu:g}  # modes with a singular value below its square root are slowed
+matrix_error = {matrix_error:g}  # CHECK: how well the matrix is known, as a fraction of its norm
+gain_error = {gain_error:g}  # how well the correctors' gains are known
 {two_arrays}"""
 
 SINGLE_ARRAY = """\
@@ -55,7 +73,9 @@ SINGLE_ARRAY = """\
 # fast_corrector_hz = 700
 # slow_bandwidth_hz = 10
 """
-TWO_ARRAYS = "fast_corrector_hz = 700  # CHECK\nslow_bandwidth_hz = 10\n"
+TWO_ARRAYS = (
+    "fast_corrector_hz = {fast_corrector_hz}  # CHECK\nslow_bandwidth_hz = {slow_bandwidth_hz}\n"
+)
 
 
 def init(arguments: Arguments) -> None:
@@ -63,69 +83,84 @@ def init(arguments: Arguments) -> None:
     output: Path = arguments.output
     if output.exists():
         raise FofbError(f"{output} exists already: choose another name with -o")
-    chosen = _choose(arguments)
-    first_id = 1 + 2 ** math.ceil(
-        math.log2(max(256, *(len(m.values) for *_, m in chosen.values())))
-    )
-    fits = first_id + max(m.values.shape[1] for *_, m in chosen.values()) <= MAX_IDS
-    comment = "  # leave out if the stream carries no corrector values"
+    found = find_planes(arguments)
+    machines, tunings = {}, {}
+    for plane, each in found.items():
+        table = _stand_in_table(each)
+        machines[plane] = load_machine(plane, table, SAMPLE_RATE_HZ)
+        for warning in machines[plane].select()[1]:
+            log.warning("%s: %s", plane, warning)
+        tunings[plane] = first_tuning(machines[plane], table)
+
+    bpms, correctors = np.max([machine.shape for machine in machines.values()], axis=0)
+    first_id = 1 + 2 ** math.ceil(math.log2(max(256, bpms)))
+    ids = f"corrector_first_id = {first_id}  # leave out if the stream carries no corrector values"
+    robust = f"robust_peak_db = {ROBUST_PEAK_DB:g}  # the peak of S with errors of gain_error"
+    is_robust = all(each.peaks_below(ROBUST_PEAK_DB) for each in tunings.values())
     text = HEAD.format(
-        corrector_ids="# " * (not fits) + f"corrector_first_id = {first_id}{comment}"
+        sample_rate_hz=SAMPLE_RATE_HZ,
+        corrector_ids=ids if first_id + correctors <= MAX_IDS else f"# {ids}",
+        robust_limit=robust if is_robust else f"# {robust}",
     )
-    for plane, (file, variable, matrix) in chosen.items():
-        text += _plane(plane, file, variable, matrix, arguments.units, output)
+    for plane, each in found.items():
+        text += _plane(plane, each, machines[plane], tunings[plane], output.parent)
     with replacing(output) as written:
         written.write(text.encode())
-    print(f"wrote {output}, for plane {' and '.join(chosen)}; check the values marked CHECK")
+    print(f"wrote {output}, for plane {' and '.join(found)}; check the values marked CHECK")
+    for key in sorted({CALIBRATIONS.get(each.units.kind, "") for each in found.values()} - {""}):
+        print(f"set {key} in it, on the lines marked NEEDED")
 
 
-def _choose(arguments: Arguments) -> dict[Plane, tuple[str, str | None, Matrix]]:
-    files = [arguments.matrix, *filter(None, [arguments.y_matrix])]
-    chosen: dict[Plane, tuple[str, str | None, Matrix]] = {}
-    for plane, file in zip(PLANES, files * 2, strict=False):
-        matrices = matrices_named(file)
-        if arguments.plane not in (None, plane):
-            continue
-        if plane in matrices and not arguments.variable:
-            chosen[plane] = file, None, matrices[plane]
-            continue
-        name = arguments.variable or (next(iter(matrices)) if len(matrices) == 1 else None)
-        if name not in matrices:
-            raise FofbError(f"{file} holds {', '.join(matrices)}: choose one with --variable")
-        if len(files) == 1 and arguments.plane is None:
-            raise FofbError(
-                f"{file} does not say which plane it is: give --plane, or x's file and then y's"
-            )
-        chosen[plane] = file, arguments.variable, matrices[name]
-    return chosen
-
-
-def _plane(
-    plane: Plane, file: str, variable: str | None, matrix: Matrix, units: str | None, output: Path
-) -> str:
-    if not (stated := units or matrix.units):
-        raise FofbError(f"{file} states no units: give them, as in --units mm/A or --units m/rad")
+def _stand_in_table(found: Found) -> PlaneConfig:
+    """μ is in the matrix's own units, so any calibration that gives sane numbers will do."""
+    keys: dict[str, Any] = {"response": found.source, **STAND_INS, **FAST_STAND_INS}
+    if key := CALIBRATIONS.get(found.units.kind):
+        values = np.abs(found.whole.values[:, corrector_columns(found.whole)])
+        keys[key] = 1 / found.units.factor / float(values[np.isfinite(values)].max(initial=0) or 1)
     try:
-        known = parse_units(stated)
-    except FofbError as error:
-        raise FofbError(f"{file}: {error}; give them with --units") from error
+        return PlaneConfig.model_validate(keys)
+    except ValidationError as error:
+        raise FofbError(explain(error, PlaneConfig)) from error
+
+
+def _plane(plane: Plane, found: Found, machine: Machine, first: FirstTuning, folder: Path) -> str:
+    source, file = found.source, found.source["file"]
     if not file.startswith("model:") and not Path(file).is_absolute():
-        file = os.path.relpath(file, output.parent)
-    keys = {"file": file, "variable": variable, "units": known.name if units else None}
-    # Diamond runs well with the root of mu near a two-hundredth of the matrix's norm.
-    norm = np.linalg.norm(np.nan_to_num(matrix.values, posinf=0, neginf=0), 2)
-    dead = int(matrix.dead_bpms.sum())
-    has_fast = isinstance(matrix, BuiltInMatrix) and matrix.fast.any()
+        source = source | {"file": os.path.relpath(file, folder)}
+    extras = _dispersion(found)
+    if key := CALIBRATIONS.get(found.units.kind):
+        example = 200 if found.units.kind == "angle" else 3276.8
+        extras += f"# {key} = {example}  # NEEDED: one number, or a list with one for each\n"
+    dead = int(machine.dead_bpms.sum())
     return PLANE.format(
         plane=plane,
-        bpms=matrix.values.shape[0],
-        correctors=matrix.values.shape[1],
+        bpms=machine.shape[0],
+        correctors=machine.shape[1],
         dead=f"; {dead} dead BPMs are left out" * bool(dead),
-        source=", ".join(
-            f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in keys.items() if v
-        ),
-        calibration="# kick_urad_per_amp = 200  # NEEDED: one number, or a list with one for each\n"
-        * known.angle,
-        mu=float(f"{(norm / 200) ** 2:.1g}"),
-        two_arrays=TWO_ARRAYS if has_fast else SINGLE_ARRAY,
+        source=_inline_table(source),
+        extras=extras,
+        mu=first.mu,
+        matrix_error=first.matrix_error,
+        gain_error=GAIN_ERROR,
+        two_arrays=TWO_ARRAYS.format(**FAST_STAND_INS) if machine.fast.any() else SINGLE_ARRAY,
+        **STAND_INS,
     )
+
+
+def _dispersion(found: Found) -> str:
+    """The key's line. A comment where the column's units are unknown, or cannot be right."""
+    if found.rf_column is None:
+        return ""
+    units, values = found.whole.rf_units, found.whole.values[:, found.rf_column]
+    line = (
+        f"dispersion = {_inline_table({'columns': found.rf_column + 1, 'units': units or 'um/Hz'})}"
+    )
+    if units and 0 < np.abs(values).max() * um_per_hz(units) < LARGEST_DISPERSION:
+        return f"{line}\n"
+    return f"# {line}  # CHECK the RF column's units, then use this line\n"
+
+
+def _inline_table(keys: dict[str, Any]) -> str:
+    """JSON's strings are TOML's too, but for the character DEL."""
+    pairs = (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
+    return "{ " + ", ".join(pairs).replace("\x7f", "\\u007f") + " }"

@@ -18,6 +18,8 @@ class MachineKeys(DynamicsKeys):
     """The fast array's matrix, if it is apart. Its correctors are numbered after the others."""
     kick_urad_per_amp: OneOrEach | None = None
     """Calibration of a matrix in angle units: one number, or one for each corrector."""
+    corrector_units_per_amp: OneOrEach | None = None
+    """The same for a matrix in other units, such as `m/Counts`: how many of them make an amp."""
     bpms: Numbers | None = None
     """The BPMs to control; all by default."""
     slow: Numbers | None = None

@@ -20,11 +20,14 @@ class Source(Table):
     file: Annotated[Path | str, BeforeValidator(_file_or_model)]
     """The file, or a built-in ring: `model:diamond` or `model:diamond2`."""
     variable: str | None = None
-    """The array to take, where the file holds several."""
+    """The array to take, where the file holds several. It may be a path, such as `setup.orm`."""
+    transpose: bool = False
+    """For a file whose rows are the correctors. `rows` and `columns` then count after the swap."""
     rows: Numbers | None = None
-    """The rows that are this plane's BPMs; all by default."""
+    """The rows that are this plane's BPMs, counted in the whole matrix; all of them by default."""
     columns: Numbers | None = None
-    """The columns that are this plane's correctors; all by default."""
+    """The columns that are this plane's correctors, counted among all the columns of numbers; all
+    of them by default."""
     units: str | None = None
     """Such as `mm/A` or `um/urad`. Needed where the file states none; overrides the file's."""
 

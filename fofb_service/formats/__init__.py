@@ -2,6 +2,7 @@
 
 from .matrix import Matrix
 from .read import read_matrices
-from .recordings import Recording, open_recording
+from .recording import Recording
+from .recordings import open_recording
 
 __all__ = ["Matrix", "Recording", "open_recording", "read_matrices"]

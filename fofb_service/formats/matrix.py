@@ -1,6 +1,7 @@
 """One array as a file holds it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,15 +25,26 @@ class Matrix:
     bpm_off: Mask
     """Marked bad by the file."""
     corrector_off: Mask
+    row_kinds: NDArray[np.str_]
+    """Each row's plane, `x` or `y`, where the file labels it."""
+    column_kinds: NDArray[np.str_]
+    """The same for the columns. One that is no corrector is `rf` or `label`."""
+    _: KW_ONLY
+    rf_units: str | None = None
+    """Of the RF column, where the file states them."""
+    aside: bool = False
+    """Such as raw readings beside the result: it is taken only when asked for by name."""
 
     @classmethod
-    def of(cls, values: NDArray[Any], units: str | None = None, **known: NDArray[Any]) -> Self:
+    def of(cls, values: NDArray[Any], units: str | None = None, **known: Any) -> Self:
         rows, columns = values.shape
         fields: dict[str, Any] = {
             "bpm_names": np.full(rows, ""),
             "corrector_names": np.full(columns, ""),
             "bpm_off": np.zeros(rows, bool),
             "corrector_off": np.zeros(columns, bool),
+            "row_kinds": np.full(rows, ""),
+            "column_kinds": np.full(columns, ""),
         }
         with np.errstate(invalid="ignore"):  # a signalling NaN is a NaN like any other
             values = np.array(values, dtype=float, order="C")
@@ -46,7 +58,26 @@ class Matrix:
             corrector_names=self.corrector_names[columns],
             bpm_off=self.bpm_off[rows],
             corrector_off=self.corrector_off[columns],
+            row_kinds=self.row_kinds[rows],
+            column_kinds=self.column_kinds[columns],
         )
+
+    def transposed(self) -> "Matrix":
+        """For a file whose rows are the correctors."""
+        kept = self.take(np.arange(len(self.values)), np.flatnonzero(self.column_kinds != "label"))
+        return Matrix.of(
+            kept.values.T,
+            self.units,
+            bpm_names=kept.corrector_names,
+            corrector_names=kept.bpm_names,
+            bpm_off=kept.corrector_off,
+            corrector_off=kept.bpm_off,
+            aside=self.aside,
+        )
+
+    @property
+    def corrector_columns(self) -> Indices:
+        return np.flatnonzero(~np.isin(self.column_kinds, ["rf", "label"]))
 
     @property
     def dead_bpms(self) -> Mask:
@@ -55,16 +86,19 @@ class Matrix:
 
     @property
     def dead_correctors(self) -> Mask:
-        """Marked bad, or a column that moves no live BPM."""
-        return self.corrector_off | ~self.values[~self.dead_bpms].any(axis=0)
+        """Marked bad, or a column that is all zeros, or all NaN, at the live BPMs."""
+        live = self.values[~self.dead_bpms]
+        return np.asarray(self.corrector_off | ~live.any(axis=0) | np.isnan(live).all(axis=0))
 
 
-def is_matrix(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
-    """Whether an array in a file could be a response matrix. Raises if it is too large."""
-    if len(shape) != 2 or min(shape) < 1 or dtype.kind not in "fiu":
-        return False
-    check_size(*shape)
-    return True
+def plane_kinds(labels: Iterable[object]) -> NDArray[np.str_]:
+    """From a file's own labels, such as H and V. Any other, such as a quadrupole's, is `label`."""
+    planes = {"x": "x", "h": "x", "y": "y", "v": "y"}
+    return np.array([planes.get(as_text(each).lower(), "label") for each in labels])
+
+
+def as_text(value: object) -> str:
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
 def check_size(rows: int, columns: int) -> None:

@@ -1,96 +1,78 @@
-"""Reads files of samples x channels, of any length, piece by piece."""
+"""Opens a file of samples x channels, whatever its format."""
 
-import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Indices
 from ..errors import FofbError
 from ..files import read_npy_header
-from .matrix import describe_bad
+from .hdf5 import is_hdf5
+from .matlab import is_mat5
+from .matlab_recordings import recording_in_hdf5, recording_in_mat5
+from .read import explaining
+from .recording import Recording, check_samples
+
+__all__ = ["POST_MORTEM_VERSION", "Recording", "open_recording"]
 
 POST_MORTEM_VERSION = 1
-_PIECE_BYTES = 2**23
-
-
-@dataclass(frozen=True, eq=False)
-class Recording:
-    """An open array of samples x channels, read piece by piece."""
-
-    name: str
-    stream: IO[bytes]
-    """At the first byte of the data."""
-    shape: tuple[int, int]
-    dtype: np.dtype[Any]
-    by_channel: bool
-    """Stored one channel after another (Fortran order)."""
-    gaps: Indices
-    """The samples that do not follow the one before."""
-    rate_hz: float | None
-
-    def pieces(self) -> Iterator[tuple[int, NDArray[Any]]]:
-        """Each piece's first sample, and its samples x channels. None holds a gap."""
-        (samples, channels), origin = self.shape, self.stream.tell()
-        step = max(1, _PIECE_BYTES // (channels * self.dtype.itemsize))
-        for start, stop in pairwise(sorted({*range(0, samples, step), *self.gaps, samples})):
-            if self.by_channel:
-                offsets = origin + (np.arange(channels) * samples + start) * self.dtype.itemsize
-                piece = np.array([self._read(stop - start, int(at)) for at in offsets]).T
-            else:
-                piece = self._read((stop - start) * channels).reshape(-1, channels)
-            if piece.dtype.kind == "f" and not np.isfinite(piece).all():
-                row, column = np.argwhere(~np.isfinite(piece))[0]
-                raise FofbError(
-                    f"{self.name}: sample {start + row + 1} of channel {column + 1} is "
-                    f"{describe_bad(piece[row, column])}"
-                )
-            yield start, piece
-
-    def _read(self, count: int, offset: int | None = None) -> NDArray[Any]:
-        if offset is not None:
-            self.stream.seek(offset)
-        data = self.stream.read(count * self.dtype.itemsize)
-        if len(data) < count * self.dtype.itemsize:
-            raise FofbError(f"{self.name} is incomplete: it ends before its last sample")
-        return np.frombuffer(data, self.dtype)
 
 
 @contextmanager
-def open_recording(path: Path) -> Iterator[Recording]:
-    """A .npy file, a post-mortem file, or a .npz that holds a single array."""
+def open_recording(path: Path, variable: str | None = None) -> Iterator[Recording]:
+    """A .npy, .npz, post-mortem, .mat or HDF5 file. `variable` chooses among several arrays."""
     with ExitStack() as stack:
-        try:
+        with explaining(path):
             stream: IO[bytes] = stack.enter_context(path.open("rb"))
-            magic, gaps, rate_hz = stream.read(6), np.zeros(0, np.intp), None
+            start = stream.read(520)
             stream.seek(0)
-            if magic.startswith(b"PK"):
-                arrays = stack.enter_context(np.load(stream, allow_pickle=False))
-                names = list(arrays)
-                if {"format_version", "samples"} <= set(names):
-                    if arrays["format_version"] != POST_MORTEM_VERSION:
-                        raise FofbError(f"{path} is of a newer format than this release reads")
-                    names, gaps, rate_hz = ["samples"], arrays["gaps"], float(arrays["rate_hz"])
-                if len(names) != 1:
-                    raise FofbError(f"{path} holds {len(names)} arrays: save the one as .npy")
-                stream = stack.enter_context(arrays.zip.open(f"{names[0]}.npy"))
-            elif magic != b"\x93NUMPY":
-                raise FofbError(f"{path} is neither a .npy file nor a post-mortem file")
-            shape, by_channel, dtype = read_npy_header(stream)
-        except OSError as error:
-            raise FofbError(f"cannot read {path}: {error.strerror or error}") from error
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise FofbError(f"{path} is damaged or incomplete ({error})") from error
-        if dtype.kind not in "fiu" or len(shape) not in (1, 2) or 0 in shape:
-            raise FofbError(f"{path} holds {dtype} of shape {shape}, not real samples x channels")
-        size = (shape[0], shape[1] if len(shape) == 2 else 1)
-        try:
-            yield Recording(str(path), stream, size, dtype, by_channel, gaps, rate_hz)
-        except zipfile.BadZipFile as error:
-            raise FofbError(f"{path} is damaged ({error})") from error
+            if start.startswith(b"\x93NUMPY"):
+                recording = _in_npy(path, stream)
+            elif start.startswith(b"PK"):
+                recording = _in_npz(path, stream, variable, stack)
+            elif is_hdf5(start):
+                recording = recording_in_hdf5(path, stream, variable, stack)
+            elif is_mat5(start):
+                recording = recording_in_mat5(path, stream, variable)
+            else:
+                raise FofbError("it is none of .npy, .npz, .mat, HDF5 or a post-mortem file")
+        yield recording
+
+
+def _in_npz(path: Path, stream: IO[bytes], variable: str | None, stack: ExitStack) -> Recording:
+    arrays = stack.enter_context(np.load(stream, allow_pickle=False))
+    names, known = [name for name in arrays if f"{name}.npy" in arrays.zip.namelist()], {}
+    if {"format_version", "samples"} <= set(names) and variable in (None, "samples"):
+        if arrays["format_version"] != POST_MORTEM_VERSION:
+            raise FofbError("it is of a newer format than this release reads")
+        variable, known = "samples", {"gaps": arrays["gaps"], "rate_hz": float(arrays["rate_hz"])}
+        known["channels"] = arrays["channels"].tolist() if "channels" in names else None
+    if not names:
+        raise FofbError("it is a zip archive or a workbook, not .npz")
+    if variable not in names and (variable or len(names) > 1):
+        raise FofbError(f"it holds {', '.join(names)}: choose one with --variable")
+    member = stack.enter_context(arrays.zip.open(f"{variable or names[0]}.npy"))
+    return _in_npy(path, member, **known)
+
+
+def _in_npy(path: Path, stream: IO[bytes], **known: Any) -> Recording:
+    shape, by_channel, dtype = read_npy_header(stream)
+    check_samples(shape, dtype)
+    samples, channels, origin = shape[0], (*shape, 1)[1], stream.tell()
+
+    def read_at(item: int, count: int) -> NDArray[Any]:
+        stream.seek(origin + item * dtype.itemsize)
+        data = stream.read(count * dtype.itemsize)
+        if len(data) < count * dtype.itemsize:
+            raise FofbError("it is incomplete: it ends before its last sample")
+        return np.frombuffer(data, dtype)
+
+    def read(start: int, stop: int) -> NDArray[Any]:
+        if by_channel:
+            return np.array([read_at(c * samples + start, stop - start) for c in range(channels)]).T
+        return read_at(start * channels, (stop - start) * channels).reshape(-1, channels)
+
+    return Recording(str(path), read, (samples, channels), dtype, **known)

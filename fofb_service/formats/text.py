@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from dataclasses import dataclass
 from typing import IO
@@ -12,10 +13,14 @@ from ..config import MAX_DEVICES
 from ..errors import FofbError
 from ..files import text_encoding
 from .matrix import Matrix, check_size
-from .units import find_units
+from .table_columns import column_kinds
+from .units import find_rf_units, find_units
+
+log = logging.getLogger(__name__)
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r'"?(#|%|//|!|sep=)')
+_COMMENT = re.compile(r'"?(#|%|//|!|sep=|@ |\$ +%)')  # the last two are TFS's
+_NOTES = re.compile(r"(?i)(notes?|comments?|remarks?|description|info)\b.*")
 _NUMBER = re.compile(r"(?i)[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?([1-9]\d{0,2}),\d{3}")
 _LONGEST_LINE = 64 * MAX_DEVICES
@@ -40,31 +45,42 @@ def read_text(stream: IO[bytes]) -> Matrix:
     above, rows = rows[:start], rows[start:]
     if len(rows) > 1 and _is_numbered_header(rows):
         above.append(rows.pop(0))
-    _drop_empty_edges(rows)
+    header = above[-1].cells if above else []
+    _check_all_are_data(rows)
+    _drop_notes(rows, header)
+    _drop_empty_edges(rows, header)
     for row in rows[1:]:
         if len(row.cells) != len(rows[0].cells):
             raise FofbError(
                 f"the matrix is ragged: line {row.line} has {len(row.cells)} values, but line "
                 f"{rows[0].line} has {len(rows[0].cells)}"
             )
-    header = above[-1].cells if above else []
     labels = _count_label_columns(rows, header)
     check_size(len(rows), len(rows[0].cells) - labels)
     values = _parse(rows, labels)
 
-    known = {}
-    if labels:
-        known["bpm_names"] = np.array([" ".join(row.cells[:labels]).strip() for row in rows])
-    names = header[: max((i + 1 for i, cell in enumerate(header) if cell), default=0)]
-    if values.shape[1] <= len(names) and not any(names[: -values.shape[1] - labels]):
-        known["corrector_names"] = np.array(names[-values.shape[1] :])
-    elif len(names) > values.shape[1] and delimiter != " " and len(above) == 1:
+    names, count = header[: _used_width(header)], values.shape[1]
+    if count <= len(names) and not any(names[: -count - labels]):
+        names = names[-count:]
+    elif len(names) > count and delimiter != " " and len(above) == 1:
         raise FofbError(
             f"the header on line {above[-1].line} has {len(names)} names, but the rows have "
             f"{len(rows[0].cells)} values"
         )
-    titles = [text for n, text in lines if n < rows[0].line]
-    return Matrix.of(values, next(filter(None, map(find_units, comments + titles)), None), **known)
+    else:
+        names = [""] * count
+    remarks = comments + [text for n, text in lines if n < rows[0].line]
+    kinds = column_kinds(values, names).tolist()
+    if rf_units := next(filter(None, map(find_rf_units, remarks)), None):
+        kinds[-1] = "rf" if count > 1 else kinds[-1]
+    return Matrix.of(
+        values,
+        next(filter(None, map(find_units, remarks)), None),
+        bpm_names=np.array([" ".join(row.cells[:labels]).strip() for row in rows]),
+        corrector_names=np.array(names),
+        column_kinds=np.array(kinds),
+        rf_units=rf_units,
+    )
 
 
 def _read_lines(stream: IO[bytes]) -> tuple[list[tuple[int, str]], list[str]]:
@@ -76,8 +92,10 @@ def _read_lines(stream: IO[bytes]) -> tuple[list[tuple[int, str]], list[str]]:
     comments: list[str] = []
     with io.TextIOWrapper(stream, encoding, errors) as file:
         for number, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
+            if "\0" in text and lines and not text.rpartition("\0")[2] and _is_text(lines):
+                raise FofbError(f"it ends in zero bytes at line {number}, as if half-written")
             if "\0" in text:
-                raise FofbError("it is not text, .mat, .npy, .npz or HDF5, or it is half-written")
+                raise FofbError("it is binary, and none of .mat, .npy, .npz, HDF5 or SDDS")
             too_long = number > 8 * MAX_DEVICES or len(lines) > MAX_DEVICES + 50
             if too_long or len(text) == _LONGEST_LINE or (len(lines) < 5 and _too_wide(text)):
                 raise FofbError(_TOO_LARGE)
@@ -86,7 +104,7 @@ def _read_lines(stream: IO[bytes]) -> tuple[list[tuple[int, str]], list[str]]:
                 if re.search("[\udc80-\udcff]", text):
                     text = text.encode(errors=errors).decode("cp1252", "replace")
                 text = text.translate(_TIDY)
-            text = text.rstrip("\n\x1a")
+            text = re.sub(r"^\* +(?=\w)", "", text.rstrip("\n\x1a"))  # TFS's mark of the header
             if _COMMENT.match(text.lstrip()) and not text.lstrip().startswith(("#N/A", "#DIV")):
                 comments.append(text)
             elif text.strip():
@@ -94,6 +112,10 @@ def _read_lines(stream: IO[bytes]) -> tuple[list[tuple[int, str]], list[str]]:
     if not lines:
         raise FofbError("it is empty")
     return lines, comments
+
+
+def _is_text(lines: list[tuple[int, str]]) -> bool:
+    return all(text.replace("\t", "").isprintable() for _, text in lines)
 
 
 def _too_wide(text: str) -> bool:
@@ -112,7 +134,16 @@ def _is_number(cell: str) -> bool:
 
 
 def _find_delimiter(sample: list[str]) -> str:
-    """The one that yields the most numbers, less whatever else it yields."""
+    """The one that yields the most numbers, less whatever else it yields.
+
+    Spaces come last of all, as they also part the words of a name such as `BPM 1`.
+    """
+    for delimiter in _DELIMITERS[:3]:
+        rows = [_split(text, delimiter) for text in sample]
+        if all(
+            2 * sum(map(_is_number, row)) >= sum(map(bool, row)) > 1 for row in rows[1:] or rows
+        ):
+            return delimiter
 
     def merit(delimiter: str) -> tuple[bool, int]:
         rows = [row for text in sample if len(row := _split(text, delimiter)) > 1]
@@ -150,11 +181,52 @@ def _is_numbered_header(rows: list[_Row]) -> bool:
     return False
 
 
-def _drop_empty_edges(rows: list[_Row]) -> None:
-    """Spreadsheets leave empty columns at either side."""
+def _check_all_are_data(rows: list[_Row]) -> None:
     for row in rows:
-        while not row.cells[-1]:
-            row.cells.pop()
+        if not any(map(_is_number, row.cells)):
+            text = " ".join(filter(None, row.cells))[:30]
+            raise FofbError(
+                f"line {row.line} ({text!r}) is text, after the rows "
+                "of numbers have begun: start it with #, or keep one table in a file"
+            )
+
+
+def _used_width(cells: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+def _drop_notes(rows: list[_Row], header: list[str]) -> None:
+    """Last columns of remarks: those headed so, or with words and not one number."""
+    while (last := max(_used_width(row.cells) for row in rows) - 1) > 0 and len(rows) > 1:
+        cells = [row.cells[last] for row in rows if row.cells[last:] and row.cells[last]]
+        headed = bool(header[last:]) and _NOTES.fullmatch(header[last])
+        words = all(re.match(r"[^\W\d]", cell) and not _is_number(cell) for cell in cells)
+        missing = all(re.fullmatch(r"(?i)n/?a|null|none|missing", cell) for cell in cells)
+        unnamed = not any(header[last:])
+        if not (headed or (words and not missing and (unnamed or len(cells) > 1))):
+            break
+        del header[last:]
+        for row in rows:
+            del row.cells[last:]
+    while header and _NOTES.fullmatch(header[_used_width(header) - 1]):
+        del header[_used_width(header) - 1 :]
+
+
+def _drop_empty_edges(rows: list[_Row], header: list[str]) -> None:
+    """Spreadsheets leave empty columns at either side. One with a name is a missing corrector."""
+    width = max(_used_width(row.cells) for row in rows)
+    padded = min(len(row.cells) for row in rows) > width
+    if padded and _used_width(header) > width:
+        raise FofbError(
+            f"column {width + 1} is headed {header[width]!r}, but has no values: delete it, or "
+            "fill it with zeros for a dead corrector"
+        )
+    if padded and not header:
+        log.warning(
+            "column %d of the matrix is empty, and is not counted as a corrector", width + 1
+        )
+    for row in rows:
+        del row.cells[width:]
     while not any(row.cells[0] for row in rows):
         for row in rows:
             del row.cells[0]

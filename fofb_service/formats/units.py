@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from typing import Literal
 
 from ..errors import FofbError
 
@@ -25,14 +26,20 @@ _SPELLINGS = {
 class Units:
     name: str
     """The usual spelling."""
-    angle: bool
+    kind: Literal["current", "angle", "other"]
+    """What the correctors are set in. `other` is such as a DAC's counts."""
     factor: float
-    """One of these units in mm/A or, for an angle, in mm/µrad."""
+    """One of these units in mm/A, in mm/µrad, or in mm for each of the other unit."""
 
 
 def parse_units(text: str) -> Units:
-    """Raises for anything that is not a length over a current or an angle."""
+    """Raises for anything that is not a length over a corrector's setting."""
     match = re.fullmatch(r"([mun]?)m/([mun]?)(a|rad)", _plain(text))
+    if re.fullmatch(r"[mun]?(a|rad)/[mun]?m", _plain(text)):
+        raise FofbError(f"its units ({text}) are those of an inverse, but the response is needed")
+    other = re.fullmatch(r"([mun]?)m/(?![mun]?m$|[km]?hz$)[a-z][\w*.-]*", _plain(text))
+    if other and not match:
+        return Units(text.strip(), "other", 1e3 * _PREFIXES[other[1]])
     if not match:
         raise FofbError(
             f"unknown units {text!r}: they must be a length over a current or an angle, such as "
@@ -40,7 +47,9 @@ def parse_units(text: str) -> Units:
         )
     length, kick, angle = match[1], match[2], match[3] == "rad"
     factor = 1e3 * _PREFIXES[length] / _PREFIXES[kick] * (1e-6 if angle else 1.0)
-    return Units(f"{length}m/{kick}{'rad' if angle else 'A'}", angle, factor)
+    return Units(
+        f"{length}m/{kick}{'rad' if angle else 'A'}", "angle" if angle else "current", factor
+    )
 
 
 def um_per_hz(text: str) -> float:
@@ -59,16 +68,24 @@ def _plain(text: str) -> str:
 
 def find_units(line: str) -> str | None:
     """The units in a comment or title: after "units:" whatever they are, or known in brackets."""
-    if match := re.search(r"(?i)\bunits?\s*[:=]\s*(?:\[([^\]]+)\]|([^,;\t\"]+))", line):
+    if match := re.search(
+        r"(?i)\b(?:units?|unidades?|unités?|einheit(?:en)?)\s*[:=]\s*(?:\[([^\]]+)\]|([^,;\t\"]+))",
+        line,
+    ):
         stated = (match[1] or match[2]).strip()
         words = stated.split()
         return words[0].rstrip(".") if words and _known(words[0].rstrip(".")) else stated or None
     return next(filter(_known, re.findall(r"[\[(]([^\[\]()]+)[\])]", line)), None)
 
 
+def find_rf_units(line: str) -> str | None:
+    """From a remark such as "last column is in [um/Hz]"."""
+    match = re.search(r"(?i)\b(?:last|rf)\b.*?(?<!\w)([munµμ]?m/[km]?hz)", line)
+    return match[1] if match else None
+
+
 def _known(text: str) -> bool:
     try:
-        parse_units(text)
+        return parse_units(text).kind != "other"
     except FofbError:
         return False
-    return True

@@ -2,8 +2,9 @@
 
 from .dynamics import ArrayDynamics, Dynamics
 from .filter import Filter, hold_pole, lag
-from .load import load_machine, load_machines, matrices_in
+from .load import load_machine, load_machines
 from .machine import Machine, Selection
+from .sources import matrices_in
 
 __all__ = [
     "ArrayDynamics",

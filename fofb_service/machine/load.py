@@ -1,22 +1,26 @@
 """Builds a plane's Machine from its table in the configuration, and the files that it names."""
 
 import logging
-from dataclasses import replace
-from pathlib import Path
+from contextlib import suppress
 
 import numpy as np
 
-from ..arrays import Floats, Indices, Mask
-from ..config import MAX_DEVICES, Config, Plane, PlaneConfig, Source, format_numbers
+from ..arrays import Floats, Mask
+from ..config import MAX_DEVICES, Config, Plane, PlaneConfig, Source
 from ..errors import FofbError
-from ..formats import Matrix, read_matrices
-from ..formats.matrix import ABSURD, describe_bad
-from ..formats.units import Units, parse_units, um_per_hz
-from .builtin import BuiltInMatrix, built_in_matrices
+from ..formats import Matrix
+from ..formats.plausibility import doubts
+from ..formats.units import Units, parse_units
+from .builtin import BuiltInMatrix
 from .dynamics import Dynamics
 from .machine import Machine
+from .names import order_like
+from .sources import dispersion_of, indices, plane_matrix
 
 log = logging.getLogger(__name__)
+
+CALIBRATIONS = {"angle": "kick_urad_per_amp", "other": "corrector_units_per_amp"}
+"""The key that turns each kind of corrector unit into amps."""
 
 
 def for_each(values: list[float], count: int, key: str) -> Floats:
@@ -24,11 +28,6 @@ def for_each(values: list[float], count: int, key: str) -> Floats:
     if len(values) not in (1, count):
         raise FofbError(f"{key} has {len(values)} values: it needs one, or one for each of {count}")
     return np.resize(np.array(values, float), count)
-
-
-def matrices_in(file: Path | str, variable: str | None = None) -> dict[str, Matrix]:
-    """Those of a file or, for a `str`, of the built-in ring of that name."""
-    return built_in_matrices(file) if isinstance(file, str) else read_matrices(file, variable)
 
 
 def load_machines(config: Config, for_hardware: bool = False) -> dict[Plane, Machine]:
@@ -44,30 +43,43 @@ def load_machine(
     sample_rate_hz: float,
     for_hardware: bool = False,
     default_units: str | None = None,
+    like: Machine | None = None,
 ) -> Machine:
-    """A matrix that states no units may be studied, but is not `for_hardware`."""
-    key = f"planes.{plane}"
+    """A matrix that states no units may be studied, but is not `for_hardware`.
+
+    `like` is the same ring from another file. Devices with its names are put in its order.
+    """
+    key, warnings = f"planes.{plane}", []
     sources = {"response": table.response}
     if table.fast_response:
         sources["fast_response"] = table.fast_response
-    parts = {name: _read(source, plane, f"{key}.{name}") for name, source in sources.items()}
-    parts["response"] = replace(parts["response"], units=parts["response"].units or default_units)
-    units = [
-        _units(part, sources[name], f"{key}.{name}", for_hardware) for name, part in parts.items()
-    ]
-    matrix = _side_by_side(key, *parts.values())
+    parts, units = [], []
+    for name, source in sources.items():
+        parts.append(part := plane_matrix(source, plane, f"{key}.{name}", table))
+        unstated = default_units if name == "response" else None
+        units.append(_units(source, part.units or unstated, f"{key}.{name}", for_hardware))
+        if not isinstance(part, BuiltInMatrix):
+            found = doubts(part, units[-1] if source.units or part.units else None)
+            warnings += [
+                f"{source.file}: {doubt}" for doubt in found + _relabelled(part, units[-1])
+            ]
+    origin = " and ".join(str(source.file) for source in sources.values())
+    matrix = _side_by_side(key, origin, *parts)
+    dispersion = dispersion_of(plane, table, parts[0])
     bpm_count, corrector_count = matrix.values.shape
     for_each(table.corrector_limit_amps, corrector_count, f"{key}.corrector_limit_amps")
     for_each(table.beam_size_um or [1], bpm_count, f"{key}.beam_size_um")
-
-    angles = [unit.name for unit in units if unit.angle]
-    if angles and table.kick_urad_per_amp is None:
-        raise FofbError(f"{key}.kick_urad_per_amp is needed, as the matrix is in {angles[0]}")
-    if table.kick_urad_per_amp is not None and not angles:
-        raise FofbError(f"{key}.kick_urad_per_amp is set, but the matrix is not in angle units")
-    kick = for_each(table.kick_urad_per_amp or [1], corrector_count, f"{key}.kick_urad_per_amp")
-    scales = [unit.factor * (kick if unit.angle else np.ones_like(kick)) for unit in units]
-    second_file = np.arange(corrector_count) >= parts["response"].values.shape[1]
+    scales = _scales(table, units, corrector_count, key)
+    second_file = np.arange(corrector_count) >= parts[0].values.shape[1]
+    if like:
+        rows, row_warning = order_like(matrix.bpm_names, like.bpm_names, "BPM", origin)
+        columns, column_warning = order_like(
+            matrix.corrector_names, like.corrector_names, "corrector", origin
+        )
+        matrix, second_file = matrix.take(rows, columns), second_file[columns]
+        if dispersion is not None and not (table.dispersion and table.dispersion.file):
+            dispersion = dispersion[rows]
+        warnings += [f"{origin}: {each}" for each in (row_warning, column_warning) if each]
 
     slow = None if table.slow is None else _mask(table.slow, corrector_count, f"{key}.slow")
     if table.fast is not None:
@@ -89,11 +101,12 @@ def load_machine(
         bpm_names=matrix.bpm_names,
         corrector_names=matrix.corrector_names,
         units=units[0].name,
-        origin=" and ".join(str(source.file) for source in sources.values()),
+        origin=origin,
         dynamics=Dynamics.from_keys(dict(table), sample_rate_hz),
-        dispersion=_dispersion(plane, table, parts["response"]),
+        dispersion=dispersion,
         matrix_error=table.matrix_error,
         gain_error=table.gain_error,
+        doubts="; ".join(warnings),
     )
     machine.select()
     return machine
@@ -101,86 +114,45 @@ def load_machine(
 
 def _mask(numbers: tuple[int, ...] | None, count: int, key: str) -> Mask:
     mask = np.zeros(count, bool)
-    mask[_indices(numbers, count, key)] = True
+    mask[indices(numbers, count, key)] = True
     return mask
 
 
-def _indices(numbers: tuple[int, ...] | None, count: int, key: str) -> Indices:
-    if numbers is None:
-        return np.arange(count)
-    if beyond := [number for number in numbers if number > count]:
-        raise FofbError(f"{key} names {format_numbers(beyond)}, but the matrix has only {count}")
-    return np.array(numbers, np.intp) - 1
-
-
-def _read(source: Source, plane: Plane, key: str) -> Matrix:
-    matrices = matrices_in(source.file, source.variable)
-    if source.variable is None:
-        other_plane_only = set(matrices) == {"x", "y"} - {plane}
-        only = next(iter(matrices)) if len(matrices) == 1 and not other_plane_only else None
-        name = plane if plane in matrices else only
-    else:
-        name = source.variable.lstrip("/")
-        name = f"{name}.{plane}" if f"{name}.{plane}" in matrices else name
-    if name not in matrices:
-        wanted = f"no matrix called {name}" if name else f"no matrix that is plainly plane {plane}"
-        raise FofbError(
-            f"{source.file} holds {wanted}: set {key}.variable to one of {', '.join(matrices)}"
-        )
-    matrix = matrices[name]
-    rows, columns = matrix.values.shape
-    matrix = matrix.take(
-        _indices(source.rows, rows, f"{key}.rows"),
-        _indices(source.columns, columns, f"{key}.columns"),
-    )
-    return replace(matrix, units=source.units or matrix.units)
-
-
-def _dispersion(plane: Plane, table: PlaneConfig, response: Matrix) -> Floats | None:
-    """In µm/Hz for each BPM, and zero for a dead one."""
-    key, given = f"planes.{plane}.dispersion", table.dispersion
-    if given is None:
-        return response.dispersion if isinstance(response, BuiltInMatrix) else None
-    keys = {name: value for name, value in given if value is not None}
-    if given.file is None:
-        keys = dict(table.response) | {"columns": None, "units": None} | keys
-    source = Source(**keys)
-    matrix = _read(source, plane, key)
-    if isinstance(matrix, BuiltInMatrix):
-        values = matrix.dispersion
-    elif min(matrix.values.shape) > 1:
-        raise FofbError(f"{source.file} has several columns: set {key}.columns to the RF's")
-    else:
-        try:
-            values = matrix.values.ravel() * um_per_hz(matrix.units or "")
-        except FofbError:
-            raise FofbError(
-                f"{source.file} does not give the dispersion as a length over a frequency: set "
-                f'{key}.units, such as "um/Hz" or "mm/MHz"'
-            ) from None
-    if len(values) != len(response.values):
-        raise FofbError(
-            f"{key} has {len(values)} values, but there are {len(response.values)} BPMs"
-        )
-    values = np.where(response.dead_bpms, 0, values)
-    if len(bad := np.flatnonzero(~(np.abs(values) < ABSURD))):
-        raise FofbError(f"{key} is {describe_bad(values[bad[0]])} at BPM {bad[0] + 1}")
-    return values
-
-
-def _units(matrix: Matrix, source: Source, key: str, for_hardware: bool) -> Units:
-    if matrix.units is None:
+def _units(source: Source, stated: str | None, key: str, for_hardware: bool) -> Units:
+    if not (source.units or stated):
         advice = f'{source.file} states no units: set {key} = {{ file = "...", units = "mm/A" }}'
         if for_hardware:
             raise FofbError(f"{advice}, or whatever they are")
         log.warning("%s, or whatever they are. Until then the figures hold only for mm/A.", advice)
     try:
-        return parse_units(matrix.units or "mm/A")
+        return parse_units(source.units or stated or "mm/A")
     except FofbError as error:
         raise FofbError(f"{source.file}: {error}; set {key}.units") from error
 
 
-def _side_by_side(key: str, first: Matrix, second: Matrix | None = None) -> Matrix:
+def _relabelled(matrix: Matrix, used: Units) -> list[str]:
+    with suppress(FofbError):
+        if (stated := parse_units(matrix.units or "")).kind != used.kind:
+            key = CALIBRATIONS.get(stated.kind)
+            advice = f"; to convert it, set {key} in place of `units`" if key else ""
+            return [f"it is in {stated.name}, which `units` only relabels as {used.name}{advice}"]
+    return []
+
+
+def _scales(table: PlaneConfig, units: list[Units], count: int, key: str) -> list[Floats]:
+    """For each file, and each corrector, the mm/A in one of the file's own units."""
+    per_amp: dict[str, Floats] = {"current": np.ones(count)}
+    for kind, name in CALIBRATIONS.items():
+        needing, values = [each.name for each in units if each.kind == kind], getattr(table, name)
+        if needing and values is None:
+            raise FofbError(f"{key}.{name} is needed, as the matrix is in {needing[0]}")
+        if values is not None and not needing:
+            raise FofbError(f"{key}.{name} is set, but the matrix is in {units[0].name}")
+        per_amp[kind] = for_each(values or [1], count, f"{key}.{name}")
+    return [each.factor * per_amp[each.kind] for each in units]
+
+
+def _side_by_side(key: str, origin: str, first: Matrix, second: Matrix | None = None) -> Matrix:
     if second is None:
         return first
     if len(first.values) != len(second.values):
@@ -189,6 +161,8 @@ def _side_by_side(key: str, first: Matrix, second: Matrix | None = None) -> Matr
         )
     if first.values.shape[1] + second.values.shape[1] > MAX_DEVICES:
         raise FofbError(f"{key}: the two matrices have more than {MAX_DEVICES} correctors")
+    rows, _ = order_like(second.bpm_names, first.bpm_names, "BPM", origin)
+    second = second.take(rows, np.arange(second.values.shape[1]))
     return Matrix.of(
         np.hstack([first.values, second.values]),
         bpm_names=first.bpm_names,

@@ -61,6 +61,8 @@ class Machine:
     """How well `response` is known: the error's Frobenius norm over the matrix's."""
     gain_error: float = 0.0
     """How well the correctors' gains are known: their RMS error, as a fraction."""
+    doubts: str = ""
+    """Signs that the file is not what it is taken for, in words."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -101,7 +103,7 @@ class Machine:
             missing = "slow corrector" if len(chosen.bpms) else "BPM"
             raise FofbError(f"{self.origin}: no live {missing} is selected")
         self.block(chosen)
-        return chosen, warnings
+        return chosen, [self.doubts, *warnings] if self.doubts else warnings
 
     def block(self, selection: Selection) -> Floats:
         """[Rs Rf] in mm/A. Raises if an element is NaN or absurd."""

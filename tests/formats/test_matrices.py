@@ -58,6 +58,7 @@ def test_real_files(shared, inspect, file, key, shape, norm, condition, dead):
         "condition": pytest.approx(condition, rel=4e-4),
         "units": None if key == "matrix" else "mm/A",
         "dead_bpms": dead,
+        "dead_correctors": [],
     }
 
 

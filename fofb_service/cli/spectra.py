@@ -1,0 +1,40 @@
+"""`fofb spectra`: the live estimator, over a file."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import FofbError
+from ..files import replacing
+from ..formats import open_recording
+from ..monitor import recording_spectra
+from .common import Arguments, check_output
+
+
+def spectra(arguments: Arguments) -> None:
+    """Write the ASD and IBM of a file of samples x channels, as the live monitor finds them."""
+    outputs = [path for path in (arguments.output, arguments.plot) if path]
+    if not outputs:
+        raise FofbError("give -o for the numbers, --plot for a picture, or both")
+    for output in outputs:
+        check_output(output, arguments.input)
+    if arguments.plot and arguments.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise FofbError(f"--plot takes a .png, .svg or .pdf file, not {arguments.plot}")
+    with open_recording(arguments.input, arguments.variable) as recording:
+        rate_hz = recording.rate_hz if arguments.rate is None else arguments.rate
+        if rate_hz is None:
+            raise FofbError(f"{recording.name} does not state its sample rate: give --rate")
+        result = recording_spectra(recording, rate_hz, arguments.resolution)
+    bins, channels = result["asd"].shape
+    if arguments.output:
+        names: dict[str, Any] = {"channels": recording.channels} if recording.channels else {}
+        with replacing(arguments.output) as file:
+            np.savez(file, allow_pickle=False, format_version=1, **result, **names)
+    if arguments.plot:
+        from ..report.spectra import draw_spectra  # slow to import
+
+        figure = draw_spectra(result, recording.channels)
+        with replacing(arguments.plot) as file:
+            figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=110)
+    written = " and ".join(map(str, outputs))
+    print(f"wrote {written}: {bins} bins x {channels} channels, sampled at {rate_hz:g} Hz")

@@ -1,0 +1,54 @@
+"""Signs that a matrix is not what it is taken for: transposed, an inverse, or in other units."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .matrix import Matrix
+from .units import Units
+
+_BPM = re.compile(r"(?i)bpm|monitor|(?<![a-z])pu(?![a-z])")
+_CORRECTOR = re.compile(r"(?i)corr|steer|kick|(?<![a-z])([hv](cm|str|cor)|f?c[hv]|k[hv])(?![a-z])")
+# The median singular value of real rings is 0.05 to 5 mm/A, or 0.5 to 30 m/rad. So a slip of a
+# thousand leaves these ranges, and optics as odd as low-alpha stay within them.
+_USUAL = {"current": (0.008, 40.0, "mm/A", 1.0), "angle": (0.05, 300.0, "m/rad", 1e3)}
+
+
+def is_transposed(matrix: Matrix) -> bool:
+    """Whether its names say that the rows are correctors and the columns BPMs."""
+
+    def mostly(names: NDArray[np.str_], kind: re.Pattern[str], other: re.Pattern[str]) -> bool:
+        return 2 * sum(bool(kind.search(n) and not other.search(n)) for n in names) > len(names)
+
+    rows, columns = matrix.bpm_names, matrix.corrector_names[matrix.corrector_columns]
+    for_it = mostly(columns, _BPM, _CORRECTOR) or mostly(rows, _CORRECTOR, _BPM)
+    against = mostly(rows, _BPM, _CORRECTOR) or mostly(columns, _CORRECTOR, _BPM)
+    return for_it and not against
+
+
+def doubts(matrix: Matrix, units: Units | None) -> list[str]:
+    """Warnings about one plane's matrix. None of them is certain enough for a refusal."""
+    found, (bpms, correctors) = [], matrix.values.shape
+    live = matrix.values[np.ix_(~matrix.dead_bpms, ~matrix.dead_correctors)]
+    if not live.size or not (np.abs(live) < 1e100).all():
+        return []
+    if correctors >= 2 * bpms:
+        found.append(
+            f"its {correctors} correctors far outnumber its {bpms} BPMs, so it may be transposed, "
+            "or an inverse: the rows must be BPMs and the columns correctors"
+        )
+    if min(live.shape) >= 16 and np.median(np.abs(live)) < 0.15 * np.sqrt((live**2).mean()):
+        found.append(
+            "most of its elements are near zero, as in an inverse, but a corrector moves the orbit "
+            "all round a ring"
+        )
+    if units and units.kind in _USUAL:
+        low, high, usual_units, factor = _USUAL[units.kind]
+        typical = np.median(np.linalg.svd(live, compute_uv=False)) * units.factor * factor
+        if typical and not low <= typical <= high:
+            found.append(
+                f"its median singular value is {typical:.2g} {usual_units}, far from any real "
+                f"ring's: check that its units are {units.name}"
+            )
+    return found

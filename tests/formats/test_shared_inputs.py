@@ -1,0 +1,93 @@
+"""The reference files, against the readings that come with them."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.signal
+from rig import fofb
+
+# Where a file's matrix has a name of its own, and what `init` must be told.
+NAMES = {"struct_field.mat": {"matrix": "setup.orm"}, "two_names.mat": {"x": "Rh", "y": "Rv"}}
+ANSWERS = {
+    "--units": "--units=m/rad",
+    "give --plane": "--plane=y",
+    "--transpose": "--transpose",
+    "--x-variable": "--x-variable=Rh --y-variable=Rv",
+}
+
+
+@pytest.fixture
+def inputs(shared):
+    return shared / "inputs"
+
+
+@pytest.mark.long
+def test_every_matrix_is_read_and_goes_through_init_and_analyse(inputs, tmp_path):
+    tried = 0
+    for name, expected in json.loads((inputs / "expected.json").read_text()).items():
+        readings = {key: expected[key] for key in ("x", "y", "matrix") if key in expected}
+        if not readings or name == "response.xlsx":
+            continue
+        turn = ["--transpose"] * (name == "transposed.csv")
+        found = json.loads(fofb("inspect", inputs / name, "--json", *turn).stdout)
+        for key, wanted in readings.items():
+            got = found[NAMES.get(name, {}).get(key, key)]
+            assert got["shape"] == wanted["shape"], name
+            assert got["units"] == (None if name == "stacked_pysc.h5" else wanted["units"]), name
+            for figure in ("norm", "condition"):
+                assert got[figure] == pytest.approx(wanted[figure], rel=1e-5), name
+
+        config, answers = tmp_path / f"{name}.toml", []
+        while (result := fofb("init", inputs / name, "-o", config, *answers)).returncode:
+            answers += next(a for ask, a in ANSWERS.items() if ask in result.stderr).split()
+            assert len(answers) < 6, result.stderr
+        config.write_text(re.sub(r"(?m)^# (.*NEEDED)", r"\1", config.read_text()))
+        result = fofb("analyse", config, "--json")
+        assert result.returncode == 0, (name, result)
+        assert all(each["median_bandwidth_hz"] > 10 for each in json.loads(result.stdout).values())
+        tried += 1
+    assert tried == 23
+
+
+def test_the_warnings_and_refusals(inputs, tmp_path, caplog):
+    def init(name, *options):
+        caplog.clear()
+        assert fofb("init", inputs / name, "-o", tmp_path / name, *options).returncode == 0
+        return (tmp_path / name).read_text()
+
+    assert "is transposed" in fofb("inspect", inputs / "transposed.csv").stderr
+    assert "save the matrix as CSV" in fofb("inspect", inputs / "response.xlsx").stderr
+    assert "nested too deeply" in fofb("analyse", inputs / "deep.toml").stderr
+    (found,) = json.loads(fofb("inspect", inputs / "dead_corrector.txt", "--json").stdout).values()
+    assert (found["dead_correctors"], found["condition"]) == ([3], pytest.approx(2.56119))
+    assert init("inverse.txt", "--plane=y", "--units=mm/A") and "far outnumber" in caplog.text
+    assert init("mislabelled_units.mat") and "check that its units" in caplog.text
+    assert float(re.search(r"mu = (\S+)", init("low_alpha.mat"))[1]) <= 0.2 and not caplog.text
+    assert "[planes.y]" not in init("empty_plane.mat")
+    text = init("stacked_rf.txt")
+    assert 'rows = "9-16", columns = "5-9"' in text and "\ndispersion = { columns = 10" in text
+    init("devices_a.mat")
+    result = fofb("analyse", tmp_path / "devices_a.mat", "--plant", inputs / "devices_b.mat")
+    assert result.returncode == 2 and "it lacks BPMx(" in result.stderr
+
+
+def test_the_recordings(inputs, tmp_path):
+    def spectra(name, *options):
+        result = fofb(
+            "spectra", inputs / name, "--resolution=10", *options, "-o", tmp_path / "o.npz"
+        )
+        assert result.returncode == 0, result.stderr
+        return dict(np.load(tmp_path / "o.npz"))
+
+    found = spectra("record.mat", "--rate=2000")
+    assert found["frequency"][found["asd"][:, 0].argmax()] == pytest.approx(50)
+    np.testing.assert_allclose(found["ibm"][-1], [0.70711, 1.41421, 2.12132], rtol=1e-3)
+    for name, rate_hz in [("fa_capture.mat", 1000), ("fa_capture_one_id.mat", 10_000)]:
+        data = scipy.io.loadmat(inputs / name)["data"].reshape(2, -1, 1000)[:, -3:]
+        density = scipy.signal.welch(data.reshape(-1, 1000) * 1.0, rate_hz, nperseg=rate_hz // 10)[
+            1
+        ]
+        np.testing.assert_allclose(spectra(name)["asd"], np.sqrt(density.T), rtol=1e-3)
