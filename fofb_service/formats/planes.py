@@ -70,7 +70,7 @@ def find_stacking(matrix: Matrix) -> Stacking | None:
         return labelled
     row_marks, column_marks = _marks(matrix.bpm_names), _marks(matrix.corrector_names[columns])
     named = _by_kinds(row_marks, column_marks, columns)
-    if named and all(row_marks) and all(column_marks):
+    if named and all(row_marks) and all(column_marks) and _agrees(matrix, named):
         return named
     blocks = _by_blocks(matrix, columns)
     if blocks is None:
@@ -80,6 +80,17 @@ def find_stacking(matrix: Matrix) -> Stacking | None:
     if hints.count("y") > hints.count("x"):  # x usually comes first, but not here
         return Stacking(_exchanged(blocks.rows), _exchanged(blocks.columns), blocks.sure)
     return blocks
+
+
+def _agrees(matrix: Matrix, stacking: Stacking) -> bool:
+    """A letter in a name can mislead, so no device may act mostly in the other plane."""
+    own = np.zeros(matrix.values.shape, bool)
+    for plane in PLANES:
+        own[np.ix_(stacking.rows[plane], stacking.columns[plane])] = True
+    columns = np.concatenate(list(stacking.columns.values()))
+    size = np.abs(np.nan_to_num(matrix.values, posinf=0, neginf=0))
+    balance = np.where(own, size, -size)[:, columns]
+    return bool((balance.sum(axis=0) >= 0).all() and (balance.sum(axis=1) >= 0).all())
 
 
 def _exchanged(parts: dict[Plane, Indices]) -> dict[Plane, Indices]:

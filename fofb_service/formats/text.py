@@ -92,8 +92,10 @@ def _read_lines(stream: IO[bytes]) -> tuple[list[tuple[int, str]], list[str]]:
     comments: list[str] = []
     with io.TextIOWrapper(stream, encoding, errors) as file:
         for number, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-            if "\0" in text and lines and not text.rpartition("\0")[2] and _is_text(lines):
-                raise FofbError(f"it ends in zero bytes at line {number}, as if half-written")
+            if "\0" in text and lines and _is_text(lines):
+                if text.endswith("\0"):
+                    raise FofbError(f"it ends in zero bytes at line {number}, as if half-written")
+                raise FofbError(f"line {number} has a zero byte, which no text has")
             if "\0" in text:
                 raise FofbError("it is binary, and none of .mat, .npy, .npz, HDF5 or SDDS")
             too_long = number > 8 * MAX_DEVICES or len(lines) > MAX_DEVICES + 50
@@ -115,7 +117,9 @@ def _read_lines(stream: IO[bytes]) -> tuple[list[tuple[int, str]], list[str]]:
 
 
 def _is_text(lines: list[tuple[int, str]]) -> bool:
-    return all(text.replace("\t", "").isprintable() for _, text in lines)
+    """Some binary formats start with a line of letters, but none with numbers."""
+    texts = [text.replace("\t", " ") for _, text in lines]
+    return all(map(str.isprintable, texts)) and any(re.search(r"\d", text) for text in texts)
 
 
 def _too_wide(text: str) -> bool:

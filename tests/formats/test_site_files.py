@@ -140,6 +140,13 @@ def test_numbers_count_in_the_whole_matrix_as_they_always_did(tmp_path):
     assert whole.shape == (26, 14) and np.array_equal(whole.block(whole.select()[0]), Y)
 
 
+def test_a_letter_in_one_name_does_not_move_its_bpm_to_the_other_plane(tmp_path):
+    names = ["Y-station", *(name + plane for plane in "HV" for name in BPMS)]
+    del names[1]
+    save(lines([["", *(f"C{p}{n}" for n, p in enumerate(COLUMN_PLANES))], *np.c_[names, BOTH]]))
+    assert np.array_equal(machine(tmp_path, "x").response, X)
+
+
 def test_where_it_cannot_be_sure_it_asks(tmp_path, caplog):
     save(lines(np.where(np.block([[X, 0 * Y], [0 * X, Y]]) == 0, np.sign(COUPLING) / 4, BOTH)))
     result = fofb("init", "m", "--units=mm/A", "--plane=y")
@@ -335,6 +342,7 @@ def test_devices_are_paired_by_name(tmp_path):
     ("content", "reason"),
     [
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "it is binary, and none of"),
+        (b"a 1 2\nb\0 3 4\n", "line 2 has a zero byte"),
         (b'<?xml version="1.0"?>\n<m>1 2</m>', "it is XML"),
         (b'{"rows": [[1, 2], [3, 4]]}', 'has no "matrix"'),
         (b'{"matrix": [[1, 2], [3]]}', "all of one length"),
