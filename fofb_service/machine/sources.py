@@ -19,8 +19,16 @@ from .builtin import BuiltInMatrix, built_in_matrices
 log = logging.getLogger(__name__)
 
 
+class InMemory(str):
+    """Stands in for a file's name, and carries the matrix itself."""
+
+    matrix: Matrix
+
+
 def matrices_in(file: Path | str, variable: str | None = None) -> dict[str, Matrix]:
     """Those of a file or, for a `str`, of the built-in ring of that name."""
+    if isinstance(file, InMemory):
+        return {"matrix": file.matrix}
     return built_in_matrices(file) if isinstance(file, str) else read_matrices(file, variable)
 
 
