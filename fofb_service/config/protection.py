@@ -1,6 +1,7 @@
 """The keys of the DSP: its window, and the limits with which it protects the beam."""
 
-from typing import Self
+import mmap
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -14,6 +15,15 @@ class DspConfig(Table):
     """The mapped window: a PCI resource, a UIO device, or the emulator's plain file."""
     ramp_s: float = Field(1.0, ge=0, le=60)
     """How long closing and opening take."""
+    window_map: int = Field(0, ge=0, le=255)
+    """Which of a UIO device's maps holds the window."""
+    window_offset: int = Field(0, ge=0, lt=2**40, multiple_of=4)
+    """How many bytes into the map, or the file, the window starts."""
+
+    @property
+    def map_offset(self) -> int:
+        """Linux selects a UIO device's map N by an offset of N pages."""
+        return self.window_map * mmap.PAGESIZE
 
 
 class ProtectionKeys(Table):
@@ -29,9 +39,34 @@ class ProtectionKeys(Table):
     """How many samples running a BPM must be at or past `trip_um`."""
     corrector_limit_amps: OneOrEach = Field(default_factory=lambda: [5.0])
     """Trip level for a magnet's current, slow setpoint included: one number, or one for each."""
+    on_trip: Literal["zero", "hold"] = "zero"
+    """`zero` the outputs at a trip, or `hold` the currents from before the fault."""
+    on_bad_bpm: Literal["trip", "mask"] = "trip"
+    """`trip` when a BPM freezes or jumps alone, or `mask` it and go on."""
+    max_masked: int = Field(4, ge=1, le=1024)
+    """With `mask`, one more bad BPM than this trips the loop."""
+    frozen_ms: float = Field(5.0, ge=0, le=10_000)
+    """A reading that repeats for this long in a noisy ring is frozen; 0 for no such guard."""
+    jump_um: float | None = Field(None, ge=0.001, le=1e6)
+    """A reading that moves this far in one sample is not the beam's steady motion."""
+    pause_ms: float = Field(10.0, ge=0, le=1000)
+    """With `jump_um`, how long the outputs wait after the whole beam's last jump."""
+    oscillation_um: float | None = Field(None, ge=0.001, le=1e6)
+    """Swings beyond this are an oscillation; by default the read limit, kept between half of
+    `trip_um` and all of it."""
+    oscillation_ms: float = Field(80.0, ge=0, le=60_000)
+    """How long an oscillation may be beyond that level before it trips; 0 for no such trip."""
+    saturation_ms: float = Field(500.0, ge=0, le=600_000)
+    """How long outputs may be at their clip before the loop trips; 0 for no such trip."""
+    capture_um: float | None = Field(None, ge=0.001, le=1e6)
+    """Closing draws in an orbit this far from the reference, though it is beyond `trip_um`."""
+    reference_um_per_s: float = Field(500.0, ge=0.001, le=1e6)
+    """The fastest that a new reference is ramped in, or an orbit drawn in."""
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
         if max(self.corrector_limit_amps) > 2000:
             raise ValueError("corrector_limit_amps must be at most 2000")
+        if self.capture_um is not None and self.capture_um < self.trip_um:
+            raise ValueError(f"capture_um must be at least trip_um ({self.trip_um:g})")
         return self

@@ -1,12 +1,28 @@
 """The DSP: its C runtime, the layout of a bank, and the driver for the window."""
 
-from .bank import Bank, Protection
-from .driver import LoopState, OfflineError, PlanePort, Status, Trip
+from .bank import Bank
+from .driver import PlanePort, UnsupportedError
+from .excitation import Excitation
 from .local import LocalDsp, replay
+from .mailbox import UndecidedError
+from .protection import Guards, Protection
+from .status import (
+    ExcitationState,
+    ExcitationStatus,
+    LoopState,
+    OfflineError,
+    Status,
+    Trip,
+    TripCause,
+)
 from .window import Window, WindowTakenError
 
 __all__ = [
     "Bank",
+    "Excitation",
+    "ExcitationState",
+    "ExcitationStatus",
+    "Guards",
     "LocalDsp",
     "LoopState",
     "OfflineError",
@@ -14,6 +30,9 @@ __all__ = [
     "Protection",
     "Status",
     "Trip",
+    "TripCause",
+    "UndecidedError",
+    "UnsupportedError",
     "Window",
     "WindowTakenError",
     "replay",

@@ -1,9 +1,8 @@
 """The host's side of one plane of the window. The card and the emulator look alike from here."""
 
-import enum
-import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -12,120 +11,97 @@ from ..arrays import Int32s, Words
 from ..config import PLANES, Plane
 from ..errors import FofbError
 from .bank import Bank
+from .excitation import Excitation
+from .mailbox import Mailbox
 from .native import LAYOUT as L
-from .native import read_words, write_words
+from .native import read_word, read_words, write_words
+from .protection import Protection
+from .status import SILENCE_S, OfflineError, Status, nap, read_status
 
-SILENCE_S = 1.5
-"""A DSP whose sample counter stands still for this long is offline."""
+Command = Literal["open", "close", "reset", "hold", "unmask", "stop_excitation"]
 
-Command = Literal["open", "close", "reset"]
-
-
-class OfflineError(FofbError):
-    """The DSP is not there, or does not answer."""
-
-
-class MidUpdateError(OfflineError):
-    """The status could not be read whole, which is normal for an instant."""
-
-
-class LoopState(enum.Enum):
-    OPEN = L.STATE_OPEN
-    CLOSING = L.STATE_CLOSING
-    CLOSED = L.STATE_CLOSED
-    OPENING = L.STATE_OPENING
-    TRIPPED = L.STATE_TRIPPED
-
-    @property
-    def driving(self) -> bool:
-        """Whether the correctors may be away from zero."""
-        return self not in (LoopState.OPEN, LoopState.TRIPPED)
-
-
-@dataclass(frozen=True)
-class Trip:
-    is_bpm: bool
-    device: int
-    """Zero-based."""
-    value: int
-    """nm from the reference, or the magnet's µA."""
-    sample: int
-
-
-@dataclass(frozen=True)
-class Status:
-    boot: int
-    sample: int
-    state: LoopState
-    ramp: float
-    """0 to 1."""
-    gains_id: str | None
-    bank: int
-    crc: int
-    trip: Trip | None
-
-
-_REFUSALS = {
-    L.RESULT_BAD_REQUEST: "the request made no sense to it",
-    L.RESULT_BAD_SIZE: "the bank's sizes do not fit",
-    L.RESULT_BAD_INDEX: "the bank names a device twice, or one that is not there",
-    L.RESULT_BAD_NUMBER: "the bank holds a number that is out of range",
-    L.RESULT_BAD_CRC: "the bank fails its CRC",
-    L.RESULT_DEVICES_CHANGED: "changing which BPMs or correctors take part needs the loop open",
-    L.RESULT_NO_GAINS: "it has no gains: COMPUTE and LOAD first",
-    L.RESULT_WRONG_STATE: "the loop is tripped (RESET it first) or still opening",
+_NEW_COMMANDS = {
+    "hold": "hold the currents",
+    "unmask": "mask BPMs",
+    "stop_excitation": "excite the beam",
 }
+_NO_EVENT = 2**32 - 1
 
 
-def _nap() -> None:
-    time.sleep(0.002)
+class UnsupportedError(FofbError):
+    """The DSP's firmware is too old for this."""
 
 
 class PlanePort:
-    """Calls block until the DSP answers. One load and one loop command may be under way at once.
+    """Calls block until the DSP answers, and one that raises has no effect, then or later.
 
-    `pause` is called between looks at the status.
+    A load, an excitation and a loop command may be under way at once, but only one of each. Ports
+    that share `command_lock` keep their loop commands apart by themselves. `pause` is called
+    between looks at the status.
     """
 
-    def __init__(self, window: Words, plane: Plane, pause: Callable[[], None] = _nap) -> None:
-        header = read_words(window[: L.HEADER_WORDS]).tolist()
-        descriptor = header[L.HEADER_PLANES + PLANES.index(plane) * L.PLANE_WORDS :]
+    def __init__(
+        self,
+        window: Words,
+        plane: Plane,
+        pause: Callable[[], None] = nap,
+        command_lock: AbstractContextManager[object] | None = None,
+    ) -> None:
+        self._command_lock = command_lock or nullcontext()
+        header, index = read_words(window[: L.HEADER_WORDS]).tolist(), PLANES.index(plane)
+        descriptor = header[L.HEADER_PLANES + index * L.PLANE_WORDS :]
+        more = header[L.HEADER_AREAS + index * L.AREA_WORDS :]  # zeros, in layout 1
+        self.layout: int = header[L.HEADER_VERSION]
         self.rate_hz: int = header[L.HEADER_RATE_HZ]
         self.shape: tuple[int, int] = descriptor[L.PLANE_BPMS], descriptor[L.PLANE_CORRECTORS]
+        bank_words = descriptor[L.PLANE_BANK_WORDS]
 
         def area(offset: int, length: int) -> Words:
-            if descriptor[offset] + length > len(window):
+            if offset + length > len(window):
                 raise OfflineError("the window's header is damaged")
-            return window[descriptor[offset] :][:length]
+            return window[offset:][:length]
 
-        self._command = area(L.PLANE_COMMAND, L.COMMAND_WORDS)
-        self._status = area(L.PLANE_STATUS, L.STATUS_WORDS)
-        self._setpoints = area(L.PLANE_SETPOINTS, self.shape[1])
-        self._banks = area(L.PLANE_BANKS, 2 * descriptor[L.PLANE_BANK_WORDS]).reshape(2, -1)
-        self._pause = pause
+        status_words = L.STATUS_WORDS if self.layout == 1 else L.STATUS_USED_WORDS
+        self._command = area(descriptor[L.PLANE_COMMAND], L.COMMAND_WORDS)
+        self._status = area(descriptor[L.PLANE_STATUS], status_words)
+        self._setpoints = area(descriptor[L.PLANE_SETPOINTS], self.shape[1])
+        self._banks = area(descriptor[L.PLANE_BANKS], 2 * bank_words).reshape(2, -1)
+        self._masks = area(more[L.AREA_MASKS], self.shape[0])
+        self._means = area(more[L.AREA_MEANS], self.shape[1])
+        self._excitation = area(more[L.AREA_EXCITATION], more[L.AREA_EXCITATION_WORDS])
+        # The runtime reads at least a word of a bank, or of an excitation, each sample.
+        patience = bank_words + len(self._excitation) + 10 * self.rate_hz
+        self._mailbox = partial(
+            Mailbox,
+            layout=self.layout,
+            command=self._command,
+            status=self._status,
+            pause=pause,
+            patience_samples=patience,
+        )
+
+    def require_layout_2(self, to: str) -> None:
+        """Raise UnsupportedError on layout 1. `to` completes "it cannot"."""
+        if self.layout == 1:
+            raise UnsupportedError(
+                f"the DSP's firmware has window layout 1, so it cannot {to}; that needs firmware "
+                "built with this release's runtime"
+            )
+
+    @property
+    def capacity(self) -> tuple[int, int]:
+        """The most BPMs, and slow and fast correctors together, that gains may use."""
+        if self.layout == 1:
+            return self.shape
+        words = read_status(self._status)
+        return words[L.STATUS_MAX_BPMS], words[L.STATUS_MAX_CORRECTORS]
 
     def status(self, patience_s: float = SILENCE_S) -> Status:
         """Raises MidUpdateError if the DSP is still writing its status after `patience_s`."""
-        words = self._status_words(patience_s)
-        if words[L.STATUS_STATE] > L.STATE_TRIPPED or words[L.STATUS_BANK] > L.NO_BANK:
-            raise OfflineError("the window's status area is damaged")
-        trip = Trip(
-            words[L.STATUS_TRIP_CAUSE] == L.TRIP_BPM,
-            words[L.STATUS_TRIP_DEVICE],
-            int(np.uint32(words[L.STATUS_TRIP_VALUE]).view(np.int32)),
-            words[L.STATUS_TRIP_SAMPLE],
-        )
-        gains_id = f"{words[L.STATUS_ID + 1]:08x}{words[L.STATUS_ID]:08x}"
-        return Status(
-            boot=words[L.STATUS_BOOT],
-            sample=words[L.STATUS_SAMPLE],
-            state=LoopState(words[L.STATUS_STATE]),
-            ramp=words[L.STATUS_RAMP] / 1000,
-            gains_id=None if words[L.STATUS_BANK] == L.NO_BANK else gains_id,
-            bank=words[L.STATUS_BANK],
-            crc=words[L.STATUS_CRC],
-            trip=None if words[L.STATUS_TRIP_CAUSE] == L.TRIP_NONE else trip,
-        )
+        try:
+            return Status.decode(read_status(self._status, patience_s), self._masks)
+        except ValueError as error:
+            raise OfflineError("the window's status area is damaged") from error
 
     def read_bank(self, status: Status) -> Bank:
         """What was running at `status`, from the window's copy."""
@@ -135,29 +111,70 @@ class PlanePort:
         return Bank.decode(words, *self.shape)
 
     def load(self, bank: Bank) -> None:
-        """Fill the idle bank, read it back, ask for it, and wait until it runs."""
-        self.load_words(bank.encode())
+        """Fill the idle bank, read it back, ask for it, and wait until it runs.
+
+        Layout 1 takes the bank without its `Guards`.
+        """
+        if lacking := bank.beyond_layout_1:
+            self.require_layout_2(f"run {lacking}")
+        used = len(bank.gains.selection.bpms), len(bank.gains.selection.correctors)
+        if np.greater(used, room := self.capacity).any():
+            raise FofbError(
+                "the gains use {} BPMs and {} correctors, but the DSP's firmware has room for {} "
+                "and {}".format(*used, *room)
+            )
+        self.load_words(bank.encode(self.layout))
 
     def load_words(self, words: Words) -> None:
-        # A host that died may have left a request, whose bank is about to become the active one.
-        self._await_ticket(L.COMMAND_LOAD_TICKET, L.STATUS_LOAD_TICKET)
-        idle = int(self.status().bank == 0)
-        write_words(self._banks[idle], 0, words)
-        if len(wrong := np.flatnonzero(read_words(self._banks[idle][: len(words)]) != words)):
-            raise FofbError(f"word {wrong[0]} of the bank did not read back as it was written")
-        write_words(self._command, L.COMMAND_LOAD_BANK, [idle])
-        write_words(self._command, L.COMMAND_LOAD_CRC, [words[L.BANK_CRC]])
-        self._ask(L.COMMAND_LOAD_TICKET, L.STATUS_LOAD_TICKET, L.STATUS_LOAD_RESULT)
+        mailbox = self._mailbox("LOAD")
+        mailbox.settle()  # or the idle bank might be about to become the running one
+        before = self.status()
+        idle = int(before.bank == 0)
+        _fill(self._banks[idle], words, "bank")
+        last = len(words) - 1
+
+        def spoil() -> None:
+            write_words(self._banks[idle], last, ~words[last:])
+
+        try:
+            mailbox.ask({L.COMMAND_LOAD_BANK: idle, L.COMMAND_LOAD_CRC: words[L.BANK_CRC]}, spoil)
+        except OfflineError:
+            if self.layout == 1 and read_word(self._status, L.STATUS_BOOT) == before.boot:
+                # It may have read the last word already. It refuses this unless it then swaps.
+                mailbox.post({L.COMMAND_LOAD_BANK: before.bank, L.COMMAND_LOAD_CRC: before.crc})
+            raise
+        write_words(self._banks[idle], last, words[last:])  # in case it was spoiled too late
 
     def command(self, command: Command) -> None:
         """Returns when the DSP has taken the command, which may start a ramp."""
-        write_words(self._command, L.COMMAND_LOOP_EVENT, [getattr(L, f"EVENT_{command.upper()}")])
-        try:
-            self._ask(L.COMMAND_LOOP_TICKET, L.STATUS_LOOP_TICKET, L.STATUS_LOOP_RESULT)
-        except OfflineError:
-            # A DSP that wakes later must not close the loop with nobody expecting it.
-            write_words(self._command, L.COMMAND_LOOP_EVENT, [L.EVENT_OPEN])
-            raise
+        if command in _NEW_COMMANDS:
+            self.require_layout_2(_NEW_COMMANDS[command])
+        with self._command_lock:
+            self._mailbox("LOOP").ask(
+                _event(command),
+                spoil=lambda: write_words(self._command, L.COMMAND_LOOP_EVENT, [_NO_EVENT]),
+            )
+
+    def post(self, command: Command) -> None:
+        """For a runtime in this thread: leave a command for its next sample, and do not wait."""
+        self._mailbox("LOOP").post(_event(command))
+
+    def excite(self, excitation: Excitation, limits: Protection) -> None:
+        """Send an excitation, and return when it has begun. `status().excitation` follows it.
+
+        It needs no gains, so it brings the limits on the currents with it.
+        """
+        self.require_layout_2("excite the beam")
+        words, mailbox = excitation.encode(self.shape, limits), self._mailbox("EXCITE")
+        mailbox.settle()
+        _fill(self._excitation, words, "excitation")
+        mailbox.ask({L.COMMAND_EXCITE_CRC: words[L.EXCITE_CRC]})
+
+    @property
+    def mean_outputs_ua(self) -> Int32s:
+        """Each corrector's recent mean output, without excitation. The magnet gets it negated."""
+        self.require_layout_2("give its mean outputs")
+        return read_words(self._means).view(np.int32)
 
     @property
     def setpoints_ua(self) -> Int32s:
@@ -168,37 +185,14 @@ class PlanePort:
     def setpoints_ua(self, values: Int32s) -> None:
         write_words(self._setpoints, 0, values.view(np.uint32))
 
-    def _status_words(self, patience_s: float = SILENCE_S) -> list[int]:
-        revision = self._status[L.STATUS_REVISION :][:1]
-        deadline = time.monotonic() + patience_s
-        while True:
-            before, words, after = map(read_words, (revision, self._status, revision))
-            if before[0] == after[0] and before[0] % 2 == 0:
-                return list(words.tolist())
-            if time.monotonic() >= deadline:
-                raise MidUpdateError("the DSP stopped in the middle of a status update")
-            _nap()
 
-    def _ask(self, ticket_at: int, answer_at: int, result_at: int) -> None:
-        ticket = (int(read_words(self._command)[ticket_at]) + 1) % 2**32
-        write_words(self._command, ticket_at, [ticket])
-        if result := self._await_ticket(ticket_at, answer_at)[result_at]:
-            raise FofbError(f"the DSP refused: {_REFUSALS.get(result, f'code {result}')}")
+def _event(command: Command) -> dict[int, int]:
+    return {L.COMMAND_LOOP_EVENT: getattr(L, f"EVENT_{command.upper()}")}
 
-    def _await_ticket(self, ticket_at: int, answer_at: int) -> list[int]:
-        first = words = self._status_words()
-        ticket = read_words(self._command)[ticket_at]
-        heard = time.monotonic()
-        # The runtime reads at least a word of a bank each sample.
-        allowed = self._banks.shape[1] + 10 * self.rate_hz
-        while words[answer_at] != ticket:
-            self._pause()
-            sample, words = words[L.STATUS_SAMPLE], self._status_words()
-            if words[L.STATUS_BOOT] != first[L.STATUS_BOOT]:
-                raise OfflineError("the DSP restarted before it answered")
-            if words[L.STATUS_SAMPLE] != sample:
-                heard = time.monotonic()
-            ignored = (sample - first[L.STATUS_SAMPLE]) % 2**32 > allowed
-            if ignored or time.monotonic() - heard > SILENCE_S:
-                raise OfflineError("the DSP did not answer")
-        return words
+
+def _fill(area: Words, words: Words, what: str) -> None:
+    if len(words) > len(area):
+        raise FofbError(f"the {what} has {len(words)} words, and the window room for {len(area)}")
+    write_words(area, 0, words)
+    if len(wrong := np.flatnonzero(read_words(area[: len(words)]) != words)):
+        raise FofbError(f"word {wrong[0]} of the {what} did not read back as it was written")

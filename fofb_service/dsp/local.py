@@ -1,5 +1,6 @@
 """The C runtime inside this process, for the emulator and for `fofb replay`."""
 
+import ctypes
 import mmap
 import secrets
 from collections.abc import Callable, Mapping
@@ -12,13 +13,14 @@ from ..config import PLANES, Plane
 from .bank import Bank
 from .driver import PlanePort
 from .native import LIBRARY
+from .protection import Guards
 
 
 class LocalDsp:
     """Formats a window, and runs each plane's runtime on it when asked.
 
     `shapes` gives each plane's BPM and corrector counts. `allocate` provides the window's words;
-    by default they are private to the process.
+    by default they are private to the process. `library` may be another build of the runtime.
     """
 
     def __init__(
@@ -26,19 +28,20 @@ class LocalDsp:
         shapes: Mapping[Plane, tuple[int, int]],
         rate_hz: float,
         allocate: Callable[[int], Words] = lambda count: np.zeros(count, np.uint32),
+        library: ctypes.CDLL = LIBRARY,
     ) -> None:
-        self.shapes = shapes
+        self.shapes, self._library = shapes, library
         sizes = np.array([shapes.get(plane, (0, 0)) for plane in PLANES], np.uint32)
-        self.window = allocate(LIBRARY.fofb_window_words(sizes.ctypes.data))
-        LIBRARY.fofb_format_window(self.window.ctypes.data, sizes.ctypes.data, round(rate_hz))
+        self.window = allocate(library.fofb_window_words(sizes.ctypes.data))
+        library.fofb_format_window(self.window.ctypes.data, sizes.ctypes.data, round(rate_hz))
         # An anonymous mapping is zeroed and aligned, as the runtime needs.
         self._memory = {
-            plane: np.frombuffer(mmap.mmap(-1, LIBRARY.fofb_memory_bytes(*shape)), np.uint8)
+            plane: np.frombuffer(mmap.mmap(-1, library.fofb_memory_bytes(*shape)), np.uint8)
             for plane, shape in shapes.items()
         }
         boot = secrets.randbelow(2**32 - 1) + 1
         self._runtimes = {
-            plane: LIBRARY.fofb_start(
+            plane: library.fofb_start(
                 memory.ctypes.data, self.window.ctypes.data, PLANES.index(plane), boot
             )
             for plane, memory in self._memory.items()
@@ -56,7 +59,7 @@ class LocalDsp:
         def run(start: int, stop: int) -> None:
             if not 0 <= start <= stop <= len(bpm_nm):
                 raise IndexError(f"rows {start} to {stop} of {len(bpm_nm)}")
-            LIBRARY.fofb_run(
+            self._library.fofb_run(
                 self._runtimes[plane],
                 bpms + start * bpm_nm.strides[0],
                 outputs + start * out_ua.strides[0],
@@ -72,7 +75,10 @@ class LocalDsp:
         return out_ua
 
     def port(self, plane: Plane) -> PlanePort:
-        """A port that feeds the runtime zeros while it waits for an answer."""
+        """A port that feeds the runtime zeros while it waits for an answer.
+
+        With a ring in the loop, make a `PlanePort` whose pause runs that ring instead.
+        """
         zeros = np.zeros((64, self.shapes[plane][0]), np.int32)
 
         def pause() -> None:
@@ -83,7 +89,7 @@ class LocalDsp:
 
 def replay(bank: Bank) -> Callable[[Int32s], Int32s]:
     """A freshly reset runtime, closed without ramp or watchdog, as a function of BPM frames."""
-    protection = replace(bank.protection, trip_samples=0, ramp_samples=0)
+    protection = replace(bank.protection, trip_samples=0, ramp_samples=0, guards=Guards())
     shape = len(bank.reference_nm), len(protection.corrector_limit_ua)
     dsp = LocalDsp({"x": shape}, 1)
     port = dsp.port("x")

@@ -2,12 +2,15 @@
 
 import ctypes
 import re
+import zlib
 from ctypes import c_size_t, c_uint32, c_void_p
 from importlib.resources import files
 from importlib.util import find_spec
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Words
 
@@ -17,25 +20,32 @@ LAYOUT = SimpleNamespace(
 )
 
 
-def _load() -> ctypes.CDLL:
+def _built_library() -> str:
     spec = find_spec(f"{__package__}._libfofb")
     if spec is None or spec.origin is None:
         raise ImportError("the C runtime is not built: install the package with pip")
-    library = ctypes.CDLL(spec.origin)
+    return spec.origin
+
+
+def open_library(path: str) -> ctypes.CDLL:
+    """A build of the runtime. One of layout 1 has fewer functions."""
+    library = ctypes.CDLL(path)
     for name, result, arguments in [
         ("fofb_window_words", c_uint32, [c_void_p]),
         ("fofb_format_window", None, [c_void_p, c_void_p, c_uint32]),
         ("fofb_memory_bytes", c_size_t, [c_uint32, c_uint32]),
         ("fofb_start", c_void_p, [c_void_p, c_void_p, c_uint32, c_uint32]),
+        ("fofb_plane_bytes", c_size_t, [c_void_p]),
+        ("fofb_start_plane", c_void_p, [c_void_p, c_void_p, c_void_p, c_uint32]),
         ("fofb_run", None, [c_void_p, c_void_p, c_void_p, c_uint32]),
         ("fofb_copy_words", None, [c_void_p, c_void_p, c_size_t]),
     ]:
-        function = getattr(library, name)
-        function.restype, function.argtypes = result, arguments
+        if function := getattr(library, name, None):
+            function.restype, function.argtypes = result, arguments
     return library
 
 
-LIBRARY = _load()
+LIBRARY = open_library(_built_library())
 
 
 def read_words(area: Words) -> Words:
@@ -45,9 +55,26 @@ def read_words(area: Words) -> Words:
     return copy
 
 
+def read_word(area: Words, offset: int) -> int:
+    return int(read_words(area[offset : offset + 1])[0])
+
+
 def write_words(area: Words, offset: int, words: Words | list[int]) -> None:
     """Write in order, and finish before any later write begins."""
     source = np.ascontiguousarray(words, np.uint32)
     if offset + len(source) > len(area):
         raise ValueError("the write would pass the end of its area")
     LIBRARY.fofb_copy_words(area[offset:].ctypes.data, source.ctypes.data, len(source))
+
+
+def crc_after_first(words: Words) -> int:
+    """What the first word of a bank, or of an excitation, must be."""
+    return zlib.crc32(words[1:].tobytes())
+
+
+def sealed(*parts: NDArray[Any]) -> Words:
+    """The parts' bytes as words, with their CRC in the first and their count in the second."""
+    words = np.concatenate([np.ascontiguousarray(part).ravel().view(np.uint32) for part in parts])
+    words[1] = len(words)
+    words[0] = crc_after_first(words)
+    return words

@@ -87,7 +87,7 @@ def simulate(
     return Outcome(
         status.state,
         trip,
-        [],
+        sorted(status.masked),
         *ibm.closed_and_open_um(),
         (worst_ever_nm if trip else worst_nm) / 1e3,
         beam_nm if record else None,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ..config import Plane
 from ..dsp import Bank, LoopState, OfflineError, PlanePort, Status, Window, WindowTakenError
-from ..dsp.driver import SILENCE_S, MidUpdateError
+from ..dsp.status import SILENCE_S, MidUpdateError
 from ..errors import FofbError
 
 POLL_S = 0.02

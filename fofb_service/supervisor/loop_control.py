@@ -7,7 +7,7 @@ host knows (the permit, the order of operators' commands) and waits for ramps to
 import asyncio
 from collections.abc import Callable
 
-from ..dsp import LoopState, Trip
+from ..dsp import LoopState, Trip, TripCause
 from ..dsp.driver import Command
 from ..errors import FofbError
 from ..machine import Machine
@@ -16,13 +16,18 @@ from .plane_context import PlaneContext
 
 
 def describe_trip(trip: Trip, machine: Machine) -> str:
-    if trip.is_bpm:
-        what = (
-            f"{machine.name_bpms([trip.device])} was {trip.value / 1e3:+.1f} um from its reference"
-        )
-    else:
-        what = f"{machine.name_correctors([trip.device])} reached {trip.value / 1e6:+.3f} A"
-    return f"tripped: {what}, at or past its limit (sample {trip.sample})"
+    device = (machine.name_bpms if trip.is_bpm else machine.name_correctors)([trip.device])
+    um, amps = f"{trip.value / 1e3:+.1f} um", f"{trip.value / 1e6:+.3f} A"
+    what = {
+        TripCause.BPM: f"{device} was {um} from its reference, at or past its limit",
+        TripCause.CORRECTOR: f"{device} reached {amps}, at or past its limit",
+        TripCause.FROZEN: f"{device} froze, {um} from its reference",
+        TripCause.JUMP: f"{device} jumped by {um}, without the beam",
+        TripCause.TOO_MANY: f"{device} made {trip.value} bad BPMs, too many to mask",
+        TripCause.OSCILLATION: f"{device} oscillated, to {um} from its reference",
+        TripCause.SATURATION: f"{device} stayed saturated, at {amps}",
+    }[trip.cause]
+    return f"tripped: {what} (sample {trip.sample})"
 
 
 class LoopControl:

@@ -53,7 +53,8 @@ class Supervisor:
     async def start(cls, config: Config) -> AsyncIterator[Self]:
         """Claim the store and the window, and adopt what runs. Leaving never touches the loop."""
         async with AsyncExitStack() as stack:
-            window = stack.enter_context(closing(Window(config.dsp.window)))
+            window = Window(config.dsp.window, config.dsp.map_offset, config.dsp.window_offset)
+            stack.enter_context(closing(window))
             with suppress(OfflineError):
                 window.port("x")
             store = stack.enter_context(

@@ -1,18 +1,15 @@
 """The C runtime, through the driver."""
 
-import subprocess
 import zlib
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from rings import BPMS, CORRECTORS, ROOT, bank_for, designed
+from rings import BPMS, CORRECTORS, bank_for, designed
 
-from fofb_service.dsp import Bank, LocalDsp, LoopState, OfflineError, PlanePort, replay
+from fofb_service.dsp import LocalDsp, LoopState, PlanePort, replay
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.errors import FofbError
-
-RUNTIME = ROOT / "fofb_service" / "dsp" / "runtime"
 
 
 @pytest.fixture
@@ -109,6 +106,8 @@ def test_a_bank_with_any_one_word_corrupted_never_runs(small_config, dsp, bank):
 
 
 INDICES = L.BANK_HEAD_WORDS + BPMS + CORRECTORS
+EXTENSION = INDICES + BPMS + CORRECTORS + 2 * BPMS * CORRECTORS
+FAST = EXTENSION + L.EXTENSION_ARRAYS + L.ARRAY_WORDS
 NAN = 0x7FF80000
 
 
@@ -124,7 +123,12 @@ NAN = 0x7FF80000
         (INDICES + BPMS + 11, CORRECTORS, "device"),
         (L.BANK_FILTERS + 1, NAN, "number"),
         (L.BANK_FILTERS + 11, 0x40000000, "number"),
-        (-1, 0x7FC00000, "number"),
+        (EXTENSION - 1, 0x7FC00000, "number"),
+        (L.BANK_EXTENSION, 2**32 - 1, "sizes"),
+        (FAST + L.ARRAY_DELAY, L.HISTORY, "sizes"),
+        (FAST + L.ARRAY_SECTION_COUNT, L.MAX_SECTIONS + 1, "sizes"),
+        (FAST + L.ARRAY_MODEL + 1, NAN, "number"),
+        (FAST + L.ARRAY_SECTIONS - 1, 0x3FE80000, "unstable"),  # a4 = 0.75
     ],
 )
 def test_nonsense_is_refused_even_with_a_good_crc(dsp, bank, index, word, reason):
@@ -147,24 +151,6 @@ def test_checking_is_spread_over_samples_and_the_window_is_not_run_from(dsp, ban
     assert np.array_equal(dsp.run("y", steady(5000, 40)), replay(bank)(steady(5000, 40)))
     with pytest.raises(FofbError, match="overwritten"):
         port.read_bank(port.status())
-
-
-def test_a_close_that_goes_unanswered_is_withdrawn(dsp, bank):
-    dsp.port("y").load(bank)
-    with pytest.raises(OfflineError, match="did not answer"):
-        PlanePort(dsp.window, "y").command("close")
-    assert not dsp.run("y", steady(5000, 20)).any()
-    assert dsp.port("y").status().state is LoopState.OPEN
-
-
-def test_other_devices_need_the_loop_open(small_config, dsp, bank):
-    port = closed(dsp, bank)
-    for keys in ({"bpms": "2-8"}, {"fast": "9-11", "slow": "1-8"}, {"fast": "10-12"}):
-        with pytest.raises(FofbError, match="needs the loop open"):
-            port.load(bank_for(*designed(small_config, **keys)))
-    port.command("open")
-    port.load(bank_for(*designed(small_config, bpms="2-8")))
-    assert port.read_bank(port.status()).gains.selection.bpms.tolist() == list(range(1, 8))
 
 
 def test_open_interrupts_the_ramp_in_and_ramps_out_from_there(small_config, dsp):
@@ -217,27 +203,3 @@ def test_a_corrector_trips_at_its_own_limit_with_the_slow_setpoint(small_config,
     out = dsp.run("y", steady(50_000, 300))
     assert np.flatnonzero(out.any(axis=1))[-1] + 1 == np.argmax(sign * free >= sign * free[200])
     assert (port.status().trip.is_bpm, port.status().trip.device) == (False, 4)
-
-
-def test_the_runtime_needs_nothing_but_memory_functions(tmp_path):
-    flags = ["-std=c99", "-O2", "-ffreestanding", "-fno-stack-protector", "-DFOFB_NO_DISPATCH"]
-    joined = tmp_path / "runtime.o"
-    subprocess.run(["gcc", *flags, "-r", *RUNTIME.glob("*.c"), "-o", joined], check=True)
-    needed = subprocess.check_output(["nm", "-uj", joined], text=True).split()
-    assert set(needed) <= {"memset", "memcpy", "memmove", "_GLOBAL_OFFSET_TABLE_"}
-
-
-@pytest.mark.parametrize("dispatch", [[], ["-DFOFB_NO_DISPATCH"]], ids=["avx2", "portable"])
-def test_random_windows_under_sanitizers(tmp_path, bank, dispatch):
-    checks = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
-    sources = [*RUNTIME.glob("*.c"), ROOT / "tests" / "dsp" / "fuzz_window.c"]
-    program = tmp_path / "fuzz"
-    subprocess.run(
-        ["gcc", "-O1", "-g", *checks, *dispatch, f"-I{RUNTIME}", *sources, "-o", program]
-    )
-    Bank.encode(bank).tofile(tmp_path / "bank")
-    result = subprocess.run([program, tmp_path / "bank", "20000"], capture_output=True, text=True)
-    assert (result.returncode, result.stderr) == (0, "")
-    # It got far enough to mean something.
-    loaded, refused, driven, tripped = map(int, result.stdout.split())
-    assert min(loaded, refused, driven, tripped) > 300

@@ -59,7 +59,7 @@ def test_a_disturbance_is_attenuated_as_s_predicts(model_configs, small_config, 
 
 
 def test_the_loop_recovers_from_a_long_saturation(model_config):
-    config, machine, design = designed(model_config, output_limit_amps=0.0005)
+    config, machine, design = designed(model_config, output_limit_amps=0.0005, saturation_ms=0)
     pattern = machine.response @ np.random.default_rng(0).standard_normal(172)
     push = Tone(pattern * 60_000 / np.abs(pattern).max(), 0)
     simulation, dsp = closed_loop(config, "y", machine, design.gains, push)

@@ -80,7 +80,7 @@ async def test_bad_input_changes_nothing_that_runs(rig, tmp_path):
     assert (await rig.get("Y:MU")).severity == (await rig.get("Y:BW")).severity == 0
 
 
-async def test_devices_are_switched_off_with_the_loop_open(rig):
+async def test_devices_are_switched_off_with_the_loop_closed(rig):
     await rig.start_closed(*QUICK)
     await rig.put("Y:BPM:ENABLE", without(BPMS, 2))
     await rig.refused("Y:COR:OFF", "3-13", "has only 12")
@@ -88,10 +88,9 @@ async def test_devices_are_switched_off_with_the_loop_open(rig):
     assert (await rig.get("Y:BPM:OFF"), await rig.get("Y:COR:OFF")) == ("2", "3-4,12")
     await rig.put("Y:COMPUTE", 1)
     assert await rig.get("Y:UNCONTROLLED") == 1
-    await rig.refused("Y:LOAD", 1, "needs the loop open")
     assert (await rig.get("Y:BPM:ENABLE_RBV")).all()
-    for name, value in [("LOOP", "Open"), ("LOAD", 1), ("LOOP", "Closed")]:
-        await rig.put(f"Y:{name}", value)
+    await rig.put("Y:LOAD", 1)
+    assert await rig.get("Y:STATE") == "Closed"
     assert (await rig.get("Y:BPM:ENABLE_RBV")).tolist() == without(BPMS, 2)
     assert (await rig.get("Y:COR:ENABLE_RBV")).tolist() == without(CORRECTORS, 3, 4, 12)
 

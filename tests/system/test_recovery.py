@@ -18,6 +18,7 @@ from rig import alive, run, until
 from rings import BPMS, bank_for, designed, random_matrix
 
 from fofb_service.dsp import LoopState
+from fofb_service.dsp.status import read_status
 from fofb_service.store import Store
 
 
@@ -26,10 +27,10 @@ class Undisturbed:
 
     def __init__(self, rig):
         self.port = rig.dsp()
-        self.before = self.port._status_words()[2:]
+        self.before = read_status(self.port._status)[2:]
 
     def check(self):
-        assert self.port._status_words()[2:] == self.before
+        assert read_status(self.port._status)[2:] == self.before
         assert self.port.status().state is LoopState.CLOSED
 
 

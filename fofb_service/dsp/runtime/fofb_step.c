@@ -1,194 +1,227 @@
-/* One sample of the controller, and the watchdog. docs/controller.md has the equations. */
+/* One sample of the controller. docs/controller.md has the equations. */
 #include "fofb_private.h"
 
-/* y = A x, with A in tiles. Two sums, of the even and the odd columns, hide the adder's latency. */
-static void multiply(float *restrict y, const float *restrict tile, const float *restrict x,
-                     size_t rows, size_t columns)
+/* Added in each recursion, so that none decays into subnormal numbers, which are slow. */
+#define TINY 1e-25
+
+/* drive = K (clip(orbit) + P model), and q's past inputs made ready for it.
+ *
+ * New gains are first given the last sample's orbit and model again. The change in the drive is
+ * then due to the gains alone, and moving the past inputs by it shows q no step. That costs one
+ * stale reading, where running both sets on one sample would cost twice the time. */
+static void find_drive(fofb *self)
 {
-    for (size_t row = 0; row < rows; row += TILE, tile += columns * TILE) {
-        float even[TILE] = {0}, odd[TILE] = {0};
-        size_t c = 0;
-        for (; c + 1 < columns; c += 2) {
-            for (size_t i = 0; i < TILE; i++) {
-                even[i] += tile[c * TILE + i] * x[c];
-                odd[i] += tile[(c + 1) * TILE + i] * x[c + 1];
-            }
+    const gains *g = self->running;
+    controller *c = &self->control;
+    const size_t ny = g->ny, nu = g->nu;
+    const float limit = (float)g->head[FOFB_BANK_READ_LIMIT_NM], *restrict orbit = self->bpm.orbit;
+    float *restrict seen = c->seen, *restrict drive = c->drive;
+    double *restrict in1 = c->in1, *restrict in2 = c->in2;
+
+    if (c->past_inputs != FROM_OTHER_GAINS) {
+        for (size_t i = 0; i < ny; i++) {
+            const float capped = orbit[i] < limit ? orbit[i] : limit;
+            seen[i] = 1e-6f * (capped > -limit ? capped : -limit);
         }
-        if (c < columns)
-            for (size_t i = 0; i < TILE; i++)
-                even[i] += tile[c * TILE + i] * x[c];
-        for (size_t i = 0; i < TILE; i++)
-            y[row + i] = even[i] + odd[i];
+        for (size_t i = 0; i < nu; i++)
+            c->model_out[i] = (float)c->model[0][i];
     }
-}
-
-/* drive = K (clip(y - reference) + P model) */
-static void find_drive(fofb *self, const gains *g, const int32_t *bpm_nm)
-{
-    const size_t ny = g->ny;
-    const float limit = (float)g->head[FOFB_BANK_READ_LIMIT_NM];
-    float *restrict orbit = self->orbit, *restrict error = self->error;
-
+    fofb_multiply(c->error, g->p, c->model_out, ny, nu);
     for (size_t i = 0; i < ny; i++)
-        orbit[i] = (float)((int64_t)bpm_nm[g->bpm[i]] - g->reference[g->bpm[i]]);
-    multiply(error, g->p, self->model_out, ny, g->nu);
-    for (size_t i = 0; i < ny; i++) {
-        const float capped = orbit[i] < limit ? orbit[i] : limit;
-        error[i] += 1e-6f * (capped > -limit ? capped : -limit);
+        c->error[i] += seen[i];
+    fofb_multiply(drive, g->k, c->error, nu, ny);
+
+    if (c->past_inputs == FROM_OTHER_GAINS || c->past_inputs == FROM_REST) {
+        for (size_t i = 0; i < nu; i++) {
+            in2[i] += drive[i] - in1[i];
+            in1[i] = drive[i];
+        }
     }
-    multiply(self->drive, g->k, error, g->nu, ny);
+    c->past_inputs = AS_THEY_ARE;
 }
 
-/* The clipped output feeds the recursion, and later the model: that is the anti-windup. */
-static void run_q(const filter f, double limit, size_t count, const float *restrict drive,
-                  double *restrict in1, double *restrict in2, double *restrict out1,
-                  double *restrict out2)
+static void run_section(const biquad f, size_t count, const float *restrict drive,
+                        const double *restrict in1, const double *restrict in2,
+                        double *restrict out1, double *restrict out2, double *restrict sum)
 {
+    for (size_t i = 0; i < count; i++) {
+        const double out = TINY + f.b0 * drive[i] + f.b1 * in1[i] + f.b2 * in2[i] -
+                           f.a1 * out1[i] - f.a2 * out2[i];
+        out2[i] = out1[i];
+        out1[i] = out;
+        sum[i] += out;
+    }
+}
+
+/* The clipped output feeds the recursion, and later the model: that is the anti-windup.
+ * Returns how many outputs are clipped. */
+static uint64_t run_q(const biquad f, double limit, size_t count, const float *restrict drive,
+                      const double *restrict base, double *restrict in1, double *restrict in2,
+                      double *restrict out1, double *restrict out2, double *restrict u)
+{
+    uint64_t clipped = 0;
     for (size_t i = 0; i < count; i++) {
         const double in = drive[i];
         const double out =
             f.b0 * in + f.b1 * in1[i] + f.b2 * in2[i] - f.a1 * out1[i] - f.a2 * out2[i];
-        const double capped = out < limit ? out : limit;
+        const double given = clip(out, -limit - base[i], limit - base[i]);
         in2[i] = in1[i];
         in1[i] = in;
         out2[i] = out1[i];
-        out1[i] = capped > -limit ? capped : -limit;
+        u[i] = out1[i] = given;
+        clipped += given != out;
     }
+    return clipped;
 }
 
-static void run_g(double pole, size_t count, const double *restrict applied,
-                  double *restrict model, float *restrict model_out)
+/* The sections get the room that the main section leaves. Replaces their sum by the share of it
+ * that fits, and returns how many outputs are clipped. */
+static uint64_t add_sections(double limit, size_t count, const double *restrict base,
+                             double *restrict sum, double *restrict u)
 {
+    uint64_t clipped = 0;
     for (size_t i = 0; i < count; i++) {
-        model[i] = pole * model[i] + (1.0 - pole) * applied[i];
-        model_out[i] = (float)model[i];
+        const double wanted = u[i] + sum[i];
+        const double given = clip(wanted, -limit - base[i], limit - base[i]);
+        const double share = (given - u[i]) / sum[i];
+        sum[i] = given != wanted ? share : 1.0;
+        u[i] = given;
+        clipped += given != wanted;
+    }
+    return clipped;
+}
+
+static uint64_t run_array(fofb *self, size_t a)
+{
+    const array *f = self->running->arrays + a;
+    const controller *c = &self->control;
+    const size_t at = f->first, count = f->count, row = row_length(self);
+    const double limit = 1e-6 * self->running->head[FOFB_BANK_OUTPUT_LIMIT_UA];
+    double *restrict sum = c->resonant + at;
+
+    for (size_t i = 0; f->section_count && i < count; i++)
+        sum[i] = 0.0;
+    for (size_t k = 0; k < f->section_count; k++)
+        run_section(f->sections[k], count, c->drive + at, c->in1 + at, c->in2 + at,
+                    c->sections[a][k] + at, c->sections[a][k] + row + at, sum);
+    const uint64_t clipped = run_q(f->q, limit, count, c->drive + at, c->base + at, c->in1 + at,
+                                   c->in2 + at, c->out1 + at, c->out2 + at, c->u + at);
+    if (!f->section_count || !add_sections(limit, count, c->base + at, sum, c->u + at))
+        return clipped;
+    /* Shrinking both of a section's states keeps its phase, and leaves it no more than it gave. */
+    for (size_t k = 0; k < f->section_count; k++) {
+        double *restrict out1 = c->sections[a][k] + at, *restrict out2 = out1 + row;
+        for (size_t i = 0; i < count; i++) {
+            out1[i] *= sum[i];
+            out2[i] *= sum[i];
+        }
+    }
+    return clipped + 1;
+}
+
+/* While the outputs wait, the sections ring on, so that they keep in step with their lines. */
+static void coast(fofb *self, size_t a)
+{
+    const array *f = self->running->arrays + a;
+    const controller *c = &self->control;
+    const size_t at = f->first;
+
+    for (size_t k = 0; k < f->section_count; k++) {
+        const biquad free = {0.0, 0.0, 0.0, f->sections[k].a1, f->sections[k].a2};
+        run_section(free, f->count, c->drive + at, c->in1 + at, c->in2 + at, c->sections[a][k] + at,
+                    c->sections[a][k] + row_length(self) + at, c->resonant + at);
     }
 }
 
 /* Scales the outputs by the ramp. The model is told what the magnets really get. */
 static void apply(fofb *self)
 {
+    controller *c = &self->control;
     const size_t nu = self->running->nu;
-    const double level = self->level, *restrict out = self->out1;
-    self->now = (self->now + 1) % FOFB_HISTORY;
-    double *restrict applied = self->history + self->now * PADDED(self->correctors);
-    int32_t *restrict rounded = self->rounded;
+    const uint32_t *restrict corrector = self->running->corrector;
+    const double level = self->level, *restrict u = c->u, *restrict base = c->base;
+    int32_t *restrict rounded = c->rounded, *restrict now = self->current.now;
 
+    c->now = c->now + 1 < HISTORY_ROWS ? c->now + 1 : 0;
+    c->age += c->age < HISTORY_ROWS;
+    float *restrict applied = c->history + c->now * row_length(self);
     for (size_t i = 0; i < nu; i++) {
-        applied[i] = level * out[i];
-        rounded[i] = (int32_t)(1e6 * applied[i] + (applied[i] < 0.0 ? -0.5 : 0.5));
+        const double amps = base[i] + level * u[i];
+        applied[i] = (float)(level * u[i]);
+        rounded[i] = (int32_t)(1e6 * amps + (amps < 0.0 ? -0.5 : 0.5));
     }
+    for (size_t i = 0; i < nu; i++)
+        now[corrector[i]] = rounded[i];
 }
 
-static void shift_inputs(fofb *self, double sign)
+static const float *applied_before(const fofb *self, uint32_t samples)
 {
-    for (size_t i = 0; i < self->running->nu; i++) {
-        self->in1[i] += sign * self->drive[i];
-        self->in2[i] += sign * self->drive[i];
-    }
+    const controller *c = &self->control;
+    const uint32_t row = c->now >= samples ? c->now - samples : c->now + HISTORY_ROWS - samples;
+    return samples < c->age ? c->history + row * row_length(self) : c->at_rest;
 }
 
-static void step(fofb *self, const gains *previous, const int32_t *bpm_nm)
+/* Writes g's new outputs over its oldest. In this direct form, the states are plain past inputs
+ * and outputs, whatever the coefficients. */
+static void run_g(const fofb *self, const array *f)
 {
-    const gains *g = self->running;
-    const size_t first[2] = {0, g->head[FOFB_BANK_SLOW]};
-    const size_t count[2] = {g->head[FOFB_BANK_SLOW], g->head[FOFB_BANK_FAST]};
-    const double limit = 1e-6 * g->head[FOFB_BANK_OUTPUT_LIMIT_UA];
+    double *const *model = self->control.model;
+    const size_t at = f->first, count = f->count;
+    const float *restrict x0 = applied_before(self, f->delay) + at;
+    const double *restrict y1 = model[0] + at, b0 = f->b[0], a1 = f->a[0];
+    double *restrict y4 = model[3] + at;
 
-    /* At a swap, move q's past inputs by the change in K e, so that q sees no step. */
-    if (previous) {
-        find_drive(self, previous, bpm_nm);
-        shift_inputs(self, -1.0);
+    if (f->first_order) {
+        for (size_t i = 0; i < count; i++)
+            y4[i] = TINY + b0 * x0[i] - a1 * y1[i];
+        return;
     }
-    find_drive(self, g, bpm_nm);
-    if (previous)
-        shift_inputs(self, 1.0);
+    const float *x1 = applied_before(self, f->delay + 1) + at;
+    const float *x2 = applied_before(self, f->delay + 2) + at;
+    const float *x3 = applied_before(self, f->delay + 3) + at;
+    const float *x4 = applied_before(self, f->delay + 4) + at;
+    const double *restrict y2 = model[1] + at, *restrict y3 = model[2] + at;
+    const double b1 = f->b[1], b2 = f->b[2], b3 = f->b[3], b4 = f->b[4];
+    const double a2 = f->a[1], a3 = f->a[2], a4 = f->a[3];
+    for (size_t i = 0; i < count; i++)
+        y4[i] = b0 * x0[i] + b1 * x1[i] + b2 * x2[i] + b3 * x3[i] + b4 * x4[i] + TINY -
+                a1 * y1[i] - a2 * y2[i] - a3 * y3[i] - a4 * y4[i];
+}
 
-    for (size_t a = 0; a < 2; a++) {
-        const size_t i = first[a];
-        run_q(g->arrays[a], limit, count[a], self->drive + i, self->in1 + i, self->in2 + i,
-              self->out1 + i, self->out2 + i);
+static int step(fofb *self)
+{
+    controller *c = &self->control;
+    double *newest = c->model[FOFB_MODEL_ORDER - 1];
+
+    if (self->bpm.paused || (self->busy && c->past_inputs > FROM_OTHER_GAINS)) {
+        coast(self, 0);
+        coast(self, 1);
+        c->clipped = 0;
+    } else {
+        if (!self->busy) /* or else the last drive serves again */
+            find_drive(self);
+        c->clipped = (uint32_t)(run_array(self, 0) + run_array(self, 1));
     }
     apply(self);
-    const uint32_t row = (self->now + FOFB_HISTORY - g->head[FOFB_BANK_MODEL_DELAY]) % FOFB_HISTORY;
-    const double *delayed = self->history + row * PADDED(self->correctors);
-    for (size_t a = 0; a < 2; a++) {
-        const size_t i = first[a];
-        run_g(g->arrays[a].pole, count[a], delayed + i, self->model + i, self->model_out + i);
-    }
-}
-
-/* On a PC the same code is compiled twice, and the processor decides which copy runs. */
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(FOFB_NO_DISPATCH)
-#define HAS_AVX2 (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-#define FOR_AVX2 __attribute__((target("avx2,fma"), flatten))
-#else
-#define HAS_AVX2 0
-#define FOR_AVX2
-#endif
-
-FOR_AVX2 static void step_avx2(fofb *self, const gains *previous, const int32_t *bpm_nm)
-{
-    step(self, previous, bpm_nm);
-}
-
-/* `previous` is the set that ran the sample before if that was another set, or else NULL. */
-void fofb_step(fofb *self, const gains *previous, const int32_t *bpm_nm)
-{
-    if (HAS_AVX2)
-        step_avx2(self, previous, bpm_nm);
-    else
-        step(self, previous, bpm_nm);
-}
-
-/* While the loop opens there is no feedback: the last outputs follow the ramp down. */
-void fofb_fade(fofb *self)
-{
-    apply(self);
-}
-
-void fofb_clear(fofb *self)
-{
-    for (size_t i = 0; i < self->bpms; i++)
-        self->past_limit[i] = 0;
-    for (size_t i = 0; i < self->correctors; i++) {
-        self->in1[i] = self->in2[i] = self->out1[i] = self->out2[i] = self->model[i] = 0.0;
-        self->model_out[i] = 0.0f;
-    }
-    for (size_t i = 0; i < FOFB_HISTORY * PADDED(self->correctors); i++)
-        self->history[i] = 0.0;
-}
-
-static int latch(fofb *self, uint32_t cause, uint32_t device, int64_t value)
-{
-    value = value > INT32_MAX ? INT32_MAX : value < INT32_MIN ? INT32_MIN : value;
-    self->status[FOFB_STATUS_TRIP_CAUSE] = cause;
-    self->status[FOFB_STATUS_TRIP_DEVICE] = device;
-    self->status[FOFB_STATUS_TRIP_VALUE] = (uint32_t)value;
-    self->status[FOFB_STATUS_TRIP_SAMPLE] = self->status[FOFB_STATUS_SAMPLE];
-    return 1;
-}
-
-/* Judges the sample that fofb_step has just worked out. Returns 1, with the cause, to trip. */
-int fofb_watchdog(fofb *self)
-{
-    const gains *g = self->running;
-    const uint32_t patience = g->head[FOFB_BANK_TRIP_SAMPLES];
-    const float limit = (float)g->head[FOFB_BANK_TRIP_NM];
-
-    if (patience == 0)
-        return 0;
-    for (size_t i = 0; i < g->ny; i++) {
-        const float nm = self->orbit[i];
-        self->past_limit[i] = nm >= limit || nm <= -limit ? self->past_limit[i] + 1 : 0;
-        if (self->past_limit[i] >= patience)
-            return latch(self, FOFB_TRIP_BPM, g->bpm[i], (int64_t)nm);
-    }
-    for (size_t i = 0; i < g->nu; i++) {
-        const uint32_t c = g->corrector[i];
-        const int64_t ua = (int64_t)(int32_t)self->setpoints[c] - self->rounded[i];
-        if (ua >= g->limit[c] || -ua >= g->limit[c])
-            return latch(self, FOFB_TRIP_CORRECTOR, c, ua);
-    }
+    run_g(self, &self->running->arrays[0]);
+    run_g(self, &self->running->arrays[1]);
+    for (size_t k = FOFB_MODEL_ORDER - 1; k > 0; k--)
+        c->model[k] = c->model[k - 1];
+    c->model[0] = newest;
     return 0;
+}
+VECTORISED(fofb_step, step)
+
+/* The ring's number of the corrector with the largest output. */
+uint32_t fofb_clipped_corrector(const fofb *self)
+{
+    const controller *c = &self->control;
+    size_t worst = 0;
+    int32_t most = 0;
+    for (size_t i = 0; i < self->running->nu; i++) {
+        const int32_t ua = c->rounded[i] < 0 ? -c->rounded[i] : c->rounded[i];
+        if (ua > most)
+            most = ua, worst = i;
+    }
+    return self->running->corrector[worst];
 }

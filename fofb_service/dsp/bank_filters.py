@@ -1,0 +1,105 @@
+"""One array's filters as words of a bank, and back."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..arrays import Floats, Words
+from ..design import GainSet
+from ..errors import FofbError
+from ..machine import Filter, lag
+from .native import LAYOUT as L
+
+BIQUAD = 5
+"""Numbers: b0 b1 b2 a1 a2."""
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayFilters:
+    q: Filter
+    g: Filter
+    sections: tuple[Filter, ...]
+
+    @classmethod
+    def pair(cls, gains: GainSet) -> tuple[Self, Self]:
+        """Slow and fast."""
+        return (
+            cls(gains.qs, gains.gs, gains.qs_sections),
+            cls(gains.qf, gains.gf, gains.qf_sections),
+        )
+
+    @property
+    def delay(self) -> int:
+        return int(min(np.argmax(self.g.b != 0), L.HISTORY - 1))
+
+    @property
+    def pole(self) -> float | None:
+        """Of a model that is a delay and one lag, as a bank's head can describe it."""
+        if len(self.g.a) != 2 or len(self.g.b) != self.delay + 1:
+            return None
+        pole = -float(self.g.a[1])
+        return pole if 0 <= pole < 1 and abs(self.g.b[-1] - (1 - pole)) < 1e-14 else None
+
+    @property
+    def lengths(self) -> list[int]:
+        """Of each filter's b and a, which the padding hides but a gain set's id depends on."""
+        return [len(side) for f in (self.q, self.g, *self.sections) for side in (f.b, f.a)]
+
+    def head(self) -> Words:
+        return as_words(np.append(_numbers(self.q, 2, "q"), self.pole or 0.0))
+
+    def extension(self) -> Words:
+        if len(self.sections) > L.MAX_SECTIONS:
+            raise FofbError(
+                f"the DSP runs at most {L.MAX_SECTIONS} sections beside an array's q, not "
+                f"{len(self.sections)}"
+            )
+        model = _numbers(Filter(self.g.b[self.delay :], self.g.a), L.MODEL_ORDER, "a model")
+        numbers = np.concatenate([model, *(_numbers(s, 2, "a section") for s in self.sections)])
+        words = np.zeros(L.ARRAY_WORDS, np.uint32)
+        words[[L.ARRAY_DELAY, L.ARRAY_SECTION_COUNT]] = self.delay, len(self.sections)
+        words[L.ARRAY_MODEL :][: 2 * len(numbers)] = as_words(numbers)
+        return words
+
+    @classmethod
+    def from_head(cls, head: Words, delay: int, order: int) -> Self:
+        """`order` is the one that the design gives this array's q, unless it has more."""
+        numbers = as_numbers(head)
+        length = 3 if numbers[[2, 4]].any() else order + 1
+        return cls(
+            _filter(numbers[:BIQUAD], length, length), lag(float(numbers[BIQUAD]), delay), ()
+        )
+
+    @classmethod
+    def from_extension(cls, head: Words, words: Words, lengths: list[int]) -> Self:
+        q_lengths, (b_length, a_length), *section_lengths = np.reshape(lengths, (-1, 2)).tolist()
+        delay = int(words[L.ARRAY_DELAY])
+        g = _filter(as_numbers(words[L.ARRAY_MODEL : L.ARRAY_SECTIONS]), b_length - delay, a_length)
+        rows = as_numbers(words[L.ARRAY_SECTIONS :]).reshape(-1, BIQUAD)
+        return cls(
+            _filter(as_numbers(head)[:BIQUAD], *q_lengths),
+            Filter(np.append(np.zeros(delay), g.b), g.a),
+            tuple(_filter(row, *pair) for row, pair in zip(rows, section_lengths, strict=False)),
+        )
+
+
+def as_words(numbers: Floats | list[float]) -> Words:
+    return np.array(numbers, "<f8").view(np.uint32)
+
+
+def as_numbers(words: Words) -> Floats:
+    return words.copy().view("<f8")
+
+
+def _numbers(f: Filter, order: int, what: str) -> Floats:
+    """b and then a without its leading 1, each padded to this order."""
+    if (found := max(len(f.b), len(f.a)) - 1) > order:
+        raise FofbError(f"the DSP runs {what} of order {order} at most, not {found}")
+    b, a = (np.pad(side, (0, order + 1 - len(side))) for side in (f.b, f.a))
+    return np.append(b, a[1:])
+
+
+def _filter(numbers: Floats, b_length: int, a_length: int) -> Filter:
+    b, a = np.split(numbers, [len(numbers) // 2 + 1])
+    return Filter(b[:b_length], np.append(1.0, a)[:a_length])

@@ -1,0 +1,92 @@
+"""A periodic signal for the runtime to add to its outputs or its reference."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats, Indices, Mask, Words
+from ..errors import FofbError
+from .native import LAYOUT as L
+from .native import sealed
+from .protection import Protection
+
+
+@dataclass(frozen=True, eq=False)
+class Excitation:
+    """One table, which each channel reads round and round at its own shift and amplitude.
+
+    The channels are all of the ring's correctors, in use or not, or all of its BPMs. The signal is
+    added to the outputs (which the magnets get negated, and the model is not told of), or to the
+    reference orbit.
+    """
+
+    target: Literal["correctors", "reference"]
+    table: NDArray[np.int16]
+    """Up to 16384 entries, of which 32767 is full scale."""
+    amplitudes: Floats
+    """For each channel, the µA or nm at full scale. It may be 0 or negative."""
+    shifts: Indices
+    """For each channel, the entry at which it starts."""
+    samples: int
+    """How long it lasts at full strength."""
+    fade_samples: int
+    """It rises in a straight line for this long before that, and falls for as long after."""
+    bound_nm: int
+    """It ends if a watched BPM gets further than this from where it was at the start."""
+    watched: Mask
+    """For each BPM of the ring. The DSP leaves out those that are masked."""
+    hold_samples: int = 1
+    """How long each entry lasts."""
+
+    @property
+    def planned(self) -> int:
+        return self.samples + 2 * self.fade_samples
+
+    def signal(self, start: int, stop: int) -> Floats:
+        """What the DSP adds, before rounding, as samples x channels. Sample 0 is its first."""
+        n = np.arange(start, stop)[:, None]
+        envelope = np.clip(np.minimum(n + 1, self.planned - n) / (self.fade_samples + 1), 0, 1)
+        entries = self.table[(n // self.hold_samples + self.shifts) % len(self.table)]
+        return np.asarray(envelope * entries * (self.amplitudes / L.FULL_SCALE))
+
+    def encode(self, shape: tuple[int, int], limits: Protection) -> Words:
+        """For a ring of this many BPMs and correctors, whose currents must keep within `limits`."""
+        self._check(shape)
+        head = np.zeros(L.EXCITE_HEAD_WORDS, np.uint32)
+        head[L.EXCITE_TARGET] = getattr(L, f"TARGET_{self.target.upper()}")
+        head[L.EXCITE_ENTRIES] = len(self.table)
+        head[L.EXCITE_HOLD] = self.hold_samples
+        head[L.EXCITE_SAMPLES] = self.samples
+        head[L.EXCITE_FADE] = self.fade_samples
+        head[L.EXCITE_BOUND_NM] = self.bound_nm
+        head[L.EXCITE_OUTPUT_LIMIT_UA] = limits.output_limit_ua
+        return sealed(
+            head,
+            self.watched.astype(np.uint32),
+            limits.corrector_limit_ua,
+            self.amplitudes.astype(np.float32),
+            (self.shifts % len(self.table)).astype(np.uint32),
+            np.pad(self.table, (0, len(self.table) % 2)),
+        )
+
+    def _check(self, shape: tuple[int, int]) -> None:
+        channels = shape[self.target == "correctors"]
+        if self.table.dtype != np.int16 or self.table.ndim != 1:
+            raise FofbError("an excitation's table must be a row of int16")
+        lengths = {"amplitudes": channels, "shifts": channels, "watched": shape[0]}
+        for name, length in lengths.items():
+            if getattr(self, name).shape != (length,):
+                raise FofbError(f"an excitation's `{name}` must have {length} values")
+        ranges = {
+            "table's length": (1, len(self.table), L.MAX_ENTRIES),
+            "hold_samples": (1, self.hold_samples, L.MAX_SAMPLES),
+            "samples": (1, self.samples, L.MAX_SAMPLES),
+            "fade_samples": (0, self.fade_samples, L.MAX_SAMPLES),
+            "bound_nm": (1, self.bound_nm, 10**9),
+            "largest amplitude": (0, np.abs(self.amplitudes).max(), 10**9),
+        }
+        for name, (least, value, most) in ranges.items():
+            if not least <= value <= most:
+                raise FofbError(f"an excitation's {name} must be {least} to {most}, not {value}")

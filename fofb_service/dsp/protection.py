@@ -1,0 +1,86 @@
+"""The limits and guards that the runtime enforces, in its own units."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from ..arrays import Int32s
+from ..config.protection import ProtectionKeys
+
+
+@dataclass(frozen=True)
+class Guards:
+    """What layout 2 adds. Each field is a word of the bank's extension, and 0 turns it off."""
+
+    hold_on_trip: int = 0
+    max_masked: int = 0
+    """With 0, a bad BPM trips the loop."""
+    frozen_us: int = 0
+    jump_nm: int = 0
+    pause_us: int = 0
+    oscillation_nm: int = 0
+    oscillation_us: int = 0
+    saturation_us: int = 0
+    capture_nm: int = 0
+    slew_nm_per_s: int = 0
+
+    @classmethod
+    def of(cls, table: ProtectionKeys) -> Self:
+        # Clipped readings stop an unstable loop's growth just beyond the read limit.
+        swing_um = min(max(table.read_limit_um, table.trip_um / 2), table.trip_um)
+        return cls(
+            hold_on_trip=int(table.on_trip == "hold"),
+            max_masked=table.max_masked if table.on_bad_bpm == "mask" else 0,
+            frozen_us=_thousandths(table.frozen_ms),
+            jump_nm=_thousandths(table.jump_um),
+            pause_us=_thousandths(table.pause_ms),
+            oscillation_nm=_thousandths(table.oscillation_um or swing_um),
+            oscillation_us=_thousandths(table.oscillation_ms),
+            saturation_us=_thousandths(table.saturation_ms),
+            capture_nm=_thousandths(table.capture_um),
+            slew_nm_per_s=_thousandths(table.reference_um_per_s),
+        )
+
+    @property
+    def chosen(self) -> list[str]:
+        """The keys that a site has turned on, as opposed to the guards that every loop gets."""
+        keys = {
+            'on_trip = "hold"': self.hold_on_trip,
+            'on_bad_bpm = "mask"': self.max_masked,
+            "jump_um": self.jump_nm,
+            "capture_um": self.capture_nm,
+        }
+        return [key for key, value in keys.items() if value]
+
+
+def _thousandths(value: float | None) -> int:
+    """Only nothing gives 0, as that turns a guard off."""
+    return math.ceil(round(1e3 * (value or 0), 6))
+
+
+@dataclass(frozen=True, eq=False)
+class Protection:
+    read_limit_nm: int
+    output_limit_ua: int
+    trip_nm: int
+    trip_samples: int
+    """0 turns the watchdog off, and every guard with it."""
+    ramp_samples: int
+    corrector_limit_ua: Int32s
+    """For every corrector of the ring."""
+    guards: Guards = field(default_factory=Guards)
+
+    @classmethod
+    def of(cls, table: ProtectionKeys, correctors: int, ramp_samples: int) -> Self:
+        limits_amps = np.resize(table.corrector_limit_amps, correctors)
+        return cls(
+            round(table.read_limit_um * 1e3),
+            round(table.output_limit_amps * 1e6),
+            round(table.trip_um * 1e3),
+            table.trip_samples,
+            ramp_samples,
+            np.rint(limits_amps * 1e6).astype(np.int32),
+            Guards.of(table),
+        )

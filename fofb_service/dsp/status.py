@@ -1,0 +1,174 @@
+"""What the runtime says of itself, and how its status area is read."""
+
+import enum
+import time
+from dataclasses import dataclass, field
+from typing import Self
+
+from ..arrays import Words
+from ..errors import FofbError
+from .native import LAYOUT as L
+from .native import read_word, read_words
+
+SILENCE_S = 1.5
+"""A DSP whose sample counter stands still for this long is offline."""
+
+
+class OfflineError(FofbError):
+    """The DSP is not there, or does not answer."""
+
+
+class MidUpdateError(OfflineError):
+    """The status could not be read whole, which is normal for an instant."""
+
+
+class LoopState(enum.Enum):
+    OPEN = L.STATE_OPEN
+    CLOSING = L.STATE_CLOSING
+    CLOSED = L.STATE_CLOSED
+    OPENING = L.STATE_OPENING
+    TRIPPED = L.STATE_TRIPPED
+    HELD = L.STATE_HELD
+
+    @property
+    def driving(self) -> bool:
+        """Whether the correctors may be away from zero. For a trip, see `Status.holding`."""
+        return self not in (LoopState.OPEN, LoopState.TRIPPED)
+
+    @property
+    def feedback(self) -> bool:
+        """Whether the outputs follow the BPMs."""
+        return self in (LoopState.CLOSING, LoopState.CLOSED)
+
+
+class TripCause(enum.Enum):
+    BPM = L.TRIP_BPM
+    CORRECTOR = L.TRIP_CORRECTOR
+    FROZEN = L.TRIP_FROZEN
+    JUMP = L.TRIP_JUMP
+    TOO_MANY = L.TRIP_TOO_MANY
+    OSCILLATION = L.TRIP_OSCILLATION
+    SATURATION = L.TRIP_SATURATION
+
+
+@dataclass(frozen=True)
+class Trip:
+    cause: TripCause
+    device: int
+    """Zero-based."""
+    value: int
+    """nm from the reference, the nm of a jump, a count of bad BPMs, or the magnet's µA."""
+    sample: int
+
+    @property
+    def is_bpm(self) -> bool:
+        return self.cause not in (TripCause.CORRECTOR, TripCause.SATURATION)
+
+
+class ExcitationState(enum.Enum):
+    RUNNING = L.EXCITATION_RUNNING
+    FINISHED = L.EXCITATION_FINISHED
+    STOPPED = L.EXCITATION_STOPPED
+    LOOP_COMMAND = L.EXCITATION_LOOP_COMMAND
+    """Open or HOLD, or a Close that changed the state."""
+    TRIPPED = L.EXCITATION_TRIPPED
+    CLIPPED = L.EXCITATION_CLIPPED
+    OUT_OF_BOUND = L.EXCITATION_OUT_OF_BOUND
+    NEW_GAINS = L.EXCITATION_NEW_GAINS
+    BAD_BPM = L.EXCITATION_BAD_BPM
+
+
+@dataclass(frozen=True)
+class ExcitationStatus:
+    state: ExcitationState
+    start: int
+    """`Status.sample` as it was just before the first excited sample."""
+    planned: int
+    """Samples, both fades included."""
+    played: int
+    device: int
+    """Zero-based: the corrector for CLIPPED, and the BPM for OUT_OF_BOUND and BAD_BPM."""
+
+
+@dataclass(frozen=True)
+class Status:
+    boot: int
+    sample: int
+    state: LoopState
+    ramp: float
+    """0 to 1."""
+    gains_id: str | None
+    bank: int
+    crc: int
+    trip: Trip | None
+    holding: bool = False
+    """Currents stay on without feedback: the loop is held, or has tripped and kept them."""
+    masked: dict[int, TripCause] = field(default_factory=dict)
+    """The zero-based BPMs that the DSP has set aside, and why."""
+    pauses: int = 0
+    """How often the outputs have waited after a jump of the whole beam."""
+    pending_nm: int = 0
+    """How far the reference has still to move."""
+    excitation: ExcitationStatus | None = None
+    """The latest since the DSP started."""
+
+    @classmethod
+    def decode(cls, words: list[int], masks: Words) -> Self:
+        """From the status area's words, and the area of masks. Raises ValueError on nonsense."""
+        if words[L.STATUS_BANK] > L.NO_BANK:
+            raise ValueError("there is no such bank")
+        gains_id = f"{words[L.STATUS_ID + 1]:08x}{words[L.STATUS_ID]:08x}"
+        causes = read_words(masks).tolist() if words[L.STATUS_MASKED] else []
+        return cls(
+            boot=words[L.STATUS_BOOT],
+            sample=words[L.STATUS_SAMPLE],
+            state=LoopState(words[L.STATUS_STATE]),
+            ramp=words[L.STATUS_RAMP] / 1000,
+            gains_id=None if words[L.STATUS_BANK] == L.NO_BANK else gains_id,
+            bank=words[L.STATUS_BANK],
+            crc=words[L.STATUS_CRC],
+            trip=_trip(words),
+            holding=bool(words[L.STATUS_HOLDING]),
+            masked={bpm: TripCause(cause) for bpm, cause in enumerate(causes) if cause},
+            pauses=words[L.STATUS_PAUSES],
+            pending_nm=words[L.STATUS_PENDING_NM],
+            excitation=_excitation(words),
+        )
+
+
+def _trip(words: list[int]) -> Trip | None:
+    if words[L.STATUS_TRIP_CAUSE] == L.TRIP_NONE:
+        return None
+    return Trip(
+        TripCause(words[L.STATUS_TRIP_CAUSE]),
+        words[L.STATUS_TRIP_DEVICE],
+        (words[L.STATUS_TRIP_VALUE] + 2**31) % 2**32 - 2**31,
+        words[L.STATUS_TRIP_SAMPLE],
+    )
+
+
+def _excitation(words: list[int]) -> ExcitationStatus | None:
+    if words[L.STATUS_EXCITE_STATE] == L.EXCITATION_NONE:
+        return None
+    state = ExcitationState(words[L.STATUS_EXCITE_STATE])
+    start, planned = words[L.STATUS_EXCITE_START], words[L.STATUS_EXCITE_PLANNED]
+    played = words[L.STATUS_EXCITE_PLAYED]
+    if state is ExcitationState.RUNNING:
+        played = min((words[L.STATUS_SAMPLE] - start) % 2**32, planned)
+    return ExcitationStatus(state, start, planned, played, words[L.STATUS_EXCITE_DEVICE])
+
+
+def nap() -> None:
+    time.sleep(0.002)
+
+
+def read_status(area: Words, patience_s: float = SILENCE_S) -> list[int]:
+    """The words of one revision. What a shorter area of layout 1 lacks is 0."""
+    deadline = time.monotonic() + patience_s
+    while True:
+        before, words = read_word(area, L.STATUS_REVISION), read_words(area).tolist()
+        if before == read_word(area, L.STATUS_REVISION) and before % 2 == 0:
+            return [*words, *[0] * (L.STATUS_USED_WORDS - len(words))]
+        if time.monotonic() >= deadline:
+            raise MidUpdateError("the DSP stopped in the middle of a status update")
+        nap()

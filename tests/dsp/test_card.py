@@ -1,0 +1,223 @@
+"""What the card asks of the runtime: freestanding C, little memory, few reads, and two chips."""
+
+import ctypes
+import mmap
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from firmware import RUNTIME, RUNTIME_1, build_library, excitation, gcc, with_lines
+from rings import BPMS, CORRECTORS, bank_for, designed
+
+from fofb_service.config import load_config
+from fofb_service.dsp import LocalDsp, LoopState, OfflineError, PlanePort, Window
+from fofb_service.dsp.native import LAYOUT as L
+from fofb_service.dsp.native import LIBRARY
+from fofb_service.errors import FofbError
+
+HERE = Path(__file__).parent
+SHAPE = BPMS, CORRECTORS
+GUARDED = {"on_trip": "hold", "on_bad_bpm": "mask", "jump_um": 10, "capture_um": 1000}
+
+
+class Chip:
+    """One plane's firmware, which starts with `fofb_start_plane`, or else with `fofb_start`."""
+
+    def __init__(self, window, plane, shape=SHAPE, room=(0, 0), boot=1, sized=True):
+        self.window, self.plane, self.shape, index = window, plane, shape, "xy".index(plane)
+        setup = np.array([*shape, *shape, 10_000, index, *room], np.uint32)
+        self.bytes = LIBRARY.fofb_plane_bytes(setup.ctypes.data)
+        self.memory = np.frombuffer(mmap.mmap(-1, self.bytes + 4096), np.uint8)
+        start = LIBRARY.fofb_start_plane if sized else LIBRARY.fofb_start
+        third = setup.ctypes.data if sized else index
+        self.handle = start(self.memory.ctypes.data, window.ctypes.data, third, boot)
+
+    def run(self, samples=64, nm=1000):
+        frames = np.full((samples, self.shape[0]), nm, np.int32)
+        out = np.full((samples, self.shape[1]), 77, np.int32)
+        LIBRARY.fofb_run(self.handle, frames.ctypes.data, out.ctypes.data, samples)
+        return out
+
+    def closed(self, bank):
+        port = PlanePort(self.window, self.plane, self.run)
+        port.load(bank)
+        port.command("close")
+        return port
+
+
+def sizes(shape=SHAPE):
+    return np.array([*shape, *shape], np.uint32)
+
+
+def powered_up(shape=SHAPE):
+    both = sizes(shape)
+    words = LIBRARY.fofb_window_words(both.ctypes.data)
+    return np.random.default_rng(0).integers(0, 2**32, words, np.uint32)
+
+
+def format_window(window):
+    both = sizes()
+    LIBRARY.fofb_format_window(window.ctypes.data, both.ctypes.data, 10_000)
+
+
+@pytest.fixture
+def bank(small_config):
+    return bank_for(*designed(small_config))
+
+
+@pytest.mark.parametrize("order", ["xy", "yx"])
+def test_the_chips_start_and_restart_in_any_order(bank, order):
+    window, alone = powered_up(), Chip(powered_up(), order[0])
+    first = Chip(window, order[0])
+    port = first.closed(bank)
+    alone.closed(bank)
+    assert not port.setpoints_ua.any() and not port.status().masked
+    for boot in (1, 2):
+        other = Chip(window, order[1], boot=boot).closed(bank)
+        assert (other.status().boot, other.status().state) == (boot, LoopState.CLOSED)
+        assert np.array_equal(first.run(), alone.run())
+        assert port.status() == PlanePort(alone.window, order[0]).status()
+        assert port.read_bank(port.status()).gains.id == bank.gains.id
+
+
+def test_y_waits_for_x_to_format_the_window_and_outlives_its_restart(bank):
+    window = powered_up()
+    y = Chip(window, "y", sized=False)
+    assert (y.run() == 77).all() and np.array_equal(window, powered_up())
+    format_window(window)
+    assert not y.run().any()
+    port = y.closed(bank)
+    format_window(window)
+    Chip(window, "x", sized=False).run()
+    assert y.run()[-1].any() and port.status().state is LoopState.CLOSED
+    assert port.read_bank(port.status()).gains.id == bank.gains.id
+
+
+def test_memory_follows_the_devices_in_use(model_config):
+    config, machine, design = designed(model_config, **GUARDED)
+    bank = replace(bank_for(config, machine, design), gains=with_lines(design.gains, machine, 50))
+    small, whole = (
+        Chip(powered_up(machine.shape), "y", machine.shape, room) for room in [(96, 160), (0, 0)]
+    )
+    assert small.bytes <= 400_000 and 4 * len(small.window) <= 2**20
+    ports = [chip.closed(bank) for chip in (small, whole)]
+    for port in ports:
+        port.excite(excitation(machine.shape, entries=L.MAX_ENTRIES), bank.protection)
+    assert np.array_equal(small.run(200), whole.run(200))
+    assert not small.memory[small.bytes :].any()
+
+    tight = Chip(small.window, "y", machine.shape, (96, 159))
+    with pytest.raises(FofbError, match=r"96 BPMs and 160 correctors.*room for 96 and 159"):
+        tight.closed(bank)
+    with pytest.raises(FofbError, match="sizes"):
+        PlanePort(tight.window, "y", tight.run).load_words(bank.encode())
+
+
+def test_a_sample_reads_the_window_at_most_eight_times(tmp_path, small_config):
+    flags = "-std=c99", "-fPIC", "-DFOFB_NO_DISPATCH", "-fsanitize=thread", "-nostdlib", "-r"
+    gcc(*flags, *RUNTIME.glob("*.c"), "-o", tmp_path / "runtime.o")
+    library = build_library(tmp_path, tmp_path / "runtime.o", HERE / "count_reads.c")
+    dsp, rng = LocalDsp({"y": SHAPE}, 1e4, library=library), np.random.default_rng(0)
+    for name, at in [("window_start", 0), ("window_end", dsp.window.nbytes)]:
+        ctypes.c_void_p.in_dll(library, name).value = dsp.window.ctypes.data + at
+    reads, counts = ctypes.c_long.in_dll(library, "window_reads"), []
+
+    def sample(nm=0):
+        reads.value = 0
+        dsp.run("y", rng.integers(nm - 100, nm + 100, (1, BPMS), np.int32))
+        counts.append(reads.value)
+
+    bank = bank_for(*designed(small_config, **GUARDED), ramp_samples=20)
+    port = PlanePort(dsp.window, "y", sample)
+    port.load(bank)
+    port.excite(excitation(SHAPE), bank.protection)
+    assert sum(counts) > len(bank.encode()) and max(counts) <= 32 + 8
+    counts.clear()
+    for command in (
+        "unmask",
+        "stop_excitation",
+        "close",
+        "hold",
+        "close",
+        "reset",
+        "open",
+        "close",
+    ):
+        port.command(command)
+        for _ in range(300):
+            sample()
+    for _ in range(300):
+        sample(200_000)
+    assert port.status().trip
+    assert 0 < min(counts) <= max(counts) <= 8
+
+
+def test_the_window_may_start_anywhere(tmp_path, small_config, bank):
+    keys = f"dsp.window={tmp_path}/uio", "dsp.window_map=2", "dsp.window_offset=4100"
+    table, start = load_config(small_config, keys).dsp, 2 * mmap.PAGESIZE + 4100
+    table.window.write_bytes(b"\xaa" * start + powered_up().tobytes())
+    chip = Chip(np.memmap(table.window, np.uint32, offset=start), "y")
+    chip.closed(bank)
+    window = Window(table.window, table.map_offset, table.window_offset)
+    assert window.port("y").status().gains_id == bank.gains.id
+    window.close()
+    assert table.window.read_bytes()[:start] == b"\xaa" * start
+    for offsets, reason in [((0, 0), "no runtime has formatted"), ((0, 2**30), "too short")]:
+        window = Window(table.window, *offsets)
+        with pytest.raises(OfflineError, match=reason):
+            window.port("y")
+        window.close()
+
+
+def test_firmware_for_the_first_release_compiles_and_gives_the_same(tmp_path, bank):
+    bank.encode(layout=1).tofile(tmp_path / "bank")
+    outputs = []
+    for runtime in (RUNTIME_1, RUNTIME):
+        sources = [*runtime.glob("*.c"), HERE / "released_firmware.c"]
+        gcc("-Wall", "-Werror", f"-I{runtime}", *sources, "-o", tmp_path / "firmware")
+        printed = subprocess.check_output([tmp_path / "firmware", tmp_path / "bank"])
+        outputs.append(np.array(printed.split(), int))
+    assert np.abs(outputs[0]).max() > 1000
+    np.testing.assert_allclose(*outputs, atol=1, rtol=0)
+
+
+def test_the_runtime_needs_nothing_but_memory_functions(tmp_path):
+    flags = ["-std=c99", "-O2", "-ffreestanding", "-fno-stack-protector", "-DFOFB_NO_DISPATCH"]
+    gcc(*flags, "-r", *RUNTIME.glob("*.c"), "-o", tmp_path / "runtime.o")
+    needed = subprocess.check_output(["nm", "-uj", tmp_path / "runtime.o"], text=True).split()
+    assert set(needed) <= {"memset", "memcpy", "memmove", "_GLOBAL_OFFSET_TABLE_"}
+
+
+@pytest.mark.parametrize(
+    "dispatch", [pytest.param([], marks=pytest.mark.long), ["-DFOFB_NO_DISPATCH"]], ids=str
+)
+def test_random_windows_under_sanitizers(tmp_path, small_config, dispatch):
+    checks = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+    sources, program = [*RUNTIME.glob("*.c"), HERE / "fuzz_window.c"], tmp_path / "fuzz"
+    level = "-O0" if dispatch else "-O1"  # only an optimised build has the AVX2 copies
+    gcc(level, *checks, *dispatch, f"-I{RUNTIME}", *sources, "-o", program)
+
+    config, machine, design = designed(small_config, **GUARDED, max_masked=1)
+    hasty = {"oscillation_ms": 1, "saturation_ms": 1, "output_limit_amps": 0.01, "frozen_ms": 1}
+    guarded = bank_for(config, machine, design, ramp_samples=90)
+    specimens = [
+        excitation(SHAPE, samples=150, fade_samples=9).encode(SHAPE, guarded.protection),
+        guarded.encode(),
+        guarded.encode(layout=1),
+        replace(guarded, gains=with_lines(design.gains, machine, 50, 100)).encode(),
+        bank_for(*designed(small_config, bpms="2-8", fast="10-12", jump_um=10)).encode(),
+        bank_for(*designed(small_config, **hasty)).encode(),
+    ]
+    for number, words in enumerate(specimens):
+        words.tofile(tmp_path / str(number))
+    arguments = ["6000" if dispatch else "60000", *map(str, range(len(specimens)))]
+    result = subprocess.run([program, *arguments], cwd=tmp_path, capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
+    # It got far enough to mean something.
+    states, trips, loads, excitations = np.loadtxt(result.stdout.splitlines())
+    print(result.stdout)
+    assert states[: L.STATE_HELD + 1].all() and trips[: L.TRIP_SATURATION + 1].all()
+    assert loads[: L.RESULT_BAD_CRC + 1].all() and loads[L.RESULT_WITHDRAWN]
+    assert excitations[L.EXCITATION_RUNNING : L.EXCITATION_NEW_GAINS + 1].all()
