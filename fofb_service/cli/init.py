@@ -65,6 +65,10 @@ bandwidth_hz = {bandwidth_hz}  # about 1 / (2 pi x the delay) is a good start
 mu = {mu:g}  # modes with a singular value below its square root are slowed
 matrix_error = {matrix_error:g}  # CHECK: how well the matrix is known, as a fraction of its norm
 gain_error = {gain_error:g}  # how well the correctors' gains are known
+on_trip = "hold"  # a trip keeps the currents from before the fault
+on_bad_bpm = "mask"  # a BPM that freezes or jumps is set aside, and the loop goes on
+jump_um = 10  # CHECK: more than the beam and a BPM's noise ever move in one sample
+capture_um = 1000  # closing draws in an orbit that is up to this far from the reference
 {two_arrays}"""
 
 SINGLE_ARRAY = """\
