@@ -11,9 +11,9 @@ def request_reload(prefix: str, timeout_s: float) -> tuple[bool, str]:
     try:
         read(f"{prefix}RELOAD", timeout=min(timeout_s, 5), repeater=False)
         try:
-            write(f"{prefix}RELOAD", 1, notify=True, timeout=timeout_s, repeater=False)
-            succeeded = True
-        except ErrorResponseReceived:
+            reply = write(f"{prefix}RELOAD", 1, notify=True, timeout=timeout_s, repeater=False)
+            succeeded = bool(reply.status.success)
+        except ErrorResponseReceived:  # how an IOC of version 0.1 refuses
             succeeded = False
         source = "RELOAD:LAST" if succeeded else "MESSAGE"
         text = bytes(read(prefix + source, timeout=5, repeater=False).data)

@@ -9,10 +9,12 @@ from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
 
+CLOCK_STEP_S = 10  # a time that is out by more than this comes from a clock that has been set
+
 
 class Health:
     def __init__(self) -> None:
-        self.started = time.time()
+        self._started, self._started_monotonic = time.time(), time.monotonic()
         self.heartbeat = 0
         self.records = 0
         self.cpu_percent = 0.0
@@ -21,8 +23,16 @@ class Health:
         self._last = time.monotonic(), time.process_time()
 
     @property
+    def started(self) -> float:
+        """By the clock as it is now, which may have been set since."""
+        started = time.time() - (time.monotonic() - self._started_monotonic)
+        if abs(started - self._started) > CLOCK_STEP_S:
+            self._started = started
+        return self._started
+
+    @property
     def uptime(self) -> str:
-        return str(timedelta(seconds=round(time.time() - self.started)))
+        return str(timedelta(seconds=round(time.monotonic() - self._started_monotonic)))
 
     @property
     def memory_bytes(self) -> int:

@@ -1,13 +1,15 @@
 """The same records over pvAccess, as normative types. Needs the optional p4p."""
 
 import asyncio
+import math
 from typing import Any
 
 from fofb_service.errors import FofbError
 
 from .access import Client
 from .records import Cause, Record, Records
-from .table import Kind
+from .table import Kind, Value
+from .values import printable
 
 try:
     from p4p.nt import NTEnum, NTScalar
@@ -17,14 +19,22 @@ except ImportError as error:
     raise FofbError('--pva needs p4p: install the package with its "pva" extra') from error
 
 _CODES = {Kind.DOUBLE: "d", Kind.FLOAT: "f", Kind.LONG: "i"}
+_ALARM_LIMITS = "lowAlarm", "lowWarning", "highWarning", "highAlarm"
+# As in EPICS Base, a limit that is not set is NaN. So an integer's limits are doubles too.
+_LIMITS = [(f"{name}Limit", "d") for name in _ALARM_LIMITS]
+_SEVERITIES = [(f"{name}Severity", "i") for name in _ALARM_LIMITS]
+_VALUE_ALARM = (
+    "valueAlarm",
+    ("S", None, [("active", "?"), *_LIMITS, *_SEVERITIES, ("hysteresis", "d")]),
+)
 _RECORD_STATUS = 3  # of alarm_t
 
 
 class _Twin:
     """One record's pvAccess side, and the handler of its puts."""
 
-    def __init__(self, records: Records, record: Record) -> None:
-        self._records, self._record = records, record
+    def __init__(self, records: Records, record: Record, is_proc: bool = False) -> None:
+        self._records, self._record, self._is_proc = records, record, is_proc
         spec, pv = record.spec, record.spec.pv
         fixed: dict[str, object] = {"display.description": pv.description}
         if pv.choices:
@@ -33,14 +43,15 @@ class _Twin:
         elif pv.kind in _CODES:
             code = "a" * bool(spec.length) + _CODES[pv.kind]
             self._type = NTScalar.buildType(
-                code, display=True, control=True, valueAlarm=True, form=True
+                code, display=True, control=True, form=True, extra=[_VALUE_ALARM]
             )
             low, high = pv.limits or (0, 0)
             fixed |= {"display.units": pv.units, "display.precision": pv.precision}
             for part in ("display", "control"):
                 fixed |= {f"{part}.limitLow": low, f"{part}.limitHigh": high}
-            for severity, name in enumerate(("highWarning", "highAlarm"), 1):
-                if limit := spec.alarm_limits[severity - 1]:
+            fixed |= {f"valueAlarm.{name}Limit": math.nan for name in _ALARM_LIMITS}
+            for severity, name in enumerate(_ALARM_LIMITS[2:], 1):
+                if (limit := spec.alarm_limits[severity - 1]) is not None:
                     fixed["valueAlarm.active"] = True
                     fixed[f"valueAlarm.{name}Limit"] = limit
                     fixed[f"valueAlarm.{name}Severity"] = severity
@@ -68,23 +79,34 @@ class _Twin:
         return value
 
     async def put(self, _: Any, operation: Any) -> None:
-        field = "value.index" if self._record.spec.pv.choices else "value"
-        request, address = operation.value(), operation.peer().rpartition(":")[0].strip("[]")
+        address = operation.peer().rpartition(":")[0].strip("[]")
         try:
-            if not request.changed(field):
-                raise FofbError("only the value can be written")
-            written = request[field] if request[field] is not None else []
-            client = Client(operation.account(), "", address)
-            await self._records.put(self._record, written, client)
+            client = Client(printable(operation.account()), "", address)
+            await self._records.put(self._record, self._written(operation), client)
+        except UnicodeDecodeError:
+            operation.done(error="text must be UTF-8")
         except FofbError as error:
             operation.done(error=str(error))
         else:
             operation.done()
 
+    def _written(self, operation: Any) -> Value:
+        field = "value.index" if self._record.spec.pv.choices else "value"
+        request = operation.value()
+        if not request.changed(field):
+            raise FofbError("only the value can be written")
+        if self._is_proc:
+            return 1
+        return request[field] if request[field] is not None else []
+
 
 async def serve_pv_access(records: Records) -> None:
     """Serve until cancelled, where the EPICS_PVAS variables say."""
-    prefix = records.config.prefix
-    twins = {prefix + name: _Twin(records, record) for name, record in records.by_name.items()}
-    with Server(providers=[{name: twin.shared for name, twin in twins.items()}]):
+    served = {}
+    for name, record in records.by_name.items():
+        name = records.config.prefix + name
+        served[name] = _Twin(records, record).shared
+        if record.spec.pv.is_command:
+            served[f"{name}.PROC"] = _Twin(records, record, is_proc=True).shared
+    with Server(providers=[served]):
         await asyncio.Event().wait()

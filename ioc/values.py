@@ -17,7 +17,7 @@ def blank(spec: Spec) -> Value:
 
 
 def published(spec: Spec, value: Value) -> Value:
-    """A waveform always has its full length, as caproto pads a short one with junk."""
+    """A waveform always has its full length, which is what the archiver asks for."""
     kind = spec.pv.kind
     if kind not in DTYPES:
         most = spec.length - 1 if kind is Kind.TEXT else STRING_BYTES
@@ -67,3 +67,8 @@ def summary(value: Value) -> str:
     if isinstance(value, np.ndarray):
         return f"{len(value)} values"
     return f"{value:g}" if isinstance(value, float) else repr(value)
+
+
+def printable(name: str) -> str:
+    """A client's name for itself, fit for one line of the log and of the audit trail."""
+    return "".join(letter if letter.isprintable() else "?" for letter in name[:255])

@@ -62,6 +62,8 @@ class Pv:
     """The change that an archiver's monitor waits for (ADEL)."""
     routine: bool = False
     """Written by a program many times a second, so only refusals are announced and audited."""
+    is_command: bool = False
+    """Any write to its `.PROC` field does what writing 1 does."""
     note: str = ""
     """More for the PV reference."""
 
@@ -119,7 +121,9 @@ def command(name: str, description: str, run: Callable[[Scope, str], Awaitable[s
     async def write(scope: Scope, value: Value, who: str) -> str | None:
         return await run(scope, who) if value else ""
 
-    return Pv(name, Kind.LONG, description, lambda _: 0, write=write, limits=(0, 1))
+    return Pv(
+        name, Kind.LONG, description, lambda _: 0, write=write, limits=(0, 1), is_command=True
+    )
 
 
 def alarm(name: str, key: str, description: str, guidance: str) -> Pv:

@@ -45,4 +45,4 @@ class RawClient:
         """Whether it succeeded. It is sent whatever access rights the server announced."""
         self.send(self.channel(name).write([value], ca.ChannelType.DOUBLE, 1, notify=True))
         reply = self.expect(ca.WriteNotifyResponse, ca.ErrorResponse)
-        return isinstance(reply, ca.WriteNotifyResponse)
+        return isinstance(reply, ca.WriteNotifyResponse) and bool(reply.status.success)
