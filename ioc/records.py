@@ -17,6 +17,7 @@ from fofb_service.errors import FofbError
 from fofb_service.store import AuditEntry
 
 from .access import Client, may_write
+from .health import CLOCK_STEP_S
 from .table import Scope, Severity, Spec, Value, specs
 from .values import blank, checked, published, summary
 
@@ -52,16 +53,11 @@ class Record:
         self.severity, self.cause = Severity.INVALID, Cause.UDF
         self.time_ns = time.time_ns()
         self.listeners: list[Callable[[Event], None]] = []
+        self._has_failed = False
 
     def refresh(self) -> None:
         """Read the source, and tell the listeners if anything has changed."""
-        spec, value, data_time = self.spec, None, None
-        with suppress(FofbError):
-            data_time = spec.group.stamp(spec.scope) if spec.group.stamp else None
-            value = spec.pv.read(spec.scope)
-        alarm = (Severity.INVALID, Cause.UDF) if value is None else self._judge(value)
-        value = self.value if value is None else published(spec, value)
-
+        spec, (value, alarm) = self.spec, self._read()
         events = Event(0)
         if not (np.array_equal(value, self.value) if np.ndim(value) else value == self.value):
             events = Event.VALUE
@@ -73,12 +69,46 @@ class Record:
             return
         if Event.ARCHIVE in events:
             self._archived = value
-        # The archiver drops a sample unless its time is later than the last one's.
-        stamp_ns = time.time_ns() if data_time is None else round(data_time * 1e6) * 1000
-        self.time_ns = max(stamp_ns, self.time_ns + TICK_NS)
         self.value, (self.severity, self.cause) = value, alarm
+        self._post(events)
+
+    def leave_the_future(self) -> None:
+        """After the clock has been set back, the value is posted again with a true time."""
+        if self._is_in_the_future():
+            self._post(Event.VALUE | Event.ARCHIVE)
+
+    def _read(self) -> tuple[Value, tuple[Severity, Cause]]:
+        spec = self.spec
+        try:
+            if spec.group.stamp:
+                spec.group.stamp(spec.scope)  # data without a time are stale
+            if (value := spec.pv.read(spec.scope)) is not None:
+                return published(spec, value), self._judge(value)
+        except FofbError:
+            pass
+        except Exception:  # one PV's fault must not end the service
+            if not self._has_failed:
+                log.exception("reading %s failed", spec.name)
+            self._has_failed = True
+        return self.value, (Severity.INVALID, Cause.UDF)
+
+    def _post(self, events: Event) -> None:
+        # The archiver drops a sample unless its time is later than the last one's.
+        earliest_ns = 0 if self._is_in_the_future() else self.time_ns + TICK_NS
+        self.time_ns = max(self._source_time_ns(), earliest_ns)
         for listener in self.listeners:
             listener(events)
+
+    def _source_time_ns(self) -> int:
+        with suppress(FofbError):
+            if stamp := self.spec.group.stamp:
+                return round(stamp(self.spec.scope) * 1e6) * 1000
+        return time.time_ns()
+
+    def _is_in_the_future(self) -> bool:
+        """By our clock and, for the spectra, by the FA archiver's too."""
+        time_ns = self.time_ns - CLOCK_STEP_S * 10**9
+        return time_ns > time.time_ns() and time_ns > self._source_time_ns()
 
     def _judge(self, value: Value) -> tuple[Severity, Cause]:
         spec = self.spec
@@ -135,6 +165,8 @@ class Records:
                     await asyncio.sleep(PAUSE_S)
                 self.refresh()
             self.scope.health.beat()
+            for record in self.by_name.values():
+                record.leave_the_future()
 
     def may_write(self, record: Record, client: Client) -> bool:
         return record.spec.pv.write is not None and may_write(self.config.access, client)
