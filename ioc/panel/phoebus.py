@@ -92,7 +92,23 @@ def _plot(parent: Element, plot: Plot, prefix: str, plane: str) -> None:
     traces = SubElement(element, "traces")
     for trace in plot.traces:
         x_pv, y_pv = (f"ca://{full_name(prefix, plane, pv)}" for pv in (plot.x_pv, trace.pv))
+        x_pv, y_pv = _plotted(plot, x_pv, y_pv)
         each = SubElement(traces, "trace")
         _add(each, name=trace.name, x_pv=x_pv, y_pv=y_pv, axis=0, trace_type=_LINE_TRACE)
         parts = dict(zip(("red", "green", "blue"), map(str, trace.colour), strict=True))
         SubElement(SubElement(each, "color"), "color", parts)
+
+
+def _plotted(plot: Plot, x_pv: str, y_pv: str) -> tuple[str, str]:
+    """The PVs, or formulas for them that give NaN at each point with a zero on a log axis.
+
+    Phoebus scales a log axis down to 4.9e-324 if the data hold a zero, and it skips a NaN.
+    """
+
+    def unless_zero(array: str, test: str) -> str:
+        return f"=arrayDiv(arrayMult({array}, {test}), {test})"
+
+    x, y = f"`{x_pv}`", f"`{y_pv}`"
+    if not plot.log_x:
+        return x_pv, unless_zero(y, y) if plot.log_y else y_pv
+    return unless_zero(x, x), unless_zero(y, f"arrayMult({x}, {y})" if plot.log_y else x)

@@ -74,9 +74,7 @@ async def test_epics_base_loads_what_is_served_and_every_named_pv_connects(rig, 
     alarms = list(ElementTree.parse(folder / "alarms.xml").iterfind("component/pv"))
     assert all(pv.findtext("guidance/details") for pv in alarms)
     panel = ElementTree.parse(folder / "fofb.bob")
-    shown = {
-        e.text.removeprefix("ca://") for t in ("pv_name", "x_pv", "y_pv") for e in panel.iter(t)
-    }
+    shown = set(re.findall(r"ca://([^`\s]+)", " ".join(panel.getroot().itertext())))
     for names in ({e["pv"] for e in archived}, {pv.get("name") for pv in alarms}, shown):
         assert len(names) > 10 and names <= set(records)
     for widget in panel.iter("widget"):
