@@ -44,7 +44,7 @@ def reload(arguments: Arguments) -> int:
 
 
 def generate(arguments: Arguments) -> None:
-    """Write the EPICS database, the archiver's request, the alarm tree and the Phoebus panel.
+    """Write the EPICS database, the Phoebus panel, and what to archive, alarm on and save.
 
     Without CONFIG they are the demo's. For another prefix, add --set prefix=PREFIX.
     """

@@ -10,6 +10,7 @@ from fofb_service.supervisor import Monitoring
 from .fields import record_fields
 from .health import Health
 from .panel.phoebus import display, xml_text
+from .save_restore import phoebus_configuration, request_file
 from .table import Scope, Spec, specs
 
 NOTICE = "Written by `fofb-ioc generate` from the PV table; do not edit."
@@ -40,6 +41,8 @@ def site_files(config: Config) -> dict[str, str]:
         "fofb.substitutions": "\n".join(substitutions),
         "archive.json": _archive_request(prefix, every),
         "alarms.xml": _alarm_tree(prefix, every),
+        "settings.req": request_file(prefix, every, NOTICE),
+        "settings.csv": phoebus_configuration(prefix, every, NOTICE),
         "fofb.bob": xml_text(display(prefix, planes), NOTICE),
     }
 
