@@ -89,7 +89,29 @@
       <delay>0</delay>
       <guidance>
         <title>What to do</title>
-        <details>The DSP has zeroed its outputs. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+        <details>The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:ALARM:BPM">
+      <description>Orbit feedback, plane x: Which BPMs are masked, and why</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The loop goes on without these BPMs, so the orbit there is not held. If they have recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop can stay closed.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:ALARM:FIRMWARE">
+      <description>Orbit feedback, plane x: Protections that the firmware lacks</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The configuration turns on protections that the DSP's firmware is too old for, so the loop runs without them. Rebuild the firmware with this release's runtime, or take those keys out until then.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:ALARM:LOOP">
@@ -168,7 +190,29 @@
       <delay>0</delay>
       <guidance>
         <title>What to do</title>
-        <details>The DSP has zeroed its outputs. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+        <details>The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:BPM">
+      <description>Orbit feedback, plane y: Which BPMs are masked, and why</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The loop goes on without these BPMs, so the orbit there is not held. If they have recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop can stay closed.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:FIRMWARE">
+      <description>Orbit feedback, plane y: Protections that the firmware lacks</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The configuration turns on protections that the DSP's firmware is too old for, so the loop runs without them. Rebuild the firmware with this release's runtime, or take those keys out until then.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:LOOP">

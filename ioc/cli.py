@@ -4,11 +4,12 @@ import os
 import sys
 
 from fofb_service.cli.common import Arguments, Commands, add_output, config_of, log_as_service
-from fofb_service.config import load_config
+from fofb_service.config import PLANES, load_config
 from fofb_service.files import replacing
 
 from .client import request_reload
 from .demo import DEMO_CONFIG, LOOPBACK_ENVIRONMENT, run_demo
+from .hand_over import run_hand_over
 from .server import run_until_signal, serve_control, serve_monitor
 from .site_files import site_files
 
@@ -43,6 +44,14 @@ def reload(arguments: Arguments) -> int:
     return int(not succeeded)
 
 
+def hand_over(arguments: Arguments) -> None:
+    """Move the loop's mean currents into the magnets' setpoints, a small step at a time."""
+    config = config_of(arguments)
+    log_as_service()
+    options = arguments.magnets, arguments.rf, arguments.step_um
+    run_until_signal(run_hand_over(config, arguments.plane, *options))
+
+
 def generate(arguments: Arguments) -> None:
     """Write the EPICS database, the Phoebus panel, and what to archive, alarm on and save.
 
@@ -75,6 +84,15 @@ def main(argv: list[str] | None = None) -> int:
         parser.add_argument("--pva", action="store_true", help="serve pvAccess too (needs p4p)")
     commands.add("reload", reload).add_argument(
         "--timeout", type=float, default=60.0, metavar="SECONDS"
+    )
+    parser = commands.add("hand-over", hand_over)
+    parser.add_argument("--plane", choices=PLANES, required=True)
+    parser.add_argument(
+        "--magnets", required=True, metavar="PV", help="waveform of the magnets' setpoints, in A"
+    )
+    parser.add_argument("--rf", metavar="PV", help="the RF frequency's setpoint, in Hz")
+    parser.add_argument(
+        "--step-um", type=float, default=0.5, help="the most that one step may move the orbit"
     )
     add_output(commands.add("generate", generate, config="optional"), "DIR")
     commands.add("panel", panel, config="optional")

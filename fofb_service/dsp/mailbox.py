@@ -23,7 +23,7 @@ _REFUSALS = {
     L.RESULT_NO_GAINS: "it has no gains: COMPUTE and LOAD first",
     L.RESULT_WRONG_STATE: "the loop is tripped (RESET it first) or still opening",
     L.RESULT_WITHDRAWN: "the request had been withdrawn",
-    L.RESULT_TOO_FAR: "a BPM that would join the feedback is further from its reference than "
+    L.RESULT_TOO_FAR: "BPM {bpm} would join the feedback further from its reference than "
     "trip_um and capture_um allow",
     L.RESULT_BUSY: "an excitation is already running",
     L.RESULT_INTERRUPTED: "a stop, a trip or a loop command came before the excitation began",
@@ -68,7 +68,7 @@ class Mailbox:
         if result := words[self._at("STATUS", "RESULT")]:
             unsteady = (self.kind, result) == ("EXCITE", L.RESULT_WRONG_STATE)
             reason = _NOT_STEADY if unsteady else _REFUSALS.get(result, f"code {result}")
-            raise FofbError(f"the DSP refused: {reason}")
+            raise FofbError(f"the DSP refused: {reason.format(bpm=words[L.STATUS_FAR_BPM] + 1)}")
 
     def post(self, arguments: dict[int, int]) -> int:
         """Leave a request for the DSP to find, and return its ticket."""

@@ -32,7 +32,7 @@ class LoopState(enum.Enum):
 
     @property
     def driving(self) -> bool:
-        """Whether the correctors may be away from zero. For a trip, see `Status.holding`."""
+        """Whether the correctors may be away from zero. For a trip, see `Status.energised`."""
         return self not in (LoopState.OPEN, LoopState.TRIPPED)
 
     @property
@@ -111,6 +111,11 @@ class Status:
     """How far the reference has still to move."""
     excitation: ExcitationStatus | None = None
     """The latest since the DSP started."""
+
+    @property
+    def energised(self) -> bool:
+        """Whether the correctors may be away from zero."""
+        return self.state.driving or self.holding
 
     @classmethod
     def decode(cls, words: list[int], masks: Words) -> Self:

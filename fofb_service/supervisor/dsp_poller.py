@@ -10,6 +10,8 @@ from ..dsp.status import SILENCE_S, MidUpdateError
 from ..errors import FofbError
 
 POLL_S = 0.02
+STUCK_S = 5
+"""Of the DSP's time. By then a reference that waits for the orbit is not about to move."""
 
 
 class DspPoller:
@@ -45,6 +47,10 @@ class DspPoller:
     def state(self) -> LoopState | None:
         return self.status.state if self.status else None
 
+    @property
+    def layout(self) -> int | None:
+        return self._port.layout if self._port and self.status else None
+
     def online(self) -> tuple[PlanePort, Status]:
         """Raises unless the DSP answers, and has the configuration's ring."""
         port, status = self.answering()
@@ -61,6 +67,22 @@ class DspPoller:
     async def wait_while(self, state: LoopState) -> None:
         while self.answering()[1].state is state:
             await asyncio.sleep(POLL_S)
+
+    async def wait_for_reference(self) -> str:
+        """Wait while the closed loop's reference moves. Returns words to add if it gets stuck."""
+        pending_nm, moved_at, crc = 0, 0, None
+        while (status := self.status) and status.state is LoopState.CLOSED and status.pending_nm:
+            if crc not in (None, status.crc):  # a later load has taken over
+                break
+            if status.pending_nm != pending_nm:
+                pending_nm, moved_at, crc = status.pending_nm, status.sample, status.crc
+            elif (status.sample - moved_at) % 2**32 > STUCK_S * self._expected[2]:
+                return (
+                    f", but the orbit has stopped following, with {pending_nm / 1e3:.1f} um to go"
+                )
+            await asyncio.sleep(POLL_S)
+            self.refresh()
+        return ""
 
     async def load(self, bank: Bank) -> None:
         """Returns when the bank runs."""

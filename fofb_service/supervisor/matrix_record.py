@@ -4,12 +4,13 @@ import json
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 
-from ..dsp import LoopState
+from ..dsp import LoopState, TripCause
 from ..machine import Machine
 from ..store import StoreError
 from .plane_context import PlaneContext
 
 TRIAL_S = 60
+_BAD_BPMS = TripCause.FROZEN, TripCause.JUMP, TripCause.TOO_MANY
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,11 @@ class MatrixRecord:
         age = (now - trial.first_sample + 2**31) % 2**32 - 2**31
         if status.trip and age < 0:  # it had tripped before the load
             return
+        if status.trip and status.trip.cause in _BAD_BPMS:  # no fault of the matrix's
+            self._trial = replace(trial, started=False)
+            return
         if not trial.started:
-            if status.state is LoopState.OPEN:
+            if status.state in (LoopState.OPEN, LoopState.HELD):
                 return
             self._trial, age = replace(trial, first_sample=now, started=True), 0
         if age > TRIAL_S * self._plane.config.sample_rate_hz:

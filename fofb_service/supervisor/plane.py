@@ -25,7 +25,7 @@ class PlaneSupervisor:
         self, context: PlaneContext, view: PlaneView, process: ComputeProcess, permit: Permit
     ) -> None:
         self.context, self.name, self.dsp, self.view = context, context.name, context.dsp, view
-        self.slow_feedback = SlowFeedback(context)
+        self.slow_feedback = SlowFeedback(context, view)
         self.settings = TypedSettings(context)
         self.reference = ReferenceOrbit(context, view, permit)
         self.running = RunningGains(context, self.reference, process, self.slow_feedback, view)

@@ -1,5 +1,6 @@
 """The orbit that one plane's loop holds."""
 
+import asyncio
 import json
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +14,7 @@ from ..monitor.snapshot import Channels
 from ..store import StoreError
 from .permit import Permit
 from .plane_context import PlaneContext
+from .reference_move import check_reference_move
 
 UNDO_DEPTH = 20
 
@@ -58,7 +60,8 @@ class ReferenceOrbit:
             self._check_permit()
             self._check_beam(spectra.bpms)
             reference_um, earlier = self.nm / 1e3, self._before_captures
-            reference_um[spectra.bpms.devices] = spectra.orbit[spectra.bpms.devices]
+            believed = np.setdiff1d(spectra.bpms.devices, self._masked)
+            reference_um[believed] = spectra.orbit[believed]
             await self._keep_for_undo([*earlier, self.nm.tolist()][-UNDO_DEPTH:])
             try:
                 await self.set(reference_um)
@@ -81,17 +84,13 @@ class ReferenceOrbit:
     async def set(self, reference_um: Floats) -> str:
         dsp, reference_nm = self._plane.dsp, np.rint(1e3 * reference_um).astype(np.int32)
         async with self._plane.commands.slot():
-            _, status = dsp.online()
+            port, status = dsp.online()
             bank = dsp.bank
             if bank is None and status.gains_id:
                 raise FofbError("the running gains cannot be read back: LOAD first")
-            if bank and status.state.driving:
-                moves = np.abs(reference_um - bank.reference_nm / 1e3)[bank.gains.selection.bpms]
-                if moves.max() > (most := bank.protection.trip_nm / 2e3):
-                    raise FofbError(
-                        f"that moves the reference by {moves.max():.1f} um, which could trip the "
-                        f"loop: open it, or go in steps of at most {most:g} um"
-                    )
+            if bank and status.energised:
+                machine = self._view.machine
+                await asyncio.to_thread(check_reference_move, port, bank, reference_nm, machine)
             await self._save(reference_nm)
             try:
                 if bank:
@@ -100,7 +99,16 @@ class ReferenceOrbit:
                 await self._save(self.nm)
                 raise
             self.nm = reference_nm
-        return "the reference orbit is set"
+        stuck = await dsp.wait_for_reference()
+        if (after := dsp.status) and after.trip and not status.trip:
+            stuck = ", but the loop has tripped: see ALARM:TRIP"
+        return f"the reference orbit is set{stuck}"
+
+    @property
+    def _masked(self) -> list[int]:
+        """A capture leaves these BPMs' reference as it is."""
+        status = self._plane.dsp.status
+        return list(status.masked) if status else []
 
     async def _save(self, reference_nm: Int32s) -> None:
         await self._plane.store.put(self._key, json.dumps(reference_nm.tolist()))
@@ -115,7 +123,8 @@ class ReferenceOrbit:
 
     def _check_beam(self, bpms: Channels) -> None:
         """Without beam, BPMs read either nothing or noise far wider than any orbit."""
-        rows, widest_um = bpms.rows(self._view.selection.bpms), 2 * self._plane.table.trip_um
+        rows = bpms.rows(np.setdiff1d(self._view.selection.bpms, self._masked))
+        widest_um = 2 * self._plane.table.trip_um
         lowest, highest = bpms.lowest[rows], bpms.highest[rows]
         for wrong, how in [
             ((lowest == 0) & (highest == 0), "only zeros"),

@@ -2,6 +2,8 @@
 
 from contextlib import suppress
 
+import numpy as np
+
 from ..design import GainSet
 from ..dsp import Bank, LoopState, Protection
 from ..errors import FofbError
@@ -52,6 +54,7 @@ class RunningGains:
             if (driving := plane.dsp.online()[1].state.driving) and plane.dsp.bank:
                 setpoints_ua = self._slow_feedback.setpoints_ua
                 await check_tighter_limits(plane.dsp.bank, self._limits, setpoints_ua, self._view)
+                self._check_joining(gated.gains, plane.dsp.bank.gains)
             await plane.store.call(lambda s: s.intend_load(plane.name, gated, who, how, back_to))
             replaced = self.current if how in ("ROLLBACK", "RESTORE") else None
             await self._send(gated.gains)
@@ -112,6 +115,18 @@ class RunningGains:
             gains_id = self._plane.dsp.online()[1].gains_id
             self.fault = await self._identify(gains_id) if gains_id else None
             return news
+
+    def _check_joining(self, gains: GainSet, running: GainSet) -> None:
+        """The corrector trip does not watch a magnet until it takes part."""
+        joining = np.setdiff1d(gains.selection.correctors, running.selection.correctors)
+        if not len(joining) or self._plane.dsp.layout == 1:  # which refuses new devices anyway
+            return
+        ua = np.abs(self._slow_feedback.setpoints_ua + 1e6 * self._slow_feedback.mean_amps)
+        if len(over := joining[(ua >= self._limits.corrector_limit_ua)[joining]]):
+            raise FofbError(
+                f"{self._plane.machine.name_correctors(over)} would join at or past "
+                "corrector_limit_amps, and trip the loop"
+            )
 
     async def _latest_load(self) -> Load | None:
         loads = await self._plane.store.call(lambda store: store.loads(self._plane.name, 1))

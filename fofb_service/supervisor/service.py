@@ -142,6 +142,8 @@ class Supervisor:
             self.annunciator.alarm("compute", self._process.fault)
             if status:
                 self._plane_alarm(plane, "trip", trip)
+                self._plane_alarm(plane, "bpm", plane.loop.masked)
+                self._plane_alarm(plane, "firmware", plane.loop.unenforced)
                 if trip and before and status.trip != before.trip:
                     cause = f"{plane.name.upper()}: {trip}"
                     tasks.create_task(self.post_mortems.record(plane.name, cause, status))
@@ -154,7 +156,11 @@ class Supervisor:
         while True:
             refusal = self.permit.withdrawal
             self.annunciator.alarm("permit", refusal)
-            if refusal and plane.dsp.state in (LoopState.CLOSING, LoopState.CLOSED):
+            if (
+                refusal
+                and (status := plane.dsp.status)
+                and (status.state.feedback or status.holding)
+            ):
                 name = f"{plane.name.upper()}:LOOP"
                 opening = plane.loop.open(cause=refusal)
                 await self._unasked("permit", name, "Open", opening, f" ({refusal})")

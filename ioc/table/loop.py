@@ -1,18 +1,25 @@
 """PVs that open and close one plane's loop, and say what the DSP is doing."""
 
+from fofb_service.config import format_numbers
 from fofb_service.dsp import LoopState
 
 from .kinds import Group, Kind, Pv, Severity, alarm, command, with_readback
-from .scope import Scope
+from .scope import Scope, known
 
 DOUBLE, ENUM, TEXT = Kind.DOUBLE, Kind.ENUM, Kind.TEXT
+_SEVERITIES = {"Offline": Severity.MAJOR, "Tripped": Severity.MAJOR, "Held": Severity.MINOR}
 
 
 def _state(scope: Scope) -> str:
     state = scope.plane.dsp.state
     if state is None:
         return "Offline"
-    return "Closed" if state.driving else state.name.title()
+    return "Closed" if state.driving and state is not LoopState.HELD else state.name.title()
+
+
+def _loop_running(scope: Scope) -> str:
+    known(scope.plane.dsp.state)
+    return "Closed" if _state(scope) == "Closed" else "Open"
 
 
 def _loop_wanted(scope: Scope) -> str:
@@ -24,21 +31,39 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
     *with_readback(
         Pv("LOOP", ENUM, "Open or close the loop", _loop_wanted, choices=("Open", "Closed"),
            write=lambda s, to, _: s.plane.loop.open() if to == "Open" else s.plane.loop.close(),
-           note="The put completes when the ramp has. It returns to `Open` after a trip."),
-        lambda s: "Closed" if s.status.state.driving else "Open"),
+           note="The put completes when the ramp has. It returns to `Open` after a trip or "
+                "`HOLD`. From `Held`, `Closed` resumes and `Open` ramps to zero."),
+        _loop_running),
+    command("HOLD", "Stop the feedback, keep the currents", lambda s, _: s.plane.loop.hold()),
     command("RESET", "Clear a trip", lambda s, _: s.plane.loop.reset()),
     Pv("STATE", ENUM, "The loop's state, from the DSP", _state,
-       choices=("Offline", "Open", "Closed", "Tripped"), archive_s=1,
-       severity=lambda s: Severity(2 * (_state(s) in ("Offline", "Tripped"))),
+       choices=("Offline", "Open", "Closed", "Tripped", "Held"), archive_s=1,
+       severity=lambda s: _SEVERITIES.get(_state(s), Severity.NO_ALARM),
        note="`Closed` includes both ramps."),
     Pv("RAMP", DOUBLE, "How much of the output is applied", lambda s: 100 * s.status.ramp,
-       units="%"),
+       units="%", note="After a trip, 100 means that the DSP holds its currents."),
+    Pv("BPM:MASKED", TEXT, "The BPMs that the DSP has set aside",
+       lambda s: format_numbers(bpm + 1 for bpm in s.status.masked), archive_s=1,
+       severity=lambda s: Severity(bool(s.status.masked)), note="As in `5,17-19`."),
+    command("BPM:UNMASK", "Take back the masked BPMs", lambda s, _: s.plane.loop.unmask()),
+    Pv("PAUSES", Kind.LONG, "Jumps of the whole beam waited out",
+       lambda s: s.status.pauses % 2**31, archive_s=1, note="Since the DSP started."),
+    Pv("DSP:LAYOUT", Kind.LONG, "The window layout of the DSP's firmware",
+       lambda s: s.plane.dsp.layout),
     Pv("POSTMORTEM", TEXT, "The last trip's file",
        lambda s: str(s.supervisor.post_mortems.saved.get(s.plane.name, ""))),
     alarm("ALARM:TRIP", "trip", "The device and cause of a trip",
-          "The DSP has zeroed its outputs. Look at the device that is named, and at the file in "
-          "POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE "
-          "and LOAD; then close the loop."),
+          "The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. Look "
+          "at the device that is named, and at the file in POSTMORTEM. RESET; if the device is "
+          "faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop."),
+    alarm("ALARM:BPM", "bpm", "Which BPMs are masked, and why",
+          "The loop goes on without these BPMs, so the orbit there is not held. If they have "
+          "recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop "
+          "can stay closed."),
+    alarm("ALARM:FIRMWARE", "firmware", "Protections that the firmware lacks",
+          "The configuration turns on protections that the DSP's firmware is too old for, so the "
+          "loop runs without them. Rebuild the firmware with this release's runtime, or take "
+          "those keys out until then."),
     alarm("ALARM:LOOP", "loop", "Why the loop is open, unasked",
           "The beam has no fast feedback. When the cause has passed, close the loop. To leave it "
           "open and clear this alarm, write Open to LOOP."),

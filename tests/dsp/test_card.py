@@ -148,8 +148,9 @@ def test_a_sample_reads_the_window_at_most_eight_times(tmp_path, small_config):
         port.command(command)
         for _ in range(300):
             sample()
+    port.setpoints_ua = np.full(CORRECTORS, 6_000_000, np.int32)
     for _ in range(300):
-        sample(200_000)
+        sample()
     assert port.status().trip
     assert 0 < min(counts) <= max(counts) <= 8
 

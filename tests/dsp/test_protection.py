@@ -8,7 +8,7 @@ from beam import GUARDED, QUIET, Beam, fault
 from firmware import excitation
 from rings import BPMS, CORRECTORS
 
-from fofb_service.dsp import ExcitationState, LoopState, TripCause
+from fofb_service.dsp import ExcitationState, LoopState, PlanePort, TripCause
 from fofb_service.errors import FofbError
 
 DISTORTED = {**QUIET, "offset_um": 100}
@@ -38,12 +38,12 @@ def test_a_mask_outlasts_opening_and_ends_with_unmask_or_with_the_bpm(small_conf
     for command in ("open", "close"):
         beam.port.command(command)
     assert (beam.status.state, list(beam.status.masked)) == (LoopState.CLOSED, [2, 5])
-    with pytest.raises(FofbError, match="further from its reference"):
+    with pytest.raises(FofbError, match="BPM 6 would join the feedback further"):
         beam.port.command("unmask")
     beam.port.load(beam.without("bpms", 5))
     assert list(beam.status.masked) == [2]
     beam.port.command("unmask")
-    with pytest.raises(FofbError, match="further from its reference"):
+    with pytest.raises(FofbError, match="BPM 6 would join the feedback further"):
         beam.port.load(beam.bank)
     assert (beam.status.state, beam.status.masked) == (LoopState.CLOSED, {})
     assert np.abs(beam.take()[0]).max() < 1
@@ -161,6 +161,25 @@ def test_a_held_current_gives_way_to_its_magnets_limit(small_config, state):
     after = beam.run(0.01).out_ua[-1]
     assert (beam.status.trip.cause, beam.status.trip.device) == (TripCause.CORRECTOR, c)
     assert after[c] == np.sign(before[c]) * 99 and np.abs(np.delete(after - before, c)).max() < 5
+    beam.port.setpoints_ua = np.where(np.arange(CORRECTORS) == 7, 6_000_000, 0).astype(np.int32)
+    beam.run(0.01)
+    beam.port.setpoints_ua = 0 * setpoints  # in the same instant as the reset
+    beam.port.command("reset")
+    assert beam.status.state is LoopState.HELD
+
+
+def test_a_load_does_not_keep_new_setpoints_from_the_watchdog(small_config):
+    beam = Beam(small_config, QUIET).closed(0.01)
+    crc = beam.status.crc
+
+    def overload():
+        beam.port.setpoints_ua = np.full(CORRECTORS, 6_000_000, np.int32)
+        seen.append(beam.status)
+        beam.run(0.0001)
+
+    seen = []
+    PlanePort(beam.dsp.window, "y", overload).load(beam.redesigned(mu=2))
+    assert (seen[2].state, seen[2].crc) == (LoopState.TRIPPED, crc)
 
 
 def test_hold_stops_either_ramp_where_it_is(small_config):

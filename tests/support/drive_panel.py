@@ -72,6 +72,7 @@ assert widget("readback Y:IBM:MEAN").value < open_um / 2
 saved, now = (curve.yData for curve in widget("plot Y:IBM")._curves)
 assert len(now) == 5001 and now[-1] < saved[-1]
 assert panel.grab().save(sys.argv[2])
-press("Roll back Y:ROLLBACK", "needs the loop open")
+press("Roll back Y:ROLLBACK", "loaded")
+press("Roll back Y:ROLLBACK", "no earlier gain set")
 press("Open Y:LOOP", "the loop is open")
 print("done", flush=True)

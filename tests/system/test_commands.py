@@ -194,7 +194,9 @@ async def test_the_loop_holds_the_reference_orbit(rig):
     await rig.put("Y:REF", wanted)
     np.testing.assert_allclose(await rig.get("Y:REF_RBV"), wanted)
     await rig.await_value("Y:ORBIT", lambda um: np.abs(um - wanted).max() < 0.05)
-    await rig.refused("Y:REF", wanted + 80, "could trip the loop")
+    await rig.put("Y:REF", wanted + 300)
+    await rig.await_value("Y:ORBIT", lambda um: np.abs(um - wanted - 300).max() < 0.05)
+    await rig.refused("Y:REF", wanted + 90_000, "needs more current than corrector")
     assert (await rig.get("Y:GAINS_RBV"), await rig.get("Y:STATE")) == (gains, "Closed")
 
 

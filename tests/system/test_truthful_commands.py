@@ -80,12 +80,13 @@ async def test_edited_limits_count_only_once_they_run(rig):
     await rig.load()
     await rig.put("Y:LOOP", "Closed")
     await rig.put("Y:COR:SETPOINT", [0, 2.5] + [0] * 10)
-    before = rig.dsp().status()
     rig.stop(rig.ioc)
     edits = "corrector_limit_amps=2", "trip_um=1000", "bpms=1-7"
     await rig.start_ioc(*(f"planes.y.{edit}" for edit in edits))
     assert await rig.get("Y:BPM:OFF") == "3"
-    await rig.refused("Y:REF", [400] * BPMS, "at most 72.5 um")
+    await rig.put("Y:REF", [4] * BPMS)
+    before = rig.dsp().status()
+    assert rig.dsp().read_bank(before).protection.trip_nm == 145_000
     await rig.refused("RELOAD", 1, "corrector_limit_amps has been lowered, and corrector 2 may")
     assert (rig.dsp().status().crc, await rig.get("Y:STATE")) == (before.crc, "Closed")
     await rig.put("Y:COR:SETPOINT", [1] * 12)

@@ -1,7 +1,7 @@
 /* The correctors' currents: their limits, their means, and what is left when the feedback stops. */
 #include "fofb_private.h"
 
-#define EXCHANGED 4u  /* setpoints read, and means written, in a sample with no request */
+#define EXCHANGED 4u  /* setpoints read, and means written, in a sample */
 #define BLOCK_HZ 40u  /* a block of samples lasts a fortieth of a second */
 #define MEAN_HZ 4.0   /* the means have a time constant of a quarter of a second */
 
@@ -43,12 +43,15 @@ static int overloaded(fofb *self)
 }
 VECTORISED(fofb_overloaded, overloaded)
 
+/* The host may just have lowered the setpoint, so it is read afresh. Returns 1 to trip. */
 int fofb_latch_overload(fofb *self)
 {
     uint32_t c = 0;
     while (!is_overloaded(self->running, &self->current, c))
         c++;
-    return fofb_latch(self, FOFB_TRIP_CORRECTOR, c, magnet_ua(&self->current, c));
+    self->current.setpoints[c] = (int32_t)self->setpoints[c];
+    return is_overloaded(self->running, &self->current, c) &&
+           fofb_latch(self, FOFB_TRIP_CORRECTOR, c, magnet_ua(&self->current, c));
 }
 
 /* Takes off as much of a held current as keeps its magnet within the limit, and never adds any. */

@@ -89,7 +89,8 @@
 #define FOFB_STATUS_EXCITE_PLANNED 30 /* samples, both fades included */
 #define FOFB_STATUS_EXCITE_PLAYED 31  /* samples, once it has ended */
 #define FOFB_STATUS_EXCITE_DEVICE 32  /* the one that ended it, zero-based */
-#define FOFB_STATUS_USED_WORDS 33
+#define FOFB_STATUS_FAR_BPM 33        /* the one behind the last FOFB_RESULT_TOO_FAR */
+#define FOFB_STATUS_USED_WORDS 34
 #define FOFB_STATUS_WORDS 32      /* the area's length in layout 1 */
 #define FOFB_STATUS_LONG_WORDS 64 /* and in layout 2 */
 #define FOFB_NO_BANK 2

@@ -198,8 +198,7 @@ static void run_sample(fofb *self)
     int trip = 0;
 
     self->busy = 0;
-    if (!fofb_serve(self))
-        fofb_exchange(self);
+    fofb_serve(self);
     advance_ramp(self);
     if (is_exciting(self))
         fofb_advance_excitation(self);

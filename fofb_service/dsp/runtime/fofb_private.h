@@ -227,7 +227,7 @@ int fofb_attach(fofb *self);
 /* fofb_requests.c */
 typedef void word_store(fofb *self, uint32_t index, uint32_t word);
 void fofb_requests_init(fofb *self);
-int fofb_serve(fofb *self);
+void fofb_serve(fofb *self);
 void fofb_publish(fofb *self);
 
 /* fofb_bank.c, fofb_excite.c: each is given the words after the CRC, and may extend its reader. */
@@ -238,7 +238,7 @@ uint32_t fofb_command(fofb *self, uint32_t event);
 uint32_t fofb_swap(fofb *self);
 
 /* fofb_reference.c */
-int fofb_within_reach(const fofb *self, const gains *g, const int32_t *known);
+int fofb_within_reach(fofb *self, const gains *g, const int32_t *known);
 void fofb_start_reference(fofb *self, int from_open);
 void fofb_change_reference(fofb *self, const gains *previous);
 void fofb_advance_reference(fofb *self);

@@ -44,7 +44,7 @@ void fofb_drop_reference(fofb *self)
 /* Whether the BPMs that are about to join the feedback are near enough to be drawn in.
  * With no `known`, those are all of g's that are not masked. With the running set's own list, they
  * are the masked ones. With another set's, they are the ones that it lacks. */
-int fofb_within_reach(const fofb *self, const gains *g, const int32_t *known)
+int fofb_within_reach(fofb *self, const gains *g, const int32_t *known)
 {
     const uint32_t trip = g->head[FOFB_BANK_TRIP_NM], capture = g->guard.capture_nm;
     const float reach = (float)(capture > trip ? capture : trip);
@@ -54,8 +54,10 @@ int fofb_within_reach(const fofb *self, const gains *g, const int32_t *known)
     for (size_t i = 0; i < g->ny; i++) {
         const uint32_t b = g->bpm[i], masked = self->bpm.masks[b];
         const int joins = !known ? !masked : known == g->uses_bpm ? masked != 0 : !known[b];
-        if (joins && magnitude(difference(self->bpm_nm[b], g->target[i])) >= reach)
+        if (joins && magnitude(difference(self->bpm_nm[b], g->target[i])) >= reach) {
+            self->status[FOFB_STATUS_FAR_BPM] = b;
             return 0;
+        }
     }
     return 1;
 }

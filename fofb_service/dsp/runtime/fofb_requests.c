@@ -169,7 +169,7 @@ static uint32_t excite_if_steady(fofb *self)
     return FOFB_RESULT_DONE;
 }
 
-static int serve_excitation(fofb *self)
+static void serve_excitation(fofb *self)
 {
     reader *read = &self->excite.read;
 
@@ -177,20 +177,24 @@ static int serve_excitation(fofb *self)
         const uint32_t result = read_more(self, read, &EXCITE, fofb_store_excitation);
         if (result != STILL_READING)
             answer(self, &EXCITE, read->ticket, result ? result : excite_if_steady(self));
-        return 1;
+        return;
     }
     if (!has_request(self, &EXCITE, &read->ticket))
-        return 0;
+        return;
     if (is_exciting(self)) /* there is room for one table */
         answer(self, &EXCITE, read->ticket, FOFB_RESULT_BUSY);
     else
         begin_reading(read, self->excitation, FOFB_EXCITE_HEAD_WORDS,
                       self->command[FOFB_COMMAND_EXCITE_CRC]);
-    return 1;
 }
 
-/* Does one thing for the host, so that no sample is long. Returns 0 if there was nothing to do. */
-int fofb_serve(fofb *self)
+/* Serves one request at most, so that no sample is long. The setpoints must stay fresh throughout a
+ * load, and wait only for a loop command. */
+void fofb_serve(fofb *self)
 {
-    return serve_loop_command(self) || serve_load(self) || serve_excitation(self);
+    if (serve_loop_command(self))
+        return;
+    if (!serve_load(self))
+        serve_excitation(self);
+    fofb_exchange(self);
 }
