@@ -18,6 +18,7 @@ static void read_head(fofb *self)
             head[FOFB_EXCITE_TARGET] <= FOFB_TARGET_REFERENCE && head[FOFB_EXCITE_HOLD] >= 1 &&
                 head[FOFB_EXCITE_SAMPLES] >= 1 && head[FOFB_EXCITE_SAMPLES] <= FOFB_MAX_SAMPLES &&
                 head[FOFB_EXCITE_FADE] <= FOFB_MAX_SAMPLES &&
+                head[FOFB_EXCITE_BOUND_NM] <= LARGEST_LIMIT &&
                 head[FOFB_EXCITE_OUTPUT_LIMIT_UA] <= LARGEST_LIMIT,
             FOFB_RESULT_BAD_NUMBER);
 }
@@ -40,7 +41,7 @@ void fofb_store_excitation(fofb *self, uint32_t i, uint32_t word)
         x->amplitude[i] = amplitude / FOFB_FULL_SCALE;
     } else if ((i -= x->channels) < x->channels) {
         require(&x->read, word < x->head[FOFB_EXCITE_ENTRIES], FOFB_RESULT_BAD_NUMBER);
-        x->shift[i] = word;
+        x->shift[i] = word % FOFB_MAX_ENTRIES; /* a spare channel may use it later */
     } else {
         i -= x->channels;
         x->table[2 * i] = (int16_t)(word & 0xFFFFu);
@@ -86,8 +87,9 @@ void fofb_end_excitation(fofb *self, uint32_t how, uint32_t device)
 static int32_t is_out_of_bound(const fofb *self, size_t b)
 {
     const exciter *x = &self->excite;
-    const float nm = magnitude((float)self->bpm_nm[b] - (float)x->origin[b]);
-    return x->watched[b] & (nm > (float)x->head[FOFB_EXCITE_BOUND_NM]);
+    const uint32_t bound = x->head[FOFB_EXCITE_BOUND_NM];
+    /* Unsigned, so that one comparison serves for both sides. */
+    return x->watched[b] & ((uint32_t)self->bpm_nm[b] - (uint32_t)x->origin[b] + bound > 2 * bound);
 }
 
 static void find_signal(fofb *self)
@@ -102,13 +104,17 @@ static void find_signal(fofb *self)
     const float *restrict amplitude = x->amplitude;
     float *restrict signal = x->signal;
     int32_t *restrict picked = x->entries;
-    const size_t count = x->channels;
+    const size_t count = PADDED(x->channels);
 
-    /* In three passes, of which the first and the last vectorise. */
+    /* In three passes, of which the first and the last vectorise. The spare channels do no harm. */
     for (size_t i = 0; i < count; i++)
         picked[i] = (int32_t)(entry + shift[i] - (entry + shift[i] < entries ? 0 : entries));
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0, channels = x->channels; i < channels; i += 4) {
         picked[i] = table[picked[i]];
+        picked[i + 1] = table[picked[i + 1]];
+        picked[i + 2] = table[picked[i + 2]];
+        picked[i + 3] = table[picked[i + 3]];
+    }
     for (size_t i = 0; i < count; i++)
         signal[i] = envelope * amplitude[i] * (float)picked[i];
 }
@@ -145,10 +151,10 @@ void fofb_excite_reference(fofb *self)
 
 /* Only a corrector that is excited can fail here. The others are the watchdog's.
  * Floats are quicker, and exact up to 16 A. */
-static int32_t lacks_room(const fofb *self, size_t c, float output_limit)
+static int32_t lacks_room(const fofb *self, size_t c, float ua, float output_limit)
 {
     const exciter *x = &self->excite;
-    const float ua = (float)self->out_ua[c], magnet = (float)self->current.setpoints[c] - ua;
+    const float magnet = (float)self->current.setpoints[c] - ua;
     return (x->amplitude[c] != 0.0f) &
            ((magnitude(ua) > output_limit) | (magnitude(magnet) >= (float)x->limit[c]));
 }
@@ -160,14 +166,14 @@ static void add_to_outputs(fofb *self)
     const size_t count = self->correctors;
     int32_t *restrict out = self->out_ua, full = 0;
 
-    for (size_t c = 0; c < count; c++)
+    for (size_t c = 0; c < count; c++) {
         out[c] += (int32_t)(signal[c] + (signal[c] < 0.0f ? -0.5f : 0.5f));
-    for (size_t c = 0; c < count; c++)
-        full |= lacks_room(self, c, limit);
+        full |= lacks_room(self, c, (float)out[c], limit);
+    }
     if (!full)
         return;
     uint32_t first = 0;
-    while (!lacks_room(self, first, limit))
+    while (!lacks_room(self, first, (float)out[first], limit))
         first++;
     fofb_end_excitation(self, FOFB_EXCITATION_CLIPPED, first);
     for (size_t c = 0; c < count; c++)

@@ -102,7 +102,7 @@ static size_t share_out(fofb *self, char *memory, const fofb_setup *setup)
     self->max_bpms = at_most(self->bpms, setup->max_bpms);
     self->max_correctors = at_most(self->correctors, setup->max_correctors);
     const size_t ny = PADDED(self->max_bpms), nu = PADDED(self->max_correctors);
-    const size_t channels = bpms > correctors ? bpms : correctors;
+    const size_t channels = PADDED(bpms > correctors ? bpms : correctors);
     size_t used = 0;
 #define TAKE(array, count) ((array) = take(memory, &used, (count) * sizeof *(array)))
     take(memory, &used, sizeof *self);
