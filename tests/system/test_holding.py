@@ -123,6 +123,7 @@ async def test_the_hand_over_client_and_the_rf_step(rig):
     assert rig.stop(client) == 0
 
 
+@pytest.mark.long
 async def test_the_ioc_adopts_loads_and_opens_a_layout_1_runtime(rig):
     rig.overrides += GUARDED
     script = ROOT / "tests" / "support" / "emulate_layout_1.py"
