@@ -4,13 +4,14 @@ import asyncio
 import inspect
 import sys
 
-from . import design, emulator, scaling, service, spectra, step
+from . import design, emulator, measure, scaling, service, spectra, step
 
 BENCHMARKS = {
     "step": step.step,
     "spectra": spectra.spectra,
     "gsvd": design.gsvd_and_compute,
     "emulator": emulator.emulator,
+    "measure": measure.measure,
     "reads": service.reads,
     "diamond2": service.diamond2,
     "scaling": scaling.scaling,

@@ -1,13 +1,14 @@
 """`fofb analyse`: the gate, without any service."""
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from ..analysis import analyse, describe, failures
 from ..config import Config, Plane
 from ..errors import FofbError
 from ..machine import Machine, load_machine
+from ..measure import adopted, is_measurement, read_measurement
 from .common import Arguments, config_of, show
 from .gains import design_plane
 
@@ -40,7 +41,15 @@ def analyse_design(arguments: Arguments) -> int:
 
 
 def _other_plant(config: Config, plane: Plane, file: str, machine: Machine) -> Machine:
-    """`file` is read as `response` is. Where it states no units, they are that matrix's."""
+    """`file` is read as `response` is. Where it states no units, they are that matrix's.
+
+    A measurement is a whole machine, with its own dynamics. It says nothing of the other plane.
+    """
+    if is_measurement(path := Path(file)):
+        if read_measurement(path)[0] != plane and len(config.planes) > 1:
+            log.warning("%s: %s is of the other plane, so this one keeps its matrix", plane, file)
+            return machine
+        return replace(adopted(machine, plane, path), matrix_error=0.0)
     table = config.planes[plane]
     source = table.response.model_copy(
         update={"file": file if file.startswith("model:") else Path(file)}

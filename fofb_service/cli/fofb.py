@@ -36,10 +36,15 @@ def simulate(arguments: Arguments) -> None:
 
 
 def report(arguments: Arguments) -> None:
-    """Write the paper's figures for this design as one HTML page."""
-    from .report import write_report  # slow to import
+    """Write the paper's figures for this design, or a measurement's, as one HTML page.
 
-    write_report(arguments)
+    In place of CONFIG, give the file of a measurement.
+    """
+    from ..measure import is_measurement  # slow to import
+    from .measurement_report import write_measurement_report
+    from .report import write_report
+
+    (write_measurement_report if is_measurement(arguments.config) else write_report)(arguments)
 
 
 def main(argv: list[str] | None = None) -> int:

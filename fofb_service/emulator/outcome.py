@@ -63,6 +63,7 @@ def simulate(
     samples = sample_count(seconds, rate_hz)
     dsp = private_dsp(plane, true, gains, protection)
     simulation, port = Simulation(dsp, plane, true, settings, model), dsp.port(plane)
+    simulation.start_faults()
     first_sample, settled = port.status().sample, round(SETTLING * samples)
     watched = min([settled, *(round(f.at_s * rate_hz) for f in settings.of(plane).faults)])
     ibm = _MeanIbm(len(bpms), samples - settled, rate_hz, monitor or MonitorConfig())

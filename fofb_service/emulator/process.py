@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import count
-from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Int32s, Words
 from ..config import PLANES, Config, Plane
+from ..config.protection import DspConfig
 from ..dsp import LocalDsp
 from ..dsp.native import LAYOUT
 from ..dsp.window import map_words
@@ -41,7 +41,7 @@ def emulate(config: Config, stop: threading.Event) -> None:
     ids = StreamIds.of(shapes.values(), stream.corrector_first_id)
     decimation = stream.decimation if stream.decimation > 1 else DEFAULT_DECIMATION
     with ExitStack() as stack:
-        allocate = stack.enter_context(_window_file(config.dsp.window))
+        allocate = stack.enter_context(_window_file(config.dsp))
         server = stack.enter_context(
             StreamServer(stream.host, stream.port, ids, rate_hz, decimation)
         )
@@ -100,14 +100,15 @@ def _paced(period_s: float, stop: threading.Event) -> Iterator[float]:
 
 
 @contextmanager
-def _window_file(path: Path) -> Iterator[Callable[[int], Words]]:
+def _window_file(dsp: DspConfig) -> Iterator[Callable[[int], Words]]:
     """Claims a plain file for the window. It never shrinks, as an IOC may have it mapped."""
+    path, offsets = dsp.window, (dsp.map_offset, dsp.window_offset)
     if path.resolve().parts[1:2] == ("sys",) or (path.exists() and not path.is_file()):
         raise FofbError(f"dsp.window ({path}) is not a plain file; the emulator will not touch it")
 
     def allocate(words: int) -> Words:
-        os.posix_fallocate(descriptor, 0, 4 * words)
-        return map_words(descriptor, words)
+        os.posix_fallocate(descriptor, sum(offsets), 4 * words)
+        return map_words(descriptor, words, *offsets)
 
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -117,9 +118,11 @@ def _window_file(path: Path) -> Iterator[Callable[[int], Words]]:
                 fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError:
                 raise FofbError(f"another emulator is using the window {path}") from None
-            start = file.read(4096)
-            if start.strip(b"\0") and not start.startswith(struct.pack("<I", LAYOUT.MAGIC)):
-                raise FofbError(f"dsp.window ({path}) holds other data; it is left as it is")
+            for start in (os.pread(descriptor, 4096, at) for at in (sum(offsets), 0)):
+                if start.startswith(struct.pack("<I", LAYOUT.MAGIC)):
+                    break
+                if start.strip(b"\0"):
+                    raise FofbError(f"dsp.window ({path}) holds other data; it is left as it is")
             yield allocate
     except OSError as error:
         raise FofbError(

@@ -59,6 +59,10 @@ class Simulation:
         self._since_closing: int | None = None
         self._last_nm: Int32s | None = None
 
+    def start_faults(self) -> None:
+        """Count from the next sample, rather than from when the loop is first seen to be closed."""
+        self._since_closing = 0
+
     def run(self, samples: int) -> tuple[Int32s, Int32s]:
         """The next samples x BPMs in nm, and the runtime's samples x correctors in µA."""
         block = self.play(samples)
@@ -118,11 +122,11 @@ class Simulation:
 def private_dsp(
     plane: Plane, true: Machine, gains: GainSet | None, protection: Protection
 ) -> LocalDsp:
-    """A runtime for one plane, closed on `gains` with a reference of zero, or open without."""
+    """A runtime that closes on `gains` at its next sample, with a zero reference, or stays open."""
     dsp = LocalDsp({plane: true.shape}, true.dynamics.sample_rate_hz)
     if gains is not None:
         dsp.port(plane).load(Bank(gains, np.zeros(true.shape[0], np.int32), protection))
-        dsp.port(plane).command("close")
+        dsp.port(plane).post("close")
     return dsp
 
 
@@ -140,4 +144,7 @@ def closed_loop(
     true = true_machine(config, plane, machine)
     protection = Protection.of(config.planes[plane], machine.shape[1], ramp_samples=0)
     dsp = private_dsp(plane, true, gains, protection)
-    return Simulation(dsp, plane, true, config.emulator, machine, disturbance), dsp
+    simulation = Simulation(dsp, plane, true, config.emulator, machine, disturbance)
+    if gains is not None:
+        simulation.start_faults()
+    return simulation, dsp

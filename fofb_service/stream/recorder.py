@@ -41,7 +41,7 @@ class Recorder:
         shape: tuple[int, int],
         *,
         decimated: bool = False,
-        check: Callable[[], None] = lambda: None,
+        check: Callable[[], object] = lambda: None,
         clock: Callable[[], int] | None = None,
     ) -> None:
         stream = config.stream
@@ -52,6 +52,7 @@ class Recorder:
             )
         decimation = stream.decimation if decimated else 1
         self.rate_hz = config.sample_rate_hz / decimation
+        """Frames a second: the archiver's real rate, once a frame has been recorded."""
         self._client = StreamClient(
             stream.host, stream.port, ids.all, config.sample_rate_hz, decimation
         )
@@ -128,7 +129,7 @@ class Recorder:
             for run in self._client.runs():
                 if run.after_gap and arrived:
                     raise FofbError("the stream has a gap: frames were lost or repeated")
-                arrived += len(run.frames)
+                arrived, self.rate_hz = arrived + len(run.frames), run.rate_hz
                 if arrived - self.position > self._most_frames + len(run.frames):
                     raise FofbError("this host cannot keep up with the stream")
                 if self._clock:

@@ -98,4 +98,6 @@ class CandidateGains:
 
     async def _compute(self, settings: Settings) -> Candidate:
         plane, last = self._plane, self._running.last
-        return await self._process.run(compute, plane.config, plane.name, settings, last)
+        return await self._process.run(
+            compute, plane.config, plane.name, settings, last, plane.machine
+        )

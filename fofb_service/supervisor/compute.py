@@ -1,19 +1,20 @@
 """COMPUTE: read the matrix, design the gains and put them through the gate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from ..analysis import Analysis, analyse, failures
 from ..config import Config, Plane
-from ..config.dynamics import DynamicsKeys
 from ..design import design
-from ..errors import FofbError
 from ..formats.matrix import ABSURD
-from ..machine import Dynamics, Machine, load_machine
+from ..machine import Dynamics, Machine, Selection
 from ..machine.compare import describe_miswiring, find_miswiring
+from ..machine.names import describe_renaming
+from ..measure import MeasuredResponse, read_measurement
 from ..store import GatedGains, Settings
-from .source_files import SourceFiles, table_for
+from .source_files import SourceFiles, machine_for, measurement_path
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,37 +29,53 @@ class Candidate:
     files: SourceFiles
 
 
-def parameters_of(config: Config, plane: Plane) -> dict[str, object]:
-    keys = {*DynamicsKeys.model_fields, "matrix_error", "gain_error"}
-    keys |= {"leak", "discretisation", "mode_weights"}
-    return config.planes[plane].model_dump(include=keys) | {"sample_rate_hz": config.sample_rate_hz}
+def parameters_of(config: Config, plane: Plane, machine: Machine) -> dict[str, object]:
+    """The dynamics and the errors are the machine's, as a measured one has its own."""
+    dynamics = machine.dynamics
+    values = config.planes[plane].model_dump(include={"leak", "discretisation", "mode_weights"})
+    values |= {"sample_rate_hz": dynamics.sample_rate_hz, "delay_samples": dynamics.delay_samples}
+    for array, lags in {"slow": dynamics.slow, "fast": dynamics.fast}.items():
+        values |= {f"{array}_{name}": hz for name, hz in asdict(lags).items()}
+    return values | {"matrix_error": machine.matrix_error, "gain_error": machine.gain_error}
 
 
 def compute(
-    config: Config, plane: Plane, settings: Settings, last: GatedGains | None = None
+    config: Config,
+    plane: Plane,
+    settings: Settings,
+    last: GatedGains | None = None,
+    like: Machine | None = None,
 ) -> Candidate:
     """Blocks for a second or so. The matrix file is read afresh each time.
 
-    `last` is the set that runs, or that ran last.
+    `last` is the set that runs, or that ran last. `like` gives the devices' order.
     """
-    table = table_for(config, plane, settings.matrix)
+    table = config.planes[plane]
     files = SourceFiles(config, plane, settings.matrix)
-    machine = load_machine(plane, table, config.sample_rate_hz, for_hardware=True)
-    if machine.shape != (shape := (len(settings.bpms), len(settings.correctors))):
-        raise FofbError(
-            "{} is now {} x {}, but the ring is {} x {}".format(
-                machine.origin, *machine.shape, *shape
-            )
-        )
+    machine = machine_for(config, plane, settings, like)
     selection, warnings = machine.select(np.array(settings.bpms), np.array(settings.correctors))
     result = design(machine, table.with_tuning(settings.tuning), selection)
     analysis = analyse(result.gains, machine)
-    parameters, figures = parameters_of(config, plane), analysis.figures
+    parameters, figures = parameters_of(config, plane, machine), analysis.figures
     gated = GatedGains(result.gains, settings, machine, parameters, result.conditions, figures)
     failed = failures(figures, config.limits, machine.matrix_error)
     warnings += result.warnings + analysis.warnings
-    doubts = _doubts(config, gated, last, cross_check=not failed) if last else []
+    if settings.measurement:
+        warnings += _of_adoption(measurement_path(config, settings.measurement), machine, selection)
+    cross_check = not failed and not settings.measurement  # which outranks the running matrix
+    doubts = _doubts(config, gated, last, cross_check) if last else []
     return Candidate(gated, analysis, result.uncontrolled, failed, warnings, doubts, files)
+
+
+def _of_adoption(path: Path, machine: Machine, selection: Selection) -> list[str]:
+    warnings, result = (
+        [f"it is designed for the measurement {path.name}"],
+        read_measurement(path)[1],
+    )
+    assert isinstance(result, MeasuredResponse)
+    if len(old := np.sort(selection.correctors[~result.excited[selection.correctors]])):
+        warnings.append(f"that did not excite {machine.name_correctors(old)}: measure again")
+    return warnings
 
 
 def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool) -> list[str]:
@@ -67,6 +84,12 @@ def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool
     if before.matrix_id == after.matrix_id or before.shape != after.shape:
         return []
     doubts = []
+    for kind, names, known in [
+        ("BPMs", after.bpm_names, before.bpm_names),
+        ("correctors", after.corrector_names, before.corrector_names),
+    ]:
+        if how := describe_renaming(names, known):
+            doubts.append(f"the {kind} in {after.origin} are not the running matrix's: {how}")
     if faults := find_miswiring(before, after, new.gains.selection):
         named = "; ".join(describe_miswiring(faults, after))
         doubts.append(f"beside the running matrix, {after.origin} has {named}")

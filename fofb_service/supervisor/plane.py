@@ -7,6 +7,7 @@ from ..monitor import PlaneView
 from .candidate_gains import CandidateGains
 from .compute_process import ComputeProcess
 from .loop_control import LoopControl
+from .measurements import Measurements
 from .permit import Permit
 from .plane_context import PlaneContext
 from .reference_orbit import ReferenceOrbit
@@ -32,6 +33,16 @@ class PlaneSupervisor:
         self.candidate = CandidateGains(context, self.settings, self.running, process)
         self.loop = LoopControl(context, permit)
         self.unasked_opening = UnaskedOpening(context, self.loop)
+        self.measurements = Measurements(
+            context,
+            self.settings,
+            self.running,
+            self.loop,
+            self.slow_feedback,
+            view,
+            permit,
+            process,
+        )
         self._adopted: tuple[int, int] | None = None
         self._store_generation = context.store.generation
         self._retry_at = 0.0
@@ -41,6 +52,7 @@ class PlaneSupervisor:
         await self.settings.recall()
         await self.reference.recall()
         await self.running.matrices.recall()
+        await self.measurements.recall()
         await self.unasked_opening.recall()
 
     async def adopt(self) -> str | None:
@@ -59,6 +71,7 @@ class PlaneSupervisor:
                     await self.settings.replace(self.settings.current)
                     await self.reference.remember()
                     await self.running.remember()
+                    await self.measurements.remember()
                     self._store_generation = generation
                 return await self._adopt_dsp()
         except FofbError:

@@ -1,10 +1,40 @@
 """The files behind a machine, and whether they still hold what was read."""
 
 import hashlib
+import re
 from pathlib import Path
 
 from ..config import Config, Plane, PlaneConfig
 from ..errors import FofbError
+from ..machine import Machine, load_machine
+from ..measure import adopted
+from ..store import Settings
+
+
+def machine_for(config: Config, plane: Plane, settings: Settings, like: Machine | None) -> Machine:
+    """What COMPUTE designs for, read afresh. `like` gives the devices' order."""
+    table = table_for(config, plane, settings.matrix)
+    machine = load_machine(plane, table, config.sample_rate_hz, for_hardware=True, like=like)
+    if machine.shape != (shape := (len(settings.bpms), len(settings.correctors))):
+        raise FofbError(
+            "{} is now {} x {}, but the ring is {} x {}".format(
+                machine.origin, *machine.shape, *shape
+            )
+        )
+    if settings.measurement:
+        return adopted(machine, plane, measurement_path(config, settings.measurement))
+    return machine
+
+
+def measurements_folder(config: Config) -> Path:
+    return config.state_dir / "measurements"
+
+
+def measurement_path(config: Config, name: str) -> Path:
+    """The file that a client names, which can only be one of the service's own results."""
+    if not re.fullmatch(r"\w[\w.-]{0,200}\.npz", name):
+        raise FofbError(f"{name!r} is not the name of a result in {measurements_folder(config)}")
+    return measurements_folder(config) / name
 
 
 def matrix_path(config: Config, name: str) -> Path:

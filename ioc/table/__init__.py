@@ -3,7 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from . import candidate, gains, loop, reference, service, settings, slow_feedback, spectra, stream
+from . import (
+    candidate,
+    gains,
+    loop,
+    measure,
+    reference,
+    service,
+    settings,
+    slow_feedback,
+    spectra,
+    stream,
+)
 from .kinds import Group, Kind, Pv, Severity, Spec, Value
 from .scope import Scope
 
@@ -18,6 +29,7 @@ GROUPS = (
     *gains.GROUPS,
     *loop.GROUPS,
     *slow_feedback.GROUPS,
+    *measure.GROUPS,
     *spectra.GROUPS,
 )
 

@@ -8,6 +8,7 @@ from fofb_service.analysis.gate import CURVE_POINTS
 from fofb_service.config import Plane
 from fofb_service.dsp import Bank, Status
 from fofb_service.errors import FofbError
+from fofb_service.measure import MAX_TONES
 from fofb_service.monitor import PlaneView
 from fofb_service.monitor.snapshot import PlaneSpectra
 from fofb_service.monitor.view import LogBins
@@ -92,5 +93,6 @@ class Scope:
             "bins": len(self.monitoring.monitor.frequency),
             "log_bins": len(self.log_bins.frequency),
             "curve": CURVE_POINTS,
+            "tones": MAX_TONES,
         }
         return lengths[what]

@@ -1,3 +1,4 @@
+import mmap
 import signal
 
 import numpy as np
@@ -126,3 +127,13 @@ async def test_the_emulator_takes_nothing_that_is_not_its_own(rig, tmp_path):
         result = run("fofb", "emulate", *rig.arguments(override))
         assert result.returncode == 2 and reason in result.stderr
     assert precious.read_text() == "a shift's notes"
+
+
+@pytest.mark.long
+async def test_the_window_may_start_inside_its_file(rig, tmp_path):
+    await rig.start("dsp.window_map=2", "dsp.window_offset=64")
+    await rig.load()
+    assert rig.window.read_bytes().index(b"FOFB") == 2 * mmap.PAGESIZE + 64
+    (tmp_path / "precious").write_text("a shift's notes")
+    result = run("fofb", "emulate", *rig.arguments(f"dsp.window={tmp_path}/precious"))
+    assert "holds other data" in result.stderr

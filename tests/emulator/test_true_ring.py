@@ -129,7 +129,7 @@ def test_drift_and_lines(small_config):
 
 def test_an_rf_error_gives_the_dispersive_orbit():
     config = load_config(
-        ROOT / "ioc" / "demo.toml", [f"emulator.{k}" for k in (*QUIET, "offset_um=0")]
+        ROOT / "ioc" / "demo.toml", [f"emulator.{k}" for k in (*QUIET, "offset_um=0", "x.lines=[]")]
     )
     settings = config.emulator.model_copy(update={"rf_error_hz": 3.0})
     machine = load_machine("x", config.planes["x"], 1e4)
@@ -248,6 +248,17 @@ def test_simulate_reports_a_trip_and_can_be_repeated(small_config):
 def test_a_wrong_key_is_named(small_config, key, cause):
     result = fofb("simulate", small_config, "--seconds", 0.01, "--set", f"emulator.{key}")
     assert result.returncode == 2 and cause in result.stderr
+
+
+def test_the_guards_see_the_real_orbit_at_the_closing(small_config):
+    def outcome(*keys):
+        sets = [f"--set=planes.y.{key}" for key in keys]
+        key = faults('at_s=0.05, kind="frozen", device=3')
+        return simulated(small_config, "--seconds", 0.2, *sets, keys=["offset_um=50", key])["y"]
+
+    assert outcome("trip_um=20", "capture_um=30")["state"] == "Tripped"
+    masked = outcome("trip_um=20", "capture_um=200", "jump_um=10", "on_bad_bpm=mask")
+    assert (masked["state"], masked["masked"]) == ("Closed", [3])
 
 
 def test_simulate_refuses_what_it_cannot_do(small_config, tmp_path):

@@ -1,6 +1,9 @@
 """COMPUTE and the recheck of a stored set apply the gate's margins."""
 
+import shutil
 from dataclasses import replace
+
+from rings import ROOT
 
 from fofb_service.analysis import analyse
 from fofb_service.config import load_config
@@ -37,3 +40,27 @@ def test_a_stored_set_is_analysed_again_for_a_figure_that_it_lacks(small_config)
     assert not recheck(load_config(small_config, [limit]), "y", gated)
     doubtful = load_config(small_config, [limit, "planes.y.gain_error=0.2"])
     assert "robust_peak_db" in "".join(recheck(doubtful, "y", gated))
+
+
+def test_a_matrix_of_other_devices_is_doubted(model_config):
+    config, candidate = computed(model_config)
+    gated, names = candidate.gated, candidate.gated.machine.bpm_names.copy()
+    names[4] = "other"
+    machine = replace(gated.machine, bpm_names=names, response=1.001 * gated.machine.response)
+    (doubt,) = compute(config, "y", gated.settings, replace(gated, machine=machine)).doubts
+    assert "are not the running matrix's: it lacks other, and has BPMy(1,5)" in doubt
+
+
+def test_an_adopted_machine_keeps_its_own_dynamics_and_errors(small_config):
+    config, configured = computed(small_config, "planes.y.gain_error=0.05")
+    (config.state_dir / "measurements").mkdir(parents=True)
+    shutil.copy(ROOT / "tests/measure/v1/response.npz", config.state_dir / "measurements")
+    settings = configured.gated.settings.with_value("measurement", "response.npz")
+    candidate = compute(config, "y", settings)
+    machine, parameters = candidate.gated.machine, candidate.gated.parameters
+    assert not candidate.failures and 9 not in candidate.gated.gains.selection.correctors
+    assert parameters["delay_samples"] == machine.dynamics.delay_samples > 10
+    assert 0 < machine.gain_error < 0.01 and not needs_new_figures(config, "y", candidate.gated)
+    assert "that did not excite corrector 12: measure again" in candidate.warnings
+    assert settings.with_value("matrix", "").measurement == "response.npz"
+    assert not settings.with_value("matrix", "other.npy").measurement

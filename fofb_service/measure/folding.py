@@ -1,0 +1,76 @@
+"""Averages a periodic signal as its frames arrive, in memory that does not grow with time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Complexes, Floats, Indices, Int32s
+
+_CHANNELS_AT_ONCE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Tones:
+    """Complex amplitudes, as channels x tones, from two halves of one record.
+
+    The halves hold the same signal and independent noise. So half their difference is a sample of
+    the noise in their mean, and a product of one with the other has no bias from noise.
+    """
+
+    angles: Floats
+    """Radians per sample."""
+    mean: Complexes
+    noise: Complexes
+
+    def __getitem__(self, channels: slice | Indices) -> "Tones":
+        return Tones(self.angles, self.mean[channels], self.noise[channels])
+
+
+class Fold:
+    """Sums every `stride`th frame's steps over an even number of periods, for each half.
+
+    Steps, not values: an offset or a slow drift would otherwise leak into every tone.
+    """
+
+    def __init__(self, channels: int, entries: int, periods: int, stride: int = 1) -> None:
+        self._sums = np.zeros((2, entries, channels), np.int32)
+        self._entries, self._periods, self._stride = entries, periods, stride
+        self._last: Int32s | None = None
+        self._seen = self._summed = 0
+        self.frames = entries * periods * stride + 1
+        """How many it must be fed."""
+
+    def __call__(self, frames: Int32s) -> None:
+        taken = frames[-self._seen % self._stride :: self._stride]
+        self._seen += len(frames)
+        if not len(taken):
+            return
+        steps = np.diff(taken if self._last is None else np.vstack([self._last, taken]), axis=0)
+        self._last = taken[-1]
+        while len(steps):
+            period, at = divmod(self._summed, self._entries)
+            now, steps = steps[: self._entries - at], steps[self._entries - at :]
+            self._sums[2 * period // self._periods, at : at + len(now)] += now
+            self._summed += len(now)
+
+    def tones(self, bins: Indices) -> Tones:
+        """At these multiples of the period's frequency, with phases as at the first frame."""
+        turn = 2 * np.pi * bins / self._entries
+        scale = 4 / (self._entries * self._periods) / np.expm1(1j * turn)
+        halves = np.empty((2, self._sums.shape[2], len(bins)), np.complex64)
+        for first in range(0, self._sums.shape[2], _CHANNELS_AT_ONCE):
+            some = slice(first, first + _CHANNELS_AT_ONCE)
+            steps = np.ascontiguousarray(self._sums[:, :, some].transpose(0, 2, 1), float)
+            halves[:, some] = np.fft.rfft(steps)[:, :, bins] * scale
+        return Tones(turn / self._stride, (halves[0] + halves[1]) / 2, (halves[0] - halves[1]) / 2)
+
+
+class Extremes:
+    """Each channel's lowest and highest value."""
+
+    def __init__(self, channels: int) -> None:
+        self.lowest, self.highest = np.full(channels, np.inf), np.full(channels, -np.inf)
+
+    def __call__(self, frames: Int32s) -> None:
+        np.minimum(self.lowest, frames.min(axis=0), out=self.lowest)
+        np.maximum(self.highest, frames.max(axis=0), out=self.highest)

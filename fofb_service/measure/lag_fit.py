@@ -1,0 +1,195 @@
+"""The search for the delay and each array's lags, with the best matrix for each trial."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Complexes, Floats, Indices
+from ..machine import ArrayDynamics, Dynamics
+from .folding import Tones
+
+LONGEST_DELAY = 128  # samples
+# A second lag must take this many times one value's variance off the sum of squares, and change
+# the response by this fraction. Less would be noise, or of no use to the design.
+SIGNIFICANT, NOTICEABLE = 50.0, 3e-4
+_STEP = 1e-5
+
+
+def real_pairs(values: Complexes) -> Floats:
+    """Each row with real and imaginary parts side by side, so that a product gives Re(a bᴴ)."""
+    return np.ascontiguousarray(values, complex).view(float)
+
+
+def lag_responses(dynamics: Dynamics, angles: Floats) -> Complexes:
+    """g of the slow array and of the fast one, as 2 x angles."""
+    return np.array([plant.over(angles) for plant in dynamics.plants])
+
+
+def first_delay(
+    bpms: Complexes, outputs: Tones, old: Floats, dynamics: Dynamics, array_of: Indices
+) -> float:
+    """The delay at which each corrector's output best matches its old column's share of the orbit.
+
+    A blind search could be out by one corrector's shift in the table, and fit just as well.
+    """
+    angles = outputs.angles
+    lags = lag_responses(replace(dynamics, delay_samples=0), angles)[array_of]
+    shares = (old.T @ real_pairs(bpms)).view(complex)
+    cross = (shares * (lags * outputs.mean).conj()).astype(np.complex64)
+    cross /= np.linalg.norm(cross, axis=1, keepdims=True) + 1e-30
+    delays = np.arange(LONGEST_DELAY + 1.0)
+    match = np.abs(cross @ np.exp(1j * np.outer(angles, delays)).astype(np.complex64))
+    return float(delays[(match**2).sum(axis=0).argmax()])
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    dynamics: Dynamics
+    lags: Complexes
+    fields: Floats
+    """Weighted, as `real_pairs`."""
+    inverse: Floats
+    """Of the normal equations' matrix."""
+    matrix: Floats
+    residual: Floats
+
+    @property
+    def cost(self) -> float:
+        return float(np.vdot(self.residual, self.residual))
+
+
+class LagFit:
+    """Variable projection: the parameters are the delay, and the logarithm of each corner."""
+
+    def __init__(
+        self,
+        orbits: Complexes,
+        outputs: Complexes,
+        angles: Floats,
+        array_of: Indices,
+        weights: Floats,
+    ) -> None:
+        self._root, self._angles, self._array_of = np.sqrt(weights), angles, array_of
+        self._orbits, self._outputs = real_pairs(orbits * self._root), outputs * self._root
+        self._arrays = [("slow", "fast")[array] for array in np.unique(array_of)]
+        self._latest: _Trial | None = None
+
+    def residual(self, dynamics: Dynamics) -> Complexes:
+        return np.asarray(self._try(dynamics).residual.view(complex) / self._root)
+
+    def refine(self, start: Dynamics) -> Dynamics:
+        """The best dynamics with as many lags as `start`."""
+        from scipy.optimize import least_squares  # slow to import
+
+        first, rate_hz = self._parameters(start), start.sample_rate_hz
+        lowest, highest = np.full_like(first, np.log(1e-3)), np.full_like(first, np.log(rate_hz))
+        lowest[0], highest[0] = 0, LONGEST_DELAY
+
+        def residual(values: Floats) -> Any:
+            return self._try(self._dynamics(values, start)).residual.ravel()
+
+        def slopes(values: Floats) -> Any:
+            return self._slopes(self._try(self._dynamics(values, start)))[0]
+
+        found = least_squares(
+            residual,
+            first.clip(lowest + 0.01, highest - 0.01),
+            slopes,
+            bounds=(lowest, highest),
+            ftol=1e-5,
+            xtol=1e-7,
+            max_nfev=25,
+        )
+        return self._dynamics(found.x, start)
+
+    def best(self, start: Dynamics, before: Dynamics) -> tuple[Dynamics, float]:
+        """The dynamics with the fewest lags that explain the data, and the matrix's relative error
+        from theirs. `before` says which of two lags is the chamber's."""
+
+        def with_two_lags_in(arrays: tuple[str, ...], like: Dynamics) -> tuple[float, Dynamics]:
+            dynamics = self.refine(self._restructured(like, arrays))
+            return self._try(dynamics).cost, dynamics
+
+        plain = with_two_lags_in((), start)
+        full = with_two_lags_in(tuple(self._arrays), plain[1])
+        noise = full[0] / self._orbits.size
+        enough = full[0] + max(SIGNIFICANT * noise, NOTICEABLE**2 * float(np.sum(self._orbits**2)))
+        fits = [plain]
+        if plain[0] > enough and len(self._arrays) == 2:
+            fits = [with_two_lags_in(one, full[1]) for one in combinations(self._arrays, 1)]
+        cost, dynamics = min(fits, key=lambda fit: fit[0])
+        dynamics = dynamics if cost <= enough else full[1]
+        scale_error = self._scale_error(self._try(dynamics), noise)
+        named = {a: _named(getattr(dynamics, a), getattr(before, a)) for a in self._arrays}
+        return replace(dynamics, **named), scale_error  # type: ignore[arg-type]
+
+    def _restructured(self, like: Dynamics, two_lags: tuple[str, ...]) -> Dynamics:
+        """`like` with a second lag in just these arrays, and about the same delay overall."""
+        arrays, rate_hz, added = {}, like.sample_rate_hz, []
+        for name in self._arrays:
+            array: ArrayDynamics = getattr(like, name)
+            slower, *faster = sorted(array.corners_hz)
+            chamber_hz = (
+                (faster or [max(rate_hz / 3, 1.5 * slower)])[0] if name in two_lags else None
+            )
+            arrays[name] = replace(array, corrector_hz=slower, chamber_hz=chamber_hz)
+            added.append((1 / chamber_hz if chamber_hz else 0) - sum(1 / hz for hz in faster))
+        delay = max(like.delay_samples - float(np.mean(added)) * rate_hz / (2 * np.pi), 0)
+        return replace(like, delay_samples=delay, **arrays)  # type: ignore[arg-type]
+
+    def _parameters(self, dynamics: Dynamics) -> Floats:
+        corners = [hz for name in self._arrays for hz in getattr(dynamics, name).corners_hz]
+        return np.array([dynamics.delay_samples, *np.log(corners)])
+
+    def _dynamics(self, parameters: Floats, like: Dynamics) -> Dynamics:
+        corners, arrays = iter(np.exp(parameters[1:]).tolist()), {}
+        for name in self._arrays:
+            array: ArrayDynamics = getattr(like, name)
+            corrector_hz, chamber_hz = next(corners), array.chamber_hz and next(corners)
+            arrays[name] = replace(array, corrector_hz=corrector_hz, chamber_hz=chamber_hz)
+        return replace(like, delay_samples=float(parameters[0]), **arrays)  # type: ignore[arg-type]
+
+    def _try(self, dynamics: Dynamics) -> _Trial:
+        if self._latest is None or self._latest.dynamics != dynamics:
+            lags = lag_responses(dynamics, self._angles)
+            fields = real_pairs(lags[self._array_of] * self._outputs)
+            normal = fields @ fields.T
+            normal.flat[:: len(normal) + 1] *= 1 + 1e-10
+            inverse = np.linalg.inv(normal + 1e-30 * np.eye(len(normal)))
+            matrix = self._orbits @ fields.T @ inverse
+            residual = self._orbits - matrix @ fields
+            self._latest = _Trial(dynamics, lags, fields, inverse, matrix, residual)
+        return self._latest
+
+    def _slopes(self, trial: _Trial) -> tuple[Floats, Floats]:
+        """Of the residual and of the matrix, each flattened, with a column for each parameter."""
+        parts = [
+            (trial.matrix[:, own] @ trial.fields[own]).view(complex)
+            for own in (self._array_of == 0, self._array_of == 1)
+        ]
+        values, changes = self._parameters(trial.dynamics), []
+        for stepped in values + _STEP * np.eye(len(values)):
+            lags = lag_responses(self._dynamics(stepped, trial.dynamics), self._angles)
+            slow, fast = (lags / trial.lags - 1) / _STEP
+            changes.append(real_pairs(slow * parts[0] + fast * parts[1]))
+        change = np.vstack(changes)
+        absorbed = change @ trial.fields.T @ trial.inverse
+        slopes = absorbed @ trial.fields - change
+        return slopes.reshape(len(values), -1).T, -absorbed.reshape(len(values), -1).T
+
+    def _scale_error(self, trial: _Trial, noise: float) -> float:
+        residual, matrix = self._slopes(trial)
+        covariance = noise * np.linalg.pinv(residual.T @ residual, rcond=1e-12, hermitian=True)
+        variance = np.trace(covariance @ (matrix.T @ matrix))
+        return float(np.sqrt(max(variance, 0)) / (np.linalg.norm(trial.matrix) or 1))
+
+
+def _named(found: ArrayDynamics, before: ArrayDynamics) -> ArrayDynamics:
+    """Two lags look alike from the beam. The slower is the magnet's, unless it was not before."""
+    if found.chamber_hz is None:
+        return found
+    chamber_is_slower = (before.chamber_hz or np.inf) < before.corrector_hz
+    corrector_hz, chamber_hz = sorted(found.corners_hz, reverse=chamber_is_slower)
+    return replace(found, corrector_hz=corrector_hz, chamber_hz=chamber_hz)

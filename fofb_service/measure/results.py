@@ -1,0 +1,166 @@
+"""What a measurement gives, and its file. docs/measuring.md describes the format."""
+
+import zipfile
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Complexes, Floats, Mask
+from ..config import Plane
+from ..errors import FofbError
+from ..files import replacing
+from ..machine import Dynamics, Machine
+
+FORMAT, FORMAT_VERSION = "fofb measurement", 1
+_NAMES = ("bpm_names", "corrector_names")
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    time: float
+    """Unix time of its end."""
+    seconds: float
+    added_um: float
+    """The RMS motion that it added at the worst BPM."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredResponse(Measured):
+    """Matrices are the whole ring's, in mm/A. What was not measured is NaN, except in `machine`."""
+
+    machine: Machine
+    """The best estimate. Columns that were not excited keep their old values."""
+    excited: Mask
+    error: Floats
+    """The standard error of each element of the estimate."""
+    uncertainty: float
+    """The Frobenius norm of the estimate's error over its own, in the excited columns."""
+    unconstrained: Floats
+    """The matrix from the data alone, before gains were fitted to the old one."""
+    unconstrained_uncertainty: float
+    from_data: float
+    """0 if gains explain the data, and towards 1 as the estimate nears `unconstrained`."""
+    before: Floats
+    dynamics_before: Dynamics
+    change: float
+    """The Frobenius norm of the change from `before` over that matrix's, where both are used."""
+    bpm_gains: Floats
+    """Over those of `before`, with the usual BPM's as 1."""
+    corrector_gains: Floats
+    suspects: str
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredSensitivity(Measured):
+    gains_id: str
+    mode: int
+    """From 1, strongest first."""
+    hz: Floats
+    S: Complexes
+    """The error along the mode, over the reference along it."""
+    error: Floats
+    """Of |S|, at 99.7 % confidence."""
+    model: Complexes
+
+    @property
+    def db(self) -> Floats:
+        return _db(np.abs(self.S))
+
+    @property
+    def model_db(self) -> Floats:
+        return _db(np.abs(self.model))
+
+    @property
+    def error_db(self) -> Floats:
+        """The longer arm of the error bar, which is the lower one. At most 60 dB."""
+        return -_db(np.maximum(1 - self.error / np.maximum(np.abs(self.S), 1e-12), 1e-3))
+
+
+def _db(size: Floats) -> Floats:
+    return np.asarray(20 * np.log10(np.maximum(size, 1e-12)))
+
+
+Measurement = MeasuredResponse | MeasuredSensitivity
+_KINDS: dict[str, type[Measurement]] = {
+    "response": MeasuredResponse,
+    "sensitivity": MeasuredSensitivity,
+}
+
+
+def write_measurement(path: Path, plane: Plane, result: Measurement) -> None:
+    kind = "response" if isinstance(result, MeasuredResponse) else "sensitivity"
+    arrays: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
+    if isinstance(result, MeasuredResponse):
+        machine = arrays.pop("machine").to_arrays()
+        # These four are what any reader of matrices looks for.
+        arrays |= {plane: machine.pop("response"), "units": "mm/A"}
+        arrays |= {name: machine.pop(name) for name in _NAMES}
+        arrays |= {f"machine_{name}": value for name, value in machine.items()}
+        arrays["dynamics_before"] = result.dynamics_before.to_json()
+    with replacing(path) as file:
+        np.savez(
+            file, format=FORMAT, format_version=FORMAT_VERSION, kind=kind, plane=plane, **arrays
+        )
+
+
+def is_measurement(path: Path) -> bool:
+    """Whether the file says that it is one. `read_measurement` may still find it damaged."""
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open("format.npy") as member:
+            return str(np.lib.format.read_array(member, allow_pickle=False)) == FORMAT
+    except Exception:  # whoever reads it as something else says what is wrong
+        return False
+
+
+def read_measurement(path: Path) -> tuple[Plane, Measurement]:
+    try:
+        with path.open("rb") as file:
+            if not is_measurement(path):
+                raise FofbError(f"{path} is not a measurement's file, or is damaged")
+            with np.load(file, allow_pickle=False) as arrays:
+                if (version := int(arrays["format_version"])) > FORMAT_VERSION:
+                    raise FofbError(f"{path} has format {version}, newer than this release reads")
+                return _decode(dict(arrays), path)
+    except FofbError:
+        raise
+    except Exception as error:  # the zip and NumPy readers raise all sorts for a damaged file
+        if isinstance(error, OSError) and error.strerror:
+            raise FofbError(f"cannot read {path}: {error.strerror}") from error
+        raise FofbError(f"{path} is damaged or incomplete ({error!r})") from error
+
+
+def _decode(arrays: dict[str, Any], path: Path) -> tuple[Plane, Measurement]:
+    values = {name: array if array.ndim else array.item() for name, array in arrays.items()}
+    plane, kind = values["plane"], _KINDS[values["kind"]]
+    if kind is MeasuredResponse:
+        own = {k.removeprefix("machine_"): v for k, v in arrays.items() if k.startswith("machine_")}
+        own |= {name: arrays[name] for name in _NAMES}
+        values["machine"] = Machine.from_arrays(
+            own | {"response": arrays[plane], "origin": str(path)}
+        )
+        values["dynamics_before"] = Dynamics.from_json(values["dynamics_before"])
+        if values["machine"].response.shape != values["machine"].shape:
+            raise ValueError("the matrix has the wrong shape")
+    return plane, kind(**{field.name: values[field.name] for field in fields(kind)})
+
+
+def adopted(configured: Machine, plane: Plane, path: Path) -> Machine:
+    """The measured machine, with the arrays, names, units and dispersion of `configured`."""
+    measured_plane, result = read_measurement(path)
+    if not isinstance(result, MeasuredResponse):
+        raise FofbError(f"{path} holds a sensitivity, not a response")
+    if measured_plane != plane:
+        raise FofbError(f"{path} is a measurement of plane {measured_plane}, not {plane}")
+    found = result.machine
+    ours, theirs = ((*m.shape, m.dynamics.sample_rate_hz) for m in (configured, found))
+    if ours != theirs:
+        raise FofbError(
+            "{} is of a ring of {} x {} at {:g} Hz, but this one is {} x {} at {:g} Hz".format(
+                path, *theirs, *ours
+            )
+        )
+    measured = ("response", "dead_bpms", "dead_correctors", "origin", "dynamics")
+    errors = ("matrix_error", "gain_error")
+    return replace(configured, **{name: getattr(found, name) for name in measured + errors})

@@ -1,0 +1,224 @@
+"""Measures one mode's S: a reference r along the mode leaves S r as the loop's error."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..analysis import Loop
+from ..arrays import Complexes, Floats, Indices, Int32s
+from ..design import GainSet
+from ..errors import FofbError
+from ..monitor import Welch
+from .lag_fit import lag_responses
+from .response import known
+from .results import MeasuredSensitivity
+from .session import FULL_SCALE, MAX_ENTRIES, Request, Ring, Session, Signal, make_table
+
+LOWEST_HZ, HIGHEST_HZ = 2.0, 1000.0  # or up to a tenth of the sample rate, if that is more
+MAX_TONES = 64
+AIM = 0.95  # of the allowed motion. The pilot has the same tones.
+FLOOR = 0.1  # where S is smaller than this, only its absolute error is kept down
+CONFIDENCE = 0.9973  # that an error bar holds the truth: three standard errors
+MOST_ERROR = 0.5  # the usual tone's error bar, over the larger of S and FLOOR
+LISTENING, FADE_S = 0.12, 0.1
+_NEIGHBOURS = 12  # on each side of a tone, whose scatter gives its error
+_ALIGNING = 8192  # frames
+
+
+@dataclass(frozen=True, eq=False)
+class SensitivityPlan:
+    """What the model predicts in each cell of the frequency range, for a reference of 1 nm."""
+
+    request: Request
+    gains: GainSet
+    mode: int
+    """From 1, strongest first."""
+    pattern: Floats
+    """The mode over the selected BPMs, of unit norm."""
+    entries: int
+    hold: int
+    edges: Indices
+    """Of the cells, in multiples of the period's frequency. Each gets one tone."""
+    S: Complexes
+    motion_nm: Floats
+    """Every BPM x cells: the orbit's amplitude, or the reference's where that is more."""
+    currents_ua: Floats
+
+    @property
+    def period(self) -> int:
+        return self.entries * self.hold
+
+
+@dataclass(frozen=True, eq=False)
+class SensitivityRecord:
+    plan: SensitivityPlan
+    signal: Signal
+    factor: float
+    added_nm: float
+    orbit_nm: Floats
+    """Along the mode, for every frame."""
+    opening: Int32s
+    """The first frames, whole."""
+
+
+def plan_sensitivity(request: Request, gains: GainSet, mode: int) -> SensitivityPlan:
+    machine, selection, rate_hz = request.machine, gains.selection, request.rate_hz
+    modes = np.linalg.svd(machine.block(selection) / machine.scale[selection.correctors], False)[0]
+    if not 1 <= mode <= modes.shape[1]:
+        raise FofbError(f"the modes run from 1 to {modes.shape[1]}: set MODE")
+    pattern, hold = modes[:, mode - 1], int(np.ceil(rate_hz / LOWEST_HZ / MAX_ENTRIES))
+    entries = int(np.ceil(rate_hz / LOWEST_HZ / hold))
+    highest = np.ceil(max(HIGHEST_HZ, rate_hz / 10) * entries * hold / rate_hz)
+    if (top := min(int(highest), int(0.4 * entries))) < 50:
+        raise FofbError("the sample rate is too low to measure the sensitivity")
+    edges = _cells(top)
+    _timing(request, entries * hold)
+
+    loop, angles = Loop.on(gains, machine), 2 * np.pi * edges[:-1] / (entries * hold)
+    responses = map(loop.response, angles.tolist())
+    S, outputs = np.empty(len(angles), complex), np.zeros((machine.shape[1], len(angles)), complex)
+    for i, response in enumerate(responses):
+        S[i] = pattern @ response.S @ pattern
+        outputs[selection.correctors, i] = np.vstack([response.slow, response.fast]) @ pattern
+    fields = lag_responses(machine.dynamics, angles)[machine.fast.astype(np.intp)] * outputs
+    motion = np.abs(known(machine) @ fields) * ~machine.dead_bpms[:, None]
+    motion[selection.bpms] = np.maximum(motion[selection.bpms], np.abs(pattern)[:, None])
+    return SensitivityPlan(
+        request, gains, mode, pattern, entries, hold, edges, S, motion, np.abs(outputs)
+    )
+
+
+def record_sensitivity(ring: Ring, plan: SensitivityPlan) -> SensitivityRecord:
+    """Blocks for `plan.request.seconds` of beam."""
+    request, bpms = plan.request, plan.gains.selection.bpms
+    listen, fade, periods = _timing(request, plan.period)
+    session = Session(ring, request)
+    welch = Welch(1, request.rate_hz, plan.period, bins=plan.edges[-1] + 1, dtype=np.float64)
+    session.listen(listen, lambda frames: welch.feed(frames[:, bpms] @ plan.pattern[:, None]))
+    pilot = _signal(plan, welch.density()[0], fade)
+    factor, added_nm = session.size(pilot, AIM, most=1.0)
+
+    signal, filled = pilot.lasting(periods), 0
+    orbit_nm = np.empty(signal.recorded)
+    opening = np.empty((min(_ALIGNING, signal.recorded), sum(request.machine.shape)), np.int32)
+
+    def keep(frames: Int32s) -> None:
+        nonlocal filled
+        orbit_nm[filled : filled + len(frames)] = frames[:, bpms] @ plan.pattern
+        room = opening[filled : filled + len(frames)]
+        room[:] = frames[: len(room)]
+        filled += len(frames)
+
+    session.play(signal, factor, keep)
+    return SensitivityRecord(plan, signal, factor, added_nm, orbit_nm, opening)
+
+
+def fit_sensitivity(record: SensitivityRecord) -> MeasuredSensitivity:
+    from scipy.special import stdtrit  # slow to import
+
+    plan, signal, request = record.plan, record.signal, record.plan.request
+    angles = 2 * np.pi * signal.bins / plan.period
+    along = record.factor * signal.amplitudes[plan.gains.selection.bpms] @ plan.pattern
+    wave = np.repeat(signal.table, signal.hold) * along / FULL_SCALE
+    reference = np.fft.rfft(wave)[signal.bins] * 2 / plan.period
+    reference *= np.exp(1j * angles * _first_sample(record, reference, angles))
+
+    steps = np.diff(record.orbit_nm)
+    spectrum = np.fft.rfft(steps) * 2 / len(steps)
+    # The tones fill every `periods`th bin at most. The bins between them hold only noise.
+    at, offsets = signal.bins * signal.periods, np.arange(1, 2 * _NEIGHBOURS)
+    offsets = offsets[offsets % signal.periods != 0][:_NEIGHBOURS]
+    near = at[:, None] + np.concatenate([-offsets, offsets])
+    usable = (near > at[:, None] / 2) & (near < 1.5 * at[:, None])
+    noise = np.sqrt((np.abs(spectrum[near]) ** 2 * usable).sum(axis=1) / usable.sum(axis=1))
+    stepped = np.expm1(1j * angles) * reference
+    errors = stdtrit(2 * usable.sum(axis=1), (1 + CONFIDENCE) / 2)  # Student's, for few bins
+    S, error = 1 - spectrum[at] / stepped, errors * noise / np.abs(stepped) / np.sqrt(2)
+    if not np.median(error / np.maximum(np.abs(S), FLOOR)) < MOST_ERROR:
+        raise FofbError("too little signal for an answer: raise MEASURE:UM or MEASURE:SECONDS")
+
+    loop = Loop.on(plan.gains, request.machine)
+    model = [plan.pattern @ loop.response(angle).S @ plan.pattern for angle in angles.tolist()]
+    return MeasuredSensitivity(
+        time=time.time(),
+        seconds=request.seconds,
+        added_um=record.added_nm / 1e3,
+        gains_id=plan.gains.id,
+        mode=plan.mode,
+        hz=signal.bins * request.rate_hz / plan.period,
+        S=S,
+        error=error,
+        model=np.array(model),
+    )
+
+
+def _cells(top: int) -> Indices:
+    """Edges from 1 to beyond `top`. Low tones cost most of the signal, so there are few of them."""
+    low = np.geomspace(1, 25, 12)
+    high = np.geomspace(25, top, min(round(22 * np.log10(top / 25)), MAX_TONES - len(low)))
+    return np.unique(np.rint([*low, *high, top + 1]).astype(np.intp))
+
+
+def _timing(request: Request, period: int) -> tuple[int, int, int]:
+    """The samples of listening and of a fade, and the main signal's periods."""
+    listen, fade = max(round(LISTENING * request.samples), period), round(FADE_S * request.rate_hz)
+    spent = listen + 2 * period + 2 * (3 * fade + 1)
+    if (periods := (request.samples - spent) // period) < 4:
+        raise FofbError("the sensitivity needs MEASURE:SECONDS of at least 5")
+    return listen, fade, periods
+
+
+def _signal(plan: SensitivityPlan, density: Floats, fade: int) -> Signal:
+    """A tone at the quietest place in each cell, sized so that all have one relative error."""
+    cells = zip(plan.edges[:-1], plan.edges[1:], strict=True)
+    # Only a real peak moves a tone from the start of its cell, where the model was worked out.
+    bins = np.array([a + np.argmax(density[a:b] <= 2 * density[a:b].min()) for a, b in cells])
+    power = (density[bins] + 1e-9) / np.maximum(np.abs(plan.S), FLOOR) ** 2
+    power *= np.where(np.abs(plan.S) < 0.8 * FLOOR, 0.3, 1)
+    power += 0.1 * power.mean()  # the quiet tones become far better for little
+    power /= (plan.motion_nm**2 @ power / 2).max()
+    phases = np.random.default_rng(0).uniform(size=len(bins))
+    table, peak = make_table(plan.entries, bins, np.sqrt(power) * np.exp(2j * np.pi * phases))
+    amplitudes = np.zeros(plan.request.machine.shape[0])
+    amplitudes[plan.gains.selection.bpms] = peak * plan.pattern
+    currents_ua, shifts = (
+        np.sqrt(plan.currents_ua**2 @ power / 2),
+        np.zeros(len(amplitudes), np.intp),
+    )
+    return Signal("reference", table, bins, amplitudes, shifts, currents_ua, 2, fade, plan.hold)
+
+
+def _first_sample(record: SensitivityRecord, reference: Complexes, angles: Floats) -> int:
+    """The excitation's sample at which the record starts. The stream's counter need not tell.
+
+    The outputs are the controller's answer to the orbit less the reference. So they and the
+    orbit give the reference back, whatever the ring does.
+    """
+    plan, steps = record.plan, np.diff(record.opening, axis=0)
+    machine, selection = plan.request.machine, plan.gains.selection
+    window = np.hanning(len(steps))
+    tones = np.flatnonzero(angles * len(steps) > 2 * np.pi * 25)[::-1][:24]
+    waves = window * np.exp(-1j * np.outer(angles[tones], np.arange(len(steps))))
+    seen = (waves.real @ steps + 1j * (waves.imag @ steps)) * 2 / window.sum()
+    seen /= np.expm1(1j * angles[tones, None])
+
+    controller = Loop.on(plan.gains, replace(machine, response=np.zeros(machine.shape)))
+    ratios = np.zeros(plan.period, complex)
+    for tone, frame in zip(tones, seen, strict=True):
+        response = controller.response(float(angles[tone]))
+        C = np.vstack([response.slow, response.fast])
+        along = C @ plan.pattern
+        rest = C @ frame[selection.bpms] - frame[machine.shape[0] + selection.correctors]
+        ratio = np.vdot(along, rest) / reference[tone]
+        ratios[record.signal.bins[tone]] = ratio / (abs(ratio) or 1)
+    match = np.fft.fft(ratios).real / len(tones)
+    first = int(match.argmax())
+    if match[first] < 0.8:
+        raise FofbError(
+            "the stream's corrector values do not follow the reference: there is too little signal "
+            "in this mode, or stream.corrector_first_id is wrong"
+        )
+    if not record.signal.fade <= first <= 2 * record.signal.fade:
+        raise FofbError("the stream came too late to be matched with the excitation: try again")
+    return first

@@ -1,0 +1,214 @@
+"""The steps that every measurement takes: listen, try a weak signal, then play the real one.
+
+The weak signal, the pilot, shows how far the real ring moves. So the real one keeps within its
+limits even where the matrix is far from the truth.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal, Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Complexes, Floats, Indices, Int32s, Mask
+from ..dsp import Excitation, Protection
+from ..dsp.native import LAYOUT
+from ..errors import FofbError
+from ..machine import Machine
+from ..stream.recorder import Sink
+from .folding import Extremes, Fold, Tones
+
+MAX_ENTRIES: int = LAYOUT.MAX_ENTRIES
+FULL_SCALE: int = LAYOUT.FULL_SCALE
+PILOT = 0.25  # of the allowed motion, as the matrix predicts it
+CREST = 5.0  # the largest value of a sum of many tones, over its RMS
+LEAST_BY_HEADROOM = 0.1  # of the signal that the allowed motion would give
+UNTRUSTED = 2.0  # times its noise comes off a disabled BPM, lest a bad one starve the signal
+STRAY_NM = 20_000  # the least that the orbit may wander by itself before the DSP gives up
+
+
+class Ring(Protocol):
+    """One plane's DSP and stream. Its calls raise FofbError unless they are carried out whole."""
+
+    def listen(self, count: int, sink: Sink) -> None:
+        """Give `sink` the next `count` frames."""
+
+    def excite(self, excitation: Excitation, skip: int, count: int, sink: Sink) -> None:
+        """Play it to its end, and give `sink` `count` frames from about `skip` after its start."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    machine: Machine
+    """What is believed so far. Its dead devices are those known to be out of service."""
+    bpms: Mask
+    """Those that are trusted. The others are measured too, but have no say in the rest."""
+    correctors: Mask
+    """Those that may be excited."""
+    um: float
+    """The most RMS motion that may be added at any BPM."""
+    seconds: float
+    limits: Protection
+    setpoints_ua: Int32s
+
+    @property
+    def rate_hz(self) -> float:
+        return self.machine.dynamics.sample_rate_hz
+
+    @property
+    def samples(self) -> int:
+        return round(self.seconds * self.rate_hz)
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A periodic sum of tones, which the matrix predicts to move the worst BPM by 1 nm RMS."""
+
+    target: Literal["correctors", "reference"]
+    table: NDArray[np.int16]
+    bins: Indices
+    """The tones, as multiples of the period's frequency."""
+    amplitudes: Floats
+    shifts: Indices
+    currents_ua: Floats
+    """The RMS that it is predicted to add to each corrector's output."""
+    periods: int
+    """How many are recorded: an even number."""
+    fade: int
+    """Samples. As many again pass before the record starts."""
+    hold: int = 1
+
+    @property
+    def recorded(self) -> int:
+        return len(self.table) * self.hold * self.periods + 1
+
+    @property
+    def samples(self) -> int:
+        return self.recorded + 3 * self.fade
+
+    def fold(self, channels: int) -> Fold:
+        return Fold(channels, len(self.table), self.periods, self.hold)
+
+    def lasting(self, periods: int) -> Self:
+        return replace(self, periods=periods)
+
+
+def make_table(entries: int, bins: Indices, tones: Complexes) -> tuple[NDArray[np.int16], float]:
+    """A table with tones of these complex amplitudes, and the value that its full scale means."""
+    spectrum = np.zeros(entries // 2 + 1, complex)
+    spectrum[bins] = tones * entries / 2
+    wave = np.fft.irfft(spectrum, entries)
+    peak = float(np.abs(wave).max())
+    return np.rint(wave * FULL_SCALE / peak).astype(np.int16), peak
+
+
+class Session:
+    """Call `listen`, `size` and `play`, in that order."""
+
+    def __init__(self, ring: Ring, request: Request) -> None:
+        self._ring, self._request = ring, request
+        self._bpms, self._channels = request.machine.shape[0], sum(request.machine.shape)
+        self._extremes = Extremes(self._channels)
+
+    def listen(self, count: int, sink: Sink = lambda _: None) -> None:
+        def both(frames: Int32s) -> None:
+            self._extremes(frames)
+            sink(frames)
+
+        self._ring.listen(count, both)
+
+    def size(
+        self, pilot: Signal, aim: float, most: float, unexcited: Tones | None = None
+    ) -> tuple[float, float]:
+        """The factor for a signal like `pilot`, and the RMS nm that it should add at the worst BPM.
+
+        That is `aim` times what is allowed, unless the correctors lack room, or the factor would
+        be over `most` times what the matrix predicts. The beam's own motion counts as the pilot's,
+        which errs on the safe side, unless a pilot of even spectrum comes with `unexcited` tones.
+        """
+        request, allowed_nm = self._request, self._allowed_nm(pilot)
+        # The loop's reaction, and a stronger ring, may each double the currents.
+        factor = self._within_room(PILOT * allowed_nm, 4 * pilot.currents_ua)
+        fold = pilot.fold(self._channels)
+        self.play(pilot, factor, fold)
+        tones = fold.tones(pilot.bins)
+        orbit, outputs = np.vsplit(np.abs(tones.mean) ** 2 / 2, [self._bpms])
+        currents_ua = np.sqrt(outputs.sum(axis=1)) / factor
+        self._check_outputs(pilot, factor, currents_ua)
+        if unexcited is None:
+            noise = np.abs(tones.noise[: self._bpms]) ** 2 / 2
+            power = orbit.sum(axis=1) - UNTRUSTED * ~request.bpms * noise.sum(axis=1)
+        else:
+            power = _added_power(orbit, unexcited[: self._bpms], pilot.periods, request.bpms)
+        worst_nm = float(np.sqrt(max(power.max(), 1e-12))) / factor
+        factor = self._within_room(min(aim / worst_nm, most) * allowed_nm, 1.25 * currents_ua)
+        return factor, factor * worst_nm
+
+    def play(self, signal: Signal, factor: float, sink: Sink) -> None:
+        request = self._request
+        wander = (self._extremes.highest - self._extremes.lowest)[: self._bpms][request.bpms].max()
+        excitation = Excitation(
+            signal.target,
+            signal.table,
+            factor * signal.amplitudes,
+            signal.shifts,
+            samples=signal.recorded + signal.fade,
+            fade_samples=signal.fade,
+            bound_nm=round(min(6e3 * request.um + max(4 * wander, STRAY_NM), 1e9)),
+            watched=request.bpms,
+            hold_samples=signal.hold,
+        )
+        self._ring.excite(excitation, 2 * signal.fade, signal.recorded, sink)
+
+    def _allowed_nm(self, signal: Signal) -> float:
+        """The RMS asked for, or less if the peaks would come near the DSP's limits on the orbit."""
+        limits = self._request.limits
+        peak_nm: float = min(limits.read_limit_nm, limits.trip_nm)
+        if jump_nm := limits.guards.jump_nm:
+            steps = 2 * np.sin(np.pi * signal.bins / (len(signal.table) * signal.hold))
+            peak_nm = min(peak_nm, jump_nm / float(np.sqrt(np.mean(steps**2))))
+        return min(1e3 * self._request.um, 0.8 * peak_nm / CREST)
+
+    def _within_room(self, factor: float, currents_ua: Floats) -> float:
+        """`factor`, or less, so that these RMS currents for each unit of it reach no limit."""
+        limits, extremes = self._request.limits, self._extremes
+        outputs = np.stack([extremes.lowest, extremes.highest])[:, self._bpms :]
+        to_trip = limits.corrector_limit_ua - np.abs(self._request.setpoints_ua - outputs)
+        room = np.minimum(to_trip, limits.output_limit_ua - np.abs(outputs)).min(axis=0).clip(0)
+        most = np.full(len(room), np.inf)
+        np.divide(room, CREST * currents_ua, out=most, where=currents_ua > 0)
+        if most[tightest := int(most.argmin())] < LEAST_BY_HEADROOM * factor:
+            raise FofbError(
+                f"{self._request.machine.name_correctors([tightest])} has only "
+                f"{room[tightest] / 1e3:.3g} mA of headroom, so it would saturate: offload it or "
+                "disable it"
+            )
+        return min(factor, float(most[tightest]))
+
+    def _check_outputs(self, pilot: Signal, factor: float, currents_ua: Floats) -> None:
+        """`currents_ua` is what the stream showed for each unit of `factor`."""
+        if factor * pilot.currents_ua.max() < 1:
+            raise FofbError("too little signal, under 1 uA in every corrector: raise MEASURE:UM")
+        if pilot.target == "correctors":
+            missing = (currents_ua < 0.1 * pilot.currents_ua) & (factor * pilot.currents_ua >= 1)
+        else:
+            missing = (factor * pilot.currents_ua >= 1) & (not currents_ua.any())
+        if missing.any():
+            raise FofbError(
+                "the stream carries no corrector values, or not the DSP's, for "
+                f"{self._request.machine.name_correctors(np.flatnonzero(missing))}: see "
+                "stream.corrector_first_id"
+            )
+
+
+def _added_power(orbit: Floats, unexcited: Tones, periods: int, trusted: Mask) -> Floats:
+    """Each BPM's mean square from a pilot, judged away from the beam's own lines.
+
+    `orbit` is BPMs x tones over this many periods, and `unexcited` is over two.
+    """
+    own = (np.abs(unexcited.mean) ** 2 + np.abs(unexcited.noise) ** 2) / 2
+    spectrum = own[trusted].mean(axis=0)
+    level = np.median(orbit[trusted].mean(axis=0))
+    clear = spectrum <= max(0.3 * level, 3 * np.median(spectrum))
+    noise = np.where(trusted, 0.7, UNTRUSTED) * own[:, clear].mean(axis=1) / periods
+    return np.asarray((orbit[:, clear].mean(axis=1) - noise) * len(clear))

@@ -1,0 +1,59 @@
+"""Says in words which devices a measurement found to be wrong."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Indices, Mask
+from ..config import format_numbers
+from ..machine import Machine
+from .devices import DEAD, DeviceFit, Devices, cycles
+
+WEAK = 0.6  # of the usual gain. Its inverse is strong.
+MISSHAPEN = 0.3  # of a device's response that its gain leaves unexplained, if most fit far better
+_SINGLY = 4  # more devices than this with one fault share a phrase
+
+
+def find_suspects(fit: DeviceFit, before: Machine, columns: Indices) -> list[str]:
+    """As in `corrector 12 reversed` and `BPMs 7 and 8 swapped`, with any names in brackets.
+
+    `columns` are the excited correctors. BPMs that were out of service are passed over.
+    """
+    if np.median(fit.correctors.misfit[~fit.correctors.dead]) > 2 * MISSHAPEN:
+        return ["the whole ring is unlike the matrix, so no device can be named"]
+    everyone, every_bpm = np.ones(len(columns), bool), np.arange(before.shape[0])
+    return [
+        *_phrases("corrector", fit.correctors, columns, before.corrector_names, everyone),
+        *_phrases("BPM", fit.bpms, every_bpm, before.bpm_names, ~before.dead_bpms),
+    ]
+
+
+def _phrases(
+    kind: str, found: Devices, indices: Indices, names: NDArray[np.str_], in_service: Mask
+) -> list[str]:
+    def phrase(devices: list[int], fault: str) -> str:
+        ring = indices[devices]
+        *others, last = (str(index + 1) for index in ring)
+        if len(ring) > _SINGLY:
+            return f"{kind}s {format_numbers((ring + 1).tolist())} {fault}"
+        listed = f"{kind}s {', '.join(others)} and {last}" if others else f"{kind} {last}"
+        return f"{listed} {fault}" + f" [{', '.join(names[ring])}]" * all(names[ring])
+
+    known = ~found.dead & np.isfinite(found.gains)
+    usual_gain = np.median(np.abs(found.gains[known])) if known.any() else 1
+    usual_misfit = np.median(found.misfit[known]) if known.any() else 0
+    misshapen = known & (found.misfit > max(MISSHAPEN, 5 * usual_misfit))
+    gains = np.where(known & ~misshapen, found.gains / usual_gain, 1)
+    faults = {
+        "reversed": gains < -DEAD,
+        "dead": found.dead,
+        "weak": np.abs(gains) < WEAK,
+        "strong": np.abs(gains) > 1 / WEAK,
+        "too noisy to measure": found.noisy,
+        "unlike the matrix": misshapen,
+    }
+    phrases = []
+    for fault, mask in faults.items():
+        devices = np.flatnonzero(mask & in_service).tolist()
+        groups = [devices] if len(devices) > _SINGLY else [[device] for device in devices]
+        phrases += [phrase(group, fault) for group in groups]
+    return phrases + [phrase(sorted(cycle), "swapped") for cycle in cycles(found.source)]

@@ -1,0 +1,134 @@
+"""PVs that measure one plane's machine and its sensitivity, and give the results."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fofb_service.arrays import Floats
+from fofb_service.measure import MAX_TONES, MeasuredResponse, MeasuredSensitivity
+from fofb_service.supervisor.measurements import SECONDS_RANGE, UM_RANGE
+
+from .kinds import Group, Kind, Pv, Severity, Value, command, with_readback
+from .scope import Scope, known
+
+DOUBLE, LONG, TEXT = Kind.DOUBLE, Kind.LONG, Kind.TEXT
+
+
+def _setting(name: str, description: str, key: str, units: str, limits: tuple[float, float]) -> Pv:
+    return Pv(
+        name,
+        DOUBLE,
+        description,
+        lambda s: getattr(s.plane.measurements.kept, key),
+        write=lambda s, value, _: s.plane.measurements.set(key, value),
+        units=units,
+        precision=2,
+        limits=limits,
+    )
+
+
+def _response(scope: Scope) -> MeasuredResponse:
+    return known(scope.plane.measurements.response)
+
+
+def _lag(name: str, description: str, array: str, key: str, note: str = "") -> Pv:
+    def read(scope: Scope) -> float:
+        result = _response(scope)
+        excited = (result.excited & getattr(result.machine, array)).any()
+        return (excited and getattr(getattr(result.machine.dynamics, array), key)) or 0.0
+
+    return Pv(name, DOUBLE, description, read, units="Hz", precision=1, note=note)
+
+
+def _file(kind: str) -> Callable[[Scope], str]:
+    def read(scope: Scope) -> str:
+        measurements = scope.plane.measurements
+        name = getattr(measurements.kept, kind)
+        return str(measurements.path(name)) if getattr(measurements, kind) else ""
+
+    return read
+
+
+def _suspects(scope: Scope) -> str:
+    result = scope.plane.measurements.response
+    return result.suspects if result else ""
+
+
+def _curve(name: str, description: str, key: str, units: str, note: str = "") -> Pv:
+    def read(scope: Scope) -> Floats:
+        values = getattr(_sensitivity(scope), key)
+        return np.pad(values, (0, MAX_TONES - len(values)))
+
+    return Pv(name, DOUBLE, description, read, length="tones", units=units, precision=2, note=note)
+
+
+def _sensitivity(scope: Scope) -> MeasuredSensitivity:
+    return known(scope.plane.measurements.sensitivity)
+
+
+async def _adopt_file(scope: Scope, name: Value, _: str) -> None:
+    await scope.plane.measurements.adopt_file(name)
+
+
+# fmt: off
+CONTROLS = Group("Measuring", per_plane=True, control=True, version=lambda s: (
+    s.plane.measurements.kept, s.plane.measurements.progress, s.plane.settings.current,
+    s.plane.running.current,
+), pvs=[
+    replace(_setting("MEASURE:UM", "Most RMS motion to add at any BPM", "um", "um", UM_RANGE),
+            note="See [measuring](measuring.md)."),
+    _setting("MEASURE:SECONDS", "Length of a measurement", "seconds", "s", SECONDS_RANGE),
+    command("MEASURE:RESPONSE", "Measure the matrix, delay and lags",
+            lambda s, _: s.plane.measurements.measure_response()),
+    command("MEASURE:SENSITIVITY", "Measure S of the chosen mode",
+            lambda s, _: s.plane.measurements.measure_sensitivity()),
+    command("MEASURE:STOP", "End a measurement at once", lambda s, _: s.plane.measurements.stop()),
+    Pv("MEASURE:PROGRESS", DOUBLE, "How much of the measurement is done",
+       lambda s: s.plane.measurements.progress, units="%", limits=(0, 100),
+       note="100 after a success, and 0 after a refusal."),
+    command("MEASURE:ADOPT", "Design for the measured machine",
+            lambda s, _: s.plane.measurements.adopt()),
+    *with_readback(
+        Pv("MEASURE:ADOPTED", TEXT, "Adopted measurement",
+           lambda s: s.plane.settings.current.measurement, write=_adopt_file,
+           note="A file's name in `state_dir/measurements`, or empty for none. Changing `MATRIX` "
+                "empties it."),
+        lambda s: s.running.settings.measurement),
+])
+
+RESULTS = Group("Measured results", per_plane=True, control=True, version=lambda s: (
+    s.plane.measurements.response, s.plane.measurements.sensitivity,
+), pvs=[
+    Pv("MEASURE:FILE", TEXT, "The measured response's file", _file("response"),
+       note="It serves as `response`, and for `--plant`."),
+    Pv("MEASURE:DELAY", DOUBLE, "Measured delay_samples",
+       lambda s: _response(s).machine.dynamics.delay_samples, units="samples", precision=2),
+    _lag("MEASURE:SLOW_HZ", "Measured slow_corrector_hz", "slow", "corrector_hz"),
+    _lag("MEASURE:FAST_HZ", "Measured fast_corrector_hz", "fast", "corrector_hz",
+         "0 without a fast array."),
+    _lag("MEASURE:SLOW_CHAMBER", "Measured slow_chamber_hz", "slow", "chamber_hz",
+         "0 if one lag explains the data."),
+    _lag("MEASURE:FAST_CHAMBER", "Measured fast_chamber_hz", "fast", "chamber_hz"),
+    Pv("MEASURE:CHANGE", DOUBLE, "Change from the running matrix",
+       lambda s: 100 * _response(s).change, units="%", precision=2),
+    Pv("MEASURE:ERROR", DOUBLE, "Uncertainty of the measured matrix",
+       lambda s: 100 * _response(s).uncertainty, units="%", precision=3),
+    Pv("MEASURE:SUSPECTS", TEXT, "Reversed, weak, dead or swapped devices", _suspects,
+       severity=lambda s: Severity(bool(_suspects(s)))),
+    Pv("MEASURE:BPM_GAINS", DOUBLE, "BPM gains over the running matrix's",
+       lambda s: _response(s).bpm_gains, length="bpms", precision=3, note="NaN if not measured."),
+    Pv("MEASURE:COR_GAINS", DOUBLE, "Corrector gains, likewise",
+       lambda s: _response(s).corrector_gains, length="correctors", precision=3,
+       note="NaN if not excited."),
+    Pv("MEASURE:S:FILE", TEXT, "The measured sensitivity's file", _file("sensitivity")),
+    Pv("MEASURE:S:MODE", LONG, "The mode whose S was measured", lambda s: _sensitivity(s).mode),
+    _curve("MEASURE:FREQ", "Frequencies of the measured S", "hz", "Hz", "Padded with 0 Hz."),
+    _curve("MEASURE:S", "Measured S of the mode", "db", "dB"),
+    _curve("MEASURE:S:ERROR", "Error bar of the measured S", "error_db", "dB",
+           "It holds the truth with 99.7 % confidence."),
+    _curve("MEASURE:S:MODEL", "The model's S of the mode", "model_db", "dB"),
+])
+# fmt: on
+
+GROUPS = (CONTROLS, RESULTS)

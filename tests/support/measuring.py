@@ -1,0 +1,90 @@
+"""The emulator as a ring to measure, unpaced and in this process."""
+
+import numpy as np
+from rings import designed
+
+from fofb_service.dsp import ExcitationState, PlanePort, Protection
+from fofb_service.emulator import closed_loop
+from fofb_service.errors import FofbError
+from fofb_service.measure import (
+    Request,
+    fit_response,
+    fit_sensitivity,
+    plan_response,
+    plan_sensitivity,
+    record_response,
+    record_sensitivity,
+)
+
+# A ring that the service is not told about.
+OTHER_RING = [
+    "emulator.gain_error=0.03",
+    *(
+        f"emulator.{plane}.{key}"
+        for plane in "xy"
+        for key in ("delay_samples=10.4", "slow_corrector_hz=420", "fast_corrector_hz=810")
+    ),
+]
+
+
+def true_matrix(path, folder, change):
+    """The override for a true ring in y whose matrix `change` has altered in place."""
+    matrix = designed(path)[1].response.copy()
+    change(matrix)
+    np.save(folder / "true.npy", matrix)
+    return f"emulator.y.response={folder / 'true.npy'}"
+
+
+class EmulatedRing:
+    """Each record starts a little early, as on a real stream.
+
+    With `twin`, the same ring also runs unexcited, and `added_um` has the RMS of the difference
+    at the worst BPM for each excitation.
+    """
+
+    def __init__(self, path, *overrides, plane="y", closed=True, twin=False):
+        self.config, self.model, design = designed(path, plane, overrides=overrides)
+        self.plane, self.gains, self.added_um = plane, design.gains, []
+        arguments = self.config, plane, self.model, self.gains if closed else None
+        self.simulation, dsp = closed_loop(*arguments)
+        self.twin = closed_loop(*arguments)[0] if twin else None
+        self.true = self.simulation.true
+        self.port = PlanePort(dsp.window, plane, pause=lambda: self.listen(16))
+        self.limits = Protection.of(self.config.planes[plane], self.model.shape[1], 0)
+        self._squares = 0
+        self.listen(2000)
+
+    def request(self, um=3.0, seconds=10.0):
+        selection, (bpms, correctors) = self.gains.selection, map(np.arange, self.model.shape)
+        masks = np.isin(bpms, selection.bpms), np.isin(correctors, selection.correctors)
+        return Request(self.model, *masks, um, seconds, self.limits, self.port.setpoints_ua)
+
+    def measure(self, **options):
+        return fit_response(record_response(self, plan_response(self.request(**options))))
+
+    def measure_sensitivity(self, mode, **options):
+        plan = plan_sensitivity(self.request(**options), self.gains, mode)
+        return fit_sensitivity(record_sensitivity(self, plan))
+
+    def error_of(self, matrix, columns):
+        """The Frobenius norm of its error in these columns, over the truth's."""
+        true = self.true.response[:, columns]
+        return np.linalg.norm(matrix[:, columns] - true) / np.linalg.norm(true)
+
+    def listen(self, count, sink=lambda _: None):
+        for start in range(0, count, 700):
+            block = self.simulation.play(min(700, count - start))
+            if self.twin:
+                added = block.beam_nm - self.twin.play(len(block.beam_nm)).beam_nm
+                self._squares += (added.astype(float) ** 2).sum(axis=0)
+            sink(np.hstack([block.bpm_nm, block.out_ua]))
+
+    def excite(self, excitation, skip, count, sink):
+        self.port.excite(excitation, self.limits)
+        self.listen(skip - 11 - self.port.status().excitation.played)
+        self._squares = 0
+        self.listen(count, sink)
+        self.added_um.append(np.sqrt(np.max(self._squares) / count) / 1e3)
+        self.listen(excitation.planned - self.port.status().excitation.played + 1)
+        if (state := self.port.status().excitation.state) is not ExcitationState.FINISHED:
+            raise FofbError(f"the excitation ended as {state.name}")
