@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import sys
 
-from . import design, emulator, measure, scaling, service, spectra, step
+from . import design, emulator, measure, scaling, service, spectra, step, tune
 
 BENCHMARKS = {
     "step": step.step,
@@ -12,6 +12,7 @@ BENCHMARKS = {
     "gsvd": design.gsvd_and_compute,
     "emulator": emulator.emulator,
     "measure": measure.measure,
+    "tune": tune.tune,
     "reads": service.reads,
     "diamond2": service.diamond2,
     "scaling": scaling.scaling,

@@ -12,8 +12,8 @@ LEAST_TOLERANCE = 0.01
 class Figures:
     """The numbers are None if the sweep could not finish, and mean little unless `stable`.
 
-    Those from `matrix_tolerance` on are None for an unstable loop too, where they were not asked
-    for, and in a set that was stored without them.
+    Those from `matrix_tolerance` to `median_bandwidth_hz` are None for an unstable loop too, where
+    they were not asked for, and in a set that was stored without them.
     """
 
     unstable_poles: int | None
@@ -39,6 +39,8 @@ class Figures:
     """The highest `peak_db` in trials with the machine's `gain_error`; None if one is unstable."""
     median_bandwidth_hz: float | None = None
     """Over the modes, of the frequency at which each one's S rises to -3 dB."""
+    costliest_line_hz: float | None = None
+    """The rejected line that does most to raise the peak of S, if any raises it."""
 
     @property
     def stable(self) -> bool:
@@ -59,7 +61,8 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
     if figures.unstable_poles is None:
         return ["its stability cannot be decided: a pole is on the unit circle, or all but"]
     if not figures.stable:
-        return [f"the loop is unstable (poles outside the unit circle: {figures.unstable_poles})"]
+        unstable = f"the loop is unstable (poles outside the unit circle: {figures.unstable_poles})"
+        return [unstable, *_blame(figures)]
     found = []
     for key, what, unit, side in [
         ("peak_db", "the peak of S", "dB", "above"),
@@ -77,12 +80,23 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
             found.append(f"{what} is above limits.{key} ({limit:g}), as a trial is unstable")
         elif not (value <= limit if side == "above" else value >= limit):
             found.append(f"{what} is {value:.3g} {unit}, {side} limits.{key} ({limit:g})")
+    if any("peak of S" in words for words in found):
+        found += _blame(figures)
     if (tolerance := figures.matrix_tolerance) is not None and tolerance < matrix_error:
         found.append(
             f"it tolerates an error of {percent(tolerance)} in the matrix, below matrix_error "
             f"({percent(matrix_error)}): raise mu, or leave out the weakest devices"
         )
     return found
+
+
+def _blame(figures: Figures) -> list[str]:
+    if figures.costliest_line_hz is None:
+        return []
+    return [
+        f"of the lines, the one at {figures.costliest_line_hz:g} Hz costs most: make it narrower "
+        "or shallower, or drop it"
+    ]
 
 
 def warnings_of(figures: Figures) -> list[str]:

@@ -11,6 +11,7 @@ from ..machine import Machine
 from .curves import first_crossings, interpolate, summit
 from .figures import Figures, warnings_of
 from .linear import norm, norm_estimate
+from .lines import costliest_line
 from .loop import Loop
 from .margins import gain_and_delay_margins
 from .stability import LOWEST_ANGLE, UndecidedError, count_unstable_poles, has_no_unstable_poles
@@ -52,7 +53,9 @@ def analyse(gains: GainSet, machine: Machine, margins: bool = True) -> Analysis:
     Leaving out the `margins`, and the trials with them, saves about a third of the time.
     """
     loop, rate_hz = Loop.on(gains, machine), machine.dynamics.sample_rate_hz
-    return analyse_loop(loop, rate_hz, machine.gain_error, element_rms(machine), margins)
+    analysis = analyse_loop(loop, rate_hz, machine.gain_error, element_rms(machine), margins)
+    line_hz = costliest_line(gains, machine.dynamics, analysis.figures.peak_hz)
+    return replace(analysis, figures=replace(analysis.figures, costliest_line_hz=line_hz))
 
 
 def analyse_loop(

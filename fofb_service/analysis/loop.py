@@ -58,7 +58,7 @@ class Loop:
 
     def __init__(self, gains: GainSet, response: Floats, lags: tuple[Filter, Filter]) -> None:
         """`response` is the true [Rs Rf] in mm/A; `lags` are the true slow and fast dynamics."""
-        self.R, self.lags, self.q = response, lags, (gains.qs, gains.qf)
+        self.R, self.lags, self.q = response, lags, gains.q
         self.scale: Floats = np.ones(response.shape[1])
         """For each corrector, the mm/A in one of the matrix's own units."""
         self.K = np.vsplit(gains.K.astype(float), [len(gains.selection.slow)])
@@ -67,8 +67,13 @@ class Loop:
         models = [Filter(np.append(0, g.b), g.a) for g in (gains.gs, gains.gf)]
         self._paths = list(zip(self.q * 2, [*lags, *models], strict=True))
         self.size = len(response)
-        self.order = max(len(q.b) + len(g.b) for q, g in self._paths)
+        self.order = max(3 + len(g.b) for _, g in self._paths)
         """The longest delay, in samples, which sets how fast F can ripple."""
+        self.resonances = sorted(
+            float(np.abs(np.angle(np.roots(section.a))).max())
+            for section in gains.qs_sections + gains.qf_sections
+        )
+        """The angles of the sections' poles, near which F changes within a very short span."""
 
     @classmethod
     def on(cls, gains: GainSet, machine: Machine) -> Self:

@@ -10,6 +10,8 @@ d log det F = trace(F⁻¹ dF) instead, by adaptive Simpson's rule, and accepts 
 - its steps are shorter than the distance to the nearest zero, which the spectral radius of
   F⁻¹ dF gives. That catches poles close to the circle, even the pairs that a ring's symmetry
   makes, whose 2π would not show in the determinant at all.
+
+A narrow resonant section hardly shows from afar, so the sweep always stops at its poles.
 """
 
 import math
@@ -84,9 +86,11 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
 
     left, phase = _Point(0.0, log_det, slope * knee, distance / knee), 0.0
     end = math.asinh(math.pi / knee)
+    landmarks = [math.asinh(angle / knee) for angle in loop.resonances] + [end]
     while left.position < end:
         by_delay = math.asinh(math.sinh(left.position) + 3 / loop.order / knee)
-        right = point(min(left.position + 2 * LOG_STEP, by_delay, end))
+        landmark = next(place for place in landmarks if place > left.position)
+        right = point(min(left.position + 2 * LOG_STEP, by_delay, landmark))
         phase += turn(left, right)
         left = right
     count = round(-phase / math.pi)

@@ -58,7 +58,7 @@ def robust_peak(loop: Loop, gain_error: float, curve: dict[float, float]) -> flo
     nominal = max(angles.tolist(), key=curve.__getitem__)
     for angle in [nominal, *angles[::3].tolist()]:
         trials[0].height(angle)
-    starts = {nominal, max(trials[0].curve, key=trials[0].curve.__getitem__)}
+    starts = {nominal, *_high_ground(trials[0].curve)}
     for trial in trials:
         for start in starts:
             trial.climb(angles, start, stride=2)
@@ -67,6 +67,15 @@ def robust_peak(loop: Loop, gain_error: float, curve: dict[float, float]) -> flo
     if any(trial.reach > 0.5 and not has_no_unstable_poles(trial.loop) for trial in trials):
         return None
     return norm(worst.loop.response(summit(dict(worst.curve), worst.height)).S)
+
+
+def _high_ground(curve: dict[float, float]) -> list[float]:
+    """The angles of the three highest summits."""
+    angles, heights = np.array(sorted(curve.items())).T
+    padded = np.pad(heights, 1)
+    tops = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
+    tops = tops[heights[tops] > 0.75 * heights.max()]
+    return [float(angles[i]) for i in tops[np.argsort(-heights[tops])][:3]]
 
 
 class _Trial:

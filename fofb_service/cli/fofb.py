@@ -35,6 +35,13 @@ def simulate(arguments: Arguments) -> None:
     run_simulation(arguments)
 
 
+def tune(arguments: Arguments) -> None:
+    """Propose the tuning that suits a recorded disturbance, and say where its lines come from."""
+    from .tune import tune_from_record  # slow to import
+
+    tune_from_record(arguments)
+
+
 def report(arguments: Arguments) -> None:
     """Write the paper's figures for this design, or a measurement's, as one HTML page.
 
@@ -55,6 +62,12 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--seconds", type=float, required=True, metavar="N", help="of beam")
     parser.add_argument("--plane", choices=PLANES, help="only this plane")
     parser.add_argument("-o", "--output", type=Path, metavar="F.npz", help="keep every sample")
+
+    parser = commands.add("tune", tune, json=True)
+    parser.add_argument("record", type=Path, metavar="RECORD", help="BPMs and correctors")
+    parser.add_argument("--plane", choices=PLANES, help="only this plane")
+    parser.add_argument("--variable", help="the array to take, if the file holds several")
+    parser.add_argument("--rate", type=float, metavar="HZ", help="the file's, or sample_rate_hz")
 
     add_output(commands.add("design", gains.write_gains, json=True), "F.npz")
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..config import PLANES, Plane, format_numbers
+from ..config import PLANES, Plane, format_lines, format_numbers
 from ..errors import FofbError
-from ..store import GatedGains, Store
+from ..store import GatedGains, Settings, Store
 from .common import Arguments, config_of, show
 
 Output = tuple[dict[Any, Any], list[str]]
@@ -48,12 +48,14 @@ def _list(store: Store, limit: int) -> Output:
         for load in store.loads(plane, limit):
             facts = store.facts(plane, load.id)
             tuning = {k: v for k, v in facts["settings"].items() if not isinstance(v, list)}
+            tuning["lines"] = format_lines(Settings.from_dict(facts["settings"]).tuning.lines)
+            rejected = f"lines [{tuning['lines']}], " if tuning["lines"] else ""
             row = {"id": load.id, "time": load.time, "who": load.who, "how": load.how}
             results[plane].append(row | tuning | facts["figures"])
             lines.append(
                 "{plane}  {id}  {clock}  bandwidth {bandwidth_hz:.4g} Hz, mu {mu:g}, "
-                "{input_compensator}, peak {peak_db:.2f} dB  {how} {who}".format(
-                    plane=plane, clock=_clock(load.time), **results[plane][-1]
+                "{input_compensator}, {rejected}peak {peak_db:.2f} dB  {how} {who}".format(
+                    plane=plane, rejected=rejected, clock=_clock(load.time), **results[plane][-1]
                 )
             )
     return results, [*map(_printable, lines)] or ["no gains have been loaded"]
@@ -102,4 +104,5 @@ def _describe(gated: GatedGains) -> dict[str, object]:
         for name, indices in vars(gated.gains.selection).items()
     }
     source = {"matrix": gated.machine.origin}
-    return gated.gains.tuning.model_dump() | devices | source | gated.parameters | gated.summary()
+    tuning = gated.gains.tuning.model_dump() | {"lines": format_lines(gated.gains.tuning.lines)}
+    return tuning | devices | source | gated.parameters | gated.summary()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..analysis import Analysis, Loop, analyse, describe, failures
-from ..config import COMPENSATORS, Config, Plane, Tuning
+from ..config import COMPENSATORS, Config, Plane, Tuning, format_lines
 from ..design import Design, GainSet
 from ..design import design as design_for
 from ..emulator import closed_loop
@@ -83,7 +83,7 @@ def _section(
     sweeps, runs = {}, {}
     for name, gains in variants.items():
         _progress(plane, f"frequency response ({name.replace('μ', 'mu')})")
-        sweeps[name] = sweep(Loop.on(gains, machine), rate_hz)
+        sweeps[name] = sweep(Loop.on(gains, machine), rate_hz, lines=table.lines)
     for name, closed_on in loops.items():
         _progress(plane, f"emulating {samples / rate_hz:g} s ({name.lower()})")
         runs[name] = _emulate(config, plane, machine, design, closed_on, samples)
@@ -139,6 +139,8 @@ def _facts(
     tuning = f"bandwidth {table.bandwidth_hz:.4g} Hz, μ = {table.mu:g}"
     if len(design.sigma_f):
         tuning += f", slow array {table.slow_bandwidth_hz:.4g} Hz, {table.input_compensator}"
+    if table.lines:
+        tuning += f"; lines at {format_lines(table.lines)} Hz"
     conditions = zip(("X", "Σs", "Σf"), design.conditions.values(), strict=True)
     facts = {
         "Gain set": gains.id,

@@ -1,5 +1,6 @@
 """The configuration file: its keys, and how it is read."""
 
+from .lines import RejectedLine, format_lines
 from .load import explain, load_config
 from .plane import PlaneConfig
 from .service import PLANES, Config, Plane
@@ -16,9 +17,11 @@ __all__ = [
     "FullTuning",
     "Plane",
     "PlaneConfig",
+    "RejectedLine",
     "Source",
     "Tuning",
     "explain",
+    "format_lines",
     "format_numbers",
     "load_config",
 ]

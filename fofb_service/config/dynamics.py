@@ -18,3 +18,5 @@ class DynamicsKeys(Table):
     """A second first-order lag of the slow correctors, from eddy currents in the chamber."""
     fast_chamber_hz: Bandwidth | None = None
     """The same for the fast correctors."""
+    fast_highpass_hz: Bandwidth | None = None
+    """The corner of a fast array that has no response at DC. It needs a runtime of layout 2."""

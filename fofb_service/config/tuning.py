@@ -4,6 +4,7 @@ from typing import Literal, Self, get_args
 
 from pydantic import Field, PositiveFloat
 
+from .lines import Lines
 from .values import Bandwidth, Table
 
 Compensator = Literal["none", "paper", "weighted"]
@@ -22,6 +23,9 @@ class Tuning(Table):
     """Regularisation, in the square of the matrix's own units."""
     input_compensator: Compensator = "paper"
     """`none`, `paper` or `weighted`."""
+    lines: Lines = ()
+    """Up to six frequencies to [reject](tuning.md): numbers, or tables of `hz`, `width_hz` and
+    `depth` (0 to 1). They need a runtime of layout 2."""
 
     def check_rate(self, sample_rate_hz: float) -> None:
         """Raise ValueError for what no other setting could make right at this rate."""
@@ -30,6 +34,12 @@ class Tuning(Table):
                 f"bandwidth_hz ({self.bandwidth_hz:g}) must be below half the sample rate "
                 f"({sample_rate_hz / 2:g} Hz)"
             )
+        for line in self.lines:
+            if line.hz + 2 * line.half_width_hz >= sample_rate_hz / 2:
+                raise ValueError(
+                    f"the line at {line.hz:g} Hz must be at least its width below half the sample "
+                    f"rate ({sample_rate_hz / 2:g} Hz)"
+                )
 
     def check_bandwidths(self, sample_rate_hz: float, two_arrays: bool) -> None:
         """Raise ValueError unless slow <= fast < Nyquist."""

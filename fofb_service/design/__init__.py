@@ -1,7 +1,16 @@
 """Controller design: pure functions from a machine and a tuning to frozen gains."""
 
 from .controller import Design, design
+from .filters import design_filters
 from .gains import GainSet, read_gain_file, write_gain_file
 from .weak_modes import element_rms
 
-__all__ = ["Design", "GainSet", "design", "element_rms", "read_gain_file", "write_gain_file"]
+__all__ = [
+    "Design",
+    "GainSet",
+    "design",
+    "design_filters",
+    "element_rms",
+    "read_gain_file",
+    "write_gain_file",
+]

@@ -97,9 +97,9 @@ def design(machine: Machine, tuning: FullTuning, selection: Selection | None = N
         raise FofbError("the gains are too large for the DSP: check mu and the matrix's units")
 
     split = [len(selection.slow)]
-    qs, qf, gs, gf = design_filters(machine.dynamics, tuning, two_arrays=Vf.size > 0)
+    filters = design_filters(machine.dynamics, tuning, Vf.size > 0, float(gamma.min()))
     (Ks, Kf), (Ps, Pf) = np.vsplit(K, split), np.hsplit(P, split)
-    gains = GainSet(tuning.tuning, selection, Ks, Kf, Ps, Pf, qs, qf, gs, gf)
+    gains = GainSet(tuning.tuning, selection, Ks, Kf, Ps, Pf, **vars(filters))
     return Design(
         gains, basis @ U, sigma, gamma, basis @ factors.X, factors.sigma_s, factors.sigma_f
     )

@@ -152,9 +152,9 @@ def _devices(export: Export) -> str:
 
 
 def _coefficients(name: str, f: Filter, export: Export) -> str:
-    """A model is a delay and one tap; a q has up to three. The firmware's models work in nm."""
+    """A model is a delay and up to two taps; a q has three. The firmware's models work in nm."""
     is_model = name.startswith("g")
-    b = f.b[-1:] if is_model else f.b
+    b = f.b[1 - len(f.a) :] if is_model else f.b
 
     def macros(letter: str, values: Iterable[float], first: int) -> list[str]:
         padded = [*values, 0.0, 0.0][: 3 - first]
@@ -163,4 +163,8 @@ def _coefficients(name: str, f: Filter, export: Export) -> str:
     lines = [*macros("B", b, 0), *macros("A", f.a[1:], 1), f"#define DELAY {len(f.b) - len(b)}"]
     if not is_model:
         lines.append(f"#define LIMIT_AMPS ({export.output_limit_amps!r})")
+    if sections := getattr(export.gains, f"{name}_sections", ()):
+        rows = (", ".join(repr(float(v)) for v in (*s.b, *s.a[1:])) for s in sections)
+        lines.append(f"#define SECTIONS {len(sections)}")
+        lines.append("#define EACH_SECTION" + "".join(f" \\\n    SECTION({row})" for row in rows))
     return "\n".join(lines)

@@ -1,7 +1,7 @@
 """`Machine`, one plane of a ring with its dynamics, from a configuration or a built-in lattice."""
 
 from .dynamics import ArrayDynamics, Dynamics
-from .filter import Filter, hold_pole, lag
+from .filter import Filter, Parallel, hold_pole, lag
 from .load import load_machine, load_machines
 from .machine import Machine, Selection
 from .sources import matrices_in
@@ -11,6 +11,7 @@ __all__ = [
     "Dynamics",
     "Filter",
     "Machine",
+    "Parallel",
     "Selection",
     "hold_pole",
     "lag",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Filter:
     def over(self, angles: Floats) -> Complexes:
         """The response at many angles, in radians per sample."""
         delay = np.exp(-1j * angles)
-        return np.asarray(np.polyval(self.b[::-1], delay) / np.polyval(self.a[::-1], delay))
+        return np.asarray(_horner(self.b, delay) / _horner(self.a, delay))
 
     def slope(self, z: complex) -> complex:
         """The derivative by the angle of z, on the unit circle."""
@@ -29,9 +30,29 @@ class Filter:
         return (db - self(z) * da) / _polynomial(self.a, z)
 
 
+@dataclass(frozen=True, eq=False)
+class Parallel:
+    """Filters whose outputs add. As one ratio of polynomials, narrow resonances would be lost."""
+
+    parts: tuple[Filter, ...]
+
+    def __call__(self, z: complex) -> complex:
+        return sum(part(z) for part in self.parts)
+
+    def over(self, angles: Floats) -> Complexes:
+        return np.asarray(sum(part.over(angles) for part in self.parts))
+
+    def slope(self, z: complex) -> complex:
+        return sum(part.slope(z) for part in self.parts)
+
+
 def _polynomial(coefficients: Floats | Complexes, z: complex) -> complex:
-    """By Horner's rule, which beats NumPy on so few terms. A sweep makes thousands of calls."""
-    total, delay = 0j, 1 / complex(z)
+    return complex(_horner(coefficients, 1 / complex(z)))
+
+
+def _horner(coefficients: Floats | Complexes, delay: Any) -> Any:
+    """Horner's rule beats NumPy's polyval on so few terms. A sweep makes thousands of calls."""
+    total = 0j
     for coefficient in reversed(coefficients.tolist()):
         total = total * delay + coefficient
     return total

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..analysis import Analysis, Loop
 from ..arrays import Floats
-from ..config import FullTuning
+from ..config import FullTuning, RejectedLine
 from ..design import Design
 from ..machine import Dynamics, Machine
 from .page import COLOURS, Picture, label, panels, picture
@@ -24,8 +24,10 @@ class Sweep:
     delta_max: Floats
 
 
-def sweep(loop: Loop, sample_rate_hz: float, points: int = 160) -> Sweep:
-    hz, rows = np.geomspace(1e-5, 0.5, points) * sample_rate_hz, []
+def sweep(
+    loop: Loop, sample_rate_hz: float, points: int = 160, lines: tuple[RejectedLine, ...] = ()
+) -> Sweep:
+    hz, rows = _frequencies(sample_rate_hz, points, lines), []
     for angle in 2 * np.pi * hz / sample_rate_hz:
         r = loop.response(angle)
         S, slow, fast, magnets = (
@@ -33,6 +35,13 @@ def sweep(loop: Loop, sample_rate_hz: float, points: int = 160) -> Sweep:
         )
         rows.append([*_db(S[[0, -1]]), slow[0], fast.max(initial=0), 1 / magnets[0]])
     return Sweep(hz, *np.array(rows).T)
+
+
+def _frequencies(rate_hz: float, points: int, lines: tuple[RejectedLine, ...]) -> Floats:
+    """Evenly spread in the logarithm, with more in each notch."""
+    steps = np.array([0, 0.05, 0.2, 0.5, 1, 1.9])
+    notches = [line.hz + line.half_width_hz * np.append(steps, -steps) for line in lines]
+    return np.unique(np.concatenate([np.geomspace(1e-5, 0.5, points) * rate_hz, *notches]))
 
 
 def _db(gain: Floats) -> Floats:
@@ -102,12 +111,12 @@ def _bode(design: Design, dynamics: Dynamics) -> Picture:
     figure, (left, right) = panels(2)
     gains, (slow_lag, fast_lag) = design.gains, dynamics.plants
     sample_rate_hz = dynamics.sample_rate_hz
-    hz = np.geomspace(1e-5, 0.5, 500) * sample_rate_hz
+    hz = _frequencies(sample_rate_hz, 500, gains.tuning.lines)
     points = np.exp(2j * np.pi * hz / sample_rate_hz)
-    slow = np.array([gains.qs(z) * slow_lag(z) for z in points])
+    slow = np.array([gains.q[0](z) * slow_lag(z) for z in points])
     curves = {"Single array": slow}
     if len(design.sigma_f):
-        both = slow + [gains.qf(z) * fast_lag(z) for z in points]
+        both = slow + [gains.q[1](z) * fast_lag(z) for z in points]
         curves = {"SISO: slow array alone": slow, "TISO: both arrays": both}
     for (name, T), colour in zip(curves.items(), COLOURS[1:], strict=False):
         left.semilogx(hz, _db(abs(1 - T)), color=colour, label=f"S, {name}")

@@ -13,6 +13,7 @@ from .plane_context import PlaneContext
 from .reference_orbit import ReferenceOrbit
 from .running_gains import RunningGains
 from .slow_feedback import SlowFeedback
+from .tuner import Tuner
 from .typed_settings import TypedSettings
 from .unasked_opening import UnaskedOpening
 
@@ -43,6 +44,7 @@ class PlaneSupervisor:
             permit,
             process,
         )
+        self.tuner = Tuner(context, self.settings, self.candidate, self.measurements, process)
         self._adopted: tuple[int, int] | None = None
         self._store_generation = context.store.generation
         self._retry_at = 0.0

@@ -14,6 +14,7 @@ from . import (
     slow_feedback,
     spectra,
     stream,
+    tuning,
 )
 from .kinds import Group, Kind, Pv, Severity, Spec, Value
 from .scope import Scope
@@ -30,6 +31,7 @@ GROUPS = (
     *loop.GROUPS,
     *slow_feedback.GROUPS,
     *measure.GROUPS,
+    *tuning.GROUPS,
     *spectra.GROUPS,
 )
 

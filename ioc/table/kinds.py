@@ -10,7 +10,7 @@ from .scope import Scope
 
 Value = Any
 """A float, an int, a str (also for an enum's label) or a one-dimensional array."""
-Length = Literal["bpms", "correctors", "bins", "log_bins", "curve", "tones"]
+Length = Literal["bpms", "correctors", "bins", "log_bins", "curve", "tones", "sources"]
 TEXT_BYTES = 1024
 
 

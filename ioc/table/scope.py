@@ -16,6 +16,7 @@ from fofb_service.store import GatedGains
 from fofb_service.supervisor import Monitoring, PlaneSupervisor, Supervisor
 from fofb_service.supervisor.annunciator import Annunciator
 from fofb_service.supervisor.compute import Candidate
+from fofb_service.tune import MOST_SOURCES
 
 from ..health import Health
 
@@ -94,5 +95,6 @@ class Scope:
             "log_bins": len(self.log_bins.frequency),
             "curve": CURVE_POINTS,
             "tones": MAX_TONES,
+            "sources": MOST_SOURCES,
         }
         return lengths[what]

@@ -1,10 +1,11 @@
 """PVs of one plane's typed settings, each beside the value that runs."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fofb_service.config import COMPENSATORS, format_numbers
+from fofb_service.config import COMPENSATORS, format_lines, format_numbers
 from fofb_service.config.tuning import MAX_MU
 from fofb_service.config.values import parse_numbers
 from fofb_service.errors import FofbError
@@ -77,6 +78,12 @@ SETTINGS = Group("Settings", per_plane=True, control=True, version=lambda s: (
     *_tuning("MU", DOUBLE, "Regularisation mu", "mu", precision=3, limits=(0, MAX_MU),
              note="In the square of the matrix's own units."),
     *_tuning("COMPENSATOR", ENUM, "Input compensator", "input_compensator", choices=COMPENSATORS),
+    *with_readback(
+        replace(
+            _setting("LINES", TEXT, "Frequencies to reject", "lines",
+                     note="Up to six, in Hz, as in `50, 100`. `20/8/0.7` adds width and depth."),
+            read=lambda s: format_lines(s.plane.settings.current.tuning.lines)),
+        lambda s: format_lines(s.bank.gains.tuning.lines)),
     *_mask("BPM:ENABLE", "BPMs that take part", "bpms",
            "It starts as the configuration's `bpms`. Dead BPMs stay out."),
     *_mask("COR:ENABLE", "Correctors that take part", "correctors",

@@ -51,6 +51,27 @@ def test_other_designs_run_as_the_runtime_runs_them(small_config, tmp_path, keys
     assert np.abs(through_the_sources(tmp_path / "gsvd", "y", frames) - expected).max() <= 1
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"lines": "[50, 100]"},
+        {"lines": "[50, 100]", "fast": "[]", "output_limit_amps": 0.02},
+        {"lines": "[50, 100]", "fast_highpass_hz": 3, "delay_samples": 0},
+    ],
+)
+def test_longer_filters_run_as_the_runtime_runs_them(small_config, tmp_path, keys):
+    overrides = [f"--set=planes.y.{key}={value}" for key, value in keys.items()]
+    assert fofb("export", small_config, "-o", tmp_path / "gsvd", *overrides).returncode == 0
+    rng = np.random.default_rng(0)
+    hum = np.sin(2 * np.pi * np.outer(np.arange(2000), [50, 100]) / 1e4) @ rng.normal(size=(2, 8))
+    frames = (10_000 * hum + rng.normal(0, 100, hum.shape)).astype(np.int32)
+    expected = replay(bank_for(*designed(small_config, **keys)))(frames)
+    plain = replay(bank_for(*designed(small_config, **keys | {"lines": "[]"})))(frames)
+    assert np.abs(expected - plain).max() > 1000
+    assert (np.abs(expected).max() == 20_000) == ("output_limit_amps" in keys)
+    assert np.abs(through_the_sources(tmp_path / "gsvd", "y", frames) - expected).max() <= 1
+
+
 def test_what_does_not_fit_or_pass_is_refused(model_configs, small_config, tmp_path):
     folder = tmp_path / "gsvd"
     result = fofb("export", model_configs / "single-array.toml", "-o", folder)

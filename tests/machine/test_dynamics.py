@@ -22,6 +22,22 @@ def test_the_plant_is_the_continuous_one_sampled(corners, delay):
     )
 
 
+@pytest.mark.parametrize("delay", [9, 3.25])
+@pytest.mark.parametrize(
+    "corners", [(500, None, 3), (500, 2000, 0.1), (700, 700, 700), (9, 90, 900)]
+)
+def test_a_high_pass_is_sampled_too(corners, delay):
+    lags = ArrayDynamics(*corners)
+    _, plant = Dynamics(1e4, delay, lags, lags).plants
+    outputs = 1 + np.random.default_rng(0).standard_normal(300)
+    held = np.append(np.zeros(round(4 * delay)), np.repeat(outputs, 4))[:1200]
+    poles = 2 * np.pi * np.array([hz for hz in corners if hz])
+    system = [poles[:-1].prod(), 0], np.poly(-poles)
+    field = scipy.signal.lsim(system, held, np.arange(1200) / 4e4, interp=False)[1]
+    np.testing.assert_allclose(scipy.signal.lfilter(plant.b, plant.a, outputs), field[::4], 0, 1e-9)
+    assert abs(plant(1)) < 1e-9
+
+
 def test_a_machine_survives_as_plain_arrays(small_config):
     machine = load_machines(load_config(small_config, ["planes.y.fast_chamber_hz=3000"]))["y"]
     back = Machine.from_arrays(machine.to_arrays())

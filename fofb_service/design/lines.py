@@ -1,0 +1,75 @@
+"""Resonant sections that reject lines. docs/tuning.md has the method."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Complexes, Floats
+from ..config import FullTuning, RejectedLine
+from ..errors import FofbError
+from ..machine import Filter
+
+_TILTS = np.radians(np.linspace(-70, 70, 281))
+_POWERS = np.linspace(0, 1, 10)[:, None]
+_LARGEST_COEFFICIENT = 1e3  # a section that needs more asks the magnets for the impossible
+
+
+def line_sections(
+    tuning: FullTuning,
+    rate_hz: float,
+    plain: Complexes,
+    model: Complexes,
+    weakest: float,
+    two_arrays: bool,
+) -> tuple[Filter, ...]:
+    """One section for each line, to run beside the q of the array that carries them.
+
+    `plain` is the whole loop's T without them, and `model` that array's, both at the lines.
+    `weakest` is the least γ of the modes. Each section is (1 - 1/z) (c0 + c1 / z) over a pair of
+    poles, so it does nothing at DC. All the c are solved together, so that at each line 1 - T
+    shrinks by exactly its depth.
+    """
+    lines = tuning.lines
+    # Where the fast array's fit is oblique, fully nulling its weak modes amplifies other orbits.
+    usual_depth = 0.97 if two_arrays and tuning.input_compensator != "weighted" else 1.0
+    angles = line_angles(lines, rate_hz)
+    poles = []
+    for line, angle, T in zip(lines, angles, plain, strict=True):
+        half_width = 2 * math.pi * line.half_width_hz / rate_hz
+        shift = half_width * math.tan(_tilt(T, weakest))
+        centre = np.clip(angle + shift, angle / 2, (angle + math.pi) / 2)
+        radius = math.exp(-half_width)
+        poles.append(np.array([1, -2 * radius * math.cos(centre), radius**2]))
+
+    shapes = np.array([[1.0, -1, 0], [0, 1, -1]])
+    effects = np.array([Filter(b, a).over(angles) * model for a in poles for b in shapes]).T
+    wanted = np.array([line.depth or usual_depth for line in lines]) * (1 - tuning.leak - plain)
+    c = np.linalg.lstsq(
+        np.vstack([effects.real, effects.imag]), np.append(wanted.real, wanted.imag)
+    )
+    numerators = c[0].reshape(-1, 2) @ shapes
+    if not (size := np.abs(numerators).max(axis=1)).max() < _LARGEST_COEFFICIENT:
+        raise FofbError(
+            f"the line at {lines[size.argmax()].hz:g} Hz cannot be rejected: the correctors hardly "
+            "respond there"
+        )
+    return tuple(map(Filter, numerators, poles))
+
+
+def line_angles(lines: tuple[RejectedLine, ...], rate_hz: float) -> Floats:
+    """In radians per sample."""
+    return np.array([2 * math.pi * line.hz / rate_hz for line in lines])
+
+
+def _tilt(T: complex, weakest: float) -> float:
+    """The angle whose tangent is the poles' distance above the line, in half-widths.
+
+    Beside a narrow line, the S of a mode is its S without the section, times a circle through 0
+    and 1. That peaks at 1 / cos of its tilt. A weak mode sees the loop's phase turned by that of
+    1 - T, so no one tilt suits all, and this one makes the highest of the peaks least.
+    """
+    gamma = max(weakest, 1e-3) ** _POWERS
+    difference = 1 + (gamma - 1) * T
+    # Tilted by a right angle or more, a mode would be unstable.
+    cosines = np.maximum(np.cos(_TILTS + np.angle(difference)), 1e-9)
+    return float(_TILTS[(np.abs((1 - T) / difference) / cosines).max(axis=0).argmin()])

@@ -1,0 +1,22 @@
+"""From a stretch of the stream: the disturbance, a tuning that suits it, and its sources."""
+
+from .demands import Baseline
+from .disturbance import LIVE_SEGMENTS, Disturbance, Segments
+from .prediction import Prediction, predict
+from .proposal import Proposal, propose
+from .sources import MOST_SOURCES, Source, describe_sources, locate
+
+__all__ = [
+    "LIVE_SEGMENTS",
+    "MOST_SOURCES",
+    "Baseline",
+    "Disturbance",
+    "Prediction",
+    "Proposal",
+    "Segments",
+    "Source",
+    "describe_sources",
+    "locate",
+    "predict",
+    "propose",
+]

@@ -1,0 +1,114 @@
+"""What a proposal must meet: the site's limits, and the figures of the tuning that runs."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..analysis import Figures, analyse, failures
+from ..analysis.figures import LEAST_TOLERANCE
+from ..config import FullTuning
+from ..config.limits import Limits
+from ..design import Design, design
+from ..machine import Machine, Selection
+from .prediction import Prediction
+from .scalar_loops import Estimate
+from .search import Ceilings, decibels
+
+MOST_EFFORT = 1.2
+"""The most that either array's RMS output may grow by."""
+USUAL_GAIN_ERROR = 0.02
+"""Robustness is compared at this error where the machine states none."""
+_SPARE_DB = 0.06
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """The present tuning, on the machine and the devices that are to be tuned for."""
+
+    machine: Machine
+    tuning: FullTuning
+    design: Design
+    figures: Figures
+
+    @classmethod
+    def of(cls, machine: Machine, tuning: FullTuning, selection: Selection) -> Self:
+        machine = replace(machine, gain_error=machine.gain_error or USUAL_GAIN_ERROR)
+        present = design(machine, tuning, selection)
+        return cls(machine, tuning, present, analyse(present.gains, machine).figures)
+
+
+class Demands:
+    """The site's limits, tightened to the baseline's figures where that loop is stable."""
+
+    def __init__(self, limits: Limits, running: Baseline, now: Prediction) -> None:
+        self._limits, self._machine, baseline = limits, running.machine, running.figures
+        # A few quiet seconds are no reason to all but open the loop.
+        rate_hz = running.machine.dynamics.sample_rate_hz
+        self._least_bandwidth_hz = min(running.tuning.bandwidth_hz / 4, rate_hz / 100)
+        self._peak_db, self._robust_db = (
+            limits.peak_db,
+            40.0 if limits.robust_peak_db is None else limits.robust_peak_db,
+        )
+        self._efforts_ma, self._tolerance = np.full(2, np.inf), LEAST_TOLERANCE
+        self.present_passes = not failures(baseline, limits, running.machine.matrix_error)
+        """If not, any tuning that does pass is better."""
+        if baseline.stable:
+            self._peak_db = min(self._peak_db, baseline.peak_db or 0.0)
+            self._robust_db = min(self._robust_db, baseline.robust_peak_db or math.inf)
+            # An array that is idle now, or absent, has nothing to be compared with.
+            self._efforts_ma = np.where(now.efforts_ma > 0, MOST_EFFORT * now.efforts_ma, np.inf)
+            self._tolerance = min(LEAST_TOLERANCE, 0.95 * (baseline.matrix_tolerance or 0))
+
+    def _too_fragile(self, figures: Figures) -> bool:
+        """In a way that the scalar loops do not see, and that a larger μ relieves."""
+        least = max(self._tolerance, self._machine.matrix_error)
+        return (
+            figures.robust_peak_db is None
+            or (figures.matrix_tolerance or 0) < least
+            or (figures.delta_max or 0) < self._limits.delta_max
+        )
+
+    def objections(self, figures: Figures, predicted: Prediction) -> list[str]:
+        found = failures(figures, self._limits, self._machine.matrix_error)
+        robust_db = math.inf if figures.robust_peak_db is None else figures.robust_peak_db
+        checks = {
+            "the peak of S would be higher": (figures.peak_db or 0) > self._peak_db,
+            "errors in the correctors' gains would do more harm": robust_db > self._robust_db,
+            "less error in the matrix would be tolerated": self._too_fragile(figures),
+            "the correctors would work too hard": (predicted.efforts_ma > self._efforts_ma).any(),
+        }
+        return found + [words for words, fails in checks.items() if fails]
+
+    def ceilings(
+        self, estimate: Estimate, figures: Figures, predicted: Prediction, before: Ceilings | None
+    ) -> Ceilings:
+        """Each is moved by the scalar loops' error at one tuning, whose true figures are known."""
+        limits, error = self._limits, self._machine.gain_error
+        excess_db, efforts, gains = 0.0, np.ones(2), np.ones(2)
+        if figures.stable:
+            excess_db = max((figures.peak_db or 0) - float(decibels(estimate.sensitivity).max()), 0)
+            efforts = (estimate.efforts_ma + 1e-12) / (predicted.efforts_ma + 1e-12)
+            gains[1] = (estimate.gains[1].max() + 1e-12) / ((figures.fast_gain or 0) + 1e-12)
+        if figures.robust_peak_db is not None:
+            errors = error * np.geomspace(0.5, 8, 25)
+            peaks = [decibels(estimate.robust(each)).max() + excess_db for each in errors]
+            error = float(np.interp(figures.robust_peak_db, peaks, errors))
+        least_mu, delay_margin = 0.0, 1.05 * (limits.delay_margin or 0.0)
+        if before:  # the tuning is one that was found under those
+            least_mu = 3 * estimate.mu if self._too_fragile(figures) else before.least_mu
+            short = (limits.delay_margin or 0.0) / (figures.delay_margin or math.inf)
+            delay_margin = before.delay_margin * (1.1 * short if short > 1 else 1)
+        most_gains = np.array([limits.slow_gain or np.inf, limits.fast_gain or np.inf])
+        return Ceilings(
+            peak_db=self._peak_db - excess_db - _SPARE_DB,
+            low_peak_db=limits.low_peak_db - excess_db - _SPARE_DB,
+            robust_peak_db=self._robust_db - excess_db - 2 * _SPARE_DB,
+            gain_error=error,
+            efforts_ma=0.98 * efforts * self._efforts_ma,
+            gains=0.95 * gains * most_gains,
+            delay_margin=delay_margin,
+            least_mu=least_mu,
+            least_bandwidth_hz=self._least_bandwidth_hz,
+        )

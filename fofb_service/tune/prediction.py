@@ -1,0 +1,43 @@
+"""What a gain set would leave of a disturbance, by the whole loop's response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..analysis import Loop
+from ..analysis.linear import invert, real_product
+from ..arrays import Floats
+from ..design import GainSet
+from ..machine import Machine
+from .disturbance import Disturbance, mean_ibm
+
+_BAND = 0.05  # of its frequency: S is smooth, away from the lines
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    ibm_um: float
+    """`IBM:MEAN`."""
+    hz: Floats
+    asd: Floats
+    """µm/√Hz over `hz`: the RMS over the controlled BPMs."""
+    efforts_ma: Floats
+    """The RMS outputs of the slow array and the fast one."""
+
+
+def predict(gains: GainSet, machine: Machine, disturbance: Disturbance) -> Prediction:
+    loop, near_hz = Loop.on(gains, machine), np.array([line.hz for line in gains.tuning.lines])
+    first, centres = disturbance.bands(_BAND, near_hz)
+    power, efforts = [], np.zeros(2)
+    for centre, spectra in zip(centres, np.split(disturbance.spectra, first[1:]), strict=True):
+        angle = 2 * np.pi * centre / machine.dynamics.sample_rate_hz
+        errors = invert(loop.difference(angle))[0].astype(np.complex64) @ np.hstack(list(spectra))
+        left = loop.combine(loop.weights(angle) * [0, 0, 1, 1], 1.0, np.complex64) @ errors
+        power.append((np.abs(left) ** 2).reshape(loop.size, len(spectra), -1).sum(axis=2).T)
+        for array, (q, K) in enumerate(zip(loop.q, loop.K, strict=True)):
+            outputs = q(np.exp(1j * angle)) * real_product(K, errors)
+            efforts[array] += np.vdot(outputs, outputs).real / max(len(K), 1)
+    bins = np.vstack(power)
+    asd = np.sqrt(bins.mean(axis=1) / disturbance.bin_hz)
+    hz = disturbance.bin_hz * np.arange(1, len(asd) + 1)
+    return Prediction(mean_ibm(bins), hz, asd, np.sqrt(efforts))

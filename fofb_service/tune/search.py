@@ -1,0 +1,195 @@
+"""Finds the tuning with the least motion under given ceilings, on the scalar loops."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+from ..config import FullTuning, RejectedLine, Tuning
+from ..config.tuning import MAX_MU
+from ..errors import FofbError
+from .scalar_loops import Estimate, ScalarLoops
+
+DEEPEST = 0.97  # a full null inverts even the weakest modes at the line, for next to no gain
+_WORTH_A_LINE = 0.02  # of the motion
+_PRICE_OF_A_DB = 0.03  # of the motion, for each dB that errors in the gains add to the peak
+
+
+@dataclass(frozen=True, eq=False)
+class Ceilings:
+    """In terms of the scalar loops' own figures."""
+
+    peak_db: float
+    low_peak_db: float
+    robust_peak_db: float
+    gain_error: float
+    efforts_ma: Floats
+    """This and the next are for the slow array and the fast one."""
+    gains: Floats
+    delay_margin: float
+    least_mu: float
+    least_bandwidth_hz: float
+
+    def slack(self, estimate: Estimate, rate_hz: float) -> Floats:
+        """In dB. None is negative if all are met."""
+        allowed_db = np.where(
+            estimate.hz <= rate_hz / 500, min(self.low_peak_db, self.peak_db), self.peak_db
+        )
+        # By the small-gain theorem, which is enough for the margin but may ask for more.
+        turn = np.minimum(2 * math.pi * estimate.hz / rate_hz * self.delay_margin, math.pi)
+        return np.concatenate(
+            [
+                (allowed_db - decibels(estimate.sensitivity)).min(axis=1),
+                self.robust_peak_db - decibels(estimate.robust(self.gain_error).max(axis=1)),
+                decibels(self.efforts_ma) - decibels(estimate.efforts_ma),
+                decibels(self.gains) - decibels(estimate.gains.max(axis=(1, 2))),
+                -decibels((2 * np.sin(turn / 2) * estimate.complement).max(keepdims=True)[0]),
+            ]
+        )
+
+
+def decibels(gains: Floats) -> Floats:
+    return np.asarray(20 * np.log10(np.clip(gains, 1e-9, 1e9)))
+
+
+class Search:
+    """Adds lines one at a time where the most motion is left, and retunes everything each time."""
+
+    def __init__(self, loops: ScalarLoops, ceilings: Ceilings) -> None:
+        self._loops, self._ceilings = loops, ceilings
+
+    def best(self, start: FullTuning, most_lines: int) -> FullTuning | None:
+        """None if no tuning was found under the ceilings."""
+        starts = [start.model_copy(update={"lines": ()})]
+        if 0 < len(start.lines) <= most_lines:
+            starts.append(start)
+        cost, best = min(map(self.refine, starts), key=lambda pair: pair[0])
+        tried_hz: list[float] = []
+        while best and len(best.lines) < most_lines and len(tried_hz) < 2:
+            if (line := self._next_line(best, tried_hz)) is None:
+                break
+            new_cost, new = self.refine(best.model_copy(update={"lines": (*best.lines, line)}))
+            if new and new_cost < cost - _WORTH_A_LINE:
+                cost, best = new_cost, new
+            else:
+                tried_hz.append(line.hz)
+        return best and self._pruned(cost, best)
+
+    def _pruned(self, cost: float, tuning: FullTuning) -> FullTuning:
+        """A line that was worth having may no longer be, once others have joined it."""
+        for hz in [line.hz for line in tuning.lines if (line.depth or 1) < 0.4]:
+            idle = min(tuning.lines, key=lambda line: abs(line.hz - hz))
+            rest = tuple(line for line in tuning.lines if line is not idle)
+            new_cost, new = self.refine(tuning.model_copy(update={"lines": rest}))
+            tuning = new if new and new_cost < cost + _WORTH_A_LINE else tuning
+        return tuning
+
+    def refine(self, start: FullTuning) -> tuple[float, FullTuning | None]:
+        """The nearest optimum with as many lines, and its cost: about the log of the motion."""
+        from scipy.optimize import minimize  # slow to import
+
+        space = _Space(start, self._loops, self._ceilings)
+        known: dict[bytes, tuple[float, Floats]] = {}
+
+        def judge(x: Floats) -> tuple[float, Floats]:
+            if (key := x.tobytes()) not in known:
+                known[key] = self._judge(space.tuning(x))
+            return known[key]
+
+        try:
+            minimize(  # type: ignore[call-overload]
+                lambda x: 10 * judge(x)[0],
+                space.start,
+                method="SLSQP",
+                bounds=space.bounds,
+                constraints={"type": "ineq", "fun": lambda x: judge(x)[1]},
+                options={"maxiter": 25, "ftol": 5e-3, "eps": 5e-3},
+            )
+            met = [(cost, key) for key, (cost, slack) in known.items() if slack.min() > -0.02]
+            cost, key = min(met)
+            return cost, start.with_tuning(_rounded(space.tuning(np.frombuffer(key))))
+        except (ValueError, FofbError):  # none met the ceilings, or two lines came to overlap
+            return math.inf, None
+
+    def _judge(self, tuning: FullTuning) -> tuple[float, Floats]:
+        estimate = self._loops.estimate(tuning)
+        exposure = estimate.robust(self._ceilings.gain_error).max() / estimate.sensitivity.max()
+        cost = math.log(estimate.rms_um) + _PRICE_OF_A_DB * 20 * math.log10(exposure)
+        return cost, self._ceilings.slack(estimate, self._loops.rate_hz)
+
+    def _next_line(self, tuning: FullTuning, tried_hz: list[float]) -> RejectedLine | None:
+        loops = self._loops
+        hz, left = loops.hz, loops.estimate(tuning).residual
+        widths = np.maximum(2 * loops.bin_hz, 0.04 * hz)
+        shares = left / (1 + (2 * (hz - hz[:, None]) / widths[:, None]) ** 2)
+        free = (hz > 3 * loops.bin_hz) & (hz < loops.rate_hz / 4)
+        for line in tuning.lines:
+            free &= np.abs(hz - line.hz) > np.maximum(2 * line.half_width_hz, widths)
+        for each in tried_hz:
+            free &= np.abs(hz - each) > 4 * widths
+        i = int(np.argmax(shares.sum(axis=1) * free))
+        if not free[i] or shares[i].sum() < _WORTH_A_LINE * left.sum():
+            return None
+        # Well inside the loop's bandwidth a wide notch is cheap, and a narrow start would miss it.
+        width_hz = max(widths[i], hz[i] / 2) if hz[i] < tuning.bandwidth_hz / 4 else widths[i]
+        return RejectedLine(hz=float(hz[i]), width_hz=float(width_hz), depth=0.6)
+
+
+class _Space:
+    """Tunings near `start` as vectors, in which a step of 1 is a large change of any element."""
+
+    def __init__(self, start: FullTuning, loops: ScalarLoops, ceilings: Ceilings) -> None:
+        self._start, self._two_arrays = start, loops.two_arrays
+        rate_hz, strengths = loops.rate_hz, loops.strengths
+        # The strong modes keep nearly all of the bandwidth.
+        most_mu = min(max(float(strengths.max()) / 100, start.mu), MAX_MU / 2)
+        least_mu = min(max(ceilings.least_mu, float(strengths.min()) / 100), most_mu)
+        share = (start.slow_bandwidth_hz or start.bandwidth_hz) / start.bandwidth_hz
+        rows = [  # the value, the least and the most
+            np.log([start.bandwidth_hz, ceilings.least_bandwidth_hz, 0.4 * rate_hz]),
+            np.log([max(start.mu, least_mu), least_mu, most_mu]),
+            np.log([share, min(0.01, share), max(0.5, share)]),
+        ]
+        for line in start.lines:
+            reach = min(2, 0.15 * line.hz / line.half_width_hz)
+            top = min(reach, (0.3 * rate_hz - line.hz) / line.half_width_hz)
+            width = 2 * line.half_width_hz / line.hz
+            # A notch narrower than two bins would be fitted to the estimate's own noise.
+            narrowest = min(max(2 * loops.bin_hz / line.hz, 0.01), 0.9)
+            rows.append(np.array([0, -reach, max(top, 0)]))
+            rows.append(np.log([width, narrowest, 0.9 if line.hz < rate_hz / 5 else narrowest]))
+            rows.append(3 * np.array([line.depth or 1, 0.05, DEEPEST]))
+        values, least, most = np.array(rows).T
+        self.start, self.bounds = values.clip(least, most), list(zip(least, most, strict=True))
+
+    def tuning(self, x: Floats) -> FullTuning:
+        bandwidth_hz, mu, share = np.exp(x[:3]).tolist()
+        lines = []
+        for line, (shift, width, depth) in zip(
+            self._start.lines, x[3:].reshape(-1, 3).tolist(), strict=True
+        ):
+            hz = line.hz + shift * line.half_width_hz
+            lines.append(RejectedLine(hz=hz, width_hz=hz * math.exp(width), depth=depth / 3))
+        changes = {"bandwidth_hz": bandwidth_hz, "mu": mu, "lines": tuple(lines)}
+        if self._two_arrays:
+            changes["slow_bandwidth_hz"] = share * bandwidth_hz
+        return self._start.model_copy(update=changes)
+
+
+def _rounded(tuning: FullTuning) -> Tuning:
+    """To as many digits as matter, and checked."""
+
+    def short(value: float | None, digits: int = 3) -> float | None:
+        return value and float(f"{value:.{digits}g}")
+
+    lines = [
+        {"hz": short(line.hz, 4), "width_hz": short(line.width_hz), "depth": short(line.depth)}
+        for line in tuning.lines
+    ]
+    numbers = {
+        key: short(getattr(tuning, key)) for key in ("bandwidth_hz", "slow_bandwidth_hz", "mu")
+    }
+    return Tuning.model_validate(
+        numbers | {"input_compensator": tuning.input_compensator, "lines": lines}
+    )

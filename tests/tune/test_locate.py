@@ -1,0 +1,69 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from listening import heard, kicks
+from rings import designed
+
+from fofb_service.tune import locate
+
+
+def sources(path, *overrides, plane="y", closed=True):
+    config, machine, design = designed(path, plane, overrides=list(overrides))
+    disturbance = heard(config, machine, design, plane, closed)
+    return locate(disturbance, machine, design.gains.selection.bpms)
+
+
+@pytest.mark.parametrize("closed", [True, False])
+def test_lines_are_sized_and_placed_and_spread_ones_are_not(model_config, closed):
+    lines = kicks((50, 1.5, 41), (73.4, 0.3, 100), (310, 0.2, 17), (310, 0.2, 130))
+    found = sources(model_config, "emulator.seed=1", lines, closed=closed)
+    assert [source.um for source in found] == sorted((s.um for s in found), reverse=True)
+    girders, mains, pump, resonance, pair = sorted(found, key=lambda source: source.hz)
+    assert (mains.hz, mains.number, pump.hz, pump.number) == pytest.approx(
+        (50, 41, 73.4, 100), abs=0.03
+    )
+    # The emulator's sizes are over all the BPMs, and these over the controlled ones.
+    _, machine, design = designed(model_config)
+    squares = machine.response[:, [40, 99]] ** 2
+    shares = np.sqrt(squares[design.gains.selection.bpms].mean(axis=0) / squares.mean(axis=0))
+    assert [mains.um, pump.um] == pytest.approx(shares * [1.5, 0.3], rel=0.02)
+    assert (girders.hz, resonance.hz, pair.hz) == pytest.approx((20, 120, 310), abs=1)
+    assert girders.corrector is resonance.corrector is pair.corrector is None
+
+
+def test_noise_has_no_lines(small_config):
+    assert sources(small_config, "emulator.vibration=0") == []
+
+
+def test_a_kick_between_two_correctors_names_one_of_them(model_config):
+    """The machine is told nothing of the corrector that kicks."""
+    config, machine, design = designed(
+        model_config, overrides=["emulator.seed=1", kicks((60, 0.5, 88))]
+    )
+    disturbance = heard(config, machine, design)
+    unaware = replace(machine, dead_correctors=np.arange(172) == 87)
+    (line,) = (
+        s for s in locate(disturbance, unaware, design.gains.selection.bpms) if round(s.hz) == 60
+    )
+    assert line.number in (87, 89)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("plane", "xy")
+def test_nineteen_of_twenty_sources_on_a_ring_that_is_not_its_matrix(shared, plane):
+    path, near = shared / "configs" / "diamond-two-array.toml", 0
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        lines = [
+            (round(rng.uniform(*band), 2), round(rng.uniform(0.1, 1), 2), rng.integers(1, 173))
+            for band in [(30, 45), (55, 100), (140, 250), (300, 800)]
+        ]
+        ring = f"emulator.seed={seed}", "emulator.matrix_error=0.01", "emulator.gain_error=0.02"
+        keys = *ring, f"planes.{plane}.matrix_error=0.01", kicks(*lines, plane=plane)
+        found = sources(path, *keys, plane=plane)
+        for hz, um, corrector in lines:
+            (source,) = (s for s in found if abs(s.hz - hz) < 0.2)
+            assert source.um == pytest.approx(um, rel=0.2)
+            near += source.number > 0 and abs((source.number - corrector + 86) % 172 - 86) <= 2
+    assert near >= 19
