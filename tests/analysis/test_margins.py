@@ -78,6 +78,7 @@ def test_a_slip_in_the_bandwidth_shows_in_the_delay_margin(small_config):
     assert result.returncode == 1 and "below limits.delay_margin (3)" in result.stdout
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("keys", [{}, {"fast": "[]", "mu": 0}, {"matrix_error": 0.1}])
 def test_the_trials_survive_the_tolerance_and_not_much_more(small_config, keys):
     _, machine, design = designed(small_config, **keys)

@@ -12,6 +12,7 @@ from rig import fofb
 from rings import designed
 
 from fofb_service.analysis import analyse, failures
+from fofb_service.config import format_lines
 from fofb_service.emulator import disturbance as emulated
 
 
@@ -56,7 +57,8 @@ def test_it_helps_on_other_disturbances_and_a_wrong_ring(model_config, monkeypat
     assert after.ibm_um < 0.7 * before.ibm_um
 
 
-@pytest.mark.parametrize("keys", [{}, pytest.param({"fast": "[]"}, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("keys", [{}, {"fast": "[]"}])
 def test_a_proposal_keeps_the_limits_and_the_present_peak(small_config, keys):
     limits = ["limits.delay_margin=14", "limits.robust_peak_db=4", "limits.low_peak_db=0.5"]
     overrides = [*limits, kicks((50, 1, 10))]
@@ -69,6 +71,11 @@ def test_a_proposal_keeps_the_limits_and_the_present_peak(small_config, keys):
     assert any(abs(line.hz - 50) < 0.3 for line in proposal.tuning.lines)
     before, after = (played(config, machine, g, 3) for g in (design.gains, gains))
     assert after.ibm_um < 0.75 * before.ibm_um
+
+    # Once that runs, with other random numbers, there is nothing more to gain.
+    keys |= proposal.tuning.model_dump() | {"lines": f'"{format_lines(proposal.tuning.lines)}"'}
+    again = designed(small_config, overrides=[*overrides, "emulator.seed=2"], **keys)
+    assert tuned(*again)[0].tuning is None
 
 
 def test_a_quiet_ring_is_left_alone(small_config):
