@@ -1,0 +1,49 @@
+"""Store 2, as an IOC left it after a rollback, an adopted measurement, lines and a refusal.
+
+Never regenerate store2/.
+"""
+
+import gzip
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from fofb_service.store import Store
+
+SPECIMEN = Path(__file__).parent / "store2"
+EXPECTED = json.loads((SPECIMEN / "expected.json").read_text())
+
+
+def unpack(state_dir):
+    shutil.copytree(SPECIMEN / "measurements", state_dir / "measurements")
+    packed = (SPECIMEN / "fofb.sqlite.gz").read_bytes()
+    (state_dir / "fofb.sqlite").write_bytes(gzip.decompress(packed))
+
+
+def test_it_opens_whole(tmp_path):
+    unpack(tmp_path)
+    store, ids = Store(tmp_path), EXPECTED["ids"]
+    assert [load.id for load in store.loads("y")] == [ids[2], ids[0], ids[1], ids[0]]
+    _, rolled_back, measured = (store.gated_gains("y", gains_id) for gains_id in ids)
+    assert store.setbacks("y") == {rolled_back.machine.matrix_id: "was rolled back"}
+    assert measured.settings.measurement == EXPECTED["measurement"]
+    assert measured.machine.dynamics.delay_samples == pytest.approx(10.4, abs=0.01)
+    assert measured.figures.peak_db == pytest.approx(3.58, abs=0.005)
+    audit = store.audit(99)
+    assert len(audit) == 17 and [entry.name for entry in audit if not entry.ok] == ["Y:MU"]
+
+
+async def test_an_ioc_carries_on_from_it(rig):
+    unpack(rig.state_dir)
+    await rig.start()
+    await rig.await_value("Y:GAINS_RBV", EXPECTED["ids"][2])
+    assert await rig.get("Y:MEASURE:ADOPTED") == EXPECTED["measurement"]
+    assert await rig.get("Y:MEASURE:SECONDS") == 2
+    assert (await rig.get("Y:MU"), await rig.get("Y:MU_RBV")) == (3, 2)
+    assert await rig.get("Y:LINES_RBV") == "50, 100/4/0.5"
+    assert (await rig.get("Y:REF")).tolist() == [1, 2, 3, 4, 5, 6, 7, 8]
+    await rig.put("Y:COMPUTE", 1)
+    await rig.put("Y:ROLLBACK", 1)
+    assert await rig.get("Y:GAINS_RBV") == EXPECTED["ids"][0]
