@@ -61,21 +61,21 @@ def compute(
     failed = failures(figures, config.limits, machine.matrix_error)
     warnings += result.warnings + analysis.warnings
     if settings.measurement:
-        warnings += _of_adoption(measurement_path(config, settings.measurement), machine, selection)
+        if not last or last.settings.measurement != settings.measurement:
+            warnings.append(f"it is designed for the measurement {settings.measurement}")
+        warnings += _unmeasured(measurement_path(config, settings.measurement), machine, selection)
     cross_check = not failed and not settings.measurement  # which outranks the running matrix
     doubts = _doubts(config, gated, last, cross_check) if last else []
     return Candidate(gated, analysis, result.uncontrolled, failed, warnings, doubts, files)
 
 
-def _of_adoption(path: Path, machine: Machine, selection: Selection) -> list[str]:
-    warnings, result = (
-        [f"it is designed for the measurement {path.name}"],
-        read_measurement(path)[1],
-    )
+def _unmeasured(path: Path, machine: Machine, selection: Selection) -> list[str]:
+    """A warning, if correctors are in use that the adopted measurement left as they were."""
+    result = read_measurement(path)[1]
     assert isinstance(result, MeasuredResponse)
     if len(old := np.sort(selection.correctors[~result.excited[selection.correctors]])):
-        warnings.append(f"that did not excite {machine.name_correctors(old)}: measure again")
-    return warnings
+        return [f"the measurement did not excite {machine.name_correctors(old)}: measure again"]
+    return []
 
 
 def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool) -> list[str]:

@@ -61,6 +61,10 @@ def test_an_adopted_machine_keeps_its_own_dynamics_and_errors(small_config):
     assert not candidate.failures and 9 not in candidate.gated.gains.selection.correctors
     assert parameters["delay_samples"] == machine.dynamics.delay_samples > 10
     assert 0 < machine.gain_error < 0.01 and not needs_new_figures(config, "y", candidate.gated)
-    assert "that did not excite corrector 12: measure again" in candidate.warnings
+    news = "it is designed for the measurement response.npz"
+    lasting = "the measurement did not excite corrector 12: measure again"
+    assert {news, lasting} <= set(candidate.warnings)
+    again = compute(config, "y", settings, candidate.gated).warnings
+    assert lasting in again and news not in again
     assert settings.with_value("matrix", "").measurement == "response.npz"
     assert not settings.with_value("matrix", "other.npy").measurement
