@@ -2,12 +2,15 @@
 
 import asyncio
 import json
+import sys
 
 import aioca
 import numpy as np
 import pytest
+from beam import fault
 from listening import kicks
 from rig import fofb
+from rings import ROOT
 
 
 async def test_a_hum_is_located_tuned_out_and_kept_over_a_restart(rig):
@@ -72,3 +75,54 @@ async def test_a_quiet_ring_changes_nothing(rig):
     assert "nothing is clearly better" in await rig.get("MESSAGE")
     assert (await rig.get("Y:BW"), await rig.get("Y:GATE")) == (150, "No candidate")
     assert await rig.get("Y:TUNE:IBM") == await rig.get("Y:TUNE:IBM:NOW")
+
+
+@pytest.mark.long
+async def test_a_masked_bpm_or_a_measurement_is_not_taken_for_the_disturbance(rig):
+    glitch = f"emulator.y.faults=[{fault('glitch', 0.2, 3, 50)}]"
+    await rig.start_closed("planes.y.on_bad_bpm=mask", "planes.y.jump_um=10", glitch)
+    await rig.await_value("Y:BPM:MASKED", "3")
+    await rig.refused("Y:TUNE", 1, "the DSP has masked BPM 3")
+    await rig.put("Y:BPM:UNMASK", 1)
+
+    await rig.put("Y:MEASURE:SECONDS", 60)
+    measuring = asyncio.create_task(rig.put("Y:MEASURE:RESPONSE", 1))
+    await rig.await_value("Y:MEASURE:PROGRESS", lambda per_cent: per_cent > 0)
+    await rig.refused("Y:TUNE", 1, "a measurement is under way")
+    await rig.put("Y:MEASURE:STOP", 1)
+    with pytest.raises(aioca.CANothing):
+        await measuring
+    assert (await rig.get("Y:LINES"), await rig.get("Y:BW")) == ("", 150)
+
+
+@pytest.mark.long
+async def test_an_injection_is_not_taken_for_the_disturbance(rig):
+    injections = ", ".join(fault("injection", at_s, um=100) for at_s in range(2, 200, 2))
+    await rig.start_closed("planes.y.jump_um=10", f"emulator.y.faults=[{injections}]")
+    await rig.refused("Y:LOCATE", 1, "the beam jumped")
+
+
+@pytest.mark.long
+async def test_a_decimated_stream_is_enough(rig):
+    await rig.start_closed(kicks((50, 1, 10)), "stream.decimation=10", "monitor.cutoff_hz=400")
+    await rig.put("Y:LOCATE", 1)
+    assert (await rig.get("Y:SOURCE:LIST")).startswith("50.0 Hz, 1 um, near corrector 10")
+    await rig.put("Y:TUNE", 1)
+    await rig.put("Y:LOAD", 1)
+    assert (predicted := await rig.get("Y:TUNE:IBM")) < 0.7 * await rig.get("Y:TUNE:IBM:NOW")
+    await rig.await_average("Y", 0.4)
+    assert await rig.get("Y:IBM:MEAN") == pytest.approx(predicted, rel=0.25)
+
+
+@pytest.mark.long
+async def test_a_layout_1_runtime_is_given_a_tuning_that_it_can_run(rig):
+    script = ROOT / "tests" / "support" / "emulate_layout_1.py"
+    emulator = rig.spawn(sys.executable, script, *rig.arguments(kicks((250, 3, 10))))
+    await rig.await_log(emulator, "emulating")
+    await rig.start_ioc()
+    await rig.await_value("Y:STATE", "Open")
+    first = await rig.load()
+    await rig.put("Y:LOOP", "Closed")
+    await rig.put("Y:TUNE", 1)
+    await rig.put("Y:LOAD", 1)
+    assert await rig.get("Y:GAINS_RBV") != first and await rig.get("Y:LINES") == ""

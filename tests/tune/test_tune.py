@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.signal
 from listening import kicks, played, tuned
 from rig import fofb
@@ -112,6 +113,13 @@ def test_fofb_tune(small_config, tmp_path, caplog):
         for line in printed.splitlines()[-5:]
     ]
     assert fofb("analyse", small_config, *sets).returncode == 0
+
+    # And as fa-capture has them: by id, with the correctors from id 100, and x before y.
+    ids = [*range(100, 112), *range(1, 9)]
+    data = np.stack([np.zeros_like(samples.T), samples.T])
+    scipy.io.savemat(tmp_path / "fa.mat", {"data": data, "ids": ids, "f_s": 1e4, "decimation": 1})
+    captured = fofb("tune", small_config, tmp_path / "fa.mat", "--plane=y", "--json").stdout
+    assert json.loads(captured)["y"]["ibm_um"] == pytest.approx(result["ibm_um"], rel=0.01)
 
     np.save(tmp_path / "short.npy", samples[:9000, 12:])
     np.save(tmp_path / "narrow.npy", samples[:, :5])
