@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from fofb_service.dsp import LoopState
+from fofb_service.dsp import LoopState, TripCause
 from fofb_service.store import AsyncStore
 from fofb_service.supervisor.matrix_record import MatrixRecord
 
@@ -22,8 +22,9 @@ OPEN, CLOSED, TRIPPED = LoopState.OPEN, LoopState.CLOSED, LoopState.TRIPPED
     ],
 )
 @pytest.mark.parametrize("first_sample", [100, 2**32 - 100])
-async def test_a_trip_is_blamed_on_a_matrix_in_its_first_minute(
-    tmp_path, history, blamed, first_sample
+@pytest.mark.parametrize("cause", [TripCause.BPM, TripCause.FROZEN])
+async def test_a_trip_is_blamed_on_a_matrix_in_its_first_minute_unless_a_bpm_failed(
+    tmp_path, history, blamed, first_sample, cause
 ):
     """The IOC restarts between any two looks at the DSP."""
     with closing(AsyncStore(tmp_path)) as store:
@@ -31,7 +32,7 @@ async def test_a_trip_is_blamed_on_a_matrix_in_its_first_minute(
         plane = SimpleNamespace(name="y", dsp=dsp, store=store, config=config)
         for seconds, state in history:
             sample = (first_sample + seconds * 10_000) % 2**32
-            trip = SimpleNamespace(sample=sample - 1) if state is TRIPPED else None
+            trip = SimpleNamespace(sample=sample - 1, cause=cause) if state is TRIPPED else None
             dsp.status = SimpleNamespace(boot=1, sample=sample, state=state, trip=trip)
             record = MatrixRecord(plane)
             await record.recall()
@@ -39,4 +40,4 @@ async def test_a_trip_is_blamed_on_a_matrix_in_its_first_minute(
                 await record.loaded(MACHINE, None)
             record.observe()
             await record.save()
-    assert bool(record.setback(MACHINE)) == blamed
+    assert bool(record.setback(MACHINE)) == (blamed and cause is TripCause.BPM)
