@@ -2,7 +2,9 @@
 
 import os
 import signal
+import sqlite3
 import time
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -13,7 +15,6 @@ from rig import alive, until
 from rings import BPMS
 
 from fofb_service.dsp import LoopState
-from fofb_service.store import Store
 
 QUICK = "monitor.resolution_hz=10", "monitor.update_s=0.2", "monitor.average_s=1"
 
@@ -98,7 +99,6 @@ async def test_a_capture_needs_beam_and_can_be_undone(rig):
     await rig.start_emulator("emulator.vibration=0", "emulator.bpm_noise_um=0")
     await rig.start_ioc(*QUICK)
     await rig.await_value("Y:STATE", "Open")
-    await rig.refused("Y:REF:UNDO", 1, "no capture to undo")
     await rig.put("Y:REF", np.arange(BPMS))
 
     async def ring_becomes(override):
@@ -111,6 +111,7 @@ async def test_a_capture_needs_beam_and_can_be_undone(rig):
     await rig.refused("Y:REF:CAPTURE", 1, "there may be no beam: BPMs 1-8 gave only zeros")
     await ring_becomes("emulator.bpm_noise_um=2000")
     await rig.refused("Y:REF:CAPTURE", 1, "there may be no beam: BPMs 1-8 gave values over 290")
+    await rig.refused("Y:REF:UNDO", 1, "no capture to undo")
     await ring_becomes("emulator.offset_um=50")
     for _ in range(2):
         await rig.put("Y:REF:CAPTURE", 1)
@@ -124,8 +125,10 @@ async def test_a_capture_needs_beam_and_can_be_undone(rig):
 
 @pytest.mark.long
 async def test_reloads_go_on_after_the_clock_was_a_year_ahead(rig):
-    rig.state_dir.mkdir()
-    Store(rig.state_dir).put("last_shift", repr(time.time() + 365 * 86_400))
+    await rig.start_ioc()
+    rig.stop(rig.ioc)
+    with closing(sqlite3.connect(rig.state_dir / "fofb.sqlite")) as db, db:
+        db.execute("INSERT INTO state VALUES ('last_shift', ?)", [repr(time.time() + 365 * 86_400)])
     times = [f"{datetime.now(UTC) + timedelta(seconds=s):%H:%M:%S}" for s in range(0, 120, 4)]
     await rig.start("reload.timezone=UTC", f"reload.times={times}")
     await rig.await_value("RELOAD:LAST", lambda text: "loaded" in text)
