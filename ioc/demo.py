@@ -124,24 +124,37 @@ def _tour(config: Config, ca_port: str) -> str:
         path = Path(sys.executable).with_name(name)
         return f"{shlex.quote(str(path) if path.exists() else name)} --no-repeater {options}"
 
-    plane, table = list(config.planes.items())[-1]
+    plane = list(config.planes)[-1]
     get, put = tool("caproto-get", "-w 10"), tool("caproto-put", "-c -w 60")
 
     def pv(name: str) -> str:
         return shlex.quote(f"{config.prefix}{plane.upper()}:{name}")
 
-    wait_s = 2 + 2 / config.monitor.resolution_hz
-    return f"""
-The demo is running on loopback, with the loop open. Paste this into another terminal:
+    def press(*names: str) -> list[str]:
+        return [f"{put} {pv(name)} 1" for name in names]
 
-    export EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST={LOOPBACK} EPICS_CA_SERVER_PORT={ca_port}
-    {get} {pv("IBM:MEAN")}
-    {put} {pv("MU")} {table.mu / 2:g}
-    {put} {pv("COMPUTE")} 1
-    {put} {pv("LOAD")} 1
-    {put} {pv("LOOP")} Closed
-    sleep {wait_s:g}
-    {get} {pv("IBM:MEAN")}
-
-IBM:MEAN is the beam's motion in um, first open and then closed. Ctrl-C stops the demo.
-"""
+    motion = [f"sleep {2 + 2 / config.monitor.resolution_hz:g}", f"{get} {pv('IBM:MEAN')}"]
+    steps = {
+        "The demo is running on loopback, with the loop open. Paste these into another terminal.\n"
+        "IBM:MEAN is the beam's motion in um. Read it, close the loop, and read it again:": [
+            "export EPICS_CA_AUTO_ADDR_LIST=NO "
+            f"EPICS_CA_ADDR_LIST={LOOPBACK} EPICS_CA_SERVER_PORT={ca_port}",
+            f"{get} {pv('IBM:MEAN')}",
+            f"{put} {pv('LOOP')} Closed",
+            *motion,
+        ]
+    }
+    if config.stream.corrector_first_id is not None:
+        steps["Measure the ring, and load gains that are designed for it:"] = [
+            *press("MEASURE:RESPONSE"),
+            f"{get} {pv('MEASURE:CHANGE')} {pv('MEASURE:DELAY')}",
+            *press("MEASURE:ADOPT", "COMPUTE", "LOAD"),
+        ]
+        steps["Tune the loop to what shakes the beam, and load that:"] = [
+            *press("TUNE"),
+            f"{get} -S {pv('TUNE:RESULT')}",
+            *press("LOAD"),
+            *motion,
+        ]
+    paragraphs = [text + "\n\n    " + "\n    ".join(lines) for text, lines in steps.items()]
+    return "\n" + "\n\n".join([*paragraphs, "Ctrl-C stops the demo."]) + "\n"

@@ -14,31 +14,48 @@ from rig import BIN, alive, until
 from rings import ROOT
 
 
-async def try_demo(rig, program, *arguments, paste=True):
+async def try_demo(rig, program, *arguments):
     port = f"--set=stream.port={rig.stream_port}"  # other tests' demos may be starting too
     demo = rig.spawn("env", "-C", rig.folder, program, "demo", *arguments, port)
     await rig.await_log(demo, "Ctrl-C")
     (emulator,) = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
-    commands = re.findall(r"(?m)^    (\S.*)", demo.log.read_text())
-    if paste:
-        script = "\n".join(["set -e", *commands])
-        output = await asyncio.to_thread(subprocess.check_output, ["bash", "-c", script], text=True)
-        before, after = map(float, re.findall(r"IBM:MEAN +\[(.*)\]", output))
-        assert 0 < after < before / 2
     return demo, emulator
 
 
-async def test_the_printed_commands_work_and_ctrl_c_stops_both_processes(rig):
+async def paste(demo, steps):
+    """The output of the first few steps that the demo printed."""
+    blocks = re.findall(r"(?m)(?:^    \S.*\n)+", demo.log.read_text())
+    script = "".join(["set -e\n", *blocks[:steps]])
+    return await asyncio.to_thread(subprocess.check_output, ["bash", "-c", script], text=True)
+
+
+def readings(name, output):
+    return [float(value) for value in re.findall(rf"{name} +\[(.*)\]", output)]
+
+
+async def test_the_first_commands_close_the_loop_and_ctrl_c_stops_both_processes(rig):
     demo, emulator = await try_demo(rig, BIN / "fofb-ioc")
+    before, after = readings("IBM:MEAN", await paste(demo, steps=1))
+    assert 0 < after < before / 2
     assert rig.stop(demo, signal.SIGINT) == 0
     assert not alive(emulator)
+
+
+@pytest.mark.long
+async def test_the_rest_of_the_tour_measures_the_ring_and_tunes_to_it(rig):
+    demo, _ = await try_demo(rig, BIN / "fofb-ioc", "--set=emulator.seed=1")
+    output = await paste(demo, steps=3)
+    assert readings("MEASURE:DELAY", output) == [pytest.approx(10, abs=0.2)]
+    _, closed, tuned = readings("IBM:MEAN", output)
+    assert 0 < tuned < 0.8 * closed
+    assert "refused" not in demo.log.read_text()
 
 
 async def test_a_read_only_site_configuration_runs_and_leaves_no_orphan(
     rig, small_config, monkeypatch
 ):
     monkeypatch.setenv("TMPDIR", str(rig.folder))
-    demo, emulator = await try_demo(rig, BIN / "fofb-ioc", small_config, paste=False)
+    demo, emulator = await try_demo(rig, BIN / "fofb-ioc", small_config)
     rig.stop(demo, signal.SIGKILL)
     await until(lambda: not alive(emulator))
     assert not (small_config.parent / "state").exists()
@@ -64,7 +81,7 @@ async def test_an_installed_copy_runs(rig, tmp_path, source):
     where = [venv / "bin" / "python", "-P", "-c", "import ioc; print(ioc.__file__)"]
     assert subprocess.check_output(where, text=True).startswith(str(venv))
 
-    demo, _ = await try_demo(rig, venv / "bin" / "fofb-ioc", paste=False)
+    demo, _ = await try_demo(rig, venv / "bin" / "fofb-ioc")
     rig.prefix = "DEMO:"
     await rig.put("Y:LOOP", "Closed")
     assert await rig.get("Y:STATE") == "Closed"
