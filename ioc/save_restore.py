@@ -13,6 +13,7 @@ NOT_RESTORED = {
     "LOOP": "It opens or closes the loop.",
     "RESTORE": "It loads gains.",
     "COR:SETPOINT": "It is the slow feedback's, and an old value would mislead the corrector trip.",
+    "MEASURE:ADOPTED": "Another MATRIX empties it, so the order of the two would matter.",
     "BPM": "It only chooses what is plotted.",
     "MODE": "It only chooses what is plotted, among the modes of the running gains.",
 }

@@ -74,7 +74,7 @@ def key_table(title: str, model: type[BaseModel]) -> Iterator[str]:
     for name, field in model.model_fields.items():
         if field.description:
             default = field.get_default(call_default_factory=True, validated_data={})
-            shown = "" if default in (None, []) or name == "writers" else default
+            shown = "" if default in (None, [], ()) or name == "writers" else default
             shown = "required" if field.is_required() else shown and f"`{json.dumps(shown)}`"
             yield f"| `{name}` | {shown} | {' '.join(field.description.split())} |"
     yield ""

@@ -1,53 +1,20 @@
-"""Where everything goes, in pixels. PV names leave out the prefix and, in a tab, the plane."""
+"""Where everything goes. PV names leave out the prefix and, in a tab, the plane."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Sequence
 
 from ..table import GROUPS
+from .widgets import Box, Control, Plot, Trace, Widget, rows_from
 
-Box = tuple[int, int, int, int]
-"""x, y, width and height."""
-Colour = tuple[int, int, int]
-
-WIDTH, HEIGHT = 1440, 930
-TABS: Box = 8, 124, 1424, 800
-ROW = 26
+WIDTH, HEIGHT = 1440, 1000
+TABS: Box = 8, 112, 1424, 882
 BLUE, ORANGE, GREY = (0, 114, 178), (213, 94, 0), (150, 150, 150)
-CONFIRMATIONS = {"REF:CAPTURE": "Replace the reference orbit with the present one?"}
+CONFIRMATIONS = {
+    "REF:CAPTURE": "Replace the reference orbit with the present one?",
+    "MEASURE:RESPONSE": "Shake the beam by up to MEASURE:UM, to measure its response?",
+    "MEASURE:SENSITIVITY": "Shake the beam by up to MEASURE:UM, to measure S?",
+}
 PVS = {pv.name: pv for group in GROUPS for pv in group.pvs}
-
-
-@dataclass(frozen=True)
-class Control:
-    kind: Literal["label", "heading", "readback", "entry", "choice", "button"]
-    box: Box
-    pv: str = ""
-    text: str = ""
-    value: int = 1
-    """What a button writes."""
-
-
-@dataclass(frozen=True)
-class Trace:
-    name: str
-    pv: str
-    colour: Colour
-
-
-@dataclass(frozen=True)
-class Plot:
-    box: Box
-    title: str
-    x_title: str
-    y_title: str
-    x_pv: str
-    traces: list[Trace]
-    log_x: bool = True
-    log_y: bool = True
-
-
-Widget = Control | Plot
+_HZ = "Frequency (Hz)"
 
 
 def full_name(prefix: str, plane: str, pv: str) -> str:
@@ -55,32 +22,25 @@ def full_name(prefix: str, plane: str, pv: str) -> str:
     return prefix + pv if shared else f"{prefix}{plane.upper()}:{pv}"
 
 
-def _row(y: int, *cells: tuple[int, str], x: int = 8) -> Iterator[Control]:
-    """A cell is a width and: text, #heading, <readback, =entry, ?choice, !PV VALUE text."""
-    kinds = {"<": "readback", "=": "entry", "?": "choice"}
-    for width, cell in cells:
-        box = x, y, width - 6, ROW - 3
-        if cell[0] in kinds:
-            yield Control(kinds[cell[0]], box, cell[1:])  # type: ignore[arg-type]
-        elif cell[0] == "!":
-            pv, value, text = cell[1:].split(" ", 2)
-            yield Control("button", box, pv, text, int(value))
-        else:
-            yield Control("heading" if cell[0] == "#" else "label", box, text=cell.lstrip("#"))
-        x += width
+def tabs(planes: Sequence[str]) -> list[tuple[str, str, list[Widget]]]:
+    """Each tab's title, plane and widgets."""
+    titles = {"x": "Horizontal (X)", "y": "Vertical (Y)"}
+    found = [(titles[plane], plane, _LOOP) for plane in planes]
+    for name, widgets in [("Measure", _MEASURE), ("Tune", _TUNE)]:
+        found += [(f"{name} {plane.upper()}", plane, widgets) for plane in planes]
+    return found
 
 
-def _rows(y: int, rows: list[list[tuple[int, str]]]) -> list[Widget]:
-    """An empty row leaves a little space."""
-    widgets: list[Widget] = []
-    for cells in rows:
-        widgets += _row(y, *cells)
-        y += ROW if cells else 8
-    return widgets
+def _cell(column: int, row: int, columns: int = 1) -> Box:
+    return 440 + 490 * column, 60 + 262 * row, 490 * columns - 6, 256
+
+
+def _text(pv: str, box: Box) -> Control:
+    return Control("readback", box, pv)
 
 
 # fmt: off
-HEADER = _rows(10, [
+HEADER = rows_from(10, [
     [(330, "#Fast orbit feedback"), (60, "Permit"), (70, "<PERMIT"), (130, "Frames received"),
      (120, "<STREAM:FRAMES"), (40, "lost"), (100, "<STREAM:LOST"), (80, "Heartbeat"),
      (90, "<HEARTBEAT")],
@@ -90,47 +50,56 @@ HEADER = _rows(10, [
      (40, "last"), (940, "<RELOAD:LAST")],
 ])
 
-_COLUMN = _rows(8, [
-    [(140, "#Loop"), (140, "<STATE"), (60, "Ramp"), (80, "<RAMP")],
-    [(140, "!LOOP 1 Close"), (140, "!LOOP 0 Open"), (140, "!RESET 1 Reset trip")],
-    [(420, "<ALARM:TRIP")],
-    [],
+_STATE = [(140, "#Loop"), (140, "<STATE"), (60, "Ramp"), (80, "<RAMP")]
+_TUNING = [
     [(140, "#Settings"), (140, "Wanted"), (140, "Running")],
     [(140, "Bandwidth"), (140, "=BW"), (140, "<BW_RBV")],
     [(140, "Slow bandwidth"), (140, "=BW:SLOW"), (140, "<BW:SLOW_RBV")],
     [(140, "Regularisation μ"), (140, "=MU"), (140, "<MU_RBV")],
     [(140, "Compensator"), (140, "?COMPENSATOR"), (140, "<COMPENSATOR_RBV")],
-    [(140, "BPMs off"), (140, "=BPM:OFF")],
-    [(140, "Correctors off"), (140, "=COR:OFF")],
-    [(140, "Reference orbit"), (140, "!REF:CAPTURE 1 Capture")],
-    [(140, "Gain set"), (140, "<GAINS"), (140, "<GAINS_RBV")],
+    [(140, "Lines to reject"), (140, "=LINES"), (140, "<LINES_RBV")],
+]
+_CANDIDATE = [
+    [(110, "Gain set"), (155, "<GAINS"), (155, "<GAINS_RBV")],
     [(140, "!COMPUTE 1 Compute"), (140, "!LOAD 1 Load"), (140, "!ROLLBACK 1 Roll back")],
     [],
     [(140, "#Candidate"), (140, "<GATE")],
-    [(420, "<GATE:REASON")],
     [(140, "Peak of S"), (140, "<PEAK"), (140, "<PEAK:FREQ")],
-    [(140, "Low-frequency peak"), (140, "<PEAK:LOW")],
-    [(140, "Δmax"), (140, "<DELTAMAX")],
-    [(140, "Condition number"), (140, "<COND")],
+    [(140, "Peaks: low, robust"), (140, "<PEAK:LOW"), (140, "<PEAK:ROBUST")],
+    [(140, "Tolerance, Δmax"), (140, "<TOLERANCE"), (140, "<DELTAMAX")],
+    [(140, "Margins: delay, gain"), (140, "<MARGIN:DELAY"), (140, "<MARGIN:GAIN")],
+    [(140, "Median mode"), (140, "<BW:MEDIAN"), (50, "κ(X)"), (90, "<COND")],
     [(140, "Effort: slow, fast"), (140, "<EFFORT:SLOW"), (140, "<EFFORT:FAST")],
-    [],
-    [(140, "#Beam"), (140, "!SPECTRA:SAVE 1 Save traces")],
-    [(140, "Mean IBM"), (140, "<IBM:MEAN")],
-    [(140, "IBM / beam size"), (140, "<IBM:FRACTION")],
-    [(140, "Worst BPM"), (50, "<IBM:WORST:BPM"), (130, "<IBM:WORST:NAME"), (100, "<IBM:WORST")],
-    [(140, "Plotted BPM"), (50, "=BPM"), (130, "<BPM:NAME"), (50, "mode"), (50, "=MODE")],
-    [(140, "RMS: slow, fast"), (140, "<RMS:SLOW"), (140, "<RMS:FAST")],
-    [(140, "Headroom"), (140, "<HEADROOM:SLOW"), (140, "<HEADROOM:FAST")],
-])
+]
+_VERDICT = rows_from(8, [
+    [(130, "LOAD would refuse"), (850, "<GATE:REASON")],
+    [(130, "Warnings"), (850, "<GATE:WARNING")],
+], x=440)
 
-
-def _cell(column: int, row: int) -> Box:
-    return 440 + 490 * column, 6 + 252 * row, 484, 246
-
-
-_HZ = "Frequency (Hz)"
-TAB: list[Widget] = [
-    *_COLUMN,
+_LOOP: list[Widget] = [
+    *rows_from(8, [
+        _STATE,
+        [(105, "!LOOP 1 Close"), (105, "!HOLD 1 Hold"), (105, "!LOOP 0 Open"),
+         (105, "!RESET 1 Reset trip")],
+        [(420, "<ALARM:TRIP")],
+        [(140, "Masked BPMs"), (140, "<BPM:MASKED"), (140, "!BPM:UNMASK 1 Unmask")],
+        [(140, "Reference orbit"), (140, "!REF:CAPTURE 1 Capture"), (140, "!REF:UNDO 1 Undo")],
+        [],
+        *_TUNING,
+        [(140, "BPMs off"), (140, "=BPM:OFF")],
+        [(140, "Correctors off"), (140, "=COR:OFF")],
+        *_CANDIDATE,
+        [],
+        [(140, "#Beam"), (140, "!SPECTRA:SAVE 1 Save traces")],
+        [(140, "Mean IBM"), (140, "<IBM:MEAN")],
+        [(140, "IBM / beam size"), (140, "<IBM:FRACTION")],
+        [(140, "Worst BPM"), (50, "<IBM:WORST:BPM"), (130, "<IBM:WORST:NAME"), (100, "<IBM:WORST")],
+        [(140, "Plotted BPM"), (50, "=BPM"), (130, "<BPM:NAME"), (50, "mode"), (50, "=MODE")],
+        [(140, "RMS: slow, fast"), (140, "<RMS:SLOW"), (140, "<RMS:FAST")],
+        [(140, "Headroom"), (140, "<HEADROOM:SLOW"), (140, "<HEADROOM:FAST")],
+        [(140, "RF step to unload"), (140, "<RF:STEP")],
+    ]),
+    *_VERDICT,
     Plot(_cell(0, 0), "ASD of the plotted BPM", _HZ, "µm/√Hz", "FREQ",
          [Trace("saved", "ASD:SAVED", GREY), Trace("now", "ASD", BLUE)]),
     Plot(_cell(1, 0), "IBM of the plotted BPM", _HZ, "µm", "FREQ",
@@ -144,5 +113,68 @@ TAB: list[Widget] = [
     Plot(_cell(1, 2), "The candidate's largest S", _HZ, "dB", "FREQ:CURVE",
          [Trace("S", "CURVE:S", BLUE)], log_y=False),
 ]
+
+_MEASURE: list[Widget] = [
+    *rows_from(8, [
+        _STATE,
+        [],
+        [(140, "#Measure"), (140, "<MEASURE:PROGRESS"), (140, "!MEASURE:STOP 1 Stop")],
+        [(140, "Most added motion"), (140, "=MEASURE:UM")],
+        [(140, "Length"), (140, "=MEASURE:SECONDS")],
+        [(280, "Matrix, delay and lags"), (140, "!MEASURE:RESPONSE 1 Response")],
+        [(140, "S of mode"), (140, "=MODE"), (140, "!MEASURE:SENSITIVITY 1 Sensitivity")],
+        [],
+        [(280, "#Measured machine"), (140, "!MEASURE:ADOPT 1 Adopt")],
+        [(140, "Change, uncertainty"), (140, "<MEASURE:CHANGE"), (140, "<MEASURE:ERROR")],
+        [(140, "Delay"), (140, "<MEASURE:DELAY")],
+        [(140, "Lags: slow, fast"), (140, "<MEASURE:SLOW_HZ"), (140, "<MEASURE:FAST_HZ")],
+        [(140, "Chamber: slow, fast"), (140, "<MEASURE:SLOW_CHAMBER"),
+         (140, "<MEASURE:FAST_CHAMBER")],
+        [(140, "Adopted"), (280, "=MEASURE:ADOPTED")],
+        [(140, "Running"), (280, "<MEASURE:ADOPTED_RBV")],
+        [(140, "Plotted mode"), (140, "<MEASURE:S:MODE")],
+        [],
+        *_CANDIDATE,
+        [(420, "#Suspect devices")],
+    ]),
+    _text("MEASURE:SUSPECTS", (8, 620, 414, 140)),
+    *rows_from(770, [[(420, "The result's file")]]),
+    _text("MEASURE:FILE", (8, 794, 414, 46)),
+    *_VERDICT,
+    Plot(_cell(0, 0, 2), "The BPMs' gains, against the matrix before", "BPM", "Gain",
+         "BPM:NUMBERS", [Trace("gain", "MEASURE:BPM_GAINS", BLUE)], False, False),
+    Plot(_cell(0, 1, 2), "The correctors' gains, against the matrix before", "Corrector", "Gain",
+         "COR:NUMBERS", [Trace("gain", "MEASURE:COR_GAINS", BLUE)], False, False),
+    Plot(_cell(0, 2), "S of one mode", _HZ, "dB", "MEASURE:FREQ",
+         [Trace("model", "MEASURE:S:MODEL", ORANGE), Trace("measured", "MEASURE:S", BLUE)],
+         log_y=False),
+    Plot(_cell(1, 2), "Error bar of the measured S", _HZ, "dB", "MEASURE:FREQ",
+         [Trace("error", "MEASURE:S:ERROR", BLUE)], log_y=False),
+]
+
+_TUNE: list[Widget] = [
+    *rows_from(8, [
+        _STATE,
+        [],
+        [(280, "#Tune from the beam"), (140, "!TUNE 1 Tune")],
+        [(140, "Mean IBM"), (140, "<IBM:MEAN")],
+        [(140, "Present, predicted"), (140, "<TUNE:IBM:NOW"), (140, "<TUNE:IBM")],
+    ]),
+    _text("TUNE:RESULT", (8, 114, 414, 96)),
+    *rows_from(218, [
+        *_TUNING,
+        *_CANDIDATE,
+        [],
+        [(280, "#Sources"), (140, "!LOCATE 1 Locate")],
+    ]),
+    _text("SOURCE:LIST", (8, 620, 414, 220)),
+    *_VERDICT,
+    Plot((440, 60, 974, 518), "RMS ASD of the controlled BPMs", _HZ, "µm/√Hz", "FREQ:LOG",
+         [Trace("live", "ASD:LOG", GREY), Trace("present tuning", "TUNE:ASD:NOW", ORANGE),
+          Trace("predicted", "TUNE:ASD", BLUE)]),
+    Plot(_cell(0, 2), "The candidate's bandwidth in each mode", "Mode", "Hz", "BPM:NUMBERS",
+         [Trace("bandwidth", "BW:MODES", BLUE)], log_x=False),
+    Plot(_cell(1, 2), "The candidate's largest S", _HZ, "dB", "FREQ:CURVE",
+         [Trace("S", "CURVE:S", BLUE)], log_y=False),
+]
 # fmt: on
-TAB_TITLES = {"x": "Horizontal (X)", "y": "Vertical (Y)"}

@@ -5,7 +5,8 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from ..table import Kind
 from . import layout
-from .layout import PVS, Box, Control, Plot, Widget, full_name
+from .layout import PVS, full_name
+from .widgets import Box, Control, Plot, Widget
 
 _TYPES = {
     "label": ("label", "2.0.0"),
@@ -30,10 +31,10 @@ def display(prefix: str, planes: Sequence[str]) -> Element:
     for widget in layout.HEADER:
         _widget(root, widget, prefix, "")
     tabs = SubElement(_placed(root, "tabs", "2.0.0", "Planes", layout.TABS), "tabs")
-    for plane in planes:
-        tab = _add(SubElement(tabs, "tab"), name=layout.TAB_TITLES[plane])
+    for title, plane, widgets in layout.tabs(planes):
+        tab = _add(SubElement(tabs, "tab"), name=title)
         children = SubElement(tab, "children")
-        for widget in layout.TAB:
+        for widget in widgets:
             _widget(children, widget, prefix, plane)
     return root
 
@@ -63,7 +64,7 @@ def _control(parent: Element, control: Control, prefix: str, plane: str) -> None
     element = _placed(parent, *_TYPES[control.kind], control.text or control.pv, control.box)
     if control.text:
         _add(element, text=control.text)
-    if control.kind in ("label", "heading", "readback"):
+    if control.kind in ("label", "heading", "readback") and not control.wraps:
         _add(element, vertical_alignment=_MIDDLE)
     if control.kind == "heading":
         _font(element, "font", "BOLD", 16)

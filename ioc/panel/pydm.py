@@ -11,7 +11,8 @@ from fofb_service.errors import FofbError
 
 from ..table import Kind
 from . import layout
-from .layout import PVS, Control, Plot, Widget, full_name
+from .layout import PVS, full_name
+from .widgets import Control, Plot, Widget
 
 try:
     import epics.ca
@@ -58,9 +59,9 @@ def build_panel(prefix: str, planes: Sequence[str]) -> Any:
     _fill(panel, layout.HEADER, prefix, "")
     tabs = QtWidgets.QTabWidget(panel)
     tabs.setGeometry(*layout.TABS)
-    for plane in planes:
-        tabs.addTab(page := QtWidgets.QWidget(), layout.TAB_TITLES[plane])
-        _fill(page, layout.TAB, prefix, plane)
+    for title, plane, items in layout.tabs(planes):
+        tabs.addTab(page := QtWidgets.QWidget(), title)
+        _fill(page, items, prefix, plane)
     window = QtWidgets.QScrollArea()  # for a small screen
     window.setWidget(panel)
     window.setWindowTitle(f"Fast orbit feedback: {prefix}")
@@ -76,12 +77,9 @@ def _connect_ahead(prefix: str, planes: Sequence[str]) -> None:
     """
     names = {
         full_name(prefix, plane, pv)
-        for item in layout.HEADER + layout.TAB
-        for pv in (
-            [item.x_pv, *(t.pv for t in item.traces)] if isinstance(item, Plot) else [item.pv]
-        )
-        for plane in planes
-        if pv
+        for _, plane, items in layout.tabs(planes)
+        for item in layout.HEADER + items
+        for pv in item.pvs
     }
     channels = [epics.ca.create_channel(name) for name in names]
     deadline = time.monotonic() + CONNECT_S
@@ -122,6 +120,9 @@ def _control(parent: Any, control: Control, channel: str) -> Any:
             widget.displayFormat = DisplayFormat.String
     if control.kind == "readback":
         widget.setTextFormat(QtCore.Qt.PlainText)  # names and messages are never markup
+        if control.wraps:
+            widget.setWordWrap(True)
+            widget.setAlignment(QtCore.Qt.AlignTop)
     widget.alarmSensitiveBorder = False
     widget.setToolTip(pv.description)
     return widget

@@ -77,6 +77,8 @@ CHOICES = Group("What to show", per_plane=True, pvs=[
        lambda s: str(s.view.machine.bpm_names[s.view.bpm - 1])),
     Pv("BPM:NUMBERS", LONG, "1, 2, 3 ...: an axis round the ring",
        lambda s: np.arange(s.length_of("bpms")) + 1, length="bpms"),
+    Pv("COR:NUMBERS", LONG, "The same for the correctors",
+       lambda s: np.arange(s.length_of("correctors")) + 1, length="correctors"),
     Pv("MODE", LONG, "The mode shown in ASD:MODE", lambda s: s.view.mode,
        write=lambda s, number, _: s.view.choose_mode(number),
        note="1 is the strongest left singular vector of the running gains' matrix."),

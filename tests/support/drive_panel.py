@@ -1,4 +1,4 @@
-"""Uses the PyDM panel as an operator would, and saves a picture of it: PREFIX OUT.png SECONDS"""
+"""Uses the PyDM panel as an operator would, and saves its tabs as pictures: PREFIX DIR SECONDS"""
 
 import sys
 import time
@@ -7,17 +7,27 @@ from ioc.panel.pydm import build_panel, make_application
 
 application = make_application()
 
-from qtpy.QtCore import Qt  # noqa: E402
+from qtpy.QtCore import Qt, QTimer  # noqa: E402
 from qtpy.QtTest import QTest  # noqa: E402
-from qtpy.QtWidgets import QTabWidget, QWidget  # noqa: E402
+from qtpy.QtWidgets import QMessageBox, QTabWidget, QWidget  # noqa: E402
 
 panel = build_panel(sys.argv[1], ["x", "y"])
 panel.show()
-panel.findChild(QTabWidget).setCurrentIndex(1)
+tabs = panel.findChild(QTabWidget)
+
+
+def turn_to(title):
+    tabs.setCurrentIndex([tabs.tabText(index) for index in range(tabs.count())].index(title))
 
 
 def widget(name):
-    return panel.findChild(QWidget, name)
+    """The one on the tab that shows, as tabs have widgets in common, or else the header's."""
+    return tabs.currentWidget().findChild(QWidget, name) or panel.findChild(QWidget, name)
+
+
+def photograph(name):
+    QTest.qWait(1000)  # the plots redraw at their own pace
+    assert panel.grab().save(f"{sys.argv[2]}/{name}.png")
 
 
 def until(condition):
@@ -30,6 +40,14 @@ def until(condition):
 def press(name, outcome):
     QTest.mouseClick(widget(name), Qt.LeftButton)
     until(lambda: outcome in widget("readback MESSAGE").text())
+
+
+def press_and_confirm(name, outcome):
+    def say_yes():
+        application.activeModalWidget().button(QMessageBox.Yes).click()
+
+    QTimer.singleShot(0, say_yes)
+    press(name, outcome)
 
 
 def type_into(name, text):
@@ -46,6 +64,7 @@ def after_seconds(seconds):
     until(lambda: widget("readback STREAM:FRAMES").value > first + seconds * 1e4)
 
 
+turn_to("Vertical (Y)")
 with_channels = [w for w in panel.findChildren(QWidget) if hasattr(w, "_connected")]
 until(
     lambda: all(
@@ -71,8 +90,31 @@ assert widget("readback Y:COMPENSATOR_RBV").text() == "weighted"
 assert widget("readback Y:IBM:MEAN").value < open_um / 2
 saved, now = (curve.yData for curve in widget("plot Y:IBM")._curves)
 assert len(now) == 5001 and now[-1] < saved[-1]
-assert panel.grab().save(sys.argv[2])
+photograph("loop")
 press("Roll back Y:ROLLBACK", "loaded")
 press("Roll back Y:ROLLBACK", "no earlier gain set")
+
+turn_to("Measure Y")
+type_into("entry Y:MEASURE:SECONDS", "5")
+press_and_confirm("Response Y:MEASURE:RESPONSE", "Y:MEASURE:RESPONSE: measured")
+until(lambda: abs(widget("readback Y:MEASURE:DELAY").value - 10) < 0.2)
+press("Adopt Y:MEASURE:ADOPT", "adopted")
+press("Compute Y:COMPUTE", "passes")
+press("Load Y:LOAD", "loaded")
+press_and_confirm("Sensitivity Y:MEASURE:SENSITIVITY", "S of mode 1 peaks at")
+photograph("measure")
+gains = widget("plot Y:MEASURE:COR_GAINS")._curves[0].yData
+assert len(gains) == 172 and 0.01 < gains.std() < 0.03
+
+turn_to("Tune Y")
+press("Tune Y:TUNE", "Y:TUNE: ")
+until(lambda: 0 < widget("readback Y:TUNE:IBM").value < widget("readback Y:TUNE:IBM:NOW").value)
+press("Locate Y:LOCATE", "Y:LOCATE: ")
+until(lambda: "50.0" in widget("readback Y:SOURCE:LIST").text())
+photograph("tune")
+press("Load Y:LOAD", "loaded")
+until(lambda: "50" in widget("readback Y:LINES_RBV").text())
+
+turn_to("Vertical (Y)")
 press("Open Y:LOOP", "the loop is open")
 print("done", flush=True)

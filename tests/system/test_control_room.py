@@ -164,8 +164,10 @@ async def test_the_panel_drives_the_demo(rig, tmp_path):
     options = "--set=emulator.seed=1", f"--set=stream.port={rig.stream_port}"
     await rig.await_log(rig.spawn(BIN / "fofb-ioc", "demo", *options), "Ctrl-C")
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
-    output = await script("drive_panel.py", "DEMO:", tmp_path / "panel.png", 3, env=environment)
-    assert output.endswith("done\n") and (tmp_path / "panel.png").stat().st_size > 50_000
+    output = await script("drive_panel.py", "DEMO:", tmp_path, 3, env=environment)
+    assert output.endswith("done\n")
+    for tab in ("loop", "measure", "tune"):
+        assert (tmp_path / f"{tab}.png").stat().st_size > 50_000
     assert rig.stop(rig.processes[0]) == 0
 
 
