@@ -126,7 +126,8 @@ class Machine:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
         values = {name: a if np.ndim(a) else np.asarray(a).item() for name, a in arrays.items()}
-        return cls(**(values | {"dynamics": Dynamics.from_json(values["dynamics"])}))
+        values["dynamics"] = Dynamics.from_json(values["dynamics"])
+        return cls(**values)
 
 
 def _name(kind: str, indices: Indices | list[int], names: NDArray[np.str_]) -> str:
