@@ -34,7 +34,7 @@ def gsvd_and_compute():
     assert figures.matrix_tolerance >= 0.01 and figures.robust_peak_db > figures.peak_db
 
     ours, lapack, peer = best_times(*jobs[:3], rounds=10)
-    whole, lapack_again = best_times(jobs[3], jobs[1], rounds=4)
+    whole, lapack_again = best_times(jobs[3], jobs[1], rounds=10)
     lapack = min(lapack, lapack_again)
 
     def row(what, a, b, *rest):

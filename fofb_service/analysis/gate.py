@@ -10,9 +10,9 @@ from ..design import GainSet, element_rms
 from ..machine import Machine
 from .curves import first_crossings, interpolate, summit
 from .figures import Figures, warnings_of
-from .linear import norm, norm_estimate
+from .linear import Inverse, Product, norm, norm_estimate
 from .lines import costliest_line
-from .loop import Loop
+from .loop import Loop, Response
 from .margins import gain_and_delay_margins
 from .stability import LOWEST_ANGLE, UndecidedError, count_unstable_poles, has_no_unstable_poles
 from .trials import robust_peak, tolerated_error
@@ -77,7 +77,7 @@ def analyse_loop(
     except UndecidedError:
         return Analysis(Figures(None), np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS), np.zeros(0))
     stops, bandwidths = np.array(sorted(sweep.modes)), sweep.bandwidths() * hz
-    sweep.norms["S"][LOW_BAND] = norm(loop.response(LOW_BAND).S)
+    sweep.norms["S"][LOW_BAND] = sweep.exact_norm("S", LOW_BAND)
 
     (peak, peak_at), (low_peak, low_peak_at) = sweep.peak("S"), sweep.peak("S", LOW_BAND)
     (magnets, magnets_at), (slow, _), (fast, _) = map(sweep.peak, ("magnets", "slow", "fast"))
@@ -109,13 +109,20 @@ class _Sweep:
         self.norms: dict[str, dict[float, float]] = {block: {} for block in _STEPS}
         self.modes: dict[float, Floats] = {}
         self._exposure: dict[float, float] = {}
+        self._exact: dict[tuple[str, float], float] = {}
 
     def visit(self, angle: float, inverse: Complexes) -> None:
-        response = self.loop.response(angle, inverse, np.complex64)
+        inverse = np.ascontiguousarray(inverse, np.complex64)
         for block, curve in self.norms.items():
-            curve[angle] = norm_estimate(getattr(response, block), _STEPS[block])
-        self.modes[angle] = np.abs(response.S.diagonal()[: min(self.loop.R.shape)]).astype(float)
-        self._exposure[angle] = math.sqrt(np.vdot(response.magnets, response.magnets).real)
+            numerator = self.loop.numerator(block, angle)
+            curve[angle] = norm_estimate(Product(numerator, inverse), _STEPS[block])
+            if block == "S":
+                diagonal = np.einsum("ij,ji->i", numerator, inverse)
+                self.modes[angle] = np.abs(diagonal[: min(self.loop.R.shape)]).astype(float)
+        # The 2-norm bounds the Frobenius norm, so most stops cannot be as exposed as DC.
+        if self.norms["magnets"][angle] * math.sqrt(self.loop.size) >= self._exposure.get(0.0, 0):
+            magnets = Response(self.loop, angle, inverse).magnets
+            self._exposure[angle] = math.sqrt(np.vdot(magnets, magnets).real)
 
     def peak(self, block: str, top: float = math.inf) -> tuple[float, float]:
         """The highest norm up to the angle `top`, and where it is."""
@@ -124,11 +131,16 @@ class _Sweep:
             return 0.0, 0.0
 
         def estimate(angle: float) -> float:
-            response = self.loop.response(angle, None, np.complex64)
-            return norm_estimate(getattr(response, block), _STEPS[block])
+            inverse = Inverse(self.loop.difference(angle))
+            return norm_estimate(Product(self.loop.numerator(block, angle), inverse), _STEPS[block])
 
         at = summit(curve, estimate)
-        return norm(getattr(self.loop.response(at), block)), at
+        return self.exact_norm(block, at), at
+
+    def exact_norm(self, block: str, angle: float) -> float:
+        if (block, angle) not in self._exact:
+            self._exact[block, angle] = norm(getattr(self.loop.response(angle), block))
+        return self._exact[block, angle]
 
     def curve(self, block: str) -> Floats:
         angles, values = np.array(sorted(self.norms[block].items())[1:]).T

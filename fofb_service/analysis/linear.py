@@ -2,28 +2,81 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Complexes, Floats
+from ..arrays import Complexes, Floats, Indices
+
+
+class Inverse:
+    """A matrix's inverse as its LU factors, which `@` applies to a vector on either side.
+
+    That takes a third of the time of forming it. Raises LinAlgError for a singular matrix.
+    """
+
+    __array_ufunc__ = None  # so that NumPy leaves `vector @ self` to us
+
+    def __init__(self, matrix: Complexes) -> None:
+        from scipy import linalg  # only COMPUTE's process should pay for the import
+
+        lapack: Any = linalg.get_lapack_funcs(("getrf", "getri"), (matrix,))
+        self._getri = lapack[1]
+        self._trsv: Any = linalg.get_blas_funcs("trsv", (matrix,))
+        self._lu, self._pivots, singular = lapack[0](matrix.T)  # which is in LAPACK's order
+        if singular:
+            raise np.linalg.LinAlgError("singular matrix")
+        self.shape, self.dtype = matrix.shape, matrix.dtype
+
+    @property
+    def log_det(self) -> complex:
+        """Of the matrix, not of its inverse."""
+        swaps = np.count_nonzero(self._pivots != np.arange(self.shape[0]))
+        return complex(np.log(self._lu.diagonal()).sum() + 1j * math.pi * (swaps % 2))
+
+    def formed(self) -> Complexes:
+        """In the matrix's own precision, where NumPy would always work in double."""
+        return np.asarray(self._getri(self._lu, self._pivots, lwork=64 * self.shape[0])[0].T)
+
+    @cached_property
+    def _order(self) -> Indices:
+        """The matrix's columns in this order are the transpose of L U."""
+        order = list(range(self.shape[0]))
+        for i, j in enumerate(self._pivots.tolist()):
+            order[i], order[j] = order[j], order[i]
+        return np.array(order)
+
+    def __matmul__(self, vector: Complexes) -> Complexes:
+        half, result = self._trsv(self._lu, vector, trans=1), np.empty(self.shape[0], self.dtype)
+        result[self._order] = self._trsv(self._lu, half, lower=1, trans=1, diag=1)
+        return result
+
+    def __rmatmul__(self, vector: Complexes) -> Complexes:
+        half = self._trsv(self._lu, vector[self._order], lower=1, diag=1)
+        return np.asarray(self._trsv(self._lu, half))
+
+
+class Product:
+    """`left @ right`, never formed. `@` applies it to a vector on either side, in left's type."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, left: Complexes, right: Complexes | Inverse) -> None:
+        self._left, self._right = left, right
+        self.shape, self.dtype = (left.shape[0], right.shape[1]), left.dtype
+
+    def __matmul__(self, vector: Complexes) -> Complexes:
+        return np.asarray(self._left @ np.asarray(self._right @ vector, self.dtype))
+
+    def __rmatmul__(self, vector: Complexes) -> Complexes:
+        return np.asarray(vector @ self._left @ self._right, self.dtype)
 
 
 def invert(matrix: Complexes) -> tuple[Complexes, complex]:
-    """The inverse and the log of the determinant, from one LU, in the matrix's own precision.
-
-    NumPy would factor twice, and always in double. Raises LinAlgError for a singular matrix.
-    """
-    from scipy.linalg import get_lapack_funcs  # only COMPUTE's process should pay for the import
-
-    routines: Any = get_lapack_funcs(("getrf", "getri"), (matrix,))
-    factors, pivots, singular = routines[0](matrix.T)  # the transpose is in LAPACK's order
-    if singular:
-        raise np.linalg.LinAlgError("singular matrix")
-    swaps = np.count_nonzero(pivots != np.arange(len(matrix)))
-    log_det = np.log(factors.diagonal()).sum() + 1j * math.pi * (swaps % 2)
-    inverse, _ = routines[1](factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)
-    return inverse.T, complex(log_det)
+    """The inverse and the log of the determinant, from one LU."""
+    inverse = Inverse(matrix)
+    return inverse.formed(), inverse.log_det
 
 
 def real_product(left: Floats, right: Complexes) -> Complexes:
@@ -40,7 +93,7 @@ def norm(matrix: Complexes) -> float:
     return math.sqrt(np.linalg.eigvalsh(gram).max(initial=0))
 
 
-def norm_estimate(matrix: Complexes, steps: int = 16) -> float:
+def norm_estimate(matrix: Complexes | Product, steps: int = 16) -> float:
     """The largest singular value in a Krylov subspace: a close bound from below."""
     rows, columns = matrix.shape
     steps = min(steps, rows + 1, columns)

@@ -25,8 +25,7 @@ class Response:
     @cached_property
     def S(self) -> Complexes:
         """To the BPMs: I - P M = (I - Pm Q) F⁻¹."""
-        weights = self.loop.weights(self.angle) * [0, 0, 1, 1]
-        return self.loop.combine(weights, 1.0, self.inverse.dtype) @ self.inverse
+        return self.loop.without_plant(self.angle, self.inverse.dtype) @ self.inverse
 
     @cached_property
     def slow(self) -> Complexes:
@@ -62,6 +61,7 @@ class Loop:
         self.scale: Floats = np.ones(response.shape[1])
         """For each corrector, the mm/A in one of the matrix's own units."""
         self.K = np.vsplit(gains.K.astype(float), [len(gains.selection.slow)])
+        self._single_K = gains.K.astype(np.complex64)
         self.terms = np.stack(self._products(response) + self._products(-gains.P.astype(float)))
         # The model's output is used a sample after it is made.
         models = [Filter(np.append(0, g.b), g.a) for g in (gains.gs, gains.gf)]
@@ -85,7 +85,7 @@ class Loop:
     @property
     def modes(self) -> Floats:
         """All the left singular vectors of the plant in its own units, strongest first."""
-        return np.linalg.svd(self.R / self.scale)[0]
+        return np.linalg.svd(self.R / self.scale, full_matrices=self.size > len(self.scale))[0]
 
     def with_response(self, response: Floats) -> Self:
         """The same controller and dynamics on another [Rs Rf]."""
@@ -97,6 +97,7 @@ class Loop:
         """The same loop, with orbits as coordinates along these orthonormal columns."""
         other = copy.copy(self)
         other.R, other.K = basis.T @ self.R, [K @ basis for K in self.K]
+        other._single_K = np.vstack(other.K).astype(np.complex64)
         other.terms = basis.T @ self.terms @ basis
         return other
 
@@ -119,6 +120,22 @@ class Loop:
         """F."""
         return self.combine(self.weights(angle), identity=1.0)
 
+    def without_plant(self, angle: float, dtype: Any = complex) -> Complexes:
+        """I - Pm Q, which is F less the plant's terms."""
+        return self.combine(self.weights(angle) * [0, 0, 1, 1], 1.0, dtype)
+
+    def numerator(self, block: str, angle: float) -> Complexes:
+        """The block of `Response` that has this name, times F, in single precision."""
+        if block == "S":
+            return self.without_plant(angle, np.complex64)
+        z, counts = np.exp(1j * angle), [len(K) for K in self.K]
+        factors = np.array([q(z) for q in self.q])
+        if block == "magnets":
+            factors *= [lag(z) for lag in self.lags]
+        rows = {"slow": slice(counts[0]), "fast": slice(counts[0], None), "magnets": slice(None)}
+        by_row = np.repeat(factors.astype(np.complex64), counts)[rows[block], None]
+        return np.asarray(by_row * self._single_K[rows[block]])
+
     def slope(self, angle: float) -> Complexes:
         """dF / d(angle)."""
         z = np.exp(1j * angle)
@@ -126,11 +143,8 @@ class Loop:
             np.array([q.slope(z) * g(z) + q(z) * g.slope(z) for q, g in self._paths])
         )
 
-    def response(
-        self, angle: float, inverse: Complexes | None = None, dtype: Any = np.complex128
-    ) -> Response:
-        """Pass F's `inverse` if it is at hand."""
-        inverse = invert(self.difference(angle))[0] if inverse is None else inverse
+    def response(self, angle: float, dtype: Any = np.complex128) -> Response:
+        inverse = invert(self.difference(angle))[0]
         return Response(self, angle, np.ascontiguousarray(inverse, dtype))
 
     def _products(self, response: Floats) -> list[Floats]:

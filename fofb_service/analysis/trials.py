@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Floats
 from .curves import summit
-from .linear import invert, norm, norm_estimate, spectral_radius
-from .loop import Loop, Response
+from .linear import Inverse, Product, norm, norm_estimate, spectral_radius
+from .loop import Loop
 from .margins import UNLIMITED
 from .stability import has_no_unstable_poles
 
@@ -91,11 +91,10 @@ class _Trial:
             F = self.loop.difference(angle)
             change = (F - self._nominal.difference(angle)).astype(np.complex64)
             # Near DC the weak modes make F too ill-conditioned for single precision.
-            inverse = invert(F.astype(np.complex64) if angle > 1e-3 else F)[0]
-            inverse = inverse.astype(np.complex64, copy=False)
+            inverse = Inverse(F.astype(np.complex64) if angle > 1e-3 else F)
             radius = spectral_radius(lambda v: inverse @ (change @ v), len(F), 8)
             self.reach = max(self.reach, radius if math.isfinite(radius) else math.inf)
-            self.curve[angle] = norm_estimate(Response(self.loop, angle, inverse).S, 10)
+            self.curve[angle] = norm_estimate(Product(self.loop.numerator("S", angle), inverse), 10)
         return self.curve[angle]
 
     def climb(self, angles: Floats, start: float, stride: int) -> None:

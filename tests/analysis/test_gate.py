@@ -9,6 +9,7 @@ from rings import ROOT, designed, random_matrix
 
 from fofb_service.analysis import Loop, curve_frequencies, failures
 from fofb_service.analysis.gate import analyse_loop
+from fofb_service.analysis.linear import Inverse, Product
 from fofb_service.analysis.stability import UndecidedError, count_unstable_poles
 from fofb_service.config.limits import Limits
 from fofb_service.design import design as design_for
@@ -113,6 +114,19 @@ def test_the_curves_are_those_of_full_svds(model_config):
     delta_max = [1 / np.linalg.norm(r.magnets, 2) for r in responses]
     np.testing.assert_allclose(analysis.sensitivity_db[::3], S, atol=0.25)
     np.testing.assert_allclose(analysis.delta_max[::3], delta_max, rtol=0.05)
+
+
+@pytest.mark.parametrize("block", ["S", "magnets", "slow", "fast"])
+def test_a_block_that_is_never_formed_acts_as_numpys_would(model_config, block):
+    loop, angle = loop_for(model_config), 0.05
+    mixed = np.random.default_rng(0).permutation(loop.size)  # so that the LU has to pivot
+    F, numerator = loop.difference(angle)[:, mixed], loop.numerator(block, angle)[:, mixed]
+    formed = getattr(loop.response(angle), block)
+    np.testing.assert_allclose(numerator @ np.linalg.inv(F), formed, atol=1e-5)
+    product = Product(numerator, Inverse(F))
+    left, right = (np.exp(1j * np.arange(size) ** 2) for size in formed.shape)
+    np.testing.assert_allclose(product @ right, formed @ right, atol=1e-4)
+    np.testing.assert_allclose(left @ product, left @ formed, atol=1e-4)
 
 
 def whole_loop_poles(gains, R, poles, delay):
