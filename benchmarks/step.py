@@ -167,7 +167,7 @@ def eventful_run(timer, first, retuned, fewer):
     return watch.seconds
 
 
-def worst_sample(rounds=40):
+def worst_sample(rounds=100):
     """The same run is made many times, and each sample's least time counts."""
     bpms = ",".join(str(b + 1) for b in guarded().gains.selection.bpms[1:])
     banks = guarded(50, 100), guarded(60, 120, mu=3), guarded(50, 100, bpms=f'"{bpms}"')

@@ -96,13 +96,17 @@ static void begin_reading(reader *read, const volatile uint32_t *area, uint32_t 
     read->result = FOFB_RESULT_DONE;
 }
 
+/* An excitation takes some of a sample's spare time, so reading then goes at a quarter the pace. */
+static uint32_t paced(const fofb *self, uint32_t work)
+{
+    return is_exciting(self) ? (work + 3) / 4 : work;
+}
+
 /* Reads one sample's share. Returns STILL_READING, or in a sample of its own the verdict. */
 static uint32_t read_more(fofb *self, reader *read, const mailbox *box, word_store *store)
 {
     uint32_t(*table)[256] = self->crc_table;
-    /* An excitation takes some of the sample's spare time. */
-    const uint32_t share =
-        is_exciting(self) ? (FOFB_WORDS_PER_SAMPLE + 3) / 4 : FOFB_WORDS_PER_SAMPLE;
+    const uint32_t share = paced(self, FOFB_WORDS_PER_SAMPLE);
 
     if (read->next < read->length) {
         for (uint32_t n = 0; n < share && read->next < read->length; n++) {
@@ -140,7 +144,7 @@ static int serve_load(fofb *self)
     if (read->area) {
         /* Only once the head has shown that its sizes are sound. */
         if (read->length > FOFB_BANK_HEAD_WORDS)
-            fofb_keep_warm(self, self->incoming, 12);
+            fofb_keep_warm(self, self->incoming, paced(self, 12));
         const uint32_t result = read_more(self, read, &LOAD, fofb_store_bank);
         if (result != STILL_READING)
             answer(self, &LOAD, read->ticket, result ? result : fofb_swap(self));
