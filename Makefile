@@ -33,7 +33,7 @@ generated: $(VENV)/.has-service
 test: lint $(VENV)/.has-falib
 	$(PYTEST) -m "not long"
 
-# The exhaustive sweeps, and the tests that must wait out a timeout.
+# The exhaustive sweeps, and the system tests that take long in real time.
 test-long: $(VENV)/.has-test $(VENV)/.has-falib
 	$(PYTEST) -m long
 

@@ -57,6 +57,7 @@ async def test_closing_the_loop_quietens_the_beam_and_no_frame_is_lost(
     assert rig.dsp().status().state.name == "CLOSED"
 
 
+@pytest.mark.long
 async def test_the_pvs_are_scipys_welch_of_the_frames_that_falib_reads(
     make_rig, model_config, tmp_path
 ):

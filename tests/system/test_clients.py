@@ -53,6 +53,7 @@ async def test_readbacks_and_fields_cannot_be_written(rig):
     assert (await rig.get("Y:MU"), await rig.get("Y:MU.HOPR")) == (4, 1e9)
 
 
+@pytest.mark.long
 async def test_a_client_that_stops_reading_harms_nobody(rig):
     def resident_mb():
         return int(Path(f"/proc/{rig.ioc.pid}/statm").read_text().split()[1]) * 4096 / 1e6
@@ -79,6 +80,7 @@ async def test_a_client_that_stops_reading_harms_nobody(rig):
     assert memory[-1] - memory[0] < 10
 
 
+@pytest.mark.long
 async def test_ibm_alarm_limits(rig):
     limits = "planes.y.ibm_warning_um=0.01", "planes.y.ibm_alarm_um=0.45", "planes.y.beam_size_um=5"
     await rig.start(*limits)

@@ -129,6 +129,7 @@ async def test_other_machines_run_closed(make_rig, shared, tmp_path, machine):
             ]
 
 
+@pytest.mark.long
 async def test_a_swap_with_the_loop_closed_moves_no_bpm(make_rig, model_config):
     rig = make_rig(model_config, *STATIC, "emulator.seed=2")
     await rig.start()
@@ -181,6 +182,7 @@ async def test_commands_keep_their_order_without_waiting(rig):
     assert (await rig.get("Y:MU"), await rig.get("Y:MU_RBV")) == (3, 2)
 
 
+@pytest.mark.long
 async def test_the_loop_holds_the_reference_orbit(rig):
     await rig.start(*STATIC, *QUICK)
     await rig.put("Y:REF:CAPTURE", 1)

@@ -50,6 +50,7 @@ def test_the_table_keeps_to_the_protocols_limits(small_config):
         assert len(spec.pv.units) <= 7 and spec.pv.units.isascii(), spec.name
 
 
+@pytest.mark.long
 async def test_epics_base_loads_what_is_served_and_every_named_pv_connects(rig, tmp_path):
     rig.overrides.append(f"prefix={(prefix := 'SR<1>;[a]-')}")
     rig.prefix, folder = prefix, tmp_path / "db"
@@ -114,6 +115,7 @@ async def test_pvaccess_obeys_the_access_rules(rig):
     assert await rig.get("Y:MU") == 0.5
 
 
+@pytest.mark.long
 async def test_what_the_archiver_sees(rig):
     await rig.start(*QUICK)
     table = {
@@ -171,6 +173,7 @@ async def test_the_panel_drives_the_demo(rig, tmp_path):
     assert rig.stop(rig.processes[0]) == 0
 
 
+@pytest.mark.long
 async def test_monitor_only_iocs_share_the_decimated_stream(make_rig, small_config):
     control = make_rig(small_config, *QUICK[:1], "emulator.offset_um=20", "emulator.vibration=0")
     await control.start()

@@ -33,6 +33,7 @@ def readings(name, output):
     return [float(value) for value in re.findall(rf"{name} +\[(.*)\]", output)]
 
 
+@pytest.mark.long
 async def test_the_first_commands_close_the_loop_and_ctrl_c_stops_both_processes(rig):
     demo, emulator = await try_demo(rig, BIN / "fofb-ioc")
     before, after = readings("IBM:MEAN", await paste(demo, steps=1))

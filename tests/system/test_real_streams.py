@@ -32,6 +32,7 @@ def assert_holds(path, sample):
         assert not len(record["gaps"]) and "no frames" not in str(record["cause"])
 
 
+@pytest.mark.long
 async def test_a_post_mortem_holds_its_trip_after_a_stall_and_outlasts_the_ioc(rig):
     await rig.start_emulator()
     future = rig.state_dir / "postmortem" / "trip-29990101T000000.000Z-y.npz"

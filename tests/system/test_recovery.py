@@ -70,6 +70,7 @@ async def test_sigkill_round_load_leaves_one_whole_set_running(rig, tmp_path):
     assert any(outcomes) and not all(outcomes)
 
 
+@pytest.mark.long
 async def test_a_restarted_ioc_adopts_and_flags_a_set_it_does_not_know(rig, small_config):
     await rig.start_closed()
     known = await rig.load(MU=2, BW=120)
@@ -111,6 +112,7 @@ async def test_a_computation_that_dies_is_only_a_refusal(rig):
     await until(lambda: not alive(pid))
 
 
+@pytest.mark.long
 async def test_a_second_ioc_is_refused(rig, tmp_path):
     await rig.start_closed()
     loop = Undisturbed(rig)
@@ -123,6 +125,7 @@ async def test_a_second_ioc_is_refused(rig, tmp_path):
     loop.check()
 
 
+@pytest.mark.long
 async def test_a_killed_emulator_goes_offline_and_gets_its_gains_back(rig):
     await rig.start_ioc()
     assert await rig.get("Y:STATE") == "Offline"
@@ -186,6 +189,7 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", folder], check=True)
 
 
+@pytest.mark.long
 async def test_a_full_disk(small_disk, rig):
     await rig.start_closed(f"state_dir={small_disk}")
     await rig.put("Y:MU", 2)
@@ -213,6 +217,7 @@ async def test_a_full_disk(small_disk, rig):
 
 
 @pytest.mark.parametrize("while_running", [True, False])
+@pytest.mark.long
 async def test_a_corrupt_store_is_set_aside(rig, while_running):
     await rig.start_closed()
     gains, loop, store = await rig.load(MU=2), Undisturbed(rig), rig.state_dir / "fofb.sqlite"
@@ -237,6 +242,7 @@ async def test_a_corrupt_store_is_set_aside(rig, while_running):
     await rig.await_value("ALARMS", "")
 
 
+@pytest.mark.long
 async def test_nonsense_in_a_sound_store_does_not_keep_the_ioc_down(rig):
     await rig.start_closed('reload={times=["07:00"], timezone="UTC"}')
     rig.stop(rig.ioc)
@@ -285,6 +291,7 @@ class Meddler:
             to_emulator.close()
 
 
+@pytest.mark.long
 async def test_a_stream_that_repeats_jumps_and_is_cut(rig):
     meddler = Meddler(rig.stream_port)
     async with await asyncio.start_server(meddler.relay, "127.0.0.1", 0) as server:

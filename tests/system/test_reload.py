@@ -10,6 +10,7 @@ from fofb_service.machine import matrices_in
 from fofb_service.store import Store
 
 
+@pytest.mark.long
 async def test_a_reload_takes_the_new_matrix_with_the_settings_last_loaded(rig, tmp_path):
     path, matrix = tmp_path / "y.npy", np.load(tmp_path / "y.npy")
     await rig.start_closed("limits.delta_max=1.0")
@@ -85,6 +86,7 @@ async def test_the_schedule_fires_once_and_makes_up_a_missed_shift_once(rig):
         rig.stop(rig.ioc, signal.SIGKILL)
 
 
+@pytest.mark.long
 async def test_a_miswired_file_is_refused_by_name_and_the_loop_stays_closed(make_rig, tmp_path):
     planes = {plane: matrix.values for plane, matrix in matrices_in("model:diamond").items()}
     path, R = tmp_path / "ring.mat", planes["y"]
@@ -110,6 +112,7 @@ async def test_a_miswired_file_is_refused_by_name_and_the_loop_stays_closed(make
     assert await rig.get("Y:GATE") == "Passes"
 
 
+@pytest.mark.long
 async def test_the_reload_brings_back_no_matrix_that_did_badly(rig, tmp_path):
     path, matrix = tmp_path / "y.npy", np.load(tmp_path / "y.npy")
     await rig.start_closed()

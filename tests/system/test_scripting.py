@@ -64,6 +64,7 @@ async def test_the_manuals_ophyd_async_device(rig):
         assert (await rig.get("Y:STATE"), await rig.get("Y:BW_RBV")) == ("Closed", 100)
 
 
+@pytest.mark.long
 async def test_saved_settings_restore_in_any_order_and_leave_the_loop_alone(rig):
     await rig.start_closed(f"matrix_dir={rig.config.parent}")
     config = load_config(rig.config, rig.overrides)

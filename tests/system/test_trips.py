@@ -12,6 +12,7 @@ from fofb_service.dsp import LoopState
 from fofb_service.store import Store
 
 
+@pytest.mark.long
 async def test_five_times_the_gain_trips_latches_and_leaves_a_post_mortem(
     make_rig, model_config, tmp_path
 ):
@@ -72,6 +73,7 @@ async def test_a_corrector_trips_with_the_ioc_dead(rig):
     await rig.await_value("ALARMS", "")
 
 
+@pytest.mark.long
 async def test_the_permit(rig):
     async def start_current():
         script, port = ROOT / "tests" / "support" / "beam_current_ioc.py", str(CA_PORTS[1])

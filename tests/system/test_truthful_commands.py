@@ -55,6 +55,7 @@ async def test_what_a_paused_dsp_was_refused_never_happens(rig):
     assert not (await rig.get("Y:REF")).any() and await rig.get("Y:MU_RBV") == 0.5
 
 
+@pytest.mark.long
 async def test_the_loop_opens_whatever_has_become_of_the_matrix(rig, tmp_path):
     await rig.start_closed()
     rig.stop(rig.ioc)
@@ -75,6 +76,7 @@ async def test_the_loop_opens_whatever_has_become_of_the_matrix(rig, tmp_path):
     await rig.put("Y:LOOP", "Open")
 
 
+@pytest.mark.long
 async def test_edited_limits_count_only_once_they_run(rig):
     await rig.start(*QUICK, "emulator.offset_um=30")
     await rig.put("Y:BPM:OFF", "3")
@@ -95,6 +97,7 @@ async def test_edited_limits_count_only_once_they_run(rig):
     assert rig.dsp().status().crc != before.crc and await rig.get("Y:STATE") == "Closed"
 
 
+@pytest.mark.long
 async def test_a_capture_needs_beam_and_can_be_undone(rig):
     await rig.start_emulator("emulator.vibration=0", "emulator.bpm_noise_um=0")
     await rig.start_ioc(*QUICK)

@@ -13,6 +13,7 @@ from rig import fofb
 from rings import ROOT
 
 
+@pytest.mark.long
 async def test_a_hum_is_located_tuned_out_and_kept_over_a_restart(rig):
     await rig.start_closed(kicks((50, 1, 10)), "monitor.average_s=3")
     plain = await rig.get("Y:GAINS_RBV")
