@@ -82,6 +82,14 @@ def test_what_does_not_fit_or_pass_is_refused(model_configs, small_config, tmp_p
     assert not folder.exists()
 
 
+def test_gains_that_do_not_bear_the_matrix_error_are_refused(small_config, tmp_path, monkeypatch):
+    monkeypatch.setattr("fofb_service.design.controller.leaky_gain", lambda K, *_: K)
+    result = fofb(
+        "export", small_config, "-o", tmp_path / "gsvd", "--set=planes.y.matrix_error=0.3"
+    )
+    assert result.returncode == 2 and "below matrix_error (30 %)" in result.stderr
+
+
 @pytest.mark.parametrize(
     ("bpms", "slow", "reason"),
     [
