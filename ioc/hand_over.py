@@ -120,11 +120,13 @@ async def run_hand_over(
         amps, hz = plans[key].step(mean_amps, rf_step_hz, step_um)
 
         setpoints = await client.numbers(magnets, correctors) + amps
-        await client.write(magnets, setpoints)
+        frequency = await client.numbers(rf, 1) + hz if rf else np.zeros(1)
+        # The IOC is told first, so no magnet moves unless the corrector trip allows for it.
+        await client.write(prefix + "COR:SETPOINT", setpoints)
         if magnets != prefix + "COR:SETPOINT":
-            await client.write(prefix + "COR:SETPOINT", setpoints)
+            await client.write(magnets, setpoints)
         if rf:
-            await client.write(rf, await client.numbers(rf, 1) + hz)
+            await client.write(rf, frequency)
 
     said = ""
     while True:

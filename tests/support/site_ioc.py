@@ -1,4 +1,4 @@
-"""Serves PREFIX + CURRENT, for the permit."""
+"""A site's own PVs after PREFIX: CURRENT for the permit, and MAGNETS and RF for the hand-over."""
 
 import logging
 import sys
@@ -12,4 +12,5 @@ async def ready(_):
 
 
 logging.disable()
-run({f"{sys.argv[1]}CURRENT": ChannelDouble(value=300.0)}, startup_hook=ready)
+values = {"CURRENT": 300.0, "MAGNETS": [0.0] * 12, "RF": 5e8}
+run({sys.argv[1] + name: ChannelDouble(value=v) for name, v in values.items()}, startup_hook=ready)

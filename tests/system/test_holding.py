@@ -74,7 +74,7 @@ async def test_a_bad_bpm_a_hold_and_a_trip_keep_the_correction(rig):
 
 @pytest.mark.long
 async def test_hold_overtakes_a_close_and_the_permit_opens_what_is_held(rig):
-    script = ROOT / "tests" / "support" / "beam_current_ioc.py"
+    script = ROOT / "tests" / "support" / "site_ioc.py"
     current = rig.spawn(sys.executable, script, rig.prefix, EPICS_CA_SERVER_PORT=str(CA_PORTS[1]))
     await rig.await_log(current, "ready")
     permit = f'permit={{pv = "{rig.prefix}CURRENT", threshold = 10}}'
@@ -121,6 +121,34 @@ async def test_the_hand_over_client_and_the_rf_step(rig):
     await rig.put("Y:HOLD", 1)
     await rig.await_log(client, "waiting: the loop is Held")
     assert rig.stop(client) == 0
+
+
+@pytest.mark.long
+async def test_the_hand_over_client_moves_a_sites_magnets_and_rf_only_if_the_ioc_is_told(rig):
+    np.save(eta := rig.folder / "eta.npy", np.linspace(-0.3, -0.1, BPMS))
+    dispersions = (f'planes.{p}.dispersion={{file = "{eta}", units = "um/Hz"}}' for p in "xy")
+    await rig.start_closed(*dispersions, "emulator.vibration=0", "emulator.rf_error_hz=40")
+    means = await settled_means(rig)
+    script, port = ROOT / "tests" / "support" / "site_ioc.py", str(CA_PORTS[1])
+    site = rig.spawn(sys.executable, script, rig.prefix, EPICS_CA_SERVER_PORT=port)
+    await rig.await_log(site, "ready")
+    rig.stop(rig.ioc)
+    await rig.start_ioc('access.writers=[{address="127.0.0.1", users=["x"]}]')
+    names = f"--magnets={rig.prefix}MAGNETS", f"--rf={rig.prefix}RF"
+    client = rig.spawn(BIN / "fofb-ioc", "hand-over", *rig.arguments(), "--plane=y", *names)
+    await rig.await_log(client, "Y:COR:SETPOINT refused the write")
+    assert not (await rig.get("MAGNETS")).any() and await rig.get("RF") == 5e8
+    assert rig.stop(client) == 0
+
+    rig.stop(rig.ioc)
+    await rig.start_ioc()
+    client = rig.spawn(BIN / "fofb-ioc", "hand-over", *rig.arguments(), "--plane=y", *names)
+    await rig.await_value("RF", lambda hz: hz < 5e8 - 3)
+    await rig.put("Y:HOLD", 1)
+    await rig.await_log(client, "waiting: the loop is Held")
+    magnets = await rig.get("MAGNETS")
+    np.testing.assert_allclose(await rig.get("Y:COR:SETPOINT"), magnets, atol=1e-6)
+    assert np.corrcoef(magnets[:8], means[:8])[0, 1] > 0.95
 
 
 @pytest.mark.long

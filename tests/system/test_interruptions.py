@@ -47,7 +47,7 @@ async def test_no_timestamp_stays_in_the_future_after_the_clock_was_a_year_ahead
 
 @pytest.mark.long
 async def test_the_permit_returns_after_its_ioc_was_silent_for_45_s(rig):
-    script, port = SUPPORT / "beam_current_ioc.py", str(CA_PORTS[1])
+    script, port = SUPPORT / "site_ioc.py", str(CA_PORTS[1])
     current = rig.spawn(sys.executable, script, rig.prefix, EPICS_CA_SERVER_PORT=port)
     await rig.await_log(current, "ready")
     await rig.start(f'permit={{pv = "{rig.prefix}CURRENT", threshold = 10}}')

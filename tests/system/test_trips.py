@@ -76,7 +76,7 @@ async def test_a_corrector_trips_with_the_ioc_dead(rig):
 @pytest.mark.long
 async def test_the_permit(rig):
     async def start_current():
-        script, port = ROOT / "tests" / "support" / "beam_current_ioc.py", str(CA_PORTS[1])
+        script, port = ROOT / "tests" / "support" / "site_ioc.py", str(CA_PORTS[1])
         process = rig.spawn(sys.executable, script, rig.prefix, EPICS_CA_SERVER_PORT=port)
         return await rig.await_log(process, "ready")
 
