@@ -90,7 +90,7 @@ def simulate(
         trip,
         sorted(status.masked),
         *ibm.closed_and_open_um(),
-        (worst_ever_nm if trip else worst_nm) / 1e3,
+        (worst_ever_nm if trip and trip.sample <= watched else worst_nm) / 1e3,
         beam_nm if record else None,
         bpm_nm if record else None,
         out_ua if record else None,

@@ -227,6 +227,13 @@ def test_simulate_reports_a_trip_and_can_be_repeated(small_config):
     assert "IBM to 1000 Hz" in fofb("simulate", *options).stdout
 
 
+def test_a_later_trip_does_not_bring_the_settling_into_the_worst_excursion(small_config):
+    keys = "offset_um=100", 'y.faults=[{at_s = 1.5, kind = "jump", device = 1, um = 500}]'
+    held = "--set=planes.y.on_trip=hold", "--set=planes.y.jump_um=10"
+    result = simulated(small_config, "--seconds", 2, "--plane", "y", *held, keys=keys)["y"]
+    assert result["state"] == "Tripped" and result["worst_um"] < 10
+
+
 @pytest.mark.parametrize(
     ("key", "cause"),
     [
