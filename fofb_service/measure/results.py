@@ -61,7 +61,7 @@ class MeasuredSensitivity(Measured):
     S: Complexes
     """The error along the mode, over the reference along it."""
     error: Floats
-    """Of |S|, at 99.7 % confidence."""
+    """Of |S|. All the bars together hold the truth with 99.7 % confidence."""
     model: Complexes
 
     @property

@@ -19,7 +19,7 @@ LOWEST_HZ, HIGHEST_HZ = 2.0, 1000.0  # or up to a tenth of the sample rate, if t
 MAX_TONES = 64
 AIM = 0.95  # of the allowed motion. The pilot has the same tones.
 FLOOR = 0.1  # where S is smaller than this, only its absolute error is kept down
-CONFIDENCE = 0.9973  # that an error bar holds the truth: three standard errors
+CONFIDENCE = 0.997  # that the truth is within the error bars at every tone together
 MOST_ERROR = 0.5  # the usual tone's error bar, over the larger of S and FLOOR
 LISTENING, FADE_S = 0.12, 0.1
 _NEIGHBOURS = 12  # on each side of a tone, whose scatter gives its error
@@ -133,7 +133,8 @@ def fit_sensitivity(record: SensitivityRecord) -> MeasuredSensitivity:
     usable = (near > at[:, None] / 2) & (near < 1.5 * at[:, None])
     noise = np.sqrt((np.abs(spectrum[near]) ** 2 * usable).sum(axis=1) / usable.sum(axis=1))
     stepped = np.expm1(1j * angles) * reference
-    errors = stdtrit(2 * usable.sum(axis=1), (1 + CONFIDENCE) / 2)  # Student's, for few bins
+    tail = (1 - CONFIDENCE) / len(at) / 2
+    errors = stdtrit(2 * usable.sum(axis=1), 1 - tail)  # Student's, for few bins
     S, error = 1 - spectrum[at] / stepped, errors * noise / np.abs(stepped) / np.sqrt(2)
     if not np.median(error / np.maximum(np.abs(S), FLOOR)) < MOST_ERROR:
         raise FofbError("too little signal for an answer: raise MEASURE:UM or MEASURE:SECONDS")

@@ -154,6 +154,6 @@ def _loop(result: MeasuredSensitivity) -> Picture:
     return picture(
         figure,
         "The sensitivity against the model",
-        "The share of a disturbance along this mode that stays in it. Each bar holds the truth "
-        "with 99.7 % confidence.",
+        "The share of a disturbance along this mode that stays in it. Together the bars hold the "
+        "true curve with 99.7 % confidence.",
     )

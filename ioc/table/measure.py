@@ -126,7 +126,7 @@ RESULTS = Group("Measured results", per_plane=True, control=True, version=lambda
     _curve("MEASURE:FREQ", "Frequencies of the measured S", "hz", "Hz", "Padded with 0 Hz."),
     _curve("MEASURE:S", "Measured S of the mode", "db", "dB"),
     _curve("MEASURE:S:ERROR", "Error bar of the measured S", "error_db", "dB",
-           "It holds the truth with 99.7 % confidence."),
+           "Together the bars hold the true curve with 99.7 % confidence."),
     _curve("MEASURE:S:MODEL", "The model's S of the mode", "model_db", "dB"),
 ])
 # fmt: on

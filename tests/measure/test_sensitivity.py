@@ -32,11 +32,11 @@ def measured_and_true(ring, number, **options):
 @pytest.mark.parametrize("mode", [1, 8])
 def test_it_finds_the_true_rings_and_not_the_models(small_config, mode):
     ring = EmulatedRing(small_config, *OTHER_RING, "emulator.plant_gain=1.5", twin=True)
-    result, true_db = measured_and_true(ring, mode, seconds=8)
+    result, true_db = measured_and_true(ring, mode, seconds=12)
     assert (np.abs(result.db - true_db) <= result.error_db).all()
     assert np.median(result.error_db) < 0.5 and np.abs(result.db - result.model_db).max() > 2
     scatter = (np.abs(result.S) - 10 ** (true_db / 20)) / result.error
-    assert 0.15 < np.sqrt(np.mean(scatter**2)) < 0.5  # the bars are some three standard errors
+    assert 0.15 < np.sqrt(np.mean(scatter**2)) < 0.5  # the bars are some four standard errors
     assert max(ring.added_um) <= 3
 
 
@@ -79,3 +79,19 @@ def test_the_shared_machines_in_thirty_seconds(shared, name, plane, weakest):
     assert np.abs(result.db - true_db)[true_db > -20].max() < 0.5 and result.added_um <= 3
     result, true_db = measured_and_true(ring, weakest, seconds=30)
     assert (np.abs(result.db - true_db) <= result.error_db).all() and result.error_db.max() < 0.5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("plane", "xy")
+def test_the_accuracy_and_the_bars_hold_over_seeds(shared, plane):
+    path, strongest_db, misses = shared / "configs" / "diamond-two-array.toml", [], []
+    for seed in range(2, 10):
+        ring = EmulatedRing(path, *OTHER_RING, f"emulator.seed={seed}", plane=plane)
+        result, true_db = measured_and_true(ring, 1, seconds=30)
+        strongest_db.append(np.abs(result.db - true_db)[true_db > -20].max())
+        result, true_db = measured_and_true(ring, 96, seconds=30)
+        misses.extend(np.abs(result.db - true_db) / result.error_db)
+    outside = np.count_nonzero(np.array(misses) > 1)
+    print(f"strongest within {max(strongest_db):.2f} dB; {outside} of {len(misses)} tones outside")
+    assert max(strongest_db) < 0.5
+    assert 0.2 < np.sqrt(np.mean(np.square(misses))) < 0.3 and outside <= 1 and max(misses) < 1.2
