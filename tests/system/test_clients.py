@@ -82,8 +82,10 @@ async def test_a_client_that_stops_reading_harms_nobody(rig):
 
 @pytest.mark.long
 async def test_ibm_alarm_limits(rig):
-    limits = "planes.y.ibm_warning_um=0.01", "planes.y.ibm_alarm_um=0.45", "planes.y.beam_size_um=5"
-    await rig.start(*limits)
+    limits = "planes.y.ibm_warning_um=0.01", "planes.y.ibm_alarm_um=1.2", "planes.y.beam_size_um=5"
+    # A steady hum, as two seconds of random vibration may fall on either side of a limit.
+    hum = "emulator.vibration=0", "emulator.y.lines=[{hz = 5, um = 2, corrector = 1}]"
+    await rig.start(*limits, *hum)
     await rig.await_average("Y", 2)
     assert (await rig.get("Y:IBM:MEAN")).severity == (await rig.get("Y:IBM:FRACTION")).severity == 2
     assert (await rig.get("X:IBM:MEAN")).severity == 0
@@ -92,4 +94,4 @@ async def test_ibm_alarm_limits(rig):
     await rig.await_average("Y", 2)
     assert (await rig.get("Y:IBM:MEAN")).severity == (await rig.get("Y:IBM:FRACTION")).severity == 1
     assert await rig.get("Y:IBM:MEAN.SEVR") == "MINOR"
-    assert await rig.get("Y:IBM:MEAN.HIHI") == 0.45
+    assert await rig.get("Y:IBM:MEAN.HIHI") == 1.2
