@@ -66,7 +66,8 @@ class Source:
                 return np.array([value.encode()])
             case Plain.ENUM:
                 return np.array([self.properties.choices.index(value)])
-        return np.atleast_1d(value)
+        elements: Elements = np.atleast_1d(value)
+        return elements
 
     def _post(self, events: Event) -> None:
         if self.monitors and (self.field == "VAL" or Event.ALARM in events):
