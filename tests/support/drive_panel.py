@@ -1,5 +1,6 @@
 """Uses the PyDM panel as an operator would, and saves its tabs as pictures: PREFIX DIR SECONDS"""
 
+import re
 import sys
 import time
 
@@ -59,6 +60,11 @@ def type_into(name, text):
     widget(name).clearFocus()
 
 
+def shows_the_mains(name):
+    numbers = re.findall(r"\d+(?:\.\d+)?", widget(name).text())
+    return any(abs(float(number) - 50) < 0.3 for number in numbers)
+
+
 def after_seconds(seconds):
     first = widget("readback STREAM:FRAMES").value
     until(lambda: widget("readback STREAM:FRAMES").value > first + seconds * 1e4)
@@ -110,10 +116,10 @@ turn_to("Tune Y")
 press("Tune Y:TUNE", "Y:TUNE: ")
 until(lambda: 0 < widget("readback Y:TUNE:IBM").value < widget("readback Y:TUNE:IBM:NOW").value)
 press("Locate Y:LOCATE", "Y:LOCATE: ")
-until(lambda: "50.0" in widget("readback Y:SOURCE:LIST").text())
+until(lambda: shows_the_mains("readback Y:SOURCE:LIST"))
 photograph("tune")
 press("Load Y:LOAD", "loaded")
-until(lambda: "50" in widget("readback Y:LINES_RBV").text())
+until(lambda: shows_the_mains("readback Y:LINES_RBV"))
 
 turn_to("Vertical (Y)")
 press("Open Y:LOOP", "the loop is open")
