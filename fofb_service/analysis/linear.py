@@ -73,12 +73,6 @@ class Product:
         return np.asarray(vector @ self._left @ self._right, self.dtype)
 
 
-def invert(matrix: Complexes) -> tuple[Complexes, complex]:
-    """The inverse and the log of the determinant, from one LU."""
-    inverse = Inverse(matrix)
-    return inverse.formed(), inverse.log_det
-
-
 def real_product(left: Floats, right: Complexes) -> Complexes:
     """left @ right, at half the cost of a complex product."""
     pairs = np.ascontiguousarray(right).view(right.real.dtype)

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Complexes, Floats
 from ..design import GainSet
 from ..machine import Filter, Machine
-from .linear import invert, real_product
+from .linear import Inverse, real_product
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,7 @@ class Loop:
         )
 
     def response(self, angle: float, dtype: Any = np.complex128) -> Response:
-        inverse = invert(self.difference(angle))[0]
+        inverse = Inverse(self.difference(angle)).formed()
         return Response(self, angle, np.ascontiguousarray(inverse, dtype))
 
     def _products(self, response: Floats) -> list[Floats]:

@@ -16,7 +16,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Complexes, Floats
-from .linear import invert, real_product
+from .linear import Inverse, real_product
 from .loop import Loop
 
 UNLIMITED = 1e6
@@ -59,7 +59,7 @@ class _Loci:
         loop = self._loop
         F, plant = loop.difference(angle), loop.combine(loop.weights(angle) * [1, 1, 0, 0])
         right = np.linalg.eig(np.linalg.solve(F, plant))[1]
-        left = invert(F @ right)[0]
+        left = Inverse(F @ right).formed()
         images = [right, *(real_product(term, right) for term in loop.terms)]
         self._anchors[angle] = np.array([np.einsum("ij,ji->i", left, each) for each in images]).T
 

@@ -21,7 +21,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Complexes
-from .linear import invert, spectral_radius
+from .linear import Inverse, spectral_radius
 from .loop import Loop
 
 LOWEST_ANGLE = 2 * math.pi * 1e-5
@@ -54,14 +54,15 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
         points += 1
         F, dF = loop.difference(angle), loop.slope(angle)
         try:
-            inverse, log_det = invert(F)
+            factors = Inverse(F)
         except np.linalg.LinAlgError as error:
             raise UndecidedError from error
+        inverse = factors.formed()
         distance = 1 / max(spectral_radius(lambda v: inverse @ (dF @ v), loop.size, 8), 1e-3)
         if points > MAX_POINTS or not distance > CLOSEST_ZERO:
             raise UndecidedError
         visit(angle, inverse)
-        return log_det, np.einsum("ij,ji", inverse, dF), distance
+        return factors.log_det, np.einsum("ij,ji", inverse, dF), distance
 
     log_det, slope, distance = measure(0.0)
     knee = min(distance, LOWEST_ANGLE)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..analysis import Loop
-from ..analysis.linear import invert, real_product
+from ..analysis.linear import Inverse, real_product
 from ..arrays import Floats
 from ..design import GainSet
 from ..machine import Machine
@@ -31,7 +31,8 @@ def predict(gains: GainSet, machine: Machine, disturbance: Disturbance) -> Predi
     power, efforts = [], np.zeros(2)
     for centre, spectra in zip(centres, np.split(disturbance.spectra, first[1:]), strict=True):
         angle = 2 * np.pi * centre / machine.dynamics.sample_rate_hz
-        errors = invert(loop.difference(angle))[0].astype(np.complex64) @ np.hstack(list(spectra))
+        inverse = Inverse(loop.difference(angle)).formed().astype(np.complex64)
+        errors = inverse @ np.hstack(list(spectra))
         left = loop.combine(loop.weights(angle) * [0, 0, 1, 1], 1.0, np.complex64) @ errors
         power.append((np.abs(left) ** 2).reshape(loop.size, len(spectra), -1).sum(axis=2).T)
         for array, (q, K) in enumerate(zip(loop.q, loop.K, strict=True)):
