@@ -120,13 +120,12 @@ async def run_hand_over(
         amps, hz = plans[key].step(mean_amps, rf_step_hz, step_um)
 
         setpoints = await client.numbers(magnets, correctors) + amps
-        frequency = await client.numbers(rf, 1) + hz if rf else np.zeros(1)
         # The IOC is told first, so no magnet moves unless the corrector trip allows for it.
-        await client.write(prefix + "COR:SETPOINT", setpoints)
-        if magnets != prefix + "COR:SETPOINT":
-            await client.write(magnets, setpoints)
+        writes: dict[str, Floats] = {prefix + "COR:SETPOINT": setpoints, magnets: setpoints}
         if rf:
-            await client.write(rf, frequency)
+            writes[rf] = await client.numbers(rf, 1) + hz
+        for name, values in writes.items():
+            await client.write(name, values)
 
     said = ""
     while True:
