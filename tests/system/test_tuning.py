@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import re
 import sys
 
 import aioca
@@ -15,7 +14,6 @@ from rings import ROOT
 
 # A live test cannot choose its seconds of beam, so the random part of the motion is kept small.
 HUM = kicks((50, 1, 10)), "emulator.vibration=0.3"
-LOCATED = r"50\.0 Hz, (1|0\.99) um, near corrector 10\b"
 
 
 @pytest.mark.long
@@ -39,7 +37,7 @@ async def test_a_hum_is_located_tuned_out_and_kept_over_a_restart(rig):
     await rig.put("Y:LOCATE", 1)
     first = [(await rig.get(f"Y:SOURCE:{name}"))[0] for name in ("HZ", "UM", "CORRECTOR")]
     assert first == pytest.approx([50, 1, 10], abs=0.05)
-    assert re.match(LOCATED, await rig.get("Y:SOURCE:LIST"))
+    assert (await rig.get("Y:SOURCE:LIST")).startswith("50.0 Hz, 1 um, near corrector 10\n")
     await rig.await_average("Y", 3)
     assert await rig.get("Y:IBM:MEAN") == pytest.approx(predicted, rel=0.15)
 
@@ -112,7 +110,7 @@ async def test_an_injection_is_not_taken_for_the_disturbance(rig):
 async def test_a_decimated_stream_is_enough(rig):
     await rig.start_closed(*HUM, "stream.decimation=10", "monitor.cutoff_hz=400")
     await rig.put("Y:LOCATE", 1)
-    assert re.match(LOCATED, await rig.get("Y:SOURCE:LIST"))
+    assert (await rig.get("Y:SOURCE:LIST")).startswith("50.0 Hz, 1 um, near corrector 10")
     await rig.put("Y:TUNE", 1)
     await rig.put("Y:LOAD", 1)
     assert (predicted := await rig.get("Y:TUNE:IBM")) < 0.7 * await rig.get("Y:TUNE:IBM:NOW")
