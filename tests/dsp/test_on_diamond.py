@@ -37,7 +37,8 @@ def test_each_bpm_in_turn(diamond, plane, kind):
     assert worst < 5 and beam.status.state is LoopState.CLOSED
 
 
-def test_ten_minutes_with_injections(diamond, plane="x"):
+@both_planes
+def test_ten_minutes_with_injections(diamond, plane):
     rng = np.random.default_rng(0)
     sizes = np.geomspace(3, 1000, 120).round(1)
     faults = [fault("injection", 2 + 5 * n, rng.integers(1, 173), um) for n, um in enumerate(sizes)]
