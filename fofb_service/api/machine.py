@@ -12,7 +12,7 @@ from ..config import PLANES, Config, PlaneConfig, Source
 from ..config.machine import MachineKeys
 from ..errors import FofbError
 from ..formats import Matrix
-from ..formats.matrix import check_size
+from ..formats.matrices.matrix import check_size
 from ..machine import load_machine
 from ..machine.sources import InMemory
 from .arguments import checked, real_array

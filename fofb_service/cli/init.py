@@ -14,8 +14,8 @@ from ..analysis.first_tuning import GAIN_ERROR, ROBUST_PEAK_DB, FirstTuning, fir
 from ..config import Plane, PlaneConfig, explain
 from ..errors import FofbError
 from ..files import replacing
-from ..formats.planes import corrector_columns
-from ..formats.units import um_per_hz
+from ..formats.matrices.planes import corrector_columns
+from ..formats.matrices.units import um_per_hz
 from ..machine import Machine, load_machine
 from ..machine.load import CALIBRATIONS
 from ..stream.ids import MAX_IDS

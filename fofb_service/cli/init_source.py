@@ -8,8 +8,8 @@ import numpy as np
 from ..config import PLANES, Plane, format_numbers
 from ..errors import FofbError
 from ..formats import Matrix
-from ..formats.planes import corrector_columns, find_stacking, rf_column
-from ..formats.units import Units, parse_units
+from ..formats.matrices.planes import corrector_columns, find_stacking, rf_column
+from ..formats.matrices.units import Units, parse_units
 from ..machine.sources import choose, upright
 from .common import Arguments
 from .inspect import matrices_named

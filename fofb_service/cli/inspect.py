@@ -9,10 +9,10 @@ import numpy as np
 from ..config import PLANES, format_numbers
 from ..errors import FofbError
 from ..formats import Matrix
-from ..formats.matrix import describe_bad
-from ..formats.planes import corrector_columns, find_stacking, rf_column
-from ..formats.plausibility import doubts
-from ..formats.units import Units, parse_units
+from ..formats.matrices.matrix import describe_bad
+from ..formats.matrices.planes import corrector_columns, find_stacking, rf_column
+from ..formats.matrices.plausibility import doubts
+from ..formats.matrices.units import Units, parse_units
 from ..machine import matrices_in
 from ..machine.sources import choose, upright
 from .common import Arguments, show

@@ -11,7 +11,7 @@ from ..config import PLANES, Config, Plane
 from ..config.dynamics import DynamicsKeys
 from ..config.emulator import EmulatorConfig
 from ..errors import FofbError
-from ..formats.matrix import ABSURD
+from ..formats.matrices.matrix import ABSURD
 from ..machine import Dynamics, Machine, load_machine
 
 Purpose = Literal["vibration", "noise", "matrix", "gains", "lines", "shapes"]

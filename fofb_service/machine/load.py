@@ -9,8 +9,8 @@ from ..arrays import Floats, Mask
 from ..config import MAX_DEVICES, Config, Plane, PlaneConfig, Source
 from ..errors import FofbError
 from ..formats import Matrix
-from ..formats.plausibility import doubts
-from ..formats.units import Units, parse_units
+from ..formats.matrices.plausibility import doubts
+from ..formats.matrices.units import Units, parse_units
 from .builtin import BuiltInMatrix
 from .dynamics import Dynamics
 from .machine import Machine

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..arrays import Floats, Indices, Mask
 from ..config import format_numbers
 from ..errors import FofbError
-from ..formats.matrix import ABSURD, describe_bad
+from ..formats.matrices.matrix import ABSURD, describe_bad
 from .dynamics import Dynamics
 
 

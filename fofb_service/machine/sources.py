@@ -9,11 +9,11 @@ from ..arrays import Floats, Indices
 from ..config import Plane, PlaneConfig, Source, format_numbers
 from ..errors import FofbError
 from ..formats import Matrix, read_matrices
-from ..formats.collector import same_name
-from ..formats.matrix import ABSURD, describe_bad
-from ..formats.planes import corrector_columns, find_stacking, rf_column
-from ..formats.plausibility import is_transposed
-from ..formats.units import um_per_hz
+from ..formats.matrices.collector import same_name
+from ..formats.matrices.matrix import ABSURD, describe_bad
+from ..formats.matrices.planes import corrector_columns, find_stacking, rf_column
+from ..formats.matrices.plausibility import is_transposed
+from ..formats.matrices.units import um_per_hz
 from .builtin import BuiltInMatrix, built_in_matrices
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import FofbError
 from ..files import replacing
-from ..formats.recordings import POST_MORTEM_VERSION, Recording
+from ..formats.recordings.read import POST_MORTEM_VERSION, Recording
 from ..stream import Run
 from .welch import Welch, integrated_motion, segment_length
 

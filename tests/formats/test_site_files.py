@@ -14,9 +14,9 @@ from rings import write_middle_layer
 from fofb_service.config import load_config
 from fofb_service.errors import FofbError
 from fofb_service.formats import Matrix, read_matrices
-from fofb_service.formats.planes import find_stacking, rf_column
-from fofb_service.formats.plausibility import doubts
-from fofb_service.formats.units import parse_units
+from fofb_service.formats.matrices.planes import find_stacking, rf_column
+from fofb_service.formats.matrices.plausibility import doubts
+from fofb_service.formats.matrices.units import parse_units
 from fofb_service.machine import load_machine, load_machines, matrices_in
 
 MODEL = matrices_in("model:diamond")

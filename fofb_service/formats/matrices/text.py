@@ -9,9 +9,9 @@ from typing import IO
 
 import numpy as np
 
-from ..config import MAX_DEVICES
-from ..errors import FofbError
-from ..files import text_encoding
+from ...config import MAX_DEVICES
+from ...errors import FofbError
+from ...files import text_encoding
 from .matrix import Matrix, check_size
 from .table_columns import column_kinds
 from .units import find_rf_units, find_units

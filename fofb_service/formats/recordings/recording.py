@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Indices
-from ..errors import FofbError
-from .matrix import describe_bad
+from ...arrays import Indices
+from ...errors import FofbError
+from ..matrices.matrix import describe_bad
 
 _PIECE_BYTES = 2**23
 

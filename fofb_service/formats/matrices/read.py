@@ -13,9 +13,9 @@ from typing import IO, Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ..config import MAX_DEVICES
-from ..errors import FofbError
-from ..files import read_npy_header, text_encoding
+from ...config import MAX_DEVICES
+from ...errors import FofbError
+from ...files import read_npy_header, text_encoding
 from .collector import Collector
 from .hdf5 import is_hdf5, read_hdf5
 from .json_matrix import read_json

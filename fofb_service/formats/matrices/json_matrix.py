@@ -5,8 +5,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..config import MAX_DEVICES
-from ..errors import FofbError
+from ...config import MAX_DEVICES
+from ...errors import FofbError
 from .matrix import Matrix, as_text, check_size, plane_kinds
 
 _LARGEST_BYTES = 40 * MAX_DEVICES**2

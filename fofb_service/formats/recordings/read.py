@@ -8,12 +8,12 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import FofbError
-from ..files import read_npy_header
-from .hdf5 import is_hdf5
-from .matlab import is_mat5
-from .matlab_recordings import recording_in_hdf5, recording_in_mat5
-from .read import explaining
+from ...errors import FofbError
+from ...files import read_npy_header
+from ..matrices.hdf5 import is_hdf5
+from ..matrices.matlab import is_mat5
+from .matlab import recording_in_hdf5, recording_in_mat5
+from ..matrices.read import explaining
 from .recording import Recording, check_samples
 
 __all__ = ["POST_MORTEM_VERSION", "Recording", "open_recording"]

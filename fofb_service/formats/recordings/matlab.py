@@ -9,10 +9,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import FofbError
-from .collector import same_name
-from .hdf5 import check_local, datasets
-from .matlab import load_variables, walk
+from ...errors import FofbError
+from ..matrices.collector import same_name
+from ..matrices.hdf5 import check_local, datasets
+from ..matrices.matlab import load_variables, walk
 from .recording import Recording, check_samples
 
 _TIME = re.compile(r"(?i)(.*[./])?(t|time|times|seconds)")

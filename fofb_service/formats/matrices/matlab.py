@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..config import MAX_DEVICES
+from ...config import MAX_DEVICES
 from .collector import Collector
 from .matrix import Matrix
 from .middle_layer import Field, add_planes, diagonal

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import FofbError
+from ...errors import FofbError
 from .matrix import Matrix, check_size
 
 _NARROW = 16  # an array that is too large, but narrower than this, is a log and not a matrix

@@ -6,7 +6,7 @@ from typing import IO
 
 import numpy as np
 
-from ..errors import FofbError
+from ...errors import FofbError
 from .matrix import Matrix, check_size
 from .table_columns import is_label_name
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Indices, Mask
-from ..config import MAX_DEVICES
-from ..errors import FofbError
+from ...arrays import Floats, Indices, Mask
+from ...config import MAX_DEVICES
+from ...errors import FofbError
 
 ABSURD = 1e12  # as an element, in any units
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Indices, Mask
-from ..config import PLANES, Plane, format_numbers
+from ...arrays import Floats, Indices, Mask
+from ...config import PLANES, Plane, format_numbers
 from .matrix import Matrix
 from .table_columns import is_rf_name
 

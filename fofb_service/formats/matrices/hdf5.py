@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import FofbError
+from ...errors import FofbError
 from .collector import Collector
 from .matlab import MAX_DEPTH, MAX_ELEMENTS, top_name
 from .matrix import Matrix, as_text, check_size, plane_kinds

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats
+from ...arrays import Floats
 
 _LABEL = re.compile(
     r"(?i)(bpm[ _]?)?(s|z|s[ _]?pos|pos|position|location|sector|sect?|cell|device|dev|element|"

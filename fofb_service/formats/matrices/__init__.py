@@ -1,0 +1,1 @@
+"""Response matrices and dispersions, in the forms that sites keep them."""

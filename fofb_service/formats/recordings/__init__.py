@@ -1,0 +1,1 @@
+"""Records of BPMs and correctors over time."""
