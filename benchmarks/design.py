@@ -7,7 +7,7 @@ from rings import designed
 
 from fofb_service.design.gsvd import gsvd
 from fofb_service.store.settings import Settings
-from fofb_service.supervisor.compute import compute
+from fofb_service.supervisor.gains.compute import compute
 
 from .common import DIAMOND2, Row, best_times
 

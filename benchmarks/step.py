@@ -12,6 +12,7 @@ from firmware import excitation, gcc, with_lines
 from rings import bank_for, designed
 
 from fofb_service.dsp import LocalDsp, LoopState, PlanePort, TripCause, replay
+from fofb_service.dsp.link import MemoryLink
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.dsp.native import LIBRARY
 
@@ -109,10 +110,10 @@ class Stopwatch:
 
     def __init__(self, timer):
         self._timer, self.seconds, self.event = timer, {}, None
-        window = np.zeros(LIBRARY.fofb_window_words(SETUP.ctypes.data), np.uint32)
+        self._window = window = np.zeros(LIBRARY.fofb_window_words(SETUP.ctypes.data), np.uint32)
         self._memory = np.frombuffer(mmap.mmap(-1, private_bytes()), np.uint8)
         LIBRARY.fofb_start_plane(*(a.ctypes.data for a in (self._memory, window, SETUP)), 1)
-        self.port = PlanePort(window, "y", self._serve)
+        self.port = PlanePort(MemoryLink(window), "y", self._serve)
 
     def run(self, count, spike_nm=0, ticket=None):
         frames, seconds = noise(16), np.empty(WARM + count)
@@ -126,9 +127,10 @@ class Stopwatch:
         self.seconds.setdefault(self.event, []).extend(seconds[WARM:])
 
     def _serve(self):
+        areas = self.port.areas
         for kind, count in [("LOOP", 120), ("LOAD", 1040), ("EXCITE", 400)]:
-            ticket = self.port._command[getattr(L, f"COMMAND_{kind}_TICKET") :][:1]
-            if ticket != self.port._status[getattr(L, f"STATUS_{kind}_TICKET")]:
+            ticket = self._window[areas.command.start + getattr(L, f"COMMAND_{kind}_TICKET") :][:1]
+            if ticket != areas.status.read(getattr(L, f"STATUS_{kind}_TICKET"), 1):
                 ticket -= 1
                 self.run(count, ticket=ticket)
 

@@ -14,7 +14,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fofb_service.config import Config, load_config
+from fofb_service.config import PLANES, Config, load_config
+from fofb_service.config.dsp import IpbusTarget
 from fofb_service.config.service import AccessConfig
 from fofb_service.errors import FofbError
 from fofb_service.machine import load_machines
@@ -49,6 +50,9 @@ def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
     ca_port = os.environ.setdefault("EPICS_CA_SERVER_PORT", str(_free_port(5064)))
     with tempfile.TemporaryDirectory(prefix="fofb-demo-") as folder:
         state = {"state_dir": folder, "dsp.window": f"{folder}/amc540.window"}
+        state |= {
+            f"dsp.{p}.window": f"{folder}/{p}.window" for p in PLANES if getattr(given.dsp, p)
+        }
         overrides = [
             *(f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in state.items()),
             *overrides,
@@ -56,6 +60,9 @@ def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
             f"stream.port={_free_port(given.stream.port)}",
         ]
         config = load_config(path, overrides)
+        for place in config.dsp.windows(config.planes):
+            if isinstance(place.window, IpbusTarget) and not place.window.is_loopback:
+                raise FofbError(f"the demo stays on loopback, so it will not use {place.window}")
         config = config.model_copy(update={"permit": None, "access": AccessConfig()})
         with _emulator(path, overrides) as emulator:
             run_until_signal(
@@ -101,7 +108,7 @@ async def _load_gains(supervisor: Supervisor, emulator: subprocess.Popen[bytes])
             if emulator.poll() is not None:
                 raise FofbError("the emulator could not start")
             await asyncio.sleep(0.05)
-            plane.dsp.refresh()
+            await plane.dsp.refresh()
         try:
             outcome, refused = await plane.candidate.load("demo"), False
         except FofbError as error:  # the operator can mend the settings through the PVs

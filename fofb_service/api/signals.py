@@ -10,7 +10,6 @@ from ..dsp import Protection
 from ..emulator import simulate as run_loop
 from ..formats import Recording
 from ..monitor import recording_spectra
-from ..supervisor.loop_control import describe_trip
 from .arguments import checked, real_array
 from .controller import Floats, Gains, plant_for
 from .machine import Machine
@@ -69,7 +68,7 @@ def simulate(
     )
     assert outcome.beam_nm is not None and outcome.out_ua is not None
     return Simulation(
-        describe_trip(outcome.trip, true) if outcome.trip else None,
+        outcome.trip.describe(true) if outcome.trip else None,
         outcome.ibm_um,
         outcome.ibm_open_um,
         outcome.worst_um,

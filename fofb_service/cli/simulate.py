@@ -12,7 +12,6 @@ from ..emulator.outcome import sample_count
 from ..errors import FofbError
 from ..files import replacing
 from ..machine import Machine
-from ..supervisor.loop_control import describe_trip
 from .common import Arguments, check_output, config_of, show
 from .gains import config_for_output, design_plane
 
@@ -65,7 +64,7 @@ def _check_memory(samples: int, machines: list[Machine]) -> None:
 def _summary(outcome: Outcome, machine: Machine) -> dict[str, Any]:
     return {
         "state": outcome.state.name.title(),
-        "trip": outcome.trip and describe_trip(outcome.trip, machine),
+        "trip": outcome.trip and outcome.trip.describe(machine),
         "masked": [bpm + 1 for bpm in outcome.masked],
         "ibm_um": outcome.ibm_um,
         "ibm_open_um": outcome.ibm_open_um,

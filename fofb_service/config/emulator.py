@@ -25,22 +25,23 @@ class Fault(Table):
 
     at_s: float = Field(ge=0, le=1e9)
     """When it begins, counted from the loop's first closing."""
-    kind: Literal["frozen", "jump", "glitch", "injection", "dead_corrector"]
+    kind: Literal["frozen", "jump", "glitch", "injection", "dead_corrector", "drift", "inhibit"]
     """`frozen`: a BPM repeats its last reading. `jump`: it gains an offset. `glitch`: the same, for
     0.5 ms. `injection`: the whole beam rings for some milliseconds. `dead_corrector`: a magnet's
-    current goes to zero."""
+    current goes to zero. `drift`: a BPM's offset grows. `inhibit`: the enable line is low."""
     device: int | None = Field(None, ge=1, le=MAX_DEVICES)
     """The BPM, or the dead corrector. An injection kicks at this corrector, or at the first."""
     um: float | None = Field(None, ge=-1e6, le=1e6)
-    """The offset of a jump or a glitch, or the largest excursion of an injection."""
+    """The offset of a jump or a glitch, what a drift adds each second, or the largest excursion of
+    an injection."""
     for_s: float | None = Field(None, gt=0, le=1e9)
-    """How long it lasts. By default a frozen BPM, a jump and a dead corrector never recover."""
+    """How long it lasts. By default only a glitch and an injection end."""
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        if self.device is None and self.kind != "injection":
+        if self.device is None and self.kind not in ("injection", "inhibit"):
             raise ValueError(f"a fault of kind {self.kind} needs `device`")
-        if self.um is None and self.kind in ("jump", "glitch", "injection"):
+        if self.um is None and self.kind in ("jump", "glitch", "injection", "drift"):
             raise ValueError(f"a fault of kind {self.kind} needs `um`")
         return self
 

@@ -1,29 +1,10 @@
-"""The keys of the DSP: its window, and the limits with which it protects the beam."""
+"""The limits with which the DSP protects the beam."""
 
-import mmap
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from .values import FilePath, OneOrEach, Table
-
-
-class DspConfig(Table):
-    """The card."""
-
-    window: FilePath
-    """The mapped window: a PCI resource, a UIO device, or the emulator's plain file."""
-    ramp_s: float = Field(1.0, ge=0, le=60)
-    """How long closing and opening take."""
-    window_map: int = Field(0, ge=0, le=255)
-    """Which of a UIO device's maps holds the window."""
-    window_offset: int = Field(0, ge=0, lt=2**40, multiple_of=4)
-    """How many bytes into the map, or the file, the window starts."""
-
-    @property
-    def map_offset(self) -> int:
-        """Linux selects a UIO device's map N by an offset of N pages."""
-        return self.window_map * mmap.PAGESIZE
+from .values import OneOrEach, Table
 
 
 class ProtectionKeys(Table):

@@ -14,10 +14,10 @@ from pydantic import (
     model_validator,
 )
 
+from .dsp import DspConfig
 from .emulator import EmulatorConfig
 from .limits import Limits
 from .plane import PlaneConfig
-from .protection import DspConfig
 from .values import FilePath, Numbers, Table
 
 Plane = Literal["x", "y"]
@@ -176,7 +176,7 @@ class Config(Table):
     """The only folder in which the `MATRIX` PVs may name a file. Without it they name none."""
     sample_rate_hz: float = Field(10_000.0, ge=10, le=1e6)
     """The loop's sample rate."""
-    dsp: DspConfig = Field({"window": "state/amc540.window"}, validate_default=True)
+    dsp: DspConfig = Field({}, validate_default=True)
     stream: StreamConfig = StreamConfig()
     monitor: MonitorConfig = MonitorConfig()
     limits: Limits = Limits()
@@ -201,4 +201,7 @@ class Config(Table):
                 table.check_bandwidths(self.sample_rate_hz, bool(table.fast or table.fast_response))
             except ValueError as error:
                 raise ValueError(f"planes.{plane}: {error}") from None
+        places = self.dsp.windows(self.planes)
+        if len({place.window for place in places}) < len(places):
+            raise ValueError("dsp: the planes name one window, but at different offsets")
         return self

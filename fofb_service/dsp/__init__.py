@@ -3,19 +3,12 @@
 from .bank import Bank
 from .driver import PlanePort, UnsupportedError
 from .excitation import Excitation
+from .link import OfflineError, WindowTakenError
 from .local import LocalDsp, replay
 from .mailbox import UndecidedError
 from .protection import Guards, Protection
-from .status import (
-    ExcitationState,
-    ExcitationStatus,
-    LoopState,
-    OfflineError,
-    Status,
-    Trip,
-    TripCause,
-)
-from .window import Window, WindowTakenError
+from .status import ExcitationState, ExcitationStatus, LoopState, Status
+from .trips import Trip, TripCause
 
 __all__ = [
     "Bank",
@@ -33,7 +26,6 @@ __all__ = [
     "TripCause",
     "UndecidedError",
     "UnsupportedError",
-    "Window",
     "WindowTakenError",
     "replay",
 ]

@@ -5,6 +5,7 @@ import mmap
 import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..arrays import Int32s, Words
 from ..config import PLANES, Plane
 from .bank import Bank
 from .driver import PlanePort
+from .link import MemoryLink
 from .native import LIBRARY
 from .protection import Guards
 
@@ -74,17 +76,14 @@ class LocalDsp:
         self.bind(plane, np.ascontiguousarray(bpm_nm), out_ua)(0, len(bpm_nm))
         return out_ua
 
-    def port(self, plane: Plane) -> PlanePort:
-        """A port that feeds the runtime zeros while it waits for an answer.
+    def inhibit(self, plane: Plane, on: bool) -> None:
+        """As the firmware would, when the enable line falls or rises."""
+        self._library.fofb_inhibit(self._runtimes[plane], on)
 
-        With a ring in the loop, make a `PlanePort` whose pause runs that ring instead.
-        """
+    def port(self, plane: Plane, pause: Callable[[], object] | None = None) -> PlanePort:
+        """While it waits for an answer, it calls `pause`, or else feeds the runtime zeros."""
         zeros = np.zeros((64, self.shapes[plane][0]), np.int32)
-
-        def pause() -> None:
-            self.run(plane, zeros)
-
-        return PlanePort(self.window, plane, pause)
+        return PlanePort(MemoryLink(self.window), plane, pause or partial(self.run, plane, zeros))
 
 
 def replay(bank: Bank) -> Callable[[Int32s], Int32s]:

@@ -1,16 +1,20 @@
 """One kind of request to the runtime: its ticket, the wait for the answer, and withdrawal."""
 
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
-from ..arrays import Words
 from ..errors import FofbError
+from .areas import Areas
+from .link import LinkError, OfflineError, Write
 from .native import LAYOUT as L
-from .native import read_word, write_words
-from .status import SILENCE_S, MidUpdateError, OfflineError, read_status
+
+SILENCE_S = 1.5
+"""A DSP whose sample counter stands still for this long is offline."""
 
 _REFUSALS = {
     L.RESULT_BAD_REQUEST: "the request made no sense to it",
@@ -27,98 +31,165 @@ _REFUSALS = {
     "trip_um and capture_um allow",
     L.RESULT_BUSY: "an excitation is already running",
     L.RESULT_INTERRUPTED: "a stop, a trip or a loop command came before the excitation began",
+    L.RESULT_INHIBITED: "the enable line is low, so the magnets would not get the outputs",
 }
 _NOT_STEADY = "the loop must be closed, or for the correctors open or held, with no ramp or trip"
 
 
 class UndecidedError(OfflineError):
-    """The DSP stopped within the very sample in which it decides a request."""
+    """Neither done nor refused: the link, or the DSP, stopped at the wrong moment."""
+
+    def __init__(self, cause: object, took_effect: Future[bool]) -> None:
+        super().__init__(
+            f"it is undecided, and may yet take effect, as {cause}; MESSAGE will say which when "
+            "the DSP is back"
+        )
+        self.took_effect = took_effect
+        """Set once the request is settled."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
+class _Request:
+    ticket: int
+    before: list[int]
+    """The status before it was made."""
+    withdrawal: Write
+    took_effect: Future[bool] = field(default_factory=Future)
+
+
 class Mailbox:
-    kind: Literal["LOOP", "LOAD", "EXCITE"]
-    layout: int
-    command: Words
-    status: Words
-    pause: Callable[[], None]
-    patience_samples: int
-    """How long a DSP that is running may take to answer."""
+    """Any thread may use it. One request is under way at a time."""
 
-    def settle(self) -> None:
+    def __init__(
+        self, kind: Literal["LOOP", "LOAD", "EXCITE"], areas: Areas, pause: Callable[[], object]
+    ) -> None:
+        self._kind, self._areas, self._link, self._pause = kind, areas, areas.command.link, pause
+        self._busy = threading.Lock()
+        self._in_doubt: _Request | None = None
+
+    def status_words(self) -> list[int]:
+        """Of one revision."""
+        deadline = time.monotonic() + SILENCE_S
+        while (words := self._areas.look_at_status()) is None:
+            if time.monotonic() > deadline:
+                raise OfflineError("the DSP stopped in the middle of a status update")
+            self._pause()
+        return words
+
+    def await_idle(self) -> None:
         """Wait until the last request is answered, as a host that died may have left one."""
-        self._await(self._ticket, read_status(self.status))
+        with self._busy:
+            self._settle(patient=True)
+            self._await(self._last_ticket(), self.status_words())
 
-    def ask(self, arguments: dict[int, int], spoil: Callable[[], None] = lambda: None) -> None:
+    def ask(self, arguments: dict[int, int], spoil: Write | None = None) -> None:
         """Returns once the request has taken effect. If it raises, the request never will.
 
         The exception is UndecidedError. `arguments` are words of the command area. Layout 1 has no
         withdrawal, so there `spoil` must turn the request into one that the DSP refuses.
         """
-        before = read_status(self.status)
-        self._withdraw(self._ticket, lambda: None)  # the last one must not meet these arguments
-        ticket = self.post(arguments)
-        try:
-            words = self._await(ticket, before)
-        except BaseException as error:
-            self._withdraw(ticket, spoil)
-            if not isinstance(error, OfflineError) or not self._took_effect(ticket, before):
-                raise
-            return
+        with self._busy:
+            self._settle(patient=True)
+            before, last = self.status_words(), self._last_ticket()
+            ticket = _ticket_after(last)
+            withdrawal = self._withdrawal(ticket) or spoil
+            assert withdrawal
+            request = _Request(ticket, before, withdrawal)
+            try:
+                self._post(arguments, last)
+                words = self._await(ticket, before)
+            except OfflineError:
+                if not self._give_up(request):
+                    raise
+                return
         if result := words[self._at("STATUS", "RESULT")]:
-            unsteady = (self.kind, result) == ("EXCITE", L.RESULT_WRONG_STATE)
+            unsteady = (self._kind, result) == ("EXCITE", L.RESULT_WRONG_STATE)
             reason = _NOT_STEADY if unsteady else _REFUSALS.get(result, f"code {result}")
             raise FofbError(f"the DSP refused: {reason.format(bpm=words[L.STATUS_FAR_BPM] + 1)}")
 
-    def post(self, arguments: dict[int, int]) -> int:
-        """Leave a request for the DSP to find, and return its ticket."""
-        ticket = self._ticket % (2**32 - 1) + 1  # never 0, which a fresh window has as its claims
-        for offset, word in (*arguments.items(), (self._at("COMMAND", "TICKET"), ticket)):
-            write_words(self.command, offset, [word])
-        return ticket
+    def post(self, arguments: dict[int, int]) -> None:
+        """Leave a request for the DSP to find."""
+        self._post(arguments, self._last_ticket())
 
-    @property
-    def _ticket(self) -> int:
-        return read_word(self.command, self._at("COMMAND", "TICKET"))
+    def settle(self) -> None:
+        """Decide a request that was left in doubt, if that can be done without waiting."""
+        if self._in_doubt and self._busy.acquire(blocking=False):
+            try:
+                with suppress(OfflineError):
+                    self._settle(patient=False)
+            finally:
+                self._busy.release()
+
+    def abandon(self) -> None:
+        """The window has been formatted afresh, so nothing that was asked of it lasts."""
+        if request := self._in_doubt:
+            self._in_doubt = None
+            request.took_effect.set_result(False)
+
+    def _settle(self, patient: bool) -> None:
+        if request := self._in_doubt:
+            took_effect = self._withdraw(request, patient)
+            self._in_doubt = None
+            request.took_effect.set_result(took_effect)
+
+    def _give_up(self, request: _Request) -> bool:
+        """Whether an unanswered request took effect after all."""
+        try:
+            return self._withdraw(request, patient=True)
+        except OfflineError as error:
+            self._in_doubt = request
+            stalled = "the DSP stopped while it was deciding"
+            cause = error if isinstance(error, LinkError) else stalled
+            raise UndecidedError(cause, request.took_effect) from error
+
+    def _withdraw(self, request: _Request, patient: bool) -> bool:
+        """Returns whether it came too late. Raises OfflineError while that is not known.
+
+        The DSP claims a ticket before it looks for a withdrawal. Layout 1 answers as it decides.
+        """
+        (words,) = self._link.transfer(request.withdrawal, self._areas.status.reading())
+        claim = self._at("STATUS", "TICKET" if self._areas.layout == 1 else "CLAIM")
+        restarted = words[L.STATUS_BOOT] != request.before[L.STATUS_BOOT]
+        if restarted or words[claim] != request.ticket:
+            return False
+        answer = self._await(request.ticket, request.before, SILENCE_S if patient else 0)
+        return bool(answer[self._at("STATUS", "RESULT")] == L.RESULT_DONE)
+
+    def _post(self, arguments: dict[int, int], last: int) -> None:
+        """The last request is withdrawn first, so that it cannot meet these arguments."""
+        words = arguments | {self._at("COMMAND", "TICKET"): _ticket_after(last)}
+        writes = [self._areas.command.writing(offset, [word]) for offset, word in words.items()]
+        self._link.transfer(*filter(None, [self._withdrawal(last)]), *writes)
+
+    def _withdrawal(self, ticket: int) -> Write | None:
+        if self._areas.layout == 1:
+            return None
+        return self._areas.command.writing(self._at("COMMAND", "WITHDRAWN"), [ticket])
+
+    def _last_ticket(self) -> int:
+        return int(self._areas.command.read(self._at("COMMAND", "TICKET"), 1)[0])
 
     def _at(self, area: str, name: str) -> int:
-        return int(getattr(L, f"{area}_{self.kind}_{name}"))
+        return int(getattr(L, f"{area}_{self._kind}_{name}"))
 
-    def _withdraw(self, ticket: int, spoil: Callable[[], None]) -> None:
-        if self.layout == 1:
-            spoil()
-        else:
-            write_words(self.command, self._at("COMMAND", "WITHDRAWN"), [ticket])
-
-    def _took_effect(self, ticket: int, before: list[int]) -> bool:
-        """For a withdrawn request. The DSP claims a ticket before it looks for a withdrawal."""
-        answered_at = self._at("STATUS", "TICKET")
-        if self.layout == 1:
-            claimed = read_word(self.status, answered_at) == ticket
-        else:
-            claimed = read_word(self.status, self._at("STATUS", "CLAIM")) == ticket
-        if not claimed or read_word(self.status, L.STATUS_BOOT) != before[L.STATUS_BOOT]:
-            return False
-        with suppress(OfflineError):
-            words = self._await(ticket, before)
-            return bool(words[self._at("STATUS", "RESULT")] == L.RESULT_DONE)
-        raise UndecidedError(
-            "the DSP stopped while it was deciding the request, which may yet take effect: look "
-            "at the loop when the DSP is back"
-        )
-
-    def _await(self, ticket: int, before: list[int]) -> list[int]:
+    def _await(self, ticket: int, before: list[int], silence_s: float | None = None) -> list[int]:
+        areas, silence_s = self._areas, SILENCE_S if silence_s is None else silence_s
+        # A running DSP reads at least a word of a bank, or of an excitation, each sample.
+        patience = areas.banks[0].length + areas.excitation.length + 10 * areas.rate_hz
         heard, sample = time.monotonic(), before[L.STATUS_SAMPLE]
         while True:
-            with suppress(MidUpdateError):
-                words = read_status(self.status, patience_s=0)
+            if words := areas.look_at_status():
                 if words[L.STATUS_BOOT] != before[L.STATUS_BOOT]:
                     raise OfflineError("the DSP restarted before it answered")
                 if words[self._at("STATUS", "TICKET")] == ticket:
                     return words
                 if words[L.STATUS_SAMPLE] != sample:
                     heard, sample = time.monotonic(), words[L.STATUS_SAMPLE]
-            ignored = (sample - before[L.STATUS_SAMPLE]) % 2**32 > self.patience_samples
-            if ignored or time.monotonic() - heard > SILENCE_S:
+            ignored = (sample - before[L.STATUS_SAMPLE]) % 2**32 > patience
+            if ignored or time.monotonic() - heard >= silence_s:
                 raise OfflineError("the DSP did not answer")
-            self.pause()
+            self._pause()
+
+
+def _ticket_after(ticket: int) -> int:
+    return ticket % (2**32 - 1) + 1  # never 0, which a fresh window has as its claims

@@ -3,7 +3,7 @@
 import ctypes
 import re
 import zlib
-from ctypes import c_size_t, c_uint32, c_void_p
+from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_void_p
 from importlib.resources import files
 from importlib.util import find_spec
 from types import SimpleNamespace
@@ -28,7 +28,7 @@ def _built_library() -> str:
 
 
 def open_library(path: str) -> ctypes.CDLL:
-    """A build of the runtime. One of layout 1 has fewer functions."""
+    """A build of the runtime. An earlier release's has fewer functions."""
     library = ctypes.CDLL(path)
     for name, result, arguments in [
         ("fofb_window_words", c_uint32, [c_void_p]),
@@ -38,6 +38,11 @@ def open_library(path: str) -> ctypes.CDLL:
         ("fofb_plane_bytes", c_size_t, [c_void_p]),
         ("fofb_start_plane", c_void_p, [c_void_p, c_void_p, c_void_p, c_uint32]),
         ("fofb_run", None, [c_void_p, c_void_p, c_void_p, c_uint32]),
+        ("fofb_inhibit", None, [c_void_p, c_int]),
+        ("fofb_set_setpoints", None, [c_void_p, c_void_p]),
+        ("fofb_ipbus_bytes", c_size_t, []),
+        ("fofb_ipbus_start", c_void_p, [c_void_p, c_void_p, c_uint32, c_uint32]),
+        ("fofb_ipbus_answer", c_size_t, [c_void_p, c_char_p, c_size_t, c_void_p]),
         ("fofb_copy_words", None, [c_void_p, c_void_p, c_size_t]),
     ]:
         if function := getattr(library, name, None):
@@ -48,23 +53,9 @@ def open_library(path: str) -> ctypes.CDLL:
 LIBRARY = open_library(_built_library())
 
 
-def read_words(area: Words) -> Words:
-    """A copy of part of the window. NumPy's own copies need not keep to 32-bit accesses."""
-    copy = np.empty(len(area), np.uint32)
-    LIBRARY.fofb_copy_words(copy.ctypes.data, area.ctypes.data, len(area))
-    return copy
-
-
-def read_word(area: Words, offset: int) -> int:
-    return int(read_words(area[offset : offset + 1])[0])
-
-
-def write_words(area: Words, offset: int, words: Words | list[int]) -> None:
-    """Write in order, and finish before any later write begins."""
-    source = np.ascontiguousarray(words, np.uint32)
-    if offset + len(source) > len(area):
-        raise ValueError("the write would pass the end of its area")
-    LIBRARY.fofb_copy_words(area[offset:].ctypes.data, source.ctypes.data, len(source))
+def copy_words(to: Words, source: Words) -> None:
+    """Copy in order, and finish before any later access. NumPy need not keep to whole words."""
+    LIBRARY.fofb_copy_words(to.ctypes.data, source.ctypes.data, len(source))
 
 
 def crc_after_first(words: Words) -> int:

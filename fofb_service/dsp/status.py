@@ -1,25 +1,11 @@
-"""What the runtime says of itself, and how its status area is read."""
+"""What the runtime says of itself."""
 
 import enum
-import time
 from dataclasses import dataclass, field
 from typing import Self
 
-from ..arrays import Words
-from ..errors import FofbError
 from .native import LAYOUT as L
-from .native import read_word, read_words
-
-SILENCE_S = 1.5
-"""A DSP whose sample counter stands still for this long is offline."""
-
-
-class OfflineError(FofbError):
-    """The DSP is not there, or does not answer."""
-
-
-class MidUpdateError(OfflineError):
-    """The status could not be read whole, which is normal for an instant."""
+from .trips import Trip, TripCause
 
 
 class LoopState(enum.Enum):
@@ -41,30 +27,6 @@ class LoopState(enum.Enum):
         return self in (LoopState.CLOSING, LoopState.CLOSED)
 
 
-class TripCause(enum.Enum):
-    BPM = L.TRIP_BPM
-    CORRECTOR = L.TRIP_CORRECTOR
-    FROZEN = L.TRIP_FROZEN
-    JUMP = L.TRIP_JUMP
-    TOO_MANY = L.TRIP_TOO_MANY
-    OSCILLATION = L.TRIP_OSCILLATION
-    SATURATION = L.TRIP_SATURATION
-
-
-@dataclass(frozen=True)
-class Trip:
-    cause: TripCause
-    device: int
-    """Zero-based."""
-    value: int
-    """nm from the reference, the nm of a jump, a count of bad BPMs, or the magnet's µA."""
-    sample: int
-
-    @property
-    def is_bpm(self) -> bool:
-        return self.cause not in (TripCause.CORRECTOR, TripCause.SATURATION)
-
-
 class ExcitationState(enum.Enum):
     RUNNING = L.EXCITATION_RUNNING
     FINISHED = L.EXCITATION_FINISHED
@@ -76,6 +38,10 @@ class ExcitationState(enum.Enum):
     OUT_OF_BOUND = L.EXCITATION_OUT_OF_BOUND
     NEW_GAINS = L.EXCITATION_NEW_GAINS
     BAD_BPM = L.EXCITATION_BAD_BPM
+
+    @classmethod
+    def _missing_(cls, value: object) -> "ExcitationState":
+        return cls.STOPPED  # newer firmware may have more ways to end one
 
 
 @dataclass(frozen=True)
@@ -111,19 +77,28 @@ class Status:
     """How far the reference has still to move."""
     excitation: ExcitationStatus | None = None
     """The latest since the DSP started."""
+    features: int = 0
+    """What the firmware can do beyond its layout, as the bits FOFB_FEATURE_."""
+    inhibited: bool = False
+    """The firmware says that the magnets are not getting the outputs."""
+    own_setpoints: bool = False
+    """The firmware gives the slow feedback's currents itself."""
 
     @property
     def energised(self) -> bool:
         """Whether the correctors may be away from zero."""
         return self.state.driving or self.holding
 
+    @property
+    def exciting(self) -> bool:
+        return self.excitation is not None and self.excitation.state is ExcitationState.RUNNING
+
     @classmethod
-    def decode(cls, words: list[int], masks: Words) -> Self:
+    def decode(cls, words: list[int], masks: list[int]) -> Self:
         """From the status area's words, and the area of masks. Raises ValueError on nonsense."""
         if words[L.STATUS_BANK] > L.NO_BANK:
             raise ValueError("there is no such bank")
         gains_id = f"{words[L.STATUS_ID + 1]:08x}{words[L.STATUS_ID]:08x}"
-        causes = read_words(masks).tolist() if words[L.STATUS_MASKED] else []
         return cls(
             boot=words[L.STATUS_BOOT],
             sample=words[L.STATUS_SAMPLE],
@@ -134,10 +109,13 @@ class Status:
             crc=words[L.STATUS_CRC],
             trip=_trip(words),
             holding=bool(words[L.STATUS_HOLDING]),
-            masked={bpm: TripCause(cause) for bpm, cause in enumerate(causes) if cause},
+            masked={bpm: TripCause(cause) for bpm, cause in enumerate(masks) if cause},
             pauses=words[L.STATUS_PAUSES],
             pending_nm=words[L.STATUS_PENDING_NM],
             excitation=_excitation(words),
+            features=words[L.STATUS_FEATURES],
+            inhibited=bool(words[L.STATUS_INHIBITED]),
+            own_setpoints=bool(words[L.STATUS_OWN_SETPOINTS]),
         )
 
 
@@ -161,19 +139,3 @@ def _excitation(words: list[int]) -> ExcitationStatus | None:
     if state is ExcitationState.RUNNING:
         played = min((words[L.STATUS_SAMPLE] - start) % 2**32, planned)
     return ExcitationStatus(state, start, planned, played, words[L.STATUS_EXCITE_DEVICE])
-
-
-def nap() -> None:
-    time.sleep(0.002)
-
-
-def read_status(area: Words, patience_s: float = SILENCE_S) -> list[int]:
-    """The words of one revision. What a shorter area of layout 1 lacks is 0."""
-    deadline = time.monotonic() + patience_s
-    while True:
-        before, words = read_word(area, L.STATUS_REVISION), read_words(area).tolist()
-        if before == read_word(area, L.STATUS_REVISION) and before % 2 == 0:
-            return [*words, *[0] * (L.STATUS_USED_WORDS - len(words))]
-        if time.monotonic() >= deadline:
-            raise MidUpdateError("the DSP stopped in the middle of a status update")
-        nap()

@@ -32,8 +32,13 @@ class _Episode:
 class Faults:
     def __init__(self, settings: EmulatorConfig, plane: Plane, true: Machine) -> None:
         self._rate_hz = true.dynamics.sample_rate_hz
-        key = f"emulator.{plane}.faults"
-        self._episodes = [self._episode(fault, true, key) for fault in settings.of(plane).faults]
+        self._true, self._key = true, f"emulator.{plane}.faults"
+        self._episodes: list[_Episode] = []
+        for fault in settings.of(plane).faults:
+            self.add(fault)
+
+    def add(self, fault: Fault) -> None:
+        self._episodes.append(self._episode(fault, self._true, self._key))
 
     def __bool__(self) -> bool:
         return bool(self._episodes)
@@ -55,9 +60,12 @@ class Faults:
             beam_nm += np.outer(ringing, episode.pattern_nm)
 
     def mislead(self, errors_nm: Floats, now: int) -> None:
-        """Likewise add the jumps and glitches to the BPMs' errors."""
+        """Likewise add the jumps, glitches and drifts to the BPMs' errors."""
         for episode in self._active(now, "jump", "glitch"):
             errors_nm += episode.pattern_nm
+        for episode in self._active(now, "drift"):
+            seconds = (now - episode.start + np.arange(len(errors_nm))) / self._rate_hz
+            errors_nm += np.outer(seconds, episode.pattern_nm)
 
     def _active(self, now: int, *kinds: str) -> list[_Episode]:
         return [e for e in self._episodes if e.kind in kinds and e.start <= now < e.stop]

@@ -1,29 +1,23 @@
-"""`fofb emulate`: both planes in real time, behind a window file and an FA server."""
+"""`fofb emulate`: both planes in real time, behind their windows and an FA server."""
 
-import fcntl
 import logging
-import os
-import struct
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack
 from itertools import count
 
 import numpy as np
 
-from ..arrays import Int32s, Words
+from ..arrays import Int32s
 from ..config import PLANES, Config, Plane
-from ..config.protection import DspConfig
 from ..dsp import LocalDsp
-from ..dsp.native import LAYOUT
-from ..dsp.window import map_words
-from ..errors import FofbError
 from ..machine import load_machines
 from ..stream import Block, StreamIds, StreamServer
 from ..stream.server import BLOCK_FRAMES
 from .simulation import Simulation
 from .truth import seeded, true_machine
+from .windows import served_window
 
 log = logging.getLogger(__name__)
 
@@ -41,18 +35,20 @@ def emulate(config: Config, stop: threading.Event) -> None:
     ids = StreamIds.of(shapes.values(), stream.corrector_first_id)
     decimation = stream.decimation if stream.decimation > 1 else DEFAULT_DECIMATION
     with ExitStack() as stack:
-        allocate = stack.enter_context(_window_file(config.dsp))
+        places = config.dsp.windows(machines)
+        allocators = {place: stack.enter_context(served_window(place)) for place in places}
         server = stack.enter_context(
             StreamServer(stream.host, stream.port, ids, rate_hz, decimation)
         )
-        dsp = LocalDsp(shapes, rate_hz, allocate)
-        planes = {
-            plane: Simulation(dsp, plane, truths[plane], config.emulator, model)
-            for plane, model in machines.items()
-        }
+        planes = {}
+        for place, names in places.items():
+            dsp = LocalDsp({name: shapes[name] for name in names}, rate_hz, allocators[place])
+            for name in names:
+                planes[name] = Simulation(dsp, name, truths[name], config.emulator, machines[name])
+        windows = " and ".join(str(place.window) for place in places)
         log.info(
             "emulating at %g Hz: window %s, stream on %s:%d, seed %d",
-            *(rate_hz, config.dsp.window, stream.host, stream.port, config.emulator.seed),
+            *(rate_hz, windows, stream.host, stream.port, config.emulator.seed),
         )
         period_s = BLOCK_FRAMES / rate_hz
         for number, start in enumerate(_paced(period_s, stop)):
@@ -97,34 +93,3 @@ def _paced(period_s: float, stop: threading.Event) -> Iterator[float]:
         if stop.wait(max(-late_s, 0)):
             return
         yield time.time() - time.monotonic() + began + done * period_s
-
-
-@contextmanager
-def _window_file(dsp: DspConfig) -> Iterator[Callable[[int], Words]]:
-    """Claims a plain file for the window. It never shrinks, as an IOC may have it mapped."""
-    path, offsets = dsp.window, (dsp.map_offset, dsp.window_offset)
-    if path.resolve().parts[1:2] == ("sys",) or (path.exists() and not path.is_file()):
-        raise FofbError(f"dsp.window ({path}) is not a plain file; the emulator will not touch it")
-
-    def allocate(words: int) -> Words:
-        os.posix_fallocate(descriptor, sum(offsets), 4 * words)
-        return map_words(descriptor, words, *offsets)
-
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o660)
-        with os.fdopen(descriptor, "r+b", buffering=0) as file:
-            try:  # independent of the IOC's flock
-                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError:
-                raise FofbError(f"another emulator is using the window {path}") from None
-            for start in (os.pread(descriptor, 4096, at) for at in (sum(offsets), 0)):
-                if start.startswith(struct.pack("<I", LAYOUT.MAGIC)):
-                    break
-                if start.strip(b"\0"):
-                    raise FofbError(f"dsp.window ({path}) holds other data; it is left as it is")
-            yield allocate
-    except OSError as error:
-        raise FofbError(
-            f"cannot make the window {path}: {error.strerror}; see dsp.window"
-        ) from error

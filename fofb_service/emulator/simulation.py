@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, Int32s
 from ..config import Config, Plane
-from ..config.emulator import EmulatorConfig
+from ..config.emulator import EmulatorConfig, Fault
 from ..design import GainSet
 from ..dsp import Bank, LocalDsp, LoopState, Protection
 from ..machine import Machine
@@ -58,10 +58,17 @@ class Simulation:
         self._faults, self._ring = Faults(settings, plane, true), Ring(true)
         self._since_closing: int | None = None
         self._last_nm: Int32s | None = None
+        self._inhibited = False
 
     def start_faults(self) -> None:
         """Count from the next sample, rather than from when the loop is first seen to be closed."""
         self._since_closing = 0
+
+    def add_fault(self, fault: Fault) -> None:
+        """One more, whose `at_s` counts from the next sample."""
+        self._since_closing = self._since_closing or 0
+        now_s = self._since_closing / self.true.dynamics.sample_rate_hz
+        self._faults.add(fault.model_copy(update={"at_s": now_s + fault.at_s}))
 
     def run(self, samples: int) -> tuple[Int32s, Int32s]:
         """The next samples x BPMs in nm, and the runtime's samples x correctors in µA."""
@@ -103,6 +110,10 @@ class Simulation:
         self._faults.mislead(errors_nm, now)
         ring.live[:] = 1
         ring.live[self._faults.devices("dead_corrector", now)] = 0
+        # The firmware zeroes the outputs, and the slow feedback's currents stay.
+        if (inhibited := bool(self._faults.devices("inhibit", now))) != self._inhibited:
+            self._dsp.inhibit(self._plane, inhibited)
+            self._inhibited = inhibited
         if self._apply_setpoints:
             ring.setpoints_ua[:] = self._port.setpoints_ua
         frozen = self._faults.devices("frozen", now)
@@ -116,6 +127,8 @@ class Simulation:
                     self._last_nm = bpm_nm[0] if self._last_nm is None else self._last_nm
                     bpm_nm[start:stop, frozen] = self._last_nm[frozen]
                 run_dsp(start, stop)
+                if inhibited:
+                    out_ua[start:stop] = 0
         self._last_nm = bpm_nm[-1].copy()
 
 

@@ -2,7 +2,7 @@
 
 from .matrices.matrix import Matrix
 from .matrices.read import read_matrices
-from .recordings.recording import Recording
 from .recordings.read import open_recording
+from .recordings.recording import Recording
 
 __all__ = ["Matrix", "Recording", "open_recording", "read_matrices"]

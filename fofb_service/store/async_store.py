@@ -12,10 +12,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ..errors import FofbError
 from .database import FILE_NAME, AuditEntry, Store
+from .kept import Kept
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,7 @@ class AsyncStore:
         self._deadline_s, self._timeouts = deadline_s, 0
         self._thread = ThreadPoolExecutor(1, "store")
         self._unwritten: deque[AuditEntry] = deque(maxlen=10_000)
+        self._kept: list[Kept[Any]] = []
         self._failure: str | None = None
         self._notice: str | None = None
 
@@ -54,7 +56,7 @@ class AsyncStore:
 
     @property
     def generation(self) -> int:
-        """Rises when the store may differ from what its users believe, who then write it again.
+        """Rises when the store may differ from what was written to it, which is then written again.
 
         That is when it is made afresh, and when a write that was given up may yet have been made.
         """
@@ -73,17 +75,43 @@ class AsyncStore:
             self._failure = f"the disk under {self._folder} does not answer"
             raise StoreError(self._failure) from None
 
-    async def put(self, key: str, text: str) -> None:
-        await self.call(lambda store: store.put(key, text))
+    def keep(
+        self, key: str, default: T, parse: Callable[[str], T], dump: Callable[[T], str]
+    ) -> Kept[T]:
+        """A value that is text in the store. Until `recall`, it is `default`."""
 
-    async def recall(self, key: str, parse: Callable[[str], T]) -> T | None:
-        """A stored value, or None. SQLite has no checksums, so a sound page can hold nonsense."""
-        try:
-            text = await self.call(lambda store: store.get(key))
+        def read(store: Store) -> T | None:
+            text = store.get(key)
             return None if text is None else parse(text)
-        except (FofbError, ValueError, LookupError, TypeError, OverflowError) as error:
-            log.warning("the stored %s cannot be read, and is passed over: %s", key, error)
-            return None
+
+        return self.keep_with(key, default, read, lambda store, value: store.put(key, dump(value)))
+
+    def keep_with(
+        self,
+        name: str,
+        default: T,
+        read: Callable[[Store], T | None],
+        write: Callable[[Store, T], None],
+    ) -> Kept[T]:
+        """A value that has a table of its own."""
+        self._kept.append(kept := Kept(self, name, default, read, write))
+        return kept
+
+    async def recall(self) -> None:
+        """Take up every kept value. SQLite has no checksums, so a sound page can hold nonsense."""
+        for kept in self._kept:
+            try:
+                await kept.recall()
+            except (FofbError, ValueError, LookupError, TypeError, OverflowError) as error:
+                log.warning(
+                    "the stored %s cannot be read, and is passed over: %s", kept.name, error
+                )
+
+    async def catch_up(self) -> None:
+        """Write the kept values that the store lacks. What fails is left for the next call."""
+        with suppress(StoreError):
+            for kept in self._kept:
+                await kept.catch_up()
 
     async def audit(self, entry: AuditEntry) -> None:
         """Never fails: the loop must open on a full disk. The entry waits for the disk instead."""

@@ -4,18 +4,18 @@ import time
 
 from ..errors import FofbError
 from ..monitor import PlaneView
-from .candidate_gains import CandidateGains
+from .beam.measurements import Measurements
+from .beam.tuner import Tuner
 from .compute_process import ComputeProcess
-from .loop_control import LoopControl
-from .measurements import Measurements
-from .permit import Permit
-from .plane_context import PlaneContext
-from .reference_orbit import ReferenceOrbit
-from .running_gains import RunningGains
-from .slow_feedback import SlowFeedback
-from .tuner import Tuner
-from .typed_settings import TypedSettings
-from .unasked_opening import UnaskedOpening
+from .context import PlaneContext
+from .gains.candidate import CandidateGains
+from .gains.running import RunningGains
+from .gains.settings import TypedSettings
+from .loop.control import LoopControl
+from .loop.permit import Permit
+from .loop.reference import ReferenceOrbit
+from .loop.slow_feedback import SlowFeedback
+from .loop.unasked_opening import UnaskedOpening
 
 RETRY_S = 2.0
 
@@ -45,49 +45,50 @@ class PlaneSupervisor:
             process,
         )
         self.tuner = Tuner(context, self.settings, self.candidate, self.measurements, process)
-        self._adopted: tuple[int, int] | None = None
+        self._followed: tuple[int, int] | None = None
         self._store_generation = context.store.generation
         self._retry_at = 0.0
 
-    async def recall(self) -> None:
-        """Take up what the store has kept."""
-        await self.settings.recall()
-        await self.reference.recall()
-        await self.running.matrices.recall()
-        await self.measurements.recall()
-        await self.unasked_opening.recall()
+    def observe(self) -> dict[str, str | None]:
+        """Call it after each poll. Returns the alarms that are known now, and their causes."""
+        self.running.matrices.observe()
+        self.unasked_opening.observe()
+        alarms = {"dsp": self.dsp.alarm, "loop": self.unasked_opening.alarm}
+        if self.dsp.status:
+            loop = self.loop
+            alarms |= {"trip": loop.trip, "bpm": loop.masked, "firmware": loop.unenforced}
+        return alarms
 
-    async def adopt(self) -> str | None:
+    async def follow(self) -> str | None:
         """Act on a restart of the DSP or the store, or on a bank that is new to the IOC.
 
         Returns news for the operators, if any.
         """
-        status, generation = self.dsp.status, self.context.store.generation
-        settled = status is None or self.dsp.mismatch or self._adopted == (status.boot, status.crc)
-        fresh_store = self._store_generation != generation
-        if (settled and not fresh_store) or time.monotonic() < self._retry_at:
+        if time.monotonic() < self._retry_at:
             return None
         try:
+            if self._store_generation != (generation := self.context.store.generation):
+                async with self.context.commands.slot(patient=True):
+                    await self.running.store_again()
+                self._store_generation, self._followed = generation, None
+            if (status := self.dsp.status) is None or self.dsp.mismatch:
+                return None
+            await self.slow_feedback.follow_dsp()
+            if self._followed == (status.boot, status.crc):
+                return None
             async with self.context.commands.slot(patient=True):
-                if fresh_store:
-                    await self.settings.replace(self.settings.current)
-                    await self.reference.remember()
-                    await self.running.remember()
-                    await self.measurements.remember()
-                    self._store_generation = generation
-                return await self._adopt_dsp()
+                return await self._follow_bank()
         except FofbError:
             self._retry_at = time.monotonic() + RETRY_S
             return None
 
-    async def _adopt_dsp(self) -> str | None:
-        self.slow_feedback.adopt()
-        news = await self.running.adopt()
+    async def _follow_bank(self) -> str | None:
+        news = await self.running.follow_dsp()
         _, status = self.dsp.online()
-        await self.reference.adopt()
+        self.reference.follow_dsp()
         if running := self.running.current:
             await self.view.follow(running.machine, running.gains.selection)
         elif bank := self.dsp.bank:
             await self.view.follow(self.view.machine, bank.gains.selection)
-        self._adopted = status.boot, status.crc
+        self._followed = status.boot, status.crc
         return news

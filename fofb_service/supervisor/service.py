@@ -3,154 +3,179 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator, Awaitable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from functools import partial
 from typing import Self
 
 from ..config import Config, Plane
-from ..dsp import LoopState, OfflineError, Status, Window
+from ..dsp import LoopState, Status, WindowTakenError
+from ..dsp.link import MappedLink, open_link
 from ..errors import FofbError
 from ..machine import Machine, load_machine
-from ..store import AsyncStore, AuditEntry, StoreError
+from ..store import AsyncStore, AuditEntry
+from .card import WAIT_POLL_S, DspState, PolledLink
 from .command_queue import CommandQueue
 from .compute_process import ComputeProcess
-from .dsp_poller import DspPoller
+from .context import PlaneContext
+from .gains.shift_reload import ShiftReload
+from .loop.permit import Permit
+from .loop.postmortem import PostMortems
 from .monitoring import Monitoring
-from .permit import Permit
 from .plane import PlaneSupervisor
-from .plane_context import PlaneContext
-from .postmortem import PostMortems
-from .shift_reload import ShiftReload
 
 log = logging.getLogger(__name__)
 
 POLL_S = 0.05
 FILE_CHECK_S = 0.25
 STORE_CHECK_S = 1.0
+FIRST_POLLS = 25
+"""At the start: enough to see a sample counter move."""
 
 
 class Supervisor:
     def __init__(
-        self, monitoring: Monitoring, store: AsyncStore, window: Window, process: ComputeProcess
+        self,
+        monitoring: Monitoring,
+        store: AsyncStore,
+        links: Sequence[PolledLink],
+        process: ComputeProcess,
     ) -> None:
         self.monitoring, self.store, self.annunciator = monitoring, store, monitoring.annunciator
         self.config = config = monitoring.config
         self.permit = Permit(config.permit)
         self.post_mortems = PostMortems(config, monitoring.monitor)
-        self._process, wait_s = process, config.commands.wait_s + config.dsp.ramp_s
+        self._links, self._process = links, process
+        wait_s = config.commands.wait_s + config.dsp.ramp_s
         self.planes: dict[Plane, PlaneSupervisor] = {}
         for name, view in monitoring.views.items():
-            shape = view.machine.shape
-            dsp = DspPoller(window, name, shape, config.sample_rate_hz, view.source.restart)
+            dsp = _dsp_of(links, name)
+            dsp.expect(view.machine.shape, config.sample_rate_hz, view.source.restart)
             view.loop_is_closed = partial(_is_closed, dsp)
             context = PlaneContext(config, name, view.machine, dsp, store, CommandQueue(wait_s))
             self.planes[name] = PlaneSupervisor(context, view, process, self.permit)
         self.shift_reload = ShiftReload(config.reload, self.planes, store, self.annunciator)
+        self._audited_trips = {
+            name: plane.context.keep("audited_trip", "", str, str)
+            for name, plane in self.planes.items()
+        }
 
     @classmethod
     @asynccontextmanager
     async def start(cls, config: Config) -> AsyncIterator[Self]:
-        """Claim the store and the window, and adopt what runs. Leaving never touches the loop."""
+        """Claim the store and the windows, and take up what runs. Leaving never touches a loop."""
         async with AsyncExitStack() as stack:
-            window = Window(config.dsp.window, config.dsp.map_offset, config.dsp.window_offset)
-            stack.enter_context(closing(window))
-            with suppress(OfflineError):
-                window.port("x")
+            links = [
+                stack.enter_context(closing(PolledLink(open_link(place), planes)))
+                for place, planes in config.dsp.windows(config.planes).items()
+            ]
+            for link in links:
+                await link.refresh()
+                # A lock is sure. On a network the other host may only seem to be there.
+                if isinstance(link.error, WindowTakenError) and isinstance(link.link, MappedLink):
+                    raise link.error
             store = stack.enter_context(
                 closing(AsyncStore(config.state_dir, config.commands.wait_s))
             )
             await store.check(thorough=True)
-            machines = {p: await _first_machine(config, p, store, window) for p in config.planes}
+            machines = {
+                plane: await _first_machine(config, plane, store, _dsp_of(links, plane).shape)
+                for plane in config.planes
+            }
             monitoring = Monitoring(config, machines, config.postmortem.seconds)
             await stack.enter_async_context(monitoring)
             process = stack.enter_context(closing(ComputeProcess(config.commands)))
-            self = cls(monitoring, store, window, process)
-            await self._recall_and_adopt()
+            self = cls(monitoring, store, links, process)
+            await self._take_up()
             yield self
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self.monitoring.run())
             tasks.create_task(self._follow_store())
+            tasks.create_task(self._keep_values())
             tasks.create_task(self.shift_reload.keep_schedule(self._reload_on_schedule))
+            for link in self._links:
+                tasks.create_task(self._follow_link(link, tasks))
             for plane in self.planes.values():
-                tasks.create_task(self._follow_dsp(plane, tasks))
                 tasks.create_task(self._follow_gains(plane))
-                tasks.create_task(self._keep_records(plane))
                 tasks.create_task(self._follow_files(plane))
                 tasks.create_task(self._enforce_permit(plane))
 
-    async def _recall_and_adopt(self) -> None:
-        await self.shift_reload.recall()
-        for _ in range(25):  # long enough to see a sample counter move
-            for plane in self.planes.values():
-                plane.dsp.refresh()
-            if all(plane.dsp.status for plane in self.planes.values()):
-                break
-            await asyncio.sleep(0.02)
+    async def _take_up(self) -> None:
+        await self.store.recall()
+        for link in self._links:
+            for _ in range(FIRST_POLLS):
+                await link.refresh()
+                if link.error or all(dsp.status for dsp in link.planes.values()):
+                    break
+                await asyncio.sleep(WAIT_POLL_S)
         for plane in self.planes.values():
-            await plane.recall()
-            await self._adopt(plane)
+            await plane.measurements.read_last_results()
+            await self._follow(plane)
 
     def _plane_alarm(self, plane: PlaneSupervisor, kind: str, cause: str | None) -> None:
         self.annunciator.alarm(f"{plane.name}.{kind}", cause and f"{plane.name.upper()}: {cause}")
 
-    async def _adopt(self, plane: PlaneSupervisor) -> None:
-        if news := await plane.adopt():
+    async def _follow(self, plane: PlaneSupervisor) -> None:
+        if news := await plane.follow():
             self.annunciator.say(f"{plane.name.upper()}: {news}")
         self._plane_alarm(plane, "gains", plane.running.fault)
+        self.shift_reload.clear_if_loaded()
 
     async def _follow_gains(self, plane: PlaneSupervisor) -> None:
         while True:
-            await self._adopt(plane)
-            await self.shift_reload.clear_if_loaded(plane.name)
+            await self._follow(plane)
             await asyncio.sleep(POLL_S)
 
-    async def _keep_records(self, plane: PlaneSupervisor) -> None:
-        """Apart from `_follow_dsp`, which must go on while the disk stalls."""
+    async def _keep_values(self) -> None:
+        """Apart from `_follow_link`, which must go on while the disk stalls."""
         while True:
-            await plane.running.matrices.save()
-            await plane.unasked_opening.save()
+            await self.store.catch_up()
             await asyncio.sleep(POLL_S)
-
-    async def _audit_trip(self, name: Plane, status: Status, trip: str) -> None:
-        """Once for each trip, even if the IOC was down at the time, or restarts while it stands."""
-        key, which = f"{name}.audited_trip", f"{status.boot} {trip}"
-        if await self.store.recall(key, str) != which:
-            pv = f"{name.upper()}:STATE"
-            await self.store.audit(
-                AuditEntry(time.time(), "DSP", "", "", pv, "Tripped", True, trip)
-            )
-            with suppress(StoreError):
-                await self.store.put(key, which)
 
     async def _follow_files(self, plane: PlaneSupervisor) -> None:
         while True:
             await plane.candidate.check_files()
             await asyncio.sleep(FILE_CHECK_S)
 
-    async def _follow_dsp(self, plane: PlaneSupervisor, tasks: asyncio.TaskGroup) -> None:
-        before, last_trip = plane.dsp.status, None
+    async def _follow_link(self, link: PolledLink, tasks: asyncio.TaskGroup) -> None:
+        seen = {name: dsp.status for name, dsp in link.planes.items()}
         while True:
-            plane.dsp.refresh()
-            status, trip = plane.dsp.status, plane.loop.trip
-            plane.running.matrices.observe()
-            plane.unasked_opening.observe()
-            self._plane_alarm(plane, "dsp", plane.dsp.fault or plane.dsp.mismatch)
-            self._plane_alarm(plane, "loop", plane.unasked_opening.alarm)
+            await link.refresh()
             self.annunciator.alarm("compute", self._process.fault)
-            if status:
-                self._plane_alarm(plane, "trip", trip)
-                self._plane_alarm(plane, "bpm", plane.loop.masked)
-                self._plane_alarm(plane, "firmware", plane.loop.unenforced)
-                if trip and before and status.trip != before.trip:
-                    cause = f"{plane.name.upper()}: {trip}"
-                    tasks.create_task(self.post_mortems.record(plane.name, cause, status))
-                if trip and status.trip != last_trip:
-                    tasks.create_task(self._audit_trip(plane.name, status, trip))
-                before, last_trip = status, status.trip
+            for name, dsp in link.planes.items():
+                plane = self.planes[name]
+                for kind, cause in plane.observe().items():
+                    self._plane_alarm(plane, kind, cause)
+                if dsp.status:
+                    self._record_trip(plane, seen[name], dsp.status, tasks)
+                    seen[name] = dsp.status
+                    for what, took_effect in dsp.verdicts():
+                        tasks.create_task(self._report_verdict(name, what, took_effect))
             await asyncio.sleep(POLL_S)
+
+    def _record_trip(
+        self, plane: PlaneSupervisor, before: Status | None, now: Status, tasks: asyncio.TaskGroup
+    ) -> None:
+        """Each is audited once, even if the IOC was down then, or restarts while it stands."""
+        if not (trip := plane.loop.trip):
+            return
+        name, audited = plane.name.upper(), self._audited_trips[plane.name]
+        if before and now.trip != before.trip:
+            tasks.create_task(self.post_mortems.record(plane.name, f"{name}: {trip}", now))
+        if audited.value != (which := f"{now.boot} {trip}"):
+            audited.value = which
+            entry = AuditEntry(time.time(), "DSP", "", "", f"{name}:STATE", "Tripped", True, trip)
+            tasks.create_task(self.store.audit(entry))
+
+    async def _report_verdict(self, plane: Plane, what: str, took_effect: bool) -> None:
+        verdict = "took effect" if took_effect else "did not take effect, and never will"
+        name, outcome = f"{plane.upper()}:STATE", f"{what}, which was undecided, {verdict}"
+        self.annunciator.say(f"{plane.upper()}: {outcome}", refused=not took_effect)
+        await self.store.audit(
+            AuditEntry(time.time(), "DSP", "", "", name, "", took_effect, outcome)
+        )
 
     async def _enforce_permit(self, plane: PlaneSupervisor) -> None:
         while True:
@@ -190,16 +215,20 @@ class Supervisor:
         await self.store.audit(AuditEntry(began, who, "", "", name, value, ok, outcome))
 
 
-def _is_closed(dsp: DspPoller) -> bool:
+def _dsp_of(links: Sequence[PolledLink], plane: Plane) -> DspState:
+    return next(link.planes[plane] for link in links if plane in link.planes)
+
+
+def _is_closed(dsp: DspState) -> bool:
     return dsp.state is LoopState.CLOSED
 
 
 async def _first_machine(
-    config: Config, plane: Plane, store: AsyncStore, window: Window
+    config: Config, plane: Plane, store: AsyncStore, shape: tuple[int, int] | None
 ) -> Machine:
     """The configured one or, so that a bad file cannot keep the IOC down, the last one loaded.
 
-    A file is bad, too, if the DSP's ring has the size of the last matrix and not the file's.
+    A file is bad, too, if the DSP's ring has the `shape` of the last matrix and not the file's.
     """
 
     async def last_loaded() -> Machine | None:
@@ -218,7 +247,6 @@ async def _first_machine(
         log.warning("%s; starting with the matrix that was last loaded", error)
         return last
     with suppress(FofbError):
-        shape = window.port(plane).shape
         if shape != machine.shape and (last := await last_loaded()) and last.shape == shape:
             log.warning(
                 "%s is now %d x %d, unlike the DSP; starting with the matrix that was last loaded",

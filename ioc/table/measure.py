@@ -7,7 +7,7 @@ import numpy as np
 
 from fofb_service.arrays import Floats
 from fofb_service.measure import MAX_TONES, MeasuredResponse, MeasuredSensitivity
-from fofb_service.supervisor.measurements import SECONDS_RANGE, UM_RANGE
+from fofb_service.supervisor.beam.measurements import SECONDS_RANGE, UM_RANGE
 
 from .kinds import Group, Kind, Pv, Severity, Value, command, with_readback
 from .scope import Scope, known

@@ -15,7 +15,7 @@ from fofb_service.monitor.view import LogBins
 from fofb_service.store import GatedGains
 from fofb_service.supervisor import Monitoring, PlaneSupervisor, Supervisor
 from fofb_service.supervisor.annunciator import Annunciator
-from fofb_service.supervisor.compute import Candidate
+from fofb_service.supervisor.gains.compute import Candidate
 from fofb_service.tune import MOST_SOURCES
 
 from ..health import Health

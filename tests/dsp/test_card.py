@@ -12,7 +12,8 @@ from firmware import RUNTIME, RUNTIME_1, build_library, excitation, gcc, with_li
 from rings import BPMS, CORRECTORS, bank_for, designed
 
 from fofb_service.config import load_config
-from fofb_service.dsp import LocalDsp, LoopState, OfflineError, PlanePort, Window
+from fofb_service.dsp import LocalDsp, LoopState, OfflineError, PlanePort
+from fofb_service.dsp.link import MappedLink, MemoryLink
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.dsp.native import LIBRARY
 from fofb_service.errors import FofbError
@@ -41,7 +42,7 @@ class Chip:
         return out
 
     def closed(self, bank):
-        port = PlanePort(self.window, self.plane, self.run)
+        port = PlanePort(MemoryLink(self.window), self.plane, self.run)
         port.load(bank)
         port.command("close")
         return port
@@ -78,7 +79,7 @@ def test_the_chips_start_and_restart_in_any_order(bank, order):
         other = Chip(window, order[1], boot=boot).closed(bank)
         assert (other.status().boot, other.status().state) == (boot, LoopState.CLOSED)
         assert np.array_equal(first.run(), alone.run())
-        assert port.status() == PlanePort(alone.window, order[0]).status()
+        assert port.status() == PlanePort(MemoryLink(alone.window), order[0]).status()
         assert port.read_bank(port.status()).gains.id == bank.gains.id
 
 
@@ -112,7 +113,7 @@ def test_memory_follows_the_devices_in_use(model_config):
     with pytest.raises(FofbError, match=r"96 BPMs and 160 correctors.*room for 96 and 159"):
         tight.closed(bank)
     with pytest.raises(FofbError, match="sizes"):
-        PlanePort(tight.window, "y", tight.run).load_words(bank.encode())
+        PlanePort(MemoryLink(tight.window), "y", tight.run).load_words(bank.encode())
 
 
 def test_a_sample_reads_the_window_at_most_eight_times(tmp_path, small_config):
@@ -130,7 +131,7 @@ def test_a_sample_reads_the_window_at_most_eight_times(tmp_path, small_config):
         counts.append(reads.value)
 
     bank = bank_for(*designed(small_config, **GUARDED), ramp_samples=20)
-    port = PlanePort(dsp.window, "y", sample)
+    port = dsp.port("y", sample)
     port.load(bank)
     port.excite(excitation(SHAPE), bank.protection)
     assert sum(counts) > len(bank.encode()) and max(counts) <= 32 + 8
@@ -161,14 +162,14 @@ def test_the_window_may_start_anywhere(tmp_path, small_config, bank):
     table.window.write_bytes(b"\xaa" * start + powered_up().tobytes())
     chip = Chip(np.memmap(table.window, np.uint32, offset=start), "y")
     chip.closed(bank)
-    window = Window(table.window, table.map_offset, table.window_offset)
-    assert window.port("y").status().gains_id == bank.gains.id
+    window = MappedLink(table.window, table.map_offset, table.window_offset)
+    assert PlanePort(window, "y").status().gains_id == bank.gains.id
     window.close()
     assert table.window.read_bytes()[:start] == b"\xaa" * start
     for offsets, reason in [((0, 0), "no runtime has formatted"), ((0, 2**30), "too short")]:
-        window = Window(table.window, *offsets)
+        window = MappedLink(table.window, *offsets)
         with pytest.raises(OfflineError, match=reason):
-            window.port("y")
+            PlanePort(window, "y")
         window.close()
 
 

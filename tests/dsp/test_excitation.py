@@ -7,7 +7,7 @@ import pytest
 from firmware import excitation
 from rings import BPMS, CORRECTORS, bank_for, designed
 
-from fofb_service.dsp import ExcitationState, LocalDsp, LoopState, PlanePort, replay
+from fofb_service.dsp import ExcitationState, LocalDsp, LoopState, replay
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.errors import FofbError
 
@@ -19,7 +19,7 @@ class Bench:
 
     def __init__(self, bank, *commands):
         self.dsp, self.bank, self.out = LocalDsp({"y": SHAPE}, 1e4), bank, []
-        self.port = PlanePort(self.dsp.window, "y", lambda: self.run(1))
+        self.port = self.dsp.port("y", lambda: self.run(1))
         if commands:
             self.port.load(bank)
         for command in commands:
@@ -99,7 +99,7 @@ def test_a_command_ends_it_at_once_or_keeps_it_from_starting(bank, commands, com
 
     bench = Bench(bank, *commands)
     steps = iter([lambda: None, lambda: bench.port.post(command)])
-    port = PlanePort(bench.dsp.window, "y", lambda: (next(steps, int)(), bench.run(1)))
+    port = bench.dsp.port("y", lambda: (next(steps, int)(), bench.run(1)))
     with pytest.raises(FofbError, match="before the excitation began"):
         port.excite(excitation(SHAPE), bank.protection)
     assert not bench.run(50).any()
@@ -107,7 +107,7 @@ def test_a_command_ends_it_at_once_or_keeps_it_from_starting(bank, commands, com
 
 def test_it_ends_when_a_watched_bpm_leaves_its_bound(bank):
     bench, watched = Bench(bank), np.arange(BPMS) != 1
-    port = PlanePort(bench.dsp.window, "y", lambda: bench.run(1, 700_000))
+    port = bench.dsp.port("y", lambda: bench.run(1, 700_000))
     port.excite(excitation(SHAPE, bound_nm=5000, watched=watched), bank.protection)
     assert bench.run(50, 700_000 + np.where(watched, 5000, 9000))[-1].any()
     assert not bench.run(1, 700_000 - 5001 * (np.arange(BPMS) == 6)).any()
@@ -166,9 +166,9 @@ def test_a_table_that_changes_in_the_window_never_plays(bank):
     bench = Bench(bank)
 
     def damage():
-        bench.port._excitation[100] = 12345
+        bench.port.areas.excitation.write(100, [12345])
         bench.run(1)
 
     with pytest.raises(FofbError, match="CRC"):
-        PlanePort(bench.dsp.window, "y", damage).excite(excitation(SHAPE), bank.protection)
+        bench.dsp.port("y", damage).excite(excitation(SHAPE), bank.protection)
     assert not bench.run(50).any()

@@ -8,7 +8,7 @@ from beam import GUARDED, QUIET, Beam, fault
 from firmware import excitation
 from rings import BPMS, CORRECTORS
 
-from fofb_service.dsp import ExcitationState, LoopState, PlanePort, TripCause
+from fofb_service.dsp import ExcitationState, LoopState, TripCause
 from fofb_service.errors import FofbError
 
 DISTORTED = {**QUIET, "offset_um": 100}
@@ -178,7 +178,7 @@ def test_a_load_does_not_keep_new_setpoints_from_the_watchdog(small_config):
         beam.run(0.0001)
 
     seen = []
-    PlanePort(beam.dsp.window, "y", overload).load(beam.redesigned(mu=2))
+    beam.dsp.port("y", overload).load(beam.redesigned(mu=2))
     assert (seen[2].state, seen[2].crc) == (LoopState.TRIPPED, crc)
 
 

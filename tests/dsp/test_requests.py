@@ -11,11 +11,11 @@ from fofb_service.dsp import (
     LocalDsp,
     LoopState,
     OfflineError,
-    PlanePort,
     UndecidedError,
     UnsupportedError,
     mailbox,
 )
+from fofb_service.dsp.driver import nap
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.dsp.native import LIBRARY
 from fofb_service.errors import FofbError
@@ -45,7 +45,7 @@ def run(dsp, samples):
 def stalling(dsp, samples):
     """A port whose DSP runs this many more samples once it is asked something, and then stops."""
     left = [samples]
-    return PlanePort(dsp.window, "y", lambda: left and run(dsp, left.pop()))
+    return dsp.port("y", lambda: left and run(dsp, left.pop()))
 
 
 @pytest.mark.parametrize("layout", [1, 2])
@@ -91,12 +91,12 @@ def test_layout_1_is_put_back_if_it_stalled_after_a_banks_last_word(small_config
 def test_an_answer_that_comes_as_the_host_gives_up_is_a_success(bank, layout, monkeypatch):
     dsp, withdraw = make_dsp(layout), mailbox.Mailbox._withdraw
 
-    def wake_and_withdraw(*arguments):
+    def wake_and_withdraw(*arguments, **options):
         run(dsp, 100)
-        withdraw(*arguments)
+        return withdraw(*arguments, **options)
 
     monkeypatch.setattr(mailbox.Mailbox, "_withdraw", wake_and_withdraw)
-    port = PlanePort(dsp.window, "y")
+    port = dsp.port("y", nap)
     port.load(bank)
     port.command("close")
     assert port.status().state is LoopState.CLOSED
@@ -106,7 +106,7 @@ def test_an_answer_that_comes_as_the_host_gives_up_is_a_success(bank, layout, mo
 @pytest.mark.parametrize("layout", [1, 2])
 def test_unanswered_commands_do_nothing(bank, layout):
     dsp = make_dsp(layout)
-    port, silent = dsp.port("y"), PlanePort(dsp.window, "y")
+    port, silent = dsp.port("y"), dsp.port("y", nap)
     port.load(bank)
     more = ["hold"] if layout == 2 else []
     for state, commands in [("OPEN", ["close"]), ("CLOSED", ["close", "reset", "open", *more])]:
@@ -129,9 +129,10 @@ def test_an_unanswered_excitation_never_starts(bank):
 
 def test_a_dsp_that_stops_while_it_decides_is_not_said_to_have_refused():
     def claim():
-        port._status[L.STATUS_LOOP_CLAIM] = port._command[L.COMMAND_LOOP_TICKET]
+        areas = port.areas
+        areas.status.write(L.STATUS_LOOP_CLAIM, areas.command.read(L.COMMAND_LOOP_TICKET, 1))
 
-    port = PlanePort(make_dsp(2).window, "y", claim)
+    port = make_dsp(2).port("y", claim)
     with pytest.raises(UndecidedError, match="may yet take effect"):
         port.command("close")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from rings import BPMS, CORRECTORS, bank_for, designed
 
-from fofb_service.dsp import LocalDsp, LoopState, PlanePort, replay
+from fofb_service.dsp import LocalDsp, LoopState, TripCause, replay
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.errors import FofbError
 
@@ -143,11 +143,12 @@ def test_nonsense_is_refused_even_with_a_good_crc(dsp, bank, index, word, reason
 
 def test_checking_is_spread_over_samples_and_the_window_is_not_run_from(dsp, bank):
     samples = []
-    port = PlanePort(dsp.window, "y", lambda: samples.append(dsp.run("y", steady(0, 1))))
+    port = dsp.port("y", lambda: samples.append(dsp.run("y", steady(0, 1))))
     port.load(bank)
     assert len(samples) >= len(bank.encode()) / 64
     port.command("close")
-    port._banks[:] = 0xDEADBEEF
+    for area in port.areas.banks:
+        area.write(0, [0xDEADBEEF] * area.length)
     assert np.array_equal(dsp.run("y", steady(5000, 40)), replay(bank)(steady(5000, 40)))
     with pytest.raises(FofbError, match="overwritten"):
         port.read_bank(port.status())
@@ -181,7 +182,7 @@ def test_a_bpm_trips_after_five_samples_running_and_it_latches(small_config, dsp
     out = dsp.run("y", steady(-144_000, 9, bpm=3))
     assert out[3].any() and not out[4:].any()
     trip = port.status().trip
-    assert (trip.is_bpm, trip.device, trip.value) == (True, 3, -145_000)
+    assert (trip.cause, trip.device, trip.value) == (TripCause.BPM, 3, -145_000)
     port.command("open")
     with pytest.raises(FofbError, match="tripped"):
         port.command("close")
@@ -202,4 +203,4 @@ def test_a_corrector_trips_at_its_own_limit_with_the_slow_setpoint(small_config,
     port.setpoints_ua = np.full(CORRECTORS, -sign * 2_000_000 + free[200], np.int32)
     out = dsp.run("y", steady(50_000, 300))
     assert np.flatnonzero(out.any(axis=1))[-1] + 1 == np.argmax(sign * free >= sign * free[200])
-    assert (port.status().trip.is_bpm, port.status().trip.device) == (False, 4)
+    assert (port.status().trip.cause, port.status().trip.device) == (TripCause.CORRECTOR, 4)

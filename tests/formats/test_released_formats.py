@@ -8,7 +8,8 @@ import numpy as np
 from firmware import layout_1_library
 
 from fofb_service.design import read_gain_file
-from fofb_service.dsp import LocalDsp, PlanePort
+from fofb_service.dsp import LocalDsp, PlanePort, TripCause
+from fofb_service.dsp.link import MemoryLink
 from fofb_service.dsp.native import LAYOUT
 from fofb_service.formats import open_recording
 from fofb_service.monitor import recording_spectra
@@ -47,10 +48,10 @@ def test_the_post_mortem_file():
 def test_the_window():
     assert (EXPECTED["layout"] | {"VERSION": 2}).items() <= vars(LAYOUT).items()
     words = np.frombuffer(gzip.decompress((V1 / "window.gz").read_bytes()), np.uint32).copy()
-    port = PlanePort(words, "y")
+    port = PlanePort(MemoryLink(words), "y")
     status = port.status()
     assert port.read_bank(status).gains.id == status.gains_id == EXPECTED["ids"][1]
-    assert (status.trip.is_bpm, status.trip.device) == (False, 0)
+    assert (status.trip.cause, status.trip.device) == (TripCause.CORRECTOR, 0)
     # The copy of the C in runtime1/, which other tests drive, is the one that wrote this window.
     built = LocalDsp(dict.fromkeys("xy", (8, 12)), 1e4, library=layout_1_library()).window
     assert np.array_equal(built[: LAYOUT.HEADER_WORDS], words[: LAYOUT.HEADER_WORDS])

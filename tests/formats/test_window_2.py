@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fofb_service.dsp import ExcitationState, LocalDsp, LoopState, PlanePort, TripCause
+from fofb_service.dsp.link import MemoryLink
 from fofb_service.dsp.native import LAYOUT
 
 FOLDER = Path(__file__).parent / "window2"
@@ -17,7 +18,7 @@ WORDS = np.frombuffer(gzip.decompress((FOLDER / "window.gz").read_bytes()), np.u
 
 def test_the_driver_reads_it():
     assert EXPECTED["layout"].items() <= vars(LAYOUT).items()
-    x, y = PlanePort(WORDS, "x"), PlanePort(WORDS, "y")
+    x, y = PlanePort(MemoryLink(WORDS), "x"), PlanePort(MemoryLink(WORDS), "y")
     assert x.read_bank(x.status()).gains.id == x.status().gains_id == EXPECTED["x_id"]
     status = y.status()
     assert (status.state, status.holding) == (LoopState.TRIPPED, True)
@@ -31,9 +32,9 @@ def test_the_driver_reads_it():
 
 
 def test_the_runtime_runs_its_bank():
-    dsp, then = LocalDsp(dict.fromkeys("xy", (8, 12)), 1e4), PlanePort(WORDS, "y")
+    dsp, then = LocalDsp(dict.fromkeys("xy", (8, 12)), 1e4), PlanePort(MemoryLink(WORDS), "y")
     assert np.array_equal(dsp.window[: LAYOUT.HEADER_WORDS], WORDS[: LAYOUT.HEADER_WORDS])
-    bank = then._banks[then.status().bank]
+    bank = then.areas.banks[then.status().bank].read()
     dsp.port("y").load_words(bank[: bank[LAYOUT.BANK_LENGTH]])
     dsp.port("y").command("close")
     frames = np.outer(np.arange(1, 41), np.arange(-400, 400, 100)).astype(np.int32)

@@ -36,7 +36,7 @@ async def test_a_disk_that_stalls_is_a_refusal_and_loses_no_entry(tmp_path):
         disk = threading.Event()
         stalled = asyncio.ensure_future(store.call(lambda _: disk.wait()))
         await asyncio.sleep(0)
-        for call in (store.put("late", "1"), stalled):
+        for call in (store.call(lambda s: s.put("late", "1")), stalled):
             with pytest.raises(StoreError, match="does not answer"):
                 await call
         await store.audit(put("192.0.2.1", False, "9" * 50_000))

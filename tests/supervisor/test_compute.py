@@ -9,7 +9,7 @@ from fofb_service.analysis import analyse
 from fofb_service.config import load_config
 from fofb_service.machine import load_machine
 from fofb_service.store import Settings
-from fofb_service.supervisor.compute import compute, needs_new_figures, recheck
+from fofb_service.supervisor.gains.compute import compute, needs_new_figures, recheck
 
 
 def computed(path, *overrides):

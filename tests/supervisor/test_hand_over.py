@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from beam import QUIET, Beam
 
-from fofb_service.supervisor.slow_feedback import rf_weights
+from fofb_service.supervisor.loop.slow_feedback import rf_weights
 from ioc.hand_over import PERIOD_S, HandOver
 
 DISPERSION = {"dispersion": "model:diamond"}

@@ -5,7 +5,8 @@ import pytest
 
 from fofb_service.dsp import LoopState, TripCause
 from fofb_service.store import AsyncStore
-from fofb_service.supervisor.matrix_record import MatrixRecord
+from fofb_service.supervisor.context import PlaneContext
+from fofb_service.supervisor.gains.matrix_record import MatrixRecord
 
 MACHINE = SimpleNamespace(matrix_id="a", origin="a.mat")
 OPEN, CLOSED, TRIPPED = LoopState.OPEN, LoopState.CLOSED, LoopState.TRIPPED
@@ -27,17 +28,17 @@ async def test_a_trip_is_blamed_on_a_matrix_in_its_first_minute_unless_a_bpm_fai
     tmp_path, history, blamed, first_sample, cause
 ):
     """The IOC restarts between any two looks at the DSP."""
-    with closing(AsyncStore(tmp_path)) as store:
-        dsp, config = SimpleNamespace(), SimpleNamespace(sample_rate_hz=1e4)
-        plane = SimpleNamespace(name="y", dsp=dsp, store=store, config=config)
-        for seconds, state in history:
+    dsp, config = SimpleNamespace(), SimpleNamespace(sample_rate_hz=1e4)
+    for seconds, state in history:
+        with closing(AsyncStore(tmp_path)) as store:
+            plane = PlaneContext(config, "y", MACHINE, dsp, store, None)
             sample = (first_sample + seconds * 10_000) % 2**32
             trip = SimpleNamespace(sample=sample - 1, cause=cause) if state is TRIPPED else None
             dsp.status = SimpleNamespace(boot=1, sample=sample, state=state, trip=trip)
             record = MatrixRecord(plane)
-            await record.recall()
+            await store.recall()
             if seconds == 0:
-                await record.loaded(MACHINE, None)
+                record.loaded(MACHINE, None)
             record.observe()
-            await record.save()
+            await store.catch_up()
     assert bool(record.setback(MACHINE)) == (blamed and cause is TripCause.BPM)

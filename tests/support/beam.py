@@ -6,7 +6,7 @@ import numpy as np
 from rings import bank_for, designed
 
 from fofb_service.config import format_numbers
-from fofb_service.dsp import LocalDsp, PlanePort
+from fofb_service.dsp import LocalDsp
 from fofb_service.emulator import Simulation, true_machine
 
 GUARDED = {"on_trip": "hold", "on_bad_bpm": "mask", "jump_um": 10}
@@ -36,7 +36,7 @@ class Beam:
         self.dsp.port(self.plane).load(self.bank)
         true = true_machine(self.config, self.plane, self.machine)
         self.ring = Simulation(self.dsp, self.plane, true, settings, self.machine, disturbance)
-        self.port = PlanePort(self.dsp.window, self.plane, lambda: self.run(0.005))
+        self.port = self.dsp.port(self.plane, lambda: self.run(0.005))
         self._blocks = []
         return self
 

@@ -3,7 +3,7 @@
 import numpy as np
 from rings import designed
 
-from fofb_service.dsp import ExcitationState, PlanePort, Protection
+from fofb_service.dsp import ExcitationState, Protection
 from fofb_service.emulator import closed_loop
 from fofb_service.errors import FofbError
 from fofb_service.measure import (
@@ -49,7 +49,7 @@ class EmulatedRing:
         self.simulation, dsp = closed_loop(*arguments)
         self.twin = closed_loop(*arguments)[0] if twin else None
         self.true = self.simulation.true
-        self.port = PlanePort(dsp.window, plane, pause=lambda: self.listen(16))
+        self.port = dsp.port(plane, pause=lambda: self.listen(16))
         self.limits = Protection.of(self.config.planes[plane], self.model.shape[1], 0)
         self._squares = 0
         self.listen(2000)

@@ -17,7 +17,8 @@ from network import CA_PORTS, free_ports
 
 from fofb_service.cli.fofb import main
 from fofb_service.dsp import PlanePort
-from fofb_service.dsp.window import map_words
+from fofb_service.dsp.link import MemoryLink
+from fofb_service.dsp.link.mapped import map_words
 
 BIN = Path(sys.executable).parent
 PATIENCE_S = 60
@@ -173,7 +174,8 @@ class Rig:
     def dsp(self, plane="y"):
         """The window itself, behind the IOC's back."""
         with self.window.open("r+b") as file:
-            return PlanePort(map_words(file.fileno(), self.window.stat().st_size // 4), plane)
+            words = map_words(file.fileno(), self.window.stat().st_size // 4)
+        return PlanePort(MemoryLink(words), plane)
 
     def stop(self, process, how=signal.SIGTERM):
         process.send_signal(how)

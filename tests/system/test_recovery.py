@@ -18,7 +18,6 @@ from rig import alive, run, until
 from rings import BPMS, bank_for, designed, random_matrix
 
 from fofb_service.dsp import LoopState
-from fofb_service.dsp.status import read_status
 from fofb_service.store import Store
 
 
@@ -27,10 +26,10 @@ class Undisturbed:
 
     def __init__(self, rig):
         self.port = rig.dsp()
-        self.before = read_status(self.port._status)[2:]
+        self.before = self.port.mailboxes[0].status_words()[2:]
 
     def check(self):
-        assert read_status(self.port._status)[2:] == self.before
+        assert self.port.mailboxes[0].status_words()[2:] == self.before
         assert self.port.status().state is LoopState.CLOSED
 
 

@@ -37,6 +37,15 @@ fofb *fofb_start_plane(void *memory, volatile uint32_t *window, const fofb_setup
  * corrector's output (uA). The magnets must receive the outputs negated. */
 void fofb_run(fofb *self, const int32_t *bpm_nm, int32_t *out_ua, uint32_t samples);
 
+/* Say whether the magnets are cut off from the outputs, as while an enable line is low. Call it
+ * before fofb_run, on the same core, in every sample or at each change. A loop that has currents
+ * trips, and never holds them. Closing and excitations are refused for as long as it lasts. */
+void fofb_inhibit(fofb *self, int on);
+
+/* Give the slow feedback's current in every corrector (uA), which the trip on currents allows for.
+ * From the first call on, the host only reads them. Call it between samples, on the same core. */
+void fofb_set_setpoints(fofb *self, const int32_t *ua);
+
 /* Another way to start: one chip formats the window, and each plane takes its sizes from there,
  * with fofb_memory_bytes of memory, which is room for every device of the ring. Formatting leaves
  * a window alone if its header is already right. A plane that starts before then waits, and

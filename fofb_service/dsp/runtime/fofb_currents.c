@@ -10,13 +10,37 @@ static int32_t nearest(double ua)
     return (int32_t)(ua + (ua < 0.0 ? -0.5 : 0.5));
 }
 
+static void copy(int32_t *restrict to, const int32_t *restrict from, size_t count)
+{
+    for (size_t c = 0; c < count; c++)
+        to[c] = from[c];
+}
+
+/* A plane that is still waiting for its window has no correctors. */
+void fofb_set_setpoints(fofb *self, const int32_t *ua)
+{
+    if (!self->command)
+        return;
+    copy(self->current.setpoints, ua, self->correctors);
+    self->news |= !self->status[FOFB_STATUS_OWN_SETPOINTS];
+    self->status[FOFB_STATUS_OWN_SETPOINTS] = 1;
+}
+
+static void share_setpoint(fofb *self, uint32_t c)
+{
+    if (self->status[FOFB_STATUS_OWN_SETPOINTS])
+        self->setpoints[c] = (uint32_t)self->current.setpoints[c];
+    else
+        self->current.setpoints[c] = (int32_t)self->setpoints[c];
+}
+
 /* The window is slow to read, so the correctors take turns. */
 void fofb_exchange(fofb *self)
 {
     currents *i = &self->current;
     for (uint32_t n = 0; n < EXCHANGED && n < self->correctors; n++) {
         const uint32_t c = i->cursor;
-        i->setpoints[c] = (int32_t)self->setpoints[c];
+        share_setpoint(self, c);
         self->means[c] = (uint32_t)nearest(i->mean[c]);
         i->cursor = c + 1 < self->correctors ? c + 1 : 0;
     }
@@ -49,7 +73,7 @@ int fofb_latch_overload(fofb *self)
     uint32_t c = 0;
     while (!is_overloaded(self->running, &self->current, c))
         c++;
-    self->current.setpoints[c] = (int32_t)self->setpoints[c];
+    share_setpoint(self, c);
     return is_overloaded(self->running, &self->current, c) &&
            fofb_latch(self, FOFB_TRIP_CORRECTOR, c, magnet_ua(&self->current, c));
 }
@@ -65,12 +89,6 @@ void fofb_trim(fofb *self)
         const double room = self->running->limit[c] - 1.0 + sign * i->setpoints[c];
         i->now[c] = room > 0.0 ? (int32_t)(sign * room) : 0;
     }
-}
-
-static void copy(int32_t *restrict to, const int32_t *restrict from, size_t count)
-{
-    for (size_t c = 0; c < count; c++)
-        to[c] = from[c];
 }
 
 /* Makes the present currents the ones to fall back on. */

@@ -90,10 +90,17 @@
 #define FOFB_STATUS_EXCITE_PLAYED 31  /* samples, once it has ended */
 #define FOFB_STATUS_EXCITE_DEVICE 32  /* the one that ended it, zero-based */
 #define FOFB_STATUS_FAR_BPM 33        /* the one behind the last FOFB_RESULT_TOO_FAR */
-#define FOFB_STATUS_USED_WORDS 34
+#define FOFB_STATUS_USED_WORDS 34     /* by the first firmware of layout 2, which zeroes the rest */
+#define FOFB_STATUS_FEATURES 34       /* the FOFB_FEATURE_ bits */
+#define FOFB_STATUS_INHIBITED 35      /* 1 while the magnets are not getting the outputs */
+#define FOFB_STATUS_OWN_SETPOINTS 36  /* 1 if the DSP writes the setpoints, and the host reads */
+#define FOFB_STATUS_ALL_WORDS 37
 #define FOFB_STATUS_WORDS 32      /* the area's length in layout 1 */
 #define FOFB_STATUS_LONG_WORDS 64 /* and in layout 2 */
 #define FOFB_NO_BANK 2
+
+/* What a firmware of layout 2 may do beyond the first one. */
+#define FOFB_FEATURE_INHIBIT 1 /* fofb_inhibit and fofb_set_setpoints, with their words */
 
 /* A bank's head. With ny BPMs and nu slow and fast correctors in use, the body that follows is:
  *   int32   reference orbit, nm, for every BPM of the ring
@@ -204,6 +211,7 @@
 #define FOFB_RESULT_TOO_FAR 10
 #define FOFB_RESULT_BUSY 11
 #define FOFB_RESULT_INTERRUPTED 12
+#define FOFB_RESULT_INHIBITED 13
 
 #define FOFB_TRIP_NONE 0
 #define FOFB_TRIP_BPM 1
@@ -213,5 +221,6 @@
 #define FOFB_TRIP_TOO_MANY 5
 #define FOFB_TRIP_OSCILLATION 6
 #define FOFB_TRIP_SATURATION 7
+#define FOFB_TRIP_INHIBIT 8
 
 #endif

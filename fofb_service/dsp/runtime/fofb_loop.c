@@ -1,22 +1,11 @@
-/* The loop's state, and the order of one sample's work. */
+/* The loop's state machine. */
 #include "fofb_private.h"
 
-enum {
-    OPEN = FOFB_STATE_OPEN,
-    CLOSING = FOFB_STATE_CLOSING,
-    CLOSED = FOFB_STATE_CLOSED,
-    OPENING = FOFB_STATE_OPENING,
-    TRIPPED = FOFB_STATE_TRIPPED,
-    HELD = FOFB_STATE_HELD,
-    /* The host sees these two as TRIPPED, with HOLDING set. */
-    TRIP_HELD,
-    TRIP_FADE,
-    REFUSE
-};
+#define REFUSE STATE_COUNT
 
 /* The only table of transitions. It is here so that it holds with the host dead. A trip leads to
  * TRIP_HELD instead if the bank asks for that, and there are currents to hold. */
-static const uint8_t NEXT_STATE[REFUSE][FOFB_EVENT_HOLD + 1] = {
+static const uint8_t NEXT_STATE[STATE_COUNT][FOFB_EVENT_HOLD + 1] = {
     /*              open       close    reset    ramp end trip     hold */
     [OPEN]      = {OPEN,      CLOSING, OPEN,    REFUSE,  REFUSE,  OPEN},
     [CLOSING]   = {OPENING,   CLOSING, CLOSING, CLOSED,  TRIPPED, HELD},
@@ -27,16 +16,6 @@ static const uint8_t NEXT_STATE[REFUSE][FOFB_EVENT_HOLD + 1] = {
     [TRIP_HELD] = {TRIP_FADE, REFUSE,  HELD,    REFUSE,  REFUSE,  TRIP_HELD},
     [TRIP_FADE] = {TRIP_FADE, REFUSE,  OPENING, TRIPPED, REFUSE,  TRIP_HELD},
 };
-
-static int has_feedback(uint32_t state)
-{
-    return state == CLOSING || state == CLOSED;
-}
-
-static int is_fading(uint32_t state)
-{
-    return state == OPENING || state == TRIP_FADE;
-}
 
 static void enter(fofb *self, uint32_t next)
 {
@@ -76,6 +55,8 @@ static uint32_t raise_event(fofb *self, uint32_t event)
         return FOFB_RESULT_WRONG_STATE;
     if (next == CLOSING && !self->running)
         return FOFB_RESULT_NO_GAINS;
+    if (event == FOFB_EVENT_CLOSE && is_inhibited(self))
+        return FOFB_RESULT_INHIBITED;
     /* Resuming on such an orbit would trip, and might throw the held currents away. */
     if (self->state == HELD && next == CLOSED && !fofb_within_reach(self, self->running, NULL))
         return FOFB_RESULT_TOO_FAR;
@@ -89,6 +70,23 @@ static uint32_t raise_event(fofb *self, uint32_t event)
     if (next != self->state)
         enter(self, next);
     return FOFB_RESULT_DONE;
+}
+
+void fofb_trip(fofb *self)
+{
+    raise_event(self, FOFB_EVENT_TRIP);
+}
+
+/* The magnets have lost the currents, so holding them would only make a step when they return.
+ * A trip that stands already keeps its cause. */
+void fofb_obey_inhibit(fofb *self)
+{
+    fofb_end_excitation(self, FOFB_EXCITATION_TRIPPED, 0);
+    if (self->state == OPEN || self->state == TRIPPED)
+        return;
+    if (self->status[FOFB_STATUS_STATE] != TRIPPED)
+        fofb_latch(self, FOFB_TRIP_INHIBIT, 0, 0.0);
+    enter(self, TRIPPED);
 }
 
 static uint32_t unmask(fofb *self)
@@ -156,7 +154,7 @@ uint32_t fofb_swap(fofb *self)
     return FOFB_RESULT_DONE;
 }
 
-static void advance_ramp(fofb *self)
+void fofb_advance_ramp(fofb *self)
 {
     const int rising = self->state == CLOSING;
     if (!rising && !is_fading(self->state))
@@ -167,74 +165,5 @@ static void advance_ramp(fofb *self)
     if (self->level >= 1.0 || self->level <= 0.0) {
         self->level = rising ? 1.0 : 0.0;
         enter(self, NEXT_STATE[self->state][FOFB_EVENT_RAMP_END]);
-    }
-}
-
-/* A start takes a sample of its own, in which the outputs stay as they are. */
-static void start_feedback(fofb *self, int from_open)
-{
-    fofb_start_guards(self);
-    fofb_start_reference(self, from_open);
-    fofb_start_controller(self, from_open);
-    self->started = 1;
-}
-
-/* Returns 1, with the cause latched, to trip. */
-static int run_feedback(fofb *self)
-{
-    if (self->state == CLOSED)
-        fofb_advance_reference(self);
-    if (fofb_read_bpms(self) || fofb_judge_orbit(self))
-        return 1;
-    if (is_exciting(self))
-        fofb_excite_reference(self);
-    fofb_step(self);
-    return fofb_judge_clipping(self);
-}
-
-static void run_sample(fofb *self)
-{
-    const int was_open = self->state == OPEN;
-    int trip = 0;
-
-    self->busy = 0;
-    fofb_serve(self);
-    advance_ramp(self);
-    if (is_exciting(self))
-        fofb_advance_excitation(self);
-
-    if (is_fading(self->state))
-        fofb_fade(self);
-    else if (has_feedback(self->state) && !self->started)
-        start_feedback(self, was_open);
-    else if (has_feedback(self->state))
-        trip = run_feedback(self);
-    else if (self->running)
-        fofb_keep_warm(self, self->running, 32);
-
-    if (!trip && (has_feedback(self->state) || self->state == HELD) && fofb_overloaded(self))
-        trip = fofb_latch_overload(self);
-    if (trip)
-        raise_event(self, FOFB_EVENT_TRIP);
-    if (self->state == TRIP_HELD && fofb_overloaded(self))
-        fofb_trim(self);
-
-    fofb_output(self);
-    if (is_exciting(self))
-        fofb_excite_outputs(self);
-    self->shared_status[FOFB_STATUS_RAMP] = (uint32_t)(1000.0 * self->level);
-    self->shared_status[FOFB_STATUS_SAMPLE] = ++self->status[FOFB_STATUS_SAMPLE];
-    if (self->news)
-        fofb_publish(self);
-}
-
-void fofb_run(fofb *self, const int32_t *bpm_nm, int32_t *out_ua, uint32_t samples)
-{
-    if (!self->command && !fofb_attach(self))
-        return;
-    for (size_t n = 0; n < samples; n++) {
-        self->bpm_nm = bpm_nm + n * self->bpms;
-        self->out_ua = out_ua + n * self->correctors;
-        run_sample(self);
     }
 }

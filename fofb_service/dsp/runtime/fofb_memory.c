@@ -1,13 +1,6 @@
 /* Lays out the shared window and a plane's private memory, and starts the plane. */
 #include "fofb_private.h"
 
-void fofb_copy_words(volatile uint32_t *to, const volatile uint32_t *from, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        to[i] = from[i];
-    FOFB_BARRIER();
-}
-
 static void clear_words(volatile uint32_t *words, size_t count)
 {
     for (size_t i = 0; i < count; i++)
@@ -171,8 +164,8 @@ static void begin(fofb *self, const fofb_setup *setup, const uint32_t *header)
     self->excitation = self->window + areas[FOFB_AREA_EXCITATION];
     self->incoming = self->sets;
     /* Memory that has just been powered holds anything. */
-    clear_words(self->shared_status + FOFB_STATUS_USED_WORDS,
-                areas[FOFB_AREA_EXCITATION] - plane[FOFB_PLANE_STATUS] - FOFB_STATUS_USED_WORDS);
+    clear_words(self->shared_status + FOFB_STATUS_ALL_WORDS,
+                areas[FOFB_AREA_EXCITATION] - plane[FOFB_PLANE_STATUS] - FOFB_STATUS_ALL_WORDS);
     fofb_requests_init(self);
 }
 

@@ -44,6 +44,20 @@
 #define STILL_READING 0xFFFFFFFFu /* a result that is not yet known */
 #define LARGEST_LIMIT 1000000000u /* nm or uA; the sum of two still fits an int32 */
 
+/* The loop's states. */
+enum {
+    OPEN = FOFB_STATE_OPEN,
+    CLOSING = FOFB_STATE_CLOSING,
+    CLOSED = FOFB_STATE_CLOSED,
+    OPENING = FOFB_STATE_OPENING,
+    TRIPPED = FOFB_STATE_TRIPPED,
+    HELD = FOFB_STATE_HELD,
+    /* The host sees these two as TRIPPED, with HOLDING set. */
+    TRIP_HELD,
+    TRIP_FADE,
+    STATE_COUNT
+};
+
 typedef struct {
     double b0, b1, b2, a1, a2; /* in powers of 1/z */
 } biquad;
@@ -158,7 +172,7 @@ struct fofb {
 
     uint32_t bpms, correctors, max_bpms, max_correctors, rate_hz, bank_words;
     volatile uint32_t *command, *shared_status, *setpoints, *banks, *masks, *means, *excitation;
-    uint32_t status[FOFB_STATUS_USED_WORDS];
+    uint32_t status[FOFB_STATUS_ALL_WORDS];
     int news; /* the status has changed in this sample */
     int busy; /* this sample has done so much else that it has no time for the matrices */
 
@@ -202,6 +216,21 @@ static inline size_t row_length(const fofb *self)
     return PADDED(self->max_correctors);
 }
 
+static inline int has_feedback(uint32_t state)
+{
+    return state == CLOSING || state == CLOSED;
+}
+
+static inline int is_fading(uint32_t state)
+{
+    return state == OPENING || state == TRIP_FADE;
+}
+
+static inline int is_inhibited(const fofb *self)
+{
+    return self->status[FOFB_STATUS_INHIBITED] != 0;
+}
+
 static inline int is_exciting(const fofb *self)
 {
     return self->status[FOFB_STATUS_EXCITE_STATE] == FOFB_EXCITATION_RUNNING;
@@ -236,6 +265,9 @@ word_store fofb_store_bank, fofb_store_excitation;
 /* fofb_loop.c */
 uint32_t fofb_command(fofb *self, uint32_t event);
 uint32_t fofb_swap(fofb *self);
+void fofb_trip(fofb *self);
+void fofb_obey_inhibit(fofb *self);
+void fofb_advance_ramp(fofb *self);
 
 /* fofb_reference.c */
 int fofb_within_reach(fofb *self, const gains *g, const int32_t *known);

@@ -21,7 +21,7 @@ void fofb_publish(fofb *self)
     self->shared_status[FOFB_STATUS_REVISION] = ++self->status[FOFB_STATUS_REVISION];
     FOFB_BARRIER();
     fofb_copy_words(self->shared_status + first, self->status + first,
-                    FOFB_STATUS_USED_WORDS - first);
+                    FOFB_STATUS_ALL_WORDS - first);
     self->shared_status[FOFB_STATUS_REVISION] = ++self->status[FOFB_STATUS_REVISION];
     self->news = 0;
 }
@@ -46,6 +46,7 @@ void fofb_requests_init(fofb *self)
     status[FOFB_STATUS_REVISION] = self->shared_status[FOFB_STATUS_REVISION] & ~1u;
     status[FOFB_STATUS_BOOT] = self->boot;
     status[FOFB_STATUS_BANK] = FOFB_NO_BANK;
+    status[FOFB_STATUS_FEATURES] = FOFB_FEATURE_INHIBIT;
     status[FOFB_STATUS_MAX_BPMS] = self->max_bpms;
     status[FOFB_STATUS_MAX_CORRECTORS] = self->max_correctors;
     /* Requests that were made of an earlier start are not for this one. */
@@ -169,6 +170,8 @@ static uint32_t excite_if_steady(fofb *self)
 
     if (state != FOFB_STATE_CLOSED && (needs_feedback || !stopped))
         return FOFB_RESULT_WRONG_STATE;
+    if (is_inhibited(self))
+        return FOFB_RESULT_INHIBITED;
     fofb_begin_excitation(self);
     return FOFB_RESULT_DONE;
 }

@@ -12,8 +12,8 @@ from ...errors import FofbError
 from ...files import read_npy_header
 from ..matrices.hdf5 import is_hdf5
 from ..matrices.matlab import is_mat5
-from .matlab import recording_in_hdf5, recording_in_mat5
 from ..matrices.read import explaining
+from .matlab import recording_in_hdf5, recording_in_mat5
 from .recording import Recording, check_samples
 
 __all__ = ["POST_MORTEM_VERSION", "Recording", "open_recording"]

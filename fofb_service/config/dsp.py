@@ -1,0 +1,90 @@
+"""The keys of the card: where each plane's window is."""
+
+import ipaddress
+import mmap
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from pydantic import Field, PlainValidator, ValidationInfo
+
+from .values import Table, resolve_path
+
+IPBUS_PORT = 50001
+
+
+@dataclass(frozen=True)
+class IpbusTarget:
+    host: str
+    port: int
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"ipbus://{host}:{self.port}"
+
+
+def _window(value: object, info: ValidationInfo) -> Path | IpbusTarget:
+    if isinstance(value, IpbusTarget):
+        return value
+    if not isinstance(value, str) or not re.match(r"[\w.+-]+://", value):
+        return resolve_path(value, info)
+    wrong = ValueError(f'must be a path, or "ipbus://HOST:PORT", not {value!r}')
+    try:
+        parts = urlsplit(value)
+        port = IPBUS_PORT if parts.port is None else parts.port
+    except ValueError:
+        raise wrong from None
+    extras = parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc
+    if parts.scheme != "ipbus" or not parts.hostname or not port or extras:
+        raise wrong
+    return IpbusTarget(parts.hostname, port)
+
+
+Window = Annotated[Path | IpbusTarget, PlainValidator(_window)]
+
+
+class WindowPlace(Table):
+    """A window of one plane's own, in place of that of `[dsp]`."""
+
+    window: Window
+    """A PCI resource, a UIO device, the emulator's plain file, or `ipbus://HOST:PORT`."""
+    window_map: int = Field(0, ge=0, le=255)
+    """Which of a UIO device's maps holds the window."""
+    window_offset: int = Field(0, ge=0, lt=2**40, multiple_of=4)
+    """How many bytes into the map, the file or the IPbus target the window starts."""
+
+    @property
+    def map_offset(self) -> int:
+        """Linux selects a UIO device's map N by an offset of N pages."""
+        return self.window_map * mmap.PAGESIZE
+
+
+class DspConfig(WindowPlace):
+    """The card."""
+
+    window: Window = Field("state/amc540.window", validate_default=True)
+    """A PCI resource, a UIO device, the emulator's plain file, or `ipbus://HOST:PORT`."""
+    ramp_s: float = Field(1.0, ge=0, le=60)
+    """How long closing and opening take."""
+    x: WindowPlace | None = None
+    y: WindowPlace | None = None
+
+    def windows(
+        self, planes: Iterable[Literal["x", "y"]]
+    ) -> dict[WindowPlace, list[Literal["x", "y"]]]:
+        """Each window, with the planes that are in it."""
+        shared = WindowPlace(**{key: getattr(self, key) for key in WindowPlace.model_fields})
+        found: dict[WindowPlace, list[Literal["x", "y"]]] = {}
+        for plane in planes:
+            found.setdefault((self.x if plane == "x" else self.y) or shared, []).append(plane)
+        return found

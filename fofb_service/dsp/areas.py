@@ -1,0 +1,80 @@
+"""Where one plane's areas lie in the window, by its header, and how its status is read whole."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from ..arrays import Words
+from ..config import PLANES, Plane
+from .link import Area, Link, OfflineError, Read
+from .native import LAYOUT as L
+
+HEADER = Read(0, L.HEADER_WORDS)
+
+
+@dataclass(frozen=True)
+class Areas:
+    """Those that layout 1 lacks are empty."""
+
+    layout: int
+    rate_hz: int
+    shape: tuple[int, int]
+    total_words: int
+    command: Area
+    status: Area
+    setpoints: Area
+    masks: Area
+    means: Area
+    excitation: Area
+    banks: tuple[Area, Area]
+
+    @classmethod
+    def from_header(cls, link: Link, words: Words, plane: Plane) -> Self:
+        header, index = words.tolist(), PLANES.index(plane)
+        layout, total_words = header[L.HEADER_VERSION], header[L.HEADER_TOTAL_WORDS]
+        if header[L.HEADER_MAGIC] != L.MAGIC:
+            raise OfflineError(f"no runtime has formatted the window {link.name}")
+        if layout not in range(1, L.VERSION + 1):
+            raise OfflineError(
+                f"the window {link.name} has layout {layout}, but this release drives layouts 1 "
+                f"to {L.VERSION}"
+            )
+
+        def area(start: int, length: int) -> Area:
+            if start + length > total_words:
+                raise OfflineError("the window's header is damaged")
+            return Area(link, start, length if start else 0)
+
+        own = header[L.HEADER_PLANES + index * L.PLANE_WORDS :]
+        more = header[L.HEADER_AREAS + index * L.AREA_WORDS :]  # zeros, in layout 1
+        bpms, correctors, room = own[L.PLANE_BPMS], own[L.PLANE_CORRECTORS], own[L.PLANE_BANK_WORDS]
+        if max(bpms, correctors) > L.MAX_DEVICES:
+            raise OfflineError("the window's header is damaged")
+        return cls(
+            layout,
+            header[L.HEADER_RATE_HZ],
+            (bpms, correctors),
+            total_words,
+            area(own[L.PLANE_COMMAND], L.COMMAND_WORDS),
+            area(own[L.PLANE_STATUS], L.STATUS_WORDS if layout == 1 else L.STATUS_ALL_WORDS),
+            area(own[L.PLANE_SETPOINTS], correctors),
+            area(more[L.AREA_MASKS], bpms),
+            area(more[L.AREA_MEANS], correctors),
+            area(more[L.AREA_EXCITATION], more[L.AREA_EXCITATION_WORDS]),
+            (area(own[L.PLANE_BANKS], room), area(own[L.PLANE_BANKS] + room, room)),
+        )
+
+    @property
+    def status_reads(self) -> tuple[Read, Read, Read]:
+        """The status between two looks at its revision. `whole_status` takes what they find."""
+        revision = self.status.reading(L.STATUS_REVISION, 1)
+        return revision, self.status.reading(), revision
+
+    def look_at_status(self) -> list[int] | None:
+        return whole_status(*self.status.link.transfer(*self.status_reads))
+
+
+def whole_status(before: Words, words: Words, after: Words) -> list[int] | None:
+    """The words of one revision, or None in mid-update. What layout 1's shorter area lacks is 0."""
+    if before[0] != after[0] or before[0] % 2:
+        return None
+    return [*words.tolist(), *[0] * (L.STATUS_ALL_WORDS - len(words))]

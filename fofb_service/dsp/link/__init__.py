@@ -1,0 +1,29 @@
+"""The ways to the window: a mapping, or IPbus."""
+
+from pathlib import Path
+
+from ...config.dsp import WindowPlace
+from .base import Area, Link, LinkError, MemoryLink, OfflineError, Read, WindowTakenError, Write
+from .ipbus import IpbusLink
+from .mapped import MappedLink
+
+__all__ = [
+    "Area",
+    "IpbusLink",
+    "Link",
+    "LinkError",
+    "MappedLink",
+    "MemoryLink",
+    "OfflineError",
+    "Read",
+    "WindowTakenError",
+    "Write",
+    "open_link",
+]
+
+
+def open_link(place: WindowPlace) -> Link:
+    """Nothing is touched until the first transfer."""
+    if isinstance(place.window, Path):
+        return MappedLink(place.window, place.map_offset, place.window_offset)
+    return IpbusLink(place.window, place.window_offset // 4)

@@ -1,0 +1,150 @@
+"""One look at every plane of a link, as frozen values. An idle look is a single transfer."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+
+import numpy as np
+
+from ..arrays import Int32s, Words
+from ..config import Plane
+from ..errors import FofbError
+from .areas import HEADER, whole_status
+from .bank import Bank
+from .driver import PlanePort
+from .link import Link, OfflineError, Read
+from .mailbox import SILENCE_S
+from .native import LAYOUT as L
+from .status import Status
+
+CURRENTS_PER_POLL = 112
+"""How many means and setpoints of a plane each poll reads, in turn. With the header and two
+planes' status, that just fits one IPbus packet."""
+
+
+def _none() -> Int32s:
+    return np.zeros(0, np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Poll:
+    fault: str | None = "the DSP has not been heard yet"
+    """Why the DSP is offline, or None. The rest is then as it was last seen, if ever."""
+    port: PlanePort | None = None
+    status: Status | None = None
+    bank: Bank | None = None
+    """What runs, if there are gains and the window's copy of them is whole."""
+    means_ua: Int32s = field(default_factory=_none)
+    """As `PlanePort.mean_outputs_ua`. It is empty with layout 1."""
+    setpoints_ua: Int32s = field(default_factory=_none)
+    """Kept up only while the firmware gives them. Otherwise, as at the last change of status."""
+
+
+class Poller:
+    """For one thread at a time."""
+
+    def __init__(self, link: Link, planes: Sequence[Plane]) -> None:
+        self._link, self._header = link, np.zeros(0, np.uint32)
+        self._planes: dict[Plane, _PlanePoller] = {}
+        self._polls = dict.fromkeys(planes, Poll())
+        self.error: OfflineError | None = OfflineError(Poll.fault)
+        """Why the last poll found no window."""
+
+    def poll(self) -> dict[Plane, Poll]:
+        try:
+            if self.error:  # the window may have shrunk, so only its header is safe to read
+                self._follow_header(self._link.transfer(HEADER)[0])
+            self._polls, self.error = self._look(), None
+        except OfflineError as error:
+            self.error, fault = error, f"the DSP is offline: {error}"
+            self._polls = {name: replace(poll, fault=fault) for name, poll in self._polls.items()}
+            for plane in self._planes.values():
+                plane.sample = None
+        return self._polls
+
+    def _look(self) -> dict[Plane, Poll]:
+        reads = {name: plane.next_reads() for name, plane in self._planes.items()}
+        header, *found = self._link.transfer(HEADER, *chain(*reads.values()))
+        if self._follow_header(header):
+            raise OfflineError(f"the window {self._link.name} has been formatted afresh")
+        rest = iter(found)
+        return {
+            name: plane.take(self._polls[name].fault, [next(rest) for _ in reads[name]])
+            for name, plane in self._planes.items()
+        }
+
+    def _follow_header(self, header: Words) -> bool:
+        """Makes new ports if it has changed, and returns whether it has."""
+        if np.array_equal(header, self._header):
+            return False
+        for plane in self._planes.values():
+            for mailbox in plane.port.mailboxes:
+                mailbox.abandon()
+        self._header = header[:0]
+        self._planes = {name: _PlanePoller(PlanePort(self._link, name)) for name in self._polls}
+        self._header = header
+        return True
+
+
+class _PlanePoller:
+    def __init__(self, port: PlanePort) -> None:
+        self.port, self._last = port, Poll(port=port)
+        self.sample: int | None = None
+        """The counter at the last poll, if that found the window."""
+        self._heard, self._cursor = time.monotonic(), 0
+        self._revision: tuple[int, int] | None = None
+        self._bank_key: tuple[int, int, int] | None = None
+
+    def next_reads(self) -> list[Read]:
+        areas, status = self.port.areas, self._last.status
+        in_turn = [areas.means] if areas.means.length else []
+        in_turn += [areas.setpoints] if status and status.own_setpoints else []
+        share = CURRENTS_PER_POLL // max(len(in_turn), 1)
+        return [*areas.status_reads, *(area.reading(self._cursor, share) for area in in_turn)]
+
+    def take(self, fault: str | None, found: list[Words]) -> Poll:
+        """`found` is for `next_reads`, and `fault` is the last poll's."""
+        poll, words = self._last, whole_status(*found[:3])
+        if words:
+            poll = replace(poll, status=(status := self.port.decode_status(words)))
+            revision = words[L.STATUS_BOOT], words[L.STATUS_REVISION]
+            if revision == self._revision:
+                poll = self._with_currents(poll, found[3:])
+            else:
+                poll, self._revision = self._read_afresh(poll, status), revision
+            if self.sample not in (None, status.sample):
+                self._heard, fault = time.monotonic(), None
+            self.sample = status.sample
+            for mailbox in self.port.mailboxes:
+                mailbox.settle()
+        # A window left by a dead DSP looks sound, so only a moving counter counts.
+        if time.monotonic() - self._heard > SILENCE_S:
+            name = self.port.areas.status.link.name
+            fault = f"the DSP is offline: its sample counter in {name} has stopped"
+        self._last = replace(poll, fault=fault)
+        return self._last
+
+    def _with_currents(self, poll: Poll, pieces: list[Words]) -> Poll:
+        if not pieces:
+            return poll
+        start, stop = self._cursor, self._cursor + len(pieces[0])
+        self._cursor = stop if stop < self.port.shape[1] else 0
+        currents = [poll.means_ua.copy(), poll.setpoints_ua.copy()]
+        for whole, piece in zip(currents, pieces, strict=False):
+            whole[start:stop] = piece.view(np.int32)
+        return replace(poll, means_ua=currents[0], setpoints_ua=currents[1])
+
+    def _read_afresh(self, poll: Poll, status: Status) -> Poll:
+        areas, bank, key = self.port.areas, poll.bank, (status.boot, status.bank, status.crc)
+        both = areas.means.reading(), areas.setpoints.reading()
+        means, setpoints = (words.view(np.int32) for words in areas.means.link.transfer(*both))
+        if key != self._bank_key:
+            try:
+                bank = self.port.read_bank(status) if status.gains_id else None
+            except OfflineError:
+                raise
+            except FofbError:
+                bank = None
+        self._bank_key = key
+        return replace(poll, bank=bank, means_ua=means, setpoints_ua=setpoints)

@@ -1,0 +1,1 @@
+"""What is learnt from the beam: measurements, TUNE and LOCATE."""

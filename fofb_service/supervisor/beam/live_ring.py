@@ -1,0 +1,95 @@
+"""One plane's DSP and stream as a measurement uses them, and all that must cut it short."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from ...dsp import Excitation, ExcitationState, PlanePort, Protection, Status, UndecidedError
+from ...errors import FofbError
+from ...stream.recorder import Recorder, Sink
+from ..context import PlaneContext
+
+T = TypeVar("T")
+_POLL_S = 0.01
+
+
+class LiveRing:
+    """Good for one `run`. The loop must stay as it was when this was made.
+
+    `objection` gives any reason of the host's to stop. It is called from the recording's thread.
+    """
+
+    def __init__(
+        self, plane: PlaneContext, limits: Protection, objection: Callable[[], str | None]
+    ) -> None:
+        self._plane, self._limits, self._objection = plane, limits, objection
+        self._port: PlanePort
+        self._port, self._first = plane.dsp.online()
+        self._exciting = False
+        self.recorder = Recorder(
+            plane.config,
+            plane.name,
+            plane.machine.shape,
+            check=self._check,
+            clock=lambda: self._port.status().sample,
+        )
+
+    async def run(self, work: Callable[["LiveRing"], T]) -> T:
+        return await self.recorder.run(lambda _: work(self))
+
+    def listen(self, count: int, sink: Sink) -> None:
+        self.recorder.record(count, sink)
+
+    def excite(self, excitation: Excitation, skip: int, count: int, sink: Sink) -> None:
+        self._check()
+        try:
+            self._port.excite(excitation, self._limits)
+            self._exciting = True
+            began = self._check().excitation
+            assert began
+            self.recorder.skip_to(self.recorder.frame_at(began.start) + skip)
+            self.recorder.record(count, sink)
+            while (now := self._check().excitation) and now.state is ExcitationState.RUNNING:
+                time.sleep(_POLL_S)
+        except BaseException as error:
+            if isinstance(error, UndecidedError):
+                self._plane.dsp.await_verdict("the start of an excitation", error)
+            with suppress(FofbError):  # a DSP that does not answer ends it by itself
+                self._port.command("stop_excitation")
+            raise
+        finally:
+            self._exciting = False
+
+    def _check(self) -> Status:
+        status = self._port.status()
+        if cause := self._objection() or self._plane.dsp.fault or self._cause(status):
+            raise FofbError(cause)
+        return status
+
+    def _cause(self, status: Status) -> str | None:
+        first, machine = self._first, self._plane.machine
+        if status.boot != first.boot:
+            return "the DSP restarted"
+        if status.trip and status.trip != first.trip:
+            return f"the loop {status.trip.describe(machine)}"
+        if status.state is not first.state:
+            return f"the loop went from {first.state.name.lower()} to {status.state.name.lower()}"
+        if status.gains_id != first.gains_id:
+            return "other gains were loaded"
+        if changed := sorted(status.masked.keys() ^ first.masked.keys()):
+            return f"the mask changed for {machine.name_bpms(changed)}"
+        if not self._exciting or not (excitation := status.excitation):
+            return None
+        match excitation.state:
+            case ExcitationState.RUNNING | ExcitationState.FINISHED:
+                return None
+            case ExcitationState.CLIPPED:
+                return f"{machine.name_correctors([excitation.device])} saturated"
+            case ExcitationState.OUT_OF_BOUND:
+                return f"the orbit strayed too far at {machine.name_bpms([excitation.device])}"
+            case ExcitationState.BAD_BPM:
+                return f"{machine.name_bpms([excitation.device])} went bad"
+            case ExcitationState.NEW_GAINS:
+                return "a bank was loaded"
+        return "a command to the loop ended the excitation"

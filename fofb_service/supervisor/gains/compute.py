@@ -1,0 +1,144 @@
+"""COMPUTE: read the matrix, design the gains and put them through the gate."""
+
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ...analysis import Analysis, analyse, failures
+from ...config import Config, Plane
+from ...design import design
+from ...formats.matrices.matrix import ABSURD
+from ...machine import Dynamics, Machine, Selection
+from ...machine.compare import describe_miswiring, find_miswiring
+from ...machine.names import describe_renaming
+from ...measure import MeasuredResponse, read_measurement
+from ...store import GatedGains, Settings
+from .source_files import SourceFiles, machine_for, measurement_path
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    gated: GatedGains
+    analysis: Analysis
+    uncontrolled: int
+    failures: list[str]
+    warnings: list[str]
+    doubts: list[str]
+    """Why the reload would refuse it, though an operator may load it."""
+    files: SourceFiles
+
+
+def parameters_of(config: Config, plane: Plane, machine: Machine) -> dict[str, object]:
+    """The dynamics and the errors are the machine's, as a measured one has its own."""
+    dynamics = machine.dynamics
+    values = config.planes[plane].model_dump(include={"leak", "discretisation", "mode_weights"})
+    values |= {"sample_rate_hz": dynamics.sample_rate_hz, "delay_samples": dynamics.delay_samples}
+    for array, lags in {"slow": dynamics.slow, "fast": dynamics.fast}.items():
+        values |= {f"{array}_{name}": hz for name, hz in asdict(lags).items()}
+    return values | {"matrix_error": machine.matrix_error, "gain_error": machine.gain_error}
+
+
+def compute(
+    config: Config,
+    plane: Plane,
+    settings: Settings,
+    last: GatedGains | None = None,
+    like: Machine | None = None,
+) -> Candidate:
+    """Blocks for a second or so. The matrix file is read afresh each time.
+
+    `last` is the set that runs, or that ran last. `like` gives the devices' order.
+    """
+    table = config.planes[plane]
+    files = SourceFiles(config, plane, settings.matrix)
+    machine = machine_for(config, plane, settings, like)
+    selection, warnings = machine.select(np.array(settings.bpms), np.array(settings.correctors))
+    result = design(machine, table.with_tuning(settings.tuning), selection)
+    analysis = analyse(result.gains, machine)
+    parameters, figures = parameters_of(config, plane, machine), analysis.figures
+    gated = GatedGains(result.gains, settings, machine, parameters, result.conditions, figures)
+    failed = failures(figures, config.limits, machine.matrix_error)
+    warnings += result.warnings + analysis.warnings
+    if settings.measurement:
+        if not last or last.settings.measurement != settings.measurement:
+            warnings.append(f"it is designed for the measurement {settings.measurement}")
+        warnings += _unmeasured(measurement_path(config, settings.measurement), machine, selection)
+    cross_check = not failed and not settings.measurement  # which outranks the running matrix
+    doubts = _doubts(config, gated, last, cross_check) if last else []
+    return Candidate(gated, analysis, result.uncontrolled, failed, warnings, doubts, files)
+
+
+def _unmeasured(path: Path, machine: Machine, selection: Selection) -> list[str]:
+    """A warning, if correctors are in use that the adopted measurement left as they were."""
+    result = read_measurement(path)[1]
+    assert isinstance(result, MeasuredResponse)
+    if len(old := np.sort(selection.correctors[~result.excited[selection.correctors]])):
+        return [f"the measurement did not excite {machine.name_correctors(old)}: measure again"]
+    return []
+
+
+def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool) -> list[str]:
+    """The last matrix has held the beam, so a new one that contradicts it is the suspect."""
+    before, after = last.machine, new.machine
+    if before.matrix_id == after.matrix_id or before.shape != after.shape:
+        return []
+    doubts = []
+    for kind, names, known in [
+        ("BPMs", after.bpm_names, before.bpm_names),
+        ("correctors", after.corrector_names, before.corrector_names),
+    ]:
+        if how := describe_renaming(names, known):
+            doubts.append(f"the {kind} in {after.origin} are not the running matrix's: {how}")
+    if faults := find_miswiring(before, after, new.gains.selection):
+        named = "; ".join(describe_miswiring(faults, after))
+        doubts.append(f"beside the running matrix, {after.origin} has {named}")
+    if (change := last.matrix_change(after)) > (limit := config.reload.max_matrix_change):
+        doubts.append(
+            f"{after.origin} differs from the last matrix by {change:.1%}, more than "
+            f"reload.max_matrix_change ({limit:.1%})"
+        )
+    if cross_check:
+        # The old matrix says nothing of a device that was dead in it.
+        unknown = before.dead_bpms[:, None] | before.dead_correctors
+        unknown |= ~(np.abs(before.response) < ABSURD)
+        plant = replace(after, response=np.where(unknown, after.response, before.response))
+        if failed := failures(analyse(new.gains, plant, margins=False).figures, config.limits):
+            doubts.append(f"on the running matrix, the new gains fail: {'; '.join(failed)}")
+    return doubts
+
+
+def needs_new_figures(config: Config, plane: Plane, gated: GatedGains) -> bool:
+    """Whether `recheck` has to analyse a stored set again, which takes as long as a COMPUTE."""
+    then, today, limits = gated.machine, _as_known_today(config, plane, gated), config.limits
+    robust = limits.robust_peak_db is not None
+    needs_margins = robust or limits.delay_margin is not None or today.matrix_error > 0
+    return (
+        today.dynamics != then.dynamics
+        or (needs_margins and not gated.figures.has_margins)
+        or (robust and today.gain_error != then.gain_error)
+    )
+
+
+def recheck(config: Config, plane: Plane, gated: GatedGains) -> list[str]:
+    """The gate for a stored set, under today's limits, dynamics and errors."""
+    if gated.machine.dynamics.sample_rate_hz != config.sample_rate_hz:
+        return ["it was designed for another sample rate"]
+    figures, machine = gated.figures, _as_known_today(config, plane, gated)
+    if needs_new_figures(config, plane, gated):
+        figures = analyse(gated.gains, machine).figures
+    return failures(figures, config.limits, machine.matrix_error)
+
+
+def _as_known_today(config: Config, plane: Plane, gated: GatedGains) -> Machine:
+    """A measured machine owes nothing to the configuration."""
+    if gated.settings.measurement:
+        return gated.machine
+    table = config.planes[plane]
+    dynamics = Dynamics.from_keys(dict(table), config.sample_rate_hz)
+    return replace(
+        gated.machine,
+        dynamics=dynamics,
+        matrix_error=table.matrix_error,
+        gain_error=table.gain_error,
+    )

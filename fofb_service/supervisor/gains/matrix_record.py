@@ -1,0 +1,82 @@
+"""How each matrix has fared on one plane, so that the reload brings back none that did badly."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+
+from ...dsp import LoopState, Status
+from ...machine import Machine
+from ...store import Kept
+from ..context import PlaneContext
+
+TRIAL_S = 60
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Timed in the DSP's samples, which go on while the IOC is down."""
+
+    matrix_id: str
+    boot: int
+    first_sample: int
+    started: bool
+    """A load with the loop open is on trial from when the loop closes."""
+
+
+class MatrixRecord:
+    def __init__(self, plane: PlaneContext) -> None:
+        self._plane = plane
+        self._setbacks: Kept[dict[str, str]] = plane.store.keep_with(
+            "setbacks",
+            {},
+            lambda store: store.setbacks(plane.name),
+            lambda store, setbacks: store.replace_setbacks(plane.name, setbacks),
+        )
+        self._trial: Kept[_Trial | None] = plane.keep(
+            "trial",
+            None,
+            lambda text: (values := json.loads(text)) and _Trial(**values),
+            lambda trial: json.dumps(trial and asdict(trial)),
+        )
+
+    def setback(self, machine: Machine) -> str | None:
+        """What went wrong when this matrix last ran, in words."""
+        what = self._setbacks.value.get(machine.matrix_id)
+        return what and f"the matrix in {machine.origin} {what}"
+
+    def loaded(self, machine: Machine, rolled_back: Machine | None) -> None:
+        """Whoever loads a matrix accepts it, whatever happened before."""
+        setbacks = dict(self._setbacks.value)
+        if rolled_back:
+            setbacks[rolled_back.matrix_id] = "was rolled back"
+        setbacks.pop(machine.matrix_id, None)
+        self._setbacks.value = setbacks
+        if status := self._plane.dsp.status:
+            self._trial.value = _Trial(machine.matrix_id, status.boot, status.sample, started=False)
+        self.observe()
+
+    def observe(self) -> None:
+        """Follow the trial of the latest load. Call it after each look at the DSP."""
+        status, trial = self._plane.dsp.status, self._trial.value
+        if status and trial and (advanced := self._advance(trial, status)) != trial:
+            self._trial.value = advanced
+
+    def _advance(self, trial: _Trial, status: Status) -> _Trial | None:
+        if status.boot != trial.boot:  # the gains go back, and the loop is open
+            return replace(trial, boot=status.boot, first_sample=0, started=False)
+        now = status.trip.sample if status.trip else status.sample
+        age = (now - trial.first_sample + 2**31) % 2**32 - 2**31
+        if status.trip and age < 0:  # it had tripped before the load
+            return trial
+        if status.trip and status.trip.cause.suspect != "gains":
+            return replace(trial, started=False)
+        if not trial.started:
+            if status.state in (LoopState.OPEN, LoopState.HELD):
+                return trial
+            trial, age = replace(trial, first_sample=now, started=True), 0
+        if age > TRIAL_S * self._plane.config.sample_rate_hz:
+            return None
+        if status.trip:
+            setback = {trial.matrix_id: "tripped the loop within a minute of its load"}
+            self._setbacks.value = self._setbacks.value | setback
+            return None
+        return trial

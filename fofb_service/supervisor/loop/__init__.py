@@ -1,0 +1,1 @@
+"""The running loop: its commands, its reference, its trips, and the slow feedback beside it."""

@@ -1,0 +1,109 @@
+"""What one plane shares with the slow feedback beside it."""
+
+import asyncio
+
+import numpy as np
+
+from ...arrays import Floats, Int32s
+from ...dsp import PlanePort
+from ...dsp.link import LinkError
+from ...errors import FofbError
+from ...machine import Machine, Selection
+from ...monitor import PlaneView
+from ..context import PlaneContext
+
+WEAKEST_MODE = 0.02
+"""Of the strongest. Weaker modes are slow to settle and ill measured, so they count for less."""
+
+
+def rf_weights(machine: Machine, selection: Selection, dispersion: Floats) -> Floats:
+    """Hz/A for every corrector: the least-squares fit of the dispersive pattern to the currents.
+
+    It goes by the orbit that the currents make at the controlled BPMs, so any magnets may carry the
+    pattern. It is scaled to be exact for the currents that the slow array gives an RF error.
+    """
+    R = np.nan_to_num(machine.response[selection.bpms], posinf=0, neginf=0)
+    eta = dispersion[selection.bpms] / 1e3  # mm/Hz
+    if not np.isfinite(eta).all() or not eta.any():
+        raise FofbError("the controlled BPMs have no dispersion")
+
+    def pattern(response: Floats, weakest: float) -> Floats:
+        gram = response @ response.T
+        floor = weakest**2 * np.linalg.eigvalsh(gram)[-1]
+        return np.asarray(response.T @ np.linalg.solve(gram + floor * np.eye(len(gram)), eta))
+
+    weights = pattern(R, WEAKEST_MODE)
+    return np.asarray(weights / (weights[selection.slow] @ pattern(R[:, selection.slow], 1e-6)))
+
+
+class SlowFeedback:
+    def __init__(self, plane: PlaneContext, view: PlaneView) -> None:
+        self._dsp, self._machine, self._view = plane.dsp, plane.machine, view
+        self._rf_weights: tuple[object, Floats] | None = None
+        self._boot: int | None = None
+        self._told_ua: Int32s = np.zeros(plane.machine.shape[1], np.int32)
+        self._writing, self._in_step = asyncio.Lock(), True
+
+    @property
+    def setpoints_ua(self) -> Int32s:
+        """The slow feedback's current in each magnet."""
+        status = self._dsp.status
+        from_firmware = status and status.own_setpoints and not self._dsp.mismatch
+        return self._dsp.setpoints_ua if from_firmware else self._told_ua
+
+    @property
+    def mean_amps(self) -> Floats:
+        """What the loop adds to each magnet. With layout 1, it comes from the stream."""
+        port, status = self._dsp.online()
+        if port.layout > 1:
+            return -self._dsp.means_ua / 1e6
+        if not status.energised:
+            return np.zeros(len(self.setpoints_ua))
+        view = self._view
+        if not view.fresh or len(view.spectra.correctors.devices) != len(self.setpoints_ua):
+            raise FofbError("with window layout 1, the means need every corrector on the stream")
+        return -view.spectra.correctors.mean / 1e6
+
+    @property
+    def rf_step_hz(self) -> float:
+        """The change of RF frequency that would take the dispersive pattern off the magnets.
+
+        It counts the setpoints too, so it stays the same while currents are handed over.
+        """
+        amps, machine = self.setpoints_ua / 1e6 + self.mean_amps, self._view.machine
+        dispersion = self._machine.dispersion if machine.dispersion is None else machine.dispersion
+        if dispersion is None:
+            raise FofbError("the plane has no `dispersion`")
+        key = machine, self._view.selection
+        if self._rf_weights is None or self._rf_weights[0] != key:
+            self._rf_weights = key, rf_weights(*key, dispersion)
+        return float(self._rf_weights[1] @ amps)
+
+    async def set_setpoints(self, amps: Floats) -> None:
+        """Bypasses the queue of commands, as the slow feedback must not wait behind a ramp."""
+        async with self._writing:
+            port, status = self._dsp.online()
+            if status.own_setpoints:
+                raise FofbError("the DSP's firmware gives the setpoints itself")
+            try:
+                await self._write(port, np.rint(1e6 * amps).astype(np.int32))
+            except LinkError as error:
+                raise FofbError(
+                    f"{error}; the DSP may have these setpoints until the link is back, when it "
+                    "gets the earlier ones again"
+                ) from error
+
+    async def follow_dsp(self) -> None:
+        """Take the setpoints from a DSP that has kept them, or give them to one that lacks them."""
+        async with self._writing:
+            port, status = self._dsp.online()
+            if status.boot != self._boot and (self._boot is None or status.gains_id):
+                self._told_ua = self._dsp.setpoints_ua
+            elif (status.boot != self._boot or not self._in_step) and not status.own_setpoints:
+                await self._write(port, self._told_ua)
+            self._boot = status.boot
+
+    async def _write(self, port: PlanePort, setpoints_ua: Int32s) -> None:
+        self._in_step = False
+        await asyncio.to_thread(setattr, port, "setpoints_ua", setpoints_ua)
+        self._told_ua, self._in_step = setpoints_ua, True

@@ -1,0 +1,240 @@
+/* The loop's state, and the order of one sample's work. */
+#include "fofb_private.h"
+
+enum {
+    OPEN = FOFB_STATE_OPEN,
+    CLOSING = FOFB_STATE_CLOSING,
+    CLOSED = FOFB_STATE_CLOSED,
+    OPENING = FOFB_STATE_OPENING,
+    TRIPPED = FOFB_STATE_TRIPPED,
+    HELD = FOFB_STATE_HELD,
+    /* The host sees these two as TRIPPED, with HOLDING set. */
+    TRIP_HELD,
+    TRIP_FADE,
+    REFUSE
+};
+
+/* The only table of transitions. It is here so that it holds with the host dead. A trip leads to
+ * TRIP_HELD instead if the bank asks for that, and there are currents to hold. */
+static const uint8_t NEXT_STATE[REFUSE][FOFB_EVENT_HOLD + 1] = {
+    /*              open       close    reset    ramp end trip     hold */
+    [OPEN]      = {OPEN,      CLOSING, OPEN,    REFUSE,  REFUSE,  OPEN},
+    [CLOSING]   = {OPENING,   CLOSING, CLOSING, CLOSED,  TRIPPED, HELD},
+    [CLOSED]    = {OPENING,   CLOSED,  CLOSED,  REFUSE,  TRIPPED, HELD},
+    [OPENING]   = {OPENING,   REFUSE,  OPENING, OPEN,    REFUSE,  HELD},
+    [TRIPPED]   = {TRIPPED,   REFUSE,  OPEN,    REFUSE,  REFUSE,  TRIPPED},
+    [HELD]      = {OPENING,   CLOSED,  HELD,    REFUSE,  TRIPPED, HELD},
+    [TRIP_HELD] = {TRIP_FADE, REFUSE,  HELD,    REFUSE,  REFUSE,  TRIP_HELD},
+    [TRIP_FADE] = {TRIP_FADE, REFUSE,  OPENING, TRIPPED, REFUSE,  TRIP_HELD},
+};
+
+static int has_feedback(uint32_t state)
+{
+    return state == CLOSING || state == CLOSED;
+}
+
+static int is_fading(uint32_t state)
+{
+    return state == OPENING || state == TRIP_FADE;
+}
+
+static void enter(fofb *self, uint32_t next)
+{
+    const uint32_t last = self->state;
+    const int tripped = next == TRIPPED || next == TRIP_HELD || next == TRIP_FADE;
+
+    self->state = next;
+    self->status[FOFB_STATUS_STATE] = tripped ? TRIPPED : next;
+    self->status[FOFB_STATUS_HOLDING] = next == HELD || next == TRIP_HELD || next == TRIP_FADE;
+    if (!tripped)
+        self->status[FOFB_STATUS_TRIP_CAUSE] = FOFB_TRIP_NONE;
+    self->news = 1;
+
+    if (has_feedback(next) != has_feedback(last)) {
+        self->started = 0;
+        self->control.clipped = 0;
+        fofb_drop_reference(self);
+    }
+    if (is_fading(next) && !is_fading(last)) {
+        fofb_begin_fade(self);
+        self->control.rebase = 1;
+    } else if (next == OPEN || next == TRIPPED) {
+        self->level = 0.0;
+        fofb_zero(self);
+    } else if (next == HELD || next == TRIP_HELD) {
+        self->level = 1.0;
+    }
+    if (next == HELD || next == CLOSING)
+        fofb_mark_sound(self);
+}
+
+static uint32_t raise_event(fofb *self, uint32_t event)
+{
+    uint32_t next = NEXT_STATE[self->state][event];
+
+    if (next == REFUSE)
+        return FOFB_RESULT_WRONG_STATE;
+    if (next == CLOSING && !self->running)
+        return FOFB_RESULT_NO_GAINS;
+    /* Resuming on such an orbit would trip, and might throw the held currents away. */
+    if (self->state == HELD && next == CLOSED && !fofb_within_reach(self, self->running, NULL))
+        return FOFB_RESULT_TOO_FAR;
+    if (event == FOFB_EVENT_TRIP) {
+        fofb_end_excitation(self, FOFB_EXCITATION_TRIPPED, 0);
+        if (self->running->guard.hold_on_trip && fofb_roll_back(self))
+            next = TRIP_HELD;
+    } else if (next != self->state || event == FOFB_EVENT_OPEN || event == FOFB_EVENT_HOLD) {
+        fofb_end_excitation(self, FOFB_EXCITATION_LOOP_COMMAND, 0);
+    }
+    if (next != self->state)
+        enter(self, next);
+    return FOFB_RESULT_DONE;
+}
+
+static uint32_t unmask(fofb *self)
+{
+    if (!self->status[FOFB_STATUS_MASKED])
+        return FOFB_RESULT_DONE;
+    if (has_feedback(self->state)) {
+        if (!fofb_within_reach(self, self->running, self->running->uses_bpm))
+            return FOFB_RESULT_TOO_FAR;
+        self->started = 0;
+    }
+    fofb_unmask(self, NULL);
+    return FOFB_RESULT_DONE;
+}
+
+uint32_t fofb_command(fofb *self, uint32_t event)
+{
+    switch (event) {
+    case FOFB_EVENT_OPEN:
+    case FOFB_EVENT_CLOSE:
+    case FOFB_EVENT_RESET:
+    case FOFB_EVENT_HOLD:
+        return raise_event(self, event);
+    case FOFB_EVENT_UNMASK:
+        return unmask(self);
+    case FOFB_EVENT_STOP_EXCITATION:
+        fofb_end_excitation(self, FOFB_EXCITATION_STOPPED, 0);
+        return FOFB_RESULT_DONE;
+    default:
+        return FOFB_RESULT_BAD_REQUEST;
+    }
+}
+
+/* Makes the incoming set, which is whole and sound, the running one. */
+uint32_t fofb_swap(fofb *self)
+{
+    gains *g = self->incoming;
+    const gains *previous = self->running;
+    const int same_devices = self->load.same_devices;
+    uint32_t *id = self->status + FOFB_STATUS_ID;
+    const int same_gains =
+        same_devices && id[0] == g->head[FOFB_BANK_ID] && id[1] == g->head[FOFB_BANK_ID + 1];
+
+    if (has_feedback(self->state) && !same_devices &&
+        !fofb_within_reach(self, g, previous->uses_bpm))
+        return FOFB_RESULT_TOO_FAR;
+    self->running = g;
+    self->busy = 1;
+    self->incoming = g == self->sets ? self->sets + 1 : self->sets;
+    self->status[FOFB_STATUS_BANK] = self->load.bank;
+    self->status[FOFB_STATUS_CRC] = self->load.read.asked_crc;
+    id[0] = g->head[FOFB_BANK_ID];
+    id[1] = g->head[FOFB_BANK_ID + 1];
+
+    if (!same_gains && is_exciting(self))
+        fofb_end_excitation(self, FOFB_EXCITATION_NEW_GAINS, 0);
+    if (!same_devices) {
+        self->started = 0;
+        self->control.rebase = 1;
+        fofb_unmask(self, g->uses_bpm);
+    } else if (self->started) {
+        fofb_change_reference(self, previous);
+        fofb_change_filters(self, previous, same_gains);
+    }
+    return FOFB_RESULT_DONE;
+}
+
+static void advance_ramp(fofb *self)
+{
+    const int rising = self->state == CLOSING;
+    if (!rising && !is_fading(self->state))
+        return;
+    const uint32_t samples = self->running->head[FOFB_BANK_RAMP_SAMPLES];
+    const double step = samples ? 1.0 / samples : 1.0;
+    self->level += rising ? step : -step;
+    if (self->level >= 1.0 || self->level <= 0.0) {
+        self->level = rising ? 1.0 : 0.0;
+        enter(self, NEXT_STATE[self->state][FOFB_EVENT_RAMP_END]);
+    }
+}
+
+/* A start takes a sample of its own, in which the outputs stay as they are. */
+static void start_feedback(fofb *self, int from_open)
+{
+    fofb_start_guards(self);
+    fofb_start_reference(self, from_open);
+    fofb_start_controller(self, from_open);
+    self->started = 1;
+}
+
+/* Returns 1, with the cause latched, to trip. */
+static int run_feedback(fofb *self)
+{
+    if (self->state == CLOSED)
+        fofb_advance_reference(self);
+    if (fofb_read_bpms(self) || fofb_judge_orbit(self))
+        return 1;
+    if (is_exciting(self))
+        fofb_excite_reference(self);
+    fofb_step(self);
+    return fofb_judge_clipping(self);
+}
+
+static void run_sample(fofb *self)
+{
+    const int was_open = self->state == OPEN;
+    int trip = 0;
+
+    self->busy = 0;
+    fofb_serve(self);
+    advance_ramp(self);
+    if (is_exciting(self))
+        fofb_advance_excitation(self);
+
+    if (is_fading(self->state))
+        fofb_fade(self);
+    else if (has_feedback(self->state) && !self->started)
+        start_feedback(self, was_open);
+    else if (has_feedback(self->state))
+        trip = run_feedback(self);
+    else if (self->running)
+        fofb_keep_warm(self, self->running, 32);
+
+    if (!trip && (has_feedback(self->state) || self->state == HELD) && fofb_overloaded(self))
+        trip = fofb_latch_overload(self);
+    if (trip)
+        raise_event(self, FOFB_EVENT_TRIP);
+    if (self->state == TRIP_HELD && fofb_overloaded(self))
+        fofb_trim(self);
+
+    fofb_output(self);
+    if (is_exciting(self))
+        fofb_excite_outputs(self);
+    self->shared_status[FOFB_STATUS_RAMP] = (uint32_t)(1000.0 * self->level);
+    self->shared_status[FOFB_STATUS_SAMPLE] = ++self->status[FOFB_STATUS_SAMPLE];
+    if (self->news)
+        fofb_publish(self);
+}
+
+void fofb_run(fofb *self, const int32_t *bpm_nm, int32_t *out_ua, uint32_t samples)
+{
+    if (!self->command && !fofb_attach(self))
+        return;
+    for (size_t n = 0; n < samples; n++) {
+        self->bpm_nm = bpm_nm + n * self->bpms;
+        self->out_ua = out_ua + n * self->correctors;
+        run_sample(self);
+    }
+}
