@@ -1,0 +1,17 @@
+"""What the first example of docs/python.md prints."""
+
+import contextlib
+import io
+import re
+from collections.abc import Iterator
+
+from . import ROOT, Figure
+
+
+def figures(quick: bool) -> Iterator[Figure]:
+    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    example = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(example, {})
+    for line in printed.getvalue().splitlines():
+        yield Figure("{}", line)
