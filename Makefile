@@ -11,7 +11,7 @@ PYTEST := $(BIN)/pytest --numprocesses=3 --dist=worksteal
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo panel test test-long lint bench soak generated clean
+.PHONY: demo panel test test-long lint bench soak figures generated clean
 
 demo: $(VENV)/.has-service
 	@exec $(BIN)/fofb-ioc demo
@@ -24,6 +24,10 @@ bench: $(VENV)/.has-bench
 
 soak: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks soak
+
+# The figures that the manual states, outside performance.md and cycles.md.
+figures: $(VENV)/.has-test
+	$(BIN)/python -m tools.figures
 
 # The files that come from the PV table and the configuration's model. Tests check they are fresh.
 generated: $(VENV)/.has-service
