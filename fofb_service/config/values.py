@@ -7,7 +7,15 @@ from itertools import groupby
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloat, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    ValidationInfo,
+)
 
 MAX_DEVICES = 2048
 
@@ -70,7 +78,15 @@ def _as_list(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
+def _not_zero(value: float) -> float:
+    if value == 0:
+        raise ValueError("must not be 0")
+    return value
+
+
+NonZero = Annotated[float, AfterValidator(_not_zero)]
 FilePath = Annotated[Path, BeforeValidator(resolve_path)]
 Numbers = Annotated[tuple[int, ...], BeforeValidator(parse_numbers)]
 Bandwidth = Annotated[float, Field(ge=0.001)]  # much lower, and its pole would round to 1
 OneOrEach = Annotated[list[PositiveFloat], BeforeValidator(_as_list), Field(min_length=1)]
+SignedOneOrEach = Annotated[list[NonZero], BeforeValidator(_as_list), Field(min_length=1)]

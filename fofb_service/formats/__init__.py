@@ -1,8 +1,8 @@
 """Readers of users' files. They know nothing of control."""
 
-from .matrices.matrix import Matrix
+from .matrices.matrix import ABSURD, Matrix, describe_bad
 from .matrices.read import read_matrices
 from .recordings.read import open_recording
 from .recordings.recording import Recording
 
-__all__ = ["Matrix", "Recording", "open_recording", "read_matrices"]
+__all__ = ["ABSURD", "Matrix", "Recording", "describe_bad", "open_recording", "read_matrices"]

@@ -92,7 +92,7 @@ def load_machine(
             raise FofbError(f"{key}.{name} is needed, as there is a fast array")
     machine = Machine(
         response=matrix.values * np.where(second_file, scales[-1], scales[0]),
-        scale=scales[0],
+        scale=np.abs(scales[0]),
         bpms=_mask(table.bpms, bpm_count, f"{key}.bpms"),
         slow=~fast if slow is None else slow,
         fast=fast,
