@@ -158,15 +158,26 @@
         <details>Choose the BPM in IBM:WORST:BPM and look at its ASD. If its neighbours are quiet, suspect the BPM itself.</details>
       </guidance>
     </pv>
-    <pv name="DEMO:X:IBM:FRACTION">
-      <description>Orbit feedback, plane x: Largest IBM over the beam size</description>
+    <pv name="DEMO:X:HEADROOM:SLOW">
+      <description>Orbit feedback, plane x: Least margin of a slow corrector</description>
       <enabled>true</enabled>
       <latching>true</latching>
       <annunciating>false</annunciating>
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>Somewhere the motion is too large for the beam's size. Act as for IBM:MEAN.</details>
+        <details>Lower the current of the corrector in HEADROOM:SLOW:COR.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:HEADROOM:FAST">
+      <description>Orbit feedback, plane x: Least margin of a fast corrector</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>Lower the current of the corrector in HEADROOM:FAST:COR.</details>
       </guidance>
     </pv>
   </component>
@@ -259,15 +270,26 @@
         <details>Choose the BPM in IBM:WORST:BPM and look at its ASD. If its neighbours are quiet, suspect the BPM itself.</details>
       </guidance>
     </pv>
-    <pv name="DEMO:Y:IBM:FRACTION">
-      <description>Orbit feedback, plane y: Largest IBM over the beam size</description>
+    <pv name="DEMO:Y:HEADROOM:SLOW">
+      <description>Orbit feedback, plane y: Least margin of a slow corrector</description>
       <enabled>true</enabled>
       <latching>true</latching>
       <annunciating>false</annunciating>
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>Somewhere the motion is too large for the beam's size. Act as for IBM:MEAN.</details>
+        <details>Lower the current of the corrector in HEADROOM:SLOW:COR.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:HEADROOM:FAST">
+      <description>Orbit feedback, plane y: Least margin of a fast corrector</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>Lower the current of the corrector in HEADROOM:FAST:COR.</details>
       </guidance>
     </pv>
   </component>

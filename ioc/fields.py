@@ -3,6 +3,12 @@
 from .table import Kind, Spec
 
 STATE_FIELDS = ("ZR", "ON", "TW", "TH", "FR", "FV", "SX", "SV")
+LIMITS = (  # in the order of AlarmLimits
+    ("LOLO", "LLSV", "MAJOR"),
+    ("LOW", "LSV", "MINOR"),
+    ("HIGH", "HSV", "MINOR"),
+    ("HIHI", "HHSV", "MAJOR"),
+)
 
 
 def record_fields(spec: Spec) -> dict[str, str | int | float]:
@@ -26,8 +32,7 @@ def record_fields(spec: Spec) -> dict[str, str | int | float]:
     fields |= {"MDEL": number(0), "ADEL": number(pv.deadband)}
     if pv.write:
         fields |= {"DRVL": low, "DRVH": high}
-    minor, major = spec.alarm_limits
-    fields |= {"LOLO": number(0), "LOW": number(0)}
-    fields |= {"HIGH": number(minor or 0), "HSV": "MINOR" if minor else "NO_ALARM"}
-    fields |= {"HIHI": number(major or 0), "HHSV": "MAJOR" if major else "NO_ALARM"}
+    for (name, severity_field, severity), limit in zip(LIMITS, spec.alarm_limits, strict=True):
+        fields[name] = number(limit or 0)
+        fields[severity_field] = "NO_ALARM" if limit is None else severity
     return fields

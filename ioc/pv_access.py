@@ -19,7 +19,7 @@ except ImportError as error:
     raise FofbError('--pva needs p4p: install the package with its "pva" extra') from error
 
 _CODES = {Kind.DOUBLE: "d", Kind.FLOAT: "f", Kind.LONG: "i"}
-_ALARM_LIMITS = "lowAlarm", "lowWarning", "highWarning", "highAlarm"
+_ALARM_LIMITS = {"lowAlarm": 2, "lowWarning": 1, "highWarning": 1, "highAlarm": 2}  # severities
 # As in EPICS Base, a limit that is not set is NaN. So an integer's limits are doubles too.
 _LIMITS = [(f"{name}Limit", "d") for name in _ALARM_LIMITS]
 _SEVERITIES = [(f"{name}Severity", "i") for name in _ALARM_LIMITS]
@@ -50,8 +50,10 @@ class _Twin:
             for part in ("display", "control"):
                 fixed |= {f"{part}.limitLow": low, f"{part}.limitHigh": high}
             fixed |= {f"valueAlarm.{name}Limit": math.nan for name in _ALARM_LIMITS}
-            for severity, name in enumerate(_ALARM_LIMITS[2:], 1):
-                if (limit := spec.alarm_limits[severity - 1]) is not None:
+            for (name, severity), limit in zip(
+                _ALARM_LIMITS.items(), spec.alarm_limits, strict=True
+            ):
+                if limit is not None:
                     fixed["valueAlarm.active"] = True
                     fixed[f"valueAlarm.{name}Limit"] = limit
                     fixed[f"valueAlarm.{name}Severity"] = severity

@@ -7,8 +7,8 @@ import asyncio
 import enum
 import logging
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import groupby
 
 import numpy as np
@@ -42,6 +42,8 @@ class Cause(enum.IntEnum):
     NO_ALARM = 0
     HIHI = 3
     HIGH = 4
+    LOLO = 5
+    LOW = 6
     STATE = 7
     UDF = 17
 
@@ -114,11 +116,15 @@ class Record:
         spec = self.spec
         if spec.pv.severity and (severity := spec.pv.severity(spec.scope)):
             return severity, Cause.STATE
-        minor, major = spec.alarm_limits
-        if major is not None and value >= major:
+        lolo, low, high, hihi = spec.alarm_limits
+        if hihi is not None and value >= hihi:
             return Severity.MAJOR, Cause.HIHI
-        if minor is not None and value >= minor:
+        if lolo is not None and value <= lolo:
+            return Severity.MAJOR, Cause.LOLO
+        if high is not None and value >= high:
             return Severity.MINOR, Cause.HIGH
+        if low is not None and value <= low:
+            return Severity.MINOR, Cause.LOW
         return Severity.NO_ALARM, Cause.NO_ALARM
 
 
@@ -171,6 +177,17 @@ class Records:
     def may_write(self, record: Record, client: Client) -> bool:
         return record.spec.pv.write is not None and may_write(self.config.access, client)
 
+    @contextmanager
+    def _shown_as_busy(self, spec: Spec) -> Iterator[None]:
+        """A command shows at once. Any other write shows only if it lasts until a refresh."""
+        if not (spec.group.control and spec.scope.name) or spec.pv.routine:
+            yield
+            return
+        with spec.scope.plane.context.commands.named(spec.pv.name):
+            if spec.pv.is_command:
+                self.by_name[f"{spec.scope.name.upper()}:BUSY"].refresh()
+            yield
+
     async def put(self, record: Record, written: Value, client: Client) -> None:
         """Check, act, report and audit. Raises FofbError for a refusal.
 
@@ -183,7 +200,8 @@ class Records:
             if not self.may_write(record, client):
                 raise FofbError(f"{client} may not write; see [access] in the configuration")
             value = checked(spec, written)
-            outcome = await spec.pv.write(spec.scope, value, str(client))
+            with self._shown_as_busy(spec):
+                outcome = await spec.pv.write(spec.scope, value, str(client))
             if outcome is None:
                 outcome = "" if spec.pv.routine else f"set to {summary(value)}"
         except FofbError as error:

@@ -14,6 +14,7 @@ from fofb_service.machine import load_machines
 from fofb_service.supervisor import Monitoring, Supervisor
 
 from .channel_access import serve_channel_access
+from .gains_history import follow_history
 from .health import Health, notify_systemd
 from .permit import follow_permit
 from .records import Records
@@ -57,7 +58,7 @@ async def serve_control(
         if prepare:
             await prepare(supervisor)
         records = Records(Scope(supervisor.monitoring, Health(), supervisor))
-        work = [supervisor.run]
+        work = [supervisor.run, lambda: follow_history(supervisor, records.scope.histories)]
         if permit := config.permit:
             work.append(lambda: follow_permit(permit, supervisor.permit.report))
         await _serve(records, work, pva, on_ready)

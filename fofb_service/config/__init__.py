@@ -1,5 +1,6 @@
 """The configuration file: its keys, and how it is read."""
 
+from .beamline import Beamline
 from .lines import RejectedLine, format_lines
 from .load import explain, load_config
 from .plane import PlaneConfig
@@ -12,6 +13,7 @@ __all__ = [
     "COMPENSATORS",
     "MAX_DEVICES",
     "PLANES",
+    "Beamline",
     "Compensator",
     "Config",
     "FullTuning",

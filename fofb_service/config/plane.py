@@ -1,6 +1,6 @@
 """One plane's table."""
 
-from pydantic import PositiveFloat
+from pydantic import Field, PositiveFloat
 
 from .machine import MachineKeys
 from .protection import ProtectionKeys
@@ -17,3 +17,5 @@ class PlaneConfig(ProtectionKeys, FullTuning, MachineKeys):
     """IBM at which the IBM PVs go MAJOR."""
     beam_size_um: OneOrEach | None = None
     """RMS beam size, for `IBM:FRACTION`: one number, or one for each BPM."""
+    headroom_warning_percent: float = Field(10.0, ge=0, lt=100)
+    """`HEADROOM` goes MINOR at this share of its array's lowest limit."""

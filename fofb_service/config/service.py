@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from .beamline import Beamline
 from .dsp import DspConfig
 from .emulator import EmulatorConfig
 from .limits import Limits
@@ -22,12 +23,15 @@ from .values import FilePath, Numbers, Table
 
 Plane = Literal["x", "y"]
 PLANES: tuple[Plane, ...] = get_args(Plane)
-MAX_PREFIX = 36  # with the longest PV name, within the 59 characters that every client takes
+MAX_PV_NAME = 59  # the most that every client takes
+MAX_PREFIX = 36  # which leaves room for the longest name, but for those of beamlines
 
 
 def _prefix(text: str) -> str:
-    if not re.fullmatch(rf"[A-Za-z0-9_:+\-\[\]<>;]{{0,{MAX_PREFIX}}}", text):
-        raise ValueError(f"must be at most {MAX_PREFIX} letters, digits and _ : + - [ ] < > ;")
+    if not re.fullmatch(rf"[A-Za-z0-9_:+\-\[\]<>;{{}}]{{0,{MAX_PREFIX}}}", text):
+        raise ValueError(
+            f"must be at most {MAX_PREFIX} letters, digits and _ : + - [ ] {{ }} < > ;"
+        )
     return text
 
 
@@ -185,6 +189,7 @@ class Config(Table):
     permit: PermitConfig | None = None
     access: AccessConfig = AccessConfig()
     postmortem: PostMortemConfig = PostMortemConfig()
+    beamlines: list[Beamline] = Field([])
     emulator: EmulatorConfig = EmulatorConfig()
     plane_tables: Planes = Field(alias="planes")
 
@@ -204,4 +209,15 @@ class Config(Table):
         places = self.dsp.windows(self.planes)
         if len({place.window for place in places}) < len(places):
             raise ValueError("dsp: the planes name one window, but at different offsets")
+        return self
+
+    @model_validator(mode="after")
+    def _check_beamlines(self) -> Self:
+        names = [beamline.name for beamline in self.beamlines]
+        room = MAX_PV_NAME - len(f"{self.prefix}X:BEAMLINE::POSITION")
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"beamlines: two are named {name}")
+            if len(name) > room:
+                raise ValueError(f"beamlines: {name} is too long, as the prefix leaves it {room}")
         return self

@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from ..arrays import Floats, Indices, Int32s
 from ..config import PLANES, Config, Plane
 from ..errors import FofbError
 from ..stream import Run, StreamIds
+from .beamlines import SourcePoints
 from .restarts import Restarts
 from .snapshot import Channels, PlaneSpectra, Snapshot
-from .welch import Welch, live_segment_length
+from .welch import Welch, bins_up_to, integrated_motion, live_segment_length
 
 MAX_BYTES = 8 * 2**30
 SILENCE_S = 2.0
@@ -44,18 +46,25 @@ class PlaneMonitor:
         self._length = length = live_segment_length(rate_hz, settings.resolution_hz)
         bin_hz, hop_s = rate_hz / length, (length - length // 2) / rate_hz
         top_hz = min(settings.max_hz or math.inf, rate_hz / 2)
-        bins = int(top_hz / bin_hz + 1e-6) + 1
+        bins = bins_up_to(top_hz, bin_hz)
         per_bucket = max(1, round(min(settings.update_s, settings.average_s) / hop_s))
         buckets = max(1, round(settings.average_s / (per_bucket * hop_s)))
-        if (size := 4 * len(self.columns) * (length + bins * (buckets + 2))) > MAX_BYTES:
+        channels = len(self.columns) + 2 * len(config.beamlines)
+        if (size := 4 * channels * (length + bins * (buckets + 2))) > MAX_BYTES:
             raise FofbError(
                 f"the spectra would take {size / 2**30:.0f} GiB for each plane: raise "
                 "monitor.resolution_hz or monitor.update_s, or lower monitor.max_hz"
             )
-        self._welch, self._mode_welch = (
-            Welch(channels, rate_hz, length, bins=bins, per_bucket=per_bucket, buckets=buckets)
-            for channels in (len(self.columns), 1)
+        welch = partial(
+            Welch, rate_hz=rate_hz, length=length, per_bucket=per_bucket, buckets=buckets
         )
+        self._welch, self._mode_welch = welch(len(self.columns), bins=bins), welch(1, bins=bins)
+        self._welches = [self._welch, self._mode_welch]
+        self._sources = SourcePoints(config.beamlines, plane, shape[0], self.bpms)
+        self._source_welch = None
+        if self._sources.names:
+            self._source_welch = welch(2 * len(self._sources.names), bins=bins)
+            self._welches.append(self._source_welch)
         self.patience = (2.0 + hop_s * (2 * per_bucket + 1)) * rate_hz
         """The most frames that a sound stream brings between snapshots, even across restarts."""
         self._latest_fresh_start = self.patience - self._welch.until_bucket - 0.5 * rate_hz
@@ -103,8 +112,8 @@ class PlaneMonitor:
     def feed(self, run: Run, drained: bool) -> None:
         self.frames, self._heard = self.frames + len(run.frames), time.monotonic()
         if run.rate_hz != self.rate_hz:
-            self._welch.set_rate(run.rate_hz)
-            self._mode_welch.set_rate(run.rate_hz)
+            for welch in self._welches:
+                welch.set_rate(run.rate_hz)
             self.rate_hz = run.rate_hz
         start_time = run.end_time - len(run.frames) / self.rate_hz
         if run.after_gap and start_time - self._end_time > LONG_GAP_S:
@@ -118,8 +127,8 @@ class PlaneMonitor:
             self._mode = mode
             self._mode_welch.restart()
         if run.after_gap:
-            self._welch.gap()
-            self._mode_welch.gap()
+            for welch in self._welches:
+                welch.gap()
 
         samples = run.frames.reshape(len(run.frames), -1).take(self.columns, axis=1)
         while len(samples):
@@ -128,6 +137,8 @@ class PlaneMonitor:
             self._welch.feed(now)
             if mode is not None:
                 self._mode_welch.feed(now[:, : len(self.bpms)] @ mode[self.bpms, None])
+            if self._source_welch:
+                self._source_welch.feed(self._sources.signals(now))
             self._add_totals(now)
             if len(now) == due:
                 self._take_snapshot(run, len(samples))
@@ -139,8 +150,8 @@ class PlaneMonitor:
         return self.frames - self._snapshot_at <= self._latest_fresh_start
 
     def _forget(self) -> None:
-        self._welch.restart()
-        self._mode_welch.restart()
+        for welch in self._welches:
+            welch.restart()
         self._totals.clear()
 
     def _add_totals(self, samples: Int32s) -> None:
@@ -155,8 +166,8 @@ class PlaneMonitor:
         """At the frame of `run` that has `to_come` more after it."""
         position = self.frames - to_come
         since_restart = position - self._restarts.latest
-        self._welch.shorten(since_restart)
-        self._mode_welch.shorten(since_restart)
+        for welch in self._welches:
+            welch.shorten(since_restart)
         span, split = self._welch.span, len(self.bpms)
         first_frame = None
         if run.counter is not None:
@@ -174,6 +185,7 @@ class PlaneMonitor:
             bpms=bpms,
             correctors=Channels(self._shape[1], self.correctors, *(c[split:] for c in columns)),
             silent_bpms=self._find_silent(bpms),
+            beamlines=self._source_motion(),
         )
         mixed, mode_asd = span > since_restart, None
         if self._mode_welch.segments and (mixed or self._mode_welch.span <= since_restart):
@@ -181,6 +193,13 @@ class PlaneMonitor:
         epoch = self._restarts.epoch_at(position - span)
         self.snapshot = Snapshot(spectra, self._mode, mode_asd, epoch, mixed)
         self._snapshot_at = self.frames
+
+    def _source_motion(self) -> dict[str, tuple[float, float]]:
+        if self._source_welch is None:
+            return {}
+        bin_hz = self.rate_hz / self._length
+        density = self._source_welch.density()[:, : bins_up_to(self._edges_hz[-1], bin_hz)]
+        return self._sources.by_name(integrated_motion(density, bin_hz)[:, -1])
 
     def _find_silent(self, bpms: Channels) -> Indices:
         self._updates_since_zeros += 1

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Indices
-from .welch import integrated_motion
+from .welch import bins_up_to, integrated_motion
 
 STILL = 20  # nm or µA. Where nothing moves by more there is no noise, and a reading may truly be 0
 
@@ -74,6 +74,8 @@ class PlaneSpectra:
     correctors: Channels
     silent_bpms: Indices
     """Zero-based: those that gave only zeros for a whole update of the average."""
+    beamlines: dict[str, tuple[float, float]]
+    """The RMS position (µm) and angle (µrad) up to the cut-off, where both BPMs are monitored."""
 
     @property
     def orbit(self) -> Floats:
@@ -88,7 +90,7 @@ class PlaneSpectra:
     @cached_property
     def band_ibm(self) -> Floats:
         """3 bands x every BPM. A band includes its upper edge."""
-        stops = [int(hz / self.bin_hz + 1e-6) + 1 for hz in self.edges_hz]
+        stops = [bins_up_to(hz, self.bin_hz) for hz in self.edges_hz]
         power = [
             self.bpms.over_ring(self.bpms.density[:, start:stop].sum(axis=1, dtype=float))
             for start, stop in pairwise(stops)

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,13 +23,20 @@ class LogBins:
         count = len(frequency)
         edges = np.geomspace(1, count, 2 + int(per_decade * np.log10(count)))
         self._edges: Indices = np.unique(np.rint(edges).astype(np.intp))
-        self.frequency = self._mean(frequency)
+        self._fine, self.frequency = frequency, self._mean(frequency)
 
     def asd(self, asd: Floats) -> Floats:
         return np.sqrt(self._mean(asd**2))
 
     def ibm(self, ibm: Floats) -> Floats:
         return np.interp(self._mean(np.arange(len(ibm), dtype=float)), np.arange(len(ibm)), ibm)
+
+    def peak_hz(self, asd: Floats) -> Floats:
+        """The centroid of the power round each group's highest bin, which is a line's frequency."""
+        peaks = np.array([low + asd[low:high].argmax() for low, high in pairwise(self._edges)])
+        lobes = np.clip(peaks[:, None] + np.arange(-2, 3), 0, len(asd) - 1)  # Hann's main lobe
+        power = asd[lobes] ** 2 + np.finfo(float).tiny  # a still beam has none
+        return np.asarray(np.average(self._fine[lobes], axis=1, weights=power))
 
     def _mean(self, values: Floats) -> Floats:
         return np.asarray(np.add.reduceat(values, self._edges[:-1], axis=-1) / np.diff(self._edges))
@@ -151,8 +159,10 @@ class PlaneView:
 
     @property
     def beam_fraction(self) -> float | None:
-        """The largest IBM as a percentage of the beam size; 0 where none is configured."""
-        sizes = np.resize(self.table.beam_size_um or [np.inf], self.machine.shape[0])
+        """The largest IBM as a percentage of the beam size, if that is configured."""
+        if self.table.beam_size_um is None:
+            return None
+        sizes = np.resize(self.table.beam_size_um, self.machine.shape[0])
         percent = (100 * self.spectra.ring_ibm / sizes)[self.controlled]
         return float(percent.max()) if len(percent) else None
 
@@ -174,20 +184,19 @@ class PlaneView:
 
     def headroom(
         self, correctors: Indices, setpoints_ua: Floats, trip_ua: Int32s, clip_ua: int
-    ) -> float | None:
-        """How near, in A, the array came to its clip or trip levels since the last update.
+    ) -> dict[int, float]:
+        """How near, in A, each monitored one came to its clip or trip level since the last update.
 
-        The setpoints and trip levels are of every corrector of the ring.
+        Correctors are zero-based. The setpoints and trip levels are of every corrector of the ring.
         """
         channels = self.spectra.correctors
         rows = channels.rows(correctors)
-        if not self.carries(correctors):
-            return None
         devices = channels.devices[rows]
         outputs = np.stack([channels.lowest[rows], channels.highest[rows]])
         to_trip = trip_ua[devices] - np.abs(setpoints_ua[devices] - outputs)
         to_clip = clip_ua - np.abs(outputs)
-        return float(np.minimum(to_trip, to_clip).min(initial=clip_ua)) / 1e6
+        amps = np.minimum(to_trip, to_clip).min(axis=0) / 1e6
+        return dict(zip(devices.tolist(), amps.tolist(), strict=True))
 
     def _project(self) -> None:
         watched = np.isin(self.selection.bpms, self.source.bpms).all()

@@ -40,6 +40,11 @@ def _is_fast(length: int) -> bool:
     return pow(2 * 3 * 5, length.bit_length(), length) == 0
 
 
+def bins_up_to(hz: float, bin_hz: float) -> int:
+    """How many there are from 0 Hz to `hz` inclusive, whichever way the division rounds."""
+    return int(hz / bin_hz + 1e-6) + 1
+
+
 def integrated_motion(density: Floats, bin_hz: float) -> Floats:
     """IBM: the root of a density's running integral along its last axis, without the DC bin."""
     power = np.zeros(density.shape)

@@ -1,8 +1,11 @@
-"""What operators are told: the last outcome in words, and the alarms that stand."""
+"""What operators are told: the last outcomes in words, and the alarms that stand."""
 
 import logging
+import time
 
 log = logging.getLogger(__name__)
+
+RECENT = 10
 
 
 class Annunciator:
@@ -11,10 +14,12 @@ class Annunciator:
         self.refused = False
         """Whether `message` is bad news."""
         self.alarms: dict[str, str] = {}
+        self.recent: tuple[tuple[float, str], ...] = ((time.time(), self.message),)
+        """The last messages and their times, the latest first."""
 
     def say(self, message: str, refused: bool = False) -> None:
         self.message, self.refused = message, refused
-        log.log(logging.WARNING if refused else logging.INFO, "%s", message)
+        self._note(message, logging.WARNING if refused else logging.INFO)
 
     def alarm(self, name: str, cause: str | None) -> None:
         """Raise an alarm, change its cause or, with None, clear it."""
@@ -32,4 +37,8 @@ class Annunciator:
             if self.message == before:
                 self.say(f"cleared: {before}")
             else:
-                log.info("cleared: %s", before)
+                self._note(f"cleared: {before}", logging.INFO)
+
+    def _note(self, message: str, level: int) -> None:
+        self.recent = ((time.time(), message), *self.recent[: RECENT - 1])
+        log.log(level, "%s", message)

@@ -1,8 +1,8 @@
 """Runs one plane's commands one at a time, in the order that they arrive."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 
 from ..errors import FofbError, OverdueError
 
@@ -17,6 +17,21 @@ class CommandQueue:
         self._wait_s, self._lock = wait_s, asyncio.Lock()
         self._running: asyncio.Task[object] | None = None
         self._overruns = 0
+        self._under_way: dict[object, str] = {}
+
+    @property
+    def busy(self) -> str:
+        """The oldest command that has not ended, or nothing."""
+        return next(iter(self._under_way.values()), "")
+
+    @contextmanager
+    def named(self, command: str) -> Iterator[None]:
+        """Round the whole of a command, whether or not it takes a slot, for `busy` to show."""
+        self._under_way[key := object()] = command
+        try:
+            yield
+        finally:
+            del self._under_way[key]
 
     @asynccontextmanager
     async def slot(self, patient: bool = False) -> AsyncIterator[None]:

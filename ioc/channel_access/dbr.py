@@ -16,11 +16,14 @@ from caproto import DBR_TYPES, ChannelType, TimeStamp
 
 from fofb_service.errors import FofbError
 
+from ..table import AlarmLimits
+
 Elements = np.typing.NDArray[Any]
 """One-dimensional: numbers, an enum's index, or strings as bytes."""
 
 EPICS_EPOCH_S = 631_152_000
 STRING_BYTES = 40
+NO_ALARM_LIMITS = AlarmLimits()
 
 
 class Plain(enum.IntEnum):
@@ -53,7 +56,7 @@ class Properties:
     units: str = ""
     precision: int = 0
     limits: tuple[float, float] = (0, 0)
-    alarm_limits: tuple[float | None, float | None] = (None, None)
+    alarm_limits: AlarmLimits = NO_ALARM_LIMITS
     choices: tuple[str, ...] = ()
 
 
@@ -131,7 +134,7 @@ def _metadata(properties: Properties, sample: Sample, data_type: int) -> bytes:
 def _fixed_metadata(properties: Properties, data_type: int) -> bytes:
     """As in EPICS Base, an alarm limit that is not set is NaN, or 0 for an integer."""
     metadata, (low, high) = _LAYOUTS[data_type](), properties.limits
-    minor, major = (math.nan if limit is None else limit for limit in properties.alarm_limits)
+    lolo, lo, hi, hihi = (math.nan if limit is None else limit for limit in properties.alarm_limits)
     fields = {
         "units": properties.units.encode(),
         "precision": properties.precision,
@@ -141,8 +144,8 @@ def _fixed_metadata(properties: Properties, data_type: int) -> bytes:
     for kind, limits in {
         "disp": (low, high),
         "ctrl": (low, high),
-        "warning": (math.nan, minor),
-        "alarm": (math.nan, major),
+        "warning": (lo, hi),
+        "alarm": (lolo, hihi),
     }.items():
         if hasattr(metadata, f"lower_{kind}_limit"):
             lower, upper = _cast(np.array(limits, float), _plain(data_type)).tolist()

@@ -20,7 +20,7 @@ _NATIVE = {
 }
 _SEVERITIES = tuple(severity.name for severity in Severity)
 _MENUS = {"SCAN": ("Passive", "Event", "I/O Intr")} | dict.fromkeys(
-    ("HSV", "HHSV", "SEVR"), _SEVERITIES
+    ("LLSV", "LSV", "HSV", "HHSV", "SEVR"), _SEVERITIES
 )
 _CHARACTERS = {"NAME": 61, "DESC": 41}  # the sizes of Base's fields that are longer than a string
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 from . import (
+    beamlines,
     candidate,
     gains,
     loop,
     measure,
+    orbit,
     reference,
     service,
     settings,
@@ -16,10 +19,21 @@ from . import (
     stream,
     tuning,
 )
-from .kinds import Group, Kind, Pv, Severity, Spec, Value
+from .kinds import AlarmLimits, Group, Kind, Pv, Severity, Spec, Value
 from .scope import Scope
 
-__all__ = ["GROUPS", "Group", "Kind", "Pv", "Scope", "Severity", "Spec", "Value", "specs"]
+__all__ = [
+    "GROUPS",
+    "AlarmLimits",
+    "Group",
+    "Kind",
+    "Pv",
+    "Scope",
+    "Severity",
+    "Spec",
+    "Value",
+    "specs",
+]
 
 GROUPS = (
     *service.GROUPS,
@@ -33,6 +47,8 @@ GROUPS = (
     *measure.GROUPS,
     *tuning.GROUPS,
     *spectra.GROUPS,
+    *orbit.GROUPS,
+    *beamlines.GROUPS,
 )
 
 
@@ -41,7 +57,10 @@ def specs(scope: Scope, control: bool) -> Iterator[Spec]:
     for group in GROUPS:
         if group.control and not control:
             continue
-        planes = [replace(scope, name=plane) for plane in scope.monitoring.views]
-        for each in planes if group.per_plane else [scope]:
-            lead = f"{each.name.upper()}:" if each.name else ""
-            yield from (Spec(lead + pv.name, pv, group, each) for pv in group.pvs)
+        planes = [*scope.monitoring.views] if group.per_plane else [None]
+        sources = scope.monitoring.config.beamlines if group.per_beamline else [None]
+        for plane, beamline in product(planes, sources):
+            placed = replace(scope, name=plane, beamline=beamline)
+            for pv in group.pvs:
+                name = pv.name_in(plane and plane.upper(), beamline.name if beamline else None)
+                yield Spec(name, pv, group, placed)

@@ -4,7 +4,7 @@ import enum
 from collections.abc import Awaitable, Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from .scope import Scope
 
@@ -23,7 +23,7 @@ class Kind(enum.Enum):
     ENUM = "ENUM"
     STRING = "STRING"
     TEXT = "CHAR"
-    """A long string: UTF-8 in a waveform of TEXT_BYTES, padded with zeros."""
+    """A long string: UTF-8 in a waveform, padded with zeros."""
 
 
 class Severity(enum.IntEnum):
@@ -31,6 +31,15 @@ class Severity(enum.IntEnum):
     MINOR = 1
     MAJOR = 2
     INVALID = 3
+
+
+class AlarmLimits(NamedTuple):
+    """As in EPICS Base, a value that equals a limit is in alarm. The outer two are MAJOR."""
+
+    lolo: float | None = None
+    low: float | None = None
+    high: float | None = None
+    hihi: float | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,7 @@ class Pv:
     write: Callable[[Scope, Value, str], Awaitable[str | None]] | None = None
     """Takes a checked value and who wrote it, and may return the outcome in words."""
     length: Length | None = None
+    text_bytes: int = TEXT_BYTES
     units: str = ""
     """At most 7 ASCII characters."""
     precision: int = 0
@@ -53,9 +63,13 @@ class Pv:
     choices: tuple[str, ...] = ()
     alarm_limits: Callable[[Scope], tuple[float | None, float | None]] | None = None
     """The values at which it goes MINOR and MAJOR."""
+    alarms_below: bool = False
+    """Its `alarm_limits` are lower limits."""
     severity: Callable[[Scope], Severity] | None = None
     guidance: str = ""
     """What to do about its alarm. Only PVs with guidance are in the alarm tree."""
+    applies: Callable[[Scope], bool] = lambda _: True
+    """False where the configuration leaves it INVALID for good, so the alarm tree omits it."""
     archive_s: float | None = None
     """The archiver's sampling period, if it is archived."""
     deadband: float = 0.0
@@ -67,6 +81,11 @@ class Pv:
     note: str = ""
     """More for the PV reference."""
 
+    def name_in(self, plane: str | None, beamline: str | None = None) -> str:
+        """Without the prefix."""
+        name = self.name.replace(":NAME:", f":{beamline}:") if beamline else self.name
+        return f"{plane}:{name}" if plane else name
+
 
 @dataclass(frozen=True)
 class Group:
@@ -74,6 +93,7 @@ class Group:
     pvs: list[Pv]
     _: KW_ONLY
     per_plane: bool = False
+    per_beamline: bool = False
     control: bool = False
     """Absent from a monitor-only IOC."""
     version: Callable[[Scope], object] | None = None
@@ -96,12 +116,15 @@ class Spec:
     def length(self) -> int:
         """Elements of a waveform, or 0 for a scalar."""
         if self.pv.kind is Kind.TEXT:
-            return TEXT_BYTES
+            return self.pv.text_bytes
         return self.scope.length_of(self.pv.length) if self.pv.length else 0
 
     @cached_property
-    def alarm_limits(self) -> tuple[float | None, float | None]:
-        return self.pv.alarm_limits(self.scope) if self.pv.alarm_limits else (None, None)
+    def alarm_limits(self) -> AlarmLimits:
+        minor, major = self.pv.alarm_limits(self.scope) if self.pv.alarm_limits else (None, None)
+        if self.pv.alarms_below:
+            return AlarmLimits(low=minor, lolo=major)
+        return AlarmLimits(high=minor, hihi=major)
 
     @property
     def record_type(self) -> str:

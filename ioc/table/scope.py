@@ -1,12 +1,12 @@
 """What the rows of the PV table read from and write to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from fofb_service.analysis import Figures
 from fofb_service.analysis.gate import CURVE_POINTS
-from fofb_service.config import Plane
-from fofb_service.dsp import Bank, Status
+from fofb_service.config import Beamline, Plane
+from fofb_service.dsp import Bank, Protection, Status
 from fofb_service.errors import FofbError
 from fofb_service.measure import MAX_TONES
 from fofb_service.monitor import PlaneView
@@ -18,6 +18,7 @@ from fofb_service.supervisor.annunciator import Annunciator
 from fofb_service.supervisor.gains.compute import Candidate
 from fofb_service.tune import MOST_SOURCES
 
+from ..gains_history import History
 from ..health import Health
 
 T = TypeVar("T")
@@ -37,6 +38,8 @@ class Scope:
     health: Health
     service: Supervisor | None = None
     name: Plane | None = None
+    beamline: Beamline | None = None
+    histories: dict[Plane, History] = field(default_factory=dict)
 
     @property
     def annunciator(self) -> Annunciator:
@@ -57,6 +60,23 @@ class Scope:
     @property
     def bank(self) -> Bank:
         return known(self.plane.dsp.bank if self.plane.dsp.status else None)
+
+    @property
+    def masked(self) -> list[int]:
+        """The zero-based BPMs that the DSP is known to have set aside."""
+        status = self.service and self.plane.dsp.status
+        return list(status.masked) if status else []
+
+    @property
+    def limits(self) -> Protection:
+        """Those that run. Those of an edited configuration apply only from the next load."""
+        if self.service and (bank := self.plane.dsp.bank):
+            return bank.protection
+        return Protection.of(self.view.table, self.length_of("correctors"), 0)
+
+    @property
+    def history(self) -> History | None:
+        return self.histories.get(known(self.name))
 
     @property
     def running(self) -> GatedGains:

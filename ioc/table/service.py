@@ -4,10 +4,13 @@ import os
 import socket
 import time
 
+from fofb_service.supervisor.annunciator import RECENT
+
 from .kinds import Group, Kind, Pv, Severity, alarm, command
 from .scope import Scope
 
 DOUBLE, LONG, ENUM, STRING, TEXT = Kind.DOUBLE, Kind.LONG, Kind.ENUM, Kind.STRING, Kind.TEXT
+LOG_BYTES = 2048
 
 
 def _next_reload(scope: Scope) -> str:
@@ -18,6 +21,16 @@ def _next_reload(scope: Scope) -> str:
 
 def _clock(instant: float) -> str:
     return time.strftime("%m/%d/%Y %H:%M:%S", time.localtime(instant))
+
+
+def _log(scope: Scope) -> str:
+    """A long message is cut short, so that it leaves room for the others."""
+    lines, most = [], LOG_BYTES // RECENT - len("...\n")
+    for instant, message in scope.annunciator.recent:
+        when = time.strftime("%b %d %H:%M:%S", time.localtime(instant))
+        line = f"{when}  {' '.join(message.split())}".encode(errors="replace")
+        lines.append(line[:most].decode(errors="ignore") + "..." * (len(line) > most))
+    return "\n".join(lines)
 
 
 # fmt: off
@@ -32,6 +45,11 @@ GENERAL = Group("The IOC", [
           "The feedback itself is not affected. Check the FA archiver and the network to it. The "
           "IOC reconnects by itself. If devices give only zeros, see that the archiver is fed "
           "their ids, or switch them off."),
+])
+
+LOG = Group("The log", version=lambda s: s.annunciator.recent, pvs=[
+    Pv("LOG", TEXT, "The last ten messages, latest first", _log, text_bytes=LOG_BYTES,
+       note="2,048 characters."),
 ])
 
 SHIFT = Group("Reload, permit and store", control=True, pvs=[
@@ -81,4 +99,4 @@ HEALTH = Group("Health, as in iocStats", version=lambda s: s.health.heartbeat, p
 ])
 # fmt: on
 
-GROUPS = (GENERAL, SHIFT, HEALTH)
+GROUPS = (GENERAL, LOG, SHIFT, HEALTH)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from fofb_service.arrays import Floats, Indices
-from fofb_service.dsp import Protection
 
 from .kinds import Group, Kind, Pv, command
 from .scope import Scope, known
@@ -22,16 +21,38 @@ def _corrector_asd(scope: Scope, array: str) -> Floats:
     return scope.spectra.corrector_asd(_array(scope, array))
 
 
-def _headroom(scope: Scope, array: str) -> float | None:
-    """To the limits that run. Those of an edited configuration apply only from the next load."""
-    setpoints = np.zeros(scope.length_of("correctors"))
-    limits = Protection.of(scope.view.table, len(setpoints), 0)
+def _headroom(scope: Scope, array: str) -> tuple[float, int]:
+    """The least margin in A, and whose it is, from 1. An empty array has the whole clip, and 0.
+
+    A corrector that is left out counts for as long as the DSP gives it a current.
+    """
+    setpoints, limits = np.zeros(scope.length_of("correctors")), scope.limits
     if scope.service:
         setpoints += scope.plane.slow_feedback.setpoints_ua
-        limits = bank.protection if (bank := scope.plane.dsp.bank) else limits
-    return scope.live.headroom(
-        _array(scope, array), setpoints, limits.corrector_limit_ua, limits.output_limit_ua
+    channels, members = scope.spectra.correctors, getattr(scope.view.machine, array)
+    driven = channels.devices[~channels.zeros & members[channels.devices]]
+    correctors = np.union1d(_array(scope, array), driven)
+    margins = scope.live.headroom(
+        correctors, setpoints, limits.corrector_limit_ua, limits.output_limit_ua
     )
+    least = ((amps, corrector + 1) for corrector, amps in margins.items())
+    return min(least, default=(limits.output_limit_ua / 1e6, 0))
+
+
+def _nearest_name(scope: Scope, array: str) -> str:
+    number = _headroom(scope, array)[1]
+    return str(scope.view.machine.corrector_names[number - 1]) if number else ""
+
+
+def _headroom_limits(scope: Scope, array: str) -> tuple[float, float]:
+    table, members = scope.view.table, getattr(scope.view.machine, array)
+    trip_amps = np.resize(table.corrector_limit_amps, len(members))[members]
+    lowest = float(trip_amps.min(initial=table.output_limit_amps))
+    return round(lowest * table.headroom_warning_percent / 100, 6), 0.0
+
+
+def _has_correctors(scope: Scope) -> bool:
+    return bool(len(scope.view.source.correctors))
 
 
 def _ibm_limits(scope: Scope) -> tuple[float | None, float | None]:
@@ -53,8 +74,15 @@ def _array_pvs(array: str) -> list[Pv]:
            lambda s: s.spectra.corrector_rms(_array(s, array)),
            units="mA", precision=3, archive_s=1, deadband=0.002),
         Pv(f"HEADROOM:{array.upper()}", DOUBLE, f"Least margin of a {array} corrector",
-           lambda s: _headroom(s, array), units="A", precision=3, archive_s=1, deadband=0.01,
-           note="To its clip or trip level, since the last update."),
+           lambda s: _headroom(s, array)[0], units="A", precision=3, archive_s=1, deadband=0.01,
+           alarm_limits=lambda s: _headroom_limits(s, array), alarms_below=True,
+           note="To its clip or trip level, since the last update. MAJOR at 0.",
+           applies=_has_correctors,
+           guidance=f"Lower the current of the corrector in HEADROOM:{array.upper()}:COR."),
+        Pv(f"HEADROOM:{array.upper()}:COR", LONG, "That corrector",
+           lambda s: _headroom(s, array)[1]),
+        Pv(f"HEADROOM:{array.upper()}:NAME", Kind.STRING, "Its name, if any",
+           lambda s: _nearest_name(s, array)),
     ]
 
 
@@ -130,7 +158,8 @@ RING = Group("The whole ring", per_plane=True, version=lambda s: (
        lambda s: str(s.view.machine.bpm_names[known(s.live.worst_bpm) - 1])),
     Pv("IBM:FRACTION", DOUBLE, "Largest IBM over the beam size", lambda s: s.live.beam_fraction,
        units="%", precision=2, alarm_limits=lambda s: BEAM_FRACTION_PERCENT,
-       archive_s=1, deadband=0.05, note="MINOR at 3 %, MAJOR at 10 %; 0 without `beam_size_um`.",
+       archive_s=1, deadband=0.05, applies=lambda s: bool(s.view.table.beam_size_um),
+       note="MINOR at 3 %, MAJOR at 10 %; INVALID without `beam_size_um`.",
        guidance="Somewhere the motion is too large for the beam's size. Act as for IBM:MEAN."),
     *_array_pvs("slow"),
     *_array_pvs("fast"),
@@ -148,6 +177,9 @@ AVERAGE = Group("The average", per_plane=True, version=lambda s: (
 
 ARCHIVED = Group("Slow copies for the archiver", per_plane=True, version=_archive_period,
                  stamp=lambda s: s.spectra.time, pvs=[
+    Pv("ASD:LOG:HZ", FLOAT, "Frequency of each log bin's peak",
+       lambda s: s.log_bins.peak_hz(s.live.ring_asd),
+       length="log_bins", units="Hz", precision=2, archive_s=10),
     Pv("ASD:LOG", FLOAT, "RMS ASD of controlled BPMs, log-binned",
        lambda s: s.log_bins.asd(s.live.ring_asd),
        length="log_bins", units=BEAM_ASD, precision=5, archive_s=10,

@@ -118,6 +118,49 @@ def test_a_stream_at_the_configured_rate_gives_scipys_welch(bench, resolution_hz
     np.testing.assert_allclose(spectra.asd(3), np.sqrt(density) / 1e3, rtol=1e-3)
 
 
+BEAMLINES = """beamlines=[
+    { name = "I1", bpms = [3, 4], distances_m = [1, 3] },
+    { name = "I2", bpms = [8, 1], distances_m = [-2, 0.5] },
+    { name = "I3", bpms = [1, 2], distances_m = [1, 1] },
+]"""
+
+
+def test_a_beamlines_figures_are_numpys_on_the_same_frames(bench):
+    """Its BPMs share some of their motion, and sit a millimetre from the centre."""
+    rng = np.random.default_rng(0)
+    nm = 1e6 + np.rint(300 * rng.standard_normal((50_000, 3)) @ rng.standard_normal((3, 256)))
+    b = bench(
+        lambda seconds, ids: nm[np.rint(seconds[:, 0] * 1e4).astype(int)][:, ids],
+        BEAMLINES,
+        'monitor.bpms="1,3-8"',
+    )
+    b.play(4)
+    spectra, window = b.view.spectra, np.hanning(10_001)[:-1]
+    assert spectra.first_frame == 0 and list(spectra.beamlines) == ["I1", "I2"]
+    for name, ids, places_m in [("I1", [3, 4], [-1, 3]), ("I2", [8, 1], [-2, 0.5])]:
+        angle, position = np.polyfit(places_m, nm[: spectra.frames, ids].T / 1e3, 1)
+        for signal, served in zip((position, angle), spectra.beamlines[name], strict=True):
+            segments = np.lib.stride_tricks.sliding_window_view(signal, 10_000)[::5_000]
+            power = np.abs(np.fft.rfft((segments - segments.mean(1)[:, None]) * window)) ** 2
+            mean_square = 2 * power.mean(0)[1:1001].sum() / (10_000 * window @ window)
+            assert served == pytest.approx(np.sqrt(mean_square), rel=1e-4)
+
+
+@pytest.mark.parametrize(("sign", "expected"), [(1, (TONE_UM, 0)), (-1, (0, TONE_UM))])
+def test_a_beamline_tells_an_offset_from_a_tilt_that_its_bpms_spectra_cannot(bench, sign, expected):
+    b = bench(lambda seconds, ids: tone(50)(seconds, ids) * sign**ids, BEAMLINES)
+    b.play(2)
+    assert b.view.spectra.beamlines["I3"] == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_log_bins_peak_is_its_lines_frequency(bench):
+    b = bench(tone(73.4))
+    b.play(2)
+    bins, asd = b.view.log_bins, b.view.ring_asd
+    assert bins.peak_hz(asd)[bins.asd(asd).argmax()] == pytest.approx(73.4, abs=0.01)
+    assert np.isfinite(bins.peak_hz(0 * asd)).all()
+
+
 @pytest.mark.parametrize(
     "id_zero",
     [lambda n: 0, lambda n: -57, lambda n: n * 7919 % 1000 * (-1) ** n],

@@ -20,7 +20,7 @@ from rig import BIN, need, run, until
 from rings import ROOT
 
 from fofb_service.config import load_config
-from fofb_service.config.service import MAX_PREFIX
+from fofb_service.config.service import MAX_PREFIX, MAX_PV_NAME
 from ioc.site_files import served
 
 QUICK = "monitor.resolution_hz=10", "monitor.update_s=0.1", "monitor.average_s=0.5"
@@ -46,15 +46,18 @@ def test_generated_files_are_fresh(tmp_path):
 
 def test_the_table_keeps_to_the_protocols_limits(small_config):
     for spec in served(load_config(small_config)):
-        assert len(spec.name) + MAX_PREFIX <= 59 and len(spec.pv.description) <= 40, spec.name
+        assert len(spec.name) + MAX_PREFIX <= MAX_PV_NAME and len(spec.pv.description) <= 40, (
+            spec.name
+        )
         assert len(spec.pv.units) <= 7 and spec.pv.units.isascii(), spec.name
 
 
 @pytest.mark.long
 async def test_epics_base_loads_what_is_served_and_every_named_pv_connects(rig, tmp_path):
-    rig.overrides.append(f"prefix={(prefix := 'SR<1>;[a]-')}")
+    rig.overrides.append(f"prefix={(prefix := 'SR<1>;[a]{FOFB}-')}")
     rig.prefix, folder = prefix, tmp_path / "db"
-    await rig.start("planes.y.response.rows=1-7")
+    line = "{name = 'I1', bpms = [1, 2], distances_m = [1, 1], size_um = [100, 4]}"
+    await rig.start("planes.y.response.rows=1-7", f"beamlines=[{line}]")
     assert run("fofb-ioc", "generate", *rig.arguments(), "-o", folder).returncode == 0
     records = json.loads(await script("load_db.py", cwd=folder))
     assert len(records) == await rig.get("RECORD_CNT")
@@ -68,7 +71,9 @@ async def test_epics_base_loads_what_is_served_and_every_named_pv_connects(rig, 
             kind, fields.get("FTVL", "").lower()
         )
     committed = json.loads(await script("load_db.py", cwd=ROOT / "db"))
-    assert {n.removeprefix("DEMO:") for n in committed} == {n.removeprefix(prefix) for n in records}
+    assert {n.removeprefix("DEMO:") for n in committed if "BEAMLINE" not in n} == {
+        n.removeprefix(prefix) for n in records if "BEAMLINE" not in n
+    }
 
     archived = json.loads((folder / "archive.json").read_text())
     assert all(isinstance(value, str) for entry in archived for value in entry.values())

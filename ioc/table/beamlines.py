@@ -1,0 +1,44 @@
+"""PVs of the motion at one beamline's source."""
+
+import numpy as np
+
+from .kinds import Group, Kind, Pv
+from .scope import Scope, known
+
+DOUBLE = Kind.DOUBLE
+
+
+def _motion(scope: Scope) -> tuple[float, float]:
+    """A BPM that is silent, masked or switched off says nothing of the beam."""
+    beamline, view = known(scope.beamline), scope.live
+    switched_off = np.setdiff1d(np.flatnonzero(view.machine.bpms), view.selection.bpms)
+    doubted = {*view.spectra.silent_bpms, *switched_off, *scope.masked}
+    believed = all(number - 1 not in doubted for number in beamline.bpms)
+    return known(view.spectra.beamlines.get(beamline.name) if believed else None)
+
+
+def _beam(scope: Scope) -> tuple[float | None, float | None]:
+    return known(scope.beamline).beam(known(scope.name))
+
+
+def _fraction(scope: Scope) -> float | None:
+    pairs = zip(_motion(scope), _beam(scope), strict=True)
+    return max((100 * motion / beam for motion, beam in pairs if beam), default=None)
+
+
+# fmt: off
+BEAMLINE = Group("Each beamline", per_plane=True, per_beamline=True, version=lambda s: (
+    s.view.source.snapshot, s.view.fresh,
+), stamp=lambda s: s.spectra.time, pvs=[
+    Pv("BEAMLINE:NAME:POSITION", DOUBLE, "RMS motion of the source", lambda s: _motion(s)[0],
+       units="um", precision=3, archive_s=1, deadband=0.002, note="Up to the cut-off."),
+    Pv("BEAMLINE:NAME:ANGLE", DOUBLE, "RMS motion of its angle", lambda s: _motion(s)[1],
+       units="urad", precision=3, archive_s=1, deadband=0.0005),
+    Pv("BEAMLINE:NAME:FRACTION", DOUBLE, "Larger share of size or divergence", _fraction,
+       units="%", precision=2, archive_s=1, deadband=0.02, applies=lambda s: any(_beam(s)),
+       alarm_limits=lambda s: (None, known(s.beamline).limit_percent),
+       guidance="This beamline's source moves too much. Act as for IBM:MEAN."),
+])
+# fmt: on
+
+GROUPS = (BEAMLINE,)

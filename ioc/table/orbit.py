@@ -1,0 +1,58 @@
+"""PVs of where one plane's beam and currents are, beside where they should be."""
+
+import numpy as np
+
+from fofb_service.arrays import Floats
+from fofb_service.store.settings import mask_of
+
+from .kinds import Group, Kind, Pv
+from .scope import Scope
+
+DOUBLE = Kind.DOUBLE
+
+
+def orbit_error(scope: Scope) -> Floats:
+    """In µm at every BPM, and 0 at one that is not monitored."""
+    bpms = scope.spectra.bpms
+    return bpms.over_ring(bpms.mean - scope.plane.reference.nm[bpms.devices]) / 1e3
+
+
+def controlled_error(scope: Scope) -> Floats:
+    return orbit_error(scope)[np.setdiff1d(scope.live.controlled, scope.masked)]
+
+
+def _rms(scope: Scope) -> float | None:
+    error = controlled_error(scope)
+    return float(np.sqrt(np.mean(error**2))) if len(error) else None
+
+
+def _share_of_limits(scope: Scope) -> Floats:
+    """The clip is on what the loop adds, and the trip on that and the setpoint together."""
+    slow_feedback, limits = scope.plane.slow_feedback, scope.limits
+    added_ua = 1e6 * slow_feedback.mean_amps
+    of_clip = added_ua / limits.output_limit_ua
+    of_trip = (slow_feedback.setpoints_ua + added_ua) / limits.corrector_limit_ua
+    return 100 * np.where(np.abs(of_clip) > np.abs(of_trip), of_clip, of_trip)
+
+
+# fmt: off
+ERROR = Group("The orbit's error", per_plane=True, control=True, version=lambda s: (
+    s.view.source.snapshot, s.view.fresh,
+), stamp=lambda s: s.spectra.time, pvs=[
+    Pv("ORBIT:ERROR", DOUBLE, "ORBIT less REF", orbit_error,
+       length="bpms", units="um", precision=3),
+    Pv("ORBIT:RMS", DOUBLE, "Its RMS over controlled, unmasked BPMs", _rms,
+       units="um", precision=3, archive_s=1, deadband=0.002),
+])
+
+DEVICES = Group("The devices", per_plane=True, control=True, version=lambda s: (
+    s.health.heartbeat, s.plane.dsp.state, s.masked,
+), pvs=[
+    Pv("BPM:MASKED:FLAGS", Kind.LONG, "1 for each masked BPM",
+       lambda s: mask_of(np.array(list(s.status.masked), int), s.length_of("bpms")), length="bpms"),
+    Pv("COR:FRACTION", DOUBLE, "Mean current over its clip or trip level", _share_of_limits,
+       length="correctors", units="%", precision=2),
+])
+# fmt: on
+
+GROUPS = (ERROR, DEVICES)
