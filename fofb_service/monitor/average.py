@@ -81,6 +81,8 @@ class PlaneMonitor:
         self._mode: Floats | None = None
         self._end_time = 0.0
         self._totals: list[tuple[int, Floats, Int32s, Int32s]] = []
+        self.sums: tuple[int, Floats] = 0, np.zeros(len(self.columns))
+        """How many frames there have been, and each of `columns` summed over them, in nm or µA."""
 
     @property
     def frequency(self) -> Floats:
@@ -156,6 +158,7 @@ class PlaneMonitor:
 
     def _add_totals(self, samples: Int32s) -> None:
         count, total = len(samples), samples.sum(axis=0, dtype=float)
+        self.sums = self.sums[0] + count, self.sums[1] + total
         lowest, highest = samples.min(axis=0), samples.max(axis=0)
         for before in self._totals:
             count, total = count + before[0], total + before[1]
