@@ -320,7 +320,8 @@ async def test_a_stream_that_repeats_jumps_and_is_cut(rig):
         meddler.cut = False
         await rig.await_value("ALARM:STREAM", "")
         await rig.await_value("Y:IBM:MEAN", lambda ibm: ibm.severity == 0 and ibm < 0.5)
-        assert await rig.get("STREAM:LOST") > 512 and await rig.get("STREAM:LOST") % 256 == 0
+        # The counts are posted four times a second, so the spectra may be back before they are.
+        assert await rig.await_value("STREAM:LOST", lambda lost: lost > 512) % 256 == 0
         loop.check()
         rig.stop(rig.ioc)
         rig.stop(rig.emulator)
