@@ -1,10 +1,11 @@
-"""python -m benchmarks [NAME ...]: everything but the soak by default."""
+"""python -m benchmarks [--quick] [NAME ...]: everything but the soak by default."""
 
 import asyncio
 import inspect
 import sys
 
-from . import design, emulator, measure, scaling, service, spectra, step, tune
+from . import design, emulator, link, measure, scaling, service, spectra, step, tune
+from .common import QUICK
 
 BENCHMARKS = {
     "step": step.step,
@@ -13,6 +14,7 @@ BENCHMARKS = {
     "emulator": emulator.emulator,
     "measure": measure.measure,
     "tune": tune.tune,
+    "link": link.link,
     "reads": service.reads,
     "diamond2": service.diamond2,
     "scaling": scaling.scaling,
@@ -30,7 +32,8 @@ async def main(names):
         for row in await rows if inspect.iscoroutine(rows) else rows:
             print(row, flush=True)
             missed |= row.met is False
-    return int(missed)
+    return int(missed and not QUICK)
 
 
-sys.exit(asyncio.run(main(sys.argv[1:])))
+if __name__ == "__main__":
+    sys.exit(asyncio.run(main([name for name in sys.argv[1:] if name != "--quick"])))

@@ -1,5 +1,6 @@
 """Timing, the table's rows, and the configurations that are measured."""
 
+import sys
 import time
 from dataclasses import dataclass
 
@@ -8,6 +9,12 @@ from rings import ROOT, paper_devices
 
 DIAMOND2 = ROOT / "deploy" / "diamond2-model.toml"
 DIAMOND = ROOT / "ioc" / "demo.toml"
+QUICK = "--quick" in sys.argv
+"""A smoke run, which takes each benchmark's path at a small size. Its figures mean nothing."""
+
+
+def sized(full, quick):
+    return quick if QUICK else full
 
 
 def paper_sized():
@@ -33,7 +40,7 @@ class Row:
 def best_times(*jobs, rounds):
     """The least seconds for each. They take turns, so that a noisy spell hits them alike."""
     best = [np.inf] * len(jobs)
-    for _ in range(rounds):
+    for _ in range(sized(rounds, 1)):
         for i, job in enumerate(jobs):
             began = time.perf_counter()
             job()

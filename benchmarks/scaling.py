@@ -14,7 +14,7 @@ from fofb_service.monitor import Monitor
 from fofb_service.stream import Block, Subscription
 from fofb_service.stream.codec import Decoder, encode_block
 
-from .common import DIAMOND2, Row, best_times
+from .common import DIAMOND2, Row, best_times, sized
 
 ADDRESS_SPACE = 2**30
 CHILD = """
@@ -60,16 +60,17 @@ def monitored_per_second():
                         plane.feed(run, drained=True)
 
     (seconds,) = best_times(ten_seconds, rounds=2)
-    assert monitor.planes["y"].snapshot.spectra.frames == 105_000
+    assert monitor.planes["y"].snapshot.spectra.frames == sized(105_000, 100_000)
     return 1368 * 100_000 / seconds
 
 
 def scaling():
     with tempfile.TemporaryDirectory() as folder:
-        base = spectra_of(folder, 500_000, 69)
+        samples = sized(500_000, 10_000)
+        base = spectra_of(folder, samples, 69)
         grown = {
-            "channels": spectra_of(folder, 500_000, 690),
-            "length": spectra_of(folder, 5_000_000, 69),
+            "channels": spectra_of(folder, samples, 690),
+            "length": spectra_of(folder, 10 * samples, 69),
         }
 
     def cost(seconds, megabytes):

@@ -15,10 +15,12 @@ from raw_client import RawClient
 from rig import Rig
 from rings import ROOT
 
-from .common import DIAMOND, DIAMOND2, Row, paper_sized
+from .common import DIAMOND, DIAMOND2, Row, paper_sized, sized
 
 PANEL = "STATE IBM:MEAN ASD IBM ASD:SLOW ASD:FAST IBM:BPMS ORBIT GAINS PEAK"
-SOAK_S = 1200
+SOAK_S = sized(1200, 2)
+RELOAD_S = sized(10, 1)
+READS = sized(4000, 40)
 
 
 @contextlib.contextmanager
@@ -39,7 +41,7 @@ async def close_both(rig):
         await rig.put(f"{plane}:LOOP", "Closed")
 
 
-def read_times(rig, name, expected, count=4000):
+def read_times(rig, name, expected, count=READS):
     """Seconds from request to reply, for reads that arrive at random about 200 times a second."""
     times = []
     with RawClient(rig) as client:
@@ -57,9 +59,7 @@ def read_times(rig, name, expected, count=4000):
 
 async def reads():
     with rig_for(DIAMOND) as rig:
-        bare = rig.spawn(
-            sys.executable, ROOT / "tests" / "support" / "beam_current_ioc.py", rig.prefix
-        )
+        bare = rig.spawn(sys.executable, ROOT / "tests" / "support" / "site_ioc.py", rig.prefix)
         await rig.await_log(bare, "ready")
         idle = read_times(rig, "CURRENT", 300)
     with rig_for(DIAMOND, *paper_sized(), "planes.x.bandwidth_hz=300", "limits.peak_db=9") as rig:
@@ -81,7 +81,7 @@ async def reads():
 
 
 async def diamond2():
-    with rig_for(DIAMOND2, "emulator.seed=1") as rig:
+    with rig_for(sized(DIAMOND2, DIAMOND), "emulator.seed=1") as rig:
         await rig.start()
         await rig.await_average("Y", 1.5)
         before = await rig.get("Y:IBM:MEAN")
@@ -112,18 +112,18 @@ async def soak():
     with rig_for(DIAMOND, *paper_sized()) as rig:
         await rig.start()
         await close_both(rig)
-        await rig.await_average("Y", 10.5)  # so that the average's memory has all been used
+        await rig.await_average("Y", sized(10.5, 1))  # so that its memory has all been used
         samples, ids = [usage()], set()
-        for reload in range(1, SOAK_S // 10 + 1):
+        for reload in range(1, SOAK_S // RELOAD_S + 1):
             for plane in "XY":
                 ids.add(await rig.load(plane, MU=1 + reload / 1000))
-            await asyncio.sleep(samples[0][0] + 10 * reload - time.monotonic())
+            await asyncio.sleep(samples[0][0] + RELOAD_S * reload - time.monotonic())
             samples.append(usage())
         lost, frames = await rig.get("STREAM:LOST"), await rig.get("STREAM:FRAMES")
         assert [await rig.get(f"{plane}:STATE") for plane in "XY"] == ["Closed"] * 2
     wall, cpu, resident, peak = np.array(samples).T
     share = (cpu[-1] - cpu[0]) / (wall[-1] - wall[0])
-    early, late = np.median(resident[12:30]), np.median(resident[-18:])
+    early, late = np.median(resident[sized(12, 0) : 30]), np.median(resident[-18:])
     lead = f"Soak of {SOAK_S // 60} minutes, {len(ids)} loads:"
     return [
         Row(f"{lead} processor", f"{share:.2f} core", target="at most a third", met=share <= 1 / 3),

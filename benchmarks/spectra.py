@@ -8,7 +8,7 @@ from fofb_service.monitor import Monitor, Welch
 from fofb_service.stream import Run
 from fofb_service.stream.server import BLOCK_FRAMES
 
-from .common import DIAMOND, Row, best_times
+from .common import DIAMOND, Row, best_times, sized
 
 
 def spectra():
@@ -16,7 +16,7 @@ def spectra():
 
 
 def against_scipy():
-    frames = np.random.default_rng(0).integers(-2000, 2000, (100_000, 690), np.int32)
+    frames = np.random.default_rng(0).integers(-2000, 2000, (sized(100_000, 15_000), 690), np.int32)
     contiguous = np.ascontiguousarray(frames.T, np.float32)
 
     welch = Welch(690, 1e4, 10_000, per_bucket=2, buckets=10)  # kept, as the live monitor keeps it
@@ -46,7 +46,7 @@ def at_diamonds_rate():
         plane = Monitor(config, {"y": (173, 172)}).planes["y"]
 
         def job():
-            for _ in range(round(10 * rate_hz / BLOCK_FRAMES)):
+            for _ in range(round(sized(10, 2) * rate_hz / BLOCK_FRAMES)):
                 plane.feed(Run(frames, 0.0, False, rate_hz), drained=True)
             assert abs(plane.snapshot.spectra.bin_hz - 1) < 0.01
 

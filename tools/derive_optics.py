@@ -1,13 +1,14 @@
 """Derive the optics tables of the built-in rings from Diamond's published lattices.
 
     pip install accelerator-toolbox atip pytac
-    python tools/derive_optics.py
+    python tools/derive_optics.py [FOLDER]
 
 Only the data files of atip and pytac are read. Neither is imported, because both default to
 talking to a live control system.
 """
 
 import csv
+import sys
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -56,5 +57,6 @@ def table(lattice: str) -> list[str]:
 
 
 if __name__ == "__main__":
+    folder = Path(sys.argv[1]) if sys.argv[1:] else TABLES
     for name, lattice in LATTICES.items():
-        (TABLES / f"{name}.csv").write_text("\n".join(table(lattice)) + "\n")
+        (folder / f"{name}.csv").write_text("\n".join(table(lattice)) + "\n")
