@@ -98,7 +98,11 @@ def main(argv: list[str] | None = None) -> int:
     )
     add_output(parser, "F.html")
 
-    add_output(commands.add("export", export, json=True), "DIR")
+    parser = commands.add("export", export, config="optional", json=True)
+    parser.add_argument(
+        "--runtime", action="store_true", help="write our runtime and its glue; needs no CONFIG"
+    )
+    add_output(parser, "DIR")
 
     parser = commands.add("history", history, json=True)
     parser.add_argument("--compare", dest="ids", nargs=2, metavar="ID", help="two sets' ids")

@@ -161,6 +161,17 @@ class Store:
             rows = db.execute("SELECT * FROM audit ORDER BY number DESC LIMIT ?", [limit])
             return [AuditEntry(*row[1:]) for row in rows][::-1]
 
+    def writers(
+        self, names: Sequence[str], start: float, end: float
+    ) -> list[tuple[float, str, str]]:
+        """Time, PV and user@host of each accepted write to these PVs, oldest first."""
+        query = (
+            "SELECT time, name, user || '@' || host FROM audit WHERE ok AND time BETWEEN ? AND ? "
+            f"AND name IN ({','.join('?' * len(names))}) ORDER BY number"
+        )
+        with self._transaction() as db:
+            return db.execute(query, [start, end, *names]).fetchall()
+
     def loads(self, plane: Plane, limit: int = -1) -> list[Load]:
         """Those that ran, latest first."""
         with self._transaction() as db:
