@@ -64,8 +64,12 @@ class Faults:
         for episode in self._active(now, "jump", "glitch"):
             errors_nm += episode.pattern_nm
         for episode in self._active(now, "drift"):
-            seconds = (now - episode.start + np.arange(len(errors_nm))) / self._rate_hz
-            errors_nm += np.outer(seconds, episode.pattern_nm)
+            errors_nm += np.outer(
+                self._seconds_into(episode, now, len(errors_nm)), episode.pattern_nm
+            )
+
+    def _seconds_into(self, episode: _Episode, now: int, samples: int) -> Floats:
+        return (now - episode.start + np.arange(samples)) / self._rate_hz
 
     def _active(self, now: int, *kinds: str) -> list[_Episode]:
         return [e for e in self._episodes if e.kind in kinds and e.start <= now < e.stop]

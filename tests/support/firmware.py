@@ -1,4 +1,4 @@
-"""Builds of the C runtime: the released one of layout 1, and today's inside test programs."""
+"""Builds of the C runtime: the released ones, and today's inside test programs."""
 
 import functools
 import subprocess
@@ -27,9 +27,14 @@ def build_library(folder, *flags_and_sources):
 
 
 @functools.cache
-def layout_1_library():
+def released_library(release):
+    """The runtime of the first or the second release, which have the layouts of those numbers."""
     with tempfile.TemporaryDirectory() as folder:
-        return build_library(folder, *RUNTIME_1.glob("*.c"))
+        return build_library(folder, *RUNTIME_1.with_name(f"runtime{release}").glob("*.c"))
+
+
+def layout_1_library():
+    return released_library(1)
 
 
 def resonance(hz, plant, rest, width_hz=2.0, rate_hz=1e4):

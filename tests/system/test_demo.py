@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from network import free_ports
 from rig import BIN, alive, until
 from rings import ROOT
 
@@ -43,12 +44,15 @@ async def test_the_first_commands_close_the_loop_and_ctrl_c_stops_both_processes
 
 
 @pytest.mark.long
-async def test_the_rest_of_the_tour_measures_the_ring_and_tunes_to_it(rig):
-    demo, _ = await try_demo(rig, BIN / "fofb-ioc", "--set=emulator.seed=1")
+@pytest.mark.parametrize("over_ipbus", [False, True])
+async def test_the_rest_of_the_tour_measures_the_ring_and_tunes_to_it(rig, over_ipbus):
+    link = [f"--set=dsp.window=ipbus://127.0.0.1:{free_ports(1)[0]}"] * over_ipbus
+    demo, _ = await try_demo(rig, BIN / "fofb-ioc", "--set=emulator.seed=1", *link)
+    assert ("window ipbus://" in demo.log.read_text()) == over_ipbus
     output = await paste(demo, steps=3)
     assert readings("MEASURE:DELAY", output) == [pytest.approx(10, abs=0.2)]
-    _, closed, tuned = readings("IBM:MEAN", output)
-    assert 0 < tuned < 0.8 * closed
+    before, closed, tuned = readings("IBM:MEAN", output)
+    assert 0 < tuned < 0.8 * closed and closed < before / 2
     assert "refused" not in demo.log.read_text()
 
 
