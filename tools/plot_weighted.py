@@ -1,5 +1,6 @@
 """Draw docs/weighted.png: the two input compensators on the built-in Diamond-II."""
 
+import sys
 from pathlib import Path
 
 from fofb_service.analysis import Loop
@@ -22,4 +23,5 @@ if __name__ == "__main__":
         right.loglog(result.hz, result.fast, color=colour, label=name)
     label(left, "Largest singular value of S (dB)")
     label(right, "Largest gain to the fast array (A/mm)")
-    figure.savefig(ROOT / "docs" / "weighted.png", dpi=90, metadata={"Software": None})
+    folder = Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs"
+    figure.savefig(folder / "weighted.png", dpi=90, metadata={"Software": None})

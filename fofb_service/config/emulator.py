@@ -25,15 +25,20 @@ class Fault(Table):
 
     at_s: float = Field(ge=0, le=1e9)
     """When it begins, counted from the loop's first closing."""
-    kind: Literal["frozen", "jump", "glitch", "injection", "dead_corrector", "drift", "inhibit"]
+    kind: Literal[
+        "frozen", "jump", "glitch", "injection", "dead_corrector", "drift", "inhibit", "line"
+    ]
     """`frozen`: a BPM repeats its last reading. `jump`: it gains an offset. `glitch`: the same, for
     0.5 ms. `injection`: the whole beam rings for some milliseconds. `dead_corrector`: a magnet's
-    current goes to zero. `drift`: a BPM's offset grows. `inhibit`: the enable line is low."""
+    current goes to zero. `drift`: a BPM's offset grows. `inhibit`: the enable line is low.
+    `line`: a sinusoid kicks the beam."""
     device: int | None = Field(None, ge=1, le=MAX_DEVICES)
-    """The BPM, or the dead corrector. An injection kicks at this corrector, or at the first."""
+    """The BPM, or the dead corrector. A line or an injection kicks at this corrector."""
     um: float | None = Field(None, ge=-1e6, le=1e6)
-    """The offset of a jump or a glitch, what a drift adds each second, or the largest excursion of
-    an injection."""
+    """The offset of a jump or a glitch, what a drift adds each second, the largest excursion of an
+    injection, or a line's RMS."""
+    hz: PositiveFloat | None = None
+    """The frequency of a line."""
     for_s: float | None = Field(None, gt=0, le=1e9)
     """How long it lasts. By default only a glitch and an injection end."""
 
@@ -41,8 +46,10 @@ class Fault(Table):
     def _check_keys(self) -> Self:
         if self.device is None and self.kind not in ("injection", "inhibit"):
             raise ValueError(f"a fault of kind {self.kind} needs `device`")
-        if self.um is None and self.kind in ("jump", "glitch", "injection", "drift"):
+        if self.um is None and self.kind in ("jump", "glitch", "injection", "drift", "line"):
             raise ValueError(f"a fault of kind {self.kind} needs `um`")
+        if self.hz is None and self.kind == "line":
+            raise ValueError("a fault of kind line needs `hz`")
         return self
 
 
@@ -73,6 +80,24 @@ class EmulatedPlane(_optional_dynamics()):  # type: ignore[misc]
     """What goes wrong, each as `{ at_s, kind, device, um }`."""
 
 
+REALISM = {
+    "gain_error": 0.02,
+    "bandwidth_error": 0.2,
+    "thick_share": 0.05,
+    "supply_hz": 1500.0,
+    "skin_hz": 5000.0,
+    "bpm_filter_hz": 2000.0,
+    "bpm_latency_samples": 1.0,
+    "bpm_noise_spread": 0.5,
+    "synchrotron_hz": 2200.0,
+    "mains_um": 0.2,
+    "mains_wander_hz": 0.15,
+    "gap_move_um": 30.0,
+    "septum_um": 2.0,
+}
+"""What `realism` sets. Most are guesses: we know of no corrector measured above 40 Hz."""
+
+
 class EmulatorConfig(Table):
     """The stand-in ring."""
 
@@ -97,8 +122,46 @@ class EmulatorConfig(Table):
     """RMS error in each BPM's and each corrector's gain, as a fraction."""
     apply_setpoints: bool = False
     """Whether the magnets also carry `COR:SETPOINT`."""
+    realism: bool = False
+    """Turns on `gain_error` and all the effects below, at [usual sizes](emulator.md#realism). A
+    key that is given wins, and 0 turns its effect off."""
+    bandwidth_error: float = Field(0.0, ge=0, le=1)
+    """RMS spread of the logarithm of the correctors' bandwidths."""
+    thick_share: float = Field(0.0, ge=0, le=1)
+    """The share of the correctors that are on a thick chamber."""
+    thick_chamber_hz: float = Field(120.0, ge=1, le=1e6)
+    """Their further lag."""
+    supply_hz: float = Field(0.0, ge=0, le=1e6)
+    """Natural frequency of the supplies' second-order response."""
+    supply_damping: float = Field(0.5, ge=0.05, le=0.99)
+    """Its damping ratio."""
+    skin_hz: float = Field(0.0, ge=0, le=1e6)
+    """Skin effect, as 1 / (1 + √(jf / `skin_hz`))."""
+    bpm_filter_hz: float = Field(0.0, ge=0, le=1e6)
+    """The BPMs' first-order bandwidth."""
+    bpm_latency_samples: float = Field(0.0, ge=0, le=10)
+    """Each BPM is late by a random share of this."""
+    bpm_noise_spread: float = Field(0.0, ge=0, le=2)
+    """RMS spread of the logarithm of the BPMs' noise."""
+    synchrotron_hz: float = Field(0.0, ge=0, le=1e6)
+    """The energy oscillation's frequency, in a plane that has a dispersion."""
+    synchrotron_decay_s: float = Field(4.5e-3, ge=1e-4, le=1)
+    """Its time constant."""
+    mains_um: float = Field(0.0, ge=0, le=1e5)
+    """RMS of a line at 50 Hz."""
+    mains_wander_hz: float = Field(0.0, ge=0, le=5)
+    """How far 50 Hz wanders either way. All lines follow, in proportion."""
+    gap_move_um: float = Field(0.0, ge=0, le=1e5)
+    """Largest value of an insertion device's kick, which comes and goes."""
+    septum_um: float = Field(0.0, ge=0, le=1e5)
+    """Largest value of a septum's pulses."""
     x: EmulatedPlane = EmulatedPlane()
     y: EmulatedPlane = EmulatedPlane()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_realism(cls, keys: object) -> object:
+        return REALISM | keys if isinstance(keys, dict) and keys.get("realism") is True else keys
 
     def of(self, plane: Literal["x", "y"]) -> EmulatedPlane:
         return self.x if plane == "x" else self.y

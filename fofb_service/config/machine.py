@@ -2,11 +2,11 @@
 
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from .dynamics import DynamicsKeys
 from .source import DispersionSource, Source
-from .values import Numbers, OneOrEach, format_numbers
+from .values import Numbers, SignedOneOrEach, format_numbers
 
 
 class MachineKeys(DynamicsKeys):
@@ -16,9 +16,10 @@ class MachineKeys(DynamicsKeys):
     """The response matrix, BPMs by correctors: a path, a built-in ring, or a table."""
     fast_response: Source | None = None
     """The fast array's matrix, if it is apart. Its correctors are numbered after the others."""
-    kick_urad_per_amp: OneOrEach | None = None
-    """Calibration of a matrix in angle units: one number, or one for each corrector."""
-    corrector_units_per_amp: OneOrEach | None = None
+    kick_urad_per_amp: SignedOneOrEach | None = None
+    """Calibration of a matrix in angle units: one number, or one for each corrector. Negative
+    where a positive current gives a negative kick."""
+    corrector_units_per_amp: SignedOneOrEach | None = None
     """The same for a matrix in other units, such as `m/Counts`: how many of them make an amp."""
     bpms: Numbers | None = None
     """The BPMs to control; all by default."""
@@ -35,6 +36,11 @@ class MachineKeys(DynamicsKeys):
     gain_error: float = Field(0.0, ge=0, le=0.5)
     """How well the correctors' gains are known, as an RMS fraction. The gate gives the peak of S
     with such errors."""
+    bandwidth_error: float = Field(0.0, ge=0, le=0.5)
+    """The same for their bandwidths, until a measurement is adopted."""
+    synchrotron_hz: PositiveFloat | None = None
+    """The frequency of the energy oscillation, to 10 %. The design keeps off it, and the gate
+    checks that. It needs the dispersion."""
 
     @model_validator(mode="after")
     def _check_arrays(self) -> Self:

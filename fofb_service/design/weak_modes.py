@@ -10,7 +10,7 @@ array gets the same treatment, as the loop inverts it between the two bandwidths
 import numpy as np
 
 from ..arrays import Floats
-from ..formats.matrices.matrix import ABSURD
+from ..formats import ABSURD
 from ..machine import Machine
 
 _HEADROOM = 1.25  # the gate's trials should pass with room to spare

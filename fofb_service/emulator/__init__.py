@@ -1,13 +1,13 @@
 """A stand-in for the card, the ring and the FA archiver, round the real C runtime."""
 
-from .disturbance import Disturbance
+from .disturbance import EmulatedDisturbance
 from .outcome import Outcome, simulate
 from .process import emulate
 from .simulation import Simulation, closed_loop
 from .truth import seeded, true_machine
 
 __all__ = [
-    "Disturbance",
+    "EmulatedDisturbance",
     "Outcome",
     "Simulation",
     "closed_loop",

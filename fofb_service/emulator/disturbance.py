@@ -1,4 +1,4 @@
-"""What moves the beam: the paper's d = R du + dy, with lines, drift and an RF error."""
+"""What moves the beam: the paper's d = R du + dy, with lines, events, drift and an RF error."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,11 @@ import numpy as np
 
 from ..arrays import Floats
 from ..config import Plane
-from ..config.emulator import EmulatorConfig
+from ..config.emulator import EmulatorConfig, Line
 from ..errors import FofbError
 from ..machine import Filter, Machine
-from .kernel import Filters
+from .devices import FilterBank
+from .kernel import RunningFilters
 from .truth import playable, random_source
 
 
@@ -34,9 +35,12 @@ RESONANCES = (
     Resonance(3, 0.6, 0.06, kicks=False),  # dy
 )
 SHAPES = 8  # independent patterns round the ring for each resonance
+MAINS_HZ, WANDER_PERIOD_S = 50.0, 23.0
+GAP_FIRST_S, GAP_MOVE_S, GAP_PERIOD_S = 3.0, 2.0, 20.0  # in, and out half a period later
+SEPTUM_S, SEPTUM_HZ = 3e-3, 5.0
 
 
-class Disturbance:
+class EmulatedDisturbance:
     """The orbit with the magnets off. Its random part is stationary from the first sample.
 
     Random kicks act through the `model`'s matrix, so that one seed gives the same motion whatever
@@ -49,14 +53,23 @@ class Disturbance:
         static = response @ rng.standard_normal(model.shape[1])
         static /= np.abs(static).max() or 1
         self._vibration = _Vibration(response, settings, plane, rate_hz, rng)
-        lines = settings.of(plane).lines
+        live = 1 + np.flatnonzero(playable(true.response).any(axis=0))
+        events, lines = random_source(settings, plane, "events"), settings.of(plane).lines
+        mains, gap, septum = events.choice(live, 3).tolist() if len(live) else (1, 1, 1)
+        if settings.mains_um:
+            lines = [*lines, Line(hz=MAINS_HZ, um=settings.mains_um, corrector=mains)]
+        self._wander = settings.mains_wander_hz / MAINS_HZ
         self._line_hz = np.array([line.hz for line in lines])
         self._line_phases = random_source(settings, plane, "lines").uniform(0, 1, len(lines))
         # In the order of the signals that `__call__` weights them by.
         patterns_um = [
             settings.offset_um * static + _dispersive_um(settings, plane, true),
             settings.drift_um_per_s * static,
-            *_line_patterns_um(settings, plane, true),
+            *(
+                um * kick_pattern(true, corrector, "emulator") if um else 0 * static
+                for um, corrector in [(settings.gap_move_um, gap), (settings.septum_um, septum)]
+            ),
+            *_line_patterns_um(lines, plane, true),
             self._vibration.patterns_um,
         ]
         self._patterns_nm = (1e3 * np.vstack(patterns_um)).astype(np.float32)
@@ -66,9 +79,25 @@ class Disturbance:
         """The next samples x BPMs, in nm."""
         seconds = (self._sample + np.arange(samples)) / self._rate_hz
         self._sample += samples
-        lines = np.sin(2 * np.pi * (np.outer(seconds, self._line_hz) + self._line_phases))
-        signals = [np.ones((samples, 1)), seconds[:, None], lines, self._vibration(samples)]
-        return np.hstack(signals, dtype=np.float32) @ self._patterns_nm
+        turning = 2 * np.pi / WANDER_PERIOD_S
+        mains_s = seconds + self._wander * np.sin(turning * seconds) / turning
+        lines = np.sin(2 * np.pi * (np.outer(mains_s, self._line_hz) + self._line_phases))
+        slow = np.column_stack([np.ones(samples), seconds, _gap(seconds), _septum(seconds)])
+        signals = np.hstack([slow, lines, self._vibration(samples)], dtype=np.float32)
+        return signals @ self._patterns_nm
+
+
+def _gap(seconds: Floats) -> Floats:
+    """From 0 to 1 and back, each in half a cosine."""
+    since = (seconds - GAP_FIRST_S) % GAP_PERIOD_S
+    share = np.minimum(since, GAP_PERIOD_S / 2 + GAP_MOVE_S - since) / GAP_MOVE_S
+    return np.asarray(np.sin(np.pi / 2 * share.clip(0, 1)) ** 2)
+
+
+def _septum(seconds: Floats) -> Floats:
+    """Half-sine pulses of height 1."""
+    share = seconds % (1 / SEPTUM_HZ) / SEPTUM_S
+    return np.asarray(np.sin(np.pi * share) * (share < 1))
 
 
 class _Vibration:
@@ -99,7 +128,7 @@ class _Vibration:
             states[:, i] = -a[1] * newer - a[2] * older, -a[2] * newer
         self.patterns_um = patterns.reshape(-1, bpms)
         self._rng = random_source(settings, plane, "vibration")
-        self._filters = Filters(filters)
+        self._filters = RunningFilters(FilterBank(filters))
         self._filters.state[:] = states.reshape(self._filters.state.shape)
 
     def __call__(self, samples: int) -> Floats:
@@ -116,9 +145,9 @@ def kick_pattern(true: Machine, corrector: int, key: str) -> Floats:
     return np.asarray(column / np.abs(column).max())
 
 
-def _line_patterns_um(settings: EmulatorConfig, plane: Plane, true: Machine) -> list[Floats]:
+def _line_patterns_um(lines: list[Line], plane: Plane, true: Machine) -> list[Floats]:
     key, nyquist_hz, patterns = f"emulator.{plane}.lines", true.dynamics.sample_rate_hz / 2, []
-    for line in settings.of(plane).lines:
+    for line in lines:
         if line.hz >= nyquist_hz:
             raise FofbError(
                 f"{key}: {line.hz:g} Hz is not below half the sample rate ({nyquist_hz:g} Hz)"

@@ -1,7 +1,7 @@
 """ring.c as Python sees it. Each class keeps alive the arrays that its structure points into."""
 
 import ctypes
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import c_size_t, c_uint64, c_void_p
 from functools import partial
@@ -11,7 +11,8 @@ from statistics import NormalDist
 import numpy as np
 
 from ..arrays import Floats, Int32s
-from ..machine import Filter, Machine
+from ..machine import Machine
+from .devices import FilterBank, TrueDevices
 from .truth import playable
 
 _ROWS, _LANES, _QUANTILES = 5, 16, 4096
@@ -25,9 +26,10 @@ class _Filters(ctypes.Structure):
 
 class _Ring(ctypes.Structure):
     _fields_ = [
-        *((name, c_size_t) for name in ("bpms", "span", "sample")),
-        ("magnets", _Filters),
-        *((n, c_void_p) for n in ("response", "pipeline", "scratch", "fields", "offsets", "live")),
+        *((name, c_size_t) for name in ("bpms", "span", "sample", "stages")),
+        *((name, _Filters) for name in ("pickups", "energy")),
+        *((name, c_void_p) for name in ("magnets", "response", "path", "pipeline", "scratch")),
+        *((name, c_void_p) for name in ("fields", "offsets", "live")),
         ("driven", c_size_t),
         *((name, c_void_p) for name in ("open", "errors", "beam", "readings", "outputs")),
     ]
@@ -51,17 +53,15 @@ def _load() -> ctypes.CDLL:
 _LIBRARY = _load()
 
 
-class Filters:
-    """One for each channel."""
+class RunningFilters:
+    """A bank of filters, with their states."""
 
-    def __init__(self, filters: Sequence[Filter]) -> None:
-        order = max((max(len(f.a), len(f.b)) - 1 for f in filters), default=0)
-        self._b, self._a, state = self._arrays = np.zeros((3, order + 1, len(filters)))
-        for channel, each in enumerate(filters):
-            self._b[: len(each.b), channel], self._a[: len(each.a), channel] = each.b, each.a
+    def __init__(self, bank: FilterBank) -> None:
+        self._b, self._a, state = self._arrays = np.stack([bank.b, bank.a, np.zeros_like(bank.a)])
+        order, channels = len(state) - 1, state.shape[1]
         self.state = state[:order]
         """Order x channels, of the transposed direct form II."""
-        self.structure = _Filters(len(filters), order, *(a.ctypes.data for a in self._arrays))
+        self.structure = _Filters(channels, order, *(a.ctypes.data for a in self._arrays))
 
     def __call__(self, inputs: Floats) -> Floats:
         """Samples x channels."""
@@ -71,48 +71,64 @@ class Filters:
         _LIBRARY.ring_filter(structure, inputs.ctypes.data, outputs.ctypes.data, len(inputs))
         return outputs
 
+    def settle(self, inputs: Floats) -> None:
+        """As if each channel had always had its input. The filters' gain at DC must be 1."""
+        self.state[:] = np.cumsum((self._b - self._a)[:0:-1], axis=0)[::-1] * inputs
+
 
 class WhiteNoise:
     """Normal out to five standard deviations, at a fifth of the cost of NumPy's."""
 
-    def __init__(self, rms: float, rng: np.random.Generator) -> None:
+    def __init__(self, rms: Floats, rng: np.random.Generator) -> None:
+        """`rms` has a value for each channel."""
         shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
         quantiles = np.array([*map(NormalDist().inv_cdf, shares)])
-        self._quantiles = (quantiles * rms / (np.sqrt(2) * quantiles.std())).astype(np.float32)
-        self._place, self._silent = int(rng.integers(2**63)), not rms
+        self._quantiles = (quantiles / (np.sqrt(2) * quantiles.std())).astype(np.float32)
+        self._place, self._rms = int(rng.integers(2**63)), rms.astype(np.float32)
 
-    def __call__(self, shape: tuple[int, ...]) -> Floats:
-        values = np.zeros(shape, np.float32)
-        if not self._silent:
+    def __call__(self, samples: int) -> Floats:
+        values = np.zeros((samples, len(self._rms)), np.float32)
+        if self._rms.any():
             table = self._quantiles.ctypes.data
             _LIBRARY.ring_noise(values.ctypes.data, values.size, table, self._place)
+            values *= self._rms
         self._place += values.size
         return values
 
 
-class Ring:
+class RingKernel:
     """The magnets and the BPMs. An output cannot reach a BPM for `span` samples."""
 
     def __init__(self, machine: Machine) -> None:
-        plants, (bpms, correctors) = machine.dynamics.plants, machine.shape
-        self.span = min(int(np.flatnonzero(plant.b)[0]) for plant in plants)
-        prompt = [Filter(plant.b[self.span :], plant.a) for plant in plants]
-        self._magnets = Filters([prompt[fast] for fast in machine.fast.tolist()])
+        devices, (bpms, correctors) = machine.devices or TrueDevices.alike(machine), machine.shape
+        if not isinstance(devices, TrueDevices):
+            raise TypeError("the emulator plays only its own devices")
+        self.span, energy = devices.delay, devices.energy
+        self._magnets = [RunningFilters(stage) for stage in devices.magnets]
+        self._stages = (_Filters * len(self._magnets))(*(each.structure for each in self._magnets))
+        self._pickups = RunningFilters(devices.pickups)
+        # The energy oscillation is one more magnet, whose orbit is the dispersion.
+        self._energy = RunningFilters(FilterBank([energy.excess] if energy else []))
+        columns = np.column_stack([playable(machine.response), *([energy.orbit] if energy else [])])
         # mm/A is also nm/µA. The sign is the magnets', which take the outputs negated.
-        padded = np.pad(-playable(machine.response), ((0, -bpms % _LANES), (0, 0)))
-        tiles = padded.reshape(-1, _LANES, correctors).transpose(0, 2, 1)
+        padded = np.pad(-columns, ((0, -bpms % _LANES), (0, 0)))
+        tiles = padded.reshape(-1, _LANES, columns.shape[1]).transpose(0, 2, 1)
         self.setpoints_ua, self.live = np.zeros(correctors), np.ones(correctors)
         """To be changed in place. A magnet that is not live, at 0, gets no current."""
         self._arrays: list[Floats] = [
             np.ascontiguousarray(tiles, np.float32),
+            np.ascontiguousarray(energy.path if energy else [], float),
             np.zeros((self.span, correctors)),
-            np.zeros(correctors),
-            np.zeros((_ROWS, correctors), np.float32),
+            np.zeros((2, max(bpms, correctors))),
+            np.zeros((_ROWS, columns.shape[1]), np.float32),
             self.setpoints_ua,
             self.live,
         ]
-        addresses = (array.ctypes.data for array in self._arrays)
-        self._structure = _Ring(bpms, self.span, 0, self._magnets.structure, *addresses)
+        self._structure = _Ring(
+            *(bpms, self.span, 0, len(self._magnets)),
+            *(self._pickups.structure, self._energy.structure, ctypes.addressof(self._stages)),
+            *(array.ctypes.data for array in self._arrays),
+        )
 
     @contextmanager
     def stretch(
@@ -130,9 +146,11 @@ class Ring:
             if array.shape != shape or array.dtype != dtype or not array.flags.c_contiguous:
                 raise ValueError(f"`{name}` must be contiguous {shape} of {dtype.__name__}")
             setattr(ring, name, array.ctypes.data)
+        if not ring.sample:  # or a static orbit would seem to jump at the start
+            self._pickups.settle(open_nm[0])
         ring.driven = 0
         advance = partial(_LIBRARY.ring_advance, ctypes.addressof(ring))
         yield advance
         advance(samples, samples)
-        state = self._magnets.state
-        state[np.abs(state) < 1e-9] = 0  # subnormal numbers would slow the products
+        for filters in (*self._magnets, self._pickups, self._energy):
+            filters.state[np.abs(filters.state) < 1e-20] = 0  # subnormal numbers would be slow

@@ -15,11 +15,15 @@ typedef struct {
 typedef struct {
     size_t bpms, span;
     size_t sample;         /* how many outputs the magnets have been given */
-    filters magnets;       /* without the delay of `span` samples */
-    const float *response; /* tiles x correctors x LANES: nm for each uA of output */
-    double *pipeline;      /* span x correctors: a ring of the inputs on their way */
-    double *scratch;       /* correctors */
-    float *fields;         /* ROWS x correctors */
+    size_t stages;
+    filters pickups;        /* from the beam to each reading */
+    filters energy;         /* one channel or none. Its output is a field after the magnets'. */
+    const filters *magnets; /* `stages` in series, without the delay of `span` samples */
+    const float *response;  /* tiles x fields x LANES: nm for each uA of field */
+    const double *path;     /* correctors: what each field adds to the input of `energy` */
+    double *pipeline;       /* span x correctors: a ring of the inputs on their way */
+    double *scratch;        /* 2 x the more of the correctors and the BPMs */
+    float *fields;          /* ROWS x fields */
     const double *offsets; /* what each magnet's input lacks of its output, uA */
     const double *live;    /* 1, or 0 for a dead magnet */
     /* The stretch in hand, each samples x devices. */
@@ -74,7 +78,7 @@ void ring_noise(float *values, size_t count, const float *quantiles, uint64_t pl
 
 static void drive(ring *r, size_t until)
 {
-    const size_t n = r->magnets.channels;
+    const size_t n = r->magnets->channels;
     for (; r->driven < until; r->driven++, r->sample++) {
         double *restrict inputs = r->pipeline + r->sample % r->span * n;
         const int32_t *restrict outputs = r->outputs + r->driven * n;
@@ -86,14 +90,27 @@ static void drive(ring *r, size_t until)
 /* The fields of `rows` samples, from `ahead` samples on. Returns 0 if all are zero. */
 static int find_fields(ring *r, size_t ahead, size_t rows)
 {
-    const size_t n = r->magnets.channels;
+    const size_t n = r->magnets->channels;
     int any = 0;
     for (size_t row = 0; row < rows; row++) {
-        float *restrict fields = r->fields + row * n;
-        filter_step(&r->magnets, r->pipeline + (r->sample + ahead + row) % r->span * n, r->scratch);
+        float *restrict fields = r->fields + row * (n + r->energy.channels);
+        const double *signal = r->pipeline + (r->sample + ahead + row) % r->span * n;
+        for (size_t stage = 0; stage < r->stages; stage++) {
+            double *next = r->scratch + stage % 2 * n;
+            filter_step(&r->magnets[stage], signal, next);
+            signal = next;
+        }
         for (size_t c = 0; c < n; c++) {
-            fields[c] = (float)r->scratch[c];
+            fields[c] = (float)signal[c];
             any |= fields[c] != 0.0f;
+        }
+        if (r->energy.channels) {
+            double path = 0, excess;
+            for (size_t c = 0; c < n; c++)
+                path += r->path[c] * signal[c];
+            filter_step(&r->energy, &path, &excess);
+            fields[n] = (float)excess;
+            any |= fields[n] != 0.0f;
         }
     }
     return any;
@@ -103,7 +120,7 @@ static int find_fields(ring *r, size_t ahead, size_t rows)
 static void steer(const ring *r, float *beam, size_t rows, int any)
 {
     typedef float half __attribute__((vector_size(2 * LANES), aligned(4), may_alias));
-    const size_t n = r->magnets.channels;
+    const size_t n = r->magnets->channels + r->energy.channels;
 
     for (size_t first = 0; first < r->bpms; first += LANES) {
         const half *tile = (const half *)(r->response + first * n);
@@ -126,15 +143,18 @@ static void steer(const ring *r, float *beam, size_t rows, int any)
     }
 }
 
-static void read_bpms(const ring *r, size_t first, size_t count)
+static void read_bpms(const ring *r, size_t first)
 {
     const float *restrict open = r->open + first, *restrict errors = r->errors + first;
     float *restrict beam = r->beam + first;
     int32_t *restrict readings = r->readings + first;
+    double *seen = r->scratch, *filtered = r->scratch + r->bpms;
 
-    for (size_t i = 0; i < count; i++) {
-        beam[i] += open[i];
-        const float nm = beam[i] + errors[i], capped = nm < RANGE_NM ? nm : RANGE_NM;
+    for (size_t i = 0; i < r->bpms; i++)
+        seen[i] = beam[i] += open[i];
+    filter_step(&r->pickups, seen, filtered);
+    for (size_t i = 0; i < r->bpms; i++) {
+        const float nm = (float)filtered[i] + errors[i], capped = nm < RANGE_NM ? nm : RANGE_NM;
         const float reading = capped > -RANGE_NM ? capped : -RANGE_NM;
         readings[i] = (int32_t)(reading + (reading < 0.0f ? -0.5f : 0.5f));
     }
@@ -147,7 +167,8 @@ static void advance(ring *r, size_t start, size_t stop)
         const size_t rows = stop - at < ROWS ? stop - at : ROWS;
         steer(r, r->beam + at * r->bpms, rows, find_fields(r, at - start, rows));
     }
-    read_bpms(r, start * r->bpms, (stop - start) * r->bpms);
+    for (size_t at = start; at < stop; at++)
+        read_bpms(r, at * r->bpms);
 }
 
 FOR_AVX2 static void advance_avx2(ring *r, size_t start, size_t stop)

@@ -11,10 +11,10 @@ from ..config.emulator import EmulatorConfig, Fault
 from ..design import GainSet
 from ..dsp import Bank, LocalDsp, LoopState, Protection
 from ..machine import Machine
-from .disturbance import Disturbance
+from .disturbance import EmulatedDisturbance
 from .faults import Faults
-from .kernel import Ring, WhiteNoise
-from .truth import random_source, true_machine
+from .kernel import RingKernel, WhiteNoise
+from .truth import noise_levels_nm, random_source, true_machine
 
 
 class Samples(NamedTuple):
@@ -31,12 +31,12 @@ class Samples(NamedTuple):
 
 
 class Simulation:
-    """y = d - R g(z) u on the `true` machine, where g is each corrector's lags and the delay.
+    """y = b(z) (d - R h(z) u) on the `true` ring, with h its correctors and b its BPMs.
 
     An output cannot reach a BPM within the loop's delay. So that many readings at a time follow
     from outputs already known, with no approximation.
 
-    `model` is as for `Disturbance`. A `disturbance` of the caller's own gives samples x BPMs in nm,
+    `model` is as for `EmulatedDisturbance`. A `disturbance` of the caller's own gives samples x BPMs in nm,
     and takes the place of the emulator's and of the BPMs' noise.
     """
 
@@ -51,11 +51,11 @@ class Simulation:
     ) -> None:
         self.true = true
         self._dsp, self._plane, self._port = dsp, plane, dsp.port(plane)
-        self._disturbance = disturbance or Disturbance(settings, plane, true, model or true)
-        noise_nm = 0 if disturbance else 1e3 * settings.bpm_noise_um
+        self._disturbance = disturbance or EmulatedDisturbance(settings, plane, true, model or true)
+        noise_nm = noise_levels_nm(settings, plane, true.shape[0]) * (disturbance is None)
         self._noise = WhiteNoise(noise_nm, random_source(settings, plane, "noise"))
         self._apply_setpoints = settings.apply_setpoints
-        self._faults, self._ring = Faults(settings, plane, true), Ring(true)
+        self._faults, self._ring = Faults(settings, plane, true), RingKernel(true)
         self._since_closing: int | None = None
         self._last_nm: Int32s | None = None
         self._inhibited = False
@@ -106,7 +106,7 @@ class Simulation:
         """Works out a stretch from its disturbance, which is in `open_nm`."""
         beam_nm, bpm_nm, out_ua, open_nm = block
         self._faults.shake(open_nm, now)
-        errors_nm, ring = self._noise(open_nm.shape), self._ring
+        errors_nm, ring = self._noise(len(open_nm)), self._ring
         self._faults.mislead(errors_nm, now)
         ring.live[:] = 1
         ring.live[self._faults.devices("dead_corrector", now)] = 0

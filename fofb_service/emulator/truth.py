@@ -11,10 +11,13 @@ from ..config import PLANES, Config, Plane
 from ..config.dynamics import DynamicsKeys
 from ..config.emulator import EmulatorConfig
 from ..errors import FofbError
-from ..formats.matrices.matrix import ABSURD
+from ..formats import ABSURD
 from ..machine import Dynamics, Machine, load_machine
+from .devices import true_devices
 
-Purpose = Literal["vibration", "noise", "matrix", "gains", "lines", "shapes"]
+Purpose = Literal[
+    "vibration", "noise", "matrix", "gains", "lines", "shapes", "devices", "noise levels", "events"
+]
 
 
 def random_source(settings: EmulatorConfig, plane: Plane, purpose: Purpose) -> np.random.Generator:
@@ -57,13 +60,31 @@ def true_machine(config: Config, plane: Plane, model: Machine | None = None) -> 
         response += errors * size / np.linalg.norm(errors)
     rng = random_source(settings, plane, "gains")
     bpm_gains, corrector_gains = (_gains(rng, n, settings.gain_error) for n in ring.shape)
-    return replace(
+    ring = replace(
         ring,
         response=bpm_gains[:, None] * response * corrector_gains,
-        dispersion=None if ring.dispersion is None else bpm_gains * ring.dispersion,
+        dispersion=None if ring.dispersion is None else bpm_gains * playable(ring.dispersion),
         matrix_error=0.0,
         gain_error=0.0,
+        bandwidth_error=0.0,
+        synchrotron_hz=0.0,
     )
+    if (
+        settings.synchrotron_hz
+        and not settings.realism
+        and plane == "x"
+        and ring.dispersion is None
+    ):
+        raise FofbError("emulator.synchrotron_hz needs the dispersion: set planes.x.dispersion")
+    devices = true_devices(ring, settings, random_source(settings, plane, "devices"))
+    return replace(ring, devices=devices)
+
+
+def noise_levels_nm(settings: EmulatorConfig, plane: Plane, bpms: int) -> Floats:
+    """Each BPM's RMS noise. Their RMS is `bpm_noise_um`."""
+    logs = random_source(settings, plane, "noise levels").standard_normal(bpms)
+    levels = np.exp(settings.bpm_noise_spread * logs)
+    return np.asarray(1e3 * settings.bpm_noise_um * levels / np.sqrt(np.mean(levels**2)))
 
 
 def _gains(rng: np.random.Generator, count: int, rms_error: float) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Complexes, Floats
 from .filter import Filter, hold_pole
 
 
@@ -78,9 +78,13 @@ class Dynamics:
     @cached_property
     def plants(self) -> tuple[Filter, Filter]:
         """From an output to the BPMs' samples, for the slow array and the fast one."""
-        return self._held(self.slow), self._held(self.fast)
+        return self.held(self.slow), self.held(self.fast)
 
-    def _held(self, array: ArrayDynamics) -> Filter:
+    def responses(self, angles: Floats) -> Complexes:
+        """The `plants` as 2 x angles, which are in radians per sample."""
+        return np.array([plant.over(angles) for plant in self.plants])
+
+    def held(self, array: ArrayDynamics) -> Filter:
         """The exact zero-order hold of the lags and the delay, from their step response."""
         corners = array.corners_hz + ([array.highpass_hz] if array.highpass_hz else [])
         a = np.poly([hold_pole(hz, self.sample_rate_hz) for hz in corners])

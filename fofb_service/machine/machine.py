@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Indices, Mask
+from ..arrays import Complexes, Floats, Indices, Mask
 from ..config import format_numbers
 from ..errors import FofbError
-from ..formats.matrices.matrix import ABSURD, describe_bad
+from ..formats import ABSURD, describe_bad
+from .devices import DeviceDynamics, MeasuredDevices
 from .dynamics import Dynamics
 
 
@@ -55,6 +56,7 @@ class Machine:
     origin: str
     """The file or files, for messages."""
     dynamics: Dynamics
+    """Of each array's typical corrector, which is what a design allows for."""
     dispersion: Floats | None = None
     """Each BPM's move for a rise of the RF frequency, in µm/Hz, where that is known."""
     matrix_error: float = 0.0
@@ -63,6 +65,12 @@ class Machine:
     """How well the correctors' gains are known: their RMS error, as a fraction."""
     doubts: str = ""
     """Signs that the file is not what it is taken for, in words."""
+    bandwidth_error: float = 0.0
+    """How much the correctors' bandwidths may differ from `dynamics`, as an RMS fraction."""
+    synchrotron_hz: float = 0.0
+    """The frequency of the energy oscillation that the loop must keep off, or 0."""
+    devices: DeviceDynamics | None = None
+    """Each device's own dynamics, where they are known and differ. Gains are judged on these."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -117,16 +125,41 @@ class Machine:
             )
         return block
 
+    def modes(self, selection: Selection) -> Floats:
+        """The left singular vectors of [Rs Rf] in the matrix's own units, strongest first.
+
+        Column n - 1 is "mode n". Those beyond the count of correctors complete the basis.
+        """
+        block = self.block(selection) / self.scale[selection.correctors]
+        return np.asarray(np.linalg.svd(block, full_matrices=len(block) > block.shape[1])[0])
+
+    def corrector_responses(self, angles: Floats) -> Complexes:
+        """From each output to its field at the BPMs' samples, as correctors x angles."""
+        if self.devices:
+            return self.devices.correctors(angles)
+        return self.dynamics.responses(angles)[self.fast.astype(np.intp)]
+
+    def bpm_responses(self, angles: Floats) -> Complexes:
+        """From the beam to each reading, as BPMs x angles."""
+        if self.devices:
+            return self.devices.bpms(angles)
+        return np.ones((self.shape[0], len(angles)), complex)
+
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Plain arrays for a .npz file, which `from_arrays` takes back."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         values["dynamics"] = self.dynamics.to_json()
+        if devices := values.pop("devices"):
+            values |= {f"devices_{name}": array for name, array in devices.to_arrays().items()}
         return {name: np.asarray(value) for name, value in values.items() if value is not None}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
         values = {name: a if np.ndim(a) else np.asarray(a).item() for name, a in arrays.items()}
         values["dynamics"] = Dynamics.from_json(values["dynamics"])
+        if names := [name for name in values if name.startswith("devices_")]:
+            own = {name.removeprefix("devices_"): values.pop(name) for name in names}
+            values["devices"] = MeasuredDevices.from_arrays(own)
         return cls(**values)
 
 

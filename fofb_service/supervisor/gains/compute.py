@@ -8,7 +8,7 @@ import numpy as np
 from ...analysis import Analysis, analyse, failures
 from ...config import Config, Plane
 from ...design import design
-from ...formats.matrices.matrix import ABSURD
+from ...formats import ABSURD
 from ...machine import Dynamics, Machine, Selection
 from ...machine.compare import describe_miswiring, find_miswiring
 from ...machine.names import describe_renaming

@@ -1,0 +1,174 @@
+"""The true ring's correctors, BPMs and energy oscillation, as discrete filters.
+
+They come from physical parts: lags, a supply, skin effect. A measurement fits none of these forms.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Complexes, Floats, Mask
+from ..config.emulator import EmulatorConfig
+from ..machine import DeviceDynamics, Filter, Machine
+
+DISPERSIVE_SHARE = 0.036
+"""The Frobenius norm of the response's dispersive term over the whole's, as in `model:diamond`."""
+_SKIN_POLES = np.geomspace(3e-4, 30, 6)  # over the corner. They give the form to within 1 %.
+
+
+class FilterBank:
+    """A filter for each channel."""
+
+    def __init__(self, filters: Sequence[Filter]) -> None:
+        order = max((max(len(f.a), len(f.b)) - 1 for f in filters), default=0)
+        self.b, self.a = np.zeros((2, order + 1, len(filters)))
+        """(Order + 1) x channels, in powers of 1/z."""
+        for channel, each in enumerate(filters):
+            self.b[: len(each.b), channel], self.a[: len(each.a), channel] = each.b, each.a
+
+    def over(self, angles: Floats) -> Complexes:
+        """Channels x angles."""
+        powers = np.exp(-1j * np.outer(np.arange(len(self.b)), angles))
+        return np.asarray((self.b.T @ powers) / (self.a.T @ powers))
+
+
+@dataclass(frozen=True, eq=False)
+class EnergyOscillation:
+    """It adds `orbit` e(z) `path`ᵀ to the static matrix, where e is the resonance less 1."""
+
+    orbit: Floats
+    """The dispersion over the BPMs, with unit norm."""
+    path: Floats
+    """How far along `orbit` the change of energy moves the beam for each corrector, in mm/A."""
+    excess: Filter
+
+
+@dataclass(frozen=True, eq=False)
+class TrueDevices(DeviceDynamics):
+    delay: int
+    """Whole samples that are common to all the correctors, and not in `magnets`."""
+    magnets: tuple[FilterBank, ...]
+    """In series."""
+    pickups: FilterBank
+    energy: EnergyOscillation | None
+    thick: Mask
+    """The correctors that are on a thick chamber."""
+
+    @classmethod
+    def alike(cls, machine: Machine) -> "TrueDevices":
+        """The arrays' own lags and no more."""
+        plants, (bpms, correctors) = machine.dynamics.plants, machine.shape
+        delay, lags = _without_delay([plants[fast] for fast in machine.fast.tolist()])
+        return cls(delay, (lags,), FilterBank([_UNITY] * bpms), None, np.zeros(correctors, bool))
+
+    def correctors(self, angles: Floats) -> Complexes:
+        stages = (stage.over(angles) for stage in self.magnets)
+        return np.asarray(math.prod(stages) * np.exp(-1j * self.delay * angles))
+
+    def bpms(self, angles: Floats) -> Complexes:
+        return self.pickups.over(angles)
+
+    def beam(self, response: Floats, angle: float) -> Floats | Complexes:
+        if (energy := self.energy) is None:
+            return response
+        return response + np.outer(energy.excess(np.exp(1j * angle)) * energy.orbit, energy.path)
+
+
+_UNITY = Filter(np.ones(1), np.ones(1))
+
+
+def true_devices(
+    ring: Machine, settings: EmulatorConfig, rng: np.random.Generator
+) -> TrueDevices | None:
+    """None where the settings leave each device with just its array's dynamics."""
+    dynamics, (bpms, correctors) = ring.dynamics, ring.shape
+    per_hz = 2 * math.pi / dynamics.sample_rate_hz
+    spreads = np.exp(settings.bandwidth_error * rng.standard_normal(correctors))
+    thick = rng.permutation(correctors) < round(settings.thick_share * correctors)
+    latencies = settings.bpm_latency_samples * rng.uniform(size=bpms)
+
+    stages = []
+    if thick.any():
+        chamber = _lags([settings.thick_chamber_hz * per_hz], [1.0])
+        stages.append(FilterBank([chamber if each else _UNITY for each in thick]))
+    if settings.supply_hz:
+        supply = _second_order(settings.supply_hz * per_hz, settings.supply_damping)
+        stages.append(FilterBank([supply] * correctors))
+    if settings.skin_hz:
+        stages.append(FilterBank([_skin_effect(settings.skin_hz * per_hz)] * correctors))
+    energy = _energy_oscillation(ring, settings)
+    if not (stages or energy or settings.bpm_filter_hz or latencies.any() or np.ptp(spreads)):
+        return None
+
+    own = []
+    for fast, spread in zip(ring.fast.tolist(), spreads.tolist(), strict=True):
+        array = dynamics.fast if fast else dynamics.slow
+        own.append(dynamics.held(replace(array, corrector_hz=spread * array.corrector_hz)))
+    delay, lags = _without_delay(own)
+    pickup = _lags([settings.bpm_filter_hz * per_hz], [1.0]) if settings.bpm_filter_hz else _UNITY
+    pickups = FilterBank([_delayed(pickup, latency) for latency in latencies.tolist()])
+    return TrueDevices(delay, (lags, *stages), pickups, energy, thick)
+
+
+def _without_delay(filters: list[Filter]) -> tuple[int, FilterBank]:
+    delay = min(int(np.flatnonzero(each.b)[0]) for each in filters)
+    return delay, FilterBank([Filter(each.b[delay:], each.a) for each in filters])
+
+
+def _delayed(response: Filter, samples: float) -> Filter:
+    """A part of a sample is a straight line between its neighbours."""
+    whole, part = divmod(samples, 1)
+    return Filter(np.convolve(response.b, [*[0] * int(whole), 1 - part, part]), response.a)
+
+
+def _lags(poles: Iterable[complex], weights: Iterable[complex]) -> Filter:
+    """The sum of weight p / (s + p) over the poles p, which are in radians per sample.
+
+    It is the triangle-hold equivalent, which takes the input as straight between its samples and
+    so adds no delay. Complex poles come in conjugate pairs.
+    """
+    b, a = np.zeros(1), np.ones(1)
+    for pole, weight in zip(poles, weights, strict=True):
+        decay = np.exp(-pole)
+        mean = (1 - decay) / pole
+        own = weight * np.array([1 - mean, mean - decay])
+        b, a = np.convolve(b, [1, -decay]) + np.convolve(a, own), np.convolve(a, [1, -decay])
+    return Filter(b.real * a.real.sum() / b.real.sum(), a.real)
+
+
+def _second_order(natural: float, damping: float) -> Filter:
+    """ω² / (s² + 2 ζ ω s + ω²), for ζ below 1."""
+    pole = natural * complex(damping, math.sqrt(1 - damping**2))
+    weight = pole.conjugate() / (pole.conjugate() - pole)
+    return _lags([pole, pole.conjugate()], [weight, weight.conjugate()])
+
+
+def _skin_effect(corner: float) -> Filter:
+    """1 / (1 + √(s / corner)), which is a spread of lags with weights √x / (1 + x) over log x."""
+    weights = np.sqrt(_SKIN_POLES) / (1 + _SKIN_POLES)
+    weights[[0, -1]] *= 1.45  # each end stands for the lags beyond it too
+    return _lags(corner * _SKIN_POLES, weights / weights.sum())
+
+
+def _energy_oscillation(ring: Machine, settings: EmulatorConfig) -> EnergyOscillation | None:
+    """A kick θ where the dispersion is D lengthens the orbit by D θ, and the energy answers.
+
+    A corrector's D is taken from the BPMs that it mostly serves, and its θ from its column's norm.
+    """
+    if not settings.synchrotron_hz or ring.dispersion is None or not ring.dispersion.any():
+        return None
+    orbit = ring.dispersion / np.linalg.norm(ring.dispersion)
+    nearness = np.linalg.pinv(ring.response) ** 2
+    path = -(nearness @ orbit) / (nearness.sum(axis=1) + 1e-300)
+    path *= np.linalg.norm(ring.response, axis=0)
+    path *= DISPERSIVE_SHARE * np.linalg.norm(ring.response) / np.linalg.norm(path)
+
+    # The samples of the resonance's impulse response, ω exp(-t / τ) sin(ω t), less their sum.
+    rate_hz = ring.dynamics.sample_rate_hz
+    angle = 2 * math.pi * settings.synchrotron_hz / rate_hz
+    radius = math.exp(-1 / (settings.synchrotron_decay_s * rate_hz))
+    a = np.array([1, -2 * radius * math.cos(angle), radius**2])
+    b = np.array([0, angle * radius * math.sin(angle), 0])
+    return EnergyOscillation(orbit, path, Filter(b - a * b.sum() / a.sum(), a))

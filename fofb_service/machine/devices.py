@@ -1,0 +1,88 @@
+"""The dynamics of a ring whose correctors and BPMs differ from each other.
+
+At an angle θ, in radians per sample, the plant is P(θ) = diag(b(θ)) R diag(h(θ)). R is the static
+matrix, h has each corrector's response from its output to its field, with the loop's delay, and b
+has each BPM's.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Complexes, Floats, Mask
+from .dynamics import Dynamics
+
+_TAPER = 8
+"""The power of θ / π by which phases go to zero at Nyquist, where a sampled response is real. It
+changes them by under 0.1 % up to a fifth of the sample rate, which is as far as is measured."""
+
+
+class DeviceDynamics(ABC):
+    """Every response is stable, and 1 at DC unless it has a high-pass."""
+
+    @abstractmethod
+    def correctors(self, angles: Floats) -> Complexes:
+        """h, as correctors x angles."""
+
+    @abstractmethod
+    def bpms(self, angles: Floats) -> Complexes:
+        """b, as BPMs x angles."""
+
+    def beam(self, response: Floats, angle: float) -> Floats | Complexes:
+        """R at this angle. It is the static `response` where the beam has no dynamics."""
+        return response
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        raise NotImplementedError("only measured dynamics are stored")
+
+
+def bode_terms(corners: Floats, angles: Floats) -> Complexes:
+    """The logarithms of a gain of e, of a sample of delay, and of a first-order lag at each corner.
+
+    The result is (2 + corners) x angles, and the corners are angles too. A weighted sum of its rows
+    is the logarithm of a response whose Bode plot may take any slope between any two corners, with
+    the phase that causality then demands (Bode's gain-phase relation), and with a delay.
+    """
+    s = 1j * angles
+    terms = np.vstack([np.ones_like(s), -s, -np.log1p(s / corners[:, None])])
+    return np.asarray(terms.real + 1j * terms.imag * (1 - (angles / math.pi) ** _TAPER))
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredDevices(DeviceDynamics):
+    """h = g exp(c · terms) and b = exp(c · terms), with g the array's lags in `base`.
+
+    The terms are those of `bode_terms` but the gain, which belongs to R.
+    """
+
+    base: Dynamics
+    fast: Mask
+    """Which correctors have the fast array's g."""
+    corners: Floats
+    """In radians per sample."""
+    corrector_weights: Floats
+    """c, as correctors x (1 + corners): the added samples of delay, then each lag's order."""
+    bpm_weights: Floats
+
+    def correctors(self, angles: Floats) -> Complexes:
+        lags = self.base.responses(angles)[self.fast.astype(np.intp)]
+        return np.asarray(lags * self._factors(self.corrector_weights, angles))
+
+    def bpms(self, angles: Floats) -> Complexes:
+        return self._factors(self.bpm_weights, angles)
+
+    def _factors(self, weights: Floats, angles: Floats) -> Complexes:
+        return np.asarray(np.exp(weights @ bode_terms(self.corners, angles)[1:]))
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        values = vars(self) | {"base": self.base.to_json()}
+        return {name: np.asarray(value) for name, value in values.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        others = {name: array for name, array in arrays.items() if name != "base"}
+        return cls(Dynamics.from_json(str(arrays["base"])), **others)
