@@ -1,4 +1,4 @@
-"""Reads smooth curves, their peaks and their crossings from the few stops of a sweep."""
+"""Reads smooth curves, their peaks and their crossings from a sweep's coarse frequency grid."""
 
 import math
 from collections.abc import Callable
@@ -7,46 +7,43 @@ import numpy as np
 
 from ..arrays import Floats
 
+_RUNNER_UP = 0.9  # of the highest sample. The grid is fine enough that no peak gains more.
+
 
 def interpolate(angles: Floats, values: Floats, wanted: Floats) -> Floats:
     """Positive `values`, with a row for each of the rising `angles`, at the `wanted` angles.
 
-    The curve is a cubic in the logarithms, with Fritsch and Butland's slopes, so it does not
-    overshoot. SciPy's takes longer to import than a small ring takes to analyse.
+    The curve is PCHIP in the logarithms, a cubic that does not overshoot.
     """
-    x, y = np.log(angles), np.log(np.maximum(values, 1e-30)).T
-    widths = np.diff(x)
-    chords = np.diff(y) / widths
-    before, after = chords[..., :-1], chords[..., 1:]
-    left, right = widths[:-1] + 2 * widths[1:], 2 * widths[:-1] + widths[1:]
-    inner = np.zeros_like(before)
-    product = (left + right) * before * after
-    np.divide(product, left * after + right * before, out=inner, where=product > 0)
-    slopes = np.concatenate([chords[..., :1], inner, chords[..., -1:]], axis=-1)
+    from scipy.interpolate import PchipInterpolator  # slow to import
 
-    i = np.searchsorted(x, np.log(wanted)).clip(1, len(x) - 1) - 1
-    t = (np.log(wanted) - x[i]) / widths[i]
-    bend = (1 - t) * (slopes[..., i] - chords[..., i]) - t * (slopes[..., i + 1] - chords[..., i])
-    return np.asarray(np.exp(y[..., i] + widths[i] * t * (chords[..., i] + (1 - t) * bend)).T)
+    curve = PchipInterpolator(np.log(angles), np.log(np.maximum(values, 1e-30)))
+    return np.asarray(np.exp(curve(np.log(wanted))))
 
 
-def summit(curve: dict[float, float], height: Callable[[float], float]) -> float:
+def peak_angle(curve: dict[float, float], height: Callable[[float], float]) -> float:
     """The angle at which `height`, of which `curve` has samples, is highest."""
     angles, values = np.array(sorted(curve.items())).T
     padded = np.pad(values, 1, mode="edge")
     neighbours = np.stack([padded[:-2], padded[2:]])
-    # A summit between stops can be a little above both, so the runners-up get a look too.
-    tops = np.flatnonzero((values >= neighbours.max(axis=0)) & (values >= 0.9 * values.max()))
+    # A peak between two angles can be a little above both, so the runners-up get a look too.
+    tops = np.flatnonzero(
+        (values >= neighbours.max(axis=0)) & (values >= _RUNNER_UP * values.max())
+    )
     found = [(float(values.max()), float(angles[values.argmax()]))]
     for i in tops[np.argsort(-values[tops])][:3].tolist():
         drop = values[i] - neighbours[:, i].min()
         if 1 < i < len(angles) - 1 and drop > max(1e-4 * values[i], max(found)[0] - values[i]):
-            found.append(_climb({a: curve[a] for a in angles[i - 1 : i + 2].tolist()}, height))
+            found.append(
+                _refine_peak({a: curve[a] for a in angles[i - 1 : i + 2].tolist()}, height)
+            )
     return max(found)[1]
 
 
-def _climb(known: dict[float, float], height: Callable[[float], float]) -> tuple[float, float]:
-    """The top and its angle, by parabolas from three angles with the highest in the middle."""
+def _refine_peak(
+    known: dict[float, float], height: Callable[[float], float]
+) -> tuple[float, float]:
+    """The peak and its angle, by successive parabolic interpolation from three that bracket it."""
     for attempt in range(4):
         angles = sorted(known)
         best = 1 + int(np.argmax([known[angle] for angle in angles[1:-1]]))

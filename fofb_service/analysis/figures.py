@@ -6,6 +6,8 @@ from ..config.limits import Limits
 
 LEAST_TOLERANCE = 0.01
 """An ordinary measurement of a response matrix is this far out."""
+MOST_ANTIDAMPING_PER_S = 100.0
+"""Radiation damps the energy oscillation faster than this wherever it decays within 10 ms."""
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,14 @@ class Figures:
     gain_margin: float | None = None
     """The factor on the whole plant at which it goes unstable."""
     robust_peak_db: float | None = None
-    """The highest `peak_db` in trials with the machine's `gain_error`; None if one is unstable."""
+    """The highest `peak_db` in trials with the machine's `gain_error` and `bandwidth_error`; None
+    if one is unstable."""
     median_bandwidth_hz: float | None = None
     """Over the modes, of the frequency at which each one's S rises to -3 dB."""
     costliest_line_hz: float | None = None
     """The rejected line that does most to raise the peak of S, if any raises it."""
+    antidamping_per_s: float | None = None
+    """The most that the loop takes off the energy oscillation's damping, given `synchrotron_hz`."""
 
     @property
     def stable(self) -> bool:
@@ -63,7 +68,7 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
     if not figures.stable:
         unstable = f"the loop is unstable (poles outside the unit circle: {figures.unstable_poles})"
         return [unstable, *_blame(figures)]
-    found = []
+    failed = {}
     for key, what, unit, side in [
         ("peak_db", "the peak of S", "dB", "above"),
         ("low_peak_db", "the low-frequency peak of S", "dB", "above"),
@@ -77,11 +82,17 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
         if limit is None or (value is None and not figures.has_margins):
             continue
         if value is None:
-            found.append(f"{what} is above limits.{key} ({limit:g}), as a trial is unstable")
+            failed[key] = f"{what} is above limits.{key} ({limit:g}), as a trial is unstable"
         elif not (value <= limit if side == "above" else value >= limit):
-            found.append(f"{what} is {value:.3g} {unit}, {side} limits.{key} ({limit:g})")
-    if any("peak of S" in words for words in found):
+            failed[key] = f"{what} is {value:.3g} {unit}, {side} limits.{key} ({limit:g})"
+    found = list(failed.values())
+    if failed.keys() & {"peak_db", "low_peak_db", "robust_peak_db"}:
         found += _blame(figures)
+    if (rate := figures.antidamping_per_s or 0) > MOST_ANTIDAMPING_PER_S:
+        found.append(
+            f"it could drive the energy oscillation at synchrotron_hz, by {rate:.0f} a second "
+            f"where {MOST_ANTIDAMPING_PER_S:g} is safe"
+        )
     if (tolerance := figures.matrix_tolerance) is not None and tolerance < matrix_error:
         found.append(
             f"it tolerates an error of {percent(tolerance)} in the matrix, below matrix_error "
@@ -109,7 +120,10 @@ def warnings_of(figures: Figures) -> list[str]:
             f"matrix_error = {LEAST_TOLERANCE} in the plane's table"
         )
     if figures.has_margins and figures.robust_peak_db is None:
-        found.append("errors of gain_error in the correctors can make this loop unstable: raise mu")
+        found.append(
+            "errors of gain_error or bandwidth_error in the correctors can make this loop "
+            "unstable: raise mu"
+        )
     return found
 
 
@@ -117,19 +131,23 @@ def percent(fraction: float) -> str:
     return f"{100 * fraction:.3g} %"
 
 
-def describe(figures: Figures, gain_error: float) -> dict[str, str]:
+def describe(figures: Figures, gain_error: float, bandwidth_error: float = 0.0) -> dict[str, str]:
     """A stable loop's figures in words, by name."""
     f = figures
     robust = "unstable" if f.robust_peak_db is None else f"{f.robust_peak_db:.2f} dB"
-    if gain_error:
-        robust += f" with errors of {percent(gain_error)} in the correctors' gains"
-    return {
+    sizes = {"gains": gain_error, "bandwidths": bandwidth_error}
+    errors = [f"{percent(size)} in the correctors' {what}" for what, size in sizes.items() if size]
+    robust += f" with errors of {' and '.join(errors)}"
+    words = {
         "peak of S": f"{f.peak_db:.2f} dB at {f.peak_hz:.4g} Hz",
         "low peak": f"{f.low_peak_db:.2f} dB at {f.low_peak_hz:.3g} Hz",
         "delta max": f"{f.delta_max:.3g} mm/A",
         "effort": f"{f.slow_gain:.3g} A/mm slow, {f.fast_gain:.3g} A/mm fast",
         "tolerance": f"an error of {percent(f.matrix_tolerance or 0)} in the matrix, in trials",
         "margins": f"{f.delay_margin:.3g} samples of delay, {f.gain_margin:.3g} times the gain",
-        "robust peak": robust if gain_error else "not tried, as gain_error is 0",
+        "robust peak": robust if errors else "not tried, as gain_error is 0",
         "bandwidth": f"{f.median_bandwidth_hz:.3g} Hz in the median mode",
     }
+    if f.antidamping_per_s is not None:
+        words["antidamping"] = f"at most {f.antidamping_per_s:.0f} a second, at synchrotron_hz"
+    return words

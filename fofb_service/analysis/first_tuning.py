@@ -12,9 +12,10 @@ from ..machine import Machine
 from .figures import LEAST_TOLERANCE, Figures
 from .gate import analyse
 
-GAIN_ERROR = 0.02
+GAIN_ERROR, BANDWIDTH_ERROR = 0.02, 0.1
+"""How much correctors that have never been measured are taken to differ."""
 ROBUST_PEAK_DB = 6.0
-NEARLY_ROBUST_DB = 9.0
+NEARLY_ROBUST_DB = 9.0  # close enough to the aim that the largest μ is worth its slowness
 # Of the square of the median singular value: from 91 % of the bandwidth in that mode, to 3 %.
 _MU_STEPS = (0.1, 1.0, 3.0, 10.0, 30.0)
 _OUTLIER = 10  # a singular value this many times the third largest stands apart from the rest
@@ -32,7 +33,7 @@ class FirstTuning:
 
 
 def first_tuning(machine: Machine, tuning: FullTuning) -> FirstTuning:
-    """The least μ that keeps the peak of S low with errors of GAIN_ERROR in the correctors.
+    """The least μ that keeps the peak of S low with GAIN_ERROR and BANDWIDTH_ERROR.
 
     Where no μ comes near that, slowing the loop buys too little, and the least that is stable with
     those errors is taken. Low-alpha optics are so: their dispersive mode is a thousand times the
@@ -44,7 +45,9 @@ def first_tuning(machine: Machine, tuning: FullTuning) -> FirstTuning:
     sigma = sigma[sigma > RANK_TOLERANCE * sigma[0]]
     ordinary = np.minimum(sigma, _OUTLIER * sigma[:3][-1])
     matrix_error = _one_digit(LEAST_TOLERANCE * np.linalg.norm(ordinary) / np.linalg.norm(sigma))
-    machine = replace(machine, matrix_error=matrix_error, gain_error=GAIN_ERROR)
+    machine = replace(
+        machine, matrix_error=matrix_error, gain_error=GAIN_ERROR, bandwidth_error=BANDWIDTH_ERROR
+    )
     tried = []
     for step in _MU_STEPS:
         mu = min(_one_digit(step * np.median(sigma) ** 2), MAX_MU)

@@ -5,20 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Complexes, Floats
+from ..arrays import Complexes, Floats, decibels
 from ..design import GainSet, element_rms
 from ..machine import Machine
-from .curves import first_crossings, interpolate, summit
+from .curves import first_crossings, interpolate, peak_angle
+from .energy import antidamping_per_s
 from .figures import Figures, warnings_of
 from .linear import Inverse, Product, norm, norm_estimate
 from .lines import costliest_line
 from .loop import Loop, Response
 from .margins import gain_and_delay_margins
 from .stability import LOWEST_ANGLE, UndecidedError, count_unstable_poles, has_no_unstable_poles
-from .trials import robust_peak, tolerated_error
+from .trials import CorrectorErrors, robust_peak, tolerated_error
 
 LOW_BAND = 2 * math.pi / 500
 CURVE_POINTS = 200
+_CLEARLY = 1.02  # an angle that is less exposed than this beside DC is not worth its own trials
 # The Krylov steps for each block's norm. The singular values of S crowd together at the top.
 _STEPS = {"S": 16, "magnets": 8, "slow": 8, "fast": 8}
 
@@ -53,19 +55,29 @@ def analyse(gains: GainSet, machine: Machine, margins: bool = True) -> Analysis:
     Leaving out the `margins`, and the trials with them, saves about a third of the time.
     """
     loop, rate_hz = Loop.on(gains, machine), machine.dynamics.sample_rate_hz
-    analysis = analyse_loop(loop, rate_hz, machine.gain_error, element_rms(machine), margins)
-    line_hz = costliest_line(gains, machine.dynamics, analysis.figures.peak_hz)
-    return replace(analysis, figures=replace(analysis.figures, costliest_line_hz=line_hz))
+    arrays, counts = (machine.dynamics.slow, machine.dynamics.fast), [len(K) for K in loop.K]
+    corners = np.repeat([2 * math.pi * array.corrector_hz / rate_hz for array in arrays], counts)
+    errors = CorrectorErrors(machine.gain_error, machine.bandwidth_error, corners)
+    analysis = analyse_loop(loop, rate_hz, errors, element_rms(machine), margins)
+    figures = analysis.figures
+    figures = replace(
+        figures,
+        costliest_line_hz=costliest_line(gains, machine.dynamics, figures.peak_hz),
+        antidamping_per_s=antidamping_per_s(loop, machine, gains.selection.bpms)
+        if figures.stable
+        else None,
+    )
+    return replace(analysis, figures=figures)
 
 
 def analyse_loop(
     loop: Loop,
     sample_rate_hz: float,
-    gain_error: float = 0.0,
+    errors: CorrectorErrors | None = None,
     element: float | None = None,
     margins: bool = True,
 ) -> Analysis:
-    """One sweep gives the verdict, and the norms at its stops. All else starts from those.
+    """One sweep gives the verdict, and the norms on its frequency grid. All else starts from those.
 
     `element` is the size in mm/A of which `matrix_tolerance` is a fraction: by default, the RMS
     of the loop's own matrix.
@@ -76,33 +88,30 @@ def analyse_loop(
         poles = count_unstable_poles(loop, sweep.visit)
     except UndecidedError:
         return Analysis(Figures(None), np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS), np.zeros(0))
-    stops, bandwidths = np.array(sorted(sweep.modes)), sweep.bandwidths() * hz
+    grid, bandwidths = np.array(sorted(sweep.modes)), sweep.bandwidths() * hz
     sweep.norms["S"][LOW_BAND] = sweep.exact_norm("S", LOW_BAND)
 
     (peak, peak_at), (low_peak, low_peak_at) = sweep.peak("S"), sweep.peak("S", LOW_BAND)
     (magnets, magnets_at), (slow, _), (fast, _) = map(sweep.peak, ("magnets", "slow", "fast"))
-    figures = Figures(
-        poles, _db(peak), peak_at * hz, _db(low_peak), low_peak_at * hz, 1 / magnets, slow, fast
-    )
+    peaks = decibels(peak), peak_at * hz, decibels(low_peak), low_peak_at * hz
+    figures = Figures(poles, *peaks, 1 / magnets, slow, fast)
     if figures.stable and margins:
-        gain_margin, delay_margin = gain_and_delay_margins(loop, stops)
+        gain_margin, delay_margin = gain_and_delay_margins(loop, grid)
         error = tolerated_error(loop, sweep.most_exposed(magnets_at))
-        robust = robust_peak(loop, gain_error, sweep.norms["S"]) if gain_error else peak
+        robust = robust_peak(loop, errors, sweep.norms["S"]) if errors else peak
         figures = replace(
             figures,
             matrix_tolerance=error / (element or math.sqrt(np.mean(loop.R**2))),
             delay_margin=delay_margin,
             gain_margin=gain_margin,
-            robust_peak_db=robust and _db(max(robust, peak)),
+            robust_peak_db=robust and decibels(max(robust, peak)),
             median_bandwidth_hz=float(np.median(bandwidths[: len(loop.K[0])])),
         )
-    return Analysis(
-        figures, 20 * np.log10(sweep.curve("S")), 1 / sweep.curve("magnets"), bandwidths
-    )
+    return Analysis(figures, decibels(sweep.curve("S")), 1 / sweep.curve("magnets"), bandwidths)
 
 
 class _Sweep:
-    """What is kept from each stop of the stability sweep, by angle. The loop is in mode space."""
+    """What is kept from each angle of the stability sweep. The loop is in mode space."""
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
@@ -119,7 +128,7 @@ class _Sweep:
             if block == "S":
                 diagonal = np.einsum("ij,ji->i", numerator, inverse)
                 self.modes[angle] = np.abs(diagonal[: min(self.loop.R.shape)]).astype(float)
-        # The 2-norm bounds the Frobenius norm, so most stops cannot be as exposed as DC.
+        # The 2-norm bounds the Frobenius norm, so most angles cannot be as exposed as DC.
         if self.norms["magnets"][angle] * math.sqrt(self.loop.size) >= self._exposure.get(0.0, 0):
             magnets = Response(self.loop, angle, inverse).magnets
             self._exposure[angle] = math.sqrt(np.vdot(magnets, magnets).real)
@@ -134,7 +143,7 @@ class _Sweep:
             inverse = Inverse(self.loop.difference(angle))
             return norm_estimate(Product(self.loop.numerator(block, angle), inverse), _STEPS[block])
 
-        at = summit(curve, estimate)
+        at = peak_angle(curve, estimate)
         return self.exact_norm(block, at), at
 
     def exact_norm(self, block: str, angle: float) -> float:
@@ -161,10 +170,6 @@ class _Sweep:
         widest = max(exposure, key=exposure.__getitem__)
         return {
             0.0,
-            widest if exposure[widest] > 1.02 * exposure[0.0] else 0.0,
-            peak_at if max(norms.values()) > 1.02 * max(norms[0.0], norms[widest]) else 0.0,
+            widest if exposure[widest] > _CLEARLY * exposure[0.0] else 0.0,
+            peak_at if max(norms.values()) > _CLEARLY * max(norms[0.0], norms[widest]) else 0.0,
         }
-
-
-def _db(gain: float) -> float:
-    return 20 * math.log10(max(gain, 1e-30))

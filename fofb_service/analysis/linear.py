@@ -73,13 +73,6 @@ class Product:
         return np.asarray(vector @ self._left @ self._right, self.dtype)
 
 
-def real_product(left: Floats, right: Complexes) -> Complexes:
-    """left @ right, at half the cost of a complex product."""
-    pairs = np.ascontiguousarray(right).view(right.real.dtype)
-    product: Complexes = (left.astype(pairs.dtype, copy=False) @ pairs).view(right.dtype)
-    return product
-
-
 def norm(matrix: Complexes) -> float:
     """The largest singular value."""
     rows, columns = matrix.shape

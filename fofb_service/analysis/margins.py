@@ -7,7 +7,8 @@ be: the loop goes unstable when one of them reaches -1.
 An eigendecomposition at every frequency would be far too slow. But in the eigenvectors of one
 frequency, an anchor, the diagonals of F's four terms give a scalar loop for each locus. Those are
 exact at the anchor, and wrong only to second order away from it. So the search adds anchors until
-the crossing that sets the margin lies beside one.
+the crossing that sets the margin lies beside one. Where the devices differ, the plant's two terms
+change with frequency, and their diagonals are given their trend at the anchor.
 """
 
 import math
@@ -15,29 +16,30 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Complexes, Floats
-from .linear import Inverse, real_product
-from .loop import Loop
+from ..arrays import Complexes, Floats, real_product
+from .linear import Inverse
+from .loop import GeneralLoop, Loop
 
 UNLIMITED = 1e6
 """The margin of a loop that no gain, or no delay, would make unstable."""
 _NEAR = 0.15  # in the logarithm of the frequency
+_TREND_STEP, _TREND_REACH = 0.05, 0.7  # likewise: where a trend is taken, and how far it is kept
 _MOST_ANCHORS = 12
 
 Crossing = tuple[float, float]
 """A margin, and the angle at which the loop then oscillates."""
 
 
-def gain_and_delay_margins(loop: Loop, stops: Floats) -> tuple[float, float]:
+def gain_and_delay_margins(loop: Loop, grid: Floats) -> tuple[float, float]:
     """The least factor on the plant, and the least added samples, that make the loop unstable.
 
-    `stops` are the rising angles of the stability sweep, which crowd where the loop changes fast.
+    `grid` has the rising angles of the stability sweep, which crowd where the loop changes fast.
     """
-    loci = _Loci(loop, stops)
+    loci = _Loci(loop, grid)
     at_dc = np.linalg.eigvals(np.eye(loop.size) - loop.response(0.0).S.real)
     # A mode whose sign is wrong, but which the leak holds, runs away slowly once it is scaled up.
     if (at_dc.real < -1e-4).any():
-        for angle in np.geomspace(stops[1], 1e-2, 6):
+        for angle in np.geomspace(grid[1], 1e-2, 6):
             loci.anchor(angle)
     wrong = at_dc.real[(at_dc.imag == 0) & (at_dc.real < -1 / UNLIMITED)]
     gain = min(loci.least(_gain_crossing), (1 - 1 / wrong).min(initial=UNLIMITED))
@@ -45,27 +47,37 @@ def gain_and_delay_margins(loop: Loop, stops: Floats) -> tuple[float, float]:
 
 
 class _Loci:
-    def __init__(self, loop: Loop, stops: Floats) -> None:
+    def __init__(self, loop: Loop, grid: Floats) -> None:
         self._loop = loop
         # Just past Nyquist, so that a crossing there is seen as one.
-        logs = np.log(np.append(stops[1:], math.pi * (1 + 1e-6)))
+        logs = np.log(np.append(grid[1:], math.pi * (1 + 1e-6)))
         places = np.arange(0, len(logs) - 1 + 1e-9, 1 / 8)
         self._angles = np.exp(np.interp(places, np.arange(len(logs)), logs))
         self._weights = loop.weights_over(self._angles)
         self._anchors: dict[float, Complexes] = {}
 
     def anchor(self, angle: float) -> None:
-        """Keep, for each locus, the coefficients of the identity and of the four terms."""
+        """Keep, for each locus, the coefficients of the identity and the terms, and two trends."""
         loop = self._loop
-        F, plant = loop.difference(angle), loop.combine(loop.weights(angle) * [1, 1, 0, 0])
-        right = np.linalg.eig(np.linalg.solve(F, plant))[1]
+        F = loop.difference(angle)
+        right = np.linalg.eig(np.linalg.solve(F, F - loop.without_plant(angle)))[1]
         left = Inverse(F @ right).formed()
-        images = [right, *(real_product(term, right) for term in loop.terms)]
-        self._anchors[angle] = np.array([np.einsum("ij,ji->i", left, each) for each in images]).T
+
+        def diagonals(images: list[Complexes]) -> Complexes:
+            return np.array([np.einsum("ij,ji->i", left, each) for each in images]).T
+
+        own = self._anchors[angle] = np.zeros((loop.size, 7), complex)
+        own[:, :5] = diagonals([right, *(real_product(term, right) for term in loop.terms)])
+        if isinstance(loop, GeneralLoop):
+            here, below = (
+                diagonals([term @ right for term in loop.plant_terms(at)])
+                for at in (angle, angle * math.exp(-_TREND_STEP))
+            )
+            own[:, 1:3], own[:, 5:] = here, (here - below) / _TREND_STEP
 
     def least(self, crossing: Callable[[Floats, Complexes], Crossing]) -> float:
         if not self._anchors:  # the first guess is from a mode that is fully corrected
-            ideal = self._gains(np.array([[1, 1, 1, -1, -1]]), slice(None))
+            ideal = self._gains(np.array([[1, 1, 1, -1, -1, 0, 0]]), 1.0, slice(None))
             self.anchor(crossing(self._angles, ideal)[1])
         while True:
             anchors = np.array(list(self._anchors))
@@ -74,7 +86,7 @@ class _Loci:
             for i in np.unique(nearest):
                 first, last = np.flatnonzero(nearest == i)[[0, -1]]
                 span = slice(max(first - 2, 0), last + 3)
-                gains = self._gains(self._anchors[anchors[i]], span)
+                gains = self._gains(self._anchors[anchors[i]], anchors[i], span)
                 found.append(crossing(self._angles[span], gains))
             margin, angle = min(found)
             settled = np.abs(np.log(angle / anchors)).min() < _NEAR
@@ -82,10 +94,12 @@ class _Loci:
                 return margin
             self.anchor(angle)
 
-    def _gains(self, coefficients: Complexes, span: slice) -> Complexes:
+    def _gains(self, coefficients: Complexes, anchor: float, span: slice) -> Complexes:
         """L, as loci x angles."""
+        away = np.log(self._angles[span] / anchor).clip(-_TREND_REACH, _TREND_REACH)
         plant = coefficients[:, 1:3] @ self._weights[:2, span]
-        rest = coefficients[:, :1] + coefficients[:, 3:] @ self._weights[2:, span]
+        plant += coefficients[:, 5:] @ (away * self._weights[:2, span])
+        rest = coefficients[:, :1] + coefficients[:, 3:5] @ self._weights[2:, span]
         return np.asarray(plant / np.where(rest == 0, 1e-30, rest))
 
 

@@ -11,7 +11,7 @@ d log det F = trace(F⁻¹ dF) instead, by adaptive Simpson's rule, and accepts 
   F⁻¹ dF gives. That catches poles close to the circle, even the pairs that a ring's symmetry
   makes, whose 2π would not show in the determinant at all.
 
-A narrow resonant section hardly shows from afar, so the sweep always stops at its poles.
+A narrow resonant section hardly shows from afar, so the grid always has its poles' angle.
 """
 
 import math
@@ -27,6 +27,9 @@ from .loop import Loop
 LOWEST_ANGLE = 2 * math.pi * 1e-5
 LOG_STEP = 0.45
 MAX_POINTS = 2000
+# A stretch is accepted if its steps are this share of the distance to the nearest zero, Simpson's
+# rule is within a quarter turn of the trapezium rule, and it is within this of the determinants.
+MOST_STEP, MOST_RULE_ERROR, MOST_MISS = 0.8, 1.5, 0.3
 CLOSEST_ZERO = 1e-11  # nearer the circle than this, float64 cannot tell the side
 
 
@@ -46,7 +49,7 @@ class _Point:
 
 
 def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) -> int:
-    """`visit` gets each angle that the sweep stops at, with F's inverse there."""
+    """`visit` gets each angle of the sweep's grid, with F's inverse there."""
     points = 0
 
     def measure(angle: float) -> tuple[complex, complex, float]:
@@ -80,8 +83,8 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
         trapezium = step / 2 * (left.slope + 2 * middle.slope + right.slope)
         miss = right.log_det - left.log_det - simpson
         miss = complex(miss.real, math.remainder(miss.imag, 2 * math.pi))
-        clear = step <= 0.8 * min(left.reach, middle.reach, right.reach)
-        if clear and abs(simpson - trapezium) < 1.5 and abs(miss) < 0.3:
+        clear = step <= MOST_STEP * min(left.reach, middle.reach, right.reach)
+        if clear and abs(simpson - trapezium) < MOST_RULE_ERROR and abs(miss) < MOST_MISS:
             return simpson.imag + miss.imag
         return turn(left, middle) + turn(middle, right)
 

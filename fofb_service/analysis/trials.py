@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
-from .curves import summit
+from ..arrays import Complexes, Floats
+from .curves import peak_angle
 from .linear import Inverse, Product, norm, norm_estimate, spectral_radius
-from .loop import Loop
+from .loop import GeneralLoop, Loop
 from .margins import UNLIMITED
 from .stability import has_no_unstable_poles
 
 MATRIX_TRIALS = 20
 GAIN_TRIALS = 8
+_SMALL_S = 0.5  # errors are not expected to raise a peak where the exact loop's S is below this
+_SURELY_STABLE = 0.5  # the bound on `_Trial.reach` is 1, but it is known at only a few angles
+_RIVAL_PEAK = 0.75  # of the highest in one trial. Another trial may have its highest there.
 
 
 def matrix_errors(shape: tuple[int, ...]) -> Iterator[Floats]:
@@ -39,48 +43,79 @@ def tolerated_error(loop: Loop, angles: Iterable[float]) -> float:
     return float(1 / np.sort(radii)[-2])
 
 
-def gain_errors(correctors: int) -> Floats:
+def gain_errors(correctors: int, seed: int = 2) -> Floats:
     """The trials' errors, as trials x correctors. Each trial's RMS is 1."""
-    errors = np.random.default_rng(2).standard_normal((GAIN_TRIALS, correctors))
+    errors = np.random.default_rng(seed).standard_normal((GAIN_TRIALS, correctors))
     return np.asarray(errors / np.sqrt((errors**2).mean(axis=1, keepdims=True)))
 
 
-def robust_peak(loop: Loop, gain_error: float, curve: dict[float, float]) -> float | None:
+@dataclass(frozen=True, eq=False)
+class CorrectorErrors:
+    """RMS fractions by which the correctors may differ from a loop's own."""
+
+    gain: float = 0.0
+    bandwidth: float = 0.0
+    corners: Floats | float = 0.0
+    """Each corrector's first-order bandwidth, in radians per sample."""
+
+    def __bool__(self) -> bool:
+        return bool(self.gain or self.bandwidth)
+
+    def trials(self, loop: Loop) -> list[Loop]:
+        count = loop.R.shape[1]
+        loops = [loop.with_gains(1 + self.gain * errors) for errors in gain_errors(count)]
+        if not self.bandwidth:
+            return loops
+        factors = np.exp(self.bandwidth * gain_errors(count, seed=3))
+        return list(map(self._with_bandwidths, loops, factors))
+
+    def _with_bandwidths(self, loop: Loop, factors: Floats) -> Loop:
+        old, new = np.exp(-self.corners), np.exp(-self.corners * factors)
+
+        def plant(angle: float) -> tuple[Complexes, Complexes]:
+            delay = np.exp(-1j * angle)
+            ratio = (1 - new) / (1 - new * delay) * (1 - old * delay) / (1 - old)
+            return loop.plant(angle) * ratio, loop.corrector_responses(angle) * ratio
+
+        return GeneralLoop(loop, plant)
+
+
+def robust_peak(loop: Loop, errors: CorrectorErrors, curve: dict[float, float]) -> float | None:
     """The highest peak of S in the trials, or None if one of them is unstable.
 
-    `curve` is the norm of S without errors, at the sweep's stops. One trial is swept over those
+    `curve` is the norm of S without errors, on the sweep's grid. One trial is swept over the angles
     at which S is not small, and the others climb from where that one peaked.
     """
-    angles = np.array([angle for angle, height in sorted(curve.items()) if angle and height > 0.5])
-    trials = [
-        _Trial(loop, loop.R * (1 + gain_error * errors)) for errors in gain_errors(loop.R.shape[1])
-    ]
+    angles = np.array([angle for angle, S in sorted(curve.items()) if angle and S > _SMALL_S])
+    trials = [_Trial(loop, each) for each in errors.trials(loop)]
     nominal = max(angles.tolist(), key=curve.__getitem__)
     for angle in [nominal, *angles[::3].tolist()]:
         trials[0].height(angle)
-    starts = {nominal, *_high_ground(trials[0].curve)}
+    starts = {nominal, *_highest_peaks(trials[0].curve)}
     for trial in trials:
         for start in starts:
             trial.climb(angles, start, stride=2)
     worst = max(trials, key=lambda trial: max(trial.curve.values()))
     worst.climb(angles, max(worst.curve, key=worst.curve.__getitem__), stride=1)
-    if any(trial.reach > 0.5 and not has_no_unstable_poles(trial.loop) for trial in trials):
+    if any(
+        trial.reach > _SURELY_STABLE and not has_no_unstable_poles(trial.loop) for trial in trials
+    ):
         return None
-    return norm(worst.loop.response(summit(dict(worst.curve), worst.height)).S)
+    return norm(worst.loop.response(peak_angle(dict(worst.curve), worst.height)).S)
 
 
-def _high_ground(curve: dict[float, float]) -> list[float]:
-    """The angles of the three highest summits."""
+def _highest_peaks(curve: dict[float, float]) -> list[float]:
+    """The angles of the three highest."""
     angles, heights = np.array(sorted(curve.items())).T
     padded = np.pad(heights, 1)
     tops = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
-    tops = tops[heights[tops] > 0.75 * heights.max()]
+    tops = tops[heights[tops] > _RIVAL_PEAK * heights.max()]
     return [float(angles[i]) for i in tops[np.argsort(-heights[tops])][:3]]
 
 
 class _Trial:
-    def __init__(self, nominal: Loop, response: Floats) -> None:
-        self._nominal, self.loop = nominal, nominal.with_response(response)
+    def __init__(self, nominal: Loop, loop: Loop) -> None:
+        self._nominal, self.loop = nominal, loop
         self.curve: dict[float, float] = {}
         self.reach = 0.0
         """The largest spectral radius of F⁻¹ times the change in F. Below 1, no pole crosses."""

@@ -33,7 +33,8 @@ def analyse_design(arguments: Arguments) -> int:
         verdict = f"FAILS: {'; '.join(failed)}" if failed else "is stable, and passes"
         lines.append(f"{plane}: gain set {each.gains.id} {verdict}")
         if f.stable:
-            lines += [f"   {k:12}{v}" for k, v in describe(f, machine.gain_error).items()]
+            words = describe(f, machine.gain_error, machine.bandwidth_error)
+            lines += [f"   {k:12}{v}" for k, v in words.items()]
         for warning in analysis.warnings:
             log.warning("%s: %s", plane, warning)
     show(arguments, results, lines)

@@ -153,7 +153,8 @@ def _facts(
         "Condition numbers": ", ".join(f"κ({name}) = {k:.4g}" for name, k in conditions if k),
     }
     if f.stable:
-        facts |= {k[0].upper() + k[1:]: v for k, v in describe(f, machine.gain_error).items()}
+        words = describe(f, machine.gain_error, machine.bandwidth_error)
+        facts |= {k[0].upper() + k[1:]: v for k, v in words.items()}
         facts["How far to trust them"] = TRIALS
     if warnings := machine.select()[1] + design.warnings + analysis.warnings:
         facts["Warnings"] = "; ".join(warnings)

@@ -16,6 +16,9 @@ from .weak_modes import element_rms, leaky_gain
 # A singular value below this fraction of the largest is lost in the DSP's float32.
 RANK_TOLERANCE = 1e-7
 LARGEST_GAIN = 1e12  # the runtime refuses more
+DISPERSIVE_BANDWIDTH_HZ = 8.0
+"""With `synchrotron_hz`. A loop of bandwidth f takes up to about π f a second off the damping of
+the energy oscillation, whatever its frequency, so this leaves it nine tenths in most rings."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,26 +86,43 @@ def design(machine: Machine, tuning: FullTuning, selection: Selection | None = N
     weights = np.append(tuning.mode_weights, np.ones(len(sigma)))[: len(sigma)]
     gamma = weights * sigma**2 / (weights * sigma**2 + tuning.mu)
     X_mu_inverse = (Vt.T * (gamma / sigma)) @ U.T
+    axes, speeds = U, gamma  # the eigenvectors and eigenvalues of Γ
+    if machine.synchrotron_hz and machine.dispersion is not None:
+        share = min(DISPERSIVE_BANDWIDTH_HZ / tuning.bandwidth_hz, 1)
+        axes, speeds = _slowed(U, gamma, basis.T @ machine.dispersion[selection.bpms], share)
+        X_mu_inverse = (Vt.T / sigma) @ U.T @ (axes * speeds) @ axes.T
 
     slow_gains = np.append(factors.sigma_s, np.ones(len(sigma) - len(factors.sigma_s)))
     Ks: Floats = Vs @ (factors.Us / slow_gains) @ X_mu_inverse
-    Kf: Floats = Vf @ _fast_gain(tuning.input_compensator, factors, X_mu_inverse, U, gamma)
+    Kf: Floats = Vf @ _fast_gain(tuning.input_compensator, factors, X_mu_inverse, axes, speeds)
     if machine.matrix_error:
         unknown = machine.matrix_error * element_rms(machine)
         Ks = leaky_gain(Ks, Rs, Vs, scale[: len(Ks)], unknown)
         Kf = leaky_gain(Kf, Rf, Vf, scale[len(Ks) :], unknown)
     K = np.vstack([Ks, Kf]) @ basis.T / scale[:, None]
-    P = basis @ (U / gamma) @ (U.T @ np.hstack([Rs, Rf])) * scale
+    P = basis @ (axes / speeds) @ (axes.T @ np.hstack([Rs, Rf])) * scale
     if not max(np.abs(K).max(), np.abs(P).max()) < LARGEST_GAIN:
         raise FofbError("the gains are too large for the DSP: check mu and the matrix's units")
 
     split = [len(selection.slow)]
-    filters = design_filters(machine.dynamics, tuning, Vf.size > 0, float(gamma.min()))
+    filters = design_filters(machine.dynamics, tuning, Vf.size > 0, float(speeds.min()))
     (Ks, Kf), (Ps, Pf) = np.vsplit(K, split), np.hsplit(P, split)
     gains = GainSet(tuning.tuning, selection, Ks, Kf, Ps, Pf, **vars(filters))
     return Design(
         gains, basis @ U, sigma, gamma, basis @ factors.X, factors.sigma_s, factors.sigma_f
     )
+
+
+def _slowed(U: Floats, gamma: Floats, orbit: Floats, share: float) -> tuple[Floats, Floats]:
+    """The eigenvectors and eigenvalues of Γ' = (Γ⁻¹ + c d dᵀ)⁻¹, where d is `orbit`.
+
+    c makes Γ' d = `share` Γ d. As Γ' is still symmetric and positive, and the model is told of it,
+    that orbit is only corrected more slowly, as a weak mode is.
+    """
+    d = U.T @ orbit
+    c = (1 / share - 1) / (d @ (gamma * d) or 1)
+    inverses, turn = np.linalg.eigh(np.diag(1 / gamma) + c * np.outer(d, d))
+    return U @ turn, 1 / inverses
 
 
 def _significant(R: Floats, norm: float) -> tuple[Floats, Floats, Floats]:

@@ -15,7 +15,7 @@ LONGEST_DELAY = 62  # that the runtime's model can hold
 
 
 @dataclass(frozen=True, eq=False)
-class Filters:
+class ControllerFilters:
     """As a gain set has them."""
 
     qs: Filter
@@ -37,7 +37,7 @@ class Filters:
 
 def design_filters(
     dynamics: Dynamics, tuning: FullTuning, two_arrays: bool, weakest: float
-) -> Filters:
+) -> ControllerFilters:
     """A single array runs at `bandwidth_hz` and carries the lines itself, and its qf is zero.
 
     `weakest` is the least γ of the modes.
@@ -56,7 +56,7 @@ def design_filters(
     )
 
 
-def _plain_filters(dynamics: Dynamics, tuning: FullTuning, two_arrays: bool) -> Filters:
+def _plain_filters(dynamics: Dynamics, tuning: FullTuning, two_arrays: bool) -> ControllerFilters:
     exact, sample_rate_hz = tuning.discretisation == "exact", dynamics.sample_rate_hz
     highpass_hz = dynamics.fast.highpass_hz if two_arrays else None
     dynamics = first_order(dynamics, two_arrays)
@@ -94,7 +94,7 @@ def _plain_filters(dynamics: Dynamics, tuning: FullTuning, two_arrays: bool) -> 
         # holding a share of the static correction.
         gf = replace(dynamics, fast=replace(dynamics.fast, highpass_hz=highpass_hz)).plants[1]
         gf = Filter(gf.b[exact:], gf.a)
-    return Filters(qs, qf, model(dynamics.slow.corrector_hz), gf)
+    return ControllerFilters(qs, qf, model(dynamics.slow.corrector_hz), gf)
 
 
 @lru_cache(8)  # TUNE designs thousands of filters for one machine

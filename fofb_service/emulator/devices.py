@@ -70,6 +70,10 @@ class TrueDevices(DeviceDynamics):
     def bpms(self, angles: Floats) -> Complexes:
         return self.pickups.over(angles)
 
+    @property
+    def resonances(self) -> list[float]:
+        return [self.energy.excess.resonance] if self.energy else []
+
     def beam(self, response: Floats, angle: float) -> Floats | Complexes:
         if (energy := self.energy) is None:
             return response

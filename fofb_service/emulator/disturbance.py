@@ -11,7 +11,7 @@ from ..errors import FofbError
 from ..machine import Filter, Machine
 from .devices import FilterBank
 from .kernel import RunningFilters
-from .truth import playable, random_source
+from .truth import random_source
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,11 @@ class EmulatedDisturbance:
 
     def __init__(self, settings: EmulatorConfig, plane: Plane, true: Machine, model: Machine):
         self._rate_hz = rate_hz = true.dynamics.sample_rate_hz
-        response, rng = playable(model.response), random_source(settings, plane, "shapes")
+        response, rng = model.known_response, random_source(settings, plane, "shapes")
         static = response @ rng.standard_normal(model.shape[1])
         static /= np.abs(static).max() or 1
         self._vibration = _Vibration(response, settings, plane, rate_hz, rng)
-        live = 1 + np.flatnonzero(playable(true.response).any(axis=0))
+        live = 1 + np.flatnonzero(true.known_response.any(axis=0))
         events, lines = random_source(settings, plane, "events"), settings.of(plane).lines
         mains, gap, septum = events.choice(live, 3).tolist() if len(live) else (1, 1, 1)
         if settings.mains_um:
@@ -69,7 +69,7 @@ class EmulatedDisturbance:
                 um * kick_pattern(true, corrector, "emulator") if um else 0 * static
                 for um, corrector in [(settings.gap_move_um, gap), (settings.septum_um, septum)]
             ),
-            *_line_patterns_um(lines, plane, true),
+            *(line_pattern_um(line, true, f"emulator.{plane}.lines") for line in lines),
             self._vibration.patterns_um,
         ]
         self._patterns_nm = (1e3 * np.vstack(patterns_um)).astype(np.float32)
@@ -139,27 +139,25 @@ def kick_pattern(true: Machine, corrector: int, key: str) -> Floats:
     """The orbit of a kick at this corrector, numbered from 1, with a largest value of 1."""
     if corrector > true.shape[1]:
         raise FofbError(f"{key} names corrector {corrector}, but the ring has only {true.shape[1]}")
-    column = playable(true.response[:, corrector - 1])
+    column = true.known_response[:, corrector - 1]
     if not column.any():
         raise FofbError(f"{key} kicks at corrector {corrector}, which does not move the beam")
     return np.asarray(column / np.abs(column).max())
 
 
-def _line_patterns_um(lines: list[Line], plane: Plane, true: Machine) -> list[Floats]:
-    key, nyquist_hz, patterns = f"emulator.{plane}.lines", true.dynamics.sample_rate_hz / 2, []
-    for line in lines:
-        if line.hz >= nyquist_hz:
-            raise FofbError(
-                f"{key}: {line.hz:g} Hz is not below half the sample rate ({nyquist_hz:g} Hz)"
-            )
-        pattern = kick_pattern(true, line.corrector, key)
-        patterns.append(pattern * line.um * np.sqrt(2 / np.mean(pattern**2)))
-    return patterns
+def line_pattern_um(line: Line, true: Machine, key: str) -> Floats:
+    """Its amplitude at each BPM."""
+    if line.hz >= (nyquist_hz := true.dynamics.sample_rate_hz / 2):
+        raise FofbError(
+            f"{key}: {line.hz:g} Hz is not below half the sample rate ({nyquist_hz:g} Hz)"
+        )
+    pattern = kick_pattern(true, line.corrector, key)
+    return np.asarray(pattern * line.um * np.sqrt(2 / np.mean(pattern**2)))
 
 
 def _dispersive_um(settings: EmulatorConfig, plane: Plane, true: Machine) -> Floats:
     if true.dispersion is not None:
-        return settings.rf_error_hz * playable(true.dispersion)
+        return settings.rf_error_hz * true.dispersion
     if settings.rf_error_hz and plane == "x":  # a flat ring has no vertical dispersion
         raise FofbError("emulator.rf_error_hz needs the ring's dispersion: set planes.x.dispersion")
     return np.zeros(true.shape[0])

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..arrays import Floats
 from ..config import Plane
-from ..config.emulator import EmulatorConfig, Fault
+from ..config.emulator import EmulatorConfig, Fault, Line
 from ..errors import FofbError
 from ..machine import Machine
-from .disturbance import kick_pattern
+from .disturbance import kick_pattern, line_pattern_um
 
 GLITCH_S = 0.5e-3
 INJECTION_DECAY_S = 2e-3
@@ -27,6 +27,7 @@ class _Episode:
     stop: float
     pattern_nm: Floats
     """Over the BPMs."""
+    hz: float
 
 
 class Faults:
@@ -52,12 +53,15 @@ class Faults:
         return [episode.device for episode in self._active(now, kind)]
 
     def shake(self, beam_nm: Floats, now: int) -> None:
-        """Add the injections to these samples x BPMs, which start at `now` and are steady."""
+        """Add injections and lines to these samples x BPMs, which start at `now` and are steady."""
         for episode in self._active(now, "injection"):
             age = now - episode.start + np.arange(len(beam_nm))
             decay = np.exp(-age / (INJECTION_DECAY_S * self._rate_hz))
             ringing = decay * np.cos(2 * np.pi * INJECTION_CYCLES_PER_SAMPLE * age)
             beam_nm += np.outer(ringing, episode.pattern_nm)
+        for episode in self._active(now, "line"):
+            seconds = (now - episode.start + np.arange(len(beam_nm))) / self._rate_hz
+            beam_nm += np.outer(np.sin(2 * np.pi * episode.hz * seconds), episode.pattern_nm)
 
     def mislead(self, errors_nm: Floats, now: int) -> None:
         """Likewise add the jumps, glitches and drifts to the BPMs' errors."""
@@ -79,6 +83,8 @@ class Faults:
         what, count = ("corrector", correctors) if fault.kind == "dead_corrector" else ("BPM", bpms)
         if fault.kind == "injection":
             pattern = kick_pattern(true, fault.device or _first_live_corrector(true), key)
+        elif fault.kind == "line" and fault.hz:
+            pattern = line_pattern_um(Line(hz=fault.hz, um=1.0, corrector=number), true, key)
         elif number > count:
             raise FofbError(f"{key} names {what} {number}, but the ring has only {count}")
         else:
@@ -86,7 +92,8 @@ class Faults:
         start = round(fault.at_s * self._rate_hz)
         seconds = fault.for_s or _DEFAULT_S.get(fault.kind)
         stop = math.inf if seconds is None else start + max(round(seconds * self._rate_hz), 1)
-        return _Episode(fault.kind, number - 1, start, stop, 1e3 * (fault.um or 0) * pattern)
+        pattern_nm = 1e3 * (fault.um or 0) * pattern
+        return _Episode(fault.kind, number - 1, start, stop, pattern_nm, fault.hz or 0.0)
 
 
 def _first_live_corrector(true: Machine) -> int:

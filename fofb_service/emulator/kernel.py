@@ -13,7 +13,6 @@ import numpy as np
 from ..arrays import Floats, Int32s
 from ..machine import Machine
 from .devices import FilterBank, TrueDevices
-from .truth import playable
 
 _ROWS, _LANES, _QUANTILES = 5, 16, 4096
 
@@ -109,7 +108,7 @@ class RingKernel:
         self._pickups = RunningFilters(devices.pickups)
         # The energy oscillation is one more magnet, whose orbit is the dispersion.
         self._energy = RunningFilters(FilterBank([energy.excess] if energy else []))
-        columns = np.column_stack([playable(machine.response), *([energy.orbit] if energy else [])])
+        columns = np.column_stack([machine.known_response, *([energy.orbit] if energy else [])])
         # mm/A is also nm/µA. The sign is the magnets', which take the outputs negated.
         padded = np.pad(-columns, ((0, -bpms % _LANES), (0, 0)))
         tiles = padded.reshape(-1, _LANES, columns.shape[1]).transpose(0, 2, 1)

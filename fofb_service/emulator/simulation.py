@@ -36,8 +36,8 @@ class Simulation:
     An output cannot reach a BPM within the loop's delay. So that many readings at a time follow
     from outputs already known, with no approximation.
 
-    `model` is as for `EmulatedDisturbance`. A `disturbance` of the caller's own gives samples x BPMs in nm,
-    and takes the place of the emulator's and of the BPMs' noise.
+    `model` is as for `EmulatedDisturbance`. A `disturbance` of the caller's own gives samples x
+    BPMs in nm, and takes the place of the emulator's and of the BPMs' noise.
     """
 
     def __init__(

@@ -11,7 +11,6 @@ from ..config import PLANES, Config, Plane
 from ..config.dynamics import DynamicsKeys
 from ..config.emulator import EmulatorConfig
 from ..errors import FofbError
-from ..formats import ABSURD
 from ..machine import Dynamics, Machine, load_machine
 from .devices import true_devices
 
@@ -34,11 +33,6 @@ def seeded(config: Config) -> Config:
     return config.model_copy(update={"emulator": settings})
 
 
-def playable(response: Floats) -> Floats:
-    """The matrix with zeros for what it does not know."""
-    return np.where(np.abs(response) < ABSURD, response, 0.0)
-
-
 def true_machine(config: Config, plane: Plane, model: Machine | None = None) -> Machine:
     """The ring as its BPMs see it. `model` is the plane's own machine, if that is already loaded.
 
@@ -52,7 +46,7 @@ def true_machine(config: Config, plane: Plane, model: Machine | None = None) -> 
     ):
         ring = replace(ring, dynamics=Dynamics.from_keys(dict(table) | keys, config.sample_rate_hz))
 
-    response = settings.plant_gain * playable(ring.response)
+    response = settings.plant_gain * ring.known_response
     live = np.outer(response.any(axis=1), response.any(axis=0))
     if settings.matrix_error and live.any():
         errors = live * random_source(settings, plane, "matrix").standard_normal(ring.shape)
@@ -63,7 +57,7 @@ def true_machine(config: Config, plane: Plane, model: Machine | None = None) -> 
     ring = replace(
         ring,
         response=bpm_gains[:, None] * response * corrector_gains,
-        dispersion=None if ring.dispersion is None else bpm_gains * playable(ring.dispersion),
+        dispersion=None if ring.dispersion is None else bpm_gains * ring.dispersion,
         matrix_error=0.0,
         gain_error=0.0,
         bandwidth_error=0.0,

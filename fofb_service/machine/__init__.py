@@ -4,7 +4,7 @@ from .devices import DeviceDynamics, MeasuredDevices
 from .dynamics import ArrayDynamics, Dynamics
 from .filter import Filter, Parallel, hold_pole, lag
 from .load import load_machine, load_machines
-from .machine import Machine, Selection
+from .machine import Machine, Selection, orbit_modes
 from .sources import matrices_in
 
 __all__ = [
@@ -21,4 +21,5 @@ __all__ = [
     "load_machine",
     "load_machines",
     "matrices_in",
+    "orbit_modes",
 ]

@@ -36,6 +36,11 @@ class DeviceDynamics(ABC):
         """R at this angle. It is the static `response` where the beam has no dynamics."""
         return response
 
+    @property
+    def resonances(self) -> list[float]:
+        """The angles of any that are so narrow that a sweep could step over them."""
+        return []
+
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         raise NotImplementedError("only measured dynamics are stored")
 

@@ -24,6 +24,11 @@ class Filter:
         delay = np.exp(-1j * angles)
         return np.asarray(_horner(self.b, delay) / _horner(self.a, delay))
 
+    @property
+    def resonance(self) -> float:
+        """The angle of a second-order section's poles."""
+        return float(np.abs(np.angle(np.roots(self.a))).max())
+
     def slope(self, z: complex) -> complex:
         """The derivative by the angle of z, on the unit circle."""
         db, da = (_polynomial(-1j * np.arange(len(c)) * c, z) for c in (self.b, self.a))

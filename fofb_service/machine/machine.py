@@ -81,6 +81,11 @@ class Machine:
         """16 hex digits of a hash of `response`, whichever file it came from."""
         return hashlib.sha256(np.nan_to_num(self.response).tobytes()).hexdigest()[:16]
 
+    @property
+    def known_response(self) -> Floats:
+        """`response`, with zeros for what is NaN or absurd."""
+        return np.where(np.abs(self.response) < ABSURD, self.response, 0.0)
+
     def name_bpms(self, indices: Indices | list[int]) -> str:
         return _name("BPM", indices, self.bpm_names)
 
@@ -126,12 +131,9 @@ class Machine:
         return block
 
     def modes(self, selection: Selection) -> Floats:
-        """The left singular vectors of [Rs Rf] in the matrix's own units, strongest first.
-
-        Column n - 1 is "mode n". Those beyond the count of correctors complete the basis.
-        """
-        block = self.block(selection) / self.scale[selection.correctors]
-        return np.asarray(np.linalg.svd(block, full_matrices=len(block) > block.shape[1])[0])
+        """`orbit_modes` of [Rs Rf] in the matrix's own units. What is not known counts as zero."""
+        block = self.known_response[np.ix_(selection.bpms, selection.correctors)]
+        return orbit_modes(block / self.scale[selection.correctors])
 
     def corrector_responses(self, angles: Floats) -> Complexes:
         """From each output to its field at the BPMs' samples, as correctors x angles."""
@@ -161,6 +163,14 @@ class Machine:
             own = {name.removeprefix("devices_"): values.pop(name) for name in names}
             values["devices"] = MeasuredDevices.from_arrays(own)
         return cls(**values)
+
+
+def orbit_modes(block: Floats) -> Floats:
+    """All the left singular vectors, strongest first. Column n - 1 is "mode n".
+
+    Those beyond the count of correctors only complete the basis.
+    """
+    return np.asarray(np.linalg.svd(block, full_matrices=len(block) > block.shape[1])[0])
 
 
 def _name(kind: str, indices: Indices | list[int], names: NDArray[np.str_]) -> str:

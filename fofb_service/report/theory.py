@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..analysis import Analysis, Loop
-from ..arrays import Floats
+from ..arrays import Floats, decibels
 from ..config import FullTuning, RejectedLine
 from ..design import Design
 from ..machine import Dynamics, Machine
@@ -33,7 +33,7 @@ def sweep(
         S, slow, fast, magnets = (
             np.linalg.svd(m, compute_uv=False) for m in (r.S, r.slow, r.fast, r.magnets)
         )
-        rows.append([*_db(S[[0, -1]]), slow[0], fast.max(initial=0), 1 / magnets[0]])
+        rows.append([*decibels(S[[0, -1]]), slow[0], fast.max(initial=0), 1 / magnets[0]])
     return Sweep(hz, *np.array(rows).T)
 
 
@@ -42,10 +42,6 @@ def _frequencies(rate_hz: float, points: int, lines: tuple[RejectedLine, ...]) -
     steps = np.array([0, 0.05, 0.2, 0.5, 1, 1.9])
     notches = [line.hz + line.half_width_hz * np.append(steps, -steps) for line in lines]
     return np.unique(np.concatenate([np.geomspace(1e-5, 0.5, points) * rate_hz, *notches]))
-
-
-def _db(gain: Floats) -> Floats:
-    return np.asarray(20 * np.log10(np.maximum(gain, 1e-12)))
 
 
 def theory_figures(
@@ -119,8 +115,8 @@ def _bode(design: Design, dynamics: Dynamics) -> Picture:
         both = slow + [gains.q[1](z) * fast_lag(z) for z in points]
         curves = {"SISO: slow array alone": slow, "TISO: both arrays": both}
     for (name, T), colour in zip(curves.items(), COLOURS[1:], strict=False):
-        left.semilogx(hz, _db(abs(1 - T)), color=colour, label=f"S, {name}")
-        left.semilogx(hz, _db(abs(T)), "--", color=colour, label=f"T, {name}")
+        left.semilogx(hz, decibels(abs(1 - T)), color=colour, label=f"S, {name}")
+        left.semilogx(hz, decibels(abs(T)), "--", color=colour, label=f"T, {name}")
         degrees = np.degrees(np.unwrap(np.angle(T)))
         right.semilogx(hz, degrees, "--", color=colour, label=f"T, {name}")
     left.set_ylim(-60, 10)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..analysis import Loop
-from ..analysis.linear import Inverse, real_product
-from ..arrays import Floats
+from ..analysis.linear import Inverse
+from ..arrays import Floats, real_product
 from ..design import GainSet
 from ..machine import Machine
 from .disturbance import Disturbance, mean_ibm
@@ -33,7 +33,7 @@ def predict(gains: GainSet, machine: Machine, disturbance: Disturbance) -> Predi
         angle = 2 * np.pi * centre / machine.dynamics.sample_rate_hz
         inverse = Inverse(loop.difference(angle)).formed().astype(np.complex64)
         errors = inverse @ np.hstack(list(spectra))
-        left = loop.combine(loop.weights(angle) * [0, 0, 1, 1], 1.0, np.complex64) @ errors
+        left = loop.without_plant(angle, np.complex64) @ errors
         power.append((np.abs(left) ** 2).reshape(loop.size, len(spectra), -1).sum(axis=2).T)
         for array, (q, K) in enumerate(zip(loop.q, loop.K, strict=True)):
             outputs = q(np.exp(1j * angle)) * real_product(K, errors)

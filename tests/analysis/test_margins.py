@@ -5,13 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.interpolate
 import scipy.optimize
 from rig import fofb
 from rings import designed, random_matrix
 
 from fofb_service.analysis import Figures, Loop, analyse, failures, is_stable
-from fofb_service.analysis.curves import interpolate
 from fofb_service.analysis.trials import gain_errors, matrix_errors
 from fofb_service.config.limits import Limits
 from fofb_service.design import element_rms
@@ -144,14 +142,6 @@ def test_each_modes_bandwidth_is_that_of_its_scalar_loop(small_config):
     analysis = analyse(design.gains, machine)
     np.testing.assert_allclose(analysis.mode_bandwidths_hz, expected, rtol=0.01)
     assert analysis.figures.median_bandwidth_hz == pytest.approx(np.median(expected), rel=0.01)
-
-
-def test_the_interpolation_is_scipys_between_the_end_stretches():
-    rng = np.random.default_rng(0)
-    angles, values = np.cumsum(rng.uniform(0.1, 1, 12)), rng.uniform(1, 9, (12, 3))
-    wanted = np.linspace(angles[1], angles[-2], 99)
-    expected = scipy.interpolate.pchip_interpolate(np.log(angles), np.log(values), np.log(wanted))
-    np.testing.assert_allclose(interpolate(angles, values, wanted), np.exp(expected))
 
 
 def test_figures_that_were_stored_without_margins_meet_only_the_old_limits():

@@ -174,6 +174,15 @@ def test_an_injection_rings_the_whole_beam(small_config):
     np.testing.assert_allclose(block.bpm_nm, block.beam_nm, atol=0.51)
 
 
+def test_a_line_may_begin_and_end(small_config):
+    key = faults('at_s=0.01, for_s=0.1, kind="line", device=10, um=2, hz=50')
+    beam = ring(small_config, *QUIET, key)[0].play(1200).open_nm
+    steady = ring(small_config, *QUIET, "y.lines=[{hz=50, um=2, corrector=10}]")[0].play(1000)
+    assert not beam[:100].any() and not beam[1100:].any()
+    spectra = (np.abs(np.fft.rfft(each, axis=0)) for each in (beam[100:1100], steady.open_nm))
+    np.testing.assert_allclose(*spectra, atol=5)
+
+
 def test_a_dead_corrector_stops_moving_the_beam(small_config):
     simulation, _ = ring(small_config, faults('at_s=0.0205, kind="dead_corrector", device=10'))
     block, true = simulation.play(600), simulation.true
