@@ -1,0 +1,90 @@
+"""Earlier looks at the orbit and the currents, against which the latest is judged.
+
+Old baselines show slow drifts, and young ones have little ground motion in them. So some of every
+age are kept: two or three for each doubling of it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, Indices
+
+RUNG = 0.35
+"""A baseline goes when its two neighbours are nearer together than this share of their age."""
+SETTLE_S = 3.0
+"""After a large step of the setpoints, the magnets may follow late, or never."""
+
+
+class Look(NamedTuple):
+    """Means over one short time, for every device of the ring."""
+
+    time_s: float
+    orbit_um: Floats
+    loop_ma: Floats
+    """What the loop adds to each magnet."""
+    setpoints_ma: Floats
+
+
+class Baselines:
+    """Each array has a row for each look, oldest first. The last row is the present."""
+
+    def __init__(self, bpms: int, correctors: int) -> None:
+        self.times_s: Floats = np.zeros(0)
+        self.orbits_um: Floats = np.zeros((0, bpms))
+        self.currents_ma: Floats = np.zeros((0, correctors))
+        self._setpoints_ma: Floats = np.zeros(correctors)
+        self._settled_s = -np.inf
+
+    @property
+    def now_s(self) -> float:
+        return float(self.times_s[-1]) if len(self.times_s) else 0.0
+
+    def changes(self) -> tuple[Floats, Floats]:
+        """Of the orbit and of the currents, since each earlier look."""
+        return (
+            self.orbits_um[-1] - self.orbits_um[:-1],
+            self.currents_ma[-1] - self.currents_ma[:-1],
+        )
+
+    def add(self, look: Look, response: Floats, large_um: float) -> None:
+        """What changes while a step of the setpoints settles, if it is large, is left out."""
+        currents_ma = look.loop_ma + look.setpoints_ma
+        if len(self.times_s):
+            if np.abs(response @ (look.setpoints_ma - self._setpoints_ma)).max() > large_um:
+                self._settled_s = look.time_s + SETTLE_S
+            if look.time_s < self._settled_s:
+                self.orbits_um += look.orbit_um - self.orbits_um[-1]
+                self.currents_ma += currents_ma - self.currents_ma[-1]
+        self._setpoints_ma = look.setpoints_ma
+        self.times_s = times_s = np.append(self.times_s, look.time_s)
+        self.orbits_um = np.vstack([self.orbits_um, look.orbit_um])
+        self.currents_ma = np.vstack([self.currents_ma, currents_ma])
+        crowded = times_s[2:] - times_s[:-2] < RUNG * (look.time_s - times_s[2:])
+        if len(spare := np.flatnonzero(crowded[1:])):  # the two oldest stay
+            self.keep(np.delete(np.arange(len(times_s)), spare[0] + 2))
+
+    def keep(self, rows: Indices | slice) -> None:
+        self.times_s, self.orbits_um = self.times_s[rows], self.orbits_um[rows]
+        self.currents_ma = self.currents_ma[rows]
+
+    def to_json(self) -> dict[str, Any]:
+        """The two oldest looks and the two latest, to a nanometre and a microamp."""
+        rows = [row for row in range(len(self.times_s)) if not 2 <= row < len(self.times_s) - 2]
+        arrays = {
+            "times_s": self.times_s[rows],
+            "orbits_um": self.orbits_um[rows],
+            "currents_ma": self.currents_ma[rows],
+            "setpoints_ma": self._setpoints_ma,
+        }
+        return {name: values.round(3).tolist() for name, values in arrays.items()}
+
+    def recall(self, saved: dict[str, Any]) -> None:
+        """Raises ValueError, and changes nothing, if it is of a ring of another size."""
+        looks = len(saved["times_s"])
+        self.times_s, self.orbits_um, self.currents_ma, self._setpoints_ma = (
+            np.array(saved["times_s"], float),
+            np.array(saved["orbits_um"], float).reshape(looks, self.orbits_um.shape[1]),
+            np.array(saved["currents_ma"], float).reshape(looks, self.currents_ma.shape[1]),
+            np.array(saved["setpoints_ma"], float).reshape(self._setpoints_ma.shape),
+        )

@@ -1,0 +1,217 @@
+"""Tells a BPM that drifts, and a corrector that does not act, from the beam. It has no I/O.
+
+Between an earlier look, the *baseline*, and now, the disturbance at every BPM has changed by
+
+    d = Δy - R ΔI        y: the readings; I: the magnets' currents, setpoints included
+
+A healthy ring's d is made of kicks. A BPM whose offset has grown by b adds b at its own place
+alone, whether or not the loop follows it. A corrector that has died adds a kick of -I at its own
+place, which keeps equal to its whole current as the loop winds that up. `FaultScores` finds both.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Floats, Indices, Mask
+from ...formats.matrices.matrix import ABSURD
+from ...machine import Machine, Selection
+from .baselines import Baselines, Look
+from .fault_scores import FaultScores
+
+WEAKEST_MODE = 1e-4
+"""Of the strongest: the loop is taken not to follow a BPM along a weaker one."""
+
+STANDS_OUT = 4.0
+"""A kick between two correctors looks somewhat like a BPM's offset, and stands out by up to 3."""
+WORST_GAIN_ERROR = 0.1
+"""So much of a real move of the beam may be misread, and of a current misapplied."""
+MAGNIFIED = 1.5
+"""A BPM is named early if following it would move the beam elsewhere by more limits than this."""
+FAR_UM = 100.0
+"""Across a move of this size in one look, a named BPM's offset cannot be followed."""
+SAID_SHARE = 0.1
+"""The alarm's text changes when an offset has changed by this share."""
+
+DEAD_MA, DEAD_UM = 45.0, 40.0
+"""The least current, and orbit, of a kick that counts. A gap move at a corrector's own place looks
+like its wind-up, so these are above an ordinary one."""
+LOOKS_AHEAD = 1.5
+"""A mean is half a look old, and the next comes a look later."""
+OWN_SHARE = 0.25
+"""How nearly the kick must equal the current."""
+BEYOND_DOUBT = 5.0
+"""A kick of this many times the least need only equal what the current has gained."""
+WINDING_MA, WINDING_S = 2.0, 60.0
+"""A current that has grown by this much, within this time, is winding up."""
+LONGEST_WINDING_S = 3600.0
+"""A kick that takes longer to grow is the ground's."""
+CLEAR_S = 10.0
+"""A corrector acts again once the loop has been closed on it for this long, with no sign."""
+
+
+@dataclass
+class Drift:
+    um: float
+    said_um: float
+    """It follows `um` in steps, so that the alarm's text does not change at every look."""
+
+
+class DeviceDetector:
+    """Give it a look every few tenths of a second. Devices are zero-based.
+
+    `limit_um` is the offset at which a BPM is named, and `monitored` the BPMs that looks have.
+    """
+
+    def __init__(
+        self,
+        machine: Machine,
+        selection: Selection,
+        limit_um: float,
+        monitored: Indices | None = None,
+    ) -> None:
+        self._limit_um = limit_um
+        self._monitored = np.arange(machine.shape[0]) if monitored is None else monitored
+        self.drifts: dict[int, Drift] = {}
+        """The BPMs that disagree with the ring, in use or not. The rest are judged without them."""
+        self.dead: dict[int, float] = {}
+        """The correctors that are thought dead, in use or not, and when each last seemed so."""
+        self.baselines = Baselines(*machine.shape)
+        self._odd_before: set[tuple[int, bool]] = set()
+        self.follow(machine, selection)
+
+    def follow(self, machine: Machine, selection: Selection) -> None:
+        """Take the matrix and the devices that now run. The baselines hold for any matrix."""
+        self.machine, self.selection = machine, selection
+        self._response = R = np.where(np.abs(machine.response) < ABSURD, machine.response, 0.0)
+        known = np.flatnonzero(R.any(axis=1) & ~machine.dead_bpms)
+        self._known = np.intersect1d(known, self._monitored)
+        slow = R[:, selection.slow]
+        moves = np.abs(slow @ np.linalg.pinv(slow[selection.bpms], WEAKEST_MODE)).max(axis=0)
+        self._limits_um = np.full(len(R), float(self._limit_um))
+        self._limits_um[selection.bpms] /= np.maximum(1, moves / MAGNIFIED)
+        self._peaks_um_per_ma = np.abs(R).max(axis=0)
+        self._fit: FaultScores | None = None
+
+    @property
+    def alarm(self) -> str | None:
+        return self.describe(self.selection.bpms)
+
+    def describe(self, bpms: Indices) -> str | None:
+        """The faults of these BPMs, and of the correctors in use."""
+        causes = [
+            f"{self.machine.name_bpms([bpm])} drifts, by {drift.said_um:+.0f} um"
+            for bpm, drift in sorted(self.drifts.items())
+            if bpm in bpms
+        ]
+        if dead := [c for c in sorted(self.dead) if c in self.selection.correctors]:
+            verb = "do" if len(dead) > 1 else "does"
+            causes.append(f"{self.machine.name_correctors(dead)} {verb} not act")
+        return "; ".join(causes) or None
+
+    def look(self, look: Look, closed: bool) -> None:
+        """`closed` is whether the loop is following the BPMs."""
+        self.baselines.add(look, self._response, self._limit_um)
+        if len(self.baselines.times_s) < 2 or (fit := self._believed()) is None:
+            return
+        orbits_um, currents_ma = self.baselines.changes()
+        disturbances_um = orbits_um - currents_ma @ self._response.T
+        self._find_dead(fit, disturbances_um, currents_ma, closed)
+        dead = list(self.dead)
+        disturbances_um += currents_ma[:, dead] @ self._response[:, dead].T
+        self._track_drifts(fit, disturbances_um, orbits_um)
+        if fit is self._fit:
+            self._find_drifts(fit, disturbances_um, orbits_um)
+
+    def accept_readings(self, bpms: Indices) -> None:
+        """Take what these BPMs now read as right, and start again from the last look."""
+        self.drifts = {bpm: drift for bpm, drift in self.drifts.items() if bpm not in bpms}
+        self.baselines.keep(slice(-1, None))
+        self._fit = None
+
+    def to_json(self) -> dict[str, Any]:
+        """What `recall` needs to go on after a restart."""
+        drifts = [[bpm, drift.um] for bpm, drift in self.drifts.items()]
+        return {"drifts": drifts, "dead": list(self.dead), "looks": self.baselines.to_json()}
+
+    def recall(self, saved: dict[str, Any]) -> None:
+        self.baselines.recall(saved["looks"])
+        self.drifts = {bpm: Drift(um, um) for bpm, um in saved["drifts"]}
+        self.dead = dict.fromkeys(saved["dead"], self.baselines.now_s)
+        self._fit = None
+
+    def _believed(self) -> FaultScores | None:
+        if self._fit is None:
+            rows = np.setdiff1d(self._known, list(self.drifts))
+            self._fit = FaultScores(self._response, rows) if len(rows) > 1 else None
+        return self._fit
+
+    def _find_drifts(self, fit: FaultScores, disturbances_um: Floats, orbits_um: Floats) -> None:
+        """Two baselines must agree, in two looks running, as any one look may hold a glitch."""
+        bpms, scores = orbits_um.shape[1], fit.scores(disturbances_um)
+        offsets_um = (scores * fit.spreads)[:, :bpms]
+        found: dict[tuple[int, bool], list[float]] = {}
+        for baseline, bpm in enumerate(np.abs(scores[:, :bpms]).argmax(axis=1).tolist()):
+            um = float(offsets_um[baseline, bpm])
+            if abs(um) < self._limits_um[bpm]:
+                continue
+            moves_um = orbits_um[baseline] - um * (np.arange(bpms) == bpm)
+            misread_um = WORST_GAIN_ERROR * np.abs(moves_um[fit.rows]).max()
+            if abs(um) > misread_um and fit.stands_out(bpm, scores[baseline], STANDS_OUT):
+                found.setdefault((bpm, um > 0), []).append(um)
+        odd = {key for key, ums in found.items() if len(ums) > 1}
+        for bpm, rising in odd & self._odd_before:
+            um = max(found[bpm, rising], key=abs)
+            self.drifts[bpm], self._fit = Drift(um, um), None
+        self._odd_before = odd
+
+    def _track_drifts(self, fit: FaultScores, disturbances_um: Floats, orbits_um: Floats) -> None:
+        """Add up their steps from look to look, but not while the beam moves far in one."""
+        if not self.drifts:
+            return
+        offsets_um = disturbances_um - fit.expected_um(disturbances_um)
+        if np.abs([disturbances_um[-1, fit.rows], orbits_um[-1, fit.rows]]).max() > FAR_UM:
+            return
+        for bpm, drift in list(self.drifts.items()):
+            drift.um += float(offsets_um[-1, bpm])
+            if abs(drift.um) < self._limits_um[bpm] / 2:
+                self.baselines.orbits_um[:-1, bpm] += offsets_um[:, bpm]  # or its return is a drift
+                del self.drifts[bpm]
+                self._fit = None
+            elif abs(drift.um - drift.said_um) > max(1, SAID_SHARE * abs(drift.said_um)):
+                drift.said_um = drift.um
+
+    def _find_dead(
+        self, fit: FaultScores, disturbances_um: Floats, gained_ma: Floats, closed: bool
+    ) -> None:
+        """The arrays are baselines x devices."""
+        bpms, now_s = disturbances_um.shape[1], self.baselines.now_s
+        ages_s, now_ma = now_s - self.baselines.times_s[:-1], self.baselines.currents_ma[-1]
+        scores = fit.scores(disturbances_um)
+        missing_ma = -(scores * fit.spreads)[:, bpms:]
+
+        def is_missing(ma: Floats, coming_ma: Floats, times: float) -> Mask:
+            large = np.abs(ma + coming_ma) > times * DEAD_MA
+            large &= np.abs(ma) * self._peaks_um_per_ma > times * DEAD_UM
+            return large & (np.abs(missing_ma - ma) < OWN_SHARE * np.abs(ma))
+
+        coming_ma = LOOKS_AHEAD * gained_ma[-1]
+        whole, part = (
+            is_missing(now_ma, coming_ma, 1),
+            is_missing(gained_ma, coming_ma, BEYOND_DOUBT),
+        )
+        winding = (gained_ma * np.sign(missing_ma))[ages_s < WINDING_S].max(0, initial=0)
+        lost = np.abs(missing_ma - gained_ma) > np.abs(missing_ma) / 2
+        signs = (whole & lost) | ((whole | part) & (winding > WINDING_MA))
+        made_um = np.abs(gained_ma * self._peaks_um_per_ma).max(axis=1, keepdims=True)
+        signs &= np.abs(missing_ma) * self._peaks_um_per_ma > WORST_GAIN_ERROR * made_um
+        signs[ages_s > LONGEST_WINDING_S] = False
+        for corrector in np.flatnonzero(signs.any(axis=0)).tolist():
+            if any(fit.stands_out(bpms + corrector, s, 0) for s in scores[signs[:, corrector]]):
+                self.dead[corrector] = now_s
+        for corrector, seen_s in list(self.dead.items()):
+            if not closed or corrector not in self.selection.correctors:
+                self.dead[corrector] = now_s
+            elif now_s - seen_s > CLEAR_S:
+                del self.dead[corrector]
