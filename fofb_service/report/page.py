@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -16,6 +17,9 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; marg
 img { max-width: 100% } figure { margin: 2rem 0 } figcaption { color: #444 }
 table { border-collapse: collapse } td, th { padding: .15rem 1.5rem .15rem 0; text-align: left }
 th { font-weight: normal; color: #555 } h2 { border-bottom: 1px solid #bbb; margin-top: 3rem }
+tr { vertical-align: baseline } td { overflow-wrap: break-word } .bad { color: #b03000 }
+caption { text-align: left; font-weight: bold } .list { margin: 1.5rem 0; font-size: 90% }
+.list td { border-top: 1px solid #ddd } .list td:not(:last-child) { white-space: nowrap }
 """
 
 
@@ -27,10 +31,22 @@ class Picture:
 
 
 @dataclass(frozen=True)
+class Table:
+    title: str
+    headings: list[str]
+    rows: list[list[str]]
+    """Only the last column's text is wrapped."""
+    bad: Collection[int] = ()
+    """The rows that are bad news."""
+
+
+@dataclass(frozen=True)
 class Section:
     title: str
     facts: dict[str, str]
     pictures: list[Picture]
+    after: Sequence[Table | str] = ()
+    """Tables and paragraphs."""
 
 
 def panels(columns: int, rows: int = 1, **options: Any) -> tuple[Figure, list[Any]]:
@@ -69,4 +85,17 @@ def render_page(title: str, introduction: str, sections: list[Section]) -> str:
             f"<figcaption><b>{escape(each.title)}.</b> {escape(each.caption)}</figcaption></figure>"
             for each in section.pictures
         ]
+        parts += [
+            _table(each) if isinstance(each, Table) else f"<p>{escape(each)}</p>"
+            for each in section.after
+        ]
     return "\n".join([*parts, "</html>\n"])
+
+
+def _table(table: Table) -> str:
+    lines = [f'<table class="list"><caption>{escape(table.title)}</caption>']
+    lines.append("<tr>" + "".join(f"<th>{escape(heading)}" for heading in table.headings))
+    for number, row in enumerate(table.rows):
+        opening = '<tr class="bad">' if number in table.bad else "<tr>"
+        lines.append(opening + "".join(f"<td>{escape(cell)}" for cell in row))
+    return "\n".join([*lines, "</table>"])

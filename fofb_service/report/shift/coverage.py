@@ -1,0 +1,92 @@
+"""Which times the archive covers, and which of those tell of the beam that users had."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import pairwise
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ...config.service import MonitorConfig
+from .period import Period
+from .samples import Samples
+from .spans import Spans
+
+IOC_LOST, SILENT = "the IOC was down, or out of the archiver's reach", "nothing was archived"
+MISSED_SPECTRA = 3  # so many in a row are a gap, and no mere delay
+SHORTEST_SILENCE_S = 15.0  # a starting IOC, or a busy host, can be quiet for some seconds
+NOTICE_S = 1.0  # the IOC hears of an excitation, or of a lost beam, within this time
+
+
+class Gap(NamedTuple):
+    start: float
+    end: float
+    cause: str
+
+
+@dataclass(frozen=True)
+class Coverage:
+    period: Period
+    gaps: list[Gap]
+    no_beam: Spans
+    excited: Spans
+    """Of either plane, as the planes are coupled."""
+    memory_s: float
+    """For how long the spectra's average still holds what has ended."""
+
+    @property
+    def recorded(self) -> Spans:
+        return self.period.span - Spans((gap.start, gap.end) for gap in self.gaps)
+
+    @property
+    def left_out(self) -> Spans:
+        return (self.no_beam | self.excited).widened(NOTICE_S, self.memory_s)
+
+    @property
+    def counted(self) -> Spans:
+        return self.recorded - self.left_out
+
+
+def memory_s(monitor: MonitorConfig) -> float:
+    """The average, the part of a segment that juts out of it, and the wait for an update."""
+    return monitor.average_s + 1 / monitor.resolution_hz + monitor.update_s
+
+
+def patience_s(period: Period, monitor: MonitorConfig, spectra: Samples) -> float:
+    """The longest wait between valid samples of ASD:LOG that is not a gap.
+
+    The archive has the last word on their pace, as the configuration may have changed since.
+    """
+    paces = [monitor.average_s, monitor.update_s, 1 / monitor.resolution_hz]
+    if len(waits := np.diff(spectra.times)) >= 10 * MISSED_SPECTRA:
+        paces.append(float(np.median(waits)) - period.bin_s)
+    return period.bin_s + max(MISSED_SPECTRA * max(paces), SHORTEST_SILENCE_S)
+
+
+def find_gaps(
+    period: Period,
+    states: Collection[Samples],
+    spectra: Collection[Samples],
+    others: Collection[Samples],
+    patience: float,
+) -> list[Gap]:
+    """The appliance marks a PV's first sample after a lost connection, but only if it is a new one.
+
+    So a broken network, the appliance's own downtime and an outage that still lasts leave no mark.
+    They show as a silence of every PV while spectra were due, which is while those are valid.
+    """
+    lost = Spans((s.lost, s.time) for samples in states for s in samples.all if s.lost)
+    heard = np.unique(np.concatenate([samples.times for samples in (*states, *spectra, *others)]))
+    due = Spans((step.start, step.end) for samples in spectra for step in samples.steps())
+    due |= Spans(
+        (before.time, after.time)
+        for samples in states
+        for before, after in pairwise(samples.all)
+        if after.lost == 0
+    )
+    waits = Spans(wait for wait in pairwise([*heard, inf]) if wait[1] - wait[0] > patience)
+    silent = ((waits & due & Spans([(-inf, period.end)])) - lost).longer_than(patience)
+    silent |= Spans([(-inf, heard.min(initial=inf))]) - lost
+    causes = {IOC_LOST: lost, SILENT: silent}
+    return sorted(Gap(*span, why) for why, spans in causes.items() for span in spans & period.span)

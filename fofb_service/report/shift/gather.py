@@ -1,0 +1,150 @@
+"""Reads a period from the archive and the store."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+from ...arrays import Floats
+from ...config import Config, Plane
+from ...errors import FofbError
+from ...store import Load, Store
+from . import loop
+from .archive import Archive, Decoder, number, text, waveform
+from .coverage import NOTICE_S, Coverage, find_gaps, memory_s, patience_s
+from .lines import NewLines, Spectra, new_lines
+from .period import Period
+from .samples import Samples
+from .shift import BeamlineTrends, PlaneShift, Shift
+from .spans import Spans
+from .trends import Trend, trend
+
+BANDS = {"low": "IBM:LOW", "mid": "IBM:MID", "high": "IBM:HIGH", "all": "IBM:MEAN"}
+ALARMS = ("ALARM:STREAM", "ALARM:RELOAD", "ALARM:STORE")
+PLANE_ALARMS = ("ALARM:BPM", "ALARM:DEVICE", "ALARM:GAINS")
+STORE = "the store"
+LOOK_BACK_S = 86_400  # the most time before the period that says which lines are usual
+LOOK_AHEAD_S = 7 * 86_400  # for the sample that tells when a lasting outage of the IOC began
+
+
+def gather(config: Config, archive: Archive, period: Period) -> Shift:
+    return _Reader(config, archive, period).shift()
+
+
+class _Reader:
+    def __init__(self, config: Config, archive: Archive, period: Period) -> None:
+        self._config, self._archive, self._period = config, archive, period
+        self._earlier = period.start - min(period.seconds, LOOK_BACK_S)
+        self._store_fault: dict[str, str] = {}
+        planes = config.planes
+        self._states = {
+            p: archive.read(_pv(p, "STATE"), number, self._earlier, period.end + LOOK_AHEAD_S)
+            for p in planes
+        }
+        self._spectra = {p: self._lasts(_pv(p, "ASD:LOG"), waveform, self._earlier) for p in planes}
+        self._bands = {
+            name: self._lasts(name, number, period.start)
+            for name in (_pv(plane, band) for plane in planes for band in BANDS.values())
+        }
+        self._axes = self._changes("FREQ:LOG", waveform)
+        self._patience_s = max(
+            patience_s(period, config.monitor, s) for s in self._spectra.values()
+        )
+        heard = self._states.values(), self._spectra.values(), self._bands.values()
+        excited = (self._changes(_pv(plane, "EXCITING"), number).when(1) for plane in planes)
+        self._coverage = Coverage(
+            period,
+            find_gaps(period, *heard, self._patience_s),
+            no_beam=self._changes("PERMIT", number).when(0),
+            excited=Spans(span for spans in excited for span in spans),
+            memory_s=memory_s(config.monitor),
+        )
+
+    def shift(self) -> Shift:
+        config, archive, coverage = self._config, self._archive, self._coverage
+        archive.check()
+        planes = {plane: self._plane(plane) for plane in config.planes}
+        names = [*ALARMS, *(_pv(plane, name) for plane in planes for name in PLANE_ALARMS)]
+        alarms = sorted(self._alarms(names), key=lambda alarm: alarm.start)
+        lacks = archive.lacks | self._store_fault
+        return Shift(config, archive.url, coverage, self._patience_s, planes, alarms, lacks)
+
+    def _plane(self, plane: Plane) -> PlaneShift:
+        period, coverage, state = self._period, self._coverage, self._states[plane]
+        states = {name: state.when(n) & coverage.recorded for n, name in enumerate(loop.STATES)}
+        known = Spans(span for spans in states.values() for span in spans)
+        with_beam_s, closed = (
+            (known - coverage.no_beam).seconds,
+            states["Closed"] - coverage.no_beam,
+        )
+        causes = {key: self._texts(_pv(plane, name)) for key, name in loop.CAUSES.items()}
+        stored, writes = self._from_store(plane)
+        ramp_s, running = self._config.dsp.ramp_s, self._texts(_pv(plane, "GAINS_RBV"))
+        spectra = Spectra.of(self._axes, self._spectra[plane])
+        return PlaneShift(
+            states | {"Unknown": period.span - known},
+            closed.seconds / with_beam_s if with_beam_s else None,
+            list(loop.outages(state, coverage.recorded, causes, writes, ramp_s)),
+            loop.loads(stored, running, period.start, period.end),
+            {band: self._trend(_pv(plane, name)) for band, name in BANDS.items()},
+            self._trend(_pv(plane, "ORBIT:RMS")),
+            spectra,
+            self._new_lines(plane, spectra) if spectra else None,
+            {
+                beamline.name: BeamlineTrends(
+                    beamline.limit_percent,
+                    *(
+                        self._trend(_pv(plane, f"BEAMLINE:{beamline.name}:{figure}"))
+                        for figure in ("FRACTION", "POSITION", "ANGLE")
+                    ),
+                )
+                for beamline in self._config.beamlines
+            },
+        )
+
+    def _new_lines(self, plane: Plane, spectra: Spectra) -> NewLines | None:
+        settling_s = self._config.dsp.ramp_s + self._coverage.memory_s
+        unsteady = (~self._states[plane].when(loop.CLOSED)).widened(NOTICE_S, settling_s)
+        steady = ~(unsteady | self._coverage.left_out)
+        return new_lines(spectra, steady, self._period.start, partial(self._peaks_at, plane))
+
+    def _peaks_at(self, plane: Plane, instant: float) -> Floats | None:
+        instant += 0.002  # as a request's times are cut to milliseconds
+        samples = self._archive.read(_pv(plane, "ASD:LOG:HZ"), waveform, instant, instant)
+        return next((step.value for step in samples.steps(instant, instant)), None)
+
+    def _alarms(self, names: Iterable[str]) -> Iterator[loop.Alarm]:
+        for name in names:
+            yield from loop.episodes(name, self._texts(name), self._coverage.recorded)
+
+    def _from_store(self, plane: Plane) -> tuple[list[Load], list[loop.Write]]:
+        store = Store(self._config.state_dir, read_only=True)
+        try:
+            if not store.path.exists():
+                raise FofbError(f"there is none in {self._config.state_dir}")
+            commands = [_pv(plane, name) for name in loop.COMMANDS]
+            return store.loads(plane), store.writers(commands, 0, self._period.end)
+        except (sqlite3.Error, OSError, FofbError) as error:
+            self._store_fault[STORE] = str(error)
+            return [], []
+
+    def _trend(self, name: str) -> Trend | None:
+        start, end, bin_s = self._period.start, self._period.end, self._period.bin_s
+        lasts = peaks = self._bands.get(name) or self._lasts(name, number, start)
+        if bin_s and lasts.all:
+            peaks = self._archive.read(name, number, start, end, f"maxSample_{bin_s}")
+        return trend(self._coverage, lasts, peaks)
+
+    def _lasts(self, name: str, decode: Decoder, start: float) -> Samples:
+        """Unlike the appliance's other operators, this one keeps waveforms, and invents no time."""
+        operator = f"lastSample_{self._period.bin_s}" if self._period.bin_s else ""
+        return self._archive.read(name, decode, start, self._period.end, operator)
+
+    def _changes(self, name: str, decode: Decoder) -> Samples:
+        return self._archive.read(name, decode, self._earlier, self._period.end)
+
+    def _texts(self, name: str) -> Samples:
+        return self._archive.read(name, text, self._period.start, self._period.end)
+
+
+def _pv(plane: Plane, name: str) -> str:
+    return f"{plane.upper()}:{name}"

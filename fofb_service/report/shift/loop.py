@@ -1,0 +1,98 @@
+"""What happened to a plane's loop: its states, outages and loads, and the alarms."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+
+from ...store import Load
+from .samples import Samples, Step
+from .spans import Spans
+
+STATES = ("Offline", "Open", "Closed", "Tripped", "Held")  # the enum of STATE
+CLOSED = STATES.index("Closed")
+CAUSES = {"Offline": "ALARM:DSP", "Open": "ALARM:LOOP", "Tripped": "ALARM:TRIP"}
+COMMANDS = {"LOOP": "opened by", "HOLD": "held by", "RESET": "reset after a trip by"}
+LATENCY_S = 5.0  # from the store's record of a command to its effect on a PV, apart from any ramp
+
+Write = tuple[float, str, str]
+"""The time, the PV and the writer."""
+
+
+@dataclass(frozen=True)
+class Outage:
+    start: float
+    end: float
+    states: list[str]
+    cause: str
+    ended: bool
+    """False if the period's end, or a gap, came before the loop closed again."""
+
+
+@dataclass(frozen=True)
+class GainsLoaded:
+    time: float
+    id: str
+    how: str | None
+    who: str | None
+    """Both are None for a load that the store does not know."""
+
+
+@dataclass(frozen=True)
+class Alarm:
+    start: float
+    end: float
+    pv: str
+    text: str
+
+
+def outages(
+    state: Samples,
+    recorded: Spans,
+    alarms: Mapping[str, Samples],
+    writes: Sequence[Write],
+    ramp_s: float,
+) -> Iterator[Outage]:
+    """Each stretch of recorded time for which the loop was not closed. `alarms` is by state."""
+    for start, end in recorded:
+        known = (step for step in state.steps(start, end) if step.value in range(len(STATES)))
+        for closed, group in groupby(known, lambda step: step.value == CLOSED):
+            if closed:
+                continue
+            steps = [Step(first, last, STATES[int(value)]) for first, last, value in group]
+            texts = [
+                alarm.value
+                for step in steps
+                if step.value in alarms
+                for alarm in alarms[step.value].steps(max(step.start, start), min(step.end, end))
+            ]
+            cause = "; ".join(dict.fromkeys(filter(None, texts)))
+            began, asked = steps[0].start, not cause and steps[0].value in ("Open", "Held")
+            for time, name, who in writes:
+                if asked and began - ramp_s - LATENCY_S <= time <= began:
+                    cause = f"{COMMANDS[name.rpartition(':')[2]]} {who}"
+            yield Outage(
+                max(began, start),
+                min(steps[-1].end, end),
+                list(dict.fromkeys(step.value for step in steps)),
+                cause or ("it began before the record" if began <= start else "none is recorded"),
+                ended=steps[-1].end < end,
+            )
+
+
+def loads(stored: Sequence[Load], running: Samples, start: float, end: float) -> list[GainsLoaded]:
+    """Those of the store, and any other change of GAINS_RBV."""
+    found = [GainsLoaded(load.time, load.id, load.how, load.who) for load in stored]
+    for before, after in pairwise(step for step in running.steps() if step.value):
+        # The archive may hear of a load much later, after a gap.
+        if after.value != before.value and not any(
+            load.id == after.value and before.start <= load.time <= after.start + LATENCY_S
+            for load in stored
+        ):
+            found.append(GainsLoaded(after.start, after.value, None, None))
+    return sorted((load for load in found if start <= load.time < end), key=lambda load: load.time)
+
+
+def episodes(name: str, alarm: Samples, recorded: Spans) -> Iterator[Alarm]:
+    """Each stretch of recorded time for which an alarm stood, with its last words."""
+    for start, end in Spans((s.start, s.end) for s in alarm.steps() if s.value) & recorded:
+        yield Alarm(start, end, name, list(alarm.steps(start, end))[-1].value)

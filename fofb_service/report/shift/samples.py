@@ -1,0 +1,56 @@
+"""One PV's archived samples. Each holds until the next, as the IOC posts only changes."""
+
+from bisect import bisect
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats
+from .spans import Spans
+
+
+class Sample(NamedTuple):
+    time: float
+    value: Any
+    """A float, a text or an array; None if the PV was INVALID."""
+    lost: float | None = None
+    """When the archiver lost the PV, if this is the first sample since; 0 if it had restarted."""
+
+
+class Step(NamedTuple):
+    start: float
+    end: float
+    value: Any
+
+
+@dataclass(frozen=True)
+class Samples:
+    all: list[Sample]
+    """In order of time."""
+
+    @property
+    def times(self) -> Floats:
+        return np.array([sample.time for sample in self.all])
+
+    def steps(self, start: float = -inf, end: float = inf) -> Iterator[Step]:
+        """The valid values that held at some time between `start` and `end`, uncut."""
+        first = max(0, bisect(self.all, start, key=lambda sample: sample.time) - 1)
+        for index in range(first, len(self.all)):
+            time, value, _ = self.all[index]
+            if time >= end:
+                return
+            if value is not None:
+                yield Step(
+                    time, self.all[index + 1].time if index + 1 < len(self.all) else inf, value
+                )
+
+    def when(self, value: float) -> Spans:
+        return Spans((step.start, step.end) for step in self.steps() if step.value == value)
+
+    def at(self, instants: Floats) -> Floats:
+        """A number's value just before each instant, or NaN."""
+        values = np.array([None, *(sample.value for sample in self.all)], float)
+        return values[np.searchsorted(self.times, instants)]

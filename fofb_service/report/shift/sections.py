@@ -1,0 +1,257 @@
+"""The shift report's words and tables."""
+
+from collections.abc import Iterator
+
+from ...config import Plane
+from ..page import Section, Table, render_page
+from .gather import STORE
+from .lines import NewLine
+from .period import duration
+from .pictures import band_names, beamlines_picture, plane_picture, timeline
+from .shift import PlaneShift, Shift
+from .trends import Trend
+
+MOST_ROWS = 200
+NO_FIGURE = "–"
+CONSEQUENCES = {
+    "STATE": "The loop's states, outages and new lines are unknown.",
+    "PERMIT": "Times without beam are not left out.",
+    "EXCITING": "Times of excitation are not left out.",
+    "ASD:LOG": "There are no spectra, and a gap in the archive may go unnoticed.",
+    "FREQ:LOG": "There are no spectra.",
+    "ASD:LOG:HZ": "A new line's frequency is known only roughly.",
+    STORE: "Who loaded gains, or opened a loop, is unknown.",
+}
+
+
+def render_shift(shift: Shift) -> str:
+    period = shift.coverage.period
+    sections = [
+        Section("In brief", summary(shift), []),
+        _loops(shift),
+        *([_beamlines(shift)] if shift.config.beamlines else []),
+        *(_beam(shift, plane) for plane in shift.planes),
+        _record(shift),
+    ]
+    introduction = (
+        f"From {period.clock(period.start)} to {period.clock(period.end)}, "
+        f"which is {duration(period.seconds)}."
+    )
+    return render_page(f"Orbit feedback report: {shift.config.prefix}", introduction, sections)
+
+
+def summary(shift: Shift) -> dict[str, str]:
+    coverage, facts = shift.coverage, {}
+    for name, plane in shift.planes.items():
+        facts[f"{name.upper()} loop"] = _availability(plane, coverage.period.seconds)
+    if shift.config.beamlines:
+        facts["Beamlines"] = _verdict(shift)
+    lines = [
+        f"{_frequency(line)} in {name.upper()}"
+        for name, plane in shift.planes.items()
+        for line in (plane.new_lines.lines if plane.new_lines else [])
+    ]
+    unsought = [f"not sought in {n.upper()}" for n, p in shift.planes.items() if not p.new_lines]
+    facts["New lines"] = "; ".join(lines + unsought) or "none"
+    facts["Loads"] = ", ".join(f"{len(p.loads)} in {n.upper()}" for n, p in shift.planes.items())
+    missing_s = coverage.period.seconds - coverage.recorded.seconds
+    gaps = f"{_count(len(coverage.gaps), 'gap')}, of {duration(missing_s)} in all"
+    facts["The archive"] = gaps if coverage.gaps else "no gaps"
+    if shift.lacks:
+        facts["The archive"] += (
+            f". This page lacks {_count(len(shift.lacks), 'source')}: see its end"
+        )
+    return facts
+
+
+def _availability(plane: PlaneShift, seconds: float) -> str:
+    closed, unknown = (plane.states[state].seconds / seconds for state in ("Closed", "Unknown"))
+    if unknown == 1:
+        return "its state is unknown"
+    words = f"closed for {_percent(closed)} of the period"
+    if unknown:
+        words += f", and unknown for {_percent(unknown)}"
+    if not plane.outages:
+        return f"{words}; no outages"
+    outage_s = sum(outage.end - outage.start for outage in plane.outages)
+    return f"{words}; {_count(len(plane.outages), 'outage')}, of {duration(outage_s)} in all"
+
+
+def _verdict(shift: Shift) -> str:
+    over, unjudged = [], []
+    for name, plane in shift.planes.items():
+        for key, each in plane.beamlines.items():
+            if each.exceeded:
+                over.append(f"{key} in {name.upper()}")
+            elif not each.fraction:
+                unjudged.append(f"{key} in {name.upper()}")
+    if len(unjudged) == len(shift.planes) * len(shift.config.beamlines):
+        return "no figures"
+    words = f"over the limit at times: {', '.join(over)}" if over else "none reached its limit"
+    return f"{words}; no figures for {', '.join(unjudged)}" if unjudged else words
+
+
+def _loops(shift: Shift) -> Section:
+    period, planes = shift.coverage.period, shift.planes.items()
+    states = ["Closed", "Open", "Held", "Tripped", "Offline", "Unknown"]
+    shares = [
+        [
+            name.upper(),
+            *(_percent(plane.states[state].seconds / period.seconds) for state in states),
+            _percent(plane.closed_with_beam),
+        ]
+        for name, plane in planes
+    ]
+    outages = [
+        [
+            period.clock(outage.start),
+            name.upper(),
+            duration(outage.end - outage.start) + " or more" * (not outage.ended),
+            ", then ".join(outage.states),
+            outage.cause,
+        ]
+        for name, outage in sorted(
+            ((name, outage) for name, plane in planes for outage in plane.outages),
+            key=lambda pair: pair[1].start,
+        )
+    ]
+    loads = [
+        [
+            period.clock(load.time),
+            name.upper(),
+            load.id,
+            load.how or "unknown",
+            load.who or "unknown",
+        ]
+        for name, load in sorted(
+            ((name, load) for name, plane in planes for load in plane.loads),
+            key=lambda pair: pair[1].time,
+        )
+    ]
+    alarms = [
+        [period.clock(alarm.start), duration(alarm.end - alarm.start), alarm.pv, alarm.text]
+        for alarm in shift.alarms
+    ]
+    after = [
+        Table("Share of the period", ["Plane", *states, "Closed, of the time with beam"], shares),
+        *_listing("Outages", ["From", "Plane", "For", "State", "Cause"], outages),
+        *_listing("Loads", ["At", "Plane", "Gains", "How", "Who"], loads),
+        *_listing("Other alarms", ["From", "For", "PV", "Cause"], alarms),
+    ]
+    return Section("The loops", {}, [timeline(shift)], after)
+
+
+def _beamlines(shift: Shift) -> Section:
+    rows, bad = list[list[str]](), []
+    for key in (beamline.name for beamline in shift.config.beamlines):
+        for name, plane in shift.planes.items():
+            each, over = plane.beamlines[key], NO_FIGURE
+            if fraction := each.fraction:
+                share = fraction.share_from(each.limit_percent)
+                over = f"{_percent(share)} of {duration(fraction.seconds)}"
+                over = over if share else "briefly" if each.exceeded else "never"
+            if each.exceeded:
+                bad.append(len(rows))
+            means = _mean(each.position, "µm"), _mean(each.angle, "µrad"), _mean(fraction, "%")
+            worst = _size(fraction.worst, "%") if fraction else NO_FIGURE
+            rows.append([key, name.upper(), *means, worst, f"{each.limit_percent:g} %", over])
+    headings = [
+        "Beamline",
+        "Plane",
+        "Position",
+        "Angle",
+        "Mean",
+        "Worst",
+        "Limit",
+        "Over the limit",
+    ]
+    table = Table("RMS motion at each source, and its share of the beam", headings, rows, bad)
+    return Section("Beamlines", {}, [beamlines_picture(shift)], [table])
+
+
+def _beam(shift: Shift, name: Plane) -> Section:
+    plane, clock = shift.planes[name], shift.coverage.period.clock
+    bands = band_names(shift.config.monitor).items()
+    trends = {f"Motion, {words}": plane.motion[band] for band, words in bands}
+    rows = [
+        [what, _mean(trend, "µm"), _size(trend.worst, "µm"), clock(trend.worst_time)]
+        if trend
+        else [what, NO_FIGURE, NO_FIGURE, NO_FIGURE]
+        for what, trend in (trends | {"The orbit's error": plane.orbit_error}).items()
+    ]
+    after: list[Table | str] = [Table("Motion and error", ["", "Mean", "Worst", "Worst at"], rows)]
+    if found := plane.new_lines:
+        rows = [
+            [_frequency(line), _size(line.um, "µm"), clock(line.first_seen), clock(line.last_seen)]
+            for line in found.lines
+        ]
+        after += _listing("New lines", ["Frequency", "RMS", "First seen", "Last seen"], rows)
+        after.append(
+            "The closed loop's spectra were compared with those from {} to {}.".format(
+                *map(clock, found.compared_with)
+            )
+        )
+    else:
+        after.append("There are too few spectra of the closed loop to seek new lines.")
+    return Section(f"The beam in {name.upper()}", {}, [plane_picture(shift, name)], after)
+
+
+def _record(shift: Shift) -> Section:
+    coverage, period = shift.coverage, shift.coverage.period
+    no_beam, excited = (s & coverage.recorded for s in (coverage.no_beam, coverage.excited))
+    facts = {
+        "Archiver": shift.archiver,
+        "Without beam": duration(no_beam.seconds)
+        if shift.config.permit or no_beam
+        else "unknown, as the configuration has no [permit]",
+        "Excited": duration(excited.seconds),
+        "Counted": f"{duration(coverage.counted.seconds)}. The figures of motion and of beamlines "
+        f"leave out the gaps, and the two times above with the {duration(coverage.memory_s)} for "
+        "which the average remembers them.",
+    }
+    if period.bin_s:
+        facts["Resolution"] = (
+            f"Trends are read every {duration(period.bin_s)}. A worst value takes in every sample "
+            "of the steps that are wholly counted. Where nothing was archived, a gap's ends are "
+            "known to one step."
+        )
+    gaps = [[period.clock(g.start), duration(g.end - g.start), g.cause] for g in coverage.gaps]
+    after = list(_listing("Gaps", ["From", "For", "Cause"], gaps))
+    if shift.lacks:
+        rows = [
+            [name, f"{why}. {CONSEQUENCES.get(name.removeprefix('X:').removeprefix('Y:'), '')}"]
+            for name, why in shift.lacks.items()
+        ]
+        after.append(Table("What this page lacks", ["Source", "Why"], rows, range(len(rows))))
+    return Section("The record", facts, [], after)
+
+
+def _listing(title: str, headings: list[str], rows: list[list[str]]) -> Iterator[Table | str]:
+    yield Table(title, headings, rows[:MOST_ROWS]) if rows else f"{title}: none recorded."
+    if len(rows) > MOST_ROWS:
+        yield f"There are {len(rows) - MOST_ROWS:,} more, which --json gives."
+
+
+def _frequency(line: NewLine) -> str:
+    return f"{line.hz:.1f} Hz" if line.hz else "{:.0f} to {:.0f} Hz".format(*line.between_hz)
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number} {thing}{'s' * (number != 1)}"
+
+
+def _percent(share: float | None) -> str:
+    """Only none and all read as 0 and 100."""
+    if share is None:
+        return NO_FIGURE
+    return (
+        f"{share * 100:.0f} %" if share in (0, 1) else f"{min(max(share * 100, 0.01), 99.99):.2f} %"
+    )
+
+
+def _size(value: float, unit: str) -> str:
+    return f"{value:#.3g} {unit}" if value < 99 else f"{value:,.0f} {unit}"
+
+
+def _mean(trend: Trend | None, unit: str) -> str:
+    return _size(trend.mean, unit) if trend else NO_FIGURE
