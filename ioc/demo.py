@@ -47,7 +47,7 @@ def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
     given = load_config(path, overrides)
     load_machines(given, for_hardware=True)  # so that a mistake is reported once, not by both
     os.environ.update(LOOPBACK_ENVIRONMENT)
-    ca_port = os.environ.setdefault("EPICS_CA_SERVER_PORT", str(_free_port(5064)))
+    ca_port = os.environ.setdefault("EPICS_CA_SERVER_PORT", str(free_port(5064)))
     with tempfile.TemporaryDirectory(prefix="fofb-demo-") as folder:
         state = {"state_dir": folder, "dsp.window": f"{folder}/amc540.window"}
         state |= {
@@ -57,14 +57,15 @@ def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
             *(f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in state.items()),
             *overrides,
             f'stream.host="{LOOPBACK}"',
-            f"stream.port={_free_port(given.stream.port)}",
+            f"stream.port={free_port(given.stream.port)}",
         ]
         config = load_config(path, overrides)
         for place in config.dsp.windows(config.planes):
             if isinstance(place.window, IpbusTarget) and not place.window.is_loopback:
                 raise FofbError(f"the demo stays on loopback, so it will not use {place.window}")
         config = config.model_copy(update={"permit": None, "access": AccessConfig()})
-        with _emulator(path, overrides) as emulator:
+        settings = (f"--set={override}" for override in overrides)
+        with child("fofb_service", "emulate", str(path.absolute()), *settings) as emulator:
             run_until_signal(
                 serve_control(
                     config,
@@ -75,7 +76,7 @@ def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
             )
 
 
-def _free_port(preferred: int) -> int:
+def free_port(preferred: int) -> int:
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -86,12 +87,12 @@ def _free_port(preferred: int) -> int:
 
 
 @contextmanager
-def _emulator(path: Path, overrides: list[str]) -> Iterator[subprocess.Popen[bytes]]:
+def child(module: str, *arguments: str, **environment: str) -> Iterator[subprocess.Popen[bytes]]:
     """Its own session keeps Ctrl-C from reaching it first. It dies with us, even on SIGKILL."""
     prctl = ctypes.CDLL(None).prctl
-    command = [sys.executable, "-P", "-m", "fofb_service", "emulate", str(path.absolute())]
     with subprocess.Popen(
-        command + [f"--set={override}" for override in overrides],
+        [sys.executable, "-P", "-m", module, *arguments],
+        env=os.environ | environment,
         start_new_session=True,
         preexec_fn=lambda: prctl(PR_SET_PDEATHSIG, signal.SIGTERM),
     ) as process:
