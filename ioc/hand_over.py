@@ -5,54 +5,24 @@ It is a Channel Access client like any site's own. docs/slow-feedback.md explain
 
 import asyncio
 import logging
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from caproto import AlarmSeverity, CaprotoError, ChannelType
 from caproto.asyncio.client import Context
 
-from fofb_service.arrays import Floats, Mask
+from fofb_service.arrays import Floats
 from fofb_service.config import Config, Plane
 from fofb_service.errors import FofbError
-from fofb_service.machine import Machine, load_machine
+from fofb_service.machine import load_machine
+
+from .hand_over_steps import PERIOD_S, HandOver, NotFollowingError, Reading, Step
 
 log = logging.getLogger(__name__)
 
-PERIOD_S = 0.1
-SHARE = 0.05
-"""Of what is left, in each step. Much more would ring, as COR:MEAN and the weak modes lag."""
 TIMEOUT_S = 2.0
-
-
-@dataclass(frozen=True, eq=False)
-class HandOver:
-    """The steps for one choice of devices."""
-
-    response: Floats
-    """From every corrector to every BPM, µm/A."""
-    dispersion: Floats | None
-    returnable: Floats
-    """Takes the means to the part of them that the slow array will give back.
-
-    The loop cannot lower a current that moves none of its BPMs, or that of a corrector that has
-    left. Handing those over would go on for ever.
-    """
-
-    @classmethod
-    def of(cls, machine: Machine, bpms: Mask, correctors: Mask) -> "HandOver":
-        response = 1e3 * np.nan_to_num(machine.response, posinf=0, neginf=0)
-        seen = response[bpms] * (correctors & machine.slow)
-        return cls(response, machine.dispersion, np.linalg.pinv(seen, 1e-7) @ seen)
-
-    def step(self, mean_amps: Floats, rf_step_hz: float, step_um: float) -> tuple[Floats, float]:
-        """The A to add to each setpoint, and the Hz to the RF. No BPM moves over `step_um`."""
-        amps, hz = SHARE * self.returnable @ mean_amps, SHARE * rf_step_hz
-        moves_um = self.response @ amps
-        if hz and self.dispersion is not None:
-            moves_um += hz * np.nan_to_num(self.dispersion)
-        scale = step_um / max(float(np.abs(moves_um).max()), step_um)
-        return scale * amps, scale * hz
+RETRY_S = 60.0
+"""After the magnets did not follow. Each try moves their setpoints by a few µm, and back."""
 
 
 class _Client:
@@ -74,6 +44,10 @@ class _Client:
         if len(values) != count or not np.isfinite(values).all():
             raise FofbError(f"{name} does not hold {count} finite numbers")
         return values
+
+    async def text(self, name: str) -> str:
+        data = bytes(await self.read(name, ChannelType.TIME_CHAR))
+        return data.split(b"\0")[0].decode(errors="replace")
 
     async def write(self, name: str, values: Floats) -> None:
         try:
@@ -97,43 +71,58 @@ async def run_hand_over(
     if rf and machine.dispersion is None:
         raise FofbError(f"--rf needs the ring's dispersion: set planes.{plane}.dispersion")
     prefix, (bpms, correctors) = f"{config.prefix}{plane.upper()}:", machine.shape
-    client, plans = _Client(Context()), dict[bytes, HandOver]()
+    client, said = _Client(Context()), ""
 
-    async def step() -> None:
+    def say(news: str) -> None:
+        nonlocal said
+        if news != said:
+            log.info("%s", said := news)
+
+    async def devices_in_use() -> list[list[bool]]:
+        """Raises unless the loop would undo a step."""
         if (
             state := (await client.read(prefix + "STATE", ChannelType.TIME_STRING))[0]
         ) != b"Closed":
             raise FofbError(f"the loop is {state.decode()}")
         if (await client.numbers(prefix + "RAMP", 1))[0] < 100:
             raise FofbError("the loop is ramping")
-        if any((await client.read(prefix + "BPM:MASKED", ChannelType.TIME_CHAR))[:1]):
+        if await client.text(prefix + "BPM:MASKED"):
             raise FofbError("a BPM is masked, so the loop would not undo a step there")
-        used = [
-            await client.numbers(f"{prefix}{kind}:ENABLE_RBV", count) > 0
+        if fault := await client.text(prefix + "ALARM:DEVICE"):
+            raise FofbError(f"the loop's currents may be a fault's ({fault})")
+        return [
+            (await client.numbers(f"{prefix}{kind}:ENABLE_RBV", count) > 0).tolist()
             for kind, count in [("BPM", bpms), ("COR", correctors)]
         ]
-        if (key := np.concatenate(used).tobytes()) not in plans:
-            plans.clear()
-            plans[key] = HandOver.of(machine, *used)
-        mean_amps = await client.numbers(prefix + "COR:MEAN", correctors)
-        rf_step_hz = (await client.numbers(prefix + "RF:STEP", 1))[0] if rf else 0.0
-        amps, hz = plans[key].step(mean_amps, rf_step_hz, step_um)
 
-        setpoints = await client.numbers(magnets, correctors) + amps
+    async def read() -> Reading:
+        rf_step_hz = (await client.numbers(prefix + "RF:STEP", 1))[0] if rf else 0.0
+        return Reading(await client.numbers(prefix + "COR:MEAN", correctors), rf_step_hz)
+
+    async def make(step: Step) -> None:
+        setpoints = await client.numbers(magnets, correctors) + step.amps
         # The IOC is told first, so no magnet moves unless the corrector trip allows for it.
         writes: dict[str, Floats] = {prefix + "COR:SETPOINT": setpoints, magnets: setpoints}
         if rf:
-            writes[rf] = await client.numbers(rf, 1) + hz
+            writes[rf] = await client.numbers(rf, 1) + step.hz
         for name, values in writes.items():
             await client.write(name, values)
 
-    said = ""
+    async def hand_over_while_devices_stay() -> None:
+        devices = await devices_in_use()
+        # RF:STEP counts the setpoints, which the IOC may have lost.
+        await client.write(prefix + "COR:SETPOINT", await client.numbers(magnets, correctors))
+        steps = HandOver.of(machine, *map(np.array, devices)).steps(await read(), step_um)
+        step = next(steps)
+        while await devices_in_use() == devices:
+            await make(step)
+            say("handing over")
+            await asyncio.sleep(PERIOD_S)
+            step = steps.send(await read())
+
     while True:
         try:
-            await step()
-            news = "handing over"
+            await hand_over_while_devices_stay()
         except FofbError as error:
-            news = f"waiting: {error}"
-        if news != said:
-            log.info("%s", said := news)
-        await asyncio.sleep(PERIOD_S)
+            say(f"waiting: {error}")
+            await asyncio.sleep(RETRY_S if isinstance(error, NotFollowingError) else PERIOD_S)

@@ -5,7 +5,7 @@ import pytest
 from beam import QUIET, Beam
 
 from fofb_service.supervisor.loop.slow_feedback import rf_weights
-from ioc.hand_over import PERIOD_S, HandOver
+from ioc.hand_over_steps import PERIOD_S, HandOver, NotFollowingError, Reading
 
 DISPERSION = {"dispersion": "model:diamond"}
 
@@ -21,10 +21,12 @@ def hand_over(beam, selection, seconds):
         beam.machine, mask(bpms, selection.bpms), mask(correctors, selection.correctors)
     )
     setpoints = beam.port.setpoints_ua / 1e6
+    steps, reading = plan.steps(Reading(-beam.port.mean_outputs_ua / 1e6, 0), 0.5), None
     for _ in range(round(seconds / PERIOD_S)):
-        setpoints += plan.step(-beam.port.mean_outputs_ua / 1e6, 0, 0.5)[0]
+        setpoints += steps.send(reading).amps
         beam.port.setpoints_ua = np.rint(1e6 * setpoints).astype(np.int32)
         beam.run(PERIOD_S)
+        reading = Reading(-beam.port.mean_outputs_ua / 1e6, 0)
     return setpoints
 
 
@@ -73,5 +75,13 @@ def test_what_the_loop_cannot_give_back_is_not_handed_over(small_config, kind, d
 def test_a_step_with_the_rf_keeps_to_its_size(model_config):
     machine = Beam(model_config, plane="x", **DISPERSION).machine
     plan = HandOver.of(machine, machine.bpms, machine.slow)
-    amps, hz = plan.step(np.zeros(172), -1000, 0.5)
+    amps, hz = next(plan.steps(Reading(np.zeros(172), -1000), 0.5))
     assert not amps.any() and hz == pytest.approx(-0.5 / np.abs(machine.dispersion).max())
+
+
+@pytest.mark.parametrize("drift_um_per_s", [0, 1, -1])
+def test_steps_that_the_magnets_do_not_follow_are_taken_back(small_config, drift_um_per_s):
+    beam = Beam(small_config, {"offset_um": 50, "drift_um_per_s": drift_um_per_s}).closed(2)
+    with pytest.raises(NotFollowingError):
+        hand_over(beam, beam.bank.gains.selection, 30)
+    assert np.abs(beam.machine.response @ beam.port.setpoints_ua).max() < 100  # nm
