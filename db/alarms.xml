@@ -103,6 +103,50 @@
         <details>The loop goes on without these BPMs, so the orbit there is not held. If they have recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop can stay closed.</details>
       </guidance>
     </pv>
+    <pv name="DEMO:X:ALARM:HELD">
+      <description>Orbit feedback, plane x: That the currents are held</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The orbit is drifting uncorrected. Write Closed to LOOP to resume, or Open to ramp the currents out.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:ALARM:DEVICE">
+      <description>Orbit feedback, plane x: Devices that drift or do not act</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The loop follows a BPM that drifts, and winds up a dead corrector. Switch the device off, COMPUTE and LOAD. Then COR:RELEASE, before a corrector is repaired.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:ALARM:REF">
+      <description>Orbit feedback, plane x: Why the reference is not reached</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The correctors in use cannot make that orbit, and the beam waits part of the way. Write the earlier REF again.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:ALARM:PAUSES">
+      <description>Orbit feedback, plane x: That the loop pauses too often</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The loop may be unstable at a high frequency: ROLLBACK. If something else keeps kicking the beam, raise jump_um.</details>
+      </guidance>
+    </pv>
     <pv name="DEMO:X:ALARM:FIRMWARE">
       <description>Orbit feedback, plane x: Protections that the firmware lacks</description>
       <enabled>true</enabled>
@@ -133,7 +177,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open. If its ring is not the configuration's, only Open and RESET work until you mend one of the two.</details>
+        <details>The IOC cannot see or command the loop. Check the card, its link, and that no other IOC is on it. A DSP that restarts gets its gains back, with the loop open. If its ring is not the configuration's, only Open, HOLD and RESET work.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:IBM:MEAN">
@@ -215,6 +259,50 @@
         <details>The loop goes on without these BPMs, so the orbit there is not held. If they have recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop can stay closed.</details>
       </guidance>
     </pv>
+    <pv name="DEMO:Y:ALARM:HELD">
+      <description>Orbit feedback, plane y: That the currents are held</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The orbit is drifting uncorrected. Write Closed to LOOP to resume, or Open to ramp the currents out.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:DEVICE">
+      <description>Orbit feedback, plane y: Devices that drift or do not act</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The loop follows a BPM that drifts, and winds up a dead corrector. Switch the device off, COMPUTE and LOAD. Then COR:RELEASE, before a corrector is repaired.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:REF">
+      <description>Orbit feedback, plane y: Why the reference is not reached</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The correctors in use cannot make that orbit, and the beam waits part of the way. Write the earlier REF again.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:PAUSES">
+      <description>Orbit feedback, plane y: That the loop pauses too often</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The loop may be unstable at a high frequency: ROLLBACK. If something else keeps kicking the beam, raise jump_um.</details>
+      </guidance>
+    </pv>
     <pv name="DEMO:Y:ALARM:FIRMWARE">
       <description>Orbit feedback, plane y: Protections that the firmware lacks</description>
       <enabled>true</enabled>
@@ -245,7 +333,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The IOC cannot see or command the loop. Check the card, or the emulator. When it restarts it gets its gains back, with the loop open. If its ring is not the configuration's, only Open and RESET work until you mend one of the two.</details>
+        <details>The IOC cannot see or command the loop. Check the card, its link, and that no other IOC is on it. A DSP that restarts gets its gains back, with the loop open. If its ring is not the configuration's, only Open, HOLD and RESET work.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:IBM:MEAN">

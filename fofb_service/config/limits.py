@@ -1,6 +1,6 @@
-"""The keys of the gate."""
+"""The keys of the gate, and the limit on measurements."""
 
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from .values import Table
 
@@ -22,3 +22,5 @@ class Limits(Table):
     """The least added delay, in samples, that the loop must survive."""
     robust_peak_db: float | None = None
     """The highest allowed peak of S with errors of `gain_error` in the correctors' gains."""
+    measure_um: float = Field(100.0, ge=0.01, le=100)
+    """The most that `MEASURE:UM` may be."""

@@ -8,7 +8,7 @@ from .values import OneOrEach, Table
 
 
 class ProtectionKeys(Table):
-    """The limits that the runtime enforces in one plane."""
+    """The limits that protect the beam in one plane."""
 
     read_limit_um: float = Field(100.0, ge=0.001, le=1e6)
     """BPM readings are clipped to this distance from the reference."""
@@ -43,6 +43,10 @@ class ProtectionKeys(Table):
     """Closing draws in an orbit this far from the reference, though it is beyond `trip_um`."""
     reference_um_per_s: float = Field(500.0, ge=0.001, le=1e6)
     """The fastest that a new reference is ramped in, or an orbit drawn in."""
+    reference_limit_um: float | None = Field(None, ge=0.001, le=1e6)
+    """The furthest that one write may move any BPM's reference, with the loop closed or held."""
+    drift_alarm_um: float = Field(10.0, ge=0, le=1e6)
+    """How far a BPM may disagree with the rest of the ring before it is named; 0 for never."""
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:

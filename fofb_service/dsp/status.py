@@ -90,6 +90,11 @@ class Status:
         return self.state.driving or self.holding
 
     @property
+    def held(self) -> bool:
+        """Whether the currents stand still without feedback, as against fading after a trip."""
+        return self.holding and self.ramp == 1
+
+    @property
     def exciting(self) -> bool:
         return self.excitation is not None and self.excitation.state is ExcitationState.RUNNING
 

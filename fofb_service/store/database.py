@@ -164,10 +164,10 @@ class Store:
     def writers(
         self, names: Sequence[str], start: float, end: float
     ) -> list[tuple[float, str, str]]:
-        """Time, PV and user@host of each accepted write to these PVs, oldest first."""
+        """Time, PV and user@address of each accepted write to these PVs, oldest first."""
         query = (
-            "SELECT time, name, user || '@' || host FROM audit WHERE ok AND time BETWEEN ? AND ? "
-            f"AND name IN ({','.join('?' * len(names))}) ORDER BY number"
+            "SELECT time, name, user || '@' || address FROM audit WHERE ok AND time BETWEEN ? "
+            f"AND ? AND name IN ({','.join('?' * len(names))}) ORDER BY number"
         )
         with self._transaction() as db:
             return db.execute(query, [start, end, *names]).fetchall()
@@ -238,6 +238,15 @@ class Store:
         with self._transaction() as db:
             query = "SELECT facts FROM gain_sets WHERE plane = ? AND id = ?"
             return dict(json.loads(db.execute(query, [plane, gains_id]).fetchone()[0]))
+
+    def measurements_in_use(self, plane: Plane) -> set[str]:
+        """The names of the files that stored gain sets were designed for."""
+        with self._transaction() as db:
+            rows = db.execute("SELECT facts FROM gain_sets WHERE plane = ?", [plane])
+            settings = [json.loads(facts)["settings"] for (facts,) in rows]
+        return {
+            Path(each.get(key, "")).name for each in settings for key in ("measurement", "matrix")
+        }
 
     def gated_gains(self, plane: Plane, gains_id: str) -> GatedGains:
         """The set whose id starts with `gains_id`."""

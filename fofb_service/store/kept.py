@@ -4,6 +4,8 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import TYPE_CHECKING, Generic, TypeVar
 
+import numpy as np
+
 from ..errors import FofbError
 from .database import Store
 
@@ -60,7 +62,7 @@ class Kept(Generic[T]):
 
     async def catch_up(self) -> None:
         """Write the value, unless the store is known to have it."""
-        behind = self._stored is not self.value or self._generation != self._store.generation
+        behind = not _same(self._stored, self.value) or self._generation != self._store.generation
         if behind and not self._changing:
             await self._save(self.value)
 
@@ -68,3 +70,8 @@ class Kept(Generic[T]):
         generation = self._store.generation
         await self._store.call(lambda store: self._write(store, value))
         self._stored, self._generation = value, generation
+
+
+def _same(stored: object, value: object) -> bool:
+    """An equal value that is assigned anew need not be written. Arrays go by identity."""
+    return stored is value or (not isinstance(value, np.ndarray) and stored == value)

@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 
 from ..arrays import Int32s
 from ..config import Plane
@@ -50,6 +51,7 @@ class DspState:
         self._expected: tuple[int, int, int] | None = None
         self._on_change: Callable[[], None] = lambda: None
         self._in_doubt: deque[tuple[str, Future[bool]]] = deque()
+        self._reference_moved_at = 0
         self.last_bank: Bank | None = None
         """`bank`, but kept when the DSP restarts."""
 
@@ -61,6 +63,8 @@ class DspState:
         before, self._poll = self._poll.status, poll
         if before and poll.status and _regime(before) != _regime(poll.status):
             self._on_change()
+        if poll.status and (not before or _progress(before) != _progress(poll.status)):
+            self._reference_moved_at = poll.status.sample
         if self._expected and not self.mismatch and poll.status and poll.status.gains_id:
             self.last_bank = poll.bank
 
@@ -107,6 +111,17 @@ class DspState:
     def bank(self) -> Bank | None:
         """What runs, if there are gains and the window's copy of them is whole."""
         return None if self.mismatch else self._poll.bank
+
+    @property
+    def stuck_reference(self) -> str | None:
+        """Words for a reference whose ramp has long been waiting for the orbit."""
+        status, port = self.status, self._poll.port
+        if not (status and port and status.state is LoopState.CLOSED and status.pending_nm):
+            return None
+        if (status.sample - self._reference_moved_at) % 2**32 <= STUCK_S * port.rate_hz:
+            return None
+        to_go_um = status.pending_nm / 1e3
+        return f"the orbit has stopped following the reference, with {to_go_um:.1f} um to go"
 
     @property
     def means_ua(self) -> Int32s:
@@ -158,22 +173,24 @@ class DspState:
             await asyncio.sleep(WAIT_POLL_S)
             await self.refresh()
 
-    async def wait_for_reference(self) -> str:
-        """Wait while the closed loop's reference moves. Returns words to add if it gets stuck."""
-        pending_nm, moved_at, crc = 0, 0, None
-        while (status := self.status) and status.state is LoopState.CLOSED and status.pending_nm:
-            if crc not in (None, status.crc):  # a later load has taken over
-                break
-            if status.pending_nm != pending_nm:
-                pending_nm, moved_at, crc = status.pending_nm, status.sample, status.crc
-            elif (status.sample - moved_at) % 2**32 > STUCK_S * self.answering()[0].rate_hz:
-                return (
-                    f", but the orbit has stopped following, with {pending_nm / 1e3:.1f} um to go"
+    async def wait_for_reference(self) -> str | None:
+        """Wait while the closed loop's reference moves. Returns `stuck_reference`."""
+        first = self.status
+        with suppress(OfflineError):
+            await self.wait_while(
+                lambda now: (
+                    first
+                    and (now.state, now.crc) == (LoopState.CLOSED, first.crc)  # no later load
+                    and now.pending_nm
+                    and not self.stuck_reference
                 )
-            await asyncio.sleep(WAIT_POLL_S)
-            await self.refresh()
-        return ""
+            )
+        return self.stuck_reference
 
 
 def _regime(status: Status) -> tuple[object, ...]:
     return status.boot, status.state, status.crc
+
+
+def _progress(status: Status) -> tuple[object, ...]:
+    return status.pending_nm, *_regime(status)

@@ -1,5 +1,6 @@
 """One plane: the owner of each piece of its state, kept in step with what the DSP really runs."""
 
+import asyncio
 import time
 
 from ..errors import FofbError
@@ -12,6 +13,8 @@ from .gains.candidate import CandidateGains
 from .gains.running import RunningGains
 from .gains.settings import TypedSettings
 from .loop.control import LoopControl
+from .loop.left_out import LeftOutCurrents
+from .loop.pauses import PauseRate
 from .loop.permit import Permit
 from .loop.reference import ReferenceOrbit
 from .loop.slow_feedback import SlowFeedback
@@ -24,15 +27,22 @@ class PlaneSupervisor:
     """The parts' commands return their outcome in words, or raise FofbError."""
 
     def __init__(
-        self, context: PlaneContext, view: PlaneView, process: ComputeProcess, permit: Permit
+        self,
+        context: PlaneContext,
+        view: PlaneView,
+        process: ComputeProcess,
+        permit: Permit,
+        beam: asyncio.Lock,
     ) -> None:
         self.context, self.name, self.dsp, self.view = context, context.name, context.dsp, view
         self.slow_feedback = SlowFeedback(context, view)
         self.settings = TypedSettings(context)
-        self.reference = ReferenceOrbit(context, view, permit)
+        self.reference = ReferenceOrbit(context, self.settings, self.slow_feedback, view, permit)
         self.running = RunningGains(context, self.reference, process, self.slow_feedback, view)
-        self.candidate = CandidateGains(context, self.settings, self.running, process)
+        self.candidate = CandidateGains(context, self.settings, self.running, process, view)
         self.loop = LoopControl(context, permit)
+        self.left_out = LeftOutCurrents(context, self.loop, view)
+        self._pauses = PauseRate(context.config.sample_rate_hz)
         self.unasked_opening = UnaskedOpening(context, self.loop)
         self.measurements = Measurements(
             context,
@@ -43,6 +53,7 @@ class PlaneSupervisor:
             view,
             permit,
             process,
+            beam,
         )
         self.tuner = Tuner(context, self.settings, self.candidate, self.measurements, process)
         self._followed: tuple[int, int] | None = None
@@ -54,9 +65,17 @@ class PlaneSupervisor:
         self.running.matrices.observe()
         self.unasked_opening.observe()
         alarms = {"dsp": self.dsp.alarm, "loop": self.unasked_opening.alarm}
-        if self.dsp.status:
+        if status := self.dsp.status:
             loop = self.loop
-            alarms |= {"trip": loop.trip, "bpm": loop.masked, "firmware": loop.unenforced}
+            alarms |= {
+                "trip": loop.trip,
+                "held": loop.held,
+                "bpm": loop.masked,
+                "firmware": loop.unenforced,
+                "ref": self.dsp.stuck_reference,
+                "pauses": self._pauses.observe(status),
+                "device": self.left_out.alarm,
+            }
         return alarms
 
     async def follow(self) -> str | None:
@@ -74,6 +93,9 @@ class PlaneSupervisor:
             if (status := self.dsp.status) is None or self.dsp.mismatch:
                 return None
             await self.slow_feedback.follow_dsp()
+            if self._followed is None and status.exciting and not self.measurements.busy:
+                await self.measurements.stop()
+                return "stopped an excitation that an earlier IOC had left running"
             if self._followed == (status.boot, status.crc):
                 return None
             async with self.context.commands.slot(patient=True):

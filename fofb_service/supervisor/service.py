@@ -48,12 +48,13 @@ class Supervisor:
         self._links, self._process = links, process
         wait_s = config.commands.wait_s + config.dsp.ramp_s
         self.planes: dict[Plane, PlaneSupervisor] = {}
+        beam = asyncio.Lock()
         for name, view in monitoring.views.items():
             dsp = _dsp_of(links, name)
             dsp.expect(view.machine.shape, config.sample_rate_hz, view.source.restart)
             view.loop_is_closed = partial(_is_closed, dsp)
             context = PlaneContext(config, name, view.machine, dsp, store, CommandQueue(wait_s))
-            self.planes[name] = PlaneSupervisor(context, view, process, self.permit)
+            self.planes[name] = PlaneSupervisor(context, view, process, self.permit, beam)
         self.shift_reload = ShiftReload(config.reload, self.planes, store, self.annunciator)
         self._audited_trips = {
             name: plane.context.keep("audited_trip", "", str, str)

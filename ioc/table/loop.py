@@ -23,7 +23,9 @@ def _loop_running(scope: Scope) -> str:
 
 
 def _loop_wanted(scope: Scope) -> str:
-    return "Closed" if scope.plane.dsp.state in (LoopState.CLOSING, LoopState.CLOSED) else "Open"
+    """Writing back what was read must never drop the currents."""
+    status = scope.plane.dsp.status
+    return "Closed" if status and (status.state.feedback or status.held) else "Open"
 
 
 # fmt: off
@@ -31,8 +33,8 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
     *with_readback(
         Pv("LOOP", ENUM, "Open or close the loop", _loop_wanted, choices=("Open", "Closed"),
            write=lambda s, to, _: s.plane.loop.open() if to == "Open" else s.plane.loop.close(),
-           note="The put completes when the ramp has. It returns to `Open` after a trip or "
-                "`HOLD`. From `Held`, `Closed` resumes and `Open` ramps to zero."),
+           note="The put completes when the ramp has. While currents are held it reads "
+                "`Closed`; writing that resumes, and `Open` ramps to zero."),
         _loop_running),
     command("HOLD", "Stop the feedback, keep the currents", lambda s, _: s.plane.loop.hold()),
     command("RESET", "Clear a trip", lambda s, _: s.plane.loop.reset()),
@@ -48,6 +50,8 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
     command("BPM:UNMASK", "Take back the masked BPMs", lambda s, _: s.plane.loop.unmask()),
     Pv("PAUSES", Kind.LONG, "Jumps of the whole beam waited out",
        lambda s: s.status.pauses % 2**31, archive_s=1, note="Since the DSP started."),
+    Pv("EXCITING", ENUM, "Whether the DSP plays an excitation",
+       lambda s: "Yes" if s.status.exciting else "No", choices=("No", "Yes"), archive_s=1),
     Pv("DSP:LAYOUT", Kind.LONG, "The window layout of the DSP's firmware",
        lambda s: s.plane.dsp.layout),
     Pv("POSTMORTEM", TEXT, "The last trip's file",
@@ -60,6 +64,18 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
           "The loop goes on without these BPMs, so the orbit there is not held. If they have "
           "recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop "
           "can stay closed."),
+    alarm("ALARM:HELD", "held", "That the currents are held",
+          "The orbit is drifting uncorrected. Write Closed to LOOP to resume, or Open to ramp the "
+          "currents out."),
+    alarm("ALARM:DEVICE", "device", "Devices that drift or do not act",
+          "The loop follows a BPM that drifts, and winds up a dead corrector. Switch the device "
+          "off, COMPUTE and LOAD. Then COR:RELEASE, before a corrector is repaired."),
+    alarm("ALARM:REF", "ref", "Why the reference is not reached",
+          "The correctors in use cannot make that orbit, and the beam waits part of the way. "
+          "Write the earlier REF again."),
+    alarm("ALARM:PAUSES", "pauses", "That the loop pauses too often",
+          "The loop may be unstable at a high frequency: ROLLBACK. If something else keeps kicking "
+          "the beam, raise jump_um."),
     alarm("ALARM:FIRMWARE", "firmware", "Protections that the firmware lacks",
           "The configuration turns on protections that the DSP's firmware is too old for, so the "
           "loop runs without them. Rebuild the firmware with this release's runtime, or take "
@@ -68,9 +84,9 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
           "The beam has no fast feedback. When the cause has passed, close the loop. To leave it "
           "open and clear this alarm, write Open to LOOP."),
     alarm("ALARM:DSP", "dsp", "Why the DSP cannot be driven",
-          "The IOC cannot see or command the loop. Check the card, or the emulator. When it "
-          "restarts it gets its gains back, with the loop open. If its ring is not the "
-          "configuration's, only Open and RESET work until you mend one of the two."),
+          "The IOC cannot see or command the loop. Check the card, its link, and that no other "
+          "IOC is on it. A DSP that restarts gets its gains back, with the loop open. If its ring "
+          "is not the configuration's, only Open, HOLD and RESET work."),
 ])
 # fmt: on
 

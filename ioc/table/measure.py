@@ -1,5 +1,6 @@
 """PVs that measure one plane's machine and its sensitivity, and give the results."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -30,6 +31,19 @@ def _setting(name: str, description: str, key: str, units: str, limits: tuple[fl
 
 def _response(scope: Scope) -> MeasuredResponse:
     return known(scope.plane.measurements.response)
+
+
+def _beside_running(scope: Scope) -> MeasuredResponse:
+    measurements = scope.plane.measurements
+    return known(measurements.response if measurements.response_is_beside_running else None)
+
+
+def _taken(kind: str) -> Callable[[Scope], float]:
+    def stamp(scope: Scope) -> float:
+        result = getattr(scope.plane.measurements, kind)
+        return float(result.time) if result else time.time()
+
+    return stamp
 
 
 def _lag(name: str, description: str, array: str, key: str, note: str = "") -> Pv:
@@ -64,7 +78,9 @@ def _curve(name: str, description: str, key: str, units: str, note: str = "") ->
 
 
 def _sensitivity(scope: Scope) -> MeasuredSensitivity:
-    return known(scope.plane.measurements.sensitivity)
+    """It is that of the gains which ran at the time."""
+    result = known(scope.plane.measurements.sensitivity)
+    return known(result if result.gains_id == scope.status.gains_id else None)
 
 
 async def _adopt_file(scope: Scope, name: Value, _: str) -> None:
@@ -97,9 +113,9 @@ CONTROLS = Group("Measuring", per_plane=True, control=True, version=lambda s: (
         lambda s: s.running.settings.measurement),
 ])
 
-RESULTS = Group("Measured results", per_plane=True, control=True, version=lambda s: (
-    s.plane.measurements.response, s.plane.measurements.sensitivity,
-), pvs=[
+RESPONSE = Group("The measured response", per_plane=True, control=True, version=lambda s: (
+    s.plane.measurements.response, s.plane.running.current,
+), stamp=_taken("response"), pvs=[
     Pv("MEASURE:FILE", TEXT, "The measured response's file", _file("response"),
        note="It serves as `response`, and for `--plant`."),
     Pv("MEASURE:DELAY", DOUBLE, "Measured delay_samples",
@@ -111,24 +127,31 @@ RESULTS = Group("Measured results", per_plane=True, control=True, version=lambda
          "0 if one lag explains the data."),
     _lag("MEASURE:FAST_CHAMBER", "Measured fast_chamber_hz", "fast", "chamber_hz"),
     Pv("MEASURE:CHANGE", DOUBLE, "Change from the running matrix",
-       lambda s: 100 * _response(s).change, units="%", precision=2),
+       lambda s: 100 * _beside_running(s).change, units="%", precision=2,
+       note="INVALID once another matrix runs."),
     Pv("MEASURE:ERROR", DOUBLE, "Uncertainty of the measured matrix",
        lambda s: 100 * _response(s).uncertainty, units="%", precision=3),
     Pv("MEASURE:SUSPECTS", TEXT, "Reversed, weak, dead or swapped devices", _suspects,
        severity=lambda s: Severity(bool(_suspects(s)))),
     Pv("MEASURE:BPM_GAINS", DOUBLE, "BPM gains over the running matrix's",
-       lambda s: _response(s).bpm_gains, length="bpms", precision=3, note="NaN if not measured."),
+       lambda s: _beside_running(s).bpm_gains, length="bpms", precision=3,
+       note="NaN if not measured."),
     Pv("MEASURE:COR_GAINS", DOUBLE, "Corrector gains, likewise",
-       lambda s: _response(s).corrector_gains, length="correctors", precision=3,
+       lambda s: _beside_running(s).corrector_gains, length="correctors", precision=3,
        note="NaN if not excited."),
+])
+
+SENSITIVITY = Group("The measured sensitivity", per_plane=True, control=True, version=lambda s: (
+    s.plane.measurements.sensitivity, s.plane.dsp.status and s.plane.dsp.status.gains_id,
+), stamp=_taken("sensitivity"), pvs=[
     Pv("MEASURE:S:FILE", TEXT, "The measured sensitivity's file", _file("sensitivity")),
     Pv("MEASURE:S:MODE", LONG, "The mode whose S was measured", lambda s: _sensitivity(s).mode),
     _curve("MEASURE:FREQ", "Frequencies of the measured S", "hz", "Hz", "Padded with 0 Hz."),
-    _curve("MEASURE:S", "Measured S of the mode", "db", "dB"),
+    _curve("MEASURE:S", "Measured S of the mode", "db", "dB", "INVALID under other gains."),
     _curve("MEASURE:S:ERROR", "Error bar of the measured S", "error_db", "dB",
            "Together the bars hold the true curve with 99.7 % confidence."),
     _curve("MEASURE:S:MODEL", "The model's S of the mode", "model_db", "dB"),
 ])
 # fmt: on
 
-GROUPS = (CONTROLS, RESULTS)
+GROUPS = (CONTROLS, RESPONSE, SENSITIVITY)

@@ -8,10 +8,11 @@ DOUBLE = Kind.DOUBLE
 # fmt: off
 SLOW_FEEDBACK = Group("The slow feedback", per_plane=True, control=True, pvs=[
     Pv("COR:SETPOINT", DOUBLE, "Slow feedback's current in each magnet",
-       lambda s: s.plane.slow_feedback.setpoints_ua / 1e6,
+       lambda s: s.plane.slow_feedback.setpoints_amps,
        write=lambda s, amps, _: s.plane.slow_feedback.set_setpoints(amps),
        length="correctors", units="A", precision=4, limits=(-2000, 2000), routine=True,
-       note="For the slow feedback to write. The corrector trip allows for it."),
+       note="For the slow feedback to write. INVALID if a restart of both the IOC and the DSP "
+            "lost it."),
     Pv("COR:MEAN", DOUBLE, "Mean current that the loop adds",
        lambda s: s.plane.slow_feedback.mean_amps, length="correctors", units="A", precision=6,
        archive_s=10, note="For each magnet: what a slow feedback should take over."),

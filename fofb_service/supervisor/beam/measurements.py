@@ -3,9 +3,8 @@
 import asyncio
 import json
 import logging
-import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TypeVar
@@ -19,6 +18,7 @@ from ...errors import FofbError
 from ...machine import Machine
 from ...measure import MeasuredResponse, MeasuredSensitivity, Measurement, Request
 from ...monitor import PlaneView
+from ...store import StoreError
 from ...store.settings import mask_of
 from ..compute_process import ComputeProcess
 from ..context import PlaneContext
@@ -29,6 +29,7 @@ from ..loop.control import LoopControl
 from ..loop.permit import Permit
 from ..loop.slow_feedback import SlowFeedback
 from .live_ring import LiveRing
+from .measurement_files import file_name, prune
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -60,10 +61,12 @@ class Measurements:
         view: PlaneView,
         permit: Permit,
         process: ComputeProcess,
+        beam: asyncio.Lock,
     ) -> None:
+        """Both planes share `beam`, which is held while one of them excites it."""
         self._plane, self._settings, self._running, self._loop = plane, settings, running, loop
         self._slow_feedback, self._view, self._permit = slow_feedback, view, permit
-        self._process = process
+        self._process, self._beam = process, beam
         self._kept = plane.keep("measurements", Choices(), _parse, lambda c: json.dumps(asdict(c)))
         self.response: MeasuredResponse | None = None
         self.sensitivity: MeasuredSensitivity | None = None
@@ -83,6 +86,14 @@ class Measurements:
         ring, request = self._recording
         return min(95 * ring.recorder.position // request.samples, 95)
 
+    @property
+    def response_is_beside_running(self) -> bool:
+        """Whether the running matrix is still the one that the response was compared with."""
+        running, result = self._running.current, self.response
+        if running is None or result is None:
+            return result is not None
+        return np.array_equal(running.machine.response, result.before, equal_nan=True)
+
     def path(self, name: str) -> Path:
         return measurements_folder(self._plane.config) / name
 
@@ -96,6 +107,8 @@ class Measurements:
     async def set(self, key: str, value: float) -> None:
         """`um` or `seconds`, for the next measurement."""
         async with self._plane.commands.slot():
+            if key == "um":
+                self._check_size(value)
             await self._kept.set(replace(self.kept, **{key: value}))  # type: ignore[arg-type]
 
     async def measure_response(self) -> str:
@@ -185,6 +198,10 @@ class Measurements:
         finally:
             self.busy, self._recording = False, None
 
+    def _check_size(self, um: float) -> None:
+        if um > (most := self._plane.config.limits.measure_um):
+            raise FofbError(f"MEASURE:UM may be at most {most:g} (limits.measure_um), not {um:g}")
+
     def _objection(self) -> str | None:
         if self._stopped:
             return "it was stopped by MEASURE:STOP"
@@ -201,6 +218,7 @@ class Measurements:
     def _ring(self) -> LiveRing:
         port, status = self._plane.dsp.online()
         port.require_layout_2("excite the beam")
+        self._check_size(self.kept.um)
         if trip := self._loop.trip:
             raise FofbError(f"{trip}; RESET first")
         if status.state in (LoopState.CLOSING, LoopState.OPENING):
@@ -240,14 +258,23 @@ class Measurements:
     async def _keep(self, kind: str, result: Measurement) -> None:
         if self._stopped:
             raise FofbError(self._objection())
-        stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(result.time))
-        name = f"{kind}-{stamp}{f'{result.time % 1:.3f}'[1:]}Z-{self._plane.name}.npz"
+        name = file_name(kind, self._plane.name, result.time)
         await asyncio.to_thread(
             measure.write_measurement, self.path(name), self._plane.name, result
         )
         self._kept.value = replace(self.kept, **{kind: name})  # type: ignore[arg-type]
         self._show(result)
         await self._plane.store.catch_up()
+        with suppress(StoreError, ValueError, LookupError):  # in doubt, every file stays
+            await self._prune(kind, name)
+
+    async def _prune(self, kind: str, latest: str) -> None:
+        plane = self._plane
+        async with plane.commands.slot(patient=True):  # so that nothing is adopted meanwhile
+            in_use = await plane.store.call(lambda store: store.measurements_in_use(plane.name))
+            typed, configured = self._settings.current, plane.table.response.file
+            in_use |= {latest, typed.measurement, Path(typed.matrix).name, Path(configured).name}
+            await asyncio.to_thread(prune, self.path(""), kind, plane.name, in_use)
 
     def _show(self, result: Measurement) -> None:
         if isinstance(result, MeasuredSensitivity):

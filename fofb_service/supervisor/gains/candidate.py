@@ -1,15 +1,25 @@
 """One plane's way to new gains: COMPUTE and LOAD, or the reload that does both."""
 
 import asyncio
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ...errors import FofbError
+from ...machine import Selection
+from ...monitor import PlaneView
 from ...store import Settings
 from ..compute_process import ComputeProcess
 from ..context import PlaneContext
 from .compute import Candidate, compute
 from .running import RunningGains
 from .settings import TypedSettings
+from .source_files import unused_file_change
+
+JOINING_UM = 10.0
+"""A BPM that would join further than this from its reference is warned of. It is well above the
+beam's own motion."""
 
 
 class CandidateGains:
@@ -19,9 +29,12 @@ class CandidateGains:
         settings: TypedSettings,
         running: RunningGains,
         process: ComputeProcess,
+        view: PlaneView,
     ) -> None:
         self._plane, self._settings = plane, settings
-        self._running, self._process = running, process
+        self._running, self._process, self._view = running, process, view
+        self._loaded_files = plane.keep("loaded_files", "", str, str)
+        """The digest of the matrix's files at the last LOAD or reload."""
         self.current: Candidate | None = None
         self._changed_file: Path | None = None
 
@@ -41,7 +54,10 @@ class CandidateGains:
     @property
     def warnings(self) -> list[str]:
         """What an operator should know before loading the candidate."""
-        return self._doubts(self.current) + self.current.warnings if self.current else []
+        if (candidate := self.current) is None:
+            return []
+        steering = self._steering(candidate.gated.gains.selection)
+        return self._doubts(candidate) + steering + candidate.warnings
 
     async def check_files(self) -> None:
         if candidate := self.current:
@@ -68,29 +84,87 @@ class CandidateGains:
                 raise FofbError("the disk that holds the matrix file does not answer") from None
             if self.objection or self.current is None:
                 raise FofbError(self.objection)
-            return await self._running.load(self.current.gated, who, "LOAD")
+            return await self._load(self.current, who, "LOAD")
 
     async def reload(self, who: str, patient: bool) -> str:
-        """Recompute with the settings last loaded. What is typed, and the candidate, stay."""
+        """Recompute with the settings and devices last loaded. What is typed stays."""
         plane = self._plane
         async with plane.commands.slot(patient):
             plane.dsp.online()
             last, bank = self._running.last, plane.dsp.bank
             settings = last.settings if last else self._settings.configured
-            if bank and not self._running.current:
-                settings = Settings.behind(bank.gains, plane.machine.shape)
+            gains = bank.gains if bank else last and last.gains
+            if gains:
+                running = Settings.behind(gains, plane.machine.shape)
+                devices = replace(settings, bpms=running.bpms, correctors=running.correctors)
+                settings = running if bank and not self._running.current else devices
             fresh = await self._compute(settings)
             # The matrix that runs already is not one that the reload would bring back.
             unchanged = last and last.machine.matrix_id == fresh.gated.machine.matrix_id
             reasons = [] if unchanged else self._doubts(fresh)
+            if gains:
+                reasons += self._other_devices(gains.selection, fresh.gated.gains.selection)
+            reasons += await self._unused_file(fresh)
             if fresh.failures:
                 reasons.append(f"the new gains fail the gate: {'; '.join(fresh.failures)}")
             elif reasons:
                 reasons.append("COMPUTE and LOAD to accept it")
             if reasons:
                 raise FofbError("; ".join(reasons))
-            outcome = await self._running.load(fresh.gated, who, "RELOAD")
+            outcome = await self._load(fresh, who, "RELOAD")
+        if settings.measurement:
+            outcome += f", for the measurement {settings.measurement} and not the matrix file"
         return "; ".join([outcome, *fresh.warnings])
+
+    async def _load(self, candidate: Candidate, who: str, how: str) -> str:
+        outcome = await self._running.load(candidate.gated, who, how)
+        self._loaded_files.value = candidate.files.digest
+        return outcome
+
+    def _other_devices(self, running: Selection, fresh: Selection) -> list[str]:
+        machine = self._plane.machine
+        correctors = np.union1d(
+            np.setxor1d(running.slow, fresh.slow), np.setxor1d(running.fast, fresh.fast)
+        )
+        changes = [
+            name(devices)
+            for name, devices in [
+                (machine.name_bpms, np.setxor1d(running.bpms, fresh.bpms)),
+                (machine.name_correctors, correctors),
+            ]
+            if len(devices)
+        ]
+        return (
+            [f"a reload never changes the devices, here {' and '.join(changes)}"] if changes else []
+        )
+
+    async def _unused_file(self, fresh: Candidate) -> list[str]:
+        """A new matrix file that contradicts the adopted measurement must not pass unseen."""
+        plane, name = self._plane, fresh.gated.settings.measurement
+        if not name or fresh.files.digest == self._loaded_files.value:
+            return []
+        arguments = plane.config, plane.name, fresh.gated, plane.machine
+        change = await self._process.run(unused_file_change, *arguments)
+        if change <= plane.config.reload.max_matrix_change:
+            return []
+        return [
+            f"the matrix file has changed, and is {change:.1%} from the adopted measurement "
+            f"{name}; to use the file, empty MEASURE:ADOPTED"
+        ]
+
+    def _steering(self, selection: Selection) -> list[str]:
+        """A BPM that joins, such as one that has been replaced, takes the beam to its reference."""
+        dsp, view = self._plane.dsp, self._view
+        if not (dsp.status and dsp.status.energised and dsp.bank and view.fresh):
+            return []
+        joining = view.spectra.watched(np.setdiff1d(selection.bpms, dsp.bank.gains.selection.bpms))
+        errors_um = (view.spectra.orbit - dsp.bank.reference_nm / 1e3)[joining]
+        if not len(far := joining[np.abs(errors_um) > JOINING_UM]):
+            return []
+        return [
+            f"{self._plane.machine.name_bpms(far)} would join over {JOINING_UM:g} um from the "
+            "reference, and steer the beam: REF:CAPTURE first, if the reading has an offset"
+        ]
 
     def _doubts(self, candidate: Candidate) -> list[str]:
         setback = self._running.matrices.setback(candidate.gated.machine)

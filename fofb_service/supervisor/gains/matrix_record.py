@@ -57,8 +57,8 @@ class MatrixRecord:
     def observe(self) -> None:
         """Follow the trial of the latest load. Call it after each look at the DSP."""
         status, trial = self._plane.dsp.status, self._trial.value
-        if status and trial and (advanced := self._advance(trial, status)) != trial:
-            self._trial.value = advanced
+        if status and trial:
+            self._trial.value = self._advance(trial, status)
 
     def _advance(self, trial: _Trial, status: Status) -> _Trial | None:
         if status.boot != trial.boot:  # the gains go back, and the loop is open

@@ -67,7 +67,7 @@ class ShiftReload:
             for name, failure in record.failures.items()
             if self._planes[name].running.loads <= self._loads_at_failure.get(name, 0)
         }
-        self._set(record if failures == record.failures else replace(record, failures=failures))
+        self._set(replace(record, failures=failures))
 
     async def keep_schedule(self, run: Callable[[], Awaitable[None]]) -> None:
         """Looks at the wall clock each second, as a long sleep would miss a step in it."""

@@ -8,11 +8,36 @@ from ...config import Config, Plane, PlaneConfig
 from ...errors import FofbError
 from ...machine import Machine, load_machine
 from ...measure import adopted
-from ...store import Settings
+from ...store import GatedGains, Settings
 
 
 def machine_for(config: Config, plane: Plane, settings: Settings, like: Machine | None) -> Machine:
-    """What COMPUTE designs for, read afresh. `like` gives the devices' order."""
+    """What COMPUTE designs for, read afresh. `like` gives the devices' order.
+
+    A measurement takes only names and units from the matrix file, so `like` can stand in for that.
+    """
+    if not settings.measurement:
+        return _machine_in_file(config, plane, settings, like)
+    try:
+        machine = _machine_in_file(config, plane, settings, like)
+    except FofbError:
+        if like is None:
+            raise
+        machine = like
+    return adopted(machine, plane, measurement_path(config, settings.measurement))
+
+
+def unused_file_change(config: Config, plane: Plane, measured: GatedGains, like: Machine) -> float:
+    """How far the matrix file is from the measurement that stands in for it; 0 if unreadable."""
+    try:
+        return measured.matrix_change(_machine_in_file(config, plane, measured.settings, like))
+    except FofbError:
+        return 0.0
+
+
+def _machine_in_file(
+    config: Config, plane: Plane, settings: Settings, like: Machine | None
+) -> Machine:
     table = table_for(config, plane, settings.matrix)
     machine = load_machine(plane, table, config.sample_rate_hz, for_hardware=True, like=like)
     if machine.shape != (shape := (len(settings.bpms), len(settings.correctors))):
@@ -21,8 +46,6 @@ def machine_for(config: Config, plane: Plane, settings: Settings, like: Machine 
                 machine.origin, *machine.shape, *shape
             )
         )
-    if settings.measurement:
-        return adopted(machine, plane, measurement_path(config, settings.measurement))
     return machine
 
 
@@ -71,6 +94,11 @@ class SourceFiles:
         paths = [file for file in files if isinstance(file, Path)]
         self._latest = {path: (_stamp(path), _digest(path)) for path in paths}
         self._digests = {path: digest for path, (_, digest) in self._latest.items()}
+
+    @property
+    def digest(self) -> str:
+        """Of all that was read."""
+        return hashlib.sha256(repr(list(self._digests.values())).encode()).hexdigest()
 
     def changed(self) -> Path | None:
         """The first file with other content now. It reads only those that have been touched."""

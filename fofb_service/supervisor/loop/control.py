@@ -32,6 +32,11 @@ class LoopControl:
         return status.trip.describe(self._plane.machine) if status and status.trip else None
 
     @property
+    def held(self) -> str | None:
+        status = self._dsp.status
+        return "the currents are held, with no feedback" if status and status.held else None
+
+    @property
     def masked(self) -> str | None:
         """The BPMs that the DSP has set aside, and why."""
         masked = self._dsp.status.masked if self._dsp.status else {}
@@ -98,7 +103,7 @@ class LoopControl:
             check()
         stuck = await self._dsp.wait_for_reference()
         check()
-        return f"the loop is closed{stuck}"
+        return ", but ".join(filter(None, ["the loop is closed", stuck]))
 
     async def reset(self) -> str:
         async with self._plane.commands.slot():
@@ -119,7 +124,9 @@ class LoopControl:
         if not bpms:
             return "no BPM was masked"
         stuck = await self._dsp.wait_for_reference()
-        return f"took back {self._plane.machine.name_bpms(bpms)}{stuck}"
+        return ", but ".join(
+            filter(None, [f"took back {self._plane.machine.name_bpms(bpms)}", stuck])
+        )
 
     async def _send(self, command: Command, check: Callable[[], None] = lambda: None) -> None:
         async with self._mailbox:

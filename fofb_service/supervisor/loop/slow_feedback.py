@@ -10,6 +10,7 @@ from ...dsp.link import LinkError
 from ...errors import FofbError
 from ...machine import Machine, Selection
 from ...monitor import PlaneView
+from ...store import Kept
 from ..context import PlaneContext
 
 WEAKEST_MODE = 0.02
@@ -43,6 +44,9 @@ class SlowFeedback:
         self._boot: int | None = None
         self._told_ua: Int32s = np.zeros(plane.machine.shape[1], np.int32)
         self._writing, self._in_step = asyncio.Lock(), True
+        self._told_boot: Kept[int | None] = plane.keep("setpoints_boot", None, int)
+        """The boot number of the last DSP that was given a slow feedback's currents."""
+        self._lost = False
 
     @property
     def setpoints_ua(self) -> Int32s:
@@ -50,6 +54,17 @@ class SlowFeedback:
         status = self._dsp.status
         from_firmware = status and status.own_setpoints and not self._dsp.mismatch
         return self._dsp.setpoints_ua if from_firmware else self._told_ua
+
+    @property
+    def setpoints_amps(self) -> Floats:
+        """The same, for clients. Raises while the zeros of a restart stand in for them."""
+        if self._boot is None:
+            known = self._told_boot.value is None
+        else:
+            known = not self._lost or self.setpoints_ua is not self._told_ua
+        if not known:
+            raise FofbError("the setpoints were lost in a restart, and have not been written since")
+        return self.setpoints_ua / 1e6
 
     @property
     def mean_amps(self) -> Floats:
@@ -70,7 +85,7 @@ class SlowFeedback:
 
         It counts the setpoints too, so it stays the same while currents are handed over.
         """
-        amps, machine = self.setpoints_ua / 1e6 + self.mean_amps, self._view.machine
+        amps, machine = self.setpoints_amps + self.mean_amps, self._view.machine
         dispersion = self._machine.dispersion if machine.dispersion is None else machine.dispersion
         if dispersion is None:
             raise FofbError("the plane has no `dispersion`")
@@ -92,6 +107,8 @@ class SlowFeedback:
                     f"{error}; the DSP may have these setpoints until the link is back, when it "
                     "gets the earlier ones again"
                 ) from error
+            self._boot, self._lost = status.boot, False
+            self._told_boot.value = status.boot
 
     async def follow_dsp(self) -> None:
         """Take the setpoints from a DSP that has kept them, or give them to one that lacks them."""
@@ -99,8 +116,11 @@ class SlowFeedback:
             port, status = self._dsp.online()
             if status.boot != self._boot and (self._boot is None or status.gains_id):
                 self._told_ua = self._dsp.setpoints_ua
+                self._lost = self._told_boot.value not in (None, status.boot)
             elif (status.boot != self._boot or not self._in_step) and not status.own_setpoints:
                 await self._write(port, self._told_ua)
+                if self._told_boot.value is not None and not self._lost:
+                    self._told_boot.value = status.boot
             self._boot = status.boot
 
     async def _write(self, port: PlanePort, setpoints_ua: Int32s) -> None:

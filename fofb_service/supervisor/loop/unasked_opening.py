@@ -47,5 +47,4 @@ class UnaskedOpening:
                 closed = replace(closed, cause=cause)
         elif status.state is not LoopState.TRIPPED:  # a trip has an alarm of its own
             closed = _Closed(status.boot)
-        if closed != self._closed.value:
-            self._closed.value = closed
+        self._closed.value = closed

@@ -1,0 +1,30 @@
+"""Tells a loop that keeps pausing from one that waits out injections."""
+
+from collections import deque
+
+from ...dsp import Status
+
+SPAN_S = 3
+MOST_PER_S = 8
+"""Boosters inject at up to 5 Hz. The DSP's own limit, a fifth of the time, is about 18 a second."""
+
+
+class PauseRate:
+    """Timed in the DSP's samples."""
+
+    def __init__(self, rate_hz: float) -> None:
+        self._span = SPAN_S * rate_hz
+        self._seen: deque[Status] = deque()
+
+    def observe(self, status: Status) -> str | None:
+        """Returns the alarm's cause, if any."""
+        seen = self._seen
+        if seen and seen[-1].boot != status.boot:
+            seen.clear()
+        if not seen or seen[-1].sample != status.sample:
+            seen.append(status)
+        while (status.sample - seen[0].sample) % 2**32 > self._span:
+            seen.popleft()
+        if (status.pauses - seen[0].pauses) % 2**32 <= MOST_PER_S * SPAN_S:
+            return None
+        return f"the loop pauses more than {MOST_PER_S} times a second, which no injection explains"
