@@ -54,6 +54,17 @@ def report(arguments: Arguments) -> None:
     (write_measurement_report if is_measurement(arguments.config) else write_report)(arguments)
 
 
+def shift_report(arguments: Arguments) -> None:
+    """Write one HTML page on a shift, a week or a run, from the Archiver Appliance and the store.
+
+    A time is ISO 8601, as in 2026-03-01T07:00 or 2026-03-01T07:00+01:00; or `now`; or so long ago,
+    as in 90min, 8h or 7d. Without an offset it is in reload.timezone, or else in this host's zone.
+    """
+    from .shift_report import write_shift_report  # slow to import
+
+    write_shift_report(arguments)
+
+
 def main(argv: list[str] | None = None) -> int:
     commands = Commands("fofb", "Design, check and emulate fast orbit feedback.")
     commands.add("emulate", emulate)
@@ -103,6 +114,15 @@ def main(argv: list[str] | None = None) -> int:
         "--runtime", action="store_true", help="write our runtime and its glue; needs no CONFIG"
     )
     add_output(parser, "DIR")
+
+    parser = commands.add("shift-report", shift_report, json=True)
+    parser.add_argument("--archiver", required=True, metavar="URL", help="as http://HOST:17668")
+    parser.add_argument("--from", dest="start", required=True, metavar="TIME")
+    parser.add_argument("--to", dest="end", default="now", metavar="TIME", help="default now")
+    parser.add_argument(
+        "--timeout", type=float, default=60.0, metavar="SECONDS", help="for each PV; default 60"
+    )
+    parser.add_argument("-o", "--output", type=Path, metavar="F.html")
 
     parser = commands.add("history", history, json=True)
     parser.add_argument("--compare", dest="ids", nargs=2, metavar="ID", help="two sets' ids")
