@@ -1,9 +1,20 @@
-"""Who may write."""
+"""Who may write what."""
 
 from dataclasses import dataclass
 from ipaddress import IPv6Address, ip_address, ip_network
 
-from fofb_service.config.service import AccessConfig
+from fofb_service.config.service import AccessConfig, Role
+
+_DISPLAY = {"BPM", "MODE", "SPECTRA:SAVE"}
+_LOOP = {"LOOP", "HOLD", "RESET", "BPM:UNMASK", "COR:RELEASE", "REF", "REF:CAPTURE", "REF:UNDO"}
+# The alarms' guidance tells operators to switch a device off, which takes COMPUTE and LOAD.
+_DEVICES = {"BPM:OFF", "COR:OFF", "BPM:ENABLE", "COR:ENABLE", "COMPUTE", "LOAD"}
+WRITABLE: dict[Role, set[str]] = {
+    "display": _DISPLAY,
+    "slow_feedback": {"COR:SETPOINT", "REF"},
+    "operator": _DISPLAY | _LOOP | _DEVICES | {"RELOAD", "ROLLBACK", "MEASURE:STOP", "LOCATE"},
+}
+"""An expert may write every PV, and alone may write one that is not here."""
 
 
 @dataclass(frozen=True)
@@ -18,14 +29,25 @@ class Client:
         return f"{self.user}@{self.address}"
 
 
-def may_write(rules: AccessConfig, client: Client) -> bool:
+def refusal(rules: AccessConfig, client: Client, pv: str) -> str | None:
+    """Why the client may not write the PV, whose name is without prefix or plane."""
+    roles = roles_of(rules, client)
+    if any(role == "expert" or pv in WRITABLE[role] for role in roles):
+        return None
+    held = f" this, as {' and '.join(sorted(roles))}" if roles else ""
+    return f"{client} may not write{held}; see [access] in the configuration"
+
+
+def roles_of(rules: AccessConfig, client: Client) -> set[Role]:
+    """Those of every rule that it matches."""
     try:
         address = ip_address(client.address)
     except ValueError:
-        return False
+        return set()
     if isinstance(address, IPv6Address):
         address = address.ipv4_mapped or address
-    return any(
-        address in ip_network(rule.address) and (rule.users is None or client.user in rule.users)
+    return {
+        rule.role
         for rule in rules.writers
-    )
+        if address in ip_network(rule.address) and (rule.users is None or client.user in rule.users)
+    }

@@ -19,7 +19,7 @@ def record_fields(spec: Spec) -> dict[str, str | int | float]:
     fields |= {f"{state}ST": label for state, label in zip(STATE_FIELDS, pv.choices, strict=False)}
     if spec.length:
         fields |= {"FTVL": pv.kind.value, "NELM": spec.length}
-    if pv.kind not in (Kind.DOUBLE, Kind.FLOAT, Kind.LONG):
+    if not pv.kind.is_number:
         return fields
 
     number = int if pv.kind is Kind.LONG else float

@@ -7,7 +7,7 @@ from typing import Any
 from fofb_service.errors import FofbError
 
 from .access import Client
-from .records import Cause, Record, Records
+from .records import Cause, Event, Record, Records
 from .table import Kind, Value
 from .values import printable
 
@@ -60,7 +60,11 @@ class _Twin:
         else:  # pvAccess strings have no limit, so long text is a plain string here
             self._type = NTScalar.buildType("s", display=True)
         self.shared = SharedPV(handler=self, initial=self._update(fixed))
-        record.listeners.append(lambda _: self.shared.post(self._update({})))
+        record.listeners.append(self._post)
+
+    def _post(self, events: Event) -> None:
+        if Event.VALUE in events:
+            self.shared.post(self._update({}))
 
     def _update(self, fields: dict[str, object]) -> Any:
         record, choices = self._record, self._record.spec.pv.choices

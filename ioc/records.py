@@ -16,14 +16,15 @@ import numpy as np
 from fofb_service.errors import FofbError
 from fofb_service.store import AuditEntry
 
-from .access import Client, may_write
+from . import access
+from .access import Client
 from .health import CLOCK_STEP_S
 from .table import Scope, Severity, Spec, Value, specs
-from .values import blank, checked, published, summary
+from .table.kinds import REFRESH_S
+from .values import blank, checked, former, published, summary
 
 log = logging.getLogger(__name__)
 
-REFRESH_S = 0.1
 PAUSE_S = 0.001  # within a burst of work: long enough to answer the reads that came meanwhile
 TICK_NS = 1000  # the least step between two timestamps of one PV
 
@@ -55,7 +56,10 @@ class Record:
         self.severity, self.cause = Severity.INVALID, Cause.UDF
         self.time_ns = time.time_ns()
         self.listeners: list[Callable[[Event], None]] = []
-        self._has_failed = False
+        self.last_write: tuple[float, Value] = 0, None
+        """When the last write to succeed arrived, by `time.monotonic`, and its value."""
+        self._has_failed = self._owes_the_archive = False
+        self._archive_due = 0.0
 
     def refresh(self) -> None:
         """Read the source, and tell the listeners if anything has changed."""
@@ -63,21 +67,33 @@ class Record:
         events = Event(0)
         if not (np.array_equal(value, self.value) if np.ndim(value) else value == self.value):
             events = Event.VALUE
-            if not spec.pv.deadband or abs(value - self._archived) > spec.pv.deadband:
+            deadband = spec.pv.deadband
+            self._owes_the_archive = not deadband or abs(value - self._archived) > deadband
+            if self._owes_the_archive and self._archive_has_room():
                 events |= Event.ARCHIVE
         if alarm != (self.severity, self.cause):
             events = Event.VALUE | Event.ARCHIVE | Event.ALARM
         if not events:
             return
-        if Event.ARCHIVE in events:
-            self._archived = value
         self.value, (self.severity, self.cause) = value, alarm
         self._post(events)
 
-    def leave_the_future(self) -> None:
-        """After the clock has been set back, the value is posted again with a true time."""
+    def catch_up(self) -> None:
+        """Post again with a true time if the clock was set back, or a change that was held back."""
         if self._is_in_the_future():
             self._post(Event.VALUE | Event.ARCHIVE)
+        elif self._owes_the_archive and self._archive_has_room():
+            self._tell(Event.ARCHIVE)
+
+    def _archive_has_room(self) -> bool:
+        """A number takes one turn in each period. It may be half a period early, for jitter."""
+        if not (self.spec.archive_s and self.spec.pv.kind.is_number):
+            return True
+        period_s, now = self.spec.archive_s, time.monotonic()
+        if now < self._archive_due - period_s / 2:
+            return False
+        self._archive_due = max(self._archive_due, now) + period_s
+        return True
 
     def _read(self) -> tuple[Value, tuple[Severity, Cause]]:
         spec = self.spec
@@ -98,6 +114,11 @@ class Record:
         # The archiver drops a sample unless its time is later than the last one's.
         earliest_ns = 0 if self._is_in_the_future() else self.time_ns + TICK_NS
         self.time_ns = max(self._source_time_ns(), earliest_ns)
+        self._tell(events)
+
+    def _tell(self, events: Event) -> None:
+        if Event.ARCHIVE in events:
+            self._archived, self._owes_the_archive = self.value, False
         for listener in self.listeners:
             listener(events)
 
@@ -172,10 +193,15 @@ class Records:
                 self.refresh()
             self.scope.health.beat()
             for record in self.by_name.values():
-                record.leave_the_future()
+                record.catch_up()
 
     def may_write(self, record: Record, client: Client) -> bool:
-        return record.spec.pv.write is not None and may_write(self.config.access, client)
+        return self._denial(record.spec, client) is None
+
+    def _denial(self, spec: Spec, client: Client) -> str | None:
+        if spec.pv.write is None:
+            return "it is read-only"
+        return access.refusal(self.config.access, client, spec.pv.name)
 
     @contextmanager
     def _shown_as_busy(self, spec: Spec) -> Iterator[None]:
@@ -193,17 +219,11 @@ class Records:
 
         By the time it returns or raises, every PV shows the outcome.
         """
-        spec, began, refusal = record.spec, time.time(), None
+        spec, began, refusal, was = record.spec, time.time(), None, ""
         try:
-            if spec.pv.write is None:
-                raise FofbError("it is read-only")
-            if not self.may_write(record, client):
-                raise FofbError(f"{client} may not write; see [access] in the configuration")
-            value = checked(spec, written)
-            with self._shown_as_busy(spec):
-                outcome = await spec.pv.write(spec.scope, value, str(client))
-            if outcome is None:
-                outcome = "" if spec.pv.routine else f"set to {summary(value)}"
+            if denial := self._denial(spec, client):
+                raise FofbError(denial)
+            outcome, was = await self._write(record, checked(spec, written), client)
         except FofbError as error:
             refusal = outcome = str(error)
         except Exception as error:
@@ -213,10 +233,26 @@ class Records:
             if self.scope.service:
                 whole = str(np.asarray(written).tolist())[:50_000]
                 who = client.user, client.host, client.address
-                entry = AuditEntry(began, *who, spec.name, whole, refusal is None, outcome)
+                entry = AuditEntry(began, *who, spec.name, whole, refusal is None, outcome + was)
                 await self.scope.service.store.audit(entry)
             lead = f"{spec.name} refused" if refusal else spec.name
-            self.scope.annunciator.say(f"{lead}: {outcome}", refused=bool(refusal))
+            self.scope.annunciator.say(f"{lead}: {outcome}", bool(refusal), f"{was} [{client}]")
         self.refresh()
         if refusal:
             raise FofbError(refusal)
+
+    async def _write(self, record: Record, value: Value, client: Client) -> tuple[str, str]:
+        """The outcome, and words to follow it that give the old value."""
+        record.refresh()
+        spec, arrived, earlier = record.spec, time.monotonic(), record.last_write
+        old = None if record.severity is Severity.INVALID else record.value
+        assert spec.pv.write
+        with self._shown_as_busy(spec):
+            outcome = await spec.pv.write(spec.scope, value, str(client))
+        if spec.pv.routine or spec.pv.is_command:
+            return outcome or "", ""
+        if record.last_write is not earlier and record.last_write[0] < arrived:
+            old = record.last_write[1]  # this write waited behind that one
+        record.last_write = arrived, value
+        outcome = f"set to {summary(value)}" if outcome is None else outcome
+        return outcome, f" (was {'unknown' if old is None else former(old, value)})"

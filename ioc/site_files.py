@@ -80,11 +80,11 @@ def _archive_request(prefix: str, every: list[Spec]) -> str:
     entries = [
         {
             "pv": prefix + s.name,
-            "samplingperiod": f"{s.pv.archive_s:g}",
+            "samplingperiod": f"{s.archive_s:g}",
             "samplingmethod": "MONITOR",
         }
         for s in every
-        if s.pv.archive_s
+        if s.archive_s
     ]
     return "[\n" + ",\n".join(f"  {json.dumps(entry)}" for entry in entries) + "\n]\n"
 

@@ -8,6 +8,7 @@ from .table import Kind, Spec, Value
 
 DTYPES = {Kind.DOUBLE: np.float64, Kind.FLOAT: np.float32, Kind.LONG: np.int32}
 STRING_BYTES = 39
+MOST_LISTED = 8  # elements of an array, in one line of the log
 
 
 def blank(spec: Spec) -> Value:
@@ -67,6 +68,17 @@ def summary(value: Value) -> str:
     if isinstance(value, np.ndarray):
         return f"{len(value)} values"
     return f"{value:g}" if isinstance(value, float) else repr(value)
+
+
+def former(old: Value, new: Value) -> str:
+    """What a write replaced. Of an array, that is the elements that it changed."""
+    if not isinstance(old, np.ndarray):
+        return f"{old:.10g}" if isinstance(old, float) else repr(old)
+    changed = np.flatnonzero(old != new)
+    listed = [f"{old[index]:.10g} at {index + 1}" for index in changed[:MOST_LISTED]]
+    if len(changed) > MOST_LISTED:
+        listed.append(f"and {len(changed) - MOST_LISTED} more")
+    return ", ".join(listed) or "the same"
 
 
 def printable(name: str) -> str:

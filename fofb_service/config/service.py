@@ -23,6 +23,7 @@ from .values import FilePath, Numbers, Table
 
 Plane = Literal["x", "y"]
 PLANES: tuple[Plane, ...] = get_args(Plane)
+Role = Literal["display", "slow_feedback", "operator", "expert"]
 MAX_PV_NAME = 59  # the most that every client takes
 MAX_PREFIX = 36  # which leaves room for the longest name, but for those of beamlines
 
@@ -142,6 +143,8 @@ class Writer(Table):
     """A peer address, or a network such as `192.0.2.0/24`."""
     users: list[str] | None = None
     """User names, as the clients declare them; anyone by default."""
+    role: Role = "expert"
+    """`display`, `slow_feedback`, `operator` or `expert`: see [access](deployment.md#access)."""
 
 
 class AccessConfig(Table):

@@ -17,9 +17,10 @@ class Annunciator:
         self.recent: tuple[tuple[float, str], ...] = ((time.time(), self.message),)
         """The last messages and their times, the latest first."""
 
-    def say(self, message: str, refused: bool = False) -> None:
+    def say(self, message: str, refused: bool = False, detail: str = "") -> None:
+        """`detail` follows the message in the log and in `recent`."""
         self.message, self.refused = message, refused
-        self._note(message, logging.WARNING if refused else logging.INFO)
+        self._note(message + detail, logging.WARNING if refused else logging.INFO)
 
     def alarm(self, name: str, cause: str | None) -> None:
         """Raise an alarm, change its cause or, with None, clear it."""

@@ -1,9 +1,10 @@
-"""Where the server listens and sends beacons, from EPICS's variables."""
+"""Where the server listens and sends beacons, and the client searches: EPICS's variables."""
 
 import fcntl
 import os
 import socket
 import struct
+from collections.abc import Callable
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv4Interface
 
@@ -11,6 +12,7 @@ from fofb_service.errors import FofbError
 
 Address = tuple[str, int]
 ANYWHERE, EVERYONE = "0.0.0.0", "255.255.255.255"
+SERVER_PORT, REPEATER_PORT = 5064, 5065
 _SIOCGIFADDR, _SIOCGIFBRDADDR, _SIOCGIFNETMASK = 0x8915, 0x8919, 0x891B
 
 
@@ -19,10 +21,30 @@ def interfaces() -> list[str]:
     return list(dict.fromkeys(hosts)) or [ANYWHERE]
 
 
+def server_port() -> int:
+    return _port("EPICS_CAS_SERVER_PORT", "EPICS_CA_SERVER_PORT", default=SERVER_PORT)
+
+
+def ignored_hosts() -> set[str]:
+    return {host for host, _ in _addresses("EPICS_CAS_IGNORE_ADDR_LIST", 1)}
+
+
+def name_servers() -> list[Address]:
+    """Their names are looked up at each use, as a container's peers may start after it."""
+    return _addresses("EPICS_CA_NAME_SERVERS", _client_port(), resolve=str)
+
+
+def search_addresses() -> list[Address]:
+    """With nowhere else to look, the client broadcasts whatever EPICS_CA_AUTO_ADDR_LIST says."""
+    listed = _addresses("EPICS_CA_ADDR_LIST", _client_port(), resolve=str)
+    if os.getenv("EPICS_CA_AUTO_ADDR_LIST", "YES").upper() != "YES" and (listed or name_servers()):
+        return listed
+    hosts = [EVERYONE, *(broadcast for _, broadcast in networks_of(ANYWHERE))]
+    return list(dict.fromkeys(listed + [(host, _client_port()) for host in hosts]))
+
+
 def beacon_addresses(served: list[str]) -> list[Address]:
-    port = int(os.getenv("EPICS_CAS_BEACON_PORT") or os.getenv("EPICS_CA_REPEATER_PORT") or 5065)
-    if not 0 < port < 2**16:
-        raise FofbError(f"EPICS_CAS_BEACON_PORT or EPICS_CA_REPEATER_PORT: {port} is not a port")
+    port = _port("EPICS_CAS_BEACON_PORT", "EPICS_CA_REPEATER_PORT", default=REPEATER_PORT)
     addresses = _addresses("EPICS_CAS_BEACON_ADDR_LIST", port)
     if os.getenv("EPICS_CAS_AUTO_BEACON_ADDR_LIST", "").upper() != "NO":
         addresses += [(host, port) for interface in served for host in _neighbours(interface)]
@@ -58,12 +80,28 @@ def _neighbours(interface: str) -> list[str]:
     return [broadcast for _, broadcast in networks_of(interface)]
 
 
-def _addresses(variable: str, default_port: int) -> list[Address]:
+def _client_port() -> int:
+    return _port("EPICS_CA_SERVER_PORT", default=SERVER_PORT)
+
+
+def _port(*variables: str, default: int) -> int:
+    """From the first of them that is set."""
+    for variable in filter(os.getenv, variables):
+        try:
+            return _checked_port(os.environ[variable])
+        except ValueError as error:
+            raise FofbError(f"{variable}: {os.environ[variable]} is not a port") from error
+    return default
+
+
+def _addresses(
+    variable: str, default_port: int, resolve: Callable[[str], str] = socket.gethostbyname
+) -> list[Address]:
     addresses = []
     for word in os.getenv(variable, "").split():
         host, _, port = word.partition(":")
         try:
-            addresses.append((socket.gethostbyname(host), _checked_port(port or default_port)))
+            addresses.append((resolve(host), _checked_port(port or default_port)))
         except (OSError, ValueError) as error:
             raise FofbError(f"{variable}: {word} is not an address: {error}") from error
     return addresses

@@ -67,7 +67,10 @@ class Channel:
         values = dbr.decode(request)
         if isinstance(values, list):
             return values[0] if len(values) == 1 else values
-        if self.source.properties.native in (Plain.CHAR, Plain.STRING) and _are_characters(values):
+        native = self.source.properties.native
+        if native is Plain.CHAR and values.tolist() == [0]:  # Phoebus clears a text with one LONG
+            return ""
+        if native in (Plain.CHAR, Plain.STRING) and _are_characters(values):
             return dbr.text_of(values.astype(np.int16).astype(np.uint8).tobytes())
         return values[0] if len(values) == 1 else values
 
@@ -87,7 +90,7 @@ class Monitor:
     ) -> None:
         self.channel, self.request = channel, request
         self._mask, self._on_update = request.mask, on_update
-        self._last_sent, self._updates = math.nan, 0
+        self._last_sent, self._updates, self._time_ns = math.nan, 0, 0
         scalar = channel.source.length == 1
         self._banded = scalar and channel.source.properties.native is not Plain.STRING
         self.backlog: deque[Sample] = deque(maxlen=SCALAR_BACKLOG if scalar else ARRAY_BACKLOG)
@@ -101,8 +104,7 @@ class Monitor:
         self.channel.monitors.add(self)
         sample = source.sample()
         self._last_sent, self._updates = float(sample.elements[0]) if self._banded else 0, 1
-        self.backlog.append(sample)
-        self._on_update(self)
+        self._queue(sample)
 
     def stop(self) -> None:
         del self.channel.source.monitors[self._post]
@@ -111,12 +113,20 @@ class Monitor:
 
     def _post(self, sample: Sample, events: Event) -> None:
         wanted = self._mask & events.value
-        if not wanted or not (self._leaves_deadband(sample) or wanted & Event.ALARM):
+        if (
+            not wanted or sample.time_ns == self._time_ns
+        ):  # it has this one already
+            return
+        if not (self._leaves_deadband(sample) or wanted & Event.ALARM):
             return
         if self._updates % self.channel.filters.every == 0:
-            self.backlog.append(sample)
-            self._on_update(self)
+            self._queue(sample)
         self._updates += 1
+
+    def _queue(self, sample: Sample) -> None:
+        self._time_ns = sample.time_ns
+        self.backlog.append(sample)
+        self._on_update(self)
 
     def _leaves_deadband(self, sample: Sample) -> bool:
         filters = self.channel.filters

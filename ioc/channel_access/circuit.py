@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import caproto as ca
@@ -29,6 +30,14 @@ MAX_PUTS = 64  # under way at once. A client with more is not read from until on
 QUICK_PUT_S = 0.001
 
 
+def _as_base_would(reply: Any) -> Any:
+    """Over TCP a search's reply has no payload. JCA fails on caproto's eight bytes."""
+    if not isinstance(reply, ca.SearchResponse):
+        return reply
+    reply.header.payload_size = 0
+    return ca.SearchResponse.from_components(reply.header, b"")
+
+
 class Circuit(VirtualCircuit):  # type: ignore[misc]
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -38,6 +47,10 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
         self._outbox = Outbox(self.circuit, self.client.writer, self.context.update_turn)
         self._monitors: dict[int, Monitor] = {}
         self._puts: set[asyncio.Task[None]] = set()
+
+    @property
+    def _greeted(self) -> bool:
+        return self.circuit.states[ca.SERVER] is ca.CONNECTED
 
     async def run(self) -> None:
         with self._ending_on_error():
@@ -55,8 +68,10 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
         with self._ending_on_error():
             for command in self._parsed(await self.client.recv(4096)):
                 began = time.thread_time()
-                self._check(command)
-                self._outbox.send(*await self._process_command(command))
+                # libca repeats its version, with another priority, before each search by TCP.
+                if not (isinstance(command, ca.VersionRequest) and self._greeted):
+                    self._check(command)
+                    self._outbox.send(*await self._process_command(command))
                 await self._outbox.pace(began)
         if not self.connected:
             self._sender.cancel()
@@ -126,6 +141,8 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
                 self._outbox.hold_updates()
             case ca.EventsOnRequest():
                 self._outbox.release_updates()
+            case ca.SearchRequest():
+                return [_as_base_would(r) for r in await super()._process_command(command)]
             case ca.CreateChanRequest():
                 self._create_channel(command)
             case ca.ClearChannelRequest():
@@ -185,9 +202,22 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
             if isinstance(request, ca.WriteNotifyRequest):
                 count = min(request.data_count, channel.length)
                 reply = ca.WriteNotifyResponse(request.data_type, count, status, request.ioid)
-                self._outbox.complete_after_updates(reply)
+                failed = status is not CAStatus.ECA_NORMAL
+                errors = [channel.error(self._unclaimed(request), status, reason)] if failed else []
+                self._outbox.complete_after_updates(*errors, reply)
             elif status is not CAStatus.ECA_NORMAL:
                 self._outbox.send(channel.error(request, status, reason))
+
+    def _unclaimed(self, request: Any) -> Any:
+        """The request under an id that the client is not using, for an error message to quote.
+
+        caproto's synchronous client raises only on an error message. libca and JCA want a failed
+        completion, and ignore the message unless its id is one of theirs: then JCA never completes.
+        """
+        used = self.circuit._ioids.keys() | self._monitors.keys()
+        header = type(request.header).from_buffer_copy(request.header)
+        header.parameter2 = next(number for number in range(2**32 - 1, 0, -1) if number not in used)
+        return SimpleNamespace(header=header)
 
     async def _write(self, channel: Channel, request: Any) -> None:
         record, field = channel.source.record, channel.source.field

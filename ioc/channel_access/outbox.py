@@ -34,8 +34,9 @@ class Outbox:
         if buffers and not self._writer.is_closing():
             self._writer.write(b"".join(buffers))
 
-    def complete_after_updates(self, reply: Any) -> None:
-        self._queue.append(reply)
+    def complete_after_updates(self, *replies: Any) -> None:
+        """The last of them is the completion."""
+        self._queue.append(replies)
         self._filled.set()
 
     def add_update(self, monitor: Monitor) -> None:
@@ -78,8 +79,8 @@ class Outbox:
     def _send_next(self) -> None:
         item = self._queue.popleft()
         if not isinstance(item, Monitor):
-            if item.ioid in self._circuit._ioids:  # or its channel has been cleared
-                self.send(item)
+            if item[-1].ioid in self._circuit._ioids:  # or its channel has been cleared
+                self.send(*item)
             return
         item.turns -= 1
         if item.backlog and self._held is not None:

@@ -16,7 +16,15 @@ from caproto.asyncio.utils import _create_udp_socket, _DatagramProtocol, _UdpTra
 from fofb_service.errors import FofbError
 
 from ..records import Records
-from .addresses import ANYWHERE, EVERYONE, beacon_addresses, interfaces, networks_of
+from .addresses import (
+    ANYWHERE,
+    EVERYONE,
+    beacon_addresses,
+    ignored_hosts,
+    interfaces,
+    networks_of,
+    server_port,
+)
 from .channel import Channel
 from .circuit import Circuit
 from .sources import Sources
@@ -33,6 +41,7 @@ class _Context(Context):  # type: ignore[misc]
     def __init__(self, records: Records) -> None:
         super().__init__({}, interfaces())
         self.records, self._sources = records, Sources(records)
+        self.ca_server_port, self._ignored = server_port(), ignored_hosts()
         self.update_turn = asyncio.Lock()
         self._beacon_addresses = beacon_addresses(self.interfaces)
         files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
@@ -63,6 +72,11 @@ class _Context(Context):  # type: ignore[misc]
             log.warning("turned away a client at %s, which has %d connections", host, held)
         self._turned_away = host
         return False
+
+    async def _broadcaster_queue_iteration(self, address: tuple[str, int], commands: Any) -> None:
+        """As in EPICS Base, an ignored host loses only its searches by UDP."""
+        if address[0] not in self._ignored:
+            await super()._broadcaster_queue_iteration(address, commands)
 
     async def broadcast_beacon_loop(self) -> None:
         """caproto's addresses ignore the repeater's port, and the interfaces that are served."""

@@ -1,6 +1,7 @@
 """What a row of the PV table can say."""
 
 import enum
+import math
 from collections.abc import Awaitable, Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ Value = Any
 """A float, an int, a str (also for an enum's label) or a one-dimensional array."""
 Length = Literal["bpms", "correctors", "bins", "log_bins", "curve", "tones", "sources"]
 TEXT_BYTES = 1024
+REFRESH_S = 0.1  # how often the rows are read
 
 
 class Kind(enum.Enum):
@@ -24,6 +26,10 @@ class Kind(enum.Enum):
     STRING = "STRING"
     TEXT = "CHAR"
     """A long string: UTF-8 in a waveform, padded with zeros."""
+
+    @property
+    def is_number(self) -> bool:
+        return self in (Kind.DOUBLE, Kind.FLOAT, Kind.LONG)
 
 
 class Severity(enum.IntEnum):
@@ -71,7 +77,7 @@ class Pv:
     applies: Callable[[Scope], bool] = lambda _: True
     """False where the configuration leaves it INVALID for good, so the alarm tree omits it."""
     archive_s: float | None = None
-    """The archiver's sampling period, if it is archived."""
+    """The archiver's sampling period, if it is archived. See `Spec.archive_s`."""
     deadband: float = 0.0
     """The change that an archiver's monitor waits for (ADEL)."""
     routine: bool = False
@@ -100,6 +106,8 @@ class Group:
     """The PVs are read again only when this changes."""
     stamp: Callable[[Scope], float] | None = None
     """The time of the data, where that is not now."""
+    period_s: Callable[[Scope], float] | None = None
+    """How often `version` changes, where the archiver should have every change."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +133,19 @@ class Spec:
         if self.pv.alarms_below:
             return AlarmLimits(low=minor, lolo=major)
         return AlarmLimits(high=minor, hihi=major)
+
+    @cached_property
+    def archive_s(self) -> float | None:
+        """The period that the archiver is asked for. It drops what comes faster than that.
+
+        A number is sent to it no faster. Every state and text is sent, and may change each refresh.
+        """
+        if self.pv.archive_s is None:
+            return None
+        if not self.pv.kind.is_number:
+            return REFRESH_S
+        period_s = self.group.period_s(self.scope) if self.group.period_s else math.inf
+        return min(self.pv.archive_s, period_s)
 
     @property
     def record_type(self) -> str:

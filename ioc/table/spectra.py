@@ -176,6 +176,7 @@ AVERAGE = Group("The average", per_plane=True, version=lambda s: (
 ])
 
 ARCHIVED = Group("Slow copies for the archiver", per_plane=True, version=_archive_period,
+                 period_s=lambda s: s.monitoring.config.monitor.average_s,
                  stamp=lambda s: s.spectra.time, pvs=[
     Pv("ASD:LOG:HZ", FLOAT, "Frequency of each log bin's peak",
        lambda s: s.log_bins.peak_hz(s.live.ring_asd),

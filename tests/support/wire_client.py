@@ -124,11 +124,13 @@ class WireClient:
         return values_of(self.read(self.channel(name), data_type))
 
     def write(self, channel, values, data_type=None):
-        """The status with which it completes."""
+        """The status with which it completes. An error message before that is kept."""
         data_type = channel.type if data_type is None else data_type
         request = data_type, len(values), channel.id, next(self._ids), packed(data_type, values)
         self.send(message(WRITE_NOTIFY, *request))
-        reply = self.expect(WRITE_NOTIFY)
+        self.error = None
+        if (reply := self.expect(WRITE_NOTIFY)).command == ERROR:
+            self.error, reply = reply, self.expect(WRITE_NOTIFY)
         assert (reply.command, reply.second) == (WRITE_NOTIFY, request[3]), "it did not complete"
         return reply.first
 

@@ -1,6 +1,7 @@
 """The site files, the three client libraries, the archiver's view and the panel."""
 
 import asyncio
+import itertools
 import json
 import os
 import re
@@ -9,6 +10,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from collections import defaultdict
 from xml.etree import ElementTree
 
@@ -21,7 +23,8 @@ from rings import ROOT
 
 from fofb_service.config import load_config
 from fofb_service.config.service import MAX_PREFIX, MAX_PV_NAME
-from ioc.site_files import served
+from fofb_service.stream.recorder import Recorder
+from ioc.site_files import served, site_files
 
 QUICK = "monitor.resolution_hz=10", "monitor.update_s=0.1", "monitor.average_s=0.5"
 
@@ -165,6 +168,33 @@ async def test_what_the_archiver_sees(rig):
 
 
 @pytest.mark.long
+async def test_no_archived_pv_comes_faster_than_its_request(rig):
+    """The appliance keeps 1 + 10 s / period samples of each PV for each write, 10 s apart."""
+    line = "{name = 'I1', bpms = [1, 2], distances_m = [1, 1], size_um = [100, 4]}"
+    await rig.start_closed(*QUICK, f"beamlines=[{line}]")
+    request = json.loads(site_files(load_config(rig.config, rig.overrides))["archive.json"])
+    periods = {entry["pv"]: float(entry["samplingperiod"]) for entry in request}
+    seen = defaultdict(list)
+    options = {"format": aioca.FORMAT_TIME, "all_updates": True, "events": aioca.DBE_LOG}
+    monitors = aioca.camonitor(list(periods), lambda v, _: seen[v.name].append(v), **options)
+    await until(lambda: len(seen) == len(periods))
+    began = time.monotonic()
+    for bandwidth_hz in (100, 110, 120, 130):
+        await rig.load(BW=bandwidth_hz)
+    await until(lambda: seen[f"{rig.prefix}Y:BW_RBV"][-1] == 130)  # the last change still comes
+    await until(lambda: len(seen[f"{rig.prefix}Y:ASD:LOG"]) > 16)
+    for monitor in monitors:
+        monitor.close()
+    seconds = time.monotonic() - began
+    for name, samples in seen.items():
+        steps = list(itertools.pairwise(samples))
+        unalarmed = sum(one.severity == other.severity for one, other in steps)
+        assert unalarmed <= seconds / periods[name] + 1.5, name
+        assert all(one.raw_stamp < other.raw_stamp for one, other in steps), name
+    assert len(seen[f"{rig.prefix}Y:GAINS_RBV"]) == 5  # a text loses no change
+
+
+@pytest.mark.long
 async def test_the_panel_drives_the_demo(rig, tmp_path):
     qt = run("python", "-c", "import PyQt5.QtWidgets")
     need(qt.returncode == 0, f"Qt lacks a system library: {qt.stderr[-200:]}")
@@ -214,7 +244,9 @@ async def test_systemd_hears_readiness_and_the_watchdog(rig, tmp_path):
 
 
 def test_the_deployment_files(tmp_path):
-    assert load_config(ROOT / "deploy" / "site.toml").permit.threshold == 2
+    site = load_config(ROOT / "deploy" / "site.toml")
+    assert site.permit.threshold == 2
+    assert Recorder(site, "y", (173, 172)).rate_hz == 1e4  # as measuring and TUNE need
     need(shutil.which("systemd-analyze"), "systemd-analyze is not installed")
     for unit in (ROOT / "deploy").glob("*.service"):
         copy = tmp_path / unit.name.replace("@", "@a")

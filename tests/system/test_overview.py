@@ -91,4 +91,4 @@ async def test_what_runs_what_ran_and_what_was_said(rig):
     lines = (await rig.get("LOG")).splitlines()
     assert all(re.match(r"\w{3} \d\d \d\d:\d\d:\d\d  Y:", line) for line in lines)
     assert "Y:LINES refused" in lines[0]
-    assert [line[-1] for line in lines[1:]] == list("187654321")
+    assert re.findall(r"set to (\d) \(was \d\) \[\S*@127", "".join(lines)) == list("187654321")

@@ -4,18 +4,33 @@ import asyncio
 import csv
 import random
 import re
+import struct
 import subprocess
 import sys
 
+import aioca
+import caproto.sync.client
 import pytest
 import wire_client as wire
-from rig import run
+from rig import run, until
 from rings import ROOT
 from wire_client import WireClient, values_of
 
 from fofb_service.config import load_config
 from ioc.site_files import served, site_files
 
+CAPROTOS_OTHER_CLIENTS = """
+import asyncio, sys
+import caproto.asyncio.client, caproto.threading.client
+
+async def main():
+    (threaded,) = caproto.threading.client.Context().get_pvs(sys.argv[1])
+    (awaited,) = await caproto.asyncio.client.Context().get_pvs(sys.argv[1])
+    print(*(threaded.write([bpm], timeout=60).status.name for bpm in (99, 2)))
+    print(*[(await awaited.write([bpm], timeout=60)).status.name for bpm in (99, 3)], flush=True)
+
+asyncio.run(main())
+"""
 USE_THE_DEVICE = """
 import asyncio, sys, warnings
 from ophyd_async.epics.core import epics_signal_x
@@ -38,6 +53,35 @@ async def check(prefix):
 
 asyncio.run(check(sys.argv[1]))
 """
+
+
+async def test_every_client_hears_a_refusal(rig):
+    await rig.start_ioc(command=("monitor",))
+    name = f"{rig.prefix}Y:BPM"
+    with pytest.raises(caproto.ErrorResponseReceived, match="does not monitor BPM 99"):
+        caproto.sync.client.write(name, 99, notify=True, timeout=60, repeater=False)
+    put = await asyncio.to_thread(run, "caproto-put", "--no-repeater", "-c", "-w60", name, 99)
+    assert "does not monitor BPM 99" in put.stdout + put.stderr
+    others = await asyncio.to_thread(run, "python", "-c", CAPROTOS_OTHER_CLIENTS, name)
+    assert others.stdout.split() == ["ECA_PUTFAIL", "ECA_NORMAL"] * 2, others.stderr
+
+    seen = []
+    monitor = aioca.camonitor(name, seen.append, all_updates=True)
+    await until(lambda: seen)
+    with pytest.raises(aioca.CANothing) as failure:
+        await rig.put("Y:BPM", 99)
+    assert failure.value.errorcode == wire.PUTFAIL
+    await rig.put("Y:BPM", 5)
+    await until(lambda: seen[-1] == 5)  # libca ends whatever has the id that an error names
+    monitor.close()
+
+    with WireClient(rig.ca_port, rig.prefix) as client:
+        channel, options = client.channel("Y:BPM"), struct.pack(">12xH", 1)
+        client.send(wire.message(wire.EVENT_ADD, wire.LONG, 1, channel.id, 2**32 - 1, options))
+        assert client.write(channel, [99]) == wire.PUTFAIL == client.error.second
+        command, *_, quoted_id = struct.unpack_from(">4H2I", client.error.payload)
+        assert (command, quoted_id) == (wire.WRITE_NOTIFY, 2**32 - 2)
+        assert client.write(channel, [2]) == wire.NORMAL and client.error is None
 
 
 async def test_proc_runs_a_command_and_is_on_commands_alone(rig):
