@@ -54,7 +54,7 @@ class Record:
         self.spec = spec
         self.value = self._archived = blank(spec)
         self.severity, self.cause = Severity.INVALID, Cause.UDF
-        self.time_ns = time.time_ns()
+        self.time_ns = self._source_time_ns() - TICK_NS  # a result may be older than the IOC
         self.listeners: list[Callable[[Event], None]] = []
         self.last_write: tuple[float, Value] = 0, None
         """When the last write to succeed arrived, by `time.monotonic`, and its value."""
@@ -219,27 +219,30 @@ class Records:
 
         By the time it returns or raises, every PV shows the outcome.
         """
-        spec, began, refusal, was = record.spec, time.time(), None, ""
+        spec, began, was = record.spec, time.time(), ""
+        failure: FofbError | None = None
         try:
             if denial := self._denial(spec, client):
                 raise FofbError(denial)
             outcome, was = await self._write(record, checked(spec, written), client)
         except FofbError as error:
-            refusal = outcome = str(error)
+            failure = error
         except Exception as error:
             log.exception("writing %s failed", spec.name)
-            refusal = outcome = f"internal error: {error!r}"
+            failure = FofbError(f"internal error: {error!r}")
+        if failure:
+            outcome = str(failure)
         if outcome:
             if self.scope.service:
                 whole = str(np.asarray(written).tolist())[:50_000]
                 who = client.user, client.host, client.address
-                entry = AuditEntry(began, *who, spec.name, whole, refusal is None, outcome + was)
+                entry = AuditEntry(began, *who, spec.name, whole, not failure, outcome + was)
                 await self.scope.service.store.audit(entry)
-            lead = f"{spec.name} refused" if refusal else spec.name
-            self.scope.annunciator.say(f"{lead}: {outcome}", bool(refusal), f"{was} [{client}]")
+            lead = f"{spec.name} {failure.verdict}" if failure else spec.name
+            self.scope.annunciator.say(f"{lead}: {outcome}", bool(failure), f"{was} [{client}]")
         self.refresh()
-        if refusal:
-            raise FofbError(refusal)
+        if failure:
+            raise failure
 
     async def _write(self, record: Record, value: Value, client: Client) -> tuple[str, str]:
         """The outcome, and words to follow it that give the old value."""

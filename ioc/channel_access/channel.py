@@ -113,9 +113,7 @@ class Monitor:
 
     def _post(self, sample: Sample, events: Event) -> None:
         wanted = self._mask & events.value
-        if (
-            not wanted or sample.time_ns == self._time_ns
-        ):  # it has this one already
+        if not wanted or sample.time_ns == self._time_ns:  # it has this one already
             return
         if not (self._leaves_deadband(sample) or wanted & Event.ALARM):
             return
