@@ -1,13 +1,16 @@
 """What the card asks of the runtime: freestanding C, little memory, few reads, and two chips."""
 
 import ctypes
+import graphlib
 import mmap
+import shutil
 import subprocess
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from beam import Beam, fault
 from firmware import RUNTIME, RUNTIME_1, build_library, excitation, gcc, with_lines
 from rings import BPMS, CORRECTORS, bank_for, designed
 
@@ -15,7 +18,7 @@ from fofb_service.config import load_config
 from fofb_service.dsp import LocalDsp, LoopState, OfflineError, PlanePort
 from fofb_service.dsp.link import MappedLink, MemoryLink
 from fofb_service.dsp.native import LAYOUT as L
-from fofb_service.dsp.native import LIBRARY
+from fofb_service.dsp.native import LIBRARY, open_library
 from fofb_service.errors import FofbError
 
 HERE = Path(__file__).parent
@@ -94,6 +97,36 @@ def test_y_waits_for_x_to_format_the_window_and_outlives_its_restart(bank):
     Chip(window, "x", sized=False).run()
     assert y.run()[-1].any() and port.status().state is LoopState.CLOSED
     assert port.read_bank(port.status()).gains.id == bank.gains.id
+
+
+def test_a_plane_waits_out_the_header_of_a_larger_ring(tmp_path):
+    library = open_library(shutil.copy(LIBRARY._name, tmp_path))  # one that nobody has asked yet
+    larger, both = sizes((40, 50)), sizes()
+    window = powered_up((40, 50))
+    LIBRARY.fofb_format_window(window.ctypes.data, larger.ctypes.data, 10_000)
+    stale, room = window.copy(), library.fofb_memory_bytes(*SHAPE)
+    memory = np.frombuffer(mmap.mmap(-1, 10 * room), np.uint8)
+    plane = library.fofb_start(memory.ctypes.data, window.ctypes.data, 1, 7)
+    frame, out = np.zeros(40, np.int32), np.full(50, 77, np.int32)
+
+    library.fofb_run(plane, frame.ctypes.data, out.ctypes.data, 1)
+    assert (out == 77).all() and np.array_equal(window, stale)
+    LIBRARY.fofb_format_window(window.ctypes.data, both.ctypes.data, 10_000)
+    library.fofb_run(plane, frame.ctypes.data, out.ctypes.data, 1)
+    assert list(out) == [0] * CORRECTORS + [77] * (50 - CORRECTORS)
+    assert PlanePort(MemoryLink(window), "y").status().boot == 7 and not memory[room:].any()
+
+
+def test_a_lowered_output_limit_holds_during_a_pause(small_config):
+    beam = Beam(small_config, (), [fault("injection", 0.1, 1, 60)], **GUARDED, pause_ms=200)
+    held = beam.closed(0.11).take()[1][-1]
+    limit_ua = int(np.median(np.abs(held)))
+    beam.port.load(
+        replace(beam.bank, protection=replace(beam.bank.protection, output_limit_ua=limit_ua))
+    )
+    out = beam.run(0.005).out_ua
+    assert (beam.status.state, beam.status.pauses) == (LoopState.CLOSED, 1) and limit_ua > 0
+    assert (out == np.clip(held, -limit_ua, limit_ua)).all()
 
 
 def test_memory_follows_the_devices_in_use(model_config):
@@ -185,11 +218,45 @@ def test_firmware_for_the_first_release_compiles_and_gives_the_same(tmp_path, ba
     np.testing.assert_allclose(*outputs, atol=1, rtol=0)
 
 
-def test_the_runtime_needs_nothing_but_memory_functions(tmp_path):
+@pytest.fixture(scope="module")
+def objects(tmp_path_factory):
+    """Each file's object. No function may take more than 1 kB of stack."""
+    folder = tmp_path_factory.mktemp("objects")
     flags = ["-std=c99", "-O2", "-ffreestanding", "-fno-stack-protector", "-DFOFB_NO_DISPATCH"]
-    gcc(*flags, "-r", *RUNTIME.glob("*.c"), "-o", tmp_path / "runtime.o")
-    needed = subprocess.check_output(["nm", "-uj", tmp_path / "runtime.o"], text=True).split()
-    assert set(needed) <= {"memset", "memcpy", "memmove", "_GLOBAL_OFFSET_TABLE_"}
+    command = ["gcc", *flags, "-Werror=stack-usage=1024", "-c", *RUNTIME.glob("*.c")]
+    subprocess.run(command, cwd=folder, check=True)
+    return list(folder.glob("*.o"))
+
+
+def symbols(path, which):
+    return set(subprocess.check_output(["nm", "-gj", f"--{which}-only", path], text=True).split())
+
+
+def test_the_runtime_needs_nothing_but_memory_functions_and_little_stack(objects):
+    needed, given = (
+        set().union(*(symbols(path, which) for path in objects))
+        for which in ("undefined", "defined")
+    )
+    assert needed - given <= {"memset", "memcpy", "memmove", "_GLOBAL_OFFSET_TABLE_"}
+
+
+def test_no_files_of_the_runtime_call_each_other_in_a_circle(objects):
+    home = {name: path.stem for path in objects for name in symbols(path, "defined")}
+    calls = {p.stem: {home[n] for n in symbols(p, "undefined") if n in home} for p in objects}
+    assert "fofb_loop" in calls["fofb_run"]
+    graphlib.TopologicalSorter(calls).prepare()  # raises on a circle
+
+
+@pytest.mark.parametrize(
+    ("macros", "fence"),
+    [
+        (["-D_TMS320C6X"], ".word 0x10008000"),  # MFENCE
+        (["-D__TI_COMPILER_VERSION__", "-D_TMS320C6600"], "_mfence()"),
+    ],
+)
+def test_the_barrier_is_an_instruction_on_the_dsp(macros, fence):
+    source = subprocess.check_output(["gcc", "-E", *macros, RUNTIME / "fofb_words.c"], text=True)
+    assert fence in source
 
 
 @pytest.mark.parametrize(

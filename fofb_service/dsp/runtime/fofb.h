@@ -49,7 +49,11 @@ void fofb_set_setpoints(fofb *self, const int32_t *ua);
 /* Another way to start: one chip formats the window, and each plane takes its sizes from there,
  * with fofb_memory_bytes of memory, which is room for every device of the ring. Formatting leaves
  * a window alone if its header is already right. A plane that starts before then waits, and
- * meanwhile fofb_run writes nothing, not even to `out_ua`. */
+ * meanwhile fofb_run writes nothing, not even to `out_ua`.
+ *
+ * A plane also waits while the header is of a ring that needs more memory than this program has
+ * asked fofb_memory_bytes about. So ask before fofb_start, or format first: a plane that has done
+ * neither trusts whatever header earlier firmware left. fofb_start_plane has no such risk. */
 void fofb_format_window(volatile uint32_t *window, const uint32_t sizes[4], uint32_t rate_hz);
 size_t fofb_memory_bytes(uint32_t bpms, uint32_t correctors);
 fofb *fofb_start(void *memory, volatile uint32_t *window, uint32_t plane, uint32_t boot);

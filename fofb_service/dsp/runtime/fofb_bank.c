@@ -206,7 +206,7 @@ void fofb_store_bank(fofb *self, uint32_t i, uint32_t word)
         g->reference[i] = (int32_t)word;
         g->uses_bpm[i] = 0;
     } else if ((i -= self->bpms) < self->correctors) {
-        g->limit[i] = (int32_t)word;
+        g->limit[i] = as_limit(word);
         g->uses_corrector[i] = 0;
     } else if ((i -= self->correctors) < g->ny) {
         require(&load->read, i == 0 || word > g->bpm[i - 1], FOFB_RESULT_BAD_INDEX);

@@ -1,27 +1,16 @@
 /* The correctors' currents: their limits, their means, and what is left when the feedback stops. */
-#include "fofb_private.h"
+#include "fofb_vectors.h"
 
 #define EXCHANGED 4u  /* setpoints read, and means written, in a sample */
 #define BLOCK_HZ 40u  /* a block of samples lasts a fortieth of a second */
 #define MEAN_HZ 4.0   /* the means have a time constant of a quarter of a second */
-
-static int32_t nearest(double ua)
-{
-    return (int32_t)(ua + (ua < 0.0 ? -0.5 : 0.5));
-}
-
-static void copy(int32_t *restrict to, const int32_t *restrict from, size_t count)
-{
-    for (size_t c = 0; c < count; c++)
-        to[c] = from[c];
-}
 
 /* A plane that is still waiting for its window has no correctors. */
 void fofb_set_setpoints(fofb *self, const int32_t *ua)
 {
     if (!self->command)
         return;
-    copy(self->current.setpoints, ua, self->correctors);
+    copy_integers(self->current.setpoints, ua, self->correctors);
     self->news |= !self->status[FOFB_STATUS_OWN_SETPOINTS];
     self->status[FOFB_STATUS_OWN_SETPOINTS] = 1;
 }
@@ -52,51 +41,64 @@ static double magnet_ua(const currents *i, size_t c)
     return (double)i->setpoints[c] - (double)i->now[c];
 }
 
-static int32_t is_overloaded(const gains *g, const currents *i, size_t c)
+/* Returns whether it has marked any. */
+KERNEL int32_t mark_overloads(int32_t *restrict marks, const int32_t *restrict setpoints,
+                              const int32_t *restrict now, const int32_t *restrict limit,
+                              const int32_t *restrict in_use, size_t count)
 {
-    const double ua = magnet_ua(i, c);
-    return g->uses_corrector[c] & ((ua > -ua ? ua : -ua) >= g->limit[c]);
+    int32_t any = 0;
+    EACH(c, count, {
+        marks[c] = in_use[c] & overloads(setpoints[c], now[c], limit[c]);
+        any |= marks[c];
+    });
+    return any;
 }
 
 static int overloaded(fofb *self)
 {
-    int32_t any = 0;
-    for (size_t c = 0, count = self->correctors; c < count; c++)
-        any |= is_overloaded(self->running, &self->current, c);
-    return any && self->running->head[FOFB_BANK_TRIP_SAMPLES];
+    const gains *g = self->running;
+    currents *i = &self->current;
+    return g->head[FOFB_BANK_TRIP_SAMPLES] &&
+           mark_overloads(i->overloaded, i->setpoints, i->now, g->limit, g->uses_corrector,
+                          self->correctors);
 }
 VECTORISED(fofb_overloaded, overloaded)
 
 /* The host may just have lowered the setpoint, so it is read afresh. Returns 1 to trip. */
 int fofb_latch_overload(fofb *self)
 {
-    uint32_t c = 0;
-    while (!is_overloaded(self->running, &self->current, c))
-        c++;
+    const uint32_t c = first_marked(self->current.overloaded, self->correctors);
     share_setpoint(self, c);
-    return is_overloaded(self->running, &self->current, c) &&
-           fofb_latch(self, FOFB_TRIP_CORRECTOR, c, magnet_ua(&self->current, c));
+    const double ua = magnet_ua(&self->current, c);
+    return double_magnitude(ua) >= self->running->limit[c] &&
+           fofb_latch(self, FOFB_TRIP_CORRECTOR, c, ua);
+}
+
+KERNEL void trim(int32_t *restrict now, const int32_t *restrict marks,
+                 const int32_t *restrict setpoints, const int32_t *restrict limit, size_t count)
+{
+    EACH(c, count, {
+        const int32_t most = subtract(setpoints[c], 1 - limit[c]);
+        const int32_t least = subtract(setpoints[c], limit[c] - 1);
+        const int32_t high = most > 0 ? most : 0, low = least < 0 ? least : 0;
+        const int32_t capped = now[c] < high ? now[c] : high, kept = capped > low ? capped : low;
+        now[c] += marks[c] * (kept - now[c]);
+    });
 }
 
 /* Takes off as much of a held current as keeps its magnet within the limit, and never adds any. */
 void fofb_trim(fofb *self)
 {
     currents *i = &self->current;
-    for (size_t c = 0; c < self->correctors; c++) {
-        if (!is_overloaded(self->running, i, c) || magnet_ua(i, c) * i->now[c] >= 0.0)
-            continue;
-        const double sign = i->now[c] > 0 ? 1.0 : -1.0;
-        const double room = self->running->limit[c] - 1.0 + sign * i->setpoints[c];
-        i->now[c] = room > 0.0 ? (int32_t)(sign * room) : 0;
-    }
+    trim(i->now, i->overloaded, i->setpoints, self->running->limit, self->correctors);
 }
 
 /* Makes the present currents the ones to fall back on. */
 void fofb_mark_sound(fofb *self)
 {
     currents *i = &self->current;
-    copy(i->newer, i->now, self->correctors);
-    copy(i->older, i->now, self->correctors);
+    copy_integers(i->newer, i->now, self->correctors);
+    copy_integers(i->older, i->now, self->correctors);
     i->suspect = 1; /* the block under way began before this */
     i->doubted = 0;
 }
@@ -107,7 +109,7 @@ int fofb_roll_back(fofb *self)
 {
     currents *i = &self->current;
     int32_t any = 0;
-    copy(i->now, i->older, self->correctors);
+    copy_integers(i->now, i->older, self->correctors);
     for (size_t c = 0, count = self->correctors; c < count; c++)
         any |= i->now[c];
     return any != 0;
@@ -115,17 +117,21 @@ int fofb_roll_back(fofb *self)
 
 void fofb_begin_fade(fofb *self)
 {
-    copy(self->current.fade_from, self->current.now, self->correctors);
+    copy_integers(self->current.fade_from, self->current.now, self->correctors);
     self->current.fade_scale = self->level > 0.0 ? 1.0 / self->level : 0.0;
+}
+
+KERNEL void scale_currents(int32_t *restrict to, const int32_t *restrict from, double share,
+                           size_t count)
+{
+    EACH(c, count, to[c] = nearest(share * from[c]));
 }
 
 /* While the loop opens there is no feedback: the last outputs follow the ramp down. */
 void fofb_fade(fofb *self)
 {
     currents *i = &self->current;
-    const double share = self->level * i->fade_scale;
-    for (size_t c = 0, count = self->correctors; c < count; c++)
-        i->now[c] = nearest(share * i->fade_from[c]);
+    scale_currents(i->now, i->fade_from, self->level * i->fade_scale, self->correctors);
 }
 
 void fofb_zero(fofb *self)
@@ -152,40 +158,52 @@ static int is_sound(fofb *self)
     return i->doubted == 0;
 }
 
+KERNEL void find_averages(int32_t *restrict average, const double *restrict sum, double each,
+                          size_t count)
+{
+    EACH(c, count, average[c] = nearest(each * sum[c]));
+}
+
+/* Moves the means by `weight` towards the block's, and clears its sums. */
+KERNEL void move_means(double *restrict mean, double *restrict sum, double each, double weight,
+                       size_t count)
+{
+    const double kept = 1.0 - weight, added = weight * each;
+    EACH(c, count, {
+        mean[c] = (kept * mean[c] + 1e-9) + added * sum[c]; /* never subnormal */
+        sum[c] = 0.0;
+    });
+}
+
+KERNEL void accumulate(double *restrict sum, const int32_t *restrict now, size_t count)
+{
+    EACH(c, count, sum[c] += now[c]);
+}
+
 static void end_block(fofb *self)
 {
     currents *i = &self->current;
     const size_t count = self->correctors;
     const double each = 1.0 / i->summed, weight = i->summed / (i->summed + self->rate_hz / MEAN_HZ);
-    double *restrict sum = i->sum, *restrict mean = i->mean;
 
     if (self->running && is_sound(self)) {
-        int32_t *restrict newest = i->older;
+        int32_t *newest = i->older;
         i->older = i->newer;
         i->newer = newest;
-        for (size_t c = 0; c < count; c++)
-            newest[c] = nearest(each * sum[c]);
+        find_averages(newest, i->sum, each, count);
     }
-    for (size_t c = 0; c < count; c++) {
-        mean[c] += weight * (each * sum[c] + 1e-9 - mean[c]); /* never subnormal */
-        sum[c] = 0.0;
-    }
+    move_means(i->mean, i->sum, each, weight, count);
     i->summed = 0;
 }
 
 static int output(fofb *self)
 {
     currents *i = &self->current;
-    const int32_t *restrict now = i->now;
-    int32_t *restrict out = self->out_ua;
-    double *restrict sum = i->sum;
     /* A block must outlast the time that a frozen BPM takes to show. */
     const uint32_t least = self->running ? (uint32_t)self->running->guard.frozen : 0;
 
-    for (size_t c = 0, count = self->correctors; c < count; c++) {
-        out[c] = now[c];
-        sum[c] += now[c];
-    }
+    copy_integers(self->out_ua, i->now, self->correctors);
+    accumulate(i->sum, i->now, self->correctors);
     if (++i->summed >= self->rate_hz / BLOCK_HZ && i->summed > least)
         end_block(self);
     return 0;

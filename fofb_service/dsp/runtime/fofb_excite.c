@@ -1,5 +1,5 @@
 /* A periodic signal, added to the outputs or to the reference, that ends by itself. */
-#include "fofb_private.h"
+#include "fofb_vectors.h"
 
 static void read_head(fofb *self)
 {
@@ -34,7 +34,7 @@ void fofb_store_excitation(fofb *self, uint32_t i, uint32_t word)
     } else if ((i -= FOFB_EXCITE_HEAD_WORDS) < self->bpms) {
         x->watched[i] = word != 0;
     } else if ((i -= self->bpms) < self->correctors) {
-        x->limit[i] = (int32_t)word;
+        x->limit[i] = as_limit(word);
     } else if ((i -= self->correctors) < x->channels) {
         const float amplitude = as_float(word);
         require(&x->read, magnitude(amplitude) <= (float)LARGEST_LIMIT, FOFB_RESULT_BAD_NUMBER);
@@ -54,10 +54,9 @@ void fofb_begin_excitation(fofb *self)
     exciter *x = &self->excite;
     uint32_t *status = self->status;
 
-    for (size_t b = 0, count = self->bpms; b < count; b++) {
-        x->origin[b] = self->bpm_nm[b];
+    copy_integers(x->origin, self->bpm_nm, self->bpms);
+    for (size_t b = 0; b < self->bpms && status[FOFB_STATUS_MASKED]; b++)
         x->watched[b] &= !self->bpm.masks[b];
-    }
     x->played = x->entry = x->held = 0;
     self->busy = 1;
     status[FOFB_STATUS_EXCITE_STATE] = FOFB_EXCITATION_RUNNING;
@@ -84,12 +83,44 @@ void fofb_end_excitation(fofb *self, uint32_t how, uint32_t device)
     self->news = 1;
 }
 
-static int32_t is_out_of_bound(const fofb *self, size_t b)
+/* Returns whether it has marked any. */
+KERNEL int32_t mark_strays(int32_t *restrict marks, const int32_t *restrict nm,
+                           const int32_t *restrict origin, const int32_t *restrict watched,
+                           uint32_t bound, size_t count)
 {
-    const exciter *x = &self->excite;
-    const uint32_t bound = x->head[FOFB_EXCITE_BOUND_NM];
+    int32_t any = 0;
     /* Unsigned, so that one comparison serves for both sides. */
-    return x->watched[b] & ((uint32_t)self->bpm_nm[b] - (uint32_t)x->origin[b] + bound > 2 * bound);
+    EACH(b, count, {
+        marks[b] = watched[b] & ((uint32_t)nm[b] - (uint32_t)origin[b] + bound > 2 * bound);
+        any |= marks[b];
+    });
+    return any;
+}
+
+KERNEL void find_places(int32_t *restrict place, const uint32_t *restrict shift, uint32_t entry,
+                        uint32_t entries, size_t count)
+{
+    EACH(i, count, {
+        const uint32_t on = entry + shift[i];
+        place[i] = (int32_t)(on - (entries & -(uint32_t)(on >= entries)));
+    });
+}
+
+/* Four at a time. Spare channels do no harm. */
+KERNEL void look_up(int32_t *restrict picked, const int16_t *restrict table, size_t count)
+{
+    for (size_t i = 0; i < count; i += 4) {
+        picked[i] = table[picked[i]];
+        picked[i + 1] = table[picked[i + 1]];
+        picked[i + 2] = table[picked[i + 2]];
+        picked[i + 3] = table[picked[i + 3]];
+    }
+}
+
+KERNEL void amplify(float *restrict signal, const int32_t *restrict picked,
+                    const float *restrict amplitude, float envelope, size_t count)
+{
+    EACH(i, count, signal[i] = envelope * amplitude[i] * (float)picked[i]);
 }
 
 static void find_signal(fofb *self)
@@ -99,85 +130,77 @@ static void find_signal(fofb *self)
     const uint32_t from_edge = x->played < left ? x->played + 1 : left;
     const uint32_t fade = x->head[FOFB_EXCITE_FADE], entries = x->head[FOFB_EXCITE_ENTRIES];
     const float envelope = from_edge > fade ? 1.0f : (float)from_edge / (float)(fade + 1);
-    const uint32_t entry = x->entry, *restrict shift = x->shift;
-    const int16_t *restrict table = x->table;
-    const float *restrict amplitude = x->amplitude;
-    float *restrict signal = x->signal;
-    int32_t *restrict picked = x->entries;
-    const size_t count = PADDED(x->channels);
+    const size_t count = whole_vectors(x->channels);
 
-    /* In three passes, of which the first and the last vectorise. The spare channels do no harm. */
-    for (size_t i = 0; i < count; i++)
-        picked[i] = (int32_t)(entry + shift[i] - (entry + shift[i] < entries ? 0 : entries));
-    for (size_t i = 0, channels = x->channels; i < channels; i += 4) {
-        picked[i] = table[picked[i]];
-        picked[i + 1] = table[picked[i + 1]];
-        picked[i + 2] = table[picked[i + 2]];
-        picked[i + 3] = table[picked[i + 3]];
-    }
-    for (size_t i = 0; i < count; i++)
-        signal[i] = envelope * amplitude[i] * (float)picked[i];
+    /* In three passes, of which the first and the last vectorise. */
+    find_places(x->scratch, x->shift, x->entry, entries, count);
+    look_up(x->scratch, x->table, x->channels);
+    amplify(x->signal, x->scratch, x->amplitude, envelope, count);
 }
 
 /* Works out this sample's signal, unless the excitation must end. */
 static int advance(fofb *self)
 {
-    int32_t strayed = 0;
-    for (size_t b = 0, count = self->bpms; b < count; b++)
-        strayed |= is_out_of_bound(self, b);
+    exciter *x = &self->excite;
+    const uint32_t bound = x->head[FOFB_EXCITE_BOUND_NM];
 
-    if (self->excite.played == self->status[FOFB_STATUS_EXCITE_PLANNED]) {
+    if (x->played == self->status[FOFB_STATUS_EXCITE_PLANNED])
         fofb_end_excitation(self, FOFB_EXCITATION_FINISHED, 0);
-    } else if (strayed) {
-        uint32_t b = 0;
-        while (!is_out_of_bound(self, b))
-            b++;
-        fofb_end_excitation(self, FOFB_EXCITATION_OUT_OF_BOUND, b);
-    } else {
+    else if (mark_strays(x->scratch, self->bpm_nm, x->origin, x->watched, bound, self->bpms))
+        fofb_end_excitation(self, FOFB_EXCITATION_OUT_OF_BOUND,
+                            first_marked(x->scratch, self->bpms));
+    else
         find_signal(self);
-    }
     return 0;
 }
 VECTORISED(fofb_advance_excitation, advance)
+
+KERNEL void move_orbit(float *restrict orbit, const float *restrict live,
+                       const float *restrict signal, const uint32_t *restrict bpm, size_t count)
+{
+    EACH(i, count, orbit[i] -= live[i] * signal[bpm[i]]);
+}
 
 /* This comes after the guards, which judge the orbit against the reference without the signal. */
 void fofb_excite_reference(fofb *self)
 {
     const gains *g = self->running;
     if (self->excite.head[FOFB_EXCITE_TARGET] == FOFB_TARGET_REFERENCE)
-        for (size_t i = 0, ny = g->ny; i < ny; i++)
-            self->bpm.orbit[i] -= self->bpm.live[i] * self->excite.signal[g->bpm[i]];
+        move_orbit(self->bpm.orbit, self->bpm.live, self->excite.signal, g->bpm, g->ny);
+}
+
+KERNEL void add_signal(int32_t *restrict out, const float *restrict signal, size_t count)
+{
+    EACH(c, count, out[c] += (int32_t)(signal[c] + float_with_sign(0.5f, signal[c])));
 }
 
 /* Only a corrector that is excited can fail here. The others are the watchdog's.
- * Floats are quicker, and exact up to 16 A. */
-static int32_t lacks_room(const fofb *self, size_t c, float ua, float output_limit)
+ * Returns whether it has marked any. */
+KERNEL int32_t mark_full(int32_t *restrict marks, const int32_t *restrict out,
+                         const int32_t *restrict setpoints, const int32_t *restrict limit,
+                         const float *restrict amplitude, int32_t output_limit, size_t count)
 {
-    const exciter *x = &self->excite;
-    const float magnet = (float)self->current.setpoints[c] - ua;
-    return (x->amplitude[c] != 0.0f) &
-           ((magnitude(ua) > output_limit) | (magnitude(magnet) >= (float)x->limit[c]));
+    int32_t any = 0;
+    EACH(c, count, {
+        const int32_t clips = (out[c] > output_limit) | (out[c] < -output_limit);
+        marks[c] = (amplitude[c] != 0.0f) & (clips | overloads(setpoints[c], out[c], limit[c]));
+        any |= marks[c];
+    });
+    return any;
 }
 
 static void add_to_outputs(fofb *self)
 {
-    const float *restrict signal = self->excite.signal;
-    const float limit = (float)self->excite.head[FOFB_EXCITE_OUTPUT_LIMIT_UA];
+    exciter *x = &self->excite;
+    const int32_t limit = (int32_t)x->head[FOFB_EXCITE_OUTPUT_LIMIT_UA];
     const size_t count = self->correctors;
-    int32_t *restrict out = self->out_ua, full = 0;
+    int32_t *out = self->out_ua;
 
-    for (size_t c = 0; c < count; c++) {
-        out[c] += (int32_t)(signal[c] + (signal[c] < 0.0f ? -0.5f : 0.5f));
-        full |= lacks_room(self, c, (float)out[c], limit);
-    }
-    if (!full)
+    add_signal(out, x->signal, count);
+    if (!mark_full(x->scratch, out, self->current.setpoints, x->limit, x->amplitude, limit, count))
         return;
-    uint32_t first = 0;
-    while (!lacks_room(self, first, (float)out[first], limit))
-        first++;
-    fofb_end_excitation(self, FOFB_EXCITATION_CLIPPED, first);
-    for (size_t c = 0; c < count; c++)
-        out[c] = self->current.now[c];
+    fofb_end_excitation(self, FOFB_EXCITATION_CLIPPED, first_marked(x->scratch, count));
+    copy_integers(out, self->current.now, count);
 }
 
 /* Completes the sample. A signal that would pass a limit is never sent. */

@@ -1,8 +1,8 @@
 /* The product of a matrix and a vector, which is most of a sample's work. */
-#include "fofb_private.h"
+#include "fofb_c6000.h"
 
 #ifndef FOFB_PREFETCH
-#ifdef __GNUC__
+#ifdef WITH_GCC
 #define FOFB_PREFETCH(address) __builtin_prefetch(address, 0, 2)
 #else
 #define FOFB_PREFETCH(address) ((void)(address))
@@ -10,31 +10,48 @@
 #endif
 #define CACHE_LINE 64u
 
+/* The rows whose sums fit in the processor's registers. */
+#ifdef _TMS320C6X
+#define STRIP 8u
+#else
+#define STRIP TILE
+#endif
+#ifdef WITH_GCC_FOR_C6000
+#define EACH_ROW(i) _Pragma("GCC unroll 8") for (size_t i = 0; i < STRIP; i++)
+#else
+#define EACH_ROW(i) for (size_t i = 0; i < STRIP; i++)
+#endif
+
+#ifndef WITH_ASSEMBLY
+/* For a strip of a tile, the sums over `pairs` even columns and as many odd ones. */
+static void sum_pairs(float *restrict even, float *restrict odd, const float *restrict rows,
+                      const float *restrict x, size_t pairs)
+{
+    const float x_even = pairs ? x[0] : 0.0f, x_odd = pairs ? x[1] : 0.0f;
+    EACH_ROW(i) {
+        even[i] = rows[i] * x_even;
+        odd[i] = rows[(pairs ? TILE : 0) + i] * x_odd;
+    }
+    for (size_t c = 2; c < 2 * pairs; c += 2) {
+        EACH_ROW(i) {
+            even[i] += rows[c * TILE + i] * x[c];
+            odd[i] += rows[(c + 1) * TILE + i] * x[c + 1];
+        }
+    }
+}
+#endif
+
 /* y = A x, with A in tiles. Two sums, of the even and the odd columns, hide the adder's latency. */
-static int multiply(float *restrict y, const float *restrict tile, const float *restrict x,
+static int multiply(float *restrict y, const float *restrict tiles, const float *restrict x,
                     size_t rows, size_t columns)
 {
-    const size_t second = columns > 1;
-    const float x_second = second ? x[1] : 0.0f;
-
-    for (size_t row = 0; row < rows; row += TILE, tile += columns * TILE) {
-        float even[TILE], odd[TILE];
-        size_t c = 2;
-        for (size_t i = 0; i < TILE; i++) {
-            even[i] = tile[i] * x[0];
-            odd[i] = tile[second * TILE + i] * x_second;
-        }
-        for (; c + 1 < columns; c += 2) {
-            for (size_t i = 0; i < TILE; i++) {
-                even[i] += tile[c * TILE + i] * x[c];
-                odd[i] += tile[(c + 1) * TILE + i] * x[c + 1];
-            }
-        }
-        if (c < columns)
-            for (size_t i = 0; i < TILE; i++)
-                even[i] += tile[c * TILE + i] * x[c];
-        for (size_t i = 0; i < TILE; i++)
-            y[row + i] = even[i] + odd[i];
+    for (size_t row = 0; row < rows; row += STRIP) {
+        const float *strip = tiles + row / TILE * TILE * columns + row % TILE;
+        float even[STRIP], odd[STRIP];
+        sum_pairs(even, odd, strip, x, columns / 2);
+        if (columns % 2)
+            EACH_ROW(i) even[i] += strip[(columns - 1) * TILE + i] * x[columns - 1];
+        EACH_ROW(i) y[row + i] = even[i] + odd[i];
     }
     return 0;
 }

@@ -75,12 +75,13 @@ void fofb_format_window(volatile uint32_t *window, const uint32_t sizes[4], uint
     write_header(window, header);
 }
 
-/* Hands out aligned pieces of `memory`. With no memory it only counts. */
-static void *take(char *memory, size_t *used, size_t bytes)
+/* The most memory that the firmware has asked about, which is all that fofb_start can know of the
+ * memory that it is given. 0 if it has never asked. */
+static size_t most_bytes_asked;
+
+static size_t whole_lines(size_t bytes)
 {
-    void *piece = memory ? memory + *used : NULL;
-    *used += (bytes + 63) / 64 * 64;
-    return piece;
+    return (bytes + 63) / 64 * 64;
 }
 
 static uint32_t at_most(uint32_t all, uint32_t wanted)
@@ -88,57 +89,60 @@ static uint32_t at_most(uint32_t all, uint32_t wanted)
     return wanted && wanted < all ? wanted : all;
 }
 
-static size_t share_out(fofb *self, char *memory, const fofb_setup *setup)
+/* Gives each array its aligned piece of the memory after `self`, and returns the bytes used in all.
+ * With no `self` it only counts. */
+static size_t share_out(fofb *self, const fofb_setup *setup)
 {
-    const size_t bpms = self->bpms = setup->sizes[2 * setup->plane];
-    const size_t correctors = self->correctors = setup->sizes[2 * setup->plane + 1];
-    self->max_bpms = at_most(self->bpms, setup->max_bpms);
-    self->max_correctors = at_most(self->correctors, setup->max_correctors);
-    const size_t ny = PADDED(self->max_bpms), nu = PADDED(self->max_correctors);
+    const uint32_t bpms = setup->sizes[2 * setup->plane];
+    const uint32_t correctors = setup->sizes[2 * setup->plane + 1];
+    const uint32_t max_bpms = at_most(bpms, setup->max_bpms);
+    const uint32_t max_correctors = at_most(correctors, setup->max_correctors);
+    const size_t ny = PADDED(max_bpms), nu = PADDED(max_correctors);
     const size_t channels = PADDED(bpms > correctors ? bpms : correctors);
-    size_t used = 0;
-#define TAKE(array, count) ((array) = take(memory, &used, (count) * sizeof *(array)))
-    take(memory, &used, sizeof *self);
+    size_t used = whole_lines(sizeof *self);
+#define TAKE(array, count)                                                                         \
+    (self ? self->array = (void *)((char *)self + used) : NULL,                                    \
+     used += whole_lines((count) * sizeof *self->array))
 
-    sensors *s = &self->bpm;
-    TAKE(s->reading, ny), TAKE(s->last, ny), TAKE(s->before_pause, ny), TAKE(s->moved, ny);
-    TAKE(s->orbit, ny), TAKE(s->live, ny), TAKE(s->offset, ny), TAKE(s->masks, bpms);
-    TAKE(s->still, ny), TAKE(s->past_limit, ny), TAKE(s->side, ny), TAKE(s->swings, ny);
-    TAKE(s->stirred, ny);
+    TAKE(bpm.reading, ny), TAKE(bpm.last, ny), TAKE(bpm.before_pause, ny), TAKE(bpm.moved, ny);
+    TAKE(bpm.orbit, ny), TAKE(bpm.live, ny), TAKE(bpm.offset, ny), TAKE(bpm.masks, bpms);
+    TAKE(bpm.still, ny), TAKE(bpm.past_limit, ny), TAKE(bpm.side, ny), TAKE(bpm.swings, ny);
+    TAKE(bpm.stirred, ny), TAKE(bpm.bad, ny);
 
-    controller *c = &self->control;
-    TAKE(c->seen, ny), TAKE(c->error, ny), TAKE(c->drive, nu), TAKE(c->model_out, nu);
-    TAKE(c->in1, nu), TAKE(c->in2, nu), TAKE(c->out1, nu), TAKE(c->out2, nu);
-    TAKE(c->resonant, nu), TAKE(c->u, nu), TAKE(c->base, nu), TAKE(c->rounded, nu);
-    TAKE(c->at_rest, nu), TAKE(c->history, HISTORY_ROWS * nu);
-    for (size_t k = 0; k < FOFB_MODEL_ORDER; k++)
-        TAKE(c->model[k], nu);
+    TAKE(control.seen, ny), TAKE(control.error, ny), TAKE(control.model_out, nu);
+    TAKE(control.drive, nu), TAKE(control.in1, nu), TAKE(control.in2, nu);
+    TAKE(control.out1, nu), TAKE(control.out2, nu), TAKE(control.fresh, nu);
+    TAKE(control.resonant, nu), TAKE(control.u, nu), TAKE(control.base, nu);
+    TAKE(control.rounded, nu), TAKE(control.at_rest, nu), TAKE(control.history, HISTORY_ROWS * nu);
+    for (size_t k = 0; k <= FOFB_MODEL_ORDER; k++)
+        TAKE(control.model[k], nu);
     for (size_t k = 0; k < FOFB_MAX_SECTIONS; k++) /* the arrays use different columns */
-        c->sections[1][k] = TAKE(c->sections[0][k], 2 * nu);
+        TAKE(control.sections[0][k], 0), TAKE(control.sections[1][k], 2 * nu);
 
-    currents *i = &self->current;
-    TAKE(i->now, correctors), TAKE(i->setpoints, correctors), TAKE(i->fade_from, correctors);
-    TAKE(i->newer, correctors), TAKE(i->older, correctors);
-    TAKE(i->sum, correctors), TAKE(i->mean, correctors);
+    TAKE(current.now, correctors), TAKE(current.setpoints, correctors);
+    TAKE(current.fade_from, correctors), TAKE(current.newer, correctors);
+    TAKE(current.older, correctors), TAKE(current.sum, correctors), TAKE(current.mean, correctors);
+    TAKE(current.overloaded, correctors);
 
-    exciter *x = &self->excite;
-    TAKE(x->watched, bpms), TAKE(x->origin, bpms), TAKE(x->limit, correctors);
-    TAKE(x->shift, channels), TAKE(x->amplitude, channels), TAKE(x->signal, channels);
-    TAKE(x->entries, channels), TAKE(x->table, FOFB_MAX_ENTRIES);
+    TAKE(excite.watched, bpms), TAKE(excite.origin, bpms), TAKE(excite.limit, correctors);
+    TAKE(excite.shift, channels), TAKE(excite.amplitude, channels), TAKE(excite.signal, channels);
+    TAKE(excite.scratch, channels), TAKE(excite.table, FOFB_MAX_ENTRIES);
 
-    for (gains *g = self->sets; g < self->sets + 2; g++) {
-        TAKE(g->reference, bpms), TAKE(g->uses_bpm, bpms);
-        TAKE(g->limit, correctors), TAKE(g->uses_corrector, correctors);
-        TAKE(g->target, ny), TAKE(g->bpm, ny), TAKE(g->corrector, nu);
-        TAKE(g->k, nu * self->max_bpms), TAKE(g->p, ny * self->max_correctors);
+    for (size_t s = 0; s < 2; s++) {
+        TAKE(sets[s].reference, bpms), TAKE(sets[s].uses_bpm, bpms);
+        TAKE(sets[s].limit, correctors), TAKE(sets[s].uses_corrector, correctors);
+        TAKE(sets[s].target, ny), TAKE(sets[s].bpm, ny), TAKE(sets[s].corrector, nu);
+        TAKE(sets[s].k, nu * max_bpms), TAKE(sets[s].p, ny * max_correctors);
     }
     return used;
 }
 
 size_t fofb_plane_bytes(const fofb_setup *setup)
 {
-    fofb scratch;
-    return share_out(&scratch, NULL, setup);
+    const size_t bytes = share_out(NULL, setup);
+    if (bytes > most_bytes_asked)
+        most_bytes_asked = bytes;
+    return bytes;
 }
 
 size_t fofb_memory_bytes(uint32_t bpms, uint32_t correctors)
@@ -152,7 +156,11 @@ static void begin(fofb *self, const fofb_setup *setup, const uint32_t *header)
 {
     const uint32_t *plane = header + FOFB_HEADER_PLANES + setup->plane * FOFB_PLANE_WORDS;
     const uint32_t *areas = header + FOFB_HEADER_AREAS + setup->plane * FOFB_AREA_WORDS;
-    share_out(self, (char *)self, setup);
+    share_out(self, setup);
+    self->bpms = plane[FOFB_PLANE_BPMS];
+    self->correctors = plane[FOFB_PLANE_CORRECTORS];
+    self->max_bpms = at_most(self->bpms, setup->max_bpms);
+    self->max_correctors = at_most(self->correctors, setup->max_correctors);
     self->rate_hz = setup->rate_hz;
     self->bank_words = plane[FOFB_PLANE_BANK_WORDS];
     self->command = self->window + plane[FOFB_PLANE_COMMAND];
@@ -183,7 +191,8 @@ fofb *fofb_start_plane(void *memory, volatile uint32_t *window, const fofb_setup
     return self;
 }
 
-/* Starts a waiting plane if the window now has a whole header. Returns whether it has. */
+/* Starts a waiting plane if the window now has a whole header, of a ring that the memory can hold.
+ * One of a larger ring was left by other firmware. Returns whether it has started. */
 int fofb_attach(fofb *self)
 {
     const volatile uint32_t *window = self->window;
@@ -198,6 +207,8 @@ int fofb_attach(fofb *self)
     setup.rate_hz = window[FOFB_HEADER_RATE_HZ];
     describe(header, setup.sizes, setup.rate_hz);
     if (!has_header(window, header))
+        return 0;
+    if (most_bytes_asked && share_out(NULL, &setup) > most_bytes_asked)
         return 0;
     begin(self, &setup, header);
     return 1;

@@ -7,33 +7,7 @@
 #define FOFB_PRIVATE_H
 
 #include "fofb.h"
-
-/* Orders accesses to the window. Other compilers define it on their command line. */
-#ifndef FOFB_BARRIER
-#define FOFB_BARRIER() __sync_synchronize()
-#endif
-
-/* Defines the function `name`, which returns an int, to call `body`. On a PC the body is compiled
- * twice, and the processor decides which copy runs. */
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(FOFB_NO_DISPATCH)
-#define VECTORISED_WITH(name, body, parameters, arguments)                                         \
-    __attribute__((target("avx2,fma"), flatten)) static int body##_avx2 parameters                 \
-    {                                                                                              \
-        return body arguments;                                                                     \
-    }                                                                                              \
-    int name parameters                                                                            \
-    {                                                                                              \
-        const int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");      \
-        return has_avx2 ? body##_avx2 arguments : body arguments;                                  \
-    }
-#else
-#define VECTORISED_WITH(name, body, parameters, arguments)                                         \
-    int name parameters                                                                            \
-    {                                                                                              \
-        return body arguments;                                                                     \
-    }
-#endif
-#define VECTORISED(name, body) VECTORISED_WITH(name, body, (fofb *self), (self))
+#include "fofb_numbers.h"
 
 /* A matrix is kept in tiles of this many rows, column by column, so that a product vectorises
  * without reordering any sum. The last tile's spare rows give results that nothing reads. */
@@ -120,6 +94,7 @@ typedef struct {
     int32_t *still;      /* samples for which the reading has repeated in a noisy ring */
     uint32_t *past_limit; /* samples running */
     int32_t *side, *swings;
+    int32_t *bad; /* 1 where the guard that ran last found a fault */
     float noisiness; /* the recent share of readings that reverse their direction */
     int32_t stirred_left, pause_left, pause_credit, swing_memory, oscillation, saturation;
     int paused, lagging;
@@ -129,13 +104,15 @@ typedef struct {
  * the same under new matrices. */
 typedef struct {
     float *seen, *error; /* mm: the clipped orbit, and that with the model's output added */
-    float *drive, *model_out;
-    double *in1, *in2, *out1, *out2;
+    float *model_out;
+    float *drive, *in1, *in2;               /* q's input, and its last two */
+    double *out1, *out2;                    /* its main section's last two outputs */
+    double *fresh;                          /* a section's output, until it has been stored */
     double *sections[2][FOFB_MAX_SECTIONS]; /* each has two rows of outputs, the newer first */
     double *resonant;                       /* the sum of the sections' outputs */
     double *u;                              /* the feedback's output, before the ramp */
     double *base;                           /* what is carried beside it, unknown to the model */
-    double *model[FOFB_MODEL_ORDER];        /* g's outputs, the newest first */
+    double *model[FOFB_MODEL_ORDER + 1];    /* g's outputs, the newest first, and a spare */
     float *history, *at_rest;               /* g's inputs, and what stands for the older ones */
     int32_t *rounded;                       /* uA */
     uint32_t now, age; /* the newest row of `history`, and how many rows have been written */
@@ -149,6 +126,7 @@ typedef struct {
 typedef struct {
     int32_t *now; /* the loop's outputs, without any excitation */
     int32_t *setpoints, *fade_from;
+    int32_t *overloaded; /* 1 where fofb_overloaded last found a magnet at its limit */
     int32_t *newer, *older; /* means of the last two blocks of samples that showed no fault */
     double *sum, *mean, fade_scale;
     uint32_t summed, doubted, cursor;
@@ -160,7 +138,7 @@ typedef struct {
     uint32_t head[FOFB_EXCITE_HEAD_WORDS], channels;
     int32_t *watched, *origin, *limit; /* by ring, as are the next four */
     uint32_t *shift;
-    int32_t *entries;
+    int32_t *scratch;
     float *amplitude, *signal;
     int16_t *table;
     uint32_t played, entry, held;
@@ -193,23 +171,6 @@ struct fofb {
     uint32_t crc_table[4][256];
 };
 
-static inline float magnitude(float x)
-{
-    return x > -x ? x : -x;
-}
-
-/* A NaN gives `high`, so no output is ever outside the limits. */
-static inline double clip(double x, double low, double high)
-{
-    const double capped = x < high ? x : high;
-    return capped > low ? capped : low;
-}
-
-static inline float difference(int32_t a, int32_t b)
-{
-    return (float)((double)a - (double)b);
-}
-
 /* Of the controller's arrays that have several rows. */
 static inline size_t row_length(const fofb *self)
 {
@@ -241,13 +202,6 @@ static inline void require(reader *read, int holds, uint32_t fault)
 {
     if (!holds && read->result == FOFB_RESULT_DONE)
         read->result = fault;
-}
-
-static inline float as_float(uint32_t word)
-{
-    union { uint32_t bits; float value; } number;
-    number.bits = word;
-    return number.value;
 }
 
 /* fofb_memory.c */
@@ -293,6 +247,11 @@ void fofb_change_filters(fofb *self, const gains *previous, int same_gains);
 /* fofb_matrix.c */
 int fofb_multiply(float *y, const float *tiles, const float *x, size_t rows, size_t columns);
 void fofb_keep_warm(fofb *self, const gains *g, uint32_t pairs);
+
+/* fofb_filters.c */
+int fofb_run_q(fofb *self);
+int fofb_coast(fofb *self);
+int fofb_run_g(fofb *self);
 
 /* fofb_step.c */
 int fofb_step(fofb *self);

@@ -1,5 +1,5 @@
 /* The reference as it stands, which moves in a straight line to the bank's. */
-#include "fofb_private.h"
+#include "fofb_vectors.h"
 
 /* An orbit this near is corrected at once. Ramping from it would hold its noise for the ramp. */
 #define NEAR_NM 1000.0f
@@ -9,16 +9,6 @@ static void report(fofb *self)
     const sensors *s = &self->bpm;
     const uint32_t nm = s->share > 0.0 ? 1u + (uint32_t)(s->share * s->largest_offset) : 0u;
     self->shared_status[FOFB_STATUS_PENDING_NM] = self->status[FOFB_STATUS_PENDING_NM] = nm;
-}
-
-static float largest_offset(const fofb *self)
-{
-    float largest = 0.0f;
-    for (size_t i = 0; i < self->running->ny; i++) {
-        const float nm = magnitude(self->bpm.offset[i]);
-        largest = nm > largest ? nm : largest;
-    }
-    return largest;
 }
 
 /* Sets out to remove `offset` at the bank's slew rate, in no fewer than `least_samples`. */
@@ -72,7 +62,7 @@ void fofb_start_reference(fofb *self, int from_open)
 
     for (size_t i = 0; i < g->ny; i++)
         s->offset[i] = s->live[i] * difference(s->reading[i], g->target[i]);
-    const float largest = largest_offset(self);
+    const float largest = largest_magnitude(s->offset, g->ny);
     const double far = 0.5 * g->head[FOFB_BANK_TRIP_NM], ramp = g->head[FOFB_BANK_RAMP_SAMPLES];
     if (from_open ? largest > far && largest < (float)g->guard.capture_nm : largest > NEAR_NM)
         set_out(self, largest, largest < far ? ramp * largest / far : ramp);
@@ -94,7 +84,7 @@ void fofb_change_reference(fofb *self, const gains *previous)
         return;
     for (size_t i = 0; i < g->ny; i++)
         s->offset[i] = share * s->offset[i] + difference(previous->target[i], g->target[i]);
-    set_out(self, largest_offset(self), 0);
+    set_out(self, largest_magnitude(s->offset, g->ny), 0);
 }
 
 /* The weakest modes follow slowly, so the reference waits for an orbit that lags far behind. */

@@ -53,47 +53,54 @@ void fofb_start_guards(fofb *self)
     s->pause_credit = PAUSES_SAVED * PAUSE_COST * g->guard.pause;
 }
 
-static uint32_t has_jumped(const gains *g, const sensors *s, size_t i)
+KERNEL uint32_t mark_beyond(int32_t *restrict bad, const float *restrict moved,
+                            const float *restrict stirred, float jump_nm, size_t count)
 {
-    return magnitude(s->moved[i]) >= g->guard.jump_nm + STIRRED_MARGIN * s->stirred[i];
+    int32_t jumps = 0;
+    EACH(i, count, {
+        bad[i] = 1 - (magnitude(moved[i]) < jump_nm + STIRRED_MARGIN * stirred[i]);
+        jumps += bad[i];
+    });
+    return (uint32_t)jumps;
 }
 
-static uint32_t count_jumps(const gains *g, const sensors *s)
+/* Returns how many BPMs have jumped. */
+static uint32_t mark_jumps(const gains *g, sensors *s)
 {
-    uint32_t jumps = 0;
-    for (size_t i = 0, count = lanes(g); i < count; i++)
-        jumps += has_jumped(g, s, i);
-    return jumps;
+    return mark_beyond(s->bad, s->moved, s->stirred, g->guard.jump_nm, lanes(g));
+}
+
+KERNEL void stir(float *restrict stirred, const float *restrict moved, size_t count)
+{
+    EACH(i, count, {
+        const float faded = stirred[i] * (1.0f - 1.0f / STIRRED_SAMPLES) + 1e-9f;
+        stirred[i] = magnitude(moved[i]) > faded ? magnitude(moved[i]) : faded;
+    });
 }
 
 static void follow_excitation(fofb *self)
 {
     sensors *s = &self->bpm;
-    float *restrict stirred = s->stirred, *restrict moved = s->moved;
 
     if (is_exciting(self)) {
         s->stirred_left = STIRRED_SAMPLES;
-        for (size_t i = 0, count = lanes(self->running); i < count; i++) {
-            const float faded = stirred[i] * (1.0f - 1.0f / STIRRED_SAMPLES) + 1e-9f;
-            stirred[i] = magnitude(moved[i]) > faded ? magnitude(moved[i]) : faded;
-        }
+        stir(s->stirred, s->moved, lanes(self->running));
     } else if (s->stirred_left && !--s->stirred_left) {
         for (size_t i = 0, count = lanes(self->running); i < count; i++)
-            stirred[i] = 0.0f;
+            s->stirred[i] = 0.0f;
     }
 }
 
-/* Masks the `count` BPMs that are bad for this cause. Returns 1 to trip instead. */
+/* Masks the `count` BPMs that are marked as bad. Returns 1 to trip instead. */
 static int set_aside(fofb *self, uint32_t cause, uint32_t count)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
     const uint32_t total = self->status[FOFB_STATUS_MASKED] + count;
 
-    for (size_t i = 0; i < g->ny; i++) {
+    for (size_t i = 0; count > 0; i++, count--) {
+        i += first_marked(s->bad + i, g->ny - i);
         const uint32_t b = g->bpm[i];
-        if (cause == FOFB_TRIP_JUMP ? !has_jumped(g, s, i) : s->still[i] <= g->guard.frozen)
-            continue;
         if (!g->guard.max_masked)
             return fofb_latch(self, cause, b, cause == FOFB_TRIP_JUMP ? s->moved[i] : s->orbit[i]);
         if (total > g->guard.max_masked || 2 * total > g->ny)
@@ -112,7 +119,7 @@ static int set_aside(fofb *self, uint32_t cause, uint32_t count)
 static int whole_beam_moved(const fofb *self)
 {
     const uint32_t ny = self->running->ny;
-    const float *moved = self->bpm.moved, most = magnitude(moved[largest(moved, ny)]);
+    const float *moved = self->bpm.moved, most = largest_magnitude(moved, ny);
     const uint32_t company = count_beyond(moved, ny, IN_COMPANY * most);
     return company > 1 && 2 * company >= ny - self->status[FOFB_STATUS_MASKED];
 }
@@ -126,19 +133,31 @@ static void pause(fofb *self)
     if (!s->pause_left) {
         if (!g->guard.pause || is_exciting(self) || s->pause_credit < PAUSE_COST * g->guard.pause)
             return;
-        for (size_t i = 0; i < g->ny; i++)
-            s->before_pause[i] = s->last[i];
+        copy_integers(s->before_pause, s->last, g->ny);
         self->status[FOFB_STATUS_PAUSES]++;
         self->news = 1;
     }
     s->pause_left = g->guard.pause + 1;
 }
 
+/* Returns how many moves are against the ones that they replace. */
+KERNEL uint32_t find_moves(float *restrict moved, const int32_t *restrict reading,
+                           const int32_t *restrict last, const float *restrict live, size_t count)
+{
+    uint32_t reversals = 0;
+    EACH(i, count, {
+        const float move = live[i] * difference(reading[i], last[i]);
+        reversals += move * moved[i] < 0.0f;
+        moved[i] = move;
+    });
+    return reversals;
+}
+
 static int judge_jumps(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
-    uint32_t jumps = count_jumps(g, s);
+    uint32_t jumps = mark_jumps(g, s);
 
     if (jumps && whole_beam_moved(self))
         pause(self);
@@ -155,51 +174,48 @@ static int judge_jumps(fofb *self)
     if (s->pause_left)
         return 0;
     /* A BPM may have jumped under cover of the beam's motion. */
-    for (size_t i = 0; i < g->ny; i++)
-        s->moved[i] = s->live[i] * difference(s->reading[i], s->before_pause[i]);
-    jumps = count_jumps(g, s);
+    find_moves(s->moved, s->reading, s->before_pause, s->live, g->ny);
+    jumps = mark_jumps(g, s);
     return jumps && !whole_beam_moved(self) && set_aside(self, FOFB_TRIP_JUMP, jumps);
 }
 
+/* A first repeat adds `first` to a BPM's count, and a later one `later`. */
+KERNEL void count_repeats(int32_t *restrict still, const int32_t *restrict reading,
+                          const int32_t *restrict last, const float *restrict live,
+                          int32_t first, int32_t later, size_t count)
+{
+    EACH(i, count, {
+        const int32_t repeats = still[i] & -(reading[i] == last[i]);
+        still[i] = (repeats + (first | (later & (repeats > 0)))) & -(live[i] > 0.0f);
+    });
+}
+
 /* Takes this sample's readings. A repeat counts only if the ring has noise, or had when the
- * repeats began. Returns how many BPMs have repeated for too long. */
+ * repeats began. Marks the BPMs that have repeated for too long, and returns how many. */
 static uint32_t take_readings(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
-    const size_t ny = g->ny, count = lanes(g);
-    int32_t *restrict reading = s->last, *restrict last = s->reading, *restrict still = s->still;
-    float *restrict moved = s->moved, *restrict live = s->live;
+    const size_t count = lanes(g);
+    int32_t *reading = s->last, *last = s->reading;
     /* Outputs that wait or clip take the rounding noise out of a ring that has no other. */
     const int32_t counts = g->guard.frozen && !s->paused && !self->control.clipped;
     const int32_t noisy = counts && s->noisiness > NOISY, patience = g->guard.frozen;
-    uint32_t reversals = 0, frozen = 0;
 
     s->reading = reading;
     s->last = last;
-    for (size_t i = 0; i < ny; i++)
-        reading[i] = self->bpm_nm[g->bpm[i]];
-    for (size_t i = 0; i < count; i++) {
-        const float move = live[i] * difference(reading[i], last[i]);
-        reversals += move * moved[i] < 0.0f;
-        moved[i] = move;
-    }
-    for (size_t i = 0; i < count; i++) {
-        const int32_t repeats = reading[i] == last[i] ? still[i] : 0;
-        const int32_t counted = repeats + (noisy | (counts & (repeats > 0)));
-        still[i] = live[i] > 0.0f ? counted : 0;
-        frozen += still[i] > patience;
-    }
-    s->noisiness += ((float)reversals / (float)ny + 1e-9f - s->noisiness) / NOISE_SAMPLES;
-    return patience ? frozen : 0;
+    gather(reading, self->bpm_nm, g->bpm, g->ny);
+    const uint32_t reversals = find_moves(s->moved, reading, last, s->live, count);
+    s->noisiness += ((float)reversals / (float)g->ny + 1e-9f - s->noisiness) / NOISE_SAMPLES;
+    count_repeats(s->still, reading, last, s->live, noisy, counts, count);
+    return patience ? mark_above(s->bad, s->still, patience, count) : 0;
 }
 
-static void find_orbit(const gains *g, sensors *s)
+KERNEL void find_orbit(float *restrict orbit, const int32_t *restrict reading,
+                       const int32_t *restrict target, const float *restrict offset,
+                       const float *restrict live, float share, size_t count)
 {
-    const float share = (float)s->share, *restrict offset = s->offset, *restrict live = s->live;
-    float *restrict orbit = s->orbit;
-    for (size_t i = 0, count = lanes(g); i < count; i++)
-        orbit[i] = live[i] * (difference(s->reading[i], g->target[i]) - share * offset[i]);
+    EACH(i, count, orbit[i] = live[i] * (difference(reading[i], target[i]) - share * offset[i]));
 }
 
 /* Works out the orbit for the step. Returns 1, with the cause latched, to trip. */
@@ -209,7 +225,7 @@ static int read_bpms(fofb *self)
     sensors *s = &self->bpm;
     const uint32_t frozen = take_readings(self);
 
-    find_orbit(g, s);
+    find_orbit(s->orbit, s->reading, g->target, s->offset, s->live, (float)s->share, lanes(g));
     s->paused = s->lagging = 0;
     if (!g->head[FOFB_BANK_TRIP_SAMPLES])
         return 0;

@@ -43,7 +43,7 @@ void fofb_start_controller(fofb *self, int from_open)
             c->at_rest[i] = (float)(amps - c->base[i]);
             c->u[i] = c->out1[i] = c->out2[i] =
                 clip((amps - c->base[i]) / level, -most - c->base[i], most - c->base[i]);
-            c->in1[i] = c->in2[i] = 0.0;
+            c->in1[i] = c->in2[i] = 0.0f;
             for (size_t k = 0; k < FOFB_MODEL_ORDER; k++)
                 c->model[k][i] = dc * c->at_rest[i];
         }

@@ -16,25 +16,31 @@ int fofb_latch(fofb *self, uint32_t cause, uint32_t device, double value)
     return 1;
 }
 
+/* Counts the samples running that each BPM has been at the limit or beyond. Returns their OR. */
+KERNEL uint32_t count_past(uint32_t *restrict past, const float *restrict orbit, float limit,
+                           size_t count)
+{
+    uint32_t any = 0;
+    EACH(i, count, {
+        past[i] = (past[i] + 1) & ((uint32_t)(magnitude(orbit[i]) < limit) - 1u);
+        any |= past[i];
+    });
+    return any;
+}
+
 static int judge_distance(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
-    const float limit = (float)g->head[FOFB_BANK_TRIP_NM], *restrict orbit = s->orbit;
+    const float limit = (float)g->head[FOFB_BANK_TRIP_NM];
     const uint32_t patience = g->head[FOFB_BANK_TRIP_SAMPLES];
-    uint32_t *restrict past = s->past_limit, beyond = 0, lasted = 0;
+    const uint32_t any = count_past(s->past_limit, s->orbit, limit, lanes(g));
 
-    for (size_t i = 0, count = lanes(g); i < count; i++) {
-        const uint32_t is_beyond = magnitude(orbit[i]) >= limit;
-        past[i] = (past[i] + 1) * is_beyond;
-        beyond |= is_beyond;
-        lasted |= past[i] >= patience;
-    }
-    s->lagging = s->share > 0.0 && count_beyond(orbit, g->ny, LAGGING * limit);
-    self->current.suspect |= beyond > 0;
-    for (size_t i = 0; lasted; i++)
-        if (past[i] >= patience)
-            return fofb_latch(self, FOFB_TRIP_BPM, g->bpm[i], orbit[i]);
+    s->lagging = s->share > 0.0 && count_beyond(s->orbit, g->ny, LAGGING * limit);
+    self->current.suspect |= any > 0;
+    for (size_t i = 0; any >= patience && i < g->ny; i++)
+        if (s->past_limit[i] >= patience)
+            return fofb_latch(self, FOFB_TRIP_BPM, g->bpm[i], s->orbit[i]);
     return 0;
 }
 
@@ -48,33 +54,43 @@ static int has_lasted(fofb *self, int32_t *count, int faulty, int32_t samples)
     return samples && *count == full;
 }
 
+/* Counts each BPM's swings from beyond `level` on one side to beyond it on the other, after
+ * forgetting all but `remembered`. Returns whether any BPM has just swung. */
+KERNEL int32_t count_swings(int32_t *restrict swings, int32_t *restrict side,
+                            const float *restrict orbit, float level, int32_t remembered,
+                            size_t count)
+{
+    int32_t swung = 0;
+    EACH(i, count, {
+        const int32_t here = (orbit[i] > -level) - (orbit[i] < level);
+        const int32_t swing = (here & 1) & (here + side[i] == 0);
+        swings[i] = (swings[i] < remembered ? swings[i] : remembered) + swing;
+        side[i] = here | (side[i] & -(here == 0));
+        swung |= swing;
+    });
+    return swung;
+}
+
 static int judge_oscillation(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
     const float allowance = is_exciting(self) ? (float)self->excite.head[FOFB_EXCITE_BOUND_NM] : 0;
-    const float level = g->guard.oscillation_nm + allowance, *restrict orbit = s->orbit;
+    const float level = g->guard.oscillation_nm + allowance, *orbit = s->orbit;
     const int beyond = g->guard.oscillation_nm > 0.0f && count_beyond(orbit, lanes(g), level);
     const int lasted = has_lasted(self, &s->oscillation, beyond, g->guard.oscillation);
-    int32_t *restrict side = s->side, *restrict swings = s->swings, swung = 0, most = 0;
 
     s->swing_memory -= s->swing_memory > 0;
     if (!beyond)
         return 0;
-    const int32_t remembered = s->swing_memory ? SWINGS : 0;
-    for (size_t i = 0, ny = g->ny; i < ny; i++) {
-        const int32_t here = (orbit[i] >= level) - (orbit[i] <= -level);
-        const int32_t swing = here * side[i] < 0;
-        swings[i] = (swings[i] < remembered ? swings[i] : remembered) + swing;
-        side[i] = here ? here : side[i];
-        swung |= swing;
-        most = swings[i] > most ? swings[i] : most;
-    }
-    if (swung)
+    if (count_swings(s->swings, s->side, orbit, level, s->swing_memory ? SWINGS : 0, g->ny))
         s->swing_memory = (int32_t)(self->rate_hz / SWING_MEMORY_HZ) + 2;
-    if (!lasted || most < SWINGS)
+    if (!lasted || !mark_above(s->bad, s->swings, SWINGS - 1, g->ny))
         return 0;
-    const size_t worst = largest(orbit, g->ny);
+    const float most = largest_magnitude(orbit, g->ny);
+    size_t worst = 0;
+    while (magnitude(orbit[worst]) < most)
+        worst++;
     return fofb_latch(self, FOFB_TRIP_OSCILLATION, g->bpm[worst], orbit[worst]);
 }
 
