@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+C6000 ?= build/c6000
 BIN := $(VENV)/bin
 RUNTIME := fofb_service/dsp/runtime
 KERNEL := fofb_service/emulator/ring.c
@@ -11,7 +12,7 @@ PYTEST := $(BIN)/pytest --numprocesses=3 --dist=worksteal
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo panel test test-long lint bench soak figures generated clean
+.PHONY: demo panel test test-long lint bench soak dsp figures generated clean
 
 demo: $(VENV)/.has-service
 	@exec $(BIN)/fofb-ioc demo
@@ -25,6 +26,13 @@ bench: $(VENV)/.has-bench
 soak: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks soak
 
+# The runtime's cycles on the DSP. Run it after any change to the runtime.
+dsp: $(VENV)/.has-service $(C6000)/bin/tic6x-elf-gcc
+	$(BIN)/python -m tools.dsp $(C6000)
+
+$(C6000)/bin/tic6x-elf-gcc:
+	tools/dsp/build-toolchain $(C6000)
+
 # The figures that the manual states, outside performance.md and cycles.md.
 figures: $(VENV)/.has-test
 	$(BIN)/python -m tools.figures
@@ -34,11 +42,11 @@ generated: $(VENV)/.has-service
 	$(BIN)/fofb-ioc generate -o db
 	$(BIN)/python tools/write_references.py docs
 
-test: lint $(VENV)/.has-falib
+test: lint $(VENV)/.has-bare
 	$(PYTEST) -m "not long"
 
 # The exhaustive sweeps, and the system tests that take long in real time.
-test-long: $(VENV)/.has-test $(VENV)/.has-falib
+test-long: $(VENV)/.has-test $(VENV)/.has-bare
 	$(PYTEST) -m long
 
 lint: $(VENV)/.has-test
@@ -56,9 +64,10 @@ $(VENV)/.has-service: $(BUILD_INPUTS) | $(BIN)/python
 	$(INSTALL) --editable .
 	@touch $@
 
-# Diamond's stream client, without the libraries of its viewer, which are slow to compile.
-$(VENV)/.has-falib: | $(BIN)/python
-	$(INSTALL) --no-deps fa-archiver
+# Diamond's stream client and the data files of its lattices, without the libraries that they ask
+# for, which are slow to compile.
+$(VENV)/.has-bare: | $(BIN)/python
+	$(INSTALL) --no-deps fa-archiver atip pytac
 	@touch $@
 
 # One stamp for each extra of pyproject.toml.

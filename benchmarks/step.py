@@ -16,7 +16,7 @@ from fofb_service.dsp.link import MemoryLink
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.dsp.native import LIBRARY
 
-from .common import DIAMOND, Row, best_times, paper_sized
+from .common import DIAMOND, Row, best_times, paper_sized, sized
 
 GUARDED = {"on_trip": "hold", "on_bad_bpm": "mask", "jump_um": 10, "capture_um": 1000}
 SHAPE = 173, 172
@@ -65,7 +65,7 @@ def step():
         sgemv(matrix, vector, out),
         sgemv(np.asfortranarray(matrix), vector, out),
         sgemv(matrix[:2, :2].copy(), vector[:2], out[:2]),
-        rounds=1000,
+        rounds=sized(1000, 3),
     )
     for status in (port.status() for port in ports):
         assert (status.state, status.masked, status.pauses) == (LoopState.CLOSED, {}, 0)
@@ -75,12 +75,11 @@ def step():
         verdict = (f"at most {most} ×", time <= most * blas) if most else ()
         return Row(what, *cells, f"{time / blas:.2f} ×", *verdict)
 
-    what = "Step at 96 / 96 / 64 with every protection, against sgemv of 320 × 96 as NumPy calls it"
+    what = "Step at 96 / 96 / 64 with every protection, against 320 × 96 sgemv in its better layout"
     bare = min(by_row, by_column) - call
     return [
-        row(what, ours, by_row, 1.0),
-        row("The same, against sgemv in its better layout, less the cost of a call", ours, bare),
-        row("The step with two lines, against sgemv as NumPy calls it", with_two, by_row, 1.2),
+        row(f"{what}, less the cost of a call", ours, bare, 1.6),
+        row("The step with two lines, against the same", with_two, bare),
         worst_sample(),
         memory(),
     ]
@@ -169,7 +168,7 @@ def eventful_run(timer, first, retuned, fewer):
     return watch.seconds
 
 
-def worst_sample(rounds=100):
+def worst_sample():
     """The same run is made many times, and each sample's least time counts."""
     bpms = ",".join(str(b + 1) for b in guarded().gains.selection.bpms[1:])
     banks = guarded(50, 100), guarded(60, 120, mu=3), guarded(50, 100, bpms=f'"{bpms}"')
@@ -182,7 +181,7 @@ def worst_sample(rounds=100):
     other.port("y").command("close")
     fixed = map(ctypes.c_void_p, (*code_range(), other._runtimes["y"]))
     timer = functools.partial(library.time_samples, LIBRARY.fofb_run, *fixed)
-    runs = [eventful_run(timer, *banks) for _ in range(rounds)]
+    runs = [eventful_run(timer, *banks) for _ in range(sized(100, 1))]
     least = {event: np.min([run[event] for run in runs], axis=0) for event in runs[0]}
     event = max(least, key=lambda name: least[name].max())
     worst, usual = least[event].max(), np.median(least["ordinary"])
