@@ -6,9 +6,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, BinaryIO
-
-import numpy as np
+from typing import BinaryIO
 
 from .errors import FofbError
 
@@ -24,14 +22,6 @@ def text_encoding(start: bytes) -> str:
     if start[::2].count(0) > len(start) // 4:
         return "utf-16-be"
     return "utf-8-sig"
-
-
-def read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """Shape, Fortran order and type, leaving the stream at the data."""
-    major, _ = np.lib.format.read_magic(stream)
-    if major == 1:
-        return np.lib.format.read_array_header_1_0(stream)
-    return np.lib.format.read_array_header_2_0(stream)
 
 
 @contextmanager

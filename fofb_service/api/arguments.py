@@ -1,11 +1,13 @@
 """Checks a notebook's arguments as the configuration's keys are checked."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from pydantic import BaseModel, ValidationError
 
 from ..config import explain
@@ -22,16 +24,33 @@ def checked(model: type[T], keys: Mapping[str, object]) -> T:
         raise FofbError(explain(error, model)) from None
 
 
-def real_array(
-    values: ArrayLike, name: str, dimensions: tuple[int, ...], form: str
-) -> NDArray[Any]:
+@contextmanager
+def naming_arguments() -> Iterator[None]:
+    """Messages name a configuration's keys. These name the arguments that stand for them."""
+    try:
+        yield
+    except FofbError as error:
+        text = re.sub(r'(planes\.[xy]\.response) = \{ file = "...", (.*?) \}', r"\2", str(error))
+        text = re.sub(r"planes\.[xy](\.response\.|\.|: )", "", text)
+        raise FofbError(text.replace(" = true", "=True")) from None
+
+
+def check_type(value: object, kind: type, name: str) -> None:
+    """Arguments in the wrong order would otherwise fail far from their cause."""
+    if not isinstance(value, kind):
+        raise FofbError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}")
+
+
+def real_array(values: object, name: str, dimensions: tuple[int, ...], form: str) -> NDArray[Any]:
+    """With NaN where it is masked."""
     try:
         array = np.asarray(values)
     except ValueError:
         raise FofbError(f"{name} must be {form}, but its rows differ in length") from None
     if array.dtype.kind not in "fiu" or array.ndim not in dimensions or not array.size:
         raise FofbError(f"{name} must be {form}, not {array.dtype} of shape {array.shape}")
-    return array
+    mask = values.mask if isinstance(values, np.ma.MaskedArray) else False
+    return np.where(mask, np.nan, array) if np.any(mask) else array
 
 
 def _plain(value: object) -> object:

@@ -1,17 +1,23 @@
 """Designing and judging gains, as a notebook sees it."""
 
+import os
+import warnings
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis import analyse, curve_frequencies
+from ..analysis import analyse, curve_frequencies, failures
 from ..config import FullTuning
+from ..config.limits import Limits
 from ..design import GainSet, design
 from ..errors import FofbError
 from ..machine.names import describe_renaming
-from .arguments import checked
+from .arguments import check_type, checked
+from .configuration import write_config
 from .machine import Machine
 
 Floats = NDArray[np.floating]
@@ -19,7 +25,7 @@ Floats = NDArray[np.floating]
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """What `design_gains` returns. The matrices are over the devices in use."""
+    """What `design_gains` returns. The matrices are copies, over the devices in use."""
 
     id: str
     """As in `fofb design`, and in the PV `GAINS`."""
@@ -30,6 +36,24 @@ class Gains:
     warnings: list[str]
     _set: GainSet = field(repr=False)
     _model: Machine = field(repr=False)
+    _tuning: FullTuning = field(repr=False)
+
+    def write_config(self, path: str | os.PathLike[str], other: "Gains | None" = None) -> None:
+        """Write a configuration from which the service designs these gains.
+
+        `other` is those of the other plane. An array goes into a .npy file beside `path`.
+        """
+        designs = [self] if other is None else [self, other]
+        if not isinstance(path, str | os.PathLike):
+            raise FofbError(f"path must be a file's name, not {type(path).__name__}")
+        for gains in designs:
+            check_type(gains, Gains, "other")
+            if gains._was_changed():
+                raise FofbError("Ks or Kf was changed, but a configuration holds only the design")
+        write_config(Path(path), [(gains._model, gains._tuning) for gains in designs])
+
+    def _was_changed(self) -> bool:
+        return not (np.array_equal(self.Ks, self._set.Ks) and np.array_equal(self.Kf, self._set.Kf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +75,8 @@ class Analysis:
     frequency_hz: Floats = field(repr=False)
     sensitivity_db: Floats = field(repr=False)
     """The largest singular value of S at each frequency."""
+    failures: list[str] = field(default_factory=list)
+    """The gate's verdict: why these gains may not be loaded. It is empty if they pass."""
 
 
 def design_gains(
@@ -63,19 +89,27 @@ def design_gains(
     **keys: object,
 ) -> Gains:
     """The arguments are the configuration's keys, and `keys` takes its other keys of the tuning."""
+    check_type(machine, Machine, "machine")
     keys |= {"bandwidth_hz": bandwidth_hz, "slow_bandwidth_hz": slow_bandwidth_hz}
     tuning = checked(FullTuning, keys | {"mu": mu, "input_compensator": input_compensator})
-    selection, warnings = machine._machine.select()
+    selection, doubts = machine._machine.select()
     result = design(machine._machine, tuning, selection)
     gains = result.gains
     return Gains(
-        gains.id, gains.Ks.copy(), gains.Kf.copy(), warnings + result.warnings, gains, machine
+        gains.id, gains.Ks.copy(), gains.Kf.copy(), doubts + result.warnings, gains, machine, tuning
     )
 
 
-def analyse_gains(gains: Gains, machine: Machine | None = None) -> Analysis:
-    """Judge gains on `machine`, or else on the one that they were designed for."""
+def analyse_gains(
+    gains: Gains, machine: Machine | None = None, *, limits: Mapping[str, float] | None = None
+) -> Analysis:
+    """Judge gains on `machine`, or else on the one that they were designed for.
+
+    `limits` has keys of the configuration's `[limits]`, for the verdict.
+    """
     plant = plant_for(gains, machine)._machine
+    check_type(limits or {}, Mapping, "limits")
+    gate = checked(Limits, limits or {})
     result = analyse(gains._set, plant)
     public = {each.name for each in fields(Analysis)}
     return Analysis(
@@ -84,12 +118,20 @@ def analyse_gains(gains: Gains, machine: Machine | None = None) -> Analysis:
         warnings=result.warnings,
         frequency_hz=curve_frequencies(plant.dynamics.sample_rate_hz),
         sensitivity_db=result.sensitivity_db,
+        failures=failures(result.figures, gate, plant.matrix_error),
     )
 
 
 def plant_for(gains: Gains, machine: Machine | None) -> Machine:
     """Raises unless the gains could run on it."""
-    machine = machine or gains._model
+    check_type(gains, Gains, "gains, the first argument,")
+    machine = gains._model if machine is None else machine
+    check_type(machine, Machine, "machine")
+    if gains._was_changed():
+        warnings.warn(
+            "Ks or Kf was changed, which has no effect: the gains are used as they were designed",
+            stacklevel=3,
+        )
     plant, model = machine._machine, gains._model._machine
     sizes = [(*each.shape, each.dynamics.sample_rate_hz) for each in (plant, model)]
     if sizes[0] != sizes[1]:

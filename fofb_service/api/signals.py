@@ -55,6 +55,7 @@ def simulate(
     The other arguments are the keys of `[emulator]`. The trip levels are the defaults.
     """
     true, model = plant_for(gains, machine)._machine, gains._model
+    real_array(seconds, "seconds", (0,), "a number")
     keys = {"vibration": vibration, "bpm_noise_um": bpm_noise_um, "offset_um": offset_um}
     outcome = run_loop(
         gains._set,
@@ -80,6 +81,8 @@ def simulate(
 def take_spectra(samples: ArrayLike, rate_hz: float, resolution_hz: float = 1.0) -> Spectra:
     """Of samples x channels, as the live monitor finds them. One channel gives one column."""
     array = real_array(samples, "samples", (1, 2), "real samples x channels")
+    real_array(rate_hz, "rate_hz", (0,), "a number")
+    real_array(resolution_hz, "resolution_hz", (0,), "a number")
     table = array.reshape(len(array), -1)
     shape = len(table), table.shape[1]
     recording = Recording("the array", lambda start, stop: table[start:stop], shape, table.dtype)

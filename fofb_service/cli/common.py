@@ -12,6 +12,7 @@ from typing import Any
 
 from ..config import Config, load_config
 from ..errors import FofbError
+from ..formats.names import printable
 
 Arguments = argparse.Namespace
 Handler = Callable[[Arguments], int | None]
@@ -50,13 +51,20 @@ class Commands:
         try:
             return arguments.handler(arguments) or 0
         except FofbError as error:
-            print(f"{self._parser.prog}: {error}", file=sys.stderr)
+            print(f"{self._parser.prog}: {_for_terminal(str(error))}", file=sys.stderr)
+            return 2
+        except MemoryError:
+            print(f"{self._parser.prog}: this needs more memory than it may have", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             return 130
         except BrokenPipeError:  # the reader, such as `head`, has had enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
+
+
+def _for_terminal(*texts: str) -> str:
+    return "\n".join(printable(line) for text in texts for line in text.split("\n"))
 
 
 def log_as_service() -> None:
@@ -80,4 +88,4 @@ def check_output(output: Path, *inputs: Path | str) -> None:
 
 
 def show(arguments: Arguments, results: Mapping[Any, Any], lines: list[str]) -> None:
-    print(json.dumps(results, allow_nan=False) if arguments.json else "\n".join(lines))
+    print(json.dumps(results, allow_nan=False) if arguments.json else _for_terminal(*lines))

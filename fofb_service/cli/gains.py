@@ -11,6 +11,8 @@ from ..errors import FofbError
 from ..files import replacing
 from ..formats import open_recording
 from ..machine import Machine, load_machine
+from ..machine.load import warn_of_bpm_order
+from ..monitor.recordings import ring_frames
 from .common import Arguments, check_output, config_of, show
 
 log = logging.getLogger(__name__)
@@ -33,6 +35,14 @@ def design_plane(
     return machine, result
 
 
+def design_planes(
+    config: Config, for_hardware: bool = False
+) -> dict[Plane, tuple[Machine, Design]]:
+    designs = {plane: design_plane(config, plane, for_hardware) for plane in config.planes}
+    warn_of_bpm_order({plane: machine for plane, (machine, _) in designs.items()})
+    return designs
+
+
 def config_for_output(arguments: Arguments) -> Config:
     """The configuration, once it is clear that the output will not replace it or a matrix."""
     config = config_of(arguments)
@@ -44,7 +54,7 @@ def config_for_output(arguments: Arguments) -> Config:
 def write_gains(arguments: Arguments) -> None:
     """Write the gains and filters of both planes to a .npz file."""
     config = config_for_output(arguments)
-    designs = {plane: design_plane(config, plane)[1] for plane in config.planes}
+    designs = {plane: each for plane, (_, each) in design_planes(config).items()}
     with replacing(arguments.output) as file:
         write_gain_file(file, {plane: each.gains for plane, each in designs.items()})
     results, lines = {}, []
@@ -68,18 +78,20 @@ def replay_frames(arguments: Arguments) -> None:
     bpms, correctors = machine.shape
     protection = Protection.of(config.planes[plane], correctors, 0)
     run = replay(Bank(each.gains, np.zeros(bpms, np.int32), protection))
-    with open_recording(arguments.frames) as record, replacing(arguments.output) as file:
-        samples, channels = record.shape
-        if channels != bpms:
+    with open_recording(arguments.frames) as opened, replacing(arguments.output) as file:
+        record = opened.oriented(lambda _, channels: channels == bpms)
+        if record.channels is None and record.shape[1] != bpms:
             raise FofbError(
-                f"{record.name} is {samples} x {channels}, but frames must be samples x {bpms} BPMs"
+                "{} is {} x {}, but frames must be samples x {} BPMs".format(
+                    record.name, *record.shape, bpms
+                )
             )
+        samples, in_use = record.shape[0], each.gains.selection
         header = {"descr": "<i4", "fortran_order": False, "shape": (samples, correctors)}
         np.lib.format.write_array_header_1_0(file, header)
-        for _, frames in record.pieces():
-            if frames.dtype != np.int32:  # the runtime clips far inside this range
-                frames = np.rint(frames.astype(float)).clip(-2e9, 2e9).astype(np.int32)
-            file.write(run(frames).data)
+        for _, nm, _ in ring_frames(record, config, plane, machine, in_use.bpms):
+            frames = np.rint(nm).clip(-2e9, 2e9)  # the runtime clips far inside this range
+            file.write(run(frames.astype(np.int32, order="C")).data)
     show(
         arguments,
         {plane: {"id": each.gains.id, "samples": samples}},

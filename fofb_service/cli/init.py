@@ -1,6 +1,5 @@
 """`fofb init`: a commented starting configuration for a matrix."""
 
-import json
 import logging
 import math
 import os
@@ -10,12 +9,21 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from ..analysis.first_tuning import GAIN_ERROR, ROBUST_PEAK_DB, FirstTuning, first_tuning
+from ..analysis.first_tuning import (
+    BANDWIDTH_ERROR,
+    GAIN_ERROR,
+    ROBUST_PEAK_DB,
+    FirstTuning,
+    first_tuning,
+)
 from ..config import Plane, PlaneConfig, explain
+from ..config.write import PROTECTIONS, toml_value
 from ..errors import FofbError
 from ..files import replacing
+from ..formats.matrices.dispersion import horizontal_doubts, likely_units
 from ..formats.matrices.planes import corrector_columns
-from ..formats.matrices.units import um_per_hz
+from ..formats.matrices.plausibility import median_singular_value
+from ..formats.units import um_per_hz
 from ..machine import Machine, load_machine
 from ..machine.load import CALIBRATIONS
 from ..stream.ids import MAX_IDS
@@ -27,7 +35,6 @@ log = logging.getLogger(__name__)
 SAMPLE_RATE_HZ = 10_000
 STAND_INS = {"delay_samples": 9, "slow_corrector_hz": 700, "bandwidth_hz": 176}
 FAST_STAND_INS = {"fast_corrector_hz": 700, "slow_bandwidth_hz": 10}
-LARGEST_DISPERSION = 1000  # µm/Hz, which is beyond even low-alpha optics
 
 HEAD = """\
 # Written by `fofb init`. Values marked CHECK are stand-ins, taken from Diamond, for what a matrix
@@ -65,11 +72,8 @@ bandwidth_hz = {bandwidth_hz}  # about 1 / (2 pi x the delay) is a good start
 mu = {mu:g}  # modes with a singular value below its square root are slowed
 matrix_error = {matrix_error:g}  # CHECK: how well the matrix is known, as a fraction of its norm
 gain_error = {gain_error:g}  # how well the correctors' gains are known
-on_trip = "hold"  # a trip keeps the currents from before the fault
-on_bad_bpm = "mask"  # a BPM that freezes or jumps is set aside, and the loop goes on
-jump_um = 10  # CHECK: more than the beam and a BPM's noise ever move in one sample
-capture_um = 1000  # closing draws in an orbit that is up to this far from the reference
-{two_arrays}"""
+bandwidth_error = {bandwidth_error:g}  # and how much their bandwidths differ
+{protections}{two_arrays}"""
 
 SINGLE_ARRAY = """\
 # For two arrays, name the fast correctors:
@@ -95,11 +99,13 @@ def init(arguments: Arguments) -> None:
         for warning in machines[plane].select()[1]:
             log.warning("%s: %s", plane, warning)
         tunings[plane] = first_tuning(machines[plane], table)
+    if len({machine.matrix_id for machine in machines.values()}) < len(machines):
+        log.warning("x and y have the same matrix: give each plane its own, or --plane")
 
     bpms, correctors = np.max([machine.shape for machine in machines.values()], axis=0)
     first_id = 1 + 2 ** math.ceil(math.log2(max(256, bpms)))
     ids = f"corrector_first_id = {first_id}  # leave out if the stream carries no corrector values"
-    robust = f"robust_peak_db = {ROBUST_PEAK_DB:g}  # the peak of S with errors of gain_error"
+    robust = f"robust_peak_db = {ROBUST_PEAK_DB:g}  # the peak of S with the correctors' errors"
     is_robust = all(each.peaks_below(ROBUST_PEAK_DB) for each in tunings.values())
     text = HEAD.format(
         sample_rate_hz=SAMPLE_RATE_HZ,
@@ -119,8 +125,8 @@ def _stand_in_table(found: Found) -> PlaneConfig:
     """μ is in the matrix's own units, so any calibration that gives sane numbers will do."""
     keys: dict[str, Any] = {"response": found.source, **STAND_INS, **FAST_STAND_INS}
     if key := CALIBRATIONS.get(found.units.kind):
-        values = np.abs(found.whole.values[:, corrector_columns(found.whole)])
-        keys[key] = 1 / found.units.factor / float(values[np.isfinite(values)].max(initial=0) or 1)
+        own = found.whole.take(found.rows, corrector_columns(found.whole))
+        keys[key] = 1 / found.units.factor / (median_singular_value(own) or 1)
     try:
         return PlaneConfig.model_validate(keys)
     except ValidationError as error:
@@ -134,18 +140,22 @@ def _plane(plane: Plane, found: Found, machine: Machine, first: FirstTuning, fol
     extras = _dispersion(found)
     if key := CALIBRATIONS.get(found.units.kind):
         example = 200 if found.units.kind == "angle" else 3276.8
-        extras += f"# {key} = {example}  # NEEDED: one number, or a list with one for each\n"
+        extras += (
+            f"# {key} = {example}  # NEEDED: one number, or one for each; it may be negative\n"
+        )
     dead = int(machine.dead_bpms.sum())
     return PLANE.format(
         plane=plane,
         bpms=machine.shape[0],
         correctors=machine.shape[1],
         dead=f"; {dead} dead BPMs are left out" * bool(dead),
-        source=_inline_table(source),
+        source=toml_value(source),
         extras=extras,
+        protections=PROTECTIONS,
         mu=first.mu,
         matrix_error=first.matrix_error,
         gain_error=GAIN_ERROR,
+        bandwidth_error=BANDWIDTH_ERROR,
         two_arrays=TWO_ARRAYS.format(**FAST_STAND_INS) if machine.fast.any() else SINGLE_ARRAY,
         **STAND_INS,
     )
@@ -155,16 +165,10 @@ def _dispersion(found: Found) -> str:
     """The key's line. A comment where the column's units are unknown, or cannot be right."""
     if found.rf_column is None:
         return ""
-    units, values = found.whole.rf_units, found.whole.values[:, found.rf_column]
-    line = (
-        f"dispersion = {_inline_table({'columns': found.rf_column + 1, 'units': units or 'um/Hz'})}"
-    )
-    if units and 0 < np.abs(values).max() * um_per_hz(units) < LARGEST_DISPERSION:
+    values = found.whole.values[found.rows, found.rf_column]
+    units = found.whole.rf_units or likely_units(values)
+    line = f"dispersion = {toml_value({'columns': found.rf_column + 1, 'units': units})}"
+    in_um_per_hz = np.nan_to_num(values) * (um_per_hz(found.whole.rf_units) or 0)
+    if in_um_per_hz.any() and not horizontal_doubts(in_um_per_hz, None):
         return f"{line}\n"
-    return f"# {line}  # CHECK the RF column's units, then use this line\n"
-
-
-def _inline_table(keys: dict[str, Any]) -> str:
-    """JSON's strings are TOML's too, but for the character DEL."""
-    pairs = (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
-    return "{ " + ", ".join(pairs).replace("\x7f", "\\u007f") + " }"
+    return f"# {line}  # CHECK that it is the move for a rise of the RF, in these units\n"

@@ -8,11 +8,19 @@ import numpy as np
 
 from ..config import PLANES, format_numbers
 from ..errors import FofbError
-from ..formats import Matrix
-from ..formats.matrices.matrix import describe_bad
-from ..formats.matrices.planes import corrector_columns, find_stacking, rf_column
+from ..formats import Matrix, describe_bad
+from ..formats.matrices.dispersion import in_um_per_hz, stated_units
+from ..formats.matrices.planes import (
+    bpm_rows,
+    corrector_columns,
+    find_stacking,
+    named_plane,
+    rf_column,
+    separate_tables,
+)
 from ..formats.matrices.plausibility import doubts
-from ..formats.matrices.units import Units, parse_units
+from ..formats.names import printable, some
+from ..formats.units import Units, parse_units
 from ..machine import matrices_in
 from ..machine.sources import choose, upright
 from .common import Arguments, show
@@ -30,7 +38,7 @@ def inspect(arguments: Arguments) -> None:
     matrices = matrices_named(file, arguments.variable)
     if arguments.variable and not any(choose(matrices, p, arguments.variable) for p in PLANES):
         raise FofbError(
-            f"{file} holds no matrix called {arguments.variable}: it has {', '.join(matrices)}"
+            f"{file} holds no matrix called {arguments.variable}: it has {some(matrices, 40)}"
         )
     has_planes = {"x", "y"} & set(matrices)
     for name, whole in matrices.items():
@@ -39,33 +47,70 @@ def inspect(arguments: Arguments) -> None:
             is_main = not has_planes and choose(matrices, "x", arguments.variable) == name
             for key, (matrix, remarks) in _with_planes(name, whole, is_main).items():
                 results[key] = _facts(file, key, matrix)
-                lines += _describe(key, matrix, results[key]) + [f"   {each}" for each in remarks]
+                lines += _describe(printable(key), matrix, results[key]) + [
+                    f"   {each}" for each in remarks
+                ]
         except FofbError as error:  # one bad array need not hide the rest
             refusals.append(error)
     if not results:
         raise refusals[0]
     for refusal in refusals:
-        log.warning("%s", refusal)
+        log.warning("%s", printable(str(refusal)))
     show(arguments, results, lines)
 
 
 def _with_planes(name: str, whole: Matrix, is_main: bool) -> dict[str, tuple[Matrix, list[str]]]:
-    """The matrix and, if it holds both planes, each of them, with remarks."""
-    rows, rf = np.arange(len(whole.values)), rf_column(whole)
-    labels = np.flatnonzero(whole.column_kinds == "label")
+    """The matrix and, if it holds both planes or several tables, each of them, with remarks."""
+    rows, columns, rf = bpm_rows(whole), corrector_columns(whole), rf_column(whole)
+    unlabelled = np.flatnonzero(whole.column_kinds != "label")
+    if _is_dispersion(whole):
+        vector = whole.take(rows, unlabelled)
+        return {name: (vector, _about_dispersion(vector))}
     remarks = [f"column {rf + 1} is the RF's"] if rf is not None else []
-    if len(labels):
-        remarks.append(f"left out as no corrector's: column {format_numbers(labels + 1)}")
+    for what, kept, count in zip(
+        ("BPM's: row", "corrector's: column"), (rows, unlabelled), whole.values.shape, strict=True
+    ):
+        if len(kept) < count:
+            left_out = format_numbers(np.setdiff1d(range(count), kept) + 1)
+            remarks.append(f"left out as no {what} {left_out}")
     stacking = find_stacking(whole)
+    if stacking is None and (tables := separate_tables(whole)):
+        return {
+            f"{name}{n}": (whole.take(own, columns), [f"rows {format_numbers(own + 1)} of {name}"])
+            for n, own in enumerate(tables, 1)
+        }
     if stacking is None:
-        matrix = whole.take(rows, corrector_columns(whole))
+        matrix = whole.take(rows, columns)
+        remarks += [f"its names say plane {plane}"] if (plane := named_plane(matrix)) else []
         return {name: (matrix, remarks + _warnings(matrix))}
     remarks.append(f"it {'holds' if stacking.sure else 'may hold'} both planes: {stacking}")
-    found = {name: (whole.take(rows, np.flatnonzero(whole.column_kinds != "label")), remarks)}
-    for plane in PLANES if stacking.sure and (is_main or not whole.aside) else ():
+    found = {name: (whole.take(rows, unlabelled), remarks)}
+    if not stacking.sure or (whole.aside and not is_main):
+        return found
+    if len(stacking.columns["x"]) == len(columns):  # two tables, which make no one matrix
+        found = {}
+    for plane in PLANES:
         matrix = whole.take(stacking.rows[plane], stacking.columns[plane])
-        found[plane if is_main else f"{name}.{plane}"] = matrix, _warnings(matrix)
+        if not matrix.dead_bpms.all():
+            found[plane if is_main else f"{name}.{plane}"] = matrix, _warnings(matrix)
     return found
+
+
+def _is_dispersion(matrix: Matrix) -> bool:
+    is_vector = len(matrix.values) == 1 or len(matrix.corrector_columns) == 1
+    return not len(corrector_columns(matrix)) or (is_vector and bool(stated_units(matrix)))
+
+
+def _about_dispersion(vector: Matrix) -> list[str]:
+    try:
+        values = in_um_per_hz(vector)[np.isfinite(vector.values.ravel())]
+    except FofbError as error:
+        return [f"as a dispersion, {error}"]
+    return (
+        [f"for a rise of the RF: {values.min():.4g} to {values.max():.4g} um/Hz"]
+        if len(values)
+        else []
+    )
 
 
 def _warnings(matrix: Matrix) -> list[str]:
@@ -102,17 +147,20 @@ def _facts(file: str, name: str, matrix: Matrix) -> dict[str, Any]:
 
 def _describe(name: str, matrix: Matrix, facts: dict[str, Any]) -> list[str]:
     condition = facts["condition"]
+    units = facts["units"] or "units not stated"
+    if _is_dispersion(matrix):
+        return [f"{name}: a dispersion of {matrix.values.size} BPMs, {units}"]
     lines = [
         "{}: {} BPMs x {} correctors, {}, norm {:.5g}, {}".format(
             name,
             *facts["shape"],
-            facts["units"] or "units not stated",
+            units,
             facts["norm"],
             f"condition number {condition:.5g}" if condition else "rank-deficient",
         )
     ]
     for kind, names in (("BPMs", matrix.bpm_names), ("correctors", matrix.corrector_names)):
-        if names[0]:
+        if len(names) and names[0]:
             lines.append(f"   {kind}: {names[0]} to {names[-1]}")
         if dead := facts[f"dead_{kind.lower()}"]:
             lines.append(f"   dead {kind}: {format_numbers(dead)}")

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats
 from ..errors import FofbError
 from ..files import replacing
 from ..formats import open_recording
 from ..monitor import recording_spectra
+from ..monitor.welch import segment_length
 from .common import Arguments, check_output
 
 
@@ -24,6 +26,8 @@ def spectra(arguments: Arguments) -> None:
         rate_hz = recording.rate_hz if arguments.rate is None else arguments.rate
         if rate_hz is None:
             raise FofbError(f"{recording.name} does not state its sample rate: give --rate")
+        length = segment_length(rate_hz, arguments.resolution)
+        recording = recording.oriented(lambda samples, _: samples >= length)
         result = recording_spectra(recording, rate_hz, arguments.resolution)
     bins, channels = result["asd"].shape
     if arguments.output:
@@ -33,8 +37,23 @@ def spectra(arguments: Arguments) -> None:
     if arguments.plot:
         from ..report.spectra import draw_spectra  # slow to import
 
-        figure = draw_spectra(result, recording.channels)
+        figure = draw_spectra(*_for_drawing(result, recording.channels))
         with replacing(arguments.plot) as file:
             figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=110)
     written = " and ".join(map(str, outputs))
-    print(f"wrote {written}: {bins} bins x {channels} channels, sampled at {rate_hz:g} Hz")
+    units = sorted(set(np.atleast_1d(recording.units).tolist()) - {""})
+    print(
+        f"wrote {written}: {bins} bins x {channels} channels, sampled at {rate_hz:g} Hz"
+        + f", in {' and '.join(units)}" * bool(units)
+    )
+
+
+def _for_drawing(
+    result: dict[str, Floats], names: list[str] | None
+) -> tuple[dict[str, Floats], list[str] | None]:
+    """Without the channels that have only NaN."""
+    live = np.flatnonzero(np.isfinite(result["ibm"][-1]))
+    if len(live) == result["ibm"].shape[1]:
+        return result, names
+    names = names or [f"channel:{number + 1}" for number in range(result["ibm"].shape[1])]
+    return result | {key: result[key][:, live] for key in ("asd", "ibm")}, [names[i] for i in live]

@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import BeforeValidator, ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from .values import Numbers, Table, resolve_path
+from .values import NonZero, Numbers, Table, resolve_path
+
+LOWEST_RF_HZ = 1e7  # less is a number of MHz, typed for Hz
 
 
 def _file_or_model(value: object, info: ValidationInfo) -> Path | str:
@@ -30,6 +32,8 @@ class Source(Table):
     of them by default."""
     units: str | None = None
     """Such as `mm/A` or `um/urad`. Needed where the file states none; overrides the file's."""
+    negate: bool = False
+    """For a matrix of the opposite sign."""
 
     @model_validator(mode="before")
     @classmethod
@@ -49,7 +53,13 @@ class DispersionSource(Table):
     columns: Numbers | None = None
     """The RF column, where the array has several."""
     units: str | None = None
-    """A length over a frequency, such as `um/Hz` or `mm/MHz`. Needed where the file states none."""
+    """Such as `um/Hz`, or `m` for the optics' dispersion. Needed where the file states none."""
+    momentum_compaction: Annotated[NonZero, Field(gt=-1, lt=1)] | None = None
+    """With `rf_hz`, it converts the optics' dispersion."""
+    rf_hz: float | None = Field(None, ge=LOWEST_RF_HZ)
+    """The RF frequency."""
+    negate: bool = False
+    """For a dispersion of the opposite sign."""
 
     @model_validator(mode="before")
     @classmethod

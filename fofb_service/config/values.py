@@ -69,7 +69,12 @@ def parse_numbers(value: object) -> tuple[int, ...]:
 
 def format_numbers(numbers: Iterable[int]) -> str:
     """The inverse of `parse_numbers`, sorted."""
-    ranked = enumerate(sorted(numbers))
+    return format_in_order(sorted(numbers))
+
+
+def format_in_order(numbers: Iterable[int]) -> str:
+    """The inverse of `parse_numbers`."""
+    ranked = enumerate(numbers)
     runs = [[n for _, n in run] for _, run in groupby(ranked, lambda pair: pair[1] - pair[0])]
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 

@@ -1,6 +1,11 @@
-"""Readers of users' files. They know nothing of control."""
+"""Readers of users' files. They know nothing of control.
 
-from .matrices.matrix import ABSURD, Matrix, describe_bad
+The modules here open a format, within the limits of `limits.py`. The packages `matrices` and
+`recordings` say what its content means.
+"""
+
+from .limits import ABSURD, describe_bad
+from .matrices.matrix import Matrix
 from .matrices.read import read_matrices
 from .recordings.read import open_recording
 from .recordings.recording import Recording

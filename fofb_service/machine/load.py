@@ -1,21 +1,24 @@
 """Builds a plane's Machine from its table in the configuration, and the files that it names."""
 
 import logging
-from contextlib import suppress
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats, Mask
 from ..config import MAX_DEVICES, Config, Plane, PlaneConfig, Source
+from ..config.values import format_in_order
 from ..errors import FofbError
 from ..formats import Matrix
-from ..formats.matrices.plausibility import doubts
-from ..formats.matrices.units import Units, parse_units
+from ..formats.matrices.planes import named_plane
+from ..formats.matrices.plausibility import doubts, odd_size
+from ..formats.units import NotAResponseError, Units, parse_units, remedy
 from .builtin import BuiltInMatrix
 from .dynamics import Dynamics
 from .machine import Machine
-from .names import order_like
-from .sources import dispersion_of, indices, plane_matrix
+from .names import order_like, order_of_y
+from .sources import dispersion_of, indices, plane_matrix, whole_matrix
 
 log = logging.getLogger(__name__)
 
@@ -31,10 +34,25 @@ def for_each(values: list[float], count: int, key: str) -> Floats:
 
 
 def load_machines(config: Config, for_hardware: bool = False) -> dict[Plane, Machine]:
-    return {
+    machines = {
         plane: load_machine(plane, table, config.sample_rate_hz, for_hardware)
         for plane, table in config.planes.items()
     }
+    warn_of_bpm_order(machines)
+    return machines
+
+
+def warn_of_bpm_order(machines: Mapping[Plane, Machine]) -> None:
+    """BPM n has id n in both planes, so their matrices must list the BPMs alike."""
+    if len(machines) < 2:
+        return
+    if (order := order_of_y(machines["x"].bpm_names, machines["y"].bpm_names)) is not None:
+        log.warning(
+            "%s has x's BPMs in another order, but BPM n has id n in both planes: if x's order "
+            "is the stream's, make planes.y.response.rows take y's in the order %s",
+            machines["y"].origin,
+            format_in_order(order + 1),
+        )
 
 
 def load_machine(
@@ -44,42 +62,50 @@ def load_machine(
     for_hardware: bool = False,
     default_units: str | None = None,
     like: Machine | None = None,
+    arrays: Mapping[str, Matrix] | None = None,
 ) -> Machine:
     """A matrix that states no units may be studied, but is not `for_hardware`.
 
     `like` is the same ring from another file. Devices with its names are put in its order.
+    `arrays` are in memory, and stand for the files of the keys that they are named for.
     """
-    key, warnings = f"planes.{plane}", []
+    key, arrays, warnings = f"planes.{plane}", arrays or {}, []
     sources = {"response": table.response}
     if table.fast_response:
         sources["fast_response"] = table.fast_response
     parts, units = [], []
     for name, source in sources.items():
-        parts.append(part := plane_matrix(source, plane, f"{key}.{name}", table))
+        whole = whole_matrix(source, plane, f"{key}.{name}", arrays.get(name))
+        part = plane_matrix(whole, source, plane, f"{key}.{name}", table)
+        parts.append(replace(part, values=-part.values) if source.negate else part)
         unstated = default_units if name == "response" else None
         units.append(_units(source, part.units or unstated, f"{key}.{name}", for_hardware))
-        if not isinstance(part, BuiltInMatrix):
-            found = doubts(part, units[-1] if source.units or part.units else None)
-            warnings += [
-                f"{source.file}: {doubt}" for doubt in found + _relabelled(part, units[-1])
-            ]
+        warnings += [f"{source.file}: {each}" for each in _doubts(part, source, units[-1], plane)]
     origin = " and ".join(str(source.file) for source in sources.values())
     matrix = _side_by_side(key, origin, *parts)
-    dispersion = dispersion_of(plane, table, parts[0])
     bpm_count, corrector_count = matrix.values.shape
     for_each(table.corrector_limit_amps, corrector_count, f"{key}.corrector_limit_amps")
     for_each(table.beam_size_um or [1], bpm_count, f"{key}.beam_size_um")
     scales = _scales(table, units, corrector_count, key)
     second_file = np.arange(corrector_count) >= parts[0].values.shape[1]
+    rows = np.arange(bpm_count)
     if like:
         rows, row_warning = order_like(matrix.bpm_names, like.bpm_names, "BPM", origin)
         columns, column_warning = order_like(
             matrix.corrector_names, like.corrector_names, "corrector", origin
         )
         matrix, second_file = matrix.take(rows, columns), second_file[columns]
-        if dispersion is not None and not (table.dispersion and table.dispersion.file):
-            dispersion = dispersion[rows]
         warnings += [f"{origin}: {each}" for each in (row_warning, column_warning) if each]
+    dispersion, dispersion_doubts = dispersion_of(
+        plane,
+        table,
+        parts[0].take(rows, np.arange(parts[0].values.shape[1])),
+        arrays.get("dispersion"),
+    )
+    response = matrix.values * np.where(second_file, scales[-1], scales[0])
+    warnings += dispersion_doubts + _calibration_doubts(
+        replace(matrix, values=response), parts, units
+    )
 
     slow = None if table.slow is None else _mask(table.slow, corrector_count, f"{key}.slow")
     if table.fast is not None:
@@ -91,7 +117,7 @@ def load_machine(
         if fast.any() and getattr(table, name) is None:
             raise FofbError(f"{key}.{name} is needed, as there is a fast array")
     machine = Machine(
-        response=matrix.values * np.where(second_file, scales[-1], scales[0]),
+        response=response,
         scale=np.abs(scales[0]),
         bpms=_mask(table.bpms, bpm_count, f"{key}.bpms"),
         slow=~fast if slow is None else slow,
@@ -106,10 +132,26 @@ def load_machine(
         dispersion=dispersion,
         matrix_error=table.matrix_error,
         gain_error=table.gain_error,
+        bandwidth_error=table.bandwidth_error,
+        synchrotron_hz=_synchrotron_hz(table, dispersion, sample_rate_hz, key),
         doubts="; ".join(warnings),
     )
     machine.select()
     return machine
+
+
+def _synchrotron_hz(
+    table: PlaneConfig, dispersion: Floats | None, sample_rate_hz: float, key: str
+) -> float:
+    """0 where it is not given."""
+    hz = table.synchrotron_hz or 0.0
+    if hz and (dispersion is None or not dispersion.any()):
+        raise FofbError(f"{key}.synchrotron_hz needs the dispersion: set {key}.dispersion")
+    if hz >= sample_rate_hz / 2:
+        raise FofbError(
+            f"{key}.synchrotron_hz must be below half the sample rate ({sample_rate_hz / 2:g} Hz)"
+        )
+    return hz
 
 
 def _mask(numbers: tuple[int, ...] | None, count: int, key: str) -> Mask:
@@ -127,16 +169,39 @@ def _units(source: Source, stated: str | None, key: str, for_hardware: bool) -> 
     try:
         return parse_units(source.units or stated or "mm/A")
     except FofbError as error:
-        raise FofbError(f"{source.file}: {error}; set {key}.units") from error
+        raise FofbError(f"{source.file}: {error}{remedy(error, f'set {key}.units')}") from error
+
+
+def _doubts(matrix: Matrix, source: Source, units: Units, plane: Plane) -> list[str]:
+    if isinstance(matrix, BuiltInMatrix):
+        return []
+    found = doubts(matrix, units if source.units or matrix.units else None)
+    if (named := named_plane(matrix)) not in (None, plane):
+        found.append(f"its names say that it is of plane {named}, but it is taken for {plane}")
+    return found + _relabelled(matrix, units)
+
+
+def _calibration_doubts(in_amps: Matrix, parts: list[Matrix], units: list[Units]) -> list[str]:
+    """A matrix that is sane in its own units, and not in mm/A, has a wrong calibration."""
+    keys = [CALIBRATIONS[each.kind] for each in units if each.kind in CALIBRATIONS]
+    if not keys or not (odd := odd_size(in_amps, parse_units("mm/A"))):
+        return []
+    if any(odd_size(part, own) for part, own in zip(parts, units, strict=True)):
+        return []
+    return [f"with {keys[0]}, {odd}: check that key's value and its units"]
 
 
 def _relabelled(matrix: Matrix, used: Units) -> list[str]:
-    with suppress(FofbError):
-        if (stated := parse_units(matrix.units or "")).kind != used.kind:
-            key = CALIBRATIONS.get(stated.kind)
-            advice = f"; to convert it, set {key} in place of `units`" if key else ""
-            return [f"it is in {stated.name}, which `units` only relabels as {used.name}{advice}"]
-    return []
+    try:
+        stated = parse_units(matrix.units or "")
+    except FofbError as error:
+        wrong = isinstance(error, NotAResponseError)
+        return [f"{error}, and `units` only relabels it as {used.name}"] if wrong else []
+    if stated.kind == used.kind:
+        return []
+    key = CALIBRATIONS.get(stated.kind)
+    advice = f"; to convert it, set {key} in place of `units`" if key else ""
+    return [f"it is in {stated.name}, which `units` only relabels as {used.name}{advice}"]
 
 
 def _scales(table: PlaneConfig, units: list[Units], count: int, key: str) -> list[Floats]:

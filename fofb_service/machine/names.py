@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Indices
 from ..errors import FofbError
+from ..formats.names import some, without_plane
 
 
 def order_like(
@@ -35,10 +36,14 @@ def describe_renaming(names: NDArray[np.str_], known: NDArray[np.str_]) -> str |
         return None
     missing, extra = known[~np.isin(known, names)], names[~np.isin(names, known)]
     if len(missing) and len(extra):
-        return f"it lacks {_some(missing)}, and has {_some(extra)}"
+        return f"it lacks {some(missing)}, and has {some(extra)}"
     at = int(np.argmax(names != known))
     return f"number {at + 1} is {names[at]}, where it was {known[at]}"
 
 
-def _some(names: NDArray[np.str_]) -> str:
-    return ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
+def order_of_y(x_names: NDArray[np.str_], y_names: NDArray[np.str_]) -> Indices | None:
+    """The order that puts y's BPMs as x's, if they are the same ones in another order."""
+    x, y = without_plane(x_names), without_plane(y_names)
+    if len(x) != len(y) or len(set(x)) < len(x) or set(x) != set(y) or (x == y).all():
+        return None
+    return order_like(y, x, "BPM", "")[0]

@@ -1,16 +1,26 @@
-"""Recordings of the stream: writing a post-mortem file, and the spectra of a file of any length."""
+"""Recordings of the stream: writing a post-mortem file, and the frames and spectra of any file."""
 
+import logging
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
+from ..config import Config, Plane, format_numbers
 from ..errors import FofbError
 from ..files import replacing
-from ..formats.recordings.read import POST_MORTEM_VERSION, Recording
+from ..formats import Recording
+from ..formats.recordings.channels import find_channels, stream_scales
+from ..formats.recordings.numpy_files import POST_MORTEM_VERSION
+from ..machine import Machine
 from ..stream import Run
 from .welch import Welch, integrated_motion, segment_length
+
+log = logging.getLogger(__name__)
 
 _MAX_SEGMENT_BYTES = 2**33
 
@@ -41,8 +51,42 @@ def write_post_mortem(
                 member.write(run.frames.reshape(len(run.frames), -1).take(columns, axis=1).data)
 
 
+def ring_frames(
+    record: Recording,
+    config: Config,
+    plane: Plane,
+    machine: Machine,
+    bpms: Indices,
+    correctors: Indices | None = None,
+) -> Iterator[tuple[bool, NDArray[Any], NDArray[Any]]]:
+    """In pieces: whether a gap comes first, samples x every BPM in nm, and every corrector in µA.
+
+    Only these `bpms` and `correctors` need be in the record. The others come as zeros.
+    """
+    found = find_channels(
+        record, plane, machine.bpm_names, machine.corrector_names, config.stream.corrector_first_id
+    )
+    correctors = np.zeros(0, np.intp) if correctors is None else np.sort(correctors)
+    if len(correctors) and (found[1][correctors] < 0).all():
+        log.warning("%s: %s has no correctors, so the loop is taken as open", plane, record.name)
+        correctors = correctors[:0]
+    columns = [np.full(count, -1) for count in machine.shape]
+    names = machine.name_bpms, machine.name_correctors
+    for own, every, wanted, name in zip(columns, found, (bpms, correctors), names, strict=True):
+        own[wanted] = every[wanted]
+        if len(missing := wanted[own[wanted] < 0]):
+            raise FofbError(f"{record.name} lacks {name(missing)} of plane {plane}")
+    scales = stream_scales(record, *columns)
+    for start, piece in record.pieces(np.isin(range(record.shape[1]), np.concatenate(columns))):
+        nm, ua = (piece[:, own] * scale for own, scale in zip(columns, scales, strict=True))
+        yield start in record.gaps, nm, ua
+
+
 def recording_spectra(record: Recording, rate_hz: float, resolution_hz: float) -> dict[str, Floats]:
-    """`frequency`, and `asd` and `ibm` as bins x channels, in the samples' own units."""
+    """`frequency`, and `asd` and `ibm` as bins x channels, in the samples' own units.
+
+    A channel with nothing but NaN has NaN for its spectra.
+    """
     (samples, channels), length = record.shape, segment_length(rate_hz, resolution_hz)
     longest = np.diff([0, *record.gaps, samples]).max()
     if longest < length:
@@ -52,16 +96,21 @@ def recording_spectra(record: Recording, rate_hz: float, resolution_hz: float) -
         )
     if 8 * length * channels > _MAX_SEGMENT_BYTES:
         raise FofbError(f"one segment of {channels} x {length} samples is too large")
+    if not (live := record.live_channels()).any():
+        raise FofbError(f"{record.name} holds nothing but NaN")
+    if not live.all():
+        dead = format_numbers(np.flatnonzero(~live) + 1)
+        log.warning("%s has nothing but NaN in channel %s", record.name, dead)
     precise = record.dtype.itemsize > 4
     welch = Welch(channels, rate_hz, length, dtype=np.float64 if precise else np.float32)
     origin = None
-    for start, piece in record.pieces():
+    for start, piece in record.pieces(live):
         if start in record.gaps:
             welch.gap()
         if origin is None:  # float32 cannot hold every int32, but it can their small differences
             origin = piece[0].astype(float)
         welch.feed(piece - origin)
-    density = welch.density()
+    density = np.where(live[:, None], welch.density(), np.nan)
     return {
         "frequency": welch.frequency,
         "asd": np.sqrt(density).T,

@@ -14,7 +14,7 @@ from fofb_service.cli.fofb import main
 from fofb_service.config import load_config
 from fofb_service.errors import FofbError
 from fofb_service.formats import read_matrices
-from fofb_service.formats.matrices.units import parse_units
+from fofb_service.formats.units import parse_units
 from fofb_service.machine import load_machines
 
 R = np.array([[1.5, -2.25, 0.003], [4.0, 5.125, -6.5], [-7.75, 8.0, 1200.5], [0.1, 0.2, 0.3]])

@@ -16,7 +16,7 @@ from fofb_service.errors import FofbError
 from fofb_service.formats import Matrix, read_matrices
 from fofb_service.formats.matrices.planes import find_stacking, rf_column
 from fofb_service.formats.matrices.plausibility import doubts
-from fofb_service.formats.matrices.units import parse_units
+from fofb_service.formats.units import parse_units
 from fofb_service.machine import load_machine, load_machines, matrices_in
 
 MODEL = matrices_in("model:diamond")
@@ -208,7 +208,7 @@ def test_columns_count_the_labels_but_may_not_name_them(tmp_path):
 
 def test_an_empty_last_column_is_not_dropped_in_silence(tmp_path, caplog):
     save(lines(np.c_[Y, [""] * 13]))
-    assert machine(tmp_path).shape == (13, 7) and "column 8 of the matrix is empty" in caplog.text
+    assert machine(tmp_path).shape == (13, 7) and "column 8 of the table is empty" in caplog.text
     save("# Units: mm/A\nA title\n" + lines([[*HEADS, "K7"], *np.c_[Y, [""] * 13]]))
     with pytest.raises(FofbError, match="column 8 is headed 'K7', but has no values"):
         machine(tmp_path)

@@ -38,7 +38,7 @@ def test_it_comes_from_a_file_or_the_rf_column(small_config, tmp_path, monkeypat
 @pytest.mark.parametrize(
     ("values", "keys", "reason"),
     [
-        (UM_PER_HZ, "", "set planes.y.dispersion.units"),
+        (UM_PER_HZ, "", r"planes\.y\.dispersion, from .* set units"),
         (UM_PER_HZ, ', units = "mm/A"', "length over a frequency"),
         (UM_PER_HZ[:7], ', units = "um/Hz"', "has 7 values, but there are 8"),
         (np.ones((8, 2)), ', units = "um/Hz"', "set planes.y.dispersion.columns"),

@@ -1,28 +1,34 @@
 """Gathers the matrices in a file of several arrays, and reads no more than is wanted."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import FofbError
-from .matrix import Matrix, check_size
+from ..limits import MAX_MATRIX_BYTES, check_size
+from ..names import same_path, some
+from .matrix import Matrix
 
 _NARROW = 16  # an array that is too large, but narrower than this, is a log and not a matrix
 
 
-def same_name(one: str, other: str) -> bool:
-    """A path to an array may be written with dots, as in MATLAB, or with slashes, as in HDF5."""
-    return one.strip("/").replace("/", ".") == other.strip("/").replace("/", ".")
+@dataclass(frozen=True)
+class _Offer:
+    size: int
+    """In bytes, once it is loaded."""
+    load: Callable[[], Matrix]
 
 
 class Collector:
     def __init__(self, variable: str | None) -> None:
         self.variable = variable
         self.matrices: dict[str, Matrix] = {}
-        self._nested: dict[str, Matrix] = {}
+        """Those that a reader has made itself."""
+        self._offers: dict[str, _Offer] = {}
+        self._nested: dict[str, _Offer] = {}
         self._too_large: list[FofbError] = []
         self._may_have_missed_it = False
 
@@ -37,32 +43,49 @@ class Collector:
         nested: bool = False,
         **known: Any,
     ) -> None:
-        """Take an array if it could be the matrix. A vector must be asked for, or be a `vector`.
+        """Note an array if it could be the matrix. A vector must be asked for, or be a `vector`.
 
         Those `nested` in MATLAB's structs and cells count only if the file has no other.
         """
-        asked_for = self.variable is not None and same_name(name, self.variable)
+        asked_for = self.variable is not None and same_path(name, self.variable)
         if self.variable is not None and not asked_for:
             return
         shape = (*shape, 1) if len(shape) == 1 else shape
         least = 1 if vector or asked_for else 2
         if len(shape) == 2 and min(shape) >= least and dtype.kind in "fiu" and self.fits(*shape):
             known = {key: value for key, value in known.items() if value is not None}
-            into = self._nested if nested else self.matrices
-            into[name] = Matrix.of(load().reshape(shape), units, **known)
+            (self._nested if nested else self._offers)[name] = _Offer(
+                8 * shape[0] * shape[1], lambda: Matrix.of(load().reshape(shape), units, **known)
+            )
+
+    def has(self, name: str) -> bool:
+        return name in self._offers
 
     def fits(self, rows: int, columns: int) -> bool:
         """An array that is too large is an error only if the file has nothing else."""
         try:
             check_size(rows, columns)
         except FofbError as error:
-            self._too_large.append(error)
-            self._may_have_missed_it |= min(rows, columns) >= _NARROW
+            self.pass_over(error, may_be_it=min(rows, columns) >= _NARROW)
             return False
         return True
 
+    def pass_over(self, why: FofbError, may_be_it: bool = True) -> None:
+        self._too_large.append(why)
+        self._may_have_missed_it |= may_be_it
+
     def finish(self) -> dict[str, Matrix]:
-        matrices = self.matrices or self._nested
+        """Load what was offered, while the file is still open."""
+        offers = self._offers if self._offers or self.matrices else self._nested
+        if sum(offer.size for offer in offers.values()) > MAX_MATRIX_BYTES:
+            planes = {name: offer for name, offer in offers.items() if name in ("x", "y")}
+            if not planes and not self.matrices:
+                raise FofbError(
+                    f"its arrays ({some(offers)}) are too large together, as the limit is "
+                    f"{MAX_MATRIX_BYTES / 1e6:.0f} MB: name one as the variable"
+                )
+            offers = planes
+        matrices = {name: offer.load() for name, offer in offers.items()} | self.matrices
         if self._too_large and not matrices:
             raise self._too_large[0]
         if self._may_have_missed_it:

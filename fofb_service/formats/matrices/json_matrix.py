@@ -7,9 +7,13 @@ import numpy as np
 
 from ...config import MAX_DEVICES
 from ...errors import FofbError
-from .matrix import Matrix, as_text, check_size, plane_kinds
+from ..limits import TOO_MANY_DEVICES, check_size
+from ..names import as_text
+from ..opening import read_whole
+from .matrix import Matrix, plane_kinds
 
-_LARGEST_BYTES = 40 * MAX_DEVICES**2
+# Python makes an object of each value, and a larger one of each list or table.
+_MOST_VALUES, _MOST_LISTS = 2 * MAX_DEVICES**2, 64 * MAX_DEVICES
 # What pyAML, pySC and earlier releases of pySC call each list.
 _ROW_NAMES = ("observable_names", "output_names")
 _COLUMN_NAMES = ("variable_names", "input_names")
@@ -18,8 +22,9 @@ _COLUMN_PLANES = ("variable_planes", "input_planes", "inputs_plane")
 
 
 def read_json(stream: IO[bytes]) -> Matrix:
-    if len(raw := stream.read(_LARGEST_BYTES + 1)) > _LARGEST_BYTES:
-        raise FofbError(f"it is too large: the limit is {MAX_DEVICES} BPMs or correctors")
+    raw = read_whole(stream)
+    if raw.count(b",") > _MOST_VALUES or raw.count(b"[") + raw.count(b"{") > _MOST_LISTS:
+        raise FofbError(f"it is too large: {TOO_MANY_DEVICES}")
     try:
         content = json.loads(raw)
     except RecursionError:

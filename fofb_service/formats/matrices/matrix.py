@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays import Floats, Indices, Mask
-from ...config import MAX_DEVICES
-from ...errors import FofbError
+from ..limits import ABSURD, describe_bad
+from ..names import as_text
 
-ABSURD = 1e12  # as an element, in any units
+__all__ = ["ABSURD", "Matrix", "describe_bad", "plane_kinds"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +26,17 @@ class Matrix:
     """Marked bad by the file."""
     corrector_off: Mask
     row_kinds: NDArray[np.str_]
-    """Each row's plane, `x` or `y`, where the file labels it."""
+    """Each row's plane, `x` or `y`, where the file labels it. One that is no BPM is `label`."""
     column_kinds: NDArray[np.str_]
     """The same for the columns. One that is no corrector is `rf` or `label`."""
+    row_blocks: Indices
+    """Each row's block, from 0. In text, blank lines and comments part the blocks."""
     _: KW_ONLY
     rf_units: str | None = None
     """Of the RF column, where the file states them."""
+    momentum_compaction: float | None = None
+    """This and `rf_hz` are the ring's, where a dispersion's file states them."""
+    rf_hz: float | None = None
     aside: bool = False
     """Such as raw readings beside the result: it is taken only when asked for by name."""
 
@@ -45,6 +50,7 @@ class Matrix:
             "corrector_off": np.zeros(columns, bool),
             "row_kinds": np.full(rows, ""),
             "column_kinds": np.full(columns, ""),
+            "row_blocks": np.zeros(rows, np.intp),
         }
         with np.errstate(invalid="ignore"):  # a signalling NaN is a NaN like any other
             values = np.array(values, dtype=float, order="C")
@@ -60,6 +66,7 @@ class Matrix:
             corrector_off=self.corrector_off[columns],
             row_kinds=self.row_kinds[rows],
             column_kinds=self.column_kinds[columns],
+            row_blocks=self.row_blocks[rows],
         )
 
     def transposed(self) -> "Matrix":
@@ -72,6 +79,7 @@ class Matrix:
             corrector_names=kept.bpm_names,
             bpm_off=kept.corrector_off,
             corrector_off=kept.bpm_off,
+            rf_units=self.rf_units,
             aside=self.aside,
         )
 
@@ -95,18 +103,3 @@ def plane_kinds(labels: Iterable[object]) -> NDArray[np.str_]:
     """From a file's own labels, such as H and V. Any other, such as a quadrupole's, is `label`."""
     planes = {"x": "x", "h": "x", "y": "y", "v": "y"}
     return np.array([planes.get(as_text(each).lower(), "label") for each in labels])
-
-
-def as_text(value: object) -> str:
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
-
-
-def check_size(rows: int, columns: int) -> None:
-    if max(rows, columns) > MAX_DEVICES:
-        raise FofbError(
-            f"{rows} x {columns} is too large: the limit is {MAX_DEVICES} BPMs or correctors"
-        )
-
-
-def describe_bad(value: float) -> str:
-    return "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"absurd ({value:g})"

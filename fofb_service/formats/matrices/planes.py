@@ -1,24 +1,24 @@
-"""Finds the two planes, and any RF column, in a matrix that holds both."""
+"""Finds the parts of a matrix: its planes, its RF column, and the rows that are no BPMs."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays import Floats, Indices, Mask
 from ...config import PLANES, Plane, format_numbers
+from ..names import plane_marks, without_plane
 from .matrix import Matrix
-from .table_columns import is_rf_name
+from .text import is_rf_name
 
 # Coupling is the RMS of the two cross blocks over that of the planes' own. Real rings have a few
 # per cent, and the halves of one plane are alike, so theirs would be near 1.
 SURELY_COUPLING, PERHAPS_COUPLING = 0.15, 0.35
 _FEWEST_BPMS, _FEWEST_CORRECTORS = 4, 2
-_MARKS = {
-    "x": re.compile(r"(?i)(?:(?<![a-z])(?:hcm|ch|cx|kh|hstr|hcor|bpm[hx]|[hx])(?![a-z])|\d[hx]$)"),
-    "y": re.compile(r"(?i)(?:(?<![a-z])(?:vcm|cv|cy|kv|vstr|vcor|bpm[vy]|[vy])(?![a-z])|\d[vy]$)"),
-}
+# In SI units an RF column is η / (α f) in m/Hz, which is 1e-8 to 1e-5 of a corrector's in m/rad.
+# A corrector that does nothing still has the noise of its measurement, which is more than this.
+_RF_SHARE = 1e-4
+_ROUNDING = 1e-9  # of a derivative that is taken by differences
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +40,39 @@ class Stacking:
 
 
 def rf_column(matrix: Matrix) -> int | None:
-    """The one that the file calls so, or an extra horizontal one after both planes' correctors."""
+    """The one that the file calls so, or else one that follows the correctors and is unlike them.
+
+    It is unlike them if it is far smaller, or if it is horizontal and follows the vertical ones.
+    """
     named = [i for i, name in enumerate(matrix.corrector_names) if is_rf_name(name)]
     if marked := np.flatnonzero(matrix.column_kinds == "rf").tolist() or named:
         return int(marked[-1])
     columns = matrix.corrector_columns
+    if len(columns) <= _FEWEST_CORRECTORS:
+        return None
     if all(matrix.corrector_names[columns]) or all(matrix.column_kinds[columns]):
         return None
-    blocks = _by_blocks(matrix, columns[:-1])
+    last, power = int(columns[-1]), _finite(matrix.values) ** 2
+    totals = power.sum(axis=0)
+    tiny = (totals > 0) & (totals < _RF_SHARE**2 * np.median(totals[columns]))
+    if tiny[columns].any():  # pyAT puts it after x's correctors, even if y's follow
+        blocks = None if tiny[last] else _by_blocks(matrix, columns)
+        if tiny[at := int(blocks.columns["x"][-1]) if blocks else last] and not tiny[at - 1]:
+            return at
+    blocks = _by_blocks(matrix, columns[:-1]) or _with_y_unmeasured(matrix, columns[:-1])
     if blocks is None or blocks.columns["x"][-1] > blocks.columns["y"][0]:
         return None
-    power = np.nan_to_num(matrix.values[:, columns[-1]], posinf=0, neginf=0) ** 2
-    return (
-        int(columns[-1]) if power[blocks.rows["x"]].sum() > power[blocks.rows["y"]].sum() else None
-    )
+    in_x, in_y = (power[blocks.rows[plane], last].sum() for plane in PLANES)
+    return last if in_x > in_y else None
+
+
+def bpm_rows(matrix: Matrix) -> Indices:
+    """All but the labels, and pyAT's sum of each plane's kicks, which is a row of ones."""
+    values = _finite(matrix.values)
+    ones, zeros = (np.abs(values - each) < _ROUNDING for each in (1, 0))
+    sums = (ones | zeros).all(axis=1) & (ones.sum(axis=1) > _FEWEST_CORRECTORS)
+    sums &= sums.sum() <= len(PLANES) and (values[~sums] % 1 != 0).any()  # else it is made up
+    return np.flatnonzero(~(sums & (matrix.bpm_names == "")) & (matrix.row_kinds != "label"))
 
 
 def corrector_columns(matrix: Matrix) -> Indices:
@@ -62,13 +81,62 @@ def corrector_columns(matrix: Matrix) -> Indices:
     return np.asarray(columns[columns != rf_column(matrix)])
 
 
+def named_plane(matrix: Matrix) -> Plane | None:
+    """The plane of a matrix that holds one, by its heading or by most of its devices' names."""
+    correctors = matrix.corrector_names[corrector_columns(matrix)]
+    said = {
+        plane
+        for marks in (matrix.row_kinds, plane_marks(matrix.bpm_names), plane_marks(correctors))
+        for plane in PLANES
+        if 2 * (marks == plane).sum() > len(marks)
+    }
+    return said.pop() if len(said) == 1 else None
+
+
+def separate_tables(matrix: Matrix) -> list[Indices]:
+    """The rows of each table, if the matrix looks like several that no heading names.
+
+    They have the same BPMs, and so one length. A sector's BPMs, which some files set apart too,
+    are far fewer than the correctors.
+    """
+    rows, names = np.arange(len(matrix.values)), matrix.bpm_names
+    if all(names):
+        count = len(names) // len(set(names))
+        regular = np.array_equal(names, np.tile(names[: len(set(names))], count))
+    else:
+        lengths = np.bincount(matrix.row_blocks)
+        count, regular = len(lengths), len(set(lengths)) == 1
+    large = len(rows) / count >= max(_FEWEST_BPMS, len(matrix.corrector_columns) / 2)
+    return np.split(rows, count) if count > 1 and regular and large else []
+
+
 def find_stacking(matrix: Matrix) -> Stacking | None:
-    """By the file's labels, by the devices' names, or by the blocks that coupling leaves."""
-    columns = corrector_columns(matrix)
+    """By the file's labels, the devices' names, the blocks that coupling leaves, or headings."""
+    columns, rows = corrector_columns(matrix), bpm_rows(matrix)
+    found = _by_content(matrix, columns)
+    if not found and rf_column(matrix) is not None:
+        found = _with_y_unmeasured(matrix, columns)
+    found = found or _by_tables(matrix, columns)
+    return found and replace(found, rows={p: np.intersect1d(found.rows[p], rows) for p in PLANES})
+
+
+def _by_tables(matrix: Matrix, columns: Indices) -> Stacking | None:
+    """A table for each plane, under its own heading, or with the same BPMs named for it."""
+    by_heading = set(matrix.row_kinds) == set(PLANES)
+    marks = matrix.row_kinds if by_heading else plane_marks(matrix.bpm_names)
+    rows = {plane: np.flatnonzero(marks == plane) for plane in PLANES}
+    names = [sorted(without_plane(matrix.bpm_names[rows[plane]])) for plane in PLANES]
+    if by_heading or (all(marks) and names[0] == names[1]):
+        return Stacking(rows, dict.fromkeys(PLANES, columns), sure=True)
+    return None
+
+
+def _by_content(matrix: Matrix, columns: Indices) -> Stacking | None:
     labelled = _by_kinds(matrix.row_kinds, matrix.column_kinds[columns], columns)
     if labelled:
         return labelled
-    row_marks, column_marks = _marks(matrix.bpm_names), _marks(matrix.corrector_names[columns])
+    row_marks = plane_marks(matrix.bpm_names)
+    column_marks = plane_marks(matrix.corrector_names[columns])
     named = _by_kinds(row_marks, column_marks, columns)
     if named and all(row_marks) and all(column_marks) and _agrees(matrix, named):
         return named
@@ -77,6 +145,8 @@ def find_stacking(matrix: Matrix) -> Stacking | None:
         return None
     first_rows, first_columns = blocks.rows["x"], np.isin(columns, blocks.columns["x"])
     hints = [*row_marks[first_rows], *column_marks[first_columns]]
+    if set(matrix.row_kinds) == set(PLANES):
+        hints += list(matrix.row_kinds[first_rows])
     if hints.count("y") > hints.count("x"):  # x usually comes first, but not here
         return Stacking(_exchanged(blocks.rows), _exchanged(blocks.columns), blocks.sure)
     return blocks
@@ -88,7 +158,7 @@ def _agrees(matrix: Matrix, stacking: Stacking) -> bool:
     for plane in PLANES:
         own[np.ix_(stacking.rows[plane], stacking.columns[plane])] = True
     columns = np.concatenate(list(stacking.columns.values()))
-    size = np.abs(np.nan_to_num(matrix.values, posinf=0, neginf=0))
+    size = np.abs(_finite(matrix.values))
     balance = np.where(own, size, -size)[:, columns]
     return bool((balance.sum(axis=0) >= 0).all() and (balance.sum(axis=1) >= 0).all())
 
@@ -97,10 +167,21 @@ def _exchanged(parts: dict[Plane, Indices]) -> dict[Plane, Indices]:
     return {"x": parts["y"], "y": parts["x"]}
 
 
-def _marks(names: NDArray[np.str_]) -> NDArray[np.str_]:
-    """The plane that each name plainly says, or nothing."""
-    found = [[plane for plane, mark in _MARKS.items() if mark.search(name)] for name in names]
-    return np.array([planes[0] if len(planes) == 1 else "" for planes in found], str)
+def _finite(values: Floats) -> Floats:
+    """With zero for NaN and infinity, and safe to square."""
+    return np.asarray(np.nan_to_num(values, posinf=0, neginf=0).clip(-1e100, 1e100))
+
+
+def _with_y_unmeasured(matrix: Matrix, columns: Indices) -> Stacking | None:
+    """The second half of the rows is empty, and so are the last of these columns."""
+    live, (half, odd) = _finite(matrix.values[:, columns]) != 0, divmod(len(matrix.values), 2)
+    if odd or half < _FEWEST_BPMS or live[half:].any() or not live.any():
+        return None
+    x, y = np.split(columns, [np.flatnonzero(live.any(axis=0))[-1] + 1])
+    if min(len(x), len(y)) < _FEWEST_CORRECTORS:
+        return None
+    rows = np.arange(half)
+    return Stacking({"x": rows, "y": half + rows}, {"x": x, "y": y}, sure=True)
 
 
 def _by_kinds(rows: NDArray[np.str_], kinds: NDArray[np.str_], columns: Indices) -> Stacking | None:
@@ -117,7 +198,7 @@ def _by_blocks(matrix: Matrix, columns: Indices) -> Stacking | None:
     count = len(matrix.values)
     if count < 2 * _FEWEST_BPMS or len(columns) < 2 * _FEWEST_CORRECTORS:
         return None
-    values = np.nan_to_num(matrix.values[:, columns], posinf=0, neginf=0).clip(-1e100, 1e100)
+    values = _finite(matrix.values[:, columns])
     live = np.asarray(values.any(axis=0))
     if not live.any():
         return None

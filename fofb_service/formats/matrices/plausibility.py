@@ -5,8 +5,9 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from ...arrays import Floats
+from ..units import Units
 from .matrix import Matrix
-from .units import Units
 
 _BPM = re.compile(r"(?i)bpm|monitor|(?<![a-z])pu(?![a-z])")
 _CORRECTOR = re.compile(r"(?i)corr|steer|kick|(?<![a-z])([hv](cm|str|cor)|f?c[hv]|k[hv])(?![a-z])")
@@ -29,9 +30,8 @@ def is_transposed(matrix: Matrix) -> bool:
 
 def doubts(matrix: Matrix, units: Units | None) -> list[str]:
     """Warnings about one plane's matrix. None of them is certain enough for a refusal."""
-    found, (bpms, correctors) = [], matrix.values.shape
-    live = matrix.values[np.ix_(~matrix.dead_bpms, ~matrix.dead_correctors)]
-    if not live.size or not (np.abs(live) < 1e100).all():
+    found, (bpms, correctors), live = [], matrix.values.shape, _live(matrix)
+    if not live.size:
         return []
     if correctors >= 2 * bpms:
         found.append(
@@ -43,12 +43,29 @@ def doubts(matrix: Matrix, units: Units | None) -> list[str]:
             "most of its elements are near zero, as in an inverse, but a corrector moves the orbit "
             "all round a ring"
         )
-    if units and units.kind in _USUAL:
-        low, high, usual_units, factor = _USUAL[units.kind]
-        typical = np.median(np.linalg.svd(live, compute_uv=False)) * units.factor * factor
-        if typical and not low <= typical <= high:
-            found.append(
-                f"its median singular value is {typical:.2g} {usual_units}, far from any real "
-                f"ring's: check that its units are {units.name}"
-            )
+    if units and (odd := odd_size(matrix, units)):
+        found.append(f"{odd}: check that its units are {units.name}")
     return found
+
+
+def odd_size(matrix: Matrix, units: Units) -> str | None:
+    """Its size in words, if no ring has such a matrix."""
+    if units.kind not in _USUAL:
+        return None
+    low, high, usual_units, factor = _USUAL[units.kind]
+    typical = median_singular_value(matrix) * units.factor * factor
+    if not typical or low <= typical <= high:
+        return None
+    return f"its median singular value is {typical:.2g} {usual_units}, far from any real ring's"
+
+
+def median_singular_value(matrix: Matrix) -> float:
+    """Over the live devices; 0 where there is none."""
+    live = _live(matrix)
+    return float(np.median(np.linalg.svd(live, compute_uv=False))) if live.size else 0.0
+
+
+def _live(matrix: Matrix) -> Floats:
+    """The live devices' part. It is empty if it has a bad element, which is refused elsewhere."""
+    live = matrix.values[np.ix_(~matrix.dead_bpms, ~matrix.dead_correctors)]
+    return live if (np.abs(live) < 1e100).all() else live[:0]

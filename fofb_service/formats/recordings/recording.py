@@ -1,18 +1,21 @@
 """An open array of samples x channels, of any length."""
 
+import logging
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...arrays import Indices
+from ...arrays import Indices, Mask
 from ...errors import FofbError
-from ..matrices.matrix import describe_bad
+from ..limits import MAX_CHANNELS, describe_bad
+
+log = logging.getLogger(__name__)
 
 _PIECE_BYTES = 2**23
 
@@ -28,19 +31,32 @@ class Recording:
     """The samples that do not follow the one before."""
     rate_hz: float | None = None
     channels: list[str] | None = None
-    """Such as `y:bpm:5` or `y:corrector:3`, or `y:id:5` for an id of the stream."""
+    """The file's own names, or such as `y:bpm:5`, `y:corrector:3`, or `y:id:5` in the stream."""
+    units: list[str] | str = ""
+    """Of each channel, or of all. Empty where the file states none."""
+    transposed: Callable[[], "Recording"] | None = None
+    """The other reading, where the file does not say which axis is time."""
 
-    def pieces(self) -> Iterator[tuple[int, NDArray[Any]]]:
-        """Each piece's first sample, and its samples x channels. None holds a gap."""
+    def oriented(self, fits: Callable[[int, int], bool]) -> "Recording":
+        """This reading, unless only the other has samples and channels that `fits` accepts."""
+        if fits(*self.shape) or not self.transposed or self.shape[0] > MAX_CHANNELS:
+            return self
+        if not fits(*(other := self.transposed()).shape):
+            return self
+        log.warning("%s is taken as %d channels x %d samples", self.name, *other.shape[::-1])
+        return other
+
+    def pieces(self, used: Mask | None = None) -> Iterator[tuple[int, NDArray[Any]]]:
+        """Each piece's first sample, and its samples x channels. None holds a gap.
+
+        The channels that are not `used` may hold anything, and come as zeros.
+        """
         samples, channels = self.shape
         step = max(1, _PIECE_BYTES // (channels * self.dtype.itemsize))
         for start, stop in pairwise(sorted({*range(0, samples, step), *self.gaps, samples})):
-            try:
-                piece = self.read(int(start), int(stop))
-            except FofbError as error:
-                raise FofbError(f"{self.name}: {error}") from error
-            except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-                raise FofbError(f"{self.name} is damaged ({error})") from error
+            piece = self._piece(int(start), int(stop))
+            if used is not None and not used.all():
+                piece = np.where(used, piece, 0)
             if piece.dtype.kind == "f" and not np.isfinite(piece).all():
                 row, column = np.argwhere(~np.isfinite(piece))[0]
                 raise FofbError(
@@ -49,7 +65,45 @@ class Recording:
                 )
             yield start, piece
 
+    def live_channels(self) -> Mask:
+        """All but those with nothing but NaN, as a BPM that is switched off has."""
+        samples, channels = self.shape
+        live = np.full(channels, self.dtype.kind != "f")
+        step = max(1, _PIECE_BYTES // (channels * self.dtype.itemsize))
+        for start in range(0, samples, step):
+            if not live.all():
+                live |= ~np.isnan(self._piece(start, min(start + step, samples))).all(axis=0)
+        return live
 
-def check_samples(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-    if dtype.kind not in "fiu" or len(shape) not in (1, 2) or 0 in shape:
+    def _piece(self, start: int, stop: int) -> NDArray[Any]:
+        try:
+            return self.read(start, stop)
+        except FofbError as error:
+            raise FofbError(f"{self.name}: {error}") from error
+        except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise FofbError(f"{self.name} is damaged ({error})") from error
+
+
+def of_array(name: str, array: Any, by_channel: bool = False, units: str = "") -> Recording:
+    """`array` has a shape and a dtype, and can be sliced. `by_channel` is channels x samples."""
+    shape, dtype = array.shape, array.dtype
+    if dtype.kind not in "fiu" or len(shape) not in (1, 2) or min(shape) <= 0:
         raise FofbError(f"it holds {dtype} of shape {shape}, not real samples x channels")
+    rows, columns = (*shape, 1)[:2]
+    if min(rows, columns) > MAX_CHANNELS:
+        raise FofbError(f"{rows} x {columns} is too large: the limit is {MAX_CHANNELS:,} channels")
+
+    def by_rows() -> Recording:
+        def read(start: int, stop: int) -> NDArray[Any]:
+            return np.reshape(array[start:stop], (stop - start, -1))
+
+        return Recording(name, read, (rows, columns), dtype, units=units)
+
+    def by_columns() -> Recording:
+        return Recording(name, lambda a, b: array[:, a:b].T, (columns, rows), dtype, units=units)
+
+    if len(shape) == 1:
+        return by_rows()
+    if by_channel or columns > MAX_CHANNELS:
+        return replace(by_columns(), transposed=by_rows)
+    return replace(by_rows(), transposed=by_columns)

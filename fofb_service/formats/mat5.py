@@ -1,0 +1,185 @@
+"""MATLAB's files up to v7, as in MathWorks' "MAT-File Format". Those of v7.3 are HDF5.
+
+SciPy reads them, but it allocates whatever a variable declares, and recurses as deep as it is
+nested. So each variable is first measured here, without keeping any of it.
+"""
+
+import math
+import struct
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import FofbError
+from .limits import MAX_CELLS, MAX_NESTING, SEARCH_DEPTH, SEARCH_WIDTH, check_bytes
+
+_MATRIX, _COMPRESSED = 14, 15  # the types of element
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17  # and of array
+_NUMERIC = range(6, 16)
+_COMPLEX = 0x800  # among an array's flags
+_LONGEST_HEADER = 4096  # bytes of flags, dimensions or a name
+_PIECE_BYTES = 2**16
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    shape: tuple[int, ...]
+    is_nested: bool
+    """A cell or a struct, and not an array of numbers or text."""
+
+
+def load_variables(
+    stream: IO[bytes], wanted: Callable[[Variable], bool], limit_bytes: int
+) -> tuple[dict[str, NDArray[Any]], list[FofbError]]:
+    """The `wanted` numbers, texts, cells and structs, and why any of them were too much to read."""
+    import scipy.io  # slow to import
+
+    names, seen, refusals, used_bytes = [], set(), [], 0
+    for element in _elements(stream):
+        kind, flags, shape, name = element.header()
+        if name and name in seen:  # SciPy would read the first, whichever was measured
+            raise FofbError(f"it has two variables called {name}")
+        seen.add(name)
+        is_nested = kind in (_CELL, _STRUCT)
+        is_plain = kind == _CHAR or kind in _NUMERIC
+        if name and (is_nested or is_plain) and wanted(Variable(name, shape, is_nested)):
+            try:
+                element.measure(name, kind, flags, shape, limit_bytes - used_bytes)
+            except FofbError as error:
+                refusals.append(error)
+            else:
+                names.append(name)
+                used_bytes += element.data_bytes
+    if not names:  # SciPy would read them all
+        return {}, refusals
+    stream.seek(0)
+    with warnings.catch_warnings(action="ignore"):  # about objects, which are passed over
+        content: dict[str, Any] = scipy.io.loadmat(stream, variable_names=names)  # type: ignore[arg-type,unused-ignore]
+    return {name: content[name] for name in names}, refusals
+
+
+def walk(name: str, value: object, depth: int = 0) -> Iterator[tuple[str, NDArray[Any]]]:
+    """A variable and each array inside it, with its path as MATLAB would write it."""
+    if not isinstance(value, np.ndarray) or depth > SEARCH_DEPTH:
+        return
+    yield name, value
+    if value.dtype.hasobject and value.size <= SEARCH_WIDTH:
+        for number, element in enumerate(value.ravel(order="F"), 1):
+            if not value.dtype.names:
+                yield from walk(f"{name}{{{number}}}", element, depth + 1)
+            lead = name if value.size == 1 else f"{name}({number})"
+            for field in value.dtype.names or ():
+                yield from walk(f"{lead}.{field}", element[field], depth + 1)
+
+
+def _elements(stream: IO[bytes]) -> Iterator["_Element"]:
+    order = "<" if stream.read(128).endswith(b"IM") else ">"
+    while tag := stream.read(8):
+        kind, size = struct.unpack(f"{order}II", tag)
+        end = stream.tell() + size
+        element = _Element(_pieces(stream, size, packed=kind == _COMPRESSED), order)
+        if kind == _COMPRESSED:
+            kind, size = element.words(2)
+        if kind == _MATRIX and size:
+            yield element
+        stream.seek(end - 1)
+        if not stream.read(1):
+            raise EOFError("it ends in the middle of a variable")
+
+
+def _pieces(stream: IO[bytes], size: int, packed: bool) -> Iterator[bytes]:
+    inflater = zlib.decompressobj()
+    while piece := stream.read(min(size, _PIECE_BYTES)):
+        size -= len(piece)
+        if not packed:
+            yield piece
+        while packed and (inflated := inflater.decompress(piece, _PIECE_BYTES)):
+            yield inflated
+            piece = inflater.unconsumed_tail
+
+
+class _Element:
+    """One variable's bytes, taken in the order in which SciPy will take them."""
+
+    def __init__(self, pieces: Iterator[bytes], order: str) -> None:
+        self._pieces, self._order = pieces, order
+        self._buffer, self._at = b"", 0  # `_at` passes the buffer's end when data are skipped
+        self._cells = 0
+        self.data_bytes = 0
+
+    def _read(self, count: int) -> bytes:
+        while self._at + count > len(self._buffer):
+            if (piece := next(self._pieces, None)) is None:
+                raise EOFError("a variable ends too soon")
+            passed = min(self._at, len(self._buffer))
+            self._buffer, self._at = self._buffer[passed:] + piece, self._at - passed
+        self._at += count
+        return self._buffer[self._at - count : self._at]
+
+    def words(self, count: int) -> tuple[int, ...]:
+        return struct.unpack(f"{self._order}{count}I", self._read(4 * count))
+
+    def _tag(self) -> tuple[int, int]:
+        """The bytes of data that follow, and of padding. Up to four may lie in the tag itself."""
+        if short := self.words(1)[0] >> 16:
+            return short, 4 - short
+        (size,) = self.words(1)
+        return size, -size % 8
+
+    def _small_data(self) -> bytes:
+        size, padding = self._tag()
+        if size > _LONGEST_HEADER:
+            raise ValueError("an array's header is too long")
+        return self._read(size + padding)[:size]
+
+    def _skip_data(self) -> int:
+        size, padding = self._tag()
+        self._at += size + padding
+        self.data_bytes += size
+        return size
+
+    def _numbers(self) -> tuple[int, ...]:
+        data = self._small_data()
+        return struct.unpack(f"{self._order}{len(data) // 4}I", data)
+
+    def header(self) -> tuple[int, int, tuple[int, ...], str]:
+        """An array's class, flags, shape and name."""
+        flags = self.words(4)[2]
+        if (kind := flags & 0xFF) == _OPAQUE:
+            return kind, flags, (), ""
+        return kind, flags, self._numbers(), self._small_data().decode("latin-1")
+
+    def measure(
+        self, name: str, kind: int, flags: int, shape: tuple[int, ...], room: int, depth: int = 0
+    ) -> None:
+        """Pass over the rest of an array. Raises as soon as it is known to be beyond a limit."""
+        if depth > MAX_NESTING:
+            raise FofbError(f"{name} is nested too deeply: the limit is {MAX_NESTING} levels")
+        count, inside = math.prod(shape), 0
+        if kind in (_STRUCT, _OBJECT):
+            if kind == _OBJECT:
+                self._skip_data()  # its class's name
+            (name_bytes,) = self._numbers()
+            inside = count * (self._skip_data() // name_bytes)
+            self._cells += max(inside, count)
+        elif kind in (_CELL, _FUNCTION, _OPAQUE):
+            for _ in range(3 * (kind == _OPAQUE)):
+                self._skip_data()  # its names
+            inside = count if kind == _CELL else 1
+            self._cells += inside
+        else:
+            for _ in range(1 + 2 * (kind == _SPARSE) + bool(flags & _COMPLEX)):
+                self._skip_data()
+            self.data_bytes += 4 * count * (kind == _CHAR)  # SciPy pads text to its declared size
+        if self._cells > MAX_CELLS:
+            raise FofbError(f"{name} is too large: the limit is {MAX_CELLS:,} cells and fields")
+        check_bytes(name, self.data_bytes, room)
+        for _ in range(inside):
+            if self.words(2)[1]:
+                self.measure(name, *self.header()[:3], room, depth + 1)

@@ -1,0 +1,72 @@
+"""The names that files give to devices and arrays, and what they tell."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..config import PLANES, Plane
+
+LONGEST_NAME = 200
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")  # and the bidi overrides
+_MARKS = {
+    "x": re.compile(r"(?i)(?:(?<![a-z])(?:hcm|ch|cx|kh|hstr|hcor|bpm[hx]|[hx])(?![a-z])|\d[hx]$)"),
+    "y": re.compile(r"(?i)(?:(?<![a-z])(?:vcm|cv|cy|kv|vstr|vcor|bpm[vyz]|[vy])(?![a-z])|\d[vy]$)"),
+}
+_BPM_MARK = re.compile(r"(?i)(?<=bpm)[hvxyz](?![a-z])|[\W_][hvxy]$|(?<=\d)[hvxy]$")
+_HEADINGS = {
+    "x": re.compile(r"(?i)horizontal|\b[hx][ -]plane|\bplane\W+[hx]\b|^\W*[hx]\W*$"),
+    "y": re.compile(r"(?i)vertical|\b[vy][ -]plane|\bplane\W+[vy]\b|^\W*[vy]\W*$"),
+}
+
+
+def printable(text: str) -> str:
+    """With an escape in place of each character that a terminal would act on."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def as_text(value: object) -> str:
+    """A name, a unit or a label from a file, fit to be shown."""
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return printable(text.strip()[:LONGEST_NAME])
+
+
+def as_names(values: Iterable[object]) -> NDArray[np.str_]:
+    return np.array([as_text(value) for value in values], str)
+
+
+def plane_marks(names: Iterable[str]) -> NDArray[np.str_]:
+    """The plane that each device's name plainly says, as `HCM3` and `PU01V` do, or nothing."""
+    return np.array([_only_plane(_MARKS, name) or "" for name in names], str)
+
+
+def plane_of_heading(text: str) -> Plane | None:
+    """The plane that a title, a comment or a description names."""
+    return _only_plane(_HEADINGS, text)
+
+
+def without_plane(bpm_names: Iterable[str]) -> NDArray[np.str_]:
+    """So that a BPM has one name in both planes, as `BPMx(1,2)` and `BPMy(1,2)` then do."""
+    return np.array([_BPM_MARK.sub("", name) for name in bpm_names], str)
+
+
+def _only_plane(patterns: dict[str, re.Pattern[str]], text: str) -> Plane | None:
+    found = [plane for plane in PLANES if patterns[plane].search(text)]
+    return found[0] if len(found) == 1 else None
+
+
+def same_path(one: str, other: str) -> bool:
+    """A path to an array may be written with dots, as in MATLAB, or with slashes, as in HDF5."""
+    return one.strip("/").replace("/", ".") == other.strip("/").replace("/", ".")
+
+
+def top_name(path: str) -> str:
+    """The variable that a path such as `setup.orm` or `blocks{2}` starts at."""
+    return re.split(r"[./{(]", path.lstrip("/"))[0]
+
+
+def some(names: Iterable[str], most: int = 4) -> str:
+    """The first few, for a message."""
+    names = list(names)
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

@@ -1,0 +1,99 @@
+"""Which of a recording's channels are one plane's BPMs and correctors, and in what units."""
+
+import logging
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...arrays import Floats, Indices
+from ...config import PLANES, Plane
+from ...errors import FofbError
+from ..names import plane_marks, without_plane
+from ..units import size_in
+from .recording import Recording
+
+log = logging.getLogger(__name__)
+
+_NUMBERED = re.compile(r"([xy]):(bpm|corrector|id):(\d+)")
+
+
+def planes_in(record: Recording) -> list[Plane]:
+    """Those that its channels' names say, or none unless they all do."""
+    names = record.channels or []
+    marks = {name[0] for name in names} if _is_numbered(record) else set(plane_marks(names))
+    return [plane for plane in PLANES if plane in marks and "" not in marks]
+
+
+def find_channels(
+    record: Recording,
+    plane: Plane,
+    bpm_names: NDArray[np.str_],
+    corrector_names: NDArray[np.str_],
+    corrector_first_id: int | None = None,
+) -> tuple[Indices, Indices]:
+    """The record's column for every BPM, and for every corrector; -1 where it has none.
+
+    They are found by number or by name, or else they are every BPM and then every corrector.
+    """
+    bpms, correctors = len(bpm_names), len(corrector_names)
+    if _is_numbered(record):
+        return (
+            _by_number(record, plane, "bpm", bpms, 1),
+            _by_number(record, plane, "corrector", correctors, corrector_first_id),
+        )
+    columns, names = np.arange(record.shape[1]), np.array(record.channels or [], str)
+    if len(planes_in(record)) > 1:
+        columns = columns[plane_marks(names) == plane]
+    if len(names) and all(bpm_names):
+        named = dict(zip(without_plane(names[columns]), columns, strict=True))
+        found = np.array([named.get(name, -1) for name in without_plane(bpm_names)])
+        if len(named) == len(columns) and (found >= 0).any():
+            others = np.array([named.get(name, -1) for name in without_plane(corrector_names)])
+            if (others < 0).all() and len(rest := np.setdiff1d(columns, found)) == correctors:
+                others = rest
+            return found, others
+    if len(columns) not in (bpms, bpms + correctors):
+        raise FofbError(
+            f"{record.name} has {len(columns)} channels, but it needs the ring's {bpms} "
+            f"BPMs, and then its {correctors} correctors unless the loop was open"
+        )
+    return columns[:bpms], columns[bpms:] if len(columns) > bpms else np.full(correctors, -1)
+
+
+def stream_scales(record: Recording, bpms: Indices, correctors: Indices) -> tuple[Floats, Floats]:
+    """The nm in each of these BPMs' units, and the µA in each corrector's; 0 for column -1."""
+    units = [record.units] * record.shape[1] if isinstance(record.units, str) else record.units
+    if set(units) == {"nm"}:  # the stream's own, as said of BPMs and correctors together
+        units = [""] * len(units)
+    for odd in {units[i] for i in (*bpms, *correctors) if i >= 0} - {""}:
+        if not (size_in("m", odd) or size_in("a", odd)):
+            log.warning("%s is in %s, which is taken as nm and uA", record.name, odd)
+
+    def scale(column: int, is_bpm: bool) -> float:
+        if column < 0:
+            return 0.0
+        metres, amps = size_in("m", units[column]), size_in("a", units[column])
+        if amps if is_bpm else metres:
+            raise FofbError(
+                f"{record.name}: channel {column + 1} is in {units[column]}, but it is taken for "
+                f"a {'BPM' if is_bpm else 'corrector'}: give each channel its own units, or save "
+                "the BPMs in nm and the correctors in uA"
+            )
+        return metres / 1e-9 if metres else amps / 1e-6 if amps else 1.0
+
+    return np.array([scale(i, True) for i in bpms]), np.array([scale(i, False) for i in correctors])
+
+
+def _is_numbered(record: Recording) -> bool:
+    return bool(record.channels) and all(map(_NUMBERED.fullmatch, record.channels or ()))
+
+
+def _by_number(
+    record: Recording, plane: Plane, kind: str, count: int, first_id: int | None
+) -> Indices:
+    named = {name: i for i, name in enumerate(record.channels or ())}
+    if f"{plane}:{kind}:{count + 1}" in named:
+        raise FofbError(f"{record.name} is not of this ring, which has {count} {kind}s in {plane}")
+    by_id = [named.get(f"{plane}:id:{first_id + i}", -1) if first_id else -1 for i in range(count)]
+    return np.array([named.get(f"{plane}:{kind}:{i + 1}", c) for i, c in enumerate(by_id)], np.intp)

@@ -1,0 +1,132 @@
+"""Units of responses, dispersions and records, in the spellings that sites use."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from ..errors import FofbError
+
+_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9}
+_SPELLINGS = {
+    r"microns?": "um",
+    r"micro|μ": "u",
+    r"milli": "m",
+    r"nano": "n",
+    r"met(?:er|re)s?": "m",
+    r"amp(?:[eè]re)?s?": "a",
+    r"hertz": "hz",
+    r"radians?|rads": "rad",
+    r"seconds?|secs?\b": "s",
+    r"\bper\b": "/",
+    r"[\s()\[\]]": "",
+}
+_MOMENTUM = r"(d|δ|delta)(p/p0?|e/e0?|p)?"
+
+
+@dataclass(frozen=True)
+class Units:
+    name: str
+    """The usual spelling."""
+    kind: Literal["current", "angle", "other"]
+    """What the correctors are set in. `other` is such as a DAC's counts."""
+    factor: float
+    """One of these units in mm/A, in mm/µrad, or in mm for each of the other unit."""
+
+
+class NotAResponseError(FofbError):
+    """The units are of something else, which stating other ones would only disguise."""
+
+
+def remedy(error: FofbError, how: str) -> str:
+    """The end of a message about units: `how` to state them, where that would help."""
+    return "" if isinstance(error, NotAResponseError) else f"; {how}"
+
+
+def parse_units(text: str) -> Units:
+    """Raises for anything that is not a length over a corrector's setting."""
+    match = re.fullmatch(r"([mun]?)m/([mun]?)(a|rad)", _plain(text))
+    if re.fullmatch(r"[mun]?(a|rad)/[mun]?m", _plain(text)):
+        raise NotAResponseError(
+            f"its units ({text}) are those of an inverse, but the response is needed"
+        )
+    if um_per_hz(text) or metres_per_momentum(text):
+        raise NotAResponseError(
+            f"its units ({text}) are those of a dispersion, but the response is needed"
+        )
+    other = re.fullmatch(r"([mun]?)m/(?![mun]?m$)[a-z][\w*.-]*", _plain(text))
+    if other and not match:
+        return Units(text.strip(), "other", 1e3 * _PREFIXES[other[1]])
+    if not match:
+        raise FofbError(
+            f"unknown units {text!r}: they must be a length over a current or an angle, such as "
+            "mm/A, um/A, m/rad or um/urad"
+        )
+    length, kick, angle = match[1], match[2], match[3] == "rad"
+    factor = 1e3 * _PREFIXES[length] / _PREFIXES[kick] * (1e-6 if angle else 1.0)
+    return Units(
+        f"{length}m/{kick}{'rad' if angle else 'A'}", "angle" if angle else "current", factor
+    )
+
+
+def size_in(base: Literal["m", "a", "s"], text: str | None) -> float | None:
+    """One of these units in metres, amps or seconds. None unless they are of that kind."""
+    match = re.fullmatch(rf"([mun]?){base}", _plain(text or ""))
+    return _PREFIXES[match[1]] if match else None
+
+
+def size_in_hz(text: str | None) -> float | None:
+    """No site means millihertz, so `mhz` is MHz."""
+    return {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}.get(_plain(text or ""))
+
+
+def um_per_hz(text: str | None) -> float | None:
+    """One of these units in µm/Hz. None unless they are a length over a frequency."""
+    length, _, frequency = _plain(text or "").partition("/")
+    metres, hz = size_in("m", length), size_in_hz(frequency)
+    return 1e6 * metres / hz if metres and hz else None
+
+
+def metres_per_momentum(text: str | None) -> float | None:
+    """One of these units in metres. None unless they are a length over δ = dp/p."""
+    length, _, denominator = _plain(text or "").partition("/")
+    return size_in("m", length) if re.fullmatch(_MOMENTUM, denominator) else None
+
+
+def _plain(text: str) -> str:
+    plain = unicodedata.normalize("NFKC", text).lower()
+    for pattern, replacement in _SPELLINGS.items():
+        plain = re.sub(pattern, replacement, plain)
+    return plain
+
+
+def find_units(line: str, known: Callable[[str], object]) -> str | None:
+    """The units in a comment or title.
+
+    They are whatever follows "units:", or else `known` ones, in brackets or at the line's end.
+    """
+    if match := re.search(
+        r"(?i)\b(?:units?|unidades?|unités?|einheit(?:en)?)\s*[:=]\s*(?:\[([^\]]+)\]|([^,;\t\"]+))",
+        line,
+    ):
+        stated = (match[1] or match[2]).strip()
+        first = stated.split()[0].rstrip(".") if stated else ""
+        return first if known(first) and not known(stated) else stated or None
+    bracketed = re.findall(r"[\[(]([^\[\]()]+)[\])]", line)
+    last = re.findall(r"(?:,|\bin)\s+([^\s,;\"]+?)[\s.,;\"]*$", line)
+    return next(filter(known, bracketed + last), None)
+
+
+def find_rf_units(line: str) -> str | None:
+    """From a remark such as "last column is in [um/Hz]"."""
+    match = re.search(r"(?i)\b(?:last|rf)\b.*?(?<!\w)([munµμ]?m/[kmg]?hz)", line)
+    return match[1] if match else None
+
+
+def is_response(text: str) -> bool:
+    """Whether these are a length over a current or an angle."""
+    try:
+        return parse_units(text).kind != "other"
+    except FofbError:
+        return False
