@@ -88,7 +88,9 @@ def main(argv: list[str] | None = None) -> int:
     add_output(parser, "OUT.npy")
 
     parser = commands.add("spectra", spectra, config=None)
-    parser.add_argument("input", type=Path, metavar="IN", help="a .npy, .npz, .mat or HDF5 file")
+    parser.add_argument(
+        "input", type=Path, metavar="IN", help="a .npy, .npz, .mat, HDF5, CSV or SDDS file"
+    )
     parser.add_argument("--variable", help="the array to take, such as data.bpm_readings")
     parser.add_argument("--rate", type=float, metavar="HZ", help="unless the file states it")
     parser.add_argument("--resolution", type=float, default=1.0, metavar="HZ", help="default 1")

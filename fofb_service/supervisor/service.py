@@ -13,6 +13,7 @@ from ..dsp import LoopState, Status, WindowTakenError
 from ..dsp.link import MappedLink, open_link
 from ..errors import FofbError
 from ..machine import Machine, load_machine
+from ..machine.load import warn_of_bpm_order
 from ..store import AsyncStore, AuditEntry
 from .card import WAIT_POLL_S, DspState, PolledLink
 from .command_queue import CommandQueue
@@ -83,6 +84,7 @@ class Supervisor:
                 plane: await _first_machine(config, plane, store, _dsp_of(links, plane).shape)
                 for plane in config.planes
             }
+            warn_of_bpm_order(machines)
             monitoring = Monitoring(config, machines, config.postmortem.seconds)
             await stack.enter_async_context(monitoring)
             process = stack.enter_context(closing(ComputeProcess(config.commands)))
