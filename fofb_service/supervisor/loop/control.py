@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from ...dsp import Guards, LoopState, UndecidedError
 from ...dsp.driver import Command
-from ...errors import FofbError
+from ...errors import FofbError, UnfinishedError
 from ..context import PlaneContext
 from .permit import Permit
 
@@ -87,22 +87,22 @@ class LoopControl:
     async def close(self) -> str:
         stops = self.stops
 
-        def check() -> None:
+        def check(error: type[FofbError] = FofbError) -> None:
             if self.trip:
-                raise FofbError(f"{self.trip}; RESET first")
+                raise error(f"{self.trip}; RESET first")
             if reason := self._permit.refusal:
-                raise FofbError(reason)
+                raise error(reason)
             if self.stops != stops:
-                raise FofbError(f"closing was overtaken by {self.stops[1]}")
+                raise error(f"closing was overtaken by {self.stops[1]}")
 
         async with self._plane.commands.slot():
             await self._dsp.wait_while(lambda now: now.state is LoopState.OPENING)
             await self._send("close", check)
             self.opened_for = None
             await self._dsp.wait_while(lambda now: now.state is LoopState.CLOSING)
-            check()
+            check(UnfinishedError)
         stuck = await self._dsp.wait_for_reference()
-        check()
+        check(UnfinishedError)
         return ", but ".join(filter(None, ["the loop is closed", stuck]))
 
     async def reset(self) -> str:
