@@ -102,6 +102,8 @@ class Group:
     per_beamline: bool = False
     control: bool = False
     """Absent from a monitor-only IOC."""
+    public: bool = True
+    """Otherwise it serves the panel alone, and the PV reference leaves it out."""
     version: Callable[[Scope], object] | None = None
     """The PVs are read again only when this changes."""
     stamp: Callable[[Scope], float] | None = None

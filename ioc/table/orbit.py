@@ -3,7 +3,6 @@
 import numpy as np
 
 from fofb_service.arrays import Floats
-from fofb_service.store.settings import mask_of
 
 from .kinds import Group, Kind, Pv
 from .scope import Scope
@@ -45,14 +44,12 @@ ERROR = Group("The orbit's error", per_plane=True, control=True, version=lambda 
        units="um", precision=3, archive_s=1, deadband=0.002),
 ])
 
-DEVICES = Group("The devices", per_plane=True, control=True, version=lambda s: (
-    s.health.heartbeat, s.plane.dsp.state, s.masked,
+CURRENTS = Group("The currents", per_plane=True, control=True, version=lambda s: (
+    s.health.heartbeat, s.plane.dsp.state,
 ), pvs=[
-    Pv("BPM:MASKED:FLAGS", Kind.LONG, "1 for each masked BPM",
-       lambda s: mask_of(np.array(list(s.status.masked), int), s.length_of("bpms")), length="bpms"),
     Pv("COR:FRACTION", DOUBLE, "Mean current over its clip or trip level", _share_of_limits,
        length="correctors", units="%", precision=2),
 ])
 # fmt: on
 
-GROUPS = (ERROR, DEVICES)
+GROUPS = (ERROR, CURRENTS)
