@@ -29,6 +29,7 @@ LOOPBACK = "127.0.0.1"
 LOOPBACK_ENVIRONMENT = {
     "EPICS_CA_AUTO_ADDR_LIST": "NO",
     "EPICS_CA_ADDR_LIST": LOOPBACK,
+    "EPICS_CA_NAME_SERVERS": "",
     "EPICS_CAS_INTF_ADDR_LIST": LOOPBACK,
     "EPICS_CAS_AUTO_BEACON_ADDR_LIST": "NO",
     "EPICS_CAS_BEACON_ADDR_LIST": LOOPBACK,
@@ -47,6 +48,7 @@ def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
     given = load_config(path, overrides)
     load_machines(given, for_hardware=True)  # so that a mistake is reported once, not by both
     os.environ.update(LOOPBACK_ENVIRONMENT)
+    os.environ.pop("EPICS_CAS_SERVER_PORT", None)  # the tour and the panel use the next
     ca_port = os.environ.setdefault("EPICS_CA_SERVER_PORT", str(free_port(5064)))
     with tempfile.TemporaryDirectory(prefix="fofb-demo-") as folder:
         state = {"state_dir": folder, "dsp.window": f"{folder}/amc540.window"}

@@ -8,14 +8,15 @@ import logging
 from typing import Any
 
 import numpy as np
-from caproto import AlarmSeverity, CaprotoError, ChannelType
-from caproto.asyncio.client import Context
+from caproto import AlarmSeverity, ChannelType
 
 from fofb_service.arrays import Floats
 from fofb_service.config import Config, Plane
 from fofb_service.errors import FofbError
 from fofb_service.machine import load_machine
 
+from .channel_access.client import ChannelClient
+from .channel_access.dbr import text_of
 from .hand_over_steps import PERIOD_S, HandOver, NotFollowingError, Reading, Step
 
 log = logging.getLogger(__name__)
@@ -26,16 +27,12 @@ RETRY_S = 60.0
 
 
 class _Client:
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, channels: ChannelClient) -> None:
+        self._channels = channels
 
     async def read(self, name: str, kind: ChannelType = ChannelType.TIME_DOUBLE) -> Any:
-        try:
-            (pv,) = await self._context.get_pvs(name)
-            reply = await pv.read(data_type=kind, timeout=TIMEOUT_S)
-        except (CaprotoError, OSError) as error:
-            raise FofbError(f"{name} does not answer") from error
-        if reply.metadata.severity == AlarmSeverity.INVALID_ALARM:
+        reply = await self._channels.read(name, kind, TIMEOUT_S)
+        if reply is None or reply.metadata.severity == AlarmSeverity.INVALID_ALARM:
             raise FofbError(f"{name} is INVALID")
         return reply.data
 
@@ -46,16 +43,10 @@ class _Client:
         return values
 
     async def text(self, name: str) -> str:
-        data = bytes(await self.read(name, ChannelType.TIME_CHAR))
-        return data.split(b"\0")[0].decode(errors="replace")
+        return text_of(bytes(await self.read(name, ChannelType.TIME_CHAR)))
 
     async def write(self, name: str, values: Floats) -> None:
-        try:
-            (pv,) = await self._context.get_pvs(name)
-            reply = await pv.write(values, data_type=ChannelType.DOUBLE, timeout=TIMEOUT_S)
-        except (CaprotoError, OSError) as error:
-            raise FofbError(f"{name} did not take the write") from error
-        if not reply.status.success:
+        if not await self._channels.write(name, values, TIMEOUT_S):
             raise FofbError(f"{name} refused the write")
 
 
@@ -71,7 +62,7 @@ async def run_hand_over(
     if rf and machine.dispersion is None:
         raise FofbError(f"--rf needs the ring's dispersion: set planes.{plane}.dispersion")
     prefix, (bpms, correctors) = f"{config.prefix}{plane.upper()}:", machine.shape
-    client, said = _Client(Context()), ""
+    client, said = _Client(ChannelClient()), ""
 
     def say(news: str) -> None:
         nonlocal said

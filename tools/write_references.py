@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import get_origin
 
 from pydantic import BaseModel
 
@@ -24,6 +25,7 @@ Every name follows the configured prefix, and a plane's PVs then have `X:` or `Y
 - A PV whose source is absent or stale is INVALID, and keeps its last value.
 - Text is UTF-8 in a waveform of 1,024 characters (`caget -S`), or a plain string over pvAccess.
 - Groups marked † are absent from a monitor-only IOC.
+- PVs that are not listed serve the panel, and may change.
 """
 ALARM_INTRODUCTION = """# Alarms
 
@@ -53,7 +55,7 @@ def pv_row(pv: Pv) -> str:
 
 def pv_page() -> Iterator[str]:
     yield PV_INTRODUCTION
-    for group in GROUPS:
+    for group in filter(lambda group: group.public, GROUPS):
         yield f"## {'Each plane: ' * group.per_plane}{group.title}{' †' * group.control}\n"
         yield "| PV | Type | Units | Use | Meaning |\n|---|---|---|---|---|"
         yield from map(pv_row, group.pvs)
@@ -97,7 +99,8 @@ def config_page() -> Iterator[str]:
     yield from key_table("`dispersion` as a table", DispersionSource)
     for name, field in Config.model_fields.items():
         if (model := nested_table(field.annotation)) and not field.alias:
-            yield from key_table(f"`[{name}]`: {(model.__doc__ or '').rstrip('.')}", model)
+            table = f"[[{name}]]" if get_origin(field.annotation) is list else f"[{name}]"
+            yield from key_table(f"`{table}`: {(model.__doc__ or '').rstrip('.')}", model)
             yield from inner_tables(name, model)
 
 

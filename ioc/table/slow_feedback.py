@@ -15,7 +15,7 @@ SLOW_FEEDBACK = Group("The slow feedback", per_plane=True, control=True, pvs=[
             "lost it."),
     Pv("COR:MEAN", DOUBLE, "Mean current that the loop adds",
        lambda s: s.plane.slow_feedback.mean_amps, length="correctors", units="A", precision=6,
-       archive_s=10, note="For each magnet: what a slow feedback should take over."),
+       archive_s=60, note="For each magnet: what a slow feedback should take over."),
     Pv("RF:STEP", DOUBLE, "RF change that unloads the correctors",
        lambda s: s.plane.slow_feedback.rf_step_hz, units="Hz", precision=2, archive_s=10,
        deadband=0.05, note="Add it to the RF frequency. INVALID in a plane with no dispersion."),

@@ -26,6 +26,7 @@ def free_ports(count):
 ENVIRONMENT = {
     "EPICS_CA_AUTO_ADDR_LIST": "NO",
     "EPICS_CA_ADDR_LIST": " ".join(f"127.0.0.1:{port}" for port in CA_PORTS),
+    "EPICS_CA_NAME_SERVERS": "",
     "EPICS_CA_SERVER_PORT": str(CA_PORTS[0]),
     "EPICS_CA_REPEATER_PORT": str(_REPEATER),
     "EPICS_CAS_INTF_ADDR_LIST": "127.0.0.1",

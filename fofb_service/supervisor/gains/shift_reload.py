@@ -47,7 +47,8 @@ class ShiftReload:
         outcomes, failures = [], {}
         for name, plane in self._planes.items():
             try:
-                outcomes.append(f"{name.upper()}: {await plane.candidate.reload(who, patient)}")
+                with plane.context.commands.named("RELOAD"):
+                    outcomes.append(f"{name.upper()}: {await plane.candidate.reload(who, patient)}")
             except FofbError as error:
                 outcomes.append(f"{name.upper()}: reload refused, the gains stay: {error}")
                 failures[name] = outcomes[-1], time.time()

@@ -43,6 +43,12 @@ class ReferenceOrbit:
     def nm(self) -> Int32s:
         return self._nm.value
 
+    @property
+    def before_capture(self) -> Int32s | None:
+        """The reference that REF:UNDO would return to, in nm."""
+        earlier = self._before_captures.value
+        return earlier[-1] if len(earlier) else None
+
     def follow_dsp(self) -> None:
         """Take up the reference that the DSP runs."""
         bank = self._plane.dsp.bank
