@@ -157,6 +157,7 @@ def test_reference_moves_of_a_millimetre_raise_nothing_and_clear_nothing(ring):
     assert ring.drift(9, 15).startswith("BPM 10 drifts")
     for move in moves:
         assert len(ring.run(10, reference_um=move) + ring.run(10)) == 20
+    assert ring.detector.drifts[9].um == pytest.approx(15, abs=4)
 
 
 def test_opening_and_a_change_of_rf_raise_nothing(ring, plane):
@@ -167,12 +168,14 @@ def test_opening_and_a_change_of_rf_raise_nothing(ring, plane):
     assert not ring.run(5, loop_ma=-ring.loop_ma) + ring.run(5)
 
 
+@pytest.mark.long
 def test_gap_moves_at_any_corrector_raise_nothing(ring):
     for column in ring.response.T:
         move = 30 * column / np.abs(column).max()
         assert not ring.run(4, beam_um=move) + ring.run(2, beam_um=-move)
 
 
+@pytest.mark.long
 def test_a_kick_between_the_correctors_is_no_drift(ring, plane):
     """The matrix has no such columns, so these come from the optics."""
     with (ROOT / "fofb_service/machine/optics/diamond.csv").open() as file:
@@ -194,6 +197,12 @@ def test_a_week_of_ground_motion_raises_nothing_and_hides_no_slow_drift(ring):
     for _ in range(6):
         ring.run(6, 600, beam_um=ring.kicks(20), offsets_um=ring.at(7, 2.5))
     assert ring.detector.alarm.startswith("BPM 8 drifts, by +1")
+
+
+def test_large_kicks_all_round_the_ring_raise_nothing(ring):
+    """By chance, one of them is often equal to its corrector's current."""
+    for _ in range(100):
+        assert not ring.run(2, 10, beam_um=ring.kicks(200))
 
 
 def hand_over(ring, looks, **moves):
@@ -255,6 +264,15 @@ def test_findings_and_baselines_outlive_a_restart(ring):
     assert ring.detector.alarm.startswith("BPM 51 drifts")
     assert list(ring.detector.dead) == [99]
     assert ring.drift(7, 7).startswith("BPM 8 drifts")
+
+
+def test_what_was_saved_for_another_ring_is_refused(ring, small_config):
+    small = Ring(machine_of(small_config, "y")).detector
+    with pytest.raises(ValueError, match="reshape"):
+        ring.detector.recall(small.to_json())
+    with pytest.raises(IndexError):
+        small.recall(small.to_json() | {"dead": [12]})
+    assert ring.drift(7, 15).startswith("BPM 8 drifts")
 
 
 def test_half_of_the_bpms_are_enough(machines, plane):

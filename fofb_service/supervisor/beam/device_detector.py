@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask
-from ...formats.matrices.matrix import ABSURD
+from ...formats import ABSURD
 from ...machine import Machine, Selection
 from .baselines import Baselines, Look
 from .fault_scores import FaultScores
@@ -29,12 +29,12 @@ WORST_GAIN_ERROR = 0.1
 """So much of a real move of the beam may be misread, and of a current misapplied."""
 MAGNIFIED = 1.5
 """A BPM is named early if following it would move the beam elsewhere by more limits than this."""
-FAR_UM = 100.0
-"""Across a move of this size in one look, a named BPM's offset cannot be followed."""
+FAR_UM = 10.0
+"""In one look. Across such a move, a named BPM's small steps are put down to gain errors."""
 SAID_SHARE = 0.1
 """The alarm's text changes when an offset has changed by this share."""
 
-DEAD_MA, DEAD_UM = 45.0, 40.0
+DEAD_MA, DEAD_UM = 40.0, 40.0
 """The least current, and orbit, of a kick that counts. A gap move at a corrector's own place looks
 like its wind-up, so these are above an ordinary one."""
 LOOKS_AHEAD = 1.5
@@ -117,12 +117,19 @@ class DeviceDetector:
             return
         orbits_um, currents_ma = self.baselines.changes()
         disturbances_um = orbits_um - currents_ma @ self._response.T
-        self._find_dead(fit, disturbances_um, currents_ma, closed)
-        dead = list(self.dead)
-        disturbances_um += currents_ma[:, dead] @ self._response[:, dead].T
+        scores, now_s = fit.scores(disturbances_um), self.baselines.now_s
+        self.dead |= dict.fromkeys(self._seeming_dead(fit, scores, currents_ma), now_s)
+        for corrector, seen_s in list(self.dead.items()):
+            if not closed or corrector not in self.selection.correctors:
+                self.dead[corrector] = now_s
+            elif now_s - seen_s > CLEAR_S:
+                del self.dead[corrector]
+        if dead := list(self.dead):  # their wind-up would hide any BPM
+            disturbances_um += currents_ma[:, dead] @ self._response[:, dead].T
+            scores = fit.scores(disturbances_um)
         self._track_drifts(fit, disturbances_um, orbits_um)
-        if fit is self._fit:
-            self._find_drifts(fit, disturbances_um, orbits_um)
+        if fit is self._fit:  # or else a BPM has just been taken back
+            self._find_drifts(fit, scores, orbits_um)
 
     def accept_readings(self, bpms: Indices) -> None:
         """Take what these BPMs now read as right, and start again from the last look."""
@@ -136,10 +143,12 @@ class DeviceDetector:
         return {"drifts": drifts, "dead": list(self.dead), "looks": self.baselines.to_json()}
 
     def recall(self, saved: dict[str, Any]) -> None:
+        """Raises, and changes nothing, if it is nonsense or of a ring of another size."""
+        bpms, correctors = map(range, self.machine.shape)
+        drifts = {bpms[bpm]: Drift(float(um), float(um)) for bpm, um in saved["drifts"]}
+        dead = [correctors[corrector] for corrector in saved["dead"]]
         self.baselines.recall(saved["looks"])
-        self.drifts = {bpm: Drift(um, um) for bpm, um in saved["drifts"]}
-        self.dead = dict.fromkeys(saved["dead"], self.baselines.now_s)
-        self._fit = None
+        self.drifts, self.dead, self._fit = drifts, dict.fromkeys(dead, self.baselines.now_s), None
 
     def _believed(self) -> FaultScores | None:
         if self._fit is None:
@@ -147,19 +156,17 @@ class DeviceDetector:
             self._fit = FaultScores(self._response, rows) if len(rows) > 1 else None
         return self._fit
 
-    def _find_drifts(self, fit: FaultScores, disturbances_um: Floats, orbits_um: Floats) -> None:
+    def _find_drifts(self, fit: FaultScores, scores: Floats, orbits_um: Floats) -> None:
         """Two baselines must agree, in two looks running, as any one look may hold a glitch."""
-        bpms, scores = orbits_um.shape[1], fit.scores(disturbances_um)
-        offsets_um = (scores * fit.spreads)[:, :bpms]
+        bpms = np.abs(scores[:, : orbits_um.shape[1]]).argmax(axis=1)
+        offsets_um = scores[np.arange(len(bpms)), bpms] * fit.units[bpms]
         found: dict[tuple[int, bool], list[float]] = {}
-        for baseline, bpm in enumerate(np.abs(scores[:, :bpms]).argmax(axis=1).tolist()):
-            um = float(offsets_um[baseline, bpm])
-            if abs(um) < self._limits_um[bpm]:
-                continue
-            moves_um = orbits_um[baseline] - um * (np.arange(bpms) == bpm)
-            misread_um = WORST_GAIN_ERROR * np.abs(moves_um[fit.rows]).max()
-            if abs(um) > misread_um and fit.stands_out(bpm, scores[baseline], STANDS_OUT):
-                found.setdefault((bpm, um > 0), []).append(um)
+        if len(rows := np.flatnonzero(np.abs(offsets_um) >= self._limits_um[bpms])):
+            for row in rows[fit.stand_out(bpms[rows], scores[rows], STANDS_OUT)]:
+                bpm, um = int(bpms[row]), float(offsets_um[row])
+                moves_um = orbits_um[row, fit.rows] - um * (fit.rows == bpm)
+                if abs(um) > WORST_GAIN_ERROR * np.abs(moves_um).max():
+                    found.setdefault((bpm, um > 0), []).append(um)
         odd = {key for key, ums in found.items() if len(ums) > 1}
         for bpm, rising in odd & self._odd_before:
             um = max(found[bpm, rising], key=abs)
@@ -167,51 +174,57 @@ class DeviceDetector:
         self._odd_before = odd
 
     def _track_drifts(self, fit: FaultScores, disturbances_um: Floats, orbits_um: Floats) -> None:
-        """Add up their steps from look to look, but not while the beam moves far in one."""
+        """Add up their steps from look to look, so that no baseline can grow too old for them."""
         if not self.drifts:
             return
         offsets_um = disturbances_um - fit.expected_um(disturbances_um)
-        if np.abs([disturbances_um[-1, fit.rows], orbits_um[-1, fit.rows]]).max() > FAR_UM:
-            return
+        moved_um = np.abs([disturbances_um[-1, fit.rows], orbits_um[-1, fit.rows]]).max()
         for bpm, drift in list(self.drifts.items()):
-            drift.um += float(offsets_um[-1, bpm])
-            if abs(drift.um) < self._limits_um[bpm] / 2:
+            if moved_um < FAR_UM or abs(offsets_um[-1, bpm]) > WORST_GAIN_ERROR * moved_um:
+                drift.um += float(offsets_um[-1, bpm])
+            # A repair takes off the part that came before every baseline too, and so may overshoot.
+            if -1 < drift.um * np.sign(drift.said_um) / self._limits_um[bpm] < 0.5:
                 self.baselines.orbits_um[:-1, bpm] += offsets_um[:, bpm]  # or its return is a drift
                 del self.drifts[bpm]
                 self._fit = None
             elif abs(drift.um - drift.said_um) > max(1, SAID_SHARE * abs(drift.said_um)):
                 drift.said_um = drift.um
 
-    def _find_dead(
-        self, fit: FaultScores, disturbances_um: Floats, gained_ma: Floats, closed: bool
-    ) -> None:
-        """The arrays are baselines x devices."""
-        bpms, now_s = disturbances_um.shape[1], self.baselines.now_s
-        ages_s, now_ma = now_s - self.baselines.times_s[:-1], self.baselines.currents_ma[-1]
-        scores = fit.scores(disturbances_um)
-        missing_ma = -(scores * fit.spreads)[:, bpms:]
+    def _seeming_dead(self, fit: FaultScores, scores: Floats, gains_ma: Floats) -> list[int]:
+        """`scores`, and what the currents have gained, have a row for each baseline."""
+        bpms, peaks = self.machine.shape[0], self._peaks_um_per_ma
+        ages_s = self.baselines.now_s - self.baselines.times_s[:-1]
+        kicks_ma = scores[:, bpms:] * fit.units[bpms:]
+        large = np.abs(kicks_ma) * peaks > (1 - OWN_SHARE) * DEAD_UM
+        rows, correctors = np.nonzero(large & (ages_s < LONGEST_WINDING_S)[:, None])
+        if not len(rows):
+            return []
 
-        def is_missing(ma: Floats, coming_ma: Floats, times: float) -> Mask:
-            large = np.abs(ma + coming_ma) > times * DEAD_MA
-            large &= np.abs(ma) * self._peaks_um_per_ma > times * DEAD_UM
-            return large & (np.abs(missing_ma - ma) < OWN_SHARE * np.abs(ma))
+        # From here on, each array has an element for each such kick.
+        missing_ma, gained_ma = -kicks_ma[rows, correctors], gains_ma[rows, correctors]
+        coming_ma = LOOKS_AHEAD * gains_ma[-1, correctors]
 
-        coming_ma = LOOKS_AHEAD * gained_ma[-1]
-        whole, part = (
-            is_missing(now_ma, coming_ma, 1),
-            is_missing(gained_ma, coming_ma, BEYOND_DOUBT),
-        )
-        winding = (gained_ma * np.sign(missing_ma))[ages_s < WINDING_S].max(0, initial=0)
-        lost = np.abs(missing_ma - gained_ma) > np.abs(missing_ma) / 2
-        signs = (whole & lost) | ((whole | part) & (winding > WINDING_MA))
-        made_um = np.abs(gained_ma * self._peaks_um_per_ma).max(axis=1, keepdims=True)
-        signs &= np.abs(missing_ma) * self._peaks_um_per_ma > WORST_GAIN_ERROR * made_um
-        signs[ages_s > LONGEST_WINDING_S] = False
-        for corrector in np.flatnonzero(signs.any(axis=0)).tolist():
-            if any(fit.stands_out(bpms + corrector, s, 0) for s in scores[signs[:, corrector]]):
-                self.dead[corrector] = now_s
-        for corrector, seen_s in list(self.dead.items()):
-            if not closed or corrector not in self.selection.correctors:
-                self.dead[corrector] = now_s
-            elif now_s - seen_s > CLEAR_S:
-                del self.dead[corrector]
+        def is_missing(ma: Floats, times: float) -> Mask:
+            return np.asarray(
+                (np.abs(missing_ma - ma) < OWN_SHARE * np.abs(ma))
+                & (np.abs(ma + coming_ma) > times * DEAD_MA)
+                & (np.abs(ma) * peaks[correctors] > times * DEAD_UM)
+            )
+
+        whole = is_missing(self.baselines.currents_ma[-1, correctors], 1)
+        lately_ma = gains_ma[ages_s < WINDING_S]
+        rise_ma, fall_ma = lately_ma.max(axis=0, initial=0), -lately_ma.min(axis=0, initial=0)
+        winding = np.where(missing_ma > 0, rise_ma[correctors], fall_ma[correctors]) > WINDING_MA
+        dropped = np.abs(missing_ma - gained_ma) > np.abs(missing_ma) / 2
+        signs = (whole & (winding | dropped)) | (is_missing(gained_ma, BEYOND_DOUBT) & winding)
+        misapplied_um = WORST_GAIN_ERROR * np.abs(gains_ma * peaks).max(axis=1)
+        signs &= np.abs(missing_ma) * peaks[correctors] > misapplied_um[rows]
+        rows, correctors = rows[signs], correctors[signs]
+
+        # To save time, each corrector is tried on the one baseline where it scores best.
+        shares = np.abs(scores[rows, bpms + correctors]) / np.linalg.norm(scores, axis=1)[rows]
+        order = np.argsort(-shares)
+        correctors, best = np.unique(correctors[order], return_index=True)
+        rows = rows[order[best]]
+        alone = fit.stand_out(bpms + correctors, scores[rows], 0)
+        return list(map(int, correctors[alone]))

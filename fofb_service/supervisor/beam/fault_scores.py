@@ -7,12 +7,12 @@ disturbance d holds this much of that pattern, in µm of offset or mA of kick, w
 
     amount = aᵀ C⁻¹ d / aᵀ C⁻¹ a        score = aᵀ C⁻¹ d / √(aᵀ C⁻¹ a)
 
-If d is made of many random kicks, all the scores have one spread.
+Many random kicks give all the devices of one kind about the same spread of scores.
 """
 
 import numpy as np
 
-from ...arrays import Floats, Indices
+from ...arrays import Floats, Indices, Mask
 
 NOT_KICKS = 0.02
 """ε: the share of a healthy disturbance that kicks do not explain, as the matrix is not exact."""
@@ -33,6 +33,7 @@ class FaultScores:
     def __init__(self, response: Floats, rows: Indices) -> None:
         self.rows = rows
         seen = response[rows]
+        self._correctors = len(response) + np.flatnonzero(seen.any(axis=0))
         kicks = response[:, seen.any(axis=0)]
         kicks = kicks / np.sqrt(np.mean(kicks[rows] ** 2, axis=0) * kicks.shape[1])
         covariance = kicks[rows] @ kicks.T
@@ -41,10 +42,10 @@ class FaultScores:
         patterns = np.hstack([np.eye(len(response))[rows], seen])
         weights = inverse @ patterns
         information = np.sum(patterns * weights, axis=0)
-        self.spreads = np.where(information > 0, information, np.inf) ** -0.5
+        self.units = np.where(information > 0, information, np.inf) ** -0.5
         """Each device's amount for a score of 1."""
-        self._weights = weights * self.spreads
-        self._correlations = (patterns * self.spreads).T @ self._weights
+        self._weights = weights * self.units
+        self._correlations = (patterns * self.units).T @ self._weights
         # The tail of Student's t with ν degrees of freedom is under (1 + t² / ν)^(-ν / 2).
         freedom = len(rows) - 1
         self._significant = np.sqrt(freedom * (CHANCE ** (-2 / freedom) - 1))
@@ -57,17 +58,23 @@ class FaultScores:
         """The disturbances at every BPM, as the BPMs `rows` imply them."""
         return np.asarray(disturbances_um[..., self.rows] @ self._prediction)
 
-    def stands_out(self, device: int, scores: Floats, factor: float) -> bool:
-        """Whether this device is the explanation, given every device's score.
+    def stand_out(self, devices: Indices, scores: Floats, factor: float) -> Mask:
+        """Whether each device explains its own row of `scores`.
 
         It must score more than its neighbours do, `factor` times what they score once its part is
-        taken out, and significantly more than most BPMs then do.
+        taken out, and significantly more than most BPMs then do. A corrector must likewise outdo
+        most correctors, to which kicks give higher scores.
         """
-        own, correlations = abs(scores[device]), self._correlations[device]
-        rest = np.abs(scores - scores[device] * correlations)
+        own, correlations = scores[np.arange(len(devices)), devices], self._correlations[devices]
+        rest, own = np.abs(scores - own[:, None] * correlations), np.abs(own)
         near = np.abs(correlations) > NEIGHBOURLY
-        if own < np.abs(scores[near]).max() or own < factor * rest[near].max():
-            return False
-        # Four in five normal values are within 1.28 σ. The RMS would count other faults too.
-        spread = np.sort(rest[self.rows])[int(0.8 * len(self.rows))] / 1.28
-        return bool(own > self._significant * max(spread, NOISE_UM / NOT_KICKS))
+        rival = (near * np.maximum(np.abs(scores), factor * rest)).max(axis=1)
+        spread = np.maximum(_spread(rest[:, self.rows]), NOISE_UM / NOT_KICKS)
+        if (is_corrector := np.isin(devices, self._correctors)).any():
+            spread = np.maximum(spread, is_corrector * _spread(rest[:, self._correctors]))
+        return np.asarray((own >= rival) & (own > self._significant * spread))
+
+
+def _spread(sizes: Floats) -> Floats:
+    """Each row's σ, as four in five normal values are within 1.28 σ. An RMS would count faults."""
+    return np.asarray(np.sort(sizes)[:, int(0.8 * sizes.shape[1])] / 1.28)
