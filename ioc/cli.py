@@ -71,7 +71,7 @@ def panel(arguments: Arguments) -> int:
         os.environ.update(LOOPBACK_ENVIRONMENT)
     from .panel.pydm import show_panel
 
-    return show_panel(config.prefix, list(config.planes))
+    return show_panel(config)
 
 
 def main(argv: list[str] | None = None) -> int:

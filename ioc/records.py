@@ -185,15 +185,19 @@ class Records:
         return False
 
     async def run(self) -> None:
+        beat_due = time.monotonic() + 1
         while True:
-            for _ in range(round(1 / REFRESH_S)):
-                await asyncio.sleep(REFRESH_S)
-                while self._refresh_a_group():
-                    await asyncio.sleep(PAUSE_S)
-                self.refresh()
-            self.scope.health.beat()
-            for record in self.by_name.values():
-                record.catch_up()
+            await asyncio.sleep(REFRESH_S)
+            for _ in self._groups:  # and no more, as on a busy host new spectra keep overtaking it
+                if not self._refresh_a_group():
+                    break
+                await asyncio.sleep(PAUSE_S)
+            self.refresh()
+            if (late_s := time.monotonic() - beat_due) >= 0:
+                beat_due += 1 + int(late_s)
+                self.scope.health.beat()
+                for record in self.by_name.values():
+                    record.catch_up()
 
     def may_write(self, record: Record, client: Client) -> bool:
         return self._denial(record.spec, client) is None

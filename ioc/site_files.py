@@ -24,7 +24,6 @@ def served(config: Config) -> list[Spec]:
 
 def site_files(config: Config) -> dict[str, str]:
     every, prefix = served(config), config.prefix
-    planes = list(config.planes)
     instances: dict[tuple[str, str], list[Spec]] = {}
     for spec in every:
         beamline = spec.scope.beamline.name if spec.scope.beamline else ""
@@ -45,7 +44,7 @@ def site_files(config: Config) -> dict[str, str]:
         "alarms.xml": _alarm_tree(prefix, every),
         "settings.req": request_file(prefix, every, NOTICE),
         "settings.csv": phoebus_configuration(prefix, every, NOTICE),
-        "fofb.bob": xml_text(display(prefix, planes), NOTICE),
+        "fofb.bob": xml_text(display(config), NOTICE),
     }
 
 

@@ -4,29 +4,35 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import chain
 from typing import Any
 
+from fofb_service.config import Config
 from fofb_service.errors import FofbError
 
+from ..channel_access.dbr import text_of
 from ..table import Kind
 from . import layout
-from .layout import PVS, full_name
-from .widgets import Control, Plot, Widget
+from .widgets import STALE_COLOUR, STATE_COLOURS, Control, Plot, Widgets
 
 try:
     import epics.ca
     import epicscorelibs  # noqa: F401  # pyepics then takes its libca, which needs no caRepeater
     from pydm import PyDMApplication, widgets
     from pydm.widgets.display_format import DisplayFormat
-    from qtpy import QtCore, QtGui, QtWidgets
+    from qtpy import QtCore, QtWidgets
+
+    from .pydm_plots import Followed, LivePlot
 except ImportError as error:
     raise FofbError(f'the panel needs the package\'s "panel" extra ({error})') from error
 
 CONNECT_S = 2.0  # after this the panel opens anyway, and connects when the IOC appears
 
 # PyDM sets alarmSeverity to 0 to 3, or to 4 while disconnected.
-STYLE = """
+STYLE = (
+    """
 QWidget { font-size: 13px }
 QLabel[heading="true"] { font-size: 16px; font-weight: bold }
 PyDMLabel { background: #f7f7f7; border: 1px solid #ddd; color: black; padding-left: 2px }
@@ -35,6 +41,8 @@ PyDMLabel[alarmSeverity="2"] { background: #ffb3a7 }
 PyDMLabel[alarmSeverity="3"] { background: #eee3f2; color: #999 }
 PyDMLabel[alarmSeverity="4"] { background: white; color: #999; border: 1px dashed #999 }
 """
+    + f"QLabel#stale {{ background: rgb{STALE_COLOUR} }}"
+)
 
 
 def make_application() -> Any:
@@ -43,122 +51,133 @@ def make_application() -> Any:
     return PyDMApplication(command_line_args=sys.argv[:1], use_main_window=False)
 
 
-def show_panel(prefix: str, planes: Sequence[str]) -> int:
+def show_panel(config: Config) -> int:
     application = make_application()
-    panel = build_panel(prefix, planes)
+    panel = build_panel(config)
     panel.show()
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Qt's loop would swallow Ctrl-C
     return int(application.exec_())
 
 
-def build_panel(prefix: str, planes: Sequence[str]) -> Any:
+def build_panel(config: Config) -> Any:
     """Each widget with a PV is named for its kind and that PV, as in `entry Y:MU`."""
-    _connect_ahead(prefix, planes)
-    panel = QtWidgets.QWidget()
+    header, pages = layout.header(config), layout.tabs(config)
+    names = {name for item in chain(header, *pages.values()) for name in item.names}
+    _connect_ahead({config.prefix + name for name in names})
+    panel, prefix = QtWidgets.QWidget(), f"ca://{config.prefix}"
     panel.setFixedSize(layout.WIDTH, layout.HEIGHT)
-    _fill(panel, layout.HEADER, prefix, "")
+    follow = cache(lambda name: Followed(prefix + name, panel))
+    _fill(panel, header, prefix, follow)
     tabs = QtWidgets.QTabWidget(panel)
     tabs.setGeometry(*layout.TABS)
-    for title, plane, items in layout.tabs(planes):
+    for title, items in pages.items():
         tabs.addTab(page := QtWidgets.QWidget(), title)
-        _fill(page, items, prefix, plane)
+        _fill(page, items, prefix, follow)
     window = QtWidgets.QScrollArea()  # for a small screen
     window.setWidget(panel)
-    window.setWindowTitle(f"Fast orbit feedback: {prefix}")
+    window.setWindowTitle(f"Fast orbit feedback: {config.prefix}")
     window.setStyleSheet(STYLE)
     window.resize(layout.WIDTH + 4, layout.HEIGHT + 4)
     return window
 
 
-def _connect_ahead(prefix: str, planes: Sequence[str]) -> None:
+def _connect_ahead(names: set[str]) -> None:
     """If a PV connects just as PyDM 1.29 attaches its widget, the widget can stay dead for good.
 
     PyDM takes its channels from pyepics' cache, so they are connected here first.
     """
-    names = {
-        full_name(prefix, plane, pv)
-        for _, plane, items in layout.tabs(planes)
-        for item in layout.HEADER + items
-        for pv in item.pvs
-    }
     channels = [epics.ca.create_channel(name) for name in names]
     deadline = time.monotonic() + CONNECT_S
     while not all(map(epics.ca.isConnected, channels)) and time.monotonic() < deadline:
         time.sleep(0.01)
 
 
-def _fill(parent: Any, items: list[Widget], prefix: str, plane: str) -> None:
+class _WaitsItsTurn:
+    """For a PyDM widget that writes: it is disabled while any PV in `busy` has a text."""
+
+    busy: Sequence[Followed] = ()
+
+    def check_enable_state(self: Any) -> None:
+        super().check_enable_state()  # type: ignore[misc]
+        if any(pv.valid and pv.value for pv in self.busy):
+            self.setEnabled(False)
+
+
+class _Entry(_WaitsItsTurn, widgets.PyDMLineEdit):  # type: ignore[misc]
+    pass
+
+
+class _Button(_WaitsItsTurn, widgets.PyDMPushButton):  # type: ignore[misc]
+    question: tuple[Followed, str] | None = None
+
+    def confirm_dialog(self, is_release: bool = False) -> bool:
+        if self.question is None:
+            return True
+        pv, fallback = self.question
+        if not (words := text_of(bytes(pv.value)) if pv.valid else fallback):
+            return True
+        box = QtWidgets.QMessageBox
+        dialog = box(box.Question, self.text(), words, box.Yes | box.No, self)
+        dialog.setTextFormat(QtCore.Qt.PlainText)
+        dialog.setDefaultButton(box.No)
+        dialog.setAttribute(QtCore.Qt.WA_DeleteOnClose)
+        return bool(dialog.exec_() == box.Yes)
+
+
+def _fill(parent: Any, items: Widgets, prefix: str, follow: Callable[[str], Followed]) -> None:
     for item in items:
         if isinstance(item, Plot):
-            widget = _plot(parent, item, prefix, plane)
-            widget.setObjectName(f"plot {full_name('', plane, item.traces[-1].pv)}")
+            widget = LivePlot(parent, item, follow)
+            widget.setObjectName(f"plot {item.name_of(item.traces[-1].pv)}")
         elif item.pv:
-            widget = _control(parent, item, f"ca://{full_name(prefix, plane, item.pv)}")
-            widget.setObjectName(f"{item.text or item.kind} {full_name('', plane, item.pv)}")
+            widget = _control(parent, item, prefix + item.name_of(item.pv), follow)
+            widget.setObjectName(f"{item.text or item.kind} {item.name_of(item.pv)}")
+            widget = _scrolling(parent, widget) if item.wraps else widget
         else:
             widget = QtWidgets.QLabel(item.text, parent)
             widget.setProperty("heading", item.kind == "heading")
         widget.setGeometry(*item.box)
 
 
-def _control(parent: Any, control: Control, channel: str) -> Any:
-    pv = PVS[control.pv]
+def _control(parent: Any, control: Control, channel: str, follow: Callable[[str], Followed]) -> Any:
+    widget: Any
     if control.kind == "button":
-        widget = widgets.PyDMPushButton(
-            parent, label=control.text, pressValue=control.value, init_channel=channel
-        )
-        if question := layout.CONFIRMATIONS.get(control.pv):
-            widget.showConfirmDialog, widget.confirmMessage = True, question
+        widget = _Button(parent, label=control.text, pressValue=control.value, init_channel=channel)
+        widget.question = control.question and (follow(control.question[0]), control.question[1])
+        widget.setFocusPolicy(QtCore.Qt.NoFocus)  # a disabled button would pass it to the next
     elif control.kind == "choice":
         widget = widgets.PyDMEnumComboBox(parent, channel)
     else:
-        widget = (widgets.PyDMLineEdit if control.kind == "entry" else widgets.PyDMLabel)(
-            parent, channel
-        )
-        widget.showUnits = bool(pv.units)
-        if pv.kind is Kind.TEXT:
+        widget = (_Entry if control.kind == "entry" else widgets.PyDMLabel)(parent, channel)
+        widget.showUnits = bool(control.row.units)
+        if control.row.kind is Kind.TEXT:
             widget.displayFormat = DisplayFormat.String
     if control.kind == "readback":
         widget.setTextFormat(QtCore.Qt.PlainText)  # names and messages are never markup
-        if control.wraps:
-            widget.setWordWrap(True)
-            widget.setAlignment(QtCore.Qt.AlignTop)
+    if control.kind == "state":
+        _colour_by_state(widget, follow(control.name_of(control.pv)), control.row.choices)
+    widget.busy = [follow(name) for name in control.disabled_by]
+    for pv in widget.busy:
+        pv.changed.connect(widget.check_enable_state)
     widget.alarmSensitiveBorder = False
-    widget.setToolTip(pv.description)
+    widget.setToolTip(control.row.description)
     return widget
 
 
-def _plot(parent: Any, plot: Plot, prefix: str, plane: str) -> Any:
-    widget = widgets.PyDMWaveformPlot(parent, background="white")
-    for trace in plot.traces:
-        widget.addChannel(
-            y_channel=f"ca://{full_name(prefix, plane, trace.pv)}",
-            x_channel=f"ca://{full_name(prefix, plane, plot.x_pv)}",
-            name=trace.name,
-            color=QtGui.QColor(*trace.colour),
-            yAxisName="y",
-        )
-    item = widget.getPlotItem()
-    # The key is in the title, where it hides no data.
-    key = [f'<b style="color: rgb{t.colour}">&mdash; {t.name}</b>' for t in plot.traces]
-    item.setTitle(" &nbsp; ".join([plot.title, *key * (len(key) > 1)]), color="k", size="10pt")
-    for name, title in [("bottom", plot.x_title), ("y", plot.y_title)]:
-        axis = item.getAxis(name)
-        axis.enableAutoSIPrefix(False)
-        axis.setPen("#444")
-        axis.setTextPen("k")
-        axis.setLabel(title, **{"font-size": "12px"})
-        axis.setTickFont(QtGui.QFont(parent.font().family(), 8))
-        axis.logTickStrings = _log_labels
-        axis.setGrid(40)
-    item.getAxis("bottom").setLogMode(plot.log_x)
-    item.getAxis("y").setLogMode(plot.log_y)
-    for curve in widget._curves:
-        curve.setLogMode(plot.log_x, plot.log_y)
-    return widget
+def _colour_by_state(label: Any, state: Followed, choices: Sequence[str]) -> None:
+    def recolour() -> None:
+        colour = f"background: rgb{STATE_COLOURS[choices[state.value]]};" if state.valid else ""
+        label.setStyleSheet(f"PyDMLabel {{ {colour} font-size: 16px; font-weight: bold }}")
+
+    label.setAlignment(QtCore.Qt.AlignCenter)
+    state.changed.connect(recolour)
 
 
-def _log_labels(exponents: list[float], scale: float, spacing: float | None) -> list[str]:
-    """Only 1, 2 and 5 of each decade, as labels for the rest would overlap."""
-    labels = [f"{10**exponent * scale:.4g}" for exponent in exponents]
-    return [text if f"{float(text):.1e}"[:3] in ("1.0", "2.0", "5.0") else "" for text in labels]
+def _scrolling(parent: Any, label: Any) -> Any:
+    label.setWordWrap(True)
+    label.setAlignment(QtCore.Qt.AlignTop)
+    label.setTextInteractionFlags(QtCore.Qt.TextSelectableByMouse)
+    area = QtWidgets.QScrollArea(parent, widgetResizable=True)
+    area.setFrameShape(QtWidgets.QFrame.NoFrame)
+    area.setWidget(label)
+    return area

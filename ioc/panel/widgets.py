@@ -1,33 +1,99 @@
 """What a panel is made of, whichever program draws it. Sizes are in pixels."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
+
+from ..table import GROUPS, Pv
 
 Box = tuple[int, int, int, int]
 """x, y, width and height."""
 Colour = tuple[int, int, int]
+Row = list[tuple[int, str]]
 
 ROW = 24
+PVS = {pv.name: pv for group in GROUPS for pv in group.pvs}
+_OF_A_PLANE = {pv.name for group in GROUPS if group.per_plane for pv in group.pvs}
+
+STATE_COLOURS: dict[str, Colour] = {
+    "Offline": (214, 160, 226),
+    "Open": (190, 208, 230),
+    "Closed": (120, 214, 130),
+    "Tripped": (255, 110, 96),
+    "Held": (255, 204, 80),
+}
+STALE, STALE_COLOUR = "Stale, or no data", (238, 214, 246)
+STRIP_MINUTES = 5
+EMPTY_LOG_X, EMPTY_LOG_Y = (1.0, 5000.0), (0.001, 10.0)  # the axes of a plot with nothing on it
+
+QUESTIONS = {
+    ("LOOP", 0): ("ASK:OPEN", "Open the {} loop, and drop its currents?"),
+    ("LOOP", 1): ("ASK:CLOSE", "Close the {} loop, and move the beam to the reference?"),
+    ("BPM:UNMASK", 1): ("ASK:UNMASK", "Take back the masked BPMs in {}?"),
+    ("COR:RELEASE", 1): ("ASK:RELEASE", "Ramp the left-out correctors in {} to zero?"),
+    ("REF:CAPTURE", 1): ("ASK:CAPTURE", "Take the present orbit as the {} reference?"),
+    ("REF:UNDO", 1): ("ASK:UNDO", "Undo the last capture in {}?"),
+    ("ROLLBACK", 1): ("ASK:ROLLBACK", "Roll {} back to the gain set before?"),
+    ("RELOAD", 1): ("ASK:RELOAD", "Reload the gains of {} from the matrix files?"),
+    ("MEASURE:RESPONSE", 1): ("ASK:MEASURE", "Shake the beam in {}?"),
+    ("MEASURE:SENSITIVITY", 1): ("ASK:MEASURE", "Shake the beam in {}?"),
+}
+"""For a button's PV and value: the PV with its question, and the words for when that is INVALID."""
+NEVER_DISABLED = {("LOOP", 0), ("HOLD", 1), ("MEASURE:STOP", 1), ("SPECTRA:SAVE", 1)}
 
 
 @dataclass(frozen=True)
-class Control:
-    kind: Literal["label", "heading", "readback", "entry", "choice", "button"]
+class Widget:
+    """Its PVs are named as in the table, without the prefix, the plane or the beamline."""
+
     box: Box
+    _: KW_ONLY
+    planes: tuple[str, ...] = ()
+    """Only a widget of the whole service has several."""
+    beamline: str | None = None
+
+    def name_of(self, pv: str) -> str:
+        """Without the prefix."""
+        plane = self.planes[0].upper() if pv in _OF_A_PLANE else None
+        return PVS[pv].name_in(plane, self.beamline)
+
+
+@dataclass(frozen=True)
+class Control(Widget):
+    kind: Literal["label", "heading", "readback", "state", "entry", "choice", "button"]
     pv: str = ""
     text: str = ""
     value: int = 1
     """What a button writes."""
 
     @property
-    def pvs(self) -> list[str]:
-        return [self.pv] if self.pv else []
+    def row(self) -> Pv:
+        return PVS[self.pv]
 
     @property
     def wraps(self) -> bool:
-        """Whether it has room for several lines of text."""
-        return self.box[3] > ROW
+        """Whether it has room for several lines of text, and scrolls to the rest."""
+        return self.kind == "readback" and self.box[3] > ROW
+
+    @property
+    def question(self) -> tuple[str, str] | None:
+        """The name of the PV that has it, and the words to fall back on."""
+        if self.kind != "button" or (self.pv, self.value) not in QUESTIONS:
+            return None
+        pv, words = QUESTIONS[self.pv, self.value]
+        return self.name_of(pv), words.format(" and ".join(self.planes).upper())
+
+    @property
+    def disabled_by(self) -> list[str]:
+        """The BUSY PVs. A command would queue, and then act on what nobody has seen."""
+        commands = self.kind == "button" or self.pv == "RESTORE"
+        waits = commands and (self.pv, self.value) not in NEVER_DISABLED
+        return [PVS["BUSY"].name_in(plane.upper()) for plane in self.planes if waits]
+
+    @property
+    def names(self) -> list[str]:
+        asks = [self.question[0]] if self.question else []
+        return [self.name_of(self.pv), *asks, *self.disabled_by] if self.pv else []
 
 
 @dataclass(frozen=True)
@@ -35,46 +101,62 @@ class Trace:
     name: str
     pv: str
     colour: Colour
+    style: Literal["line", "bars", "marks"] = "line"
+    """Marks lie on the axis, whatever the value."""
+    where: tuple[tuple[str, int], ...] = ()
+    """It is drawn only where each of these PVs of flags has this value."""
 
 
 @dataclass(frozen=True)
-class Plot:
-    box: Box
+class Plot(Widget):
+    """It is marked stale while its last trace is INVALID. Any other such trace is hidden."""
+
     title: str
     x_title: str
     y_title: str
-    x_pv: str
+    x_pv: str | None
+    """None for a strip chart."""
     traces: list[Trace]
     log_x: bool = True
     log_y: bool = True
 
     @property
-    def pvs(self) -> list[str]:
-        return [self.x_pv, *(trace.pv for trace in self.traces)]
+    def names(self) -> list[str]:
+        pvs = [pv for trace in self.traces for pv in (trace.pv, *dict(trace.where))]
+        return [self.name_of(pv) for pv in (*pvs, self.x_pv) if pv]
+
+    @property
+    def stale_box(self) -> Box:
+        x, y, width, height = self.box
+        return x + width // 2 - 55, y + height // 2 - 20, 150, ROW
 
 
-Widget = Control | Plot
+Widgets = list[Control | Plot]
 
 
-def _row(y: int, *cells: tuple[int, str], x: int) -> Iterator[Control]:
-    """A cell is a width and: text, #heading, <readback, =entry, ?choice, !PV VALUE text."""
-    kinds = {"<": "readback", "=": "entry", "?": "choice"}
+def placed(widgets: Iterable[Control | Plot], *planes: str, beamline: str | None = None) -> Widgets:
+    return [replace(widget, planes=planes, beamline=beamline) for widget in widgets]
+
+
+def _row(y: int, cells: Row, x: int) -> Iterator[Control]:
+    """A cell is a width and: text, #heading, <readback, @state, =entry, ?choice, !PV VALUE text."""
+    kinds = {"<": "readback", "@": "state", "=": "entry", "?": "choice"}
     for width, cell in cells:
         box = x, y, width - 6, ROW - 3
         if cell[0] in kinds:
-            yield Control(kinds[cell[0]], box, cell[1:])  # type: ignore[arg-type]
+            yield Control(box, kinds[cell[0]], cell[1:])  # type: ignore[arg-type]
         elif cell[0] == "!":
             pv, value, text = cell[1:].split(" ", 2)
-            yield Control("button", box, pv, text, int(value))
+            yield Control(box, "button", pv, text, int(value))
         else:
-            yield Control("heading" if cell[0] == "#" else "label", box, text=cell.lstrip("#"))
+            yield Control(box, "heading" if cell[0] == "#" else "label", text=cell.lstrip("#"))
         x += width
 
 
-def rows_from(y: int, rows: list[list[tuple[int, str]]], x: int = 8) -> list[Widget]:
+def rows_from(y: int, rows: list[Row], x: int = 8) -> Widgets:
     """An empty row leaves a little space."""
-    widgets: list[Widget] = []
+    widgets: Widgets = []
     for cells in rows:
-        widgets += _row(y, *cells, x=x)
+        widgets += _row(y, cells, x)
         y += ROW if cells else 8
     return widgets

@@ -11,6 +11,7 @@ from . import (
     loop,
     measure,
     orbit,
+    panel,
     reference,
     service,
     settings,
@@ -49,6 +50,7 @@ GROUPS = (
     *spectra.GROUPS,
     *orbit.GROUPS,
     *beamlines.GROUPS,
+    *panel.GROUPS,
 )
 
 

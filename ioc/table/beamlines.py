@@ -1,6 +1,6 @@
 """PVs of the motion at one beamline's source."""
 
-import numpy as np
+from fofb_service.errors import FofbError
 
 from .kinds import Group, Kind, Pv
 from .scope import Scope, known
@@ -11,10 +11,11 @@ DOUBLE = Kind.DOUBLE
 def _motion(scope: Scope) -> tuple[float, float]:
     """A BPM that is silent, masked or switched off says nothing of the beam."""
     beamline, view = known(scope.beamline), scope.live
-    switched_off = np.setdiff1d(np.flatnonzero(view.machine.bpms), view.selection.bpms)
-    doubted = {*view.spectra.silent_bpms, *switched_off, *scope.masked}
-    believed = all(number - 1 not in doubted for number in beamline.bpms)
-    return known(view.spectra.beamlines.get(beamline.name) if believed else None)
+    for bpm in (number - 1 for number in beamline.bpms):
+        switched_off = view.machine.bpms[bpm] and bpm not in view.selection.bpms
+        if switched_off or bpm in view.spectra.silent_bpms or bpm in scope.masked:
+            raise FofbError(f"BPM {bpm + 1} is not to be believed")
+    return known(view.spectra.beamlines.get(beamline.name))
 
 
 def _beam(scope: Scope) -> tuple[float | None, float | None]:

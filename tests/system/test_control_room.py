@@ -194,16 +194,31 @@ async def test_no_archived_pv_comes_faster_than_its_request(rig):
     assert len(seen[f"{rig.prefix}Y:GAINS_RBV"]) == 5  # a text loses no change
 
 
-@pytest.mark.long
-async def test_the_panel_drives_the_demo(rig, tmp_path):
+@pytest.fixture
+def offscreen():
     qt = run("python", "-c", "import PyQt5.QtWidgets")
     need(qt.returncode == 0, f"Qt lacks a system library: {qt.stderr[-200:]}")
+    return os.environ | {"QT_QPA_PLATFORM": "offscreen"}
+
+
+@pytest.mark.long
+async def test_the_panel_shows_what_is_wrong_and_asks_before_it_moves_the_beam(
+    rig, tmp_path, offscreen
+):
+    frozen = "emulator.y.faults=[{at_s = 0.5, kind = 'frozen', device = 3}]"
+    ring = "emulator.offset_um=20", "planes.y.on_bad_bpm=mask", "planes.y.bpms=1-7"
+    await rig.start(*QUICK, *ring, frozen, "dsp.ramp_s=0.5")
+    arguments = tmp_path, rig.emulator.pid, rig.config, *rig.overrides
+    assert (await script("upset_panel.py", *arguments, env=offscreen)).endswith("done\n")
+
+
+@pytest.mark.long
+async def test_the_panel_drives_the_demo(rig, tmp_path, offscreen):
     options = "--set=emulator.seed=1", f"--set=stream.port={rig.stream_port}"
     await rig.await_log(rig.spawn(BIN / "fofb-ioc", "demo", *options), "Ctrl-C")
-    environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
-    output = await script("drive_panel.py", "DEMO:", tmp_path, 3, env=environment)
+    output = await script("drive_panel.py", tmp_path, 3, env=offscreen)
     assert output.endswith("done\n")
-    for tab in ("loop", "measure", "tune"):
+    for tab in ("overview", "loop", "measure", "tune"):
         assert (tmp_path / f"{tab}.png").stat().st_size > 50_000
     assert rig.stop(rig.processes[0]) == 0
 

@@ -1,0 +1,80 @@
+"""The PyDM panel, used as an operator would use it. It makes the process's one QApplication."""
+
+import time
+
+from ioc.panel.pydm import build_panel, make_application
+
+application = make_application()
+
+from qtpy.QtCore import Qt, QTimer  # noqa: E402
+from qtpy.QtTest import QTest  # noqa: E402
+from qtpy.QtWidgets import QMessageBox, QTabWidget, QWidget  # noqa: E402
+
+
+class Operator:
+    def __init__(self, config, folder):
+        self.panel, self._folder = build_panel(config), folder
+        self.panel.show()
+        self.tabs = self.panel.findChild(QTabWidget)
+        self.titles = [self.tabs.tabText(index) for index in range(self.tabs.count())]
+        live = [w for w in self.panel.findChildren(QWidget) if getattr(w, "channel", None)]
+        self.until(lambda: all(w._connected for w in live) and self["readback STREAM:FRAMES"].value)
+
+    def __getitem__(self, name):
+        """The one on the tab that shows, as tabs have widgets in common, or else the header's."""
+        tab = self.tabs.currentWidget()
+        return tab.findChild(QWidget, name) or self.panel.findChild(QWidget, name)
+
+    def turn_to(self, title):
+        self.tabs.setCurrentIndex(self.titles.index(title))
+
+    def photograph(self, name):
+        QTest.qWait(600)  # the plots redraw at their own pace
+        assert self.panel.grab().save(f"{self._folder}/{name}.png")
+
+    def until(self, condition):
+        deadline = time.monotonic() + 90
+        while not condition():
+            assert time.monotonic() < deadline, self["readback LOG"].text()
+            QTest.qWait(20)
+
+    def after_seconds(self, seconds):
+        first = self["readback STREAM:FRAMES"].value
+        self.until(lambda: self["readback STREAM:FRAMES"].value > first + seconds * 1e4)
+
+    def press(self, name, outcome="", answer=QMessageBox.Yes):
+        """Returns the question that it asked, if any."""
+        questions = []
+
+        def reply():
+            if dialog := application.activeModalWidget():
+                questions.append(dialog.text())
+                dialog.button(answer).click()
+
+        self.until(self[name].isEnabled)
+        before = self["readback LOG"].text()
+        QTimer.singleShot(0, reply)
+        QTest.mouseClick(self[name], Qt.LeftButton)
+        if outcome:
+            self.until(lambda: outcome in self._news_since(before))
+        return "".join(questions)
+
+    def decline(self, name):
+        return self.press(name, answer=QMessageBox.No)
+
+    def type_into(self, name, text, outcome="set to"):
+        self.until(self[name].isEnabled)
+        before = self["readback LOG"].text()
+        self[name].setFocus()
+        self[name].selectAll()
+        QTest.keyClick(self[name], Qt.Key_Delete)
+        QTest.keyClicks(self[name], text)
+        QTest.keyClick(self[name], Qt.Key_Return)
+        self.until(lambda: f"{name.split()[1]}: {outcome}" in self._news_since(before))
+        self[name].clearFocus()
+
+    def choose_next(self, name):
+        QTest.keyClick(self[name], Qt.Key_Down)
+
+    def _news_since(self, log):
+        return "\n".join(set(self["readback LOG"].text().splitlines()) - set(log.splitlines()))
