@@ -10,7 +10,9 @@ import random
 import socket
 from collections import deque
 from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
+from ipaddress import IPv4Address
 from typing import Any
 
 import caproto as ca
@@ -21,6 +23,7 @@ from .addresses import Address, name_servers, search_addresses
 
 SEARCH_AGAIN_S = 0.5
 VERSION = ca.DEFAULT_PROTOCOL_VERSION
+_RESOLVER = ThreadPoolExecutor(1, "resolver")  # or a silent DNS would take all the shared threads
 
 
 class NoAnswerError(FofbError):
@@ -37,8 +40,8 @@ class _Connection:
 
     @classmethod
     async def to(cls, address: Address) -> "_Connection":
-        reader, writer = await asyncio.open_connection(*address, family=socket.AF_INET)
-        self = cls(writer.get_extra_info("peername") or address, reader, writer)
+        address = await _resolved(address)
+        self = cls(address, *await asyncio.open_connection(*address))
         names = ca.HostNameRequest(socket.gethostname()), ca.ClientNameRequest(_user())
         self.send(ca.VersionRequest(0, VERSION), *names)
         return self
@@ -125,7 +128,7 @@ async def _exchange(connection: _Connection, request: Any, kind: type) -> Any:
     def answers(message: Any) -> bool:
         if isinstance(message, ca.ErrorResponse):
             return bool(message.original_request.parameter2 == request.ioid)
-        return isinstance(message, kind) and message.header.parameter2 == request.ioid  # type: ignore[attr-defined]
+        return isinstance(message, kind)  # no other request is under way
 
     connection.send(request)
     reply = await connection.receive(answers)
@@ -141,8 +144,7 @@ async def _search_by_udp(search: Any, addresses: list[Address]) -> Address:
         while True:
             for address in addresses:
                 with suppress(OSError):  # the others may still be reached
-                    found = await loop.getaddrinfo(*address, family=socket.AF_INET)
-                    await loop.sock_sendto(udp, datagram, found[0][4])
+                    await loop.sock_sendto(udp, datagram, await _resolved(address))
             with suppress(TimeoutError):
                 async with asyncio.timeout(SEARCH_AGAIN_S):
                     while True:
@@ -167,6 +169,13 @@ async def _search_by_tcp(search: Any, name_server: Address) -> Address:
             finally:
                 connection.writer.transport.abort()
         await asyncio.sleep(SEARCH_AGAIN_S)
+
+
+async def _resolved(address: Address) -> Address:
+    host, port = address
+    with suppress(ValueError):
+        return str(IPv4Address(host)), port
+    return await asyncio.wrap_future(_RESOLVER.submit(socket.gethostbyname, host)), port
 
 
 def _answers(search: Any, message: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from fofb_service.errors import FofbError
 
-from .kinds import Group, Kind, Pv
+from .kinds import Kind, Pv, of_the_spectra
 from .scope import Scope, known
 
 DOUBLE = Kind.DOUBLE
@@ -28,9 +28,7 @@ def _fraction(scope: Scope) -> float | None:
 
 
 # fmt: off
-BEAMLINE = Group("Each beamline", per_plane=True, per_beamline=True, version=lambda s: (
-    s.view.source.snapshot, s.view.fresh,
-), stamp=lambda s: s.spectra.time, pvs=[
+BEAMLINE = of_the_spectra("Each beamline", per_beamline=True, pvs=[
     Pv("BEAMLINE:NAME:POSITION", DOUBLE, "RMS motion of the source", lambda s: _motion(s)[0],
        units="um", precision=3, archive_s=1, deadband=0.002, note="Up to the cut-off."),
     Pv("BEAMLINE:NAME:ANGLE", DOUBLE, "RMS motion of its angle", lambda s: _motion(s)[1],

@@ -189,6 +189,18 @@ def alarm(name: str, key: str, description: str, guidance: str) -> Pv:
     )
 
 
+def of_the_spectra(title: str, pvs: list[Pv], **more: Any) -> Group:
+    """A plane's PVs that are read at each update of its spectra, and bear that update's time."""
+    return Group(
+        title,
+        pvs,
+        per_plane=True,
+        version=lambda s: (s.view.source.snapshot, s.view.fresh),
+        stamp=lambda s: s.spectra.time,
+        **more,
+    )
+
+
 def with_readback(setting: Pv, readback: Callable[[Scope], Value]) -> list[Pv]:
     """A setting and its twin, which is read from the DSP's side of the window."""
     twin = replace(

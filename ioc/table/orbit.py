@@ -4,7 +4,7 @@ import numpy as np
 
 from fofb_service.arrays import Floats
 
-from .kinds import Group, Kind, Pv
+from .kinds import Group, Kind, Pv, of_the_spectra
 from .scope import Scope
 
 DOUBLE = Kind.DOUBLE
@@ -35,9 +35,7 @@ def _share_of_limits(scope: Scope) -> Floats:
 
 
 # fmt: off
-ERROR = Group("The orbit's error", per_plane=True, control=True, version=lambda s: (
-    s.view.source.snapshot, s.view.fresh,
-), stamp=lambda s: s.spectra.time, pvs=[
+ERROR = of_the_spectra("The orbit's error", control=True, pvs=[
     Pv("ORBIT:ERROR", DOUBLE, "ORBIT less REF", orbit_error,
        length="bpms", units="um", precision=3),
     Pv("ORBIT:RMS", DOUBLE, "Its RMS over controlled, unmasked BPMs", _rms,

@@ -4,7 +4,7 @@ import numpy as np
 
 from fofb_service.arrays import Floats, Indices
 
-from .kinds import Group, Kind, Pv, command
+from .kinds import Group, Kind, Pv, command, of_the_spectra
 from .scope import Scope, known
 
 DOUBLE, FLOAT, LONG = Kind.DOUBLE, Kind.FLOAT, Kind.LONG
@@ -73,6 +73,11 @@ def _array_pvs(array: str) -> list[Pv]:
         Pv(f"RMS:{array.upper()}", DOUBLE, f"RMS motion of the {array} correctors",
            lambda s: s.spectra.corrector_rms(_array(s, array)),
            units="mA", precision=3, archive_s=1, deadband=0.002),
+    ]
+
+
+def _headroom_pvs(array: str) -> list[Pv]:
+    return [
         Pv(f"HEADROOM:{array.upper()}", DOUBLE, f"Least margin of a {array} corrector",
            lambda s: _headroom(s, array)[0], units="A", precision=3, archive_s=1, deadband=0.01,
            alarm_limits=lambda s: _headroom_limits(s, array), alarms_below=True,
@@ -135,9 +140,7 @@ SAVED = Group("Saved spectra", per_plane=True, version=lambda s: (s.view.saved, 
        length="bpms", units="um", precision=3),
 ])
 
-RING = Group("The whole ring", per_plane=True, version=lambda s: (
-    s.view.source.snapshot, s.view.fresh,
-), stamp=lambda s: s.spectra.time, pvs=[
+RING = of_the_spectra("The whole ring", pvs=[
     Pv("ORBIT", DOUBLE, "Mean position of every BPM", lambda s: s.spectra.orbit,
        length="bpms", units="um", precision=3, note="Since the last update."),
     Pv("IBM:BPMS", DOUBLE, "IBM of every BPM at the cut-off", lambda s: s.spectra.ring_ibm,
@@ -164,6 +167,8 @@ RING = Group("The whole ring", per_plane=True, version=lambda s: (
     *_array_pvs("slow"),
     *_array_pvs("fast"),
 ])
+
+HEADROOM = of_the_spectra("Headroom", pvs=[*_headroom_pvs("slow"), *_headroom_pvs("fast")])
 
 AVERAGE = Group("The average", per_plane=True, version=lambda s: (
     s.view.source.snapshot, s.view.fresh, s.view.current,
@@ -195,4 +200,4 @@ ARCHIVED = Group("Slow copies for the archiver", per_plane=True, version=_archiv
 ])
 # fmt: on
 
-GROUPS = (CHOICES, CHOSEN, SAVED, RING, AVERAGE, ARCHIVED)
+GROUPS = (CHOICES, CHOSEN, SAVED, RING, HEADROOM, AVERAGE, ARCHIVED)

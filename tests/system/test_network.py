@@ -51,7 +51,7 @@ async def test_the_servers_own_port_and_its_ignored_hosts(rig):
 
 
 def only_name_servers(*ports):
-    servers = " ".join(f"127.0.0.1:{port}" for port in ports)
+    servers = " ".join(f"localhost:{port}" for port in ports)
     return {"EPICS_CA_ADDR_LIST": "", "EPICS_CA_NAME_SERVERS": servers}
 
 
