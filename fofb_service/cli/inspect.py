@@ -43,13 +43,13 @@ def inspect(arguments: Arguments) -> None:
     has_planes = {"x", "y"} & set(matrices)
     for name, whole in matrices.items():
         try:
-            whole = upright(whole, arguments.transpose, file, "give --transpose")
+            if not _is_dispersion(whole):
+                whole = upright(whole, arguments.transpose, file, "give --transpose")
             is_main = not has_planes and choose(matrices, "x", arguments.variable) == name
             for key, (matrix, remarks) in _with_planes(name, whole, is_main).items():
                 results[key] = _facts(file, key, matrix)
-                lines += _describe(printable(key), matrix, results[key]) + [
-                    f"   {each}" for each in remarks
-                ]
+                lines += _describe(printable(key), matrix, results[key])
+                lines += [f"   {each}" for each in remarks]
         except FofbError as error:  # one bad array need not hide the rest
             refusals.append(error)
     if not results:
@@ -103,14 +103,10 @@ def _is_dispersion(matrix: Matrix) -> bool:
 
 def _about_dispersion(vector: Matrix) -> list[str]:
     try:
-        values = in_um_per_hz(vector)[np.isfinite(vector.values.ravel())]
+        values = np.nan_to_num(in_um_per_hz(vector))
     except FofbError as error:
         return [f"as a dispersion, {error}"]
-    return (
-        [f"for a rise of the RF: {values.min():.4g} to {values.max():.4g} um/Hz"]
-        if len(values)
-        else []
-    )
+    return [f"for a rise of the RF: {values.min():.4g} to {values.max():.4g} um/Hz"]
 
 
 def _warnings(matrix: Matrix) -> list[str]:

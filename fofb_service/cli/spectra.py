@@ -1,5 +1,6 @@
 """`fofb spectra`: the live estimator, over a file."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import FofbError
 from ..files import replacing
-from ..formats import open_recording
+from ..formats import Recording, open_recording
+from ..formats.recordings.channels import is_numbered
 from ..monitor import recording_spectra
 from ..monitor.welch import segment_length
 from .common import Arguments, check_output
@@ -35,11 +37,7 @@ def spectra(arguments: Arguments) -> None:
         with replacing(arguments.output) as file:
             np.savez(file, allow_pickle=False, format_version=1, **result, **names)
     if arguments.plot:
-        from ..report.spectra import draw_spectra  # slow to import
-
-        figure = draw_spectra(*_for_drawing(result, recording.channels))
-        with replacing(arguments.plot) as file:
-            figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=110)
+        _plot(arguments.plot, result, recording)
     written = " and ".join(map(str, outputs))
     units = sorted(set(np.atleast_1d(recording.units).tolist()) - {""})
     print(
@@ -48,12 +46,13 @@ def spectra(arguments: Arguments) -> None:
     )
 
 
-def _for_drawing(
-    result: dict[str, Floats], names: list[str] | None
-) -> tuple[dict[str, Floats], list[str] | None]:
-    """Without the channels that have only NaN."""
+def _plot(path: Path, result: dict[str, Floats], record: Recording) -> None:
+    """Without the channels that have only NaN. Many are grouped by kind, if they have kinds."""
+    from ..report.spectra import MOST_CURVES, draw_spectra  # slow to import
+
     live = np.flatnonzero(np.isfinite(result["ibm"][-1]))
-    if len(live) == result["ibm"].shape[1]:
-        return result, names
-    names = names or [f"channel:{number + 1}" for number in range(result["ibm"].shape[1])]
-    return result | {key: result[key][:, live] for key in ("asd", "ibm")}, [names[i] for i in live]
+    names = [record.channels[i] if record.channels else f"channel {i + 1}" for i in live]
+    drawn = result | {key: result[key][:, live] for key in ("asd", "ibm")}
+    figure = draw_spectra(drawn, names if is_numbered(record) or len(live) <= MOST_CURVES else None)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

@@ -70,12 +70,13 @@ def format_of(stream: IO[bytes]) -> Format:
         return "hdf5"
     if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "mat5"
-    if re.match(rb"SDDS\d", start):
-        return "sdds"
     for signatures, reason in _NOT_READ.items():
         if start.startswith(signatures):
             raise FofbError(reason)
-    is_json = re.match(r'\s*(\{\s*["}]|\[\s*\[)', start.decode(text_encoding(start), "ignore"))
+    text = start.decode(text_encoding(start), "ignore")
+    if re.match(rb"SDDS\d", start) or re.match(r"SDDS\d", text):
+        return "sdds"
+    is_json = re.match(r'\s*(\{\s*["}]|\[\s*\[)', text)
     return "json" if is_json else "text"
 
 

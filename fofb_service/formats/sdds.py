@@ -6,11 +6,13 @@ import re
 from typing import IO, Any
 
 from ..errors import FofbError
+from ..files import text_encoding
 from .limits import MAX_TEXT_BYTES, MAX_TEXT_VALUES
 from .opening import read_whole
 
 _BYTES = {"character": 1, "short": 2, "long": 4, "float": 4, "long64": 8, "double": 8}
 _BYTES |= {f"u{kind}": size for kind, size in _BYTES.items()} | {"longdouble": 16}
+_SEARCHED_BYTES = 2**22  # room for the header of the widest record
 _LONG_ROW_COUNT = -(2**31)  # says that the count follows, in eight bytes
 
 
@@ -22,7 +24,7 @@ def read_sdds(stream: IO[bytes]) -> Any:
         raise FofbError(
             'SDDS files need pysdds: install the package with its "sdds" extra'
         ) from error
-    content = read_whole(stream)
+    content = _tidied(read_whole(stream))
     head = pysdds.read(io.BufferedReader(io.BytesIO(content)), header_only=True)
     if end_of_head := re.search(rb"(?s)&data\b.*?&end[^\n]*\n", content):
         pages = io.BytesIO(content[end_of_head.end() :])
@@ -32,6 +34,19 @@ def read_sdds(stream: IO[bytes]) -> Any:
 
 def numeric_columns(file: Any) -> list[Any]:
     return [column for column in file.columns if column.type not in ("string", "character")]
+
+
+def _tidied(content: bytes) -> bytes:
+    """Text as pysdds takes it, however an editor has saved it. A binary file stays as it is."""
+    start = content[:_SEARCHED_BYTES]
+    if content.startswith(b"SDDS") and not re.search(rb"mode\s*=\s*\"?ascii", start):
+        return content
+    text = content.decode(text_encoding(start[:256]), "replace").rstrip("\x1a")
+    text = re.sub(r"(?<![ \t])[ \t]*+(?:\r\n?|\n)", "\n", text.replace("\u00a0", " "))
+    head, mark, data = text.partition("&data")
+    if not re.search(r"no_row_counts\s*=\s*[1-9]", data[:_SEARCHED_BYTES]):  # they end its pages
+        data = re.sub(r"\n{2,}", "\n", data)
+    return (re.sub(r"\n{2,}", "\n", head) + mark + data).encode("ascii", "replace")
 
 
 def _check_rows(head: Any, rows: int) -> None:

@@ -1,7 +1,5 @@
 """Tables as text or CSV, however they were saved. What is ambiguous is refused, not guessed."""
 
-import csv
-import io
 import logging
 import re
 from dataclasses import dataclass
@@ -12,34 +10,16 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..errors import FofbError
-from ..files import text_encoding
-from .limits import MAX_TEXT_BYTES, MAX_TEXT_VALUES
 from .names import as_names
+from .text_rows import Layout, Row, is_number, read_rows
+from .units import is_unit, size_in
 
 log = logging.getLogger(__name__)
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r'"?(#|%|//|!|sep=|@ |\$ +%)')  # the last two are TFS's
 _NOTES = re.compile(r"(?i)(notes?|comments?|remarks?|description|info)\b.*")
-_NUMBER = re.compile(r"(?i)[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)")
+_NAMES = re.compile(r"(?i)(bpm|monitor|device|element)?[ _]?(name|bpm)s?")
+_WITH_UNITS = re.compile(r"[+-]?\d*[.,]?\d+(?:[eE][+-]?\d+)?\s*([^\W\d][\w/]+)")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?([1-9]\d{0,2}),\d{3}")
-_LONGEST_LINE = 2**21
-_LONGEST_REMARK = 1000
-_SAMPLE_CHARACTERS = 2000  # of a line: enough to tell its delimiter
-_MOST_TITLES = 50
-_TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What a kind of table may be."""
-
-    most_rows: int
-    most_columns: int
-    too_large: str
-    """The message for more."""
-    may_count: bool = False
-    """Whether a first column of 1, 2, 3 may be values, as times are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,31 +29,26 @@ class TextTable:
     values: Floats
     row_names: NDArray[np.str_]
     column_names: NDArray[np.str_]
+    column_units: list[str]
+    """From a row of units under the header."""
     remarks: list[str]
     """The comments, and the lines above the numbers."""
     headings: dict[int, str]
     """For the first row, and each that follows blank lines or comments, the text just above."""
 
 
-@dataclass
-class _Row:
-    line: int
-    cells: list[str]
-
-
 def read_table(stream: IO[bytes], layout: Layout) -> TextTable:
     """Rows of numbers, under any comments, titles and a header, beside any row labels."""
-    lines, comments = _read_lines(stream, layout)
-    rows = _split_lines(lines, layout, delimiter := _find_delimiter([t for _, t in lines[-10:]]))
-    start = next((i for i, row in enumerate(rows) if _is_data(row)), None)
-    if start is None:
-        raise FofbError("it holds no rows of numbers")
+    rows, comments, delimiter = read_rows(stream, layout)
+    start = _first_data_row(rows)
     above, rows = rows[:start], rows[start:]
     if len(rows) > 1 and _is_numbered_header(rows):
         above.append(rows.pop(0))
+    remarks = comments | {row.line: row.remark(delimiter) for row in above}
+    units = above.pop().cells if len(above) > 1 and _are_units(above[-1], above[-2]) else []
     header = above[-1].cells if above else []
     _check_all_are_data(rows)
-    _drop_notes(rows, header)
+    last_names = _drop_notes(rows, header)
     _drop_empty_edges(rows, header)
     for row in rows[1:]:
         if len(row.cells) != len(rows[0].cells):
@@ -96,12 +71,14 @@ def read_table(stream: IO[bytes], layout: Layout) -> TextTable:
         )
     else:
         names = [""] * count
-    titles = {n: text[:_LONGEST_REMARK] for n, text in lines[: start + 1] if n < rows[0].line}
-    remarks, before = comments | titles, [0, *(row.line for row in rows)]
+    units = units[: _used_width(header)][-count:] if units and any(names) else [""] * count
+    row_names = [" ".join(row.cells[:labels]) for row in rows]
+    before = [0, *(row.line for row in rows)]
     return TextTable(
         values,
-        as_names(" ".join(row.cells[:labels]) for row in rows),
+        as_names(row_names if labels else last_names or row_names),
         as_names(names),
+        as_names(cell.strip("[]()-") for cell in units).tolist(),
         list(remarks.values()),
         {
             i: " ".join(remarks[n] for n in range(before[i] + 1, row.line) if n in remarks)
@@ -111,116 +88,45 @@ def read_table(stream: IO[bytes], layout: Layout) -> TextTable:
     )
 
 
-def _read_lines(stream: IO[bytes], layout: Layout) -> tuple[list[tuple[int, str]], dict[int, str]]:
-    """Lines with content, and comments, by number. Stops as soon as the file is too large."""
-    encoding = text_encoding(stream.read(256))
-    stream.seek(0)
-    errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-    lines: list[tuple[int, str]] = []
-    comments: dict[int, str] = {}
-    size = 0
-    with io.TextIOWrapper(stream, encoding, errors) as file:
-        for number, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-            if "\0" in text and lines and _is_text(lines):
-                if text.endswith("\0"):
-                    raise FofbError(f"it ends in zero bytes at line {number}, as if half-written")
-                raise FofbError(f"line {number} has a zero byte, which no text has")
-            if "\0" in text:
-                raise FofbError("it is binary, and none of .mat, .npy, .npz, HDF5 or SDDS")
-            size += len(text)
-            too_long = number > 8 * layout.most_rows or len(lines) > layout.most_rows + _MOST_TITLES
-            too_wide = len(text) == _LONGEST_LINE or (len(lines) < 5 and _too_wide(text, layout))
-            if too_long or too_wide or size > MAX_TEXT_BYTES:
-                raise FofbError(layout.too_large)
-            if not text.isascii():
-                # A legacy code page can change only a name, never a number.
-                if re.search("[\udc80-\udcff]", text):
-                    text = text.encode(errors=errors).decode("cp1252", "replace")
-                text = text.translate(_TIDY)
-            text = re.sub(r"^\* +(?=\w)", "", text.rstrip("\n\x1a"))  # TFS's mark of the header
-            if _COMMENT.match(text.lstrip()) and not text.lstrip().startswith(("#N/A", "#DIV")):
-                comments[number] = text[:_LONGEST_REMARK]
-            elif text.strip():
-                lines.append((number, re.split(r"\s#\s", text)[0] if "#" in text else text))
-    if not lines:
-        raise FofbError("it is empty")
-    return lines, comments
+def _first_data_row(rows: list[Row]) -> int:
+    start = next((i for i, row in enumerate(rows) if _is_data(row)), None)
+    if start is None:
+        raise FofbError("it holds no rows of numbers")
+    # A row that is labelled like the next is no header, whatever has become of its numbers.
+    pattern = re.sub(r"\d+", "0", label := rows[start].cells[0])
+    while start and "0" in pattern and not is_number(label):
+        if re.sub(r"\d+", "0", rows[start - 1].cells[0]) != pattern or len(
+            rows[start - 1].cells
+        ) != len(rows[start].cells):
+            break
+        start -= 1
+    return start
 
 
-def _is_text(lines: list[tuple[int, str]]) -> bool:
-    """Some binary formats start with a line of letters, but none with numbers."""
-    texts = [text.replace("\t", " ") for _, text in lines]
-    return all(map(str.isprintable, texts)) and any(re.search(r"\d", text) for text in texts)
+def _are_units(row: Row, header: Row) -> bool:
+    cells = [cell.strip("[]()-") for cell in row.cells]
+    return len(cells) == len(header.cells) and all(not cell or is_unit(cell) for cell in cells)
 
 
-def _too_wide(text: str, layout: Layout) -> bool:
-    if len(text) < 2 * layout.most_columns:
-        return False
-    return sum(map(_is_number, _split(text, _find_delimiter([text])))) > layout.most_columns + 1
-
-
-def _split_lines(lines: list[tuple[int, str]], layout: Layout, delimiter: str) -> list[_Row]:
-    rows, cells = [], 0
-    for number, text in lines:
-        row = _Row(number, _split(text, delimiter))
-        if (cells := cells + len(row.cells)) > MAX_TEXT_VALUES:
-            raise FofbError(layout.too_large)
-        if any(row.cells):
-            rows.append(row)
-    return rows
-
-
-def _split(text: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        text = re.sub(r"\s+", " ", text.strip())
-    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
-
-
-def _is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
-def _find_delimiter(sample: list[str]) -> str:
-    """The one that yields the most numbers, less whatever else it yields.
-
-    Spaces come last of all, as they also part the words of a name such as `BPM 1`.
-    """
-    sample = [text[:_SAMPLE_CHARACTERS] for text in sample]
-    for delimiter in _DELIMITERS[:3]:
-        rows = [_split(text, delimiter) for text in sample]
-        if all(
-            2 * sum(map(_is_number, row)) >= sum(map(bool, row)) > 1 for row in rows[1:] or rows
-        ):
-            return delimiter
-
-    def merit(delimiter: str) -> tuple[bool, int]:
-        rows = [row for text in sample if len(row := _split(text, delimiter)) > 1]
-        numbers = [_is_number(cell) for row in rows for cell in row if cell]
-        return any(numbers), 2 * sum(numbers) - len(numbers)
-
-    return max(_DELIMITERS, key=merit)
-
-
-def _is_data(row: _Row) -> bool:
+def _is_data(row: Row) -> bool:
     """Mostly numbers after the label. A title may hold a date or an energy."""
     cells = [cell for cell in row.cells if cell]
-    numbers = sum(map(_is_number, cells))
-    return numbers > 0 and 2 * numbers >= len(cells) - (not _is_number(cells[0]))
+    numbers = sum(map(is_number, cells))
+    return numbers > 0 and 2 * numbers >= len(cells) - (not is_number(cells[0]))
 
 
 def _counts_up(cells: list[str]) -> bool:
     return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
 
-def _has_fractions(rows: list[_Row]) -> bool:
+def _has_fractions(rows: list[Row]) -> bool:
     return any(re.search(r"[.,]\d", cell) for row in rows[:10] for cell in row.cells[1:])
 
 
-def _is_numbered_header(rows: list[_Row]) -> bool:
+def _is_numbered_header(rows: list[Row]) -> bool:
     """Whether the first row is column numbers, as pandas writes them."""
     corner, *rest = rows[0].cells
-    if not _is_number(corner) and len(rest) > 1 and _counts_up(rest):
+    if not is_number(corner) and len(rest) > 1 and _counts_up(rest):
         return corner == "" or _has_fractions(rows[1:])
     if len(rest) > 1 and _counts_up(rows[0].cells) and _has_fractions(rows[1:]):
         raise FofbError(
@@ -230,9 +136,9 @@ def _is_numbered_header(rows: list[_Row]) -> bool:
     return False
 
 
-def _check_all_are_data(rows: list[_Row]) -> None:
+def _check_all_are_data(rows: list[Row]) -> None:
     for row in rows:
-        if not any(map(_is_number, row.cells)):
+        if not any(map(is_number, row.cells)):
             text = " ".join(filter(None, row.cells))[:30]
             raise FofbError(
                 f"line {row.line} ({text!r}) is text, after the rows "
@@ -244,24 +150,34 @@ def _used_width(cells: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
-def _drop_notes(rows: list[_Row], header: list[str]) -> None:
-    """Last columns of remarks: those headed so, or with words and not one number."""
+def _drop_notes(rows: list[Row], header: list[str]) -> list[str]:
+    """Last columns of remarks: those headed so, or with words and not one number.
+
+    Returns the one that names the rows, if there is such.
+    """
+    names: list[str] = []
     while (last := max(_used_width(row.cells) for row in rows) - 1) > 0 and len(rows) > 1:
         cells = [row.cells[last] for row in rows if row.cells[last:] and row.cells[last]]
         headed = bool(header[last:]) and _NOTES.fullmatch(header[last])
-        words = all(re.match(r"[^\W\d]", cell) and not _is_number(cell) for cell in cells)
+        words = all(re.match(r"[^\W\d]", cell) and not is_number(cell) for cell in cells)
         missing = all(re.fullmatch(r"(?i)n/?a|null|none|missing", cell) for cell in cells)
         unnamed = not any(header[last:])
         if not (headed or (words and not missing and (unnamed or len(cells) > 1))):
             break
+        is_named = all(re.fullmatch(r"\S*\d\S*", cell) for cell in cells) or _NAMES.fullmatch(
+            "".join(header[last:])
+        )
+        if is_named and not headed and len(set(cells)) == len(rows):
+            names = cells
         del header[last:]
         for row in rows:
             del row.cells[last:]
     while header and _NOTES.fullmatch(header[_used_width(header) - 1]):
         del header[_used_width(header) - 1 :]
+    return names
 
 
-def _drop_empty_edges(rows: list[_Row], header: list[str]) -> None:
+def _drop_empty_edges(rows: list[Row], header: list[str]) -> None:
     """Spreadsheets leave empty columns at either side. One with a name is a missing corrector."""
     width = max(_used_width(row.cells) for row in rows)
     padded = min(len(row.cells) for row in rows) > width
@@ -279,7 +195,7 @@ def _drop_empty_edges(rows: list[_Row], header: list[str]) -> None:
             del row.cells[0]
 
 
-def _count_label_columns(rows: list[_Row], header: list[str], may_count: bool) -> int:
+def _count_label_columns(rows: list[Row], header: list[str], may_count: bool) -> int:
     width, labels = len(rows[0].cells), 0
     first = [row.cells[0] for row in rows]
     if len(rows) > 1 and width > 1 and _counts_up(first):
@@ -292,19 +208,26 @@ def _count_label_columns(rows: list[_Row], header: list[str], may_count: bool) -
                 "the first column could be row numbers or values: delete it or head it BPM, or "
                 "write its values with a decimal point"
             )
-    while labels < width - 1 and not any(_is_number(row.cells[labels]) for row in rows):
+    while labels < width - 1 and not any(is_number(row.cells[labels]) for row in rows):
         labels += 1
+    for cell in rows[0].cells[:labels]:
+        if (
+            (match := _WITH_UNITS.fullmatch(cell))
+            and is_unit(match[1])
+            and not size_in("s", match[1])
+        ):
+            raise FofbError(f"line {rows[0].line}: {cell!r} is not a number: state units above it")
     if labels and re.fullmatch(r"(?i)(total|sum|mean|average)s?:?", rows[-1].cells[0]):
         raise FofbError(f"line {rows[-1].line} is a summary ({rows[-1].cells[0]}): delete it")
     return labels
 
 
-def _parse(rows: list[_Row], labels: int) -> Floats:
+def _parse(rows: list[Row], labels: int) -> Floats:
     commas: list[tuple[int, str]] = []
     points = False
     for row in rows:
         for column, cell in enumerate(row.cells[labels:], labels + 1):
-            if not _is_number(cell):
+            if not is_number(cell):
                 what = f"{cell!r} is not a number" if cell else "the value is missing"
                 raise FofbError(f"line {row.line}, column {column}: {what}")
             points = points or "." in cell

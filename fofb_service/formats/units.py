@@ -124,6 +124,12 @@ def find_rf_units(line: str) -> str | None:
     return match[1] if match else None
 
 
+def is_unit(text: str) -> bool:
+    """Whether a response, a dispersion or a record's column could be in these."""
+    simple = size_in("m", text) or size_in("a", text) or size_in("s", text)
+    return bool(simple or um_per_hz(text) or metres_per_momentum(text) or is_response(text))
+
+
 def is_response(text: str) -> bool:
     """Whether these are a length over a current or an angle."""
     try:

@@ -18,7 +18,7 @@ from .builtin import BuiltInMatrix
 from .dynamics import Dynamics
 from .machine import Machine
 from .names import order_like, order_of_y
-from .sources import dispersion_of, indices, plane_matrix, whole_matrix
+from .sources import dispersion_of, indices, plane_matrix
 
 log = logging.getLogger(__name__)
 
@@ -75,8 +75,7 @@ def load_machine(
         sources["fast_response"] = table.fast_response
     parts, units = [], []
     for name, source in sources.items():
-        whole = whole_matrix(source, plane, f"{key}.{name}", arrays.get(name))
-        part = plane_matrix(whole, source, plane, f"{key}.{name}", table)
+        part = plane_matrix(source, plane, f"{key}.{name}", table, arrays.get(name))
         parts.append(replace(part, values=-part.values) if source.negate else part)
         unstated = default_units if name == "response" else None
         units.append(_units(source, part.units or unstated, f"{key}.{name}", for_hardware))

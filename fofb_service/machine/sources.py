@@ -55,7 +55,7 @@ def upright(matrix: Matrix, transpose: bool, file: Path | str, remedy: str) -> M
     return matrix
 
 
-def whole_matrix(source: Source, plane: Plane, key: str, array: Matrix | None = None) -> Matrix:
+def named_array(source: Source, plane: Plane, key: str, array: Matrix | None = None) -> Matrix:
     """The array that `source` names. One that is in memory already is given as `array`."""
     matrices = {"matrix": array} if array else matrices_in(source.file, source.variable)
     if (name := choose(matrices, plane, source.variable)) is None:
@@ -68,13 +68,15 @@ def whole_matrix(source: Source, plane: Plane, key: str, array: Matrix | None = 
             f"{source.file} holds no matrix {wanted}: set {key}.variable to one of "
             f"{printable(some(matrices, 40))}"
         )
-    return upright(matrices[name], source.transpose, source.file, f"set {key}.transpose = true")
+    return matrices[name]
 
 
 def plane_matrix(
-    whole: Matrix, source: Source, plane: Plane, key: str, table: PlaneConfig
+    source: Source, plane: Plane, key: str, table: PlaneConfig, array: Matrix | None = None
 ) -> Matrix:
     """The rows and columns that the keys name. By default, the plane's BPMs and correctors."""
+    whole = named_array(source, plane, key, array)
+    whole = upright(whole, source.transpose, source.file, f"set {key}.transpose = true")
     row_count, column_count = whole.values.shape
     rows = indices(source.rows, row_count, f"{key}.rows")
     columns = indices(source.columns, column_count, f"{key}.columns")
@@ -162,7 +164,7 @@ def dispersion_of(
     if given.file is None:
         keys = dict(table.response) | {"columns": None} | keys
     source = Source(**keys)
-    whole = whole_matrix(source, plane, key, array)
+    whole = named_array(source, plane, key, array)
     vector = _vector(whole, source, plane, key, len(response.values))
     rows, warnings = _paired(vector, response, plane, source)
     if isinstance(vector, BuiltInMatrix):
@@ -186,21 +188,23 @@ def dispersion_of(
 
 def _vector(whole: Matrix, source: Source, plane: Plane, key: str, bpms: int) -> Matrix:
     """This plane's part, as one column."""
-    if len(whole.values) == 1 < bpms and source.rows != (1,):
+    is_row = len(whole.values) == 1 < bpms and source.rows != (1,)
+    if source.transpose or is_row or is_transposed(whole):
         whole = whole.transposed()
     rows = indices(source.rows, len(whole.values), f"{key}.rows")
     if source.rows is None and len(rows) != bpms:
         stacking = find_stacking(whole)
         rows = stacking.rows[plane] if stacking and stacking.sure else bpm_rows(whole)
     columns = indices(source.columns, whole.values.shape[1], f"{key}.columns")
-    if source.columns is None and (rf := rf_column(whole)) is not None:
+    if source.columns is None and len(rows) > 1 and (rf := rf_column(whole)) is not None:
         columns = np.array([rf])
     part = whole.take(rows, columns[whole.column_kinds[columns] != "label"])
     if isinstance(part, BuiltInMatrix) or part.values.shape[1] == 1:
         return part
     if len(part.values) == 1:
         return part.transposed()
-    raise FofbError(f"{source.file} has several columns: set {key}.columns to the RF's")
+    along = "rows" if part.values.shape[1] == bpms != len(part.values) else "columns"
+    raise FofbError(f"{source.file} has several {along}: set {key}.{along} to the RF's")
 
 
 def _paired(

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,8 +10,17 @@ import scipy.io
 import scipy.signal
 from rig import fofb
 
+from fofb_service.config import load_config
+from fofb_service.machine import load_machines
+
 # Where a file's matrix has a name of its own, and what `init` must be told.
 NAMES = {"struct_field.mat": {"matrix": "setup.orm"}, "two_names.mat": {"x": "Rh", "y": "Rv"}}
+UNSTATED = {
+    "pyat_rf.npy": ["units=m/Hz"],
+    "pyat_rf_sum.npy": ["units=m/Hz"],
+    "one_plane_rf.txt": ["units=um/Hz"],
+    "stacked_eta.npy": ["units=m/Hz", "rows=1-12"],
+}
 ANSWERS = {
     "--units": "--units=m/rad",
     "give --plane": "--plane=y",
@@ -91,3 +101,36 @@ def test_the_recordings(inputs, tmp_path):
             1
         ]
         np.testing.assert_allclose(spectra(name)["asd"], np.sqrt(density.T), rtol=1e-3)
+
+
+@pytest.mark.long
+def test_the_further_files(inputs, tmp_path, monkeypatch):
+    monkeypatch.chdir(inputs / "more")
+    expected, output = json.loads(Path("expected.json").read_text()), tmp_path / "o.npz"
+
+    def x(config="ring.toml", *keys):
+        return load_machines(load_config(Path(config), [f"planes.x.{key}" for key in keys]))["x"]
+
+    for name, wanted in expected.items():
+        for plane in {"x", "y"} & set(wanted):
+            found = json.loads(fofb("inspect", name, "--json").stdout)
+            got = found.get(plane) or found["matrix"]
+            assert (got["shape"], got["units"]) == (wanted[plane]["shape"], wanted[plane]["units"])
+            for figure in ("norm", "condition"):
+                assert got[figure] == pytest.approx(wanted[plane][figure], rel=1e-5), name
+        if "dispersion" in wanted:
+            keys = [f"dispersion.file={name}", *(f"dispersion.{k}" for k in UNSTATED.get(name, ()))]
+            np.testing.assert_allclose(
+                x("ring.toml", *keys).dispersion, wanted["dispersion"]["values"]
+            )
+        if "rms" in wanted:
+            rate = ["--rate=200"] * name.endswith(".mat")
+            assert fofb("spectra", name, "-o", output, *rate).returncode == 0
+            with np.load(output) as found:
+                assert found["frequency"][found["asd"][:, 0].argmax()] == wanted["line_hz"]
+                np.testing.assert_allclose(found["ibm"][-1], wanted["rms"], rtol=1e-3)
+    np.testing.assert_allclose(x("negative_kick.toml").response, -0.2 * np.load("x.npy"))
+    assert "with kick_urad_per_amp" in x("kick_in_rad.toml").doubts and x("braces.toml")
+    tuned = fofb("tune", "ring.toml", "record_um.h5", "--plane=x", "--rate=10000", "--json")
+    source = json.loads(tuned.stdout)["x"]["sources"][0]
+    assert (round(source["hz"]), source["corrector"]) == (50, 3) and 0.1 < source["um"] < 10

@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays import Floats, Indices, Mask
-from ..limits import ABSURD, describe_bad
 from ..names import as_text
-
-__all__ = ["ABSURD", "Matrix", "describe_bad", "plane_kinds"]
 
 
 @dataclass(frozen=True, eq=False)

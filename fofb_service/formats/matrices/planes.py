@@ -72,7 +72,8 @@ def bpm_rows(matrix: Matrix) -> Indices:
     ones, zeros = (np.abs(values - each) < _ROUNDING for each in (1, 0))
     sums = (ones | zeros).all(axis=1) & (ones.sum(axis=1) > _FEWEST_CORRECTORS)
     sums &= sums.sum() <= len(PLANES) and (values[~sums] % 1 != 0).any()  # else it is made up
-    return np.flatnonzero(~(sums & (matrix.bpm_names == "")) & (matrix.row_kinds != "label"))
+    labels = (matrix.row_kinds == "label") & np.isin(matrix.row_kinds, PLANES).any()
+    return np.flatnonzero(~(sums & (matrix.bpm_names == "")) & ~labels)
 
 
 def corrector_columns(matrix: Matrix) -> Indices:
@@ -82,7 +83,7 @@ def corrector_columns(matrix: Matrix) -> Indices:
 
 
 def named_plane(matrix: Matrix) -> Plane | None:
-    """The plane of a matrix that holds one, by its heading or by most of its devices' names."""
+    """The plane of a matrix that holds one, by its labels or by most of its devices' names."""
     correctors = matrix.corrector_names[corrector_columns(matrix)]
     said = {
         plane

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays import Floats
-from ...config import MAX_DEVICES
+from ...config import MAX_DEVICES, PLANES
 from ...errors import FofbError
 from ..limits import TOO_MANY_DEVICES
 from ..names import as_text, plane_of_heading
-from ..text import Layout, TextTable, read_table
+from ..text import TextTable, read_table
+from ..text_rows import Layout
 from ..units import find_rf_units, find_units, is_response, metres_per_momentum, um_per_hz
 from .matrix import Matrix
 
@@ -40,7 +41,7 @@ def read_text(stream: IO[bytes]) -> Matrix:
         _units(table, is_vector=min(rows, columns - kinds.count("label")) == 1),
         bpm_names=table.row_names,
         corrector_names=table.column_names,
-        row_kinds=planes[blocks],
+        row_kinds=planes[blocks] if set(planes) == set(PLANES) else np.full(rows, ""),
         column_kinds=np.array(kinds),
         row_blocks=blocks,
         rf_units=rf_units,
@@ -52,10 +53,12 @@ def _units(table: TextTable, is_vector: bool) -> str | None:
         return is_response(text) or (is_vector and (um_per_hz(text) or metres_per_momentum(text)))
 
     headed = {find_units(text, known) for text in table.headings.values()}
+    headed |= {units for units in table.column_units if is_response(units)}
     if len(differing := {units for units in headed if units and known(units)}) > 1:
         listed = " and ".join(sorted(differing))
-        raise FofbError(f"its parts have different units ({listed}): keep one table in a file")
-    units = next(filter(None, (find_units(text, known) for text in table.remarks)), None)
+        raise FofbError(f"its parts have different units ({listed}): keep one table, in one unit")
+    stated = [find_units(text, known) for text in table.remarks]
+    units = next(filter(None, [*stated, *filter(known, table.column_units)]), None)
     return units and as_text(units)
 
 

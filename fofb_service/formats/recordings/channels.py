@@ -21,7 +21,7 @@ _NUMBERED = re.compile(r"([xy]):(bpm|corrector|id):(\d+)")
 def planes_in(record: Recording) -> list[Plane]:
     """Those that its channels' names say, or none unless they all do."""
     names = record.channels or []
-    marks = {name[0] for name in names} if _is_numbered(record) else set(plane_marks(names))
+    marks = {name[0] for name in names} if is_numbered(record) else set(plane_marks(names))
     return [plane for plane in PLANES if plane in marks and "" not in marks]
 
 
@@ -37,7 +37,7 @@ def find_channels(
     They are found by number or by name, or else they are every BPM and then every corrector.
     """
     bpms, correctors = len(bpm_names), len(corrector_names)
-    if _is_numbered(record):
+    if is_numbered(record):
         return (
             _by_number(record, plane, "bpm", bpms, 1),
             _by_number(record, plane, "corrector", correctors, corrector_first_id),
@@ -85,7 +85,8 @@ def stream_scales(record: Recording, bpms: Indices, correctors: Indices) -> tupl
     return np.array([scale(i, True) for i in bpms]), np.array([scale(i, False) for i in correctors])
 
 
-def _is_numbered(record: Recording) -> bool:
+def is_numbered(record: Recording) -> bool:
+    """Whether its channels are named as the service names them, such as `y:bpm:5`."""
     return bool(record.channels) and all(map(_NUMBERED.fullmatch, record.channels or ()))
 
 

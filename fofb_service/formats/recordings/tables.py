@@ -13,7 +13,8 @@ from ...errors import FofbError
 from ..limits import MAX_CELLS, MAX_CHANNELS, MAX_TEXT_VALUES
 from ..names import as_names, as_text, plane_of_heading
 from ..sdds import numeric_columns, read_sdds
-from ..text import Layout, read_table
+from ..text import TextTable, read_table
+from ..text_rows import Layout
 from ..units import find_units, size_in, size_in_hz
 from .recording import Recording, of_array
 
@@ -29,7 +30,7 @@ _LAYOUT = Layout(
 _TIME = re.compile(r"(?i)t|time\w*|seconds|elapsed\w*")
 _COUNTER = re.compile(r"(?i)(samples?|index|idx|turns?|steps?|frames?|counter|pass|row)(\W?no\.?)?")
 _RATE = re.compile(r"(?i)(sampl(e|ing)_?)?rate|sampl(e|ing)_?freq(uency)?|fs")
-_WITH_UNITS = re.compile(r"(.+?)\s*(?:\[([^\]]*)\]|\(([^)]*)\)|(?:_|\s*/\s*|\sin\s)([^\W\d_]+))")
+_WITH_UNITS = re.compile(r"(.+?)\s*(?:\[([^\]]*)\]|\(([^)]*)\)|(?:_|\s*/\s*|\sin\s|\s)([^\W\d_]+))")
 _FEWEST_RISES = 16  # which a BPM's noise never makes in a row
 _GAP_STEPS = 1.5  # a longer step, in usual ones, has lost a sample
 _MOST_GAPS = 0.01  # of the steps. More, and the times are rounded or irregular.
@@ -39,18 +40,20 @@ def in_text(name: str, stream: IO[bytes]) -> Recording:
     table = read_table(stream, _LAYOUT)
     if set(map(plane_of_heading, table.headings.values())) >= set(PLANES):
         raise FofbError("it has a table for each plane: keep one table in a file")
-    stated = (find_units(text, _is_unit) for text in table.remarks if _is_remark(text))
+    stated = (find_units(text, _is_unit) for text in table.remarks if not _is_header(text, table))
     units = as_text(next(filter(None, stated), ""))
 
-    def reading(headings: list[str], values: Floats) -> Recording:
+    def reading(headings: list[str], under: list[str], values: Floats) -> Recording:
         names, own = zip(*map(_name_and_units, headings), strict=True)
-        return _of_columns(name, list(names), list(own), values, units)
+        return _of_columns(
+            name, list(names), [a or b for a, b in zip(own, under, strict=True)], values, units
+        )
 
     def by_rows() -> Recording:
-        return reading(table.column_names.tolist(), table.values)
+        return reading(table.column_names.tolist(), table.column_units, table.values)
 
     def by_columns() -> Recording:
-        return reading(table.row_names.tolist(), table.values.T)
+        return reading(table.row_names.tolist(), [""] * len(table.values), table.values.T)
 
     rows, columns = table.values.shape
     if all(table.column_names) and columns <= MAX_CHANNELS and not all(table.row_names):
@@ -86,9 +89,10 @@ def _is_unit(text: str) -> bool:
     return bool(size_in("m", text) or size_in("a", text))
 
 
-def _is_remark(text: str) -> bool:
-    """And not a header, whose units are each one column's."""
-    return len(re.findall(r"[\[(]", text)) <= 1
+def _is_header(text: str, table: TextTable) -> bool:
+    """Or its row of units. The units there are each one column's."""
+    lines = any(table.column_names) + any(table.column_units)
+    return text in table.remarks[len(table.remarks) - lines :]
 
 
 def _name_and_units(heading: str) -> tuple[str, str]:

@@ -1,0 +1,153 @@
+"""Splits text into rows of cells, whatever its encoding, line ends and delimiter."""
+
+import csv
+import io
+import logging
+import re
+from dataclasses import dataclass
+from typing import IO
+
+from ..errors import FofbError
+from ..files import text_encoding
+from .limits import MAX_TEXT_BYTES, MAX_TEXT_VALUES
+
+log = logging.getLogger(__name__)
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_COMMENT = re.compile(r'"?(#|%|//|!|sep=|@ |\$ +%)')  # the last two are TFS's
+_NUMBER = re.compile(r"(?i)[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)")
+_LONGEST_LINE = 2**21
+_LONGEST_REMARK = 1000
+_SAMPLE_CHARACTERS = 2000  # of a line: enough to tell its delimiter
+_MOST_TITLES = 50
+_TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
+_NOT_UTF_8 = re.compile("[\udc80-\udcff]+")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a kind of table may be."""
+
+    most_rows: int
+    most_columns: int
+    too_large: str
+    """The message for more."""
+    may_count: bool = False
+    """Whether a first column of 1, 2, 3 may be values, as times are."""
+
+
+@dataclass
+class Row:
+    line: int
+    cells: list[str]
+
+    def remark(self, delimiter: str) -> str:
+        """As a line of text, for a title or a header."""
+        return delimiter.join(self.cells)[:_LONGEST_REMARK]
+
+
+def read_rows(stream: IO[bytes], layout: Layout) -> tuple[list[Row], dict[int, str], str]:
+    """The rows that have content, the comments by their lines' numbers, and the delimiter."""
+    lines, comments = _read_lines(stream, layout)
+    delimiter = _find_delimiter([text for _, text in lines[-10:]])
+    return _split_lines(lines, layout, delimiter), comments, delimiter
+
+
+def _read_lines(stream: IO[bytes], layout: Layout) -> tuple[list[tuple[int, str]], dict[int, str]]:
+    """Lines with content, and comments, by number. Stops as soon as the file is too large."""
+    encoding = text_encoding(stream.read(256))
+    stream.seek(0)
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+    lines: list[tuple[int, str]] = []
+    comments: dict[int, str] = {}
+    size, legacy = 0, []
+    with io.TextIOWrapper(stream, encoding, errors) as file:
+        for number, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
+            if "\0" in text and lines and _is_text(lines):
+                if text.endswith("\0"):
+                    raise FofbError(f"it ends in zero bytes at line {number}, as if half-written")
+                raise FofbError(f"line {number} has a zero byte, which no text has")
+            if "\0" in text:
+                raise FofbError("it is binary, and none of .mat, .npy, .npz, HDF5 or SDDS")
+            size += len(text)
+            too_long = number > 8 * layout.most_rows or len(lines) > layout.most_rows + _MOST_TITLES
+            too_wide = len(text) == _LONGEST_LINE or (len(lines) < 5 and _too_wide(text, layout))
+            if too_long or too_wide or size > MAX_TEXT_BYTES:
+                raise FofbError(layout.too_large)
+            if not text.isascii():
+                text, count = _NOT_UTF_8.subn(_as_western, text)
+                legacy += [number] * bool(count)
+                text = text.translate(_TIDY)
+            text = re.sub(r"^\* +(?=\w)", "", text.rstrip("\n\x1a"))  # TFS's mark of the header
+            if _COMMENT.match(text.lstrip()) and not text.lstrip().startswith(("#N/A", "#DIV")):
+                comments[number] = text[:_LONGEST_REMARK]
+            elif lines and lines[-1][1].count('"') % 2 and text.count('"') % 2:
+                lines[-1] = lines[-1][0], f"{lines[-1][1]} {text}"  # a line break within quotes
+            elif text.strip():
+                lines.append((number, re.split(r"\s#\s", text)[0] if "#" in text else text))
+    if not lines:
+        raise FofbError("it is empty")
+    if named := [number for number in legacy if number not in comments]:
+        log.warning("line %d is not UTF-8, so its names are read as Western European", named[0])
+    return lines, comments
+
+
+def _as_western(match: re.Match[str]) -> str:
+    """A legacy code page can change only a name, never a number."""
+    return match[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+
+
+def _is_text(lines: list[tuple[int, str]]) -> bool:
+    """Some binary formats start with a line of letters, but none with numbers."""
+    texts = [text.replace("\t", " ") for _, text in lines]
+    return all(map(str.isprintable, texts)) and any(re.search(r"\d", text) for text in texts)
+
+
+def _too_wide(text: str, layout: Layout) -> bool:
+    if len(text) < 2 * layout.most_columns:
+        return False
+    return sum(map(is_number, _split(text, _find_delimiter([text])))) > layout.most_columns + 1
+
+
+def _split_lines(lines: list[tuple[int, str]], layout: Layout, delimiter: str) -> list[Row]:
+    rows, cells = [], 0
+    for number, text in lines:
+        row = Row(number, _split(text, delimiter))
+        if (cells := cells + len(row.cells)) > MAX_TEXT_VALUES:
+            raise FofbError(layout.too_large)
+        if any(row.cells):
+            rows.append(row)
+    return rows
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        text = re.sub(r"\s+", " ", text.strip())
+    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _find_delimiter(sample: list[str]) -> str:
+    """The one that yields the most numbers, less whatever else it yields.
+
+    Spaces come last of all, as they also part the words of a name such as `BPM 1`.
+    """
+    sample = [text[:_SAMPLE_CHARACTERS] for text in sample]
+    for delimiter in _DELIMITERS[:3]:
+        rows = [_split(text, delimiter) for text in sample]
+        if all(
+            2 * sum(map(is_number, row)) >= sum(map(bool, row)) > 1
+            for row in rows[len(rows) // 2 :]
+        ):
+            return delimiter
+
+    def merit(delimiter: str) -> tuple[bool, int]:
+        rows = [row for text in sample if len(row := _split(text, delimiter)) > 1]
+        numbers = [is_number(cell) for row in rows for cell in row if cell]
+        return any(numbers), 2 * sum(numbers) - len(numbers)
+
+    return max(_DELIMITERS, key=merit)
