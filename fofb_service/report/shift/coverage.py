@@ -1,7 +1,6 @@
 """Which times the archive covers, and which of those tell of the beam that users had."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
 from itertools import pairwise
 from math import inf
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from .spans import Spans
 IOC_LOST, SILENT = "the IOC was down, or out of the archiver's reach", "nothing was archived"
 MISSED_SPECTRA = 3  # so many in a row are a gap, and no mere delay
 SHORTEST_SILENCE_S = 15.0  # a starting IOC, or a busy host, can be quiet for some seconds
+CONNECTING_S = 5.0  # the time that a starting IOC allows its permit
 NOTICE_S = 1.0  # the IOC hears of an excitation, or of a lost beam, within this time
 
 
@@ -25,32 +25,36 @@ class Gap(NamedTuple):
     cause: str
 
 
-@dataclass(frozen=True)
 class Coverage:
-    period: Period
-    gaps: list[Gap]
-    no_beam: Spans
-    excited: Spans
-    """Of either plane, as the planes are coupled."""
-    memory_s: float
-    """For how long the spectra's average still holds what has ended."""
+    def __init__(
+        self,
+        period: Period,
+        gaps: list[Gap],
+        no_beam: Spans,
+        excited: Spans,
+        monitor: MonitorConfig,
+    ) -> None:
+        """`excited` is of either plane, as the planes are coupled."""
+        self.period, self.gaps = period, gaps
+        self.missing = Spans((gap.start, gap.end) for gap in gaps)
+        self.recorded = period.span - self.missing
+        self.no_beam, self.excited = no_beam & self.recorded, excited & self.recorded
+        self.memory_s = monitor.average_s + 1 / monitor.resolution_hz + monitor.update_s
+        """For how long the PVs still hold what has ended: the average, the part of a segment that
+        juts out of it, and the wait for an update."""
+        self.left_out = (no_beam | excited).widened(NOTICE_S, self.memory_s)
+        """It reaches back before the period."""
+        self.counted = self.recorded - self.left_out
 
-    @property
-    def recorded(self) -> Spans:
-        return self.period.span - Spans((gap.start, gap.end) for gap in self.gaps)
 
-    @property
-    def left_out(self) -> Spans:
-        return (self.no_beam | self.excited).widened(NOTICE_S, self.memory_s)
-
-    @property
-    def counted(self) -> Spans:
-        return self.recorded - self.left_out
-
-
-def memory_s(monitor: MonitorConfig) -> float:
-    """The average, the part of a segment that juts out of it, and the wait for an update."""
-    return monitor.average_s + 1 / monitor.resolution_hz + monitor.update_s
+def without_beam(permit: Samples) -> Spans:
+    """A starting IOC has no permit until it has found the permit's PV, which says nothing."""
+    starts = {sample.time for sample in permit.all if sample.lost}
+    return Spans(
+        (start, end)
+        for start, end in permit.when(0)
+        if start not in starts or end - start > CONNECTING_S
+    )
 
 
 def patience_s(period: Period, monitor: MonitorConfig, spectra: Samples) -> float:

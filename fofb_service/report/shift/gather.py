@@ -10,7 +10,7 @@ from ...errors import FofbError
 from ...store import Load, Store
 from . import loop
 from .archive import Archive, Decoder, number, text, waveform
-from .coverage import NOTICE_S, Coverage, find_gaps, memory_s, patience_s
+from .coverage import CONNECTING_S, NOTICE_S, Coverage, find_gaps, patience_s, without_beam
 from .lines import NewLines, Spectra, new_lines
 from .period import Period
 from .samples import Samples
@@ -34,7 +34,7 @@ class _Reader:
     def __init__(self, config: Config, archive: Archive, period: Period) -> None:
         self._config, self._archive, self._period = config, archive, period
         self._earlier = period.start - min(period.seconds, LOOK_BACK_S)
-        self._store_fault: dict[str, str] = {}
+        self._lacks: dict[str, str] = {}
         planes = config.planes
         self._states = {
             p: archive.read(_pv(p, "STATE"), number, self._earlier, period.end + LOOK_AHEAD_S)
@@ -50,14 +50,16 @@ class _Reader:
             patience_s(period, config.monitor, s) for s in self._spectra.values()
         )
         heard = self._states.values(), self._spectra.values(), self._bands.values()
-        excited = (self._changes(_pv(plane, "EXCITING"), number).when(1) for plane in planes)
-        self._coverage = Coverage(
-            period,
-            find_gaps(period, *heard, self._patience_s),
-            no_beam=self._changes("PERMIT", number).when(0),
-            excited=Spans(span for spans in excited for span in spans),
-            memory_s=memory_s(config.monitor),
-        )
+        gaps = find_gaps(period, *heard, self._patience_s)
+        names = "PERMIT", *(_pv(plane, "EXCITING") for plane in planes)
+        flags = {name: self._changes(name, number) for name in names}
+        excited = Spans(span for name in names[1:] for span in flags[name].when(1))
+        no_beam = without_beam(flags["PERMIT"])
+        self._coverage = Coverage(period, gaps, no_beam, excited, config.monitor)
+        for name, flag in flags.items():  # an upgrade may have added it part of the way through
+            first = flag.all[0].time if flag.all else 0
+            if (self._coverage.recorded & Spans([(0, first)])).seconds > CONNECTING_S:
+                self._lacks[name] = f"no samples before {period.clock(first)}"
 
     def shift(self) -> Shift:
         config, archive, coverage = self._config, self._archive, self._coverage
@@ -65,7 +67,7 @@ class _Reader:
         planes = {plane: self._plane(plane) for plane in config.planes}
         names = [*ALARMS, *(_pv(plane, name) for plane in planes for name in PLANE_ALARMS)]
         alarms = sorted(self._alarms(names), key=lambda alarm: alarm.start)
-        lacks = archive.lacks | self._store_fault
+        lacks = archive.lacks | self._lacks
         return Shift(config, archive.url, coverage, self._patience_s, planes, alarms, lacks)
 
     def _plane(self, plane: Plane) -> PlaneShift:
@@ -83,7 +85,7 @@ class _Reader:
         return PlaneShift(
             states | {"Unknown": period.span - known},
             closed.seconds / with_beam_s if with_beam_s else None,
-            list(loop.outages(state, coverage.recorded, causes, writes, ramp_s)),
+            list(loop.outages(state, coverage, causes, writes, ramp_s)),
             loop.loads(stored, running, period.start, period.end),
             {band: self._trend(_pv(plane, name)) for band, name in BANDS.items()},
             self._trend(_pv(plane, "ORBIT:RMS")),
@@ -124,7 +126,7 @@ class _Reader:
             commands = [_pv(plane, name) for name in loop.COMMANDS]
             return store.loads(plane), store.writers(commands, 0, self._period.end)
         except (sqlite3.Error, OSError, FofbError) as error:
-            self._store_fault[STORE] = str(error)
+            self._lacks[STORE] = str(error)
             return [], []
 
     def _trend(self, name: str) -> Trend | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 from ...store import Load
+from .coverage import Coverage
 from .samples import Samples, Step
 from .spans import Spans
 
@@ -12,6 +13,7 @@ STATES = ("Offline", "Open", "Closed", "Tripped", "Held")  # the enum of STATE
 CLOSED = STATES.index("Closed")
 CAUSES = {"Offline": "ALARM:DSP", "Open": "ALARM:LOOP", "Tripped": "ALARM:TRIP"}
 COMMANDS = {"LOOP": "opened by", "HOLD": "held by", "RESET": "reset after a trip by"}
+BEGAN_UNSEEN = "it began before the period, or in a gap"
 LATENCY_S = 5.0  # from the store's record of a command to its effect on a PV, apart from any ramp
 
 Write = tuple[float, str, str]
@@ -22,6 +24,7 @@ Write = tuple[float, str, str]
 class Outage:
     start: float
     end: float
+    with_beam_s: float
     states: list[str]
     cause: str
     ended: bool
@@ -47,13 +50,13 @@ class Alarm:
 
 def outages(
     state: Samples,
-    recorded: Spans,
+    coverage: Coverage,
     alarms: Mapping[str, Samples],
     writes: Sequence[Write],
     ramp_s: float,
 ) -> Iterator[Outage]:
     """Each stretch of recorded time for which the loop was not closed. `alarms` is by state."""
-    for start, end in recorded:
+    for start, end in coverage.recorded:
         known = (step for step in state.steps(start, end) if step.value in range(len(STATES)))
         for closed, group in groupby(known, lambda step: step.value == CLOSED):
             if closed:
@@ -70,11 +73,12 @@ def outages(
             for time, name, who in writes:
                 if asked and began - ramp_s - LATENCY_S <= time <= began:
                     cause = f"{COMMANDS[name.rpartition(':')[2]]} {who}"
+            span = max(began, start), min(steps[-1].end, end)
             yield Outage(
-                max(began, start),
-                min(steps[-1].end, end),
+                *span,
+                (Spans([span]) - coverage.no_beam).seconds,
                 list(dict.fromkeys(step.value for step in steps)),
-                cause or ("it began before the record" if began <= start else "none is recorded"),
+                cause or (BEGAN_UNSEEN if began <= start else "none is recorded"),
                 ended=steps[-1].end < end,
             )
 

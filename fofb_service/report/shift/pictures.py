@@ -31,6 +31,12 @@ STATE_STYLES: dict[str, dict[str, Any]] = {
 NO_BEAM: dict[str, Any] = {"color": "#d0d0d0"}
 EXCITED: dict[str, Any] = {"color": "#e6bcd3"}
 NOT_CLOSED: dict[str, Any] = {"color": "#fbf6c0"}
+# For ticks that are years, months, days, hours, minutes or seconds apart.
+TICKS = {
+    "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"],
+    "zero_formats": ["%Y", "%b %Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"],
+    "show_offset": False,
+}
 LEFT, RIGHT = 0.08, 0.8  # of a picture's width, so that the time axes line up down the page
 
 
@@ -52,10 +58,10 @@ def timeline(shift: Shift) -> Picture:
         name.upper(): {state: (plane.states[state], STATE_STYLES[state]) for state in STATE_STYLES}
         for name, plane in shift.planes.items()
     }
-    rows["Beam"] = {
-        "No beam": (coverage.no_beam & coverage.recorded, NO_BEAM),
-        "Excited": (coverage.excited & coverage.recorded, EXCITED),
-        "Unknown": (coverage.period.span - coverage.recorded, GAP),
+    rows["Left out"] = {
+        "No beam": (coverage.no_beam, NO_BEAM),
+        "Excited": (coverage.excited, EXCITED),
+        "Unknown": (coverage.missing, GAP),
     }
     legend: dict[str, Any] = {}
     for row, parts in enumerate(rows.values()):
@@ -73,7 +79,7 @@ def timeline(shift: Shift) -> Picture:
 
 def plane_picture(shift: Shift, name: Plane) -> Picture:
     plane, coverage = shift.planes[name], shift.coverage
-    figure, (bands, orbit, spectra) = _rows(coverage, [2.2, 1.3, 2.8])
+    figure, (bands, orbit, spectra) = _rows(coverage, [2.2, 1.5, 2.8])
     curves = {words: plane.motion[band] for band, words in band_names(shift.config.monitor).items()}
     _legend(bands, _draw_trends(bands, coverage, plane, curves, "Motion (µm)"))
     _draw_trends(orbit, coverage, plane, {"": plane.orbit_error}, "Orbit's error (µm)")
@@ -87,7 +93,7 @@ def plane_picture(shift: Shift, name: Plane) -> Picture:
 
 
 def beamlines_picture(shift: Shift) -> Picture:
-    figure, rows = _rows(shift.coverage, [1.8] * len(shift.planes))
+    figure, rows = _rows(shift.coverage, [2.1] * len(shift.planes))
     for axes, (name, plane) in zip(rows, shift.planes.items(), strict=True):
         nearness = {
             key: each.fraction.worst / each.limit_percent
@@ -135,9 +141,9 @@ def _draw_trends(
     not_closed = coverage.period.span - plane.states["Closed"] - plane.states["Unknown"]
     for name, spans, style in [
         ("Loop not closed", not_closed, NOT_CLOSED),
-        ("No beam", coverage.no_beam & coverage.recorded, NO_BEAM),
-        ("Excited", coverage.excited & coverage.recorded, EXCITED),
-        ("Gap", coverage.period.span - coverage.recorded, GAP),
+        ("No beam", coverage.no_beam, NO_BEAM),
+        ("Excited", coverage.excited, EXCITED),
+        ("Gap", coverage.missing, GAP),
     ]:
         if spans:
             _shade(axes, spans, style)
@@ -149,13 +155,15 @@ def _draw_spectra(axes: Any, shift: Shift, plane: PlaneShift) -> None:
     coverage, spectra = shift.coverage, plane.spectra
     instants = coverage.period.instants
     axes.set_ylabel("Frequency (Hz)")
-    _shade(axes, coverage.period.span - coverage.recorded, GAP)
+    _shade(axes, coverage.missing, GAP)
     if spectra is None:
         return _say_empty(axes)
     rows = np.searchsorted(spectra.times, instants) - 1
     starts = np.array([-np.inf, *(gap.end for gap in coverage.gaps)])
     oldest = np.maximum(instants - shift.patience_s, starts[np.searchsorted(starts, instants) - 1])
-    shown = (rows >= 0) & (spectra.times[rows] >= oldest) & ~coverage.left_out.hold(instants)
+    taken = spectra.times[rows]
+    fresh = (rows >= 0) & (taken >= oldest) & ~coverage.left_out.hold(taken)
+    shown = fresh & coverage.counted.hold(instants)
     asd = np.where(shown[:, None] & (spectra.asd[rows] > 0), spectra.asd[rows], np.nan)
     if np.isnan(asd).all():
         return _say_empty(axes)
@@ -181,15 +189,15 @@ def _draw_spectra(axes: Any, shift: Shift, plane: PlaneShift) -> None:
 
 def _rows(coverage: Coverage, inches: list[float]) -> tuple[Figure, list[Any]]:
     """Axes of these heights, one above the other."""
-    period, height = coverage.period, sum(inches) + 0.6
+    period, height = coverage.period, sum(inches) + 0.45
     figure = Figure(figsize=(10, height))
-    figure.subplots_adjust(LEFT, 0.5 / height, RIGHT, 1 - 0.1 / height, hspace=0.08)
+    figure.subplots_adjust(LEFT, 0.35 / height, RIGHT, 1 - 0.1 / height, hspace=0.08)
     grid = figure.subplots(len(inches), sharex=True, squeeze=False, height_ratios=inches)
     rows: list[Any] = list(grid.flat)
     dates: Any = matplotlib.dates  # which has no types
-    locator = dates.AutoDateLocator(period.zone, minticks=4, maxticks=9)
+    locator = dates.AutoDateLocator(period.zone, minticks=4, maxticks=8)
     rows[-1].xaxis.set_major_locator(locator)
-    rows[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, period.zone))
+    rows[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, period.zone, **TICKS))
     rows[-1].set_xlim(_days([period.start, period.end]))
     return figure, rows
 

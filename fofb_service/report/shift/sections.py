@@ -9,6 +9,7 @@ from .lines import NewLine
 from .period import duration
 from .pictures import band_names, beamlines_picture, plane_picture, timeline
 from .shift import PlaneShift, Shift
+from .spans import Spans
 from .trends import Trend
 
 MOST_ROWS = 200
@@ -34,10 +35,10 @@ def render_shift(shift: Shift) -> str:
         _record(shift),
     ]
     introduction = (
-        f"From {period.clock(period.start)} to {period.clock(period.end)}, "
-        f"which is {duration(period.seconds)}."
+        f"This covers {duration(period.seconds)}, until {period.clock(period.end)}, as the "
+        f"archiver at {shift.archiver} recorded the PVs under {shift.config.prefix}"
     )
-    return render_page(f"Orbit feedback report: {shift.config.prefix}", introduction, sections)
+    return render_page(f"Orbit feedback, from {period.clock(period.start)}", introduction, sections)
 
 
 def summary(shift: Shift) -> dict[str, str]:
@@ -54,9 +55,8 @@ def summary(shift: Shift) -> dict[str, str]:
     unsought = [f"not sought in {n.upper()}" for n, p in shift.planes.items() if not p.new_lines]
     facts["New lines"] = "; ".join(lines + unsought) or "none"
     facts["Loads"] = ", ".join(f"{len(p.loads)} in {n.upper()}" for n, p in shift.planes.items())
-    missing_s = coverage.period.seconds - coverage.recorded.seconds
-    gaps = f"{_count(len(coverage.gaps), 'gap')}, of {duration(missing_s)} in all"
-    facts["The archive"] = gaps if coverage.gaps else "no gaps"
+    gaps = f"{_count(len(coverage.gaps), 'gap')}, of {duration(coverage.missing.seconds)} in all"
+    facts["The archive"] = gaps if coverage.gaps else "no gaps found"
     if shift.lacks:
         facts["The archive"] += (
             f". This page lacks {_count(len(shift.lacks), 'source')}: see its end"
@@ -73,8 +73,9 @@ def _availability(plane: PlaneShift, seconds: float) -> str:
         words += f", and unknown for {_percent(unknown)}"
     if not plane.outages:
         return f"{words}; no outages"
-    outage_s = sum(outage.end - outage.start for outage in plane.outages)
-    return f"{words}; {_count(len(plane.outages), 'outage')}, of {duration(outage_s)} in all"
+    outages = _count(len(plane.outages), "outage")
+    with_beam_s = sum(outage.with_beam_s for outage in plane.outages)
+    return f"{words}; {outages} left the beam without it for {duration(with_beam_s)}"
 
 
 def _verdict(shift: Shift) -> str:
@@ -107,8 +108,9 @@ def _loops(shift: Shift) -> Section:
             period.clock(outage.start),
             name.upper(),
             duration(outage.end - outage.start) + " or more" * (not outage.ended),
+            duration(outage.with_beam_s),
             ", then ".join(outage.states),
-            outage.cause,
+            outage.cause.replace(f"{name.upper()}: ", ""),
         ]
         for name, outage in sorted(
             ((name, outage) for name, plane in planes for outage in plane.outages),
@@ -134,7 +136,7 @@ def _loops(shift: Shift) -> Section:
     ]
     after = [
         Table("Share of the period", ["Plane", *states, "Closed, of the time with beam"], shares),
-        *_listing("Outages", ["From", "Plane", "For", "State", "Cause"], outages),
+        *_listing("Outages", ["From", "Plane", "For", "With beam", "State", "Cause"], outages),
         *_listing("Loads", ["At", "Plane", "Gains", "How", "Who"], loads),
         *_listing("Other alarms", ["From", "For", "PV", "Cause"], alarms),
     ]
@@ -198,13 +200,11 @@ def _beam(shift: Shift, name: Plane) -> Section:
 
 def _record(shift: Shift) -> Section:
     coverage, period = shift.coverage, shift.coverage.period
-    no_beam, excited = (s & coverage.recorded for s in (coverage.no_beam, coverage.excited))
+    sees_beam = shift.config.permit and "PERMIT" not in shift.lacks
+    sees_excitation = not any(name.endswith(":EXCITING") for name in shift.lacks)
     facts = {
-        "Archiver": shift.archiver,
-        "Without beam": duration(no_beam.seconds)
-        if shift.config.permit or no_beam
-        else "unknown, as the configuration has no [permit]",
-        "Excited": duration(excited.seconds),
+        "No beam": _total(coverage.no_beam, bool(sees_beam), "PERMIT, and a [permit] table"),
+        "Excited": _total(coverage.excited, sees_excitation, "EXCITING"),
         "Counted": f"{duration(coverage.counted.seconds)}. The figures of motion and of beamlines "
         f"leave out the gaps, and the two times above with the {duration(coverage.memory_s)} for "
         "which the average remembers them.",
@@ -227,9 +227,15 @@ def _record(shift: Shift) -> Section:
 
 
 def _listing(title: str, headings: list[str], rows: list[list[str]]) -> Iterator[Table | str]:
-    yield Table(title, headings, rows[:MOST_ROWS]) if rows else f"{title}: none recorded."
+    yield Table(title, headings, rows[:MOST_ROWS]) if rows else f"{title}: none found."
     if len(rows) > MOST_ROWS:
         yield f"There are {len(rows) - MOST_ROWS:,} more, which --json gives."
+
+
+def _total(spans: Spans, complete: bool, source: str) -> str:
+    if complete:
+        return duration(spans.seconds)
+    return f"at least {duration(spans.seconds)}" if spans else f"unknown: it needs {source}"
 
 
 def _frequency(line: NewLine) -> str:
@@ -244,9 +250,9 @@ def _percent(share: float | None) -> str:
     """Only none and all read as 0 and 100."""
     if share is None:
         return NO_FIGURE
-    return (
-        f"{share * 100:.0f} %" if share in (0, 1) else f"{min(max(share * 100, 0.01), 99.99):.2f} %"
-    )
+    if share in (0, 1):
+        return f"{100 * share:.0f} %"
+    return "< 0.01 %" if share < 1e-4 else f"{min(100 * share, 99.99):.2f} %"
 
 
 def _size(value: float, unit: str) -> str:

@@ -58,8 +58,8 @@ class Shift:
             "from": period.start,
             "to": period.end,
             "gaps": [gap._asdict() for gap in coverage.gaps],
-            "no_beam_s": (coverage.no_beam & coverage.recorded).seconds,
-            "excited_s": (coverage.excited & coverage.recorded).seconds,
+            "no_beam": _spans(coverage.no_beam),
+            "excited": _spans(coverage.excited),
             "alarms": [asdict(alarm) for alarm in self.alarms],
             "lacks": self.lacks,
             **{name: _plane(plane, period.seconds) for name, plane in self.planes.items()},
@@ -86,6 +86,10 @@ def _plane(plane: PlaneShift, seconds: float) -> dict[str, Any]:
             for name, each in plane.beamlines.items()
         },
     }
+
+
+def _spans(spans: Spans) -> list[dict[str, float]]:
+    return [{"start": start, "end": end} for start, end in spans]
 
 
 def _trend(trend: Trend | None) -> dict[str, float] | None:
