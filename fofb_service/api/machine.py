@@ -61,9 +61,9 @@ class Machine:
         self._has_plane = plane is not None
         self._arrays: dict[str, Matrix] = {}
         """By key. In the table, such a key's file is only a name for messages."""
-        where = {"units": units, "variable": variable, "transpose": transpose}
-        where_in = {"rows": rows, "columns": columns}
-        keys |= {"response": checked(Source, self._file(response, units) | where | where_in)}
+        source = self._file(response, units) | {"units": units, "variable": variable}
+        source |= {"transpose": transpose, "rows": rows, "columns": columns}
+        keys |= {"response": checked(Source, source)}
         if isinstance(dispersion := keys.get("dispersion"), list | tuple | np.ndarray):
             values = real_array(dispersion, "dispersion", (1,), "one real number for each BPM")
             keys["dispersion"] = self._keep("dispersion", values[:, None]) | {"units": "um/Hz"}
@@ -75,11 +75,13 @@ class Machine:
             # A plane's table also needs a tuning, which `design_gains` replaces.
             self._table = checked(PlaneConfig, keys | {"bandwidth_hz": 1, "slow_bandwidth_hz": 1})
             planes = {self._plane: self._table}
-            rate_hz = checked(
-                Config, {"sample_rate_hz": sample_rate_hz, "planes": planes}
-            ).sample_rate_hz
+            config = checked(Config, {"sample_rate_hz": sample_rate_hz, "planes": planes})
             self._machine = load_machine(
-                self._plane, self._table, rate_hz, for_hardware=True, arrays=self._arrays
+                self._plane,
+                self._table,
+                config.sample_rate_hz,
+                for_hardware=True,
+                arrays=self._arrays,
             )
         if plane is None and rows is None and self._could_be_x():
             cause = f"{self._machine.origin} has both planes, and y is taken"

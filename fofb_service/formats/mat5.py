@@ -21,6 +21,7 @@ from .limits import MAX_CELLS, MAX_NESTING, SEARCH_DEPTH, SEARCH_WIDTH, check_by
 _MATRIX, _COMPRESSED = 14, 15  # the types of element
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17  # and of array
 _NUMERIC = range(6, 16)
+_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # the elements of numbers and text
 _COMPLEX = 0x800  # among an array's flags
 _LONGEST_HEADER = 4096  # bytes of flags, dimensions or a name
 _PIECE_BYTES = 2**16
@@ -127,7 +128,10 @@ class _Element:
 
     def _tag(self) -> tuple[int, int]:
         """The bytes of data that follow, and of padding. Up to four may lie in the tag itself."""
-        if short := self.words(1)[0] >> 16:
+        short, kind = divmod(self.words(1)[0], 2**16)
+        if kind not in _DATA_TYPES:  # SciPy would crash
+            raise ValueError(f"it has data of the unknown type {kind}")
+        if short:
             return short, 4 - short
         (size,) = self.words(1)
         return size, -size % 8

@@ -95,31 +95,17 @@ def load_machine(
         )
         matrix, second_file = matrix.take(rows, columns), second_file[columns]
         warnings += [f"{origin}: {each}" for each in (row_warning, column_warning) if each]
-    dispersion, dispersion_doubts = dispersion_of(
-        plane,
-        table,
-        parts[0].take(rows, np.arange(parts[0].values.shape[1])),
-        arrays.get("dispersion"),
-    )
-    response = matrix.values * np.where(second_file, scales[-1], scales[0])
-    warnings += dispersion_doubts + _calibration_doubts(
-        replace(matrix, values=response), parts, units
-    )
-
-    slow = None if table.slow is None else _mask(table.slow, corrector_count, f"{key}.slow")
-    if table.fast is not None:
-        fast = _mask(table.fast, corrector_count, f"{key}.fast")
-    else:
-        fast = matrix.fast if isinstance(matrix, BuiltInMatrix) else second_file
-        fast = fast if slow is None else fast & ~slow
-    for name in ("fast_corrector_hz", "slow_bandwidth_hz"):
-        if fast.any() and getattr(table, name) is None:
-            raise FofbError(f"{key}.{name} is needed, as there is a fast array")
+    first = parts[0].take(rows, np.arange(parts[0].values.shape[1]))
+    dispersion, dispersion_doubts = dispersion_of(plane, table, first, arrays.get("dispersion"))
+    in_amps = replace(matrix, values=matrix.values * np.where(second_file, scales[-1], scales[0]))
+    warnings += dispersion_doubts + _calibration_doubts(in_amps, parts, units)
+    usually_fast = matrix.fast if isinstance(matrix, BuiltInMatrix) else second_file
+    slow, fast = _slow_and_fast(table, usually_fast, key)
     machine = Machine(
-        response=response,
+        response=in_amps.values,
         scale=np.abs(scales[0]),
         bpms=_mask(table.bpms, bpm_count, f"{key}.bpms"),
-        slow=~fast if slow is None else slow,
+        slow=slow,
         fast=fast,
         dead_bpms=matrix.dead_bpms,
         dead_correctors=matrix.dead_correctors,
@@ -137,6 +123,19 @@ def load_machine(
     )
     machine.select()
     return machine
+
+
+def _slow_and_fast(table: PlaneConfig, usually_fast: Mask, key: str) -> tuple[Mask, Mask]:
+    count = len(usually_fast)
+    slow = None if table.slow is None else _mask(table.slow, count, f"{key}.slow")
+    if table.fast is not None:
+        fast = _mask(table.fast, count, f"{key}.fast")
+    else:
+        fast = usually_fast if slow is None else usually_fast & ~slow
+    for name in ("fast_corrector_hz", "slow_bandwidth_hz"):
+        if fast.any() and getattr(table, name) is None:
+            raise FofbError(f"{key}.{name} is needed, as there is a fast array")
+    return ~fast if slow is None else slow, fast
 
 
 def _synchrotron_hz(

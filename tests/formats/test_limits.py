@@ -94,6 +94,7 @@ def cases():
         (mat(array(STRUCT, (20_000, 20_000), NO_FIELDS, b"s")), "1,000,000 cells", ...),
         (mat(in_a_cell(array(CHAR, (40_000, 40_000), element(4, b"")))), "too large", ...),
         (mat(in_a_cell(array(DOUBLE, (2, 2), struct.pack("<II", 9, 2**32 - 8)))), "too large", ...),
+        (mat(array(DOUBLE, (2, 2), element(8, bytes(32)), b"R")), "unknown type", ...),
         (hdf5(*[(2048, 2048)] * 100), "too large together", "choose one"),
         (hdf5((10**12, 3), chunks=True), "too large", "never written"),
         (hdf5((4, 4), **chunked), "each chunk", ...),

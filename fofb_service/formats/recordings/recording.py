@@ -51,10 +51,7 @@ class Recording:
 
         The channels that are not `used` may hold anything, and come as zeros.
         """
-        samples, channels = self.shape
-        step = max(1, _PIECE_BYTES // (channels * self.dtype.itemsize))
-        for start, stop in pairwise(sorted({*range(0, samples, step), *self.gaps, samples})):
-            piece = self._piece(int(start), int(stop))
+        for start, piece in self._unchecked_pieces():
             if used is not None and not used.all():
                 piece = np.where(used, piece, 0)
             if piece.dtype.kind == "f" and not np.isfinite(piece).all():
@@ -67,21 +64,23 @@ class Recording:
 
     def live_channels(self) -> Mask:
         """All but those with nothing but NaN, as a BPM that is switched off has."""
-        samples, channels = self.shape
-        live = np.full(channels, self.dtype.kind != "f")
-        step = max(1, _PIECE_BYTES // (channels * self.dtype.itemsize))
-        for start in range(0, samples, step):
-            if not live.all():
-                live |= ~np.isnan(self._piece(start, min(start + step, samples))).all(axis=0)
+        live = np.full(self.shape[1], self.dtype.kind != "f")
+        pieces = self._unchecked_pieces()
+        while not live.all() and (piece := next(pieces, None)):
+            live |= ~np.isnan(piece[1]).all(axis=0)
         return live
 
-    def _piece(self, start: int, stop: int) -> NDArray[Any]:
-        try:
-            return self.read(start, stop)
-        except FofbError as error:
-            raise FofbError(f"{self.name}: {error}") from error
-        except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise FofbError(f"{self.name} is damaged ({error})") from error
+    def _unchecked_pieces(self) -> Iterator[tuple[int, NDArray[Any]]]:
+        samples, channels = self.shape
+        step = max(1, _PIECE_BYTES // (channels * self.dtype.itemsize))
+        for start, stop in pairwise(sorted({*range(0, samples, step), *self.gaps, samples})):
+            try:
+                piece = self.read(int(start), int(stop))
+            except FofbError as error:
+                raise FofbError(f"{self.name}: {error}") from error
+            except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+                raise FofbError(f"{self.name} is damaged ({error})") from error
+            yield start, piece
 
 
 def of_array(name: str, array: Any, by_channel: bool = False, units: str = "") -> Recording:
