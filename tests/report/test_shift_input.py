@@ -4,18 +4,23 @@ import itertools
 import threading
 import time
 from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
 
+import numpy as np
 import pytest
 from archiver import LoopbackServer
 from hypothesis import given
 from hypothesis import strategies as st
-from made_up_archive import DAY, MadeUp
+from made_up_archive import DAY, START, MadeUp
 from network import free_ports
 from rig import fofb
 
+from fofb_service.config.service import MonitorConfig
 from fofb_service.errors import FofbError
 from fofb_service.report.shift import Period
+from fofb_service.report.shift.coverage import Coverage
 from fofb_service.report.shift.period import duration
+from fofb_service.report.shift.pictures import _rows
 from fofb_service.report.shift.spans import Spans
 from tools.demo_shift.appliance import Appliance
 
@@ -204,3 +209,12 @@ def test_spans_combine_as_sets_do(first, second):
     assert members(a | b) == members(first) | members(second)
     assert members(a & b) == members(first) & members(second)
     assert (a - b).seconds == len(members(first) - members(second))
+
+
+def test_a_period_of_any_length_has_ticks_on_its_time_axis():
+    monitor, zone = MonitorConfig(), ZoneInfo("Europe/London")
+    for seconds in (1, 170, 230, 3.9 * 3600, 2.9 * DAY, 3.9 * DAY, 88 * DAY, 1400 * DAY):
+        period = Period(START - seconds, START, zone)
+        _, (axes,) = _rows(Coverage(period, [], Spans(), Spans(), monitor), [1])
+        assert 2 <= len(axes.get_xticks()) <= 12
+        assert np.ptp(period.instants) == pytest.approx(seconds, rel=0.001)

@@ -195,7 +195,7 @@ def _rows(coverage: Coverage, inches: list[float]) -> tuple[Figure, list[Any]]:
     grid = figure.subplots(len(inches), sharex=True, squeeze=False, height_ratios=inches)
     rows: list[Any] = list(grid.flat)
     dates: Any = matplotlib.dates  # which has no types
-    locator = dates.AutoDateLocator(period.zone, minticks=4, maxticks=8)
+    locator = dates.AutoDateLocator(period.zone, minticks=3, maxticks=8)
     rows[-1].xaxis.set_major_locator(locator)
     rows[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, period.zone, **TICKS))
     rows[-1].set_xlim(_days([period.start, period.end]))
