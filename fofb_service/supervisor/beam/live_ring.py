@@ -7,11 +7,27 @@ from typing import TypeVar
 
 from ...dsp import Excitation, ExcitationState, PlanePort, Protection, Status, UndecidedError
 from ...errors import FofbError
+from ...machine import Machine
 from ...stream.recorder import Recorder, Sink
 from ..context import PlaneContext
 
 T = TypeVar("T")
 _POLL_S = 0.01
+
+
+def loop_change(first: Status, status: Status, machine: Machine) -> str | None:
+    """How the loop has changed since `first`, in words, if it has."""
+    if status.boot != first.boot:
+        return "the DSP restarted"
+    if status.trip and status.trip != first.trip:
+        return f"the loop {status.trip.describe(machine)}"
+    if status.state is not first.state:
+        return f"the loop went from {first.state.name.lower()} to {status.state.name.lower()}"
+    if status.gains_id != first.gains_id:
+        return "other gains were loaded"
+    if changed := sorted(status.masked.keys() ^ first.masked.keys()):
+        return f"the mask changed for {machine.name_bpms(changed)}"
+    return None
 
 
 class LiveRing:
@@ -68,17 +84,9 @@ class LiveRing:
         return status
 
     def _cause(self, status: Status) -> str | None:
-        first, machine = self._first, self._plane.machine
-        if status.boot != first.boot:
-            return "the DSP restarted"
-        if status.trip and status.trip != first.trip:
-            return f"the loop {status.trip.describe(machine)}"
-        if status.state is not first.state:
-            return f"the loop went from {first.state.name.lower()} to {status.state.name.lower()}"
-        if status.gains_id != first.gains_id:
-            return "other gains were loaded"
-        if changed := sorted(status.masked.keys() ^ first.masked.keys()):
-            return f"the mask changed for {machine.name_bpms(changed)}"
+        machine = self._plane.machine
+        if change := loop_change(self._first, status, machine):
+            return change
         if not self._exciting or not (excitation := status.excitation):
             return None
         match excitation.state:
