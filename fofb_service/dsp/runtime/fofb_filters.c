@@ -95,7 +95,8 @@ KERNEL void find_shares(double *restrict share, const double *restrict main_out,
                         const double *restrict wanted, const double *restrict given, size_t count)
 {
     EACH(i, count, {
-        const float fitted = (float)(given[i] - main_out[i]), asked = (float)(wanted[i] - main_out[i]);
+        const float fitted = (float)(given[i] - main_out[i]);
+        const float asked = (float)(wanted[i] - main_out[i]);
         share[i] = (magnitude(fitted) + NEGLIGIBLE_AMPS) / (magnitude(asked) + NEGLIGIBLE_AMPS);
     });
 }
