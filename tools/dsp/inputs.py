@@ -7,6 +7,7 @@ from firmware import excitation, with_lines
 from rings import ROOT, bank_for, designed, paper_devices
 
 from fofb_service.arrays import Words
+from fofb_service.config import format_numbers
 from fofb_service.dsp import Bank
 from fofb_service.machine import Filter
 
@@ -50,13 +51,16 @@ def scene_inputs(lines: int, long_models: bool) -> dict[str, Words]:
     lines_hz = [50 * (n + 1) for n in range(lines)]
     usual = _bank(lines_hz, long_models)
     retuned = _bank([hz + 10 for hz in lines_hz], long_models, mu=3)
-    but_one = ",".join(str(b + 1) for b in usual.gains.selection.bpms[1:])
+    odd_counts = {
+        key: f'"{format_numbers(devices[1:] + 1)}"'
+        for key, devices in vars(usual.gains.selection).items()
+    }
     banks = {
         "usual": usual,
         "watchful": _watchful(usual, 10),
         "retuned": _watchful(retuned, 20),
         "moved": _watchful(retuned, 30),
-        "fewer": _watchful(_bank(lines_hz, long_models, bpms=f'"{but_one}"'), 0),
+        "fewer": _watchful(_bank(lines_hz, long_models, **odd_counts), 0),
     }
     fields = {"samples": 9000, "fade_samples": 9000, "bound_nm": BOUND_NM}
     waves = {

@@ -61,9 +61,13 @@ static inline void sum_pairs(float *even, float *odd, const float *rows, const f
             : SCRATCH, "memory");
 }
 
-/* y += weight x, for `pairs` pairs of elements, in four cycles a pair. `products` takes nine
- * cycles, and its results land six cycles later in A19:A18 and B19:B18. */
+/* y += weight x, in four cycles for each pair of elements. `products` takes nine cycles, and its
+ * results land six cycles later in A19:A18 and B19:B18. */
 #define ADD_PRODUCTS(products)                                                                     \
+    if (count % 2)                                                                                 \
+        y[count - 1] += weight * x[count - 1];                                                     \
+    if (count < 2)                                                                                 \
+        return;                                                                                    \
     const void *odd_x = x + 1;                                                                     \
     double *odd_y = y + 1, *even_sum = y, *odd_sum = y + 1;                                        \
     __asm__ volatile(                                                                              \
@@ -78,10 +82,10 @@ static inline void sum_pairs(float *even, float *odd, const float *rows, const f
         LINE("nop 1")                                                                              \
         : [ex] "+&a"(x), [ox] "+&b"(odd_x), [ey] "+&a"(y), [oy] "+&b"(odd_y),                      \
           [es] "+&a"(even_sum), [os] "+&b"(odd_sum)                                                \
-        : [count] "b"(pairs), [ew] "a"(weight), [ow] "b"(weight)                                   \
+        : [count] "b"(count / 2), [ew] "a"(weight), [ow] "b"(weight)                               \
         : SCRATCH, "A22", "A23", "B22", "B23", "memory")
 
-static inline void add_doubles(double *y, double weight, const double *x, size_t pairs)
+static inline void add_doubles(double *y, double weight, const double *x, size_t count)
 {
     ADD_PRODUCTS(
         LINE("lddw .d1t1 *%[ex]++[2], A17:A16") WITH("lddw .d2t2 *%[ox]++[2], B17:B16")
@@ -90,7 +94,7 @@ static inline void add_doubles(double *y, double weight, const double *x, size_t
         LINE("nop 3"));
 }
 
-static inline void add_floats(double *y, double weight, const float *x, size_t pairs)
+static inline void add_floats(double *y, double weight, const float *x, size_t count)
 {
     ADD_PRODUCTS(
         LINE("nop 3")

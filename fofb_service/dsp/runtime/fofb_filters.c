@@ -6,6 +6,18 @@
 /* Far below an output's last digit, and far above the rounding of a double. */
 #define NEGLIGIBLE_AMPS 1e-9f
 
+#if defined(_TMS320C6X) && !defined(WITH_ASSEMBLY)
+KERNEL void add_doubles(double *restrict y, double weight, const double *restrict x, size_t count)
+{
+    EACH(i, count, y[i] += weight * x[i]);
+}
+
+KERNEL void add_floats(double *restrict y, double weight, const float *restrict x, size_t count)
+{
+    EACH(i, count, y[i] += weight * x[i]);
+}
+#endif
+
 /* y = b[0] x[0] + b[1] x[1] + ... - a[0] past[0] - a[1] past[1] - ..., for `count` channels from
  * channel `at` on. Every filter is this. Its states are plain past inputs and outputs, whatever the
  * coefficients. */
@@ -13,17 +25,15 @@ static inline void run_filter(double *restrict y, size_t at, size_t count, const
                               const float *const *x, size_t inputs, const double *a,
                               double *const *past, size_t outputs)
 {
-    size_t done = 0;
-#ifdef WITH_ASSEMBLY
-    done = count / 2 * 2;
-    for (size_t i = at; i < at + done; i++)
+#ifdef _TMS320C6X /* a term at a time, as only short loops pipeline */
+    for (size_t i = at; i < at + count; i++)
         y[i] = TINY;
-    for (size_t k = 0; done && k < inputs; k++)
-        add_floats(y + at, b[k], x[k] + at, done / 2);
-    for (size_t k = 0; done && k < outputs; k++)
-        add_doubles(y + at, -a[k], past[k] + at, done / 2);
-#endif
-    for (size_t i = at + done; i < at + count; i++) {
+    for (size_t k = 0; k < inputs; k++)
+        add_floats(y + at, b[k], x[k] + at, count);
+    for (size_t k = 0; k < outputs; k++)
+        add_doubles(y + at, -a[k], past[k] + at, count);
+#else
+    for (size_t i = at; i < at + count; i++) {
         double sum = TINY;
         for (size_t k = 0; k < inputs; k++)
             sum += b[k] * x[k][i];
@@ -31,6 +41,7 @@ static inline void run_filter(double *restrict y, size_t at, size_t count, const
             sum -= a[k] * past[k][i];
         y[i] = sum;
     }
+#endif
 }
 
 /* One of q's sections, into `fresh`. */
