@@ -183,7 +183,8 @@ KERNEL int32_t mark_full(int32_t *restrict marks, const int32_t *restrict out,
     int32_t any = 0;
     EACH(c, count, {
         const int32_t clips = (out[c] > output_limit) | (out[c] < -output_limit);
-        marks[c] = (amplitude[c] != 0.0f) & (clips | overloads(setpoints[c], out[c], limit[c]));
+        const int32_t full = clips + overloads(setpoints[c], out[c], limit[c]);
+        marks[c] = full & -(amplitude[c] != 0.0f);
         any |= marks[c];
     });
     return any;

@@ -54,22 +54,16 @@ static void run_biquad(const controller *c, const array *f, const biquad *q, dou
     run_filter(c->fresh, f->first, f->count, b, x, 3, a, past, 2);
 }
 
-KERNEL void copy_doubles(double *restrict to, const double *restrict from, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        to[i] = from[i];
-}
-
 /* Gives as much of `wanted` as keeps it and the base within the limit, even if it is a NaN.
- * Returns 1 if any is clipped. */
-KERNEL uint32_t give(double *restrict given, const double *restrict wanted,
+ * `copy` gets the same. Returns 1 if any is clipped. */
+KERNEL uint32_t give(double *restrict given, double *restrict copy, const double *restrict wanted,
                      const double *restrict base, double limit, size_t count)
 {
     size_t all_fit = 1;
     EACH(i, count, {
         const double total = base[i] + wanted[i], size = double_magnitude(total);
         const size_t fits = size < limit;
-        given[i] = with_sign(fits ? size : limit, total) - base[i];
+        copy[i] = given[i] = with_sign(fits ? size : limit, total) - base[i];
         all_fit &= fits;
     });
     return !all_fit;
@@ -94,9 +88,11 @@ static void run_sections(const fofb *self, size_t a, int coasting)
     const size_t at = f->first;
 
     for (size_t k = 0; k < f->section_count; k++) {
-        const biquad *driven = f->sections + k, free = {0.0, 0.0, 0.0, driven->a1, driven->a2};
+        biquad section = f->sections[k];
         double *out1 = c->sections[a][k], *out2 = out1 + row_length(self);
-        run_biquad(c, f, coasting ? &free : driven, out1, out2);
+        if (coasting)
+            section.b0 = section.b1 = section.b2 = 0.0;
+        run_biquad(c, f, &section, out1, out2);
         store_section(c->fresh + at, out1 + at, out2 + at, c->resonant + at, f->count);
     }
 }
@@ -136,13 +132,12 @@ static uint32_t run_q(fofb *self, size_t a)
     const size_t at = f->first, count = f->count;
     const double limit = output_limit(self), *base = c->base + at;
     double *main_out = c->out2 + at, *u = c->u + at, *wanted = c->resonant + at;
-    double *fresh = c->fresh + at;
+    double *fresh = c->fresh + at, *next = f->section_count ? wanted : u;
 
     run_biquad(c, f, &f->q, c->out1, c->out2);
-    const uint32_t clipped = give(main_out, fresh, base, limit, count);
-    copy_doubles(f->section_count ? wanted : u, main_out, count);
+    const uint32_t clipped = give(main_out, next, fresh, base, limit, count);
     run_sections(self, a, 0);
-    if (!f->section_count || !give(u, wanted, base, limit, count))
+    if (!f->section_count || !give(u, fresh, wanted, base, limit, count))
         return clipped;
     /* Shrinking both of a section's states keeps its phase, and leaves it no more than it gave. */
     find_shares(fresh, main_out, wanted, u, count);
@@ -173,11 +168,13 @@ static int coast(fofb *self)
 {
     controller *c = &self->control;
     const size_t nu = self->running->nu;
+    double *wanted = c->u;
 
     run_sections(self, 0, 1);
     run_sections(self, 1, 1);
-    copy_doubles(c->fresh, c->u, nu);
-    give(c->u, c->fresh, c->base, output_limit(self), nu);
+    give(c->fresh, c->resonant, wanted, c->base, output_limit(self), nu);
+    c->u = c->fresh;
+    c->fresh = wanted;
     c->clipped = 0;
     return 0;
 }

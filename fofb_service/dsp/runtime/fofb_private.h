@@ -109,7 +109,7 @@ typedef struct {
     double *out1, *out2;                    /* its main section's last two outputs */
     double *fresh;                          /* a section's output, until it has been stored */
     double *sections[2][FOFB_MAX_SECTIONS]; /* each has two rows of outputs, the newer first */
-    double *resonant;                       /* the sum of the sections' outputs */
+    double *resonant;                       /* the sum of all q's sections, unclipped */
     double *u;                              /* the feedback's output, before the ramp */
     double *base;                           /* what is carried beside it, unknown to the model */
     double *model[FOFB_MODEL_ORDER + 1];    /* g's outputs, the newest first, and a spare */

@@ -63,9 +63,9 @@ KERNEL int32_t count_swings(int32_t *restrict swings, int32_t *restrict side,
     int32_t swung = 0;
     EACH(i, count, {
         const int32_t here = (orbit[i] > -level) - (orbit[i] < level);
-        const int32_t swing = (here & 1) & (here + side[i] == 0);
+        const int32_t swing = here * side[i] < 0;
         swings[i] = (swings[i] < remembered ? swings[i] : remembered) + swing;
-        side[i] = here | (side[i] & -(here == 0));
+        side[i] = here ? here : side[i];
         swung |= swing;
     });
     return swung;
