@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
-C6000 ?= build/c6000
+# The folder of the DSP's compiler. make dsp builds it there if need be.
+export C6000 ?= build/c6000
 BIN := $(VENV)/bin
 RUNTIME := fofb_service/dsp/runtime
 KERNEL := fofb_service/emulator/ring.c
@@ -33,7 +34,7 @@ dsp: $(VENV)/.has-service $(C6000)/bin/tic6x-elf-gcc
 $(C6000)/bin/tic6x-elf-gcc:
 	tools/dsp/build-toolchain $(C6000)
 
-# The figures that the manual states, outside performance.md and cycles.md.
+# The figures that the manual states, outside performance.md.
 figures: $(VENV)/.has-test
 	$(BIN)/python -m tools.figures
 

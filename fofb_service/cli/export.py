@@ -13,7 +13,7 @@ from ..dsp.firmware import CONTROLLER, REVISION, RING_BPMS, RING_CORRECTORS, Set
 from ..errors import FofbError
 from ..files import replacing
 from .common import Arguments, config_of, show
-from .gains import design_plane
+from .gains import design_planes
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +39,7 @@ def _write(folder: Path, sources: Mapping[str, str]) -> str:
 
 def _room_for(config: Config) -> Room:
     selections = []
-    for plane in config.planes:
-        machine, design = design_plane(config, plane)
+    for plane, (machine, design) in design_planes(config).items():
         if machine.shape != (RING_BPMS, RING_CORRECTORS):
             raise FofbError(
                 "plane {} is {} x {}, but the firmware's ring is {} x {}".format(
@@ -69,7 +68,7 @@ def _export_runtime(arguments: Arguments) -> None:
 
 def _export_gains(arguments: Arguments) -> None:
     config, planes = config_of(arguments), {}
-    designs = {plane: design_plane(config, plane, for_hardware=True) for plane in config.planes}
+    designs = design_planes(config, for_hardware=True)
     for plane, (machine, each) in designs.items():
         table = config.planes[plane]
         planes[plane] = Export(

@@ -1,4 +1,4 @@
-/* A main loop of our own that treats the glue as the published firmware does, a sample at a time. */
+/* A main loop of our own, which treats the glue as the published firmware does. */
 #include <stdlib.h>
 #include <string.h>
 

@@ -3,7 +3,7 @@
 import pytest
 
 from tools.dsp import meter
-from tools.dsp.inputs import scene_inputs
+from tools.dsp.inputs import DESIGNS, scene_inputs
 
 pytestmark = pytest.mark.long
 
@@ -62,7 +62,7 @@ def test_the_simulator_runs_and_counts_a_pipelined_loop(tmp_path):
 
 
 def test_every_phase_of_the_scene_does_what_it_says(tmp_path):
-    meter.write_inputs(tmp_path, scene_inputs(lines=2, long_models=True))
+    meter.write_inputs(tmp_path, scene_inputs(DESIGNS[1]))
     phases = meter.play_on_pc(tmp_path)
     assert phases[-1]["name"] == "opening"
     assert [phase["name"] for phase in phases if not phase["hash"]] == []

@@ -1,6 +1,7 @@
 """The banks and excitations of scene.c, for `model:diamond` at 96 / 96 / 64."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from firmware import excitation, with_lines
@@ -15,6 +16,20 @@ GUARDED = {"on_trip": "hold", "on_bad_bpm": "mask", "jump_um": 10, "capture_um":
 SHAPE = 173, 172
 RAMP_SAMPLES = 8
 BOUND_NM = 5000  # beyond the scene's noise, and within its standing offset
+
+
+class Design(NamedTuple):
+    name: str
+    lines: int
+    long_models: bool
+    """Of fourth order, or else of first."""
+
+
+DESIGNS = (
+    Design("Two lines", 2, False),
+    Design("Two lines, and models of fourth order", 2, True),
+    Design("Six lines, and models of fourth order", 6, True),
+)
 
 
 def _bank(lines_hz: list[int], long_models: bool, **keys: object) -> Bank:
@@ -46,9 +61,9 @@ def _watchful(bank: Bank, reference_nm: int) -> Bank:
     return Bank(bank.gains, bank.reference_nm + reference_nm, protection)
 
 
-def scene_inputs(lines: int, long_models: bool) -> dict[str, Words]:
-    """By their names in scene.c. The models are of fourth order if long, or else of first."""
-    lines_hz = [50 * (n + 1) for n in range(lines)]
+def scene_inputs(design: Design) -> dict[str, Words]:
+    """By their names in scene.c. `moved` is `retuned` with another reference."""
+    lines_hz, long_models = [50 * (n + 1) for n in range(design.lines)], design.long_models
     usual = _bank(lines_hz, long_models)
     retuned = _bank([hz + 10 for hz in lines_hz], long_models, mu=3)
     odd_counts = {

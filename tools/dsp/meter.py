@@ -2,10 +2,15 @@
 
 import json
 import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from fofb_service.arrays import Words
+
+from .inputs import Design, scene_inputs
 
 HERE = Path(__file__).parent
 RUNTIME = HERE.parents[1] / "fofb_service" / "dsp" / "runtime"
@@ -63,3 +68,22 @@ def play_on_dsp(folder: Path, toolchain: Path) -> list[Phase]:
     listing = _run(folder, f"{tool}-objdump", "-dz", "--no-show-raw-insn", "elf")
     (folder / "listing").write_text(listing)
     return simulate(folder)
+
+
+def count_cycles(
+    toolchain: Path, designs: Iterable[Design], flags: list[str]
+) -> Iterator[tuple[Design, list[Phase]]]:
+    """Exits unless the scene does what it means to, with the same outputs as on the PC."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, toolchain = Path(name), toolchain.resolve()
+        build_simulator(folder)
+        compile_for_dsp(folder, toolchain, flags)
+        for design in designs:
+            write_inputs(folder, scene_inputs(design))
+            phases = play_on_dsp(folder, toolchain)
+            for phase, expected in zip(phases, play_on_pc(folder), strict=True):
+                if not expected["hash"]:
+                    sys.exit(f"the scene missed its aim in: {phase['name']}")
+                if phase["hash"] != expected["hash"]:
+                    sys.exit(f"the outputs differ from the PC's in: {phase['name']}")
+            yield design, phases
