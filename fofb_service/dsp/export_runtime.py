@@ -41,7 +41,7 @@ def runtime_sources(room: Room) -> dict[str, str]:
         )
     sources = {
         file.name: file.read_text("utf-8")
-        for folder in ("runtime", "glue")
+        for folder in ("runtime", "export_glue")
         for file in (files(__package__) / folder).iterdir()
         if file.name.endswith((".c", ".h", ".md"))
     }
