@@ -36,7 +36,7 @@ def render_shift(shift: Shift) -> str:
     ]
     introduction = (
         f"This covers {duration(period.seconds)}, until {period.clock(period.end)}, as the "
-        f"archiver at {shift.archiver} recorded the PVs under {shift.config.prefix}"
+        f"PVs {shift.config.prefix}* were archived at {shift.archiver}."
     )
     return render_page(f"Orbit feedback, from {period.clock(period.start)}", introduction, sections)
 
@@ -75,7 +75,7 @@ def _availability(plane: PlaneShift, seconds: float) -> str:
         return f"{words}; no outages"
     outages = _count(len(plane.outages), "outage")
     with_beam_s = sum(outage.with_beam_s for outage in plane.outages)
-    return f"{words}; {outages} left the beam without it for {duration(with_beam_s)}"
+    return f"{words}; {outages} ({duration(with_beam_s)} with beam)"
 
 
 def _verdict(shift: Shift) -> str:
