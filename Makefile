@@ -13,7 +13,7 @@ PYTEST := $(BIN)/pytest --numprocesses=3 --dist=worksteal
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo panel test test-long lint bench soak dsp figures generated clean
+.PHONY: demo panel test test-long lint bench soak dsp figures shift-report generated clean
 
 demo: $(VENV)/.has-service
 	@exec $(BIN)/fofb-ioc demo
@@ -37,6 +37,10 @@ $(C6000)/bin/tic6x-elf-gcc:
 # The figures that the manual states, outside performance.md.
 figures: $(VENV)/.has-test
 	$(BIN)/python -m tools.figures
+
+# An emulated shift of a minute or two, a stand-in archiver, and the report on it.
+shift-report: $(VENV)/.has-service
+	$(BIN)/python -m tools.demo_shift build/shift
 
 # The files that come from the PV table and the configuration's model. Tests check they are fresh.
 generated: $(VENV)/.has-service
