@@ -1,5 +1,6 @@
 """The gate's figures for one gain set on one plant, and the verdict on them."""
 
+import math
 from dataclasses import dataclass
 
 from ..config.limits import Limits
@@ -50,6 +51,11 @@ class Figures:
     @property
     def stable(self) -> bool:
         return self.unstable_poles == 0
+
+    @property
+    def peak_or_inf_db(self) -> float:
+        """`peak_db`, but infinite unless the loop is stable."""
+        return self.peak_db if self.stable and self.peak_db is not None else math.inf
 
     @property
     def has_margins(self) -> bool:

@@ -10,7 +10,7 @@ from ..errors import FofbError
 from ..machine import Machine, load_machine
 from ..measure import adopted, is_measurement, read_measurement
 from .common import Arguments, config_of, show
-from .gains import design_plane
+from .gains import design_planes
 
 log = logging.getLogger(__name__)
 
@@ -18,8 +18,7 @@ log = logging.getLogger(__name__)
 def analyse_design(arguments: Arguments) -> int:
     """Apply the check that gates a load. The exit status is 1 if it fails."""
     config, results, lines = config_of(arguments), {}, []
-    for plane in config.planes:
-        machine, each = design_plane(config, plane)
+    for plane, (machine, each) in design_planes(config).items():
         if arguments.plant:
             machine = _other_plant(config, plane, arguments.plant, machine)
         analysis = analyse(each.gains, machine)

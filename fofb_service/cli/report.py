@@ -25,7 +25,7 @@ from ..report import (
     theory_figures,
 )
 from .common import Arguments
-from .gains import config_for_output, design_plane
+from .gains import config_for_output, design_planes
 
 DEFAULT_SAMPLES = 200_000
 INTRODUCTION = (
@@ -49,7 +49,7 @@ def write_report(arguments: Arguments) -> None:
         config = config.model_copy(
             update={"emulator": config.emulator.model_copy(update={"seed": 0})}
         )
-    designs = {plane: design_plane(config, plane) for plane in config.planes}
+    designs = design_planes(config)
     sections = [_section(config, plane, *designs[plane], samples) for plane in designs]
     page = render_page(f"Orbit feedback design: {arguments.config.name}", INTRODUCTION, sections)
     with replacing(arguments.output) as file:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ..arrays import Complexes, Floats, Mask
 from .dynamics import Dynamics
 
+LAGUERRE_TERMS = 6
 _TAPER = 8
 """The power of θ / π by which phases go to zero at Nyquist, where a sampled response is real. It
 changes them by under 0.1 % up to a fifth of the sample rate, which is as far as is measured."""
@@ -46,14 +47,18 @@ class DeviceDynamics(ABC):
 
 
 def bode_terms(corners: Floats, angles: Floats) -> Complexes:
-    """The logarithms of a gain of e, of a sample of delay, and of a first-order lag at each corner.
+    """Rows whose weighted sum can be the logarithm of any smooth and causal response.
 
-    The result is (2 + corners) x angles, and the corners are angles too. A weighted sum of its rows
-    is the logarithm of a response whose Bode plot may take any slope between any two corners, with
-    the phase that causality then demands (Bode's gain-phase relation), and with a delay.
+    In order, they are the logarithms of a gain of e, of a sample of delay, and of a first-order lag
+    at each of the rising `corners`, which are angles too. With those a Bode plot may take any slope
+    between two corners, and has the phase that Bode's relation demands. The LAGUERRE_TERMS follow,
+    for resonances: the powers of the all-pass (p - s) / (p + s) at the last corner, each less 1.
+
+    The last corner is the highest angle that was measured. Beyond it the rows keep their values.
     """
-    s = 1j * angles
-    terms = np.vstack([np.ones_like(s), -s, -np.log1p(s / corners[:, None])])
+    s = 1j * np.minimum(angles, corners[-1])
+    powers = ((corners[-1] - s) / (corners[-1] + s)) ** np.arange(1, LAGUERRE_TERMS + 1)[:, None]
+    terms = np.vstack([np.ones_like(s), -s, -np.log1p(s / corners[:, None]), powers - 1])
     return np.asarray(terms.real + 1j * terms.imag * (1 - (angles / math.pi) ** _TAPER))
 
 
@@ -70,7 +75,7 @@ class MeasuredDevices(DeviceDynamics):
     corners: Floats
     """In radians per sample."""
     corrector_weights: Floats
-    """c, as correctors x (1 + corners): the added samples of delay, then each lag's order."""
+    """c, as correctors x terms."""
     bpm_weights: Floats
 
     def correctors(self, angles: Floats) -> Complexes:

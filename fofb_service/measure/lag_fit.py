@@ -8,40 +8,34 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, Indices
 from ..machine import ArrayDynamics, Dynamics
-from .folding import Tones
+from .averaging import Tones, real_pairs
 
 LONGEST_DELAY = 128  # samples
 # A second lag must take this many times one value's variance off the sum of squares, and change
 # the response by this fraction. Less would be noise, or of no use to the design.
 SIGNIFICANT, NOTICEABLE = 50.0, 3e-4
-_STEP = 1e-5
+_STARTS = 4  # peaks of the correlation that are tried
+_STEP = 1e-5  # for the lags' derivatives
 
 
-def real_pairs(values: Complexes) -> Floats:
-    """Each row with real and imaginary parts side by side, so that a product gives Re(a bᴴ)."""
-    return np.ascontiguousarray(values, complex).view(float)
-
-
-def lag_responses(dynamics: Dynamics, angles: Floats) -> Complexes:
-    """g of the slow array and of the fast one, as 2 x angles."""
-    return np.array([plant.over(angles) for plant in dynamics.plants])
-
-
-def first_delay(
+def likely_delays(
     bpms: Complexes, outputs: Tones, old: Floats, dynamics: Dynamics, array_of: Indices
-) -> float:
-    """The delay at which each corrector's output best matches its old column's share of the orbit.
+) -> list[float]:
+    """The delays at which each corrector's output best matches its old column's share of the orbit.
 
-    A blind search could be out by one corrector's shift in the table, and fit just as well.
+    A blind search could be out by one corrector's shift in the table, and fit just as well. There
+    are several, as in a closed loop the best may be the feedback's own, at zero.
     """
     angles = outputs.angles
-    lags = lag_responses(replace(dynamics, delay_samples=0), angles)[array_of]
+    lags = replace(dynamics, delay_samples=0).responses(angles)[array_of]
     shares = (old.T @ real_pairs(bpms)).view(complex)
     cross = (shares * (lags * outputs.mean).conj()).astype(np.complex64)
     cross /= np.linalg.norm(cross, axis=1, keepdims=True) + 1e-30
     delays = np.arange(LONGEST_DELAY + 1.0)
     match = np.abs(cross @ np.exp(1j * np.outer(angles, delays)).astype(np.complex64))
-    return float(delays[(match**2).sum(axis=0).argmax()])
+    score = (match**2).sum(axis=0)
+    peaks = np.flatnonzero((score >= np.append(0, score[:-1])) & (score >= np.append(score[1:], 0)))
+    return list(delays[peaks[np.argsort(-score[peaks])[:_STARTS]]].tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +55,7 @@ class _Trial:
 
 
 class LagFit:
-    """Variable projection: the parameters are the delay, and the logarithm of each corner."""
+    """Variable projection (Golub and Pereyra, 1973), over the delay and each corner's logarithm."""
 
     def __init__(
         self,
@@ -79,30 +73,19 @@ class LagFit:
     def residual(self, dynamics: Dynamics) -> Complexes:
         return np.asarray(self._try(dynamics).residual.view(complex) / self._root)
 
+    def cost(self, dynamics: Dynamics) -> float:
+        return self._try(dynamics).cost
+
     def refine(self, start: Dynamics) -> Dynamics:
         """The best dynamics with as many lags as `start`."""
-        from scipy.optimize import least_squares  # slow to import
-
-        first, rate_hz = self._parameters(start), start.sample_rate_hz
-        lowest, highest = np.full_like(first, np.log(1e-3)), np.full_like(first, np.log(rate_hz))
-        lowest[0], highest[0] = 0, LONGEST_DELAY
 
         def residual(values: Floats) -> Any:
-            return self._try(self._dynamics(values, start)).residual.ravel()
+            return self._try(_dynamics(values, start, self._arrays)).residual.ravel()
 
         def slopes(values: Floats) -> Any:
-            return self._slopes(self._try(self._dynamics(values, start)))[0]
+            return self._slopes(self._try(_dynamics(values, start, self._arrays)))[0]
 
-        found = least_squares(
-            residual,
-            first.clip(lowest + 0.01, highest - 0.01),
-            slopes,
-            bounds=(lowest, highest),
-            ftol=1e-5,
-            xtol=1e-7,
-            max_nfev=25,
-        )
-        return self._dynamics(found.x, start)
+        return _least_squares(residual, slopes, start, self._arrays)
 
     def best(self, start: Dynamics, before: Dynamics) -> tuple[Dynamics, float]:
         """The dynamics with the fewest lags that explain the data, and the matrix's relative error
@@ -139,21 +122,9 @@ class LagFit:
         delay = max(like.delay_samples - float(np.mean(added)) * rate_hz / (2 * np.pi), 0)
         return replace(like, delay_samples=delay, **arrays)  # type: ignore[arg-type]
 
-    def _parameters(self, dynamics: Dynamics) -> Floats:
-        corners = [hz for name in self._arrays for hz in getattr(dynamics, name).corners_hz]
-        return np.array([dynamics.delay_samples, *np.log(corners)])
-
-    def _dynamics(self, parameters: Floats, like: Dynamics) -> Dynamics:
-        corners, arrays = iter(np.exp(parameters[1:]).tolist()), {}
-        for name in self._arrays:
-            array: ArrayDynamics = getattr(like, name)
-            corrector_hz, chamber_hz = next(corners), array.chamber_hz and next(corners)
-            arrays[name] = replace(array, corrector_hz=corrector_hz, chamber_hz=chamber_hz)
-        return replace(like, delay_samples=float(parameters[0]), **arrays)  # type: ignore[arg-type]
-
     def _try(self, dynamics: Dynamics) -> _Trial:
         if self._latest is None or self._latest.dynamics != dynamics:
-            lags = lag_responses(dynamics, self._angles)
+            lags = dynamics.responses(self._angles)
             fields = real_pairs(lags[self._array_of] * self._outputs)
             normal = fields @ fields.T
             normal.flat[:: len(normal) + 1] *= 1 + 1e-10
@@ -169,9 +140,9 @@ class LagFit:
             (trial.matrix[:, own] @ trial.fields[own]).view(complex)
             for own in (self._array_of == 0, self._array_of == 1)
         ]
-        values, changes = self._parameters(trial.dynamics), []
+        values, changes = _parameters(trial.dynamics, self._arrays), []
         for stepped in values + _STEP * np.eye(len(values)):
-            lags = lag_responses(self._dynamics(stepped, trial.dynamics), self._angles)
+            lags = _dynamics(stepped, trial.dynamics, self._arrays).responses(self._angles)
             slow, fast = (lags / trial.lags - 1) / _STEP
             changes.append(real_pairs(slow * parts[0] + fast * parts[1]))
         change = np.vstack(changes)
@@ -184,6 +155,46 @@ class LagFit:
         covariance = noise * np.linalg.pinv(residual.T @ residual, rcond=1e-12, hermitian=True)
         variance = np.trace(covariance @ (matrix.T @ matrix))
         return float(np.sqrt(max(variance, 0)) / (np.linalg.norm(trial.matrix) or 1))
+
+
+def nearest_dynamics(start: Dynamics, angles: Floats, responses: dict[str, Complexes]) -> Dynamics:
+    """The delay, and one lag for each array that is named, that come nearest to its response."""
+    arrays, rows = list(responses), [("slow", "fast").index(name) for name in responses]
+    one_lag = {name: replace(getattr(start, name), chamber_hz=None) for name in arrays}
+    start, wanted = replace(start, **one_lag), np.array(list(responses.values()))
+
+    def residual(values: Floats) -> Any:
+        ratios = _dynamics(values, start, arrays).responses(angles)[rows] / wanted
+        return np.append(np.log(np.abs(ratios)), np.unwrap(np.angle(ratios)))
+
+    return _least_squares(residual, "2-point", start, arrays)
+
+
+def _least_squares(residual: Any, slopes: Any, start: Dynamics, arrays: list[str]) -> Dynamics:
+    from scipy.optimize import least_squares  # slow to import
+
+    first, rate_hz = _parameters(start, arrays), start.sample_rate_hz
+    lowest, highest = np.full_like(first, np.log(1e-3)), np.full_like(first, np.log(rate_hz))
+    lowest[0], highest[0] = 0, LONGEST_DELAY
+    inside = first.clip(lowest + 0.01, highest - 0.01)
+    found = least_squares(
+        residual, inside, slopes, bounds=(lowest, highest), ftol=1e-5, xtol=1e-7, max_nfev=25
+    )
+    return _dynamics(found.x, start, arrays)
+
+
+def _parameters(dynamics: Dynamics, arrays: list[str]) -> Floats:
+    corners = [hz for name in arrays for hz in getattr(dynamics, name).corners_hz]
+    return np.array([dynamics.delay_samples, *np.log(corners)])
+
+
+def _dynamics(parameters: Floats, like: Dynamics, arrays: list[str]) -> Dynamics:
+    corners, changed = iter(np.exp(parameters[1:]).tolist()), {}
+    for name in arrays:
+        array: ArrayDynamics = getattr(like, name)
+        corrector_hz, chamber_hz = next(corners), array.chamber_hz and next(corners)
+        changed[name] = replace(array, corrector_hz=corrector_hz, chamber_hz=chamber_hz)
+    return replace(like, delay_samples=float(parameters[0]), **changed)  # type: ignore[arg-type]
 
 
 def _named(found: ArrayDynamics, before: ArrayDynamics) -> ArrayDynamics:

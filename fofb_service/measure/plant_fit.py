@@ -1,23 +1,29 @@
 """Fits y = -R g u to the tones: a real matrix by least squares, inside a search for the dynamics.
 
-u is the correctors' whole output, feedback included, so the loop may be open or closed.
+u is the correctors' whole output, feedback included, so the loop may be open or closed. g starts as
+one delay and each array's lags. If that leaves more than noise, each device gets its own response.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Complexes, Floats, Indices, Mask
+from ..arrays import Complexes, Floats, Indices, Mask, real_product
 from ..errors import FofbError
 from ..machine import Dynamics, Machine
-from .folding import Tones
-from .lag_fit import LagFit, first_delay, lag_responses, real_pairs
+from .averaging import Tones, real_pairs, tone_weights
+from .device_fit import DeviceFit
+from .lag_fit import LagFit, likely_delays
 
 MOST_NOISE = 0.05  # the usual BPM's error in the matrix, beyond which nothing can be named safely
 MOST_MISFIT = 0.2  # of the signal's amplitude
+LEAST_MISFIT = 0.003  # likewise. Less is taken for devices that are alike: it adds under 0.1 dB.
+NOISE_DOUBT = 1.3  # the residual's power may be this many times the noise's by chance
 MOST_DRIFT = 0.02  # of a device's response, between either half of the record and their mean
-_COMPONENTS = 12  # orbits that the search for the dynamics looks at
-_SMOOTHING = 15  # tones
+DRIFT_SIGMAS = 5.0  # standard errors that a drift must also exceed
+SETTLED, MOST_STEPS = 0.03, 10  # a step of the devices' fit leaves about a fifth of its own size
+_COMPONENTS = 12  # principal components of the orbit that the search for the dynamics looks at
+_MOST_LEVERAGE = 0.9  # a tone that the fit absorbs wholly would have an infinite error
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,66 +32,117 @@ class PlantFit:
 
     matrix: Floats
     variance: Floats
+    """From the residuals, so it takes in any misfit."""
     noise: Floats
     """One random draw of the matrix's error, with its correlations."""
-    dynamics: Dynamics
-    scale_error: float
-    """The matrix's relative error from that of the dynamics, which `variance` leaves out."""
+    drift: Floats
+    """Half the change in the matrix from the record's first half to its second."""
     motion_nm: Floats
     """The RMS that the correctors gave each BPM."""
+    powers: Floats
+    """Weighted sums of squares of the signal, the residual and the noise, as 3 x trusted BPMs."""
+    dynamics: Dynamics
+    scale_error: float = 0.0
+    """The matrix's relative error from that of the dynamics, which `variance` leaves out."""
+    devices: DeviceFit | None = None
+    """None if they are alike."""
+
+    def misfit(self, noise_doubt: float) -> float:
+        """The usual BPM's residual beyond this many times its noise, over its signal."""
+        signal, residual, noise = self.powers[:, self.powers[0] > 0]
+        return float(np.sqrt(max(np.median((residual - noise_doubt * noise) / signal), 0)))
 
 
 def fit_plant(
     bpms: Tones, outputs: Tones, before: Machine, columns: Indices, trusted: Mask
 ) -> PlantFit:
     """`outputs` are those of `columns`. `before` only starts the search for the dynamics."""
-    angles, array_of = bpms.angles, before.fast[columns].astype(np.intp)
-    say = _say(bpms.noise, trusted)
-    weights = _weights(say[:, None] * bpms.noise, spiky=False)
-    old = np.nan_to_num(before.response[:, columns], posinf=0, neginf=0)
-    delay = first_delay(
-        say[:, None] * bpms.mean, outputs, say[:, None] * old, before.dynamics, array_of
+    if not bpms.mean[trusted].any():
+        raise FofbError("too little signal: no enabled BPM's reading changes. Is there beam?")
+    array_of, bpm_weights = before.fast[columns].astype(np.intp), _bpm_weights(bpms.noise, trusted)
+    old = bpm_weights * before.known_response[:, columns]
+    dynamics, scale_error, weights = _fit_arrays(
+        bpms.times(bpm_weights), outputs, old, before.dynamics, array_of
     )
-    orbits = _strongest_orbits(say[:, None] * bpms.mean, weights)
-    search = LagFit(orbits, outputs.mean, angles, array_of, weights)
-    rough = search.refine(replace(before.dynamics, delay_samples=delay))
-    weights = _weights(search.residual(rough), spiky=True)
-    search = LagFit(orbits, outputs.mean, angles, array_of, weights)
-    dynamics, scale_error = search.best(rough, before.dynamics)
-
-    fields = -lag_responses(dynamics, angles)[array_of]
-    fields, field_noise = fields * outputs.mean, fields * outputs.noise
-    matrix, _ = _solve(bpms, fields, field_noise, weights)
-    weights = _weights(say[:, None] * (bpms.mean - _times(matrix, fields)), spiky=True)
-    matrix, influence = _solve(bpms, fields, field_noise, weights)
-
-    # Each residual stands for its tone's noise, less the share that the fit has absorbed.
-    motion = _times(matrix, fields)
-    residual = bpms.mean - motion
-    absorbed = (influence.conj() * fields).real.sum(axis=0) / 2
-    residual /= np.sqrt(1 - absorbed.clip(0, 0.9))
-    variance = np.abs(residual) ** 2 @ np.abs(influence.T) ** 2 / 2
-    turned = residual * np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=len(angles)))
-    draw, motion_nm = real_pairs(turned) @ real_pairs(influence).T, np.linalg.norm(motion, axis=1)
-    fit = PlantFit(matrix, variance, draw, dynamics, scale_error, motion_nm / np.sqrt(2))
-    own = bpms.noise - _times(matrix, field_noise)
-    signal, left, noise = (np.abs(x[trusted]) ** 2 @ weights for x in (bpms.mean, residual, own))
-    _check(fit, signal, left, noise, trusted)
-    _check_steady(fit, real_pairs(own) @ real_pairs(influence).T, before, columns, trusted)
+    fields = outputs.times(-dynamics.responses(bpms.angles)[array_of])
+    matrix = solve_matrix(bpms, fields, weights)[0]
+    fit = _with_errors(bpms, fields, matrix, bpm_weights, dynamics)
+    fit = replace(fit, scale_error=scale_error)
+    if fit.misfit(NOISE_DOUBT) > LEAST_MISFIT:
+        fit = _fit_devices(DeviceFit(bpms, outputs, dynamics, array_of, trusted), fit, bpm_weights)
+    _check(fit, trusted)
+    _check_steady(fit, before, columns, trusted)
     return fit
 
 
-def _check(fit: PlantFit, signal: Floats, residual: Floats, noise: Floats, trusted: Mask) -> None:
-    """The three are weighted sums of squares for each trusted BPM."""
-    moving = signal > 0
-    if not moving.any():
-        raise FofbError("too little signal: no enabled BPM's reading changes. Is there beam?")
-    misfit = np.median((residual - 2 * noise)[moving] / signal[moving])
-    if misfit > MOST_MISFIT**2:
+def _fit_arrays(
+    bpms: Tones, outputs: Tones, old: Floats, before: Dynamics, array_of: Indices
+) -> tuple[Dynamics, float, Floats]:
+    """The delay and each array's lags, the matrix's error from theirs, and the tones' weights."""
+    weights = tone_weights(bpms.noise, keep_lines=False)
+    weighted = real_pairs(bpms.mean * np.sqrt(weights))
+    orbits = real_product(np.linalg.eigh(weighted @ weighted.T)[1][:, -_COMPONENTS:].T, bpms.mean)
+    search = LagFit(orbits, outputs.mean, bpms.angles, array_of, weights)
+    delays = likely_delays(bpms.mean, outputs, old, before, array_of)
+    starts = [before, *(replace(before, delay_samples=delay) for delay in delays)]
+    rough = search.refine(min(starts, key=search.cost))
+    weights = tone_weights(search.residual(rough))
+    search = LagFit(orbits, outputs.mean, bpms.angles, array_of, weights)
+    return *search.best(rough, before), weights
+
+
+def _fit_devices(devices: DeviceFit, fit: PlantFit, bpm_weights: Floats) -> PlantFit:
+    """Alternating least squares: the BPMs' responses, the correctors', then the matrix."""
+    matrix = fit.matrix
+    for _ in range(MOST_STEPS):
+        devices.step_bpms(matrix)
+        change = devices.step_correctors(matrix)
+        beam, fields, matrix = devices.beam(), devices.fields(), matrix * devices.gains
+        devices.restart_gains()
+        if change < SETTLED:
+            break
+        matrix = solve_matrix(beam, fields, _residual_weights(beam, fields, matrix, bpm_weights))[0]
+    return replace(_with_errors(beam, fields, matrix, bpm_weights, fit.dynamics), devices=devices)
+
+
+def _residual_weights(beam: Tones, fields: Tones, matrix: Floats, bpm_weights: Floats) -> Floats:
+    return tone_weights(bpm_weights * (beam.mean - real_product(matrix, fields.mean)))
+
+
+def _with_errors(
+    beam: Tones, fields: Tones, start: Floats, bpm_weights: Floats, dynamics: Dynamics
+) -> PlantFit:
+    """Solves once more, with the weights that the matrix `start` gives.
+
+    The errors are the sandwich estimate HC2 (MacKinnon and White, 1985): each residual stands for
+    its tone's noise, once the share that the fit has absorbed is put back.
+    """
+    weights = _residual_weights(beam, fields, start, bpm_weights)
+    matrix, influence = solve_matrix(beam, fields, weights)
+    motion = fields.through(matrix)
+    leverage = (influence.conj() * fields.mean).real.sum(axis=0) / 2
+    left = beam - motion
+    residual = left.mean / np.sqrt(1 - leverage.clip(0, _MOST_LEVERAGE))
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=len(weights)))
+    trusted = bpm_weights[:, 0] > 0
+    return PlantFit(
+        matrix,
+        variance=np.abs(residual) ** 2 @ np.abs(influence.T) ** 2 / 2,
+        noise=real_pairs(residual * turns) @ real_pairs(influence).T,
+        drift=real_pairs(left.noise) @ real_pairs(influence).T,
+        motion_nm=np.linalg.norm(motion.mean, axis=1) / np.sqrt(2),
+        powers=np.abs(np.array([beam.mean, residual, left.noise])[:, trusted]) ** 2 @ weights,
+        dynamics=dynamics,
+    )
+
+
+def _check(fit: PlantFit, trusted: Mask) -> None:
+    if (misfit := fit.misfit(noise_doubt=2)) > MOST_MISFIT:
         raise FofbError(
-            f"no matrix with one delay and two lags for each array explains {misfit**0.5:.0%} of "
-            "the beam's response: check the stream's ids, and that the matrix is this ring's"
+            f"no matrix with a response for each device explains {misfit:.0%} of the beam's "
+            "motion: check the stream's ids, and that no BPM saturates"
         )
+    moving = fit.powers[0] > 0
     variance, power = (x[trusted][moving].sum(axis=1) for x in (fit.variance, fit.matrix**2))
     if not (error := np.sqrt(np.median(variance / power) + fit.scale_error**2)) < MOST_NOISE:
         raise FofbError(
@@ -94,12 +151,9 @@ def _check(fit: PlantFit, signal: Floats, residual: Floats, noise: Floats, trust
         )
 
 
-def _check_steady(
-    fit: PlantFit, drift: Floats, before: Machine, columns: Indices, trusted: Mask
-) -> None:
-    """`drift` is half the change in the matrix from the record's first half to its second."""
-    seen = drift[trusted] ** 2
-    allowed = (25 * fit.variance + (MOST_DRIFT * fit.matrix) ** 2)[trusted]
+def _check_steady(fit: PlantFit, before: Machine, columns: Indices, trusted: Mask) -> None:
+    seen = fit.drift[trusted] ** 2
+    allowed = (DRIFT_SIGMAS**2 * fit.variance + (MOST_DRIFT * fit.matrix) ** 2)[trusted]
     if any((seen.sum(axis) > allowed.sum(axis) + 1e-30).any() for axis in (0, 1)):
         by_bpm, by_corrector = seen.sum(axis=1), seen.sum(axis=0)
         if by_bpm.max() > by_corrector.max():
@@ -109,45 +163,28 @@ def _check_steady(
         raise FofbError(f"the response changed during the measurement, most of all at {worst}")
 
 
-def _times(matrix: Floats, tones: Complexes) -> Complexes:
-    return (matrix @ real_pairs(tones)).view(complex)
+def _bpm_weights(noise: Complexes, trusted: Mask) -> Floats:
+    """A column of each BPM's weight in what all of them share.
 
-
-def _say(noise: Complexes, trusted: Mask) -> Floats:
-    """How much each BPM counts in what all of them share. Only a noisy one counts for less."""
+    It is 1 up to twice the usual noise, less for a noisier one, and 0 for one that is not trusted.
+    """
     floor = np.median(np.abs(noise), axis=1).astype(float)
     usual = 2 * np.median(floor[trusted]) or 1.0
-    return np.asarray(trusted * usual / np.maximum(floor, usual))
+    return np.asarray(trusted * usual / np.maximum(floor, usual))[:, None]
 
 
-def _weights(noise: Complexes, spiky: bool) -> Floats:
-    """The inverse of the noise's spectrum. A `spiky` one keeps the narrow lines of the beam."""
-    power = (np.abs(noise) ** 2).mean(axis=0).astype(float)
-    window = np.ones(min(_SMOOTHING, len(power)))
-    smooth = np.convolve(power, window, "same") / np.convolve(np.ones_like(power), window, "same")
-    smooth = np.maximum(smooth, power / 3) if spiky else smooth
-    return np.asarray(1 / np.maximum(smooth, 1e-3 * np.median(smooth) or 1.0))
+def solve_matrix(bpms: Tones, fields: Tones, weights: Floats) -> tuple[Floats, Complexes]:
+    """The real R of y = R v by weighted least squares, and how each tone of y enters its row.
 
-
-def _strongest_orbits(bpms: Complexes, weights: Floats) -> Complexes:
-    weighted = real_pairs(bpms * np.sqrt(weights))
-    return _times(np.linalg.eigh(weighted @ weighted.T)[1][:, -_COMPONENTS:].T, bpms)
-
-
-def _solve(
-    bpms: Tones, fields: Complexes, field_noise: Complexes, weights: Floats
-) -> tuple[Floats, Complexes]:
-    """The matrix, and how each tone of a BPM enters that BPM's row.
-
-    The feedback puts the BPMs' noise into u, which would bias a plain fit. Taking off the same
-    sums of the noise alone leaves only products of one half of the record with the other.
+    The feedback puts the BPMs' noise into v, which would bias a plain fit. Taking off the same
+    sums of the noise alone leaves only products of one half of the record with the other, so each
+    half is the other's instrumental variable.
     """
     root = np.sqrt(weights)
-    V, noise = real_pairs(fields * root), real_pairs(field_noise * root)
+    V, noise = real_pairs(fields.mean * root), real_pairs(fields.noise * root)
     normal = V @ V.T - noise @ noise.T
     sizes = np.sqrt(np.abs(np.diag(normal))) + 1e-30
-    inverse = np.linalg.pinv(normal / np.outer(sizes, sizes), hermitian=True) / np.outer(
-        sizes, sizes
-    )
+    scales = np.outer(sizes, sizes)
+    inverse = np.linalg.pinv(normal / scales, hermitian=True) / scales
     products = real_pairs(bpms.mean * root) @ V.T - real_pairs(bpms.noise * root) @ noise.T
     return products @ inverse, (inverse @ V).view(complex) * root

@@ -1,5 +1,6 @@
 """What a measurement gives, and its file. docs/measuring.md describes the format."""
 
+import math
 import zipfile
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -7,13 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Complexes, Floats, Mask
+from ..arrays import Complexes, Floats, Mask, decibels
 from ..config import Plane
 from ..errors import FofbError
 from ..files import replacing
 from ..machine import Dynamics, Machine
+from ..machine.bandwidths import corrector_bandwidths_hz
 
-FORMAT, FORMAT_VERSION = "fofb measurement", 1
+FORMAT, FORMAT_VERSION = "fofb measurement", 2
+_SINCE_2 = (
+    "gains_id",
+    "peak_db",
+    "each_device",
+)  # of a response. A sensitivity is still of version 1.
 _NAMES = ("bpm_names", "corrector_names")
 
 
@@ -50,6 +57,18 @@ class MeasuredResponse(Measured):
     """Over those of `before`, with the usual BPM's as 1."""
     corrector_gains: Floats
     suspects: str
+    gains_id: str = ""
+    """Those that were on the DSP, if all their correctors were excited."""
+    peak_db: float = math.nan
+    """Of S, with those gains on `machine`. It is infinite if that loop is unstable."""
+    each_device: bool = False
+    """Whether each device's own response was looked at. Version 1 took them to be alike."""
+
+    @property
+    def corrector_hz(self) -> Floats:
+        """Each corrector's -3 dB bandwidth."""
+        live = self.excited & ~self.machine.dead_correctors
+        return np.where(live, corrector_bandwidths_hz(self.machine), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,20 +85,16 @@ class MeasuredSensitivity(Measured):
 
     @property
     def db(self) -> Floats:
-        return _db(np.abs(self.S))
+        return decibels(self.S)
 
     @property
     def model_db(self) -> Floats:
-        return _db(np.abs(self.model))
+        return decibels(self.model)
 
     @property
     def error_db(self) -> Floats:
         """The longer arm of the error bar, which is the lower one. At most 60 dB."""
-        return -_db(np.maximum(1 - self.error / np.maximum(np.abs(self.S), 1e-12), 1e-3))
-
-
-def _db(size: Floats) -> Floats:
-    return np.asarray(20 * np.log10(np.maximum(size, 1e-12)))
+        return -decibels(np.maximum(1 - self.error / np.maximum(np.abs(self.S), 1e-12), 1e-3))
 
 
 Measurement = MeasuredResponse | MeasuredSensitivity
@@ -90,7 +105,7 @@ _KINDS: dict[str, type[Measurement]] = {
 
 
 def write_measurement(path: Path, plane: Plane, result: Measurement) -> None:
-    kind = "response" if isinstance(result, MeasuredResponse) else "sensitivity"
+    kind, version = ("response", 2) if isinstance(result, MeasuredResponse) else ("sensitivity", 1)
     arrays: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
     if isinstance(result, MeasuredResponse):
         machine = arrays.pop("machine").to_arrays()
@@ -100,9 +115,7 @@ def write_measurement(path: Path, plane: Plane, result: Measurement) -> None:
         arrays |= {f"machine_{name}": value for name, value in machine.items()}
         arrays["dynamics_before"] = result.dynamics_before.to_json()
     with replacing(path) as file:
-        np.savez(
-            file, format=FORMAT, format_version=FORMAT_VERSION, kind=kind, plane=plane, **arrays
-        )
+        np.savez(file, format=FORMAT, format_version=version, kind=kind, plane=plane, **arrays)
 
 
 def is_measurement(path: Path) -> bool:
@@ -143,7 +156,8 @@ def _decode(arrays: dict[str, Any], path: Path) -> tuple[Plane, Measurement]:
         values["dynamics_before"] = Dynamics.from_json(values["dynamics_before"])
         if values["machine"].response.shape != values["machine"].shape:
             raise ValueError("the matrix has the wrong shape")
-    return plane, kind(**{field.name: values[field.name] for field in fields(kind)})
+    absent = _SINCE_2 if kind is MeasuredResponse and values["format_version"] == 1 else ()
+    return plane, kind(**{f.name: values[f.name] for f in fields(kind) if f.name not in absent})
 
 
 def adopted(configured: Machine, plane: Plane, path: Path) -> Machine:
@@ -161,6 +175,6 @@ def adopted(configured: Machine, plane: Plane, path: Path) -> Machine:
                 path, *theirs, *ours
             )
         )
-    measured = ("response", "dead_bpms", "dead_correctors", "origin", "dynamics")
-    errors = ("matrix_error", "gain_error")
+    measured = ("response", "dead_bpms", "dead_correctors", "origin", "dynamics", "devices")
+    errors = ("matrix_error", "gain_error", *["bandwidth_error"] * result.each_device)
     return replace(configured, **{name: getattr(found, name) for name in measured + errors})

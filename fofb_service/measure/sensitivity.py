@@ -10,10 +10,8 @@ from ..arrays import Complexes, Floats, Indices, Int32s
 from ..design import GainSet
 from ..errors import FofbError
 from ..monitor import Welch
-from .lag_fit import lag_responses
-from .response import known
 from .results import MeasuredSensitivity
-from .session import FULL_SCALE, MAX_ENTRIES, Request, Ring, Session, Signal, make_table
+from .session import FULL_SCALE, MAX_ENTRIES, Multisine, Request, Ring, Session, multisine_table
 
 LOWEST_HZ, HIGHEST_HZ = 2.0, 1000.0  # or up to a tenth of the sample rate, if that is more
 MAX_TONES = 64
@@ -21,9 +19,18 @@ AIM = 0.95  # of the allowed motion. The pilot has the same tones.
 FLOOR = 0.1  # where S is smaller than this, only its absolute error is kept down
 CONFIDENCE = 0.997  # that the truth is within the error bars at every tone together
 MOST_ERROR = 0.5  # the usual tone's error bar, over the larger of S and FLOOR
-LISTENING, FADE_S = 0.12, 0.1
+LISTENING, FADE_S = 0.12, 0.1  # a share of the time, and seconds
+LEAST_PERIODS = 4  # with fewer, no bins are left between the tones to show the noise
+HIGHEST_BIN, LEAST_BINS = 0.4, 50  # a share of the table's length, and a count
+LOW_BINS, LOW_TONES, TONES_PER_DECADE = 25, 12, 22  # the last is for the bins above
+QUIET = 2.0  # a bin with no more than this many times its cell's least density is good enough
+BELOW_FLOOR, EVEN_SHARE = 0.3, 0.1
+"""A tone at which S is well below FLOOR gets the first share of its power, as it tells little. All
+then get the second share of the mean power, which makes the quiet ones far better for little."""
+LEAST_MATCH = 0.8  # the mean cosine between the reference's phases and those that the stream shows
 _NEIGHBOURS = 12  # on each side of a tone, whose scatter gives its error
 _ALIGNING = 8192  # frames
+_ALIGNING_TONES, _ALIGNING_CYCLES = 24, 25  # the highest, of those with this many cycles in them
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +60,7 @@ class SensitivityPlan:
 @dataclass(frozen=True, eq=False)
 class SensitivityRecord:
     plan: SensitivityPlan
-    signal: Signal
+    signal: Multisine
     factor: float
     added_nm: float
     orbit_nm: Floats
@@ -64,13 +71,13 @@ class SensitivityRecord:
 
 def plan_sensitivity(request: Request, gains: GainSet, mode: int) -> SensitivityPlan:
     machine, selection, rate_hz = request.machine, gains.selection, request.rate_hz
-    modes = np.linalg.svd(machine.block(selection) / machine.scale[selection.correctors], False)[0]
+    modes = machine.modes(selection)[:, : len(selection.correctors)]
     if not 1 <= mode <= modes.shape[1]:
         raise FofbError(f"the modes run from 1 to {modes.shape[1]}: set MODE")
     pattern, hold = modes[:, mode - 1], int(np.ceil(rate_hz / LOWEST_HZ / MAX_ENTRIES))
     entries = int(np.ceil(rate_hz / LOWEST_HZ / hold))
     highest = np.ceil(max(HIGHEST_HZ, rate_hz / 10) * entries * hold / rate_hz)
-    if (top := min(int(highest), int(0.4 * entries))) < 50:
+    if (top := min(int(highest), int(HIGHEST_BIN * entries))) < LEAST_BINS:
         raise FofbError("the sample rate is too low to measure the sensitivity")
     edges = _cells(top)
     _timing(request, entries * hold)
@@ -81,8 +88,8 @@ def plan_sensitivity(request: Request, gains: GainSet, mode: int) -> Sensitivity
     for i, response in enumerate(responses):
         S[i] = pattern @ response.S @ pattern
         outputs[selection.correctors, i] = np.vstack([response.slow, response.fast]) @ pattern
-    fields = lag_responses(machine.dynamics, angles)[machine.fast.astype(np.intp)] * outputs
-    motion = np.abs(known(machine) @ fields) * ~machine.dead_bpms[:, None]
+    fields = machine.corrector_responses(angles) * outputs
+    motion = np.abs(machine.known_response @ fields) * ~machine.dead_bpms[:, None]
     motion[selection.bpms] = np.maximum(motion[selection.bpms], np.abs(pattern)[:, None])
     return SensitivityPlan(
         request, gains, mode, pattern, entries, hold, edges, S, motion, np.abs(outputs)
@@ -96,7 +103,7 @@ def record_sensitivity(ring: Ring, plan: SensitivityPlan) -> SensitivityRecord:
     session = Session(ring, request)
     welch = Welch(1, request.rate_hz, plan.period, bins=plan.edges[-1] + 1, dtype=np.float64)
     session.listen(listen, lambda frames: welch.feed(frames[:, bpms] @ plan.pattern[:, None]))
-    pilot = _signal(plan, welch.density()[0], fade)
+    pilot = _multisine(plan, welch.density()[0], fade)
     factor, added_nm = session.size(pilot, AIM, most=1.0)
 
     signal, filled = pilot.lasting(periods), 0
@@ -156,8 +163,9 @@ def fit_sensitivity(record: SensitivityRecord) -> MeasuredSensitivity:
 
 def _cells(top: int) -> Indices:
     """Edges from 1 to beyond `top`. Low tones cost most of the signal, so there are few of them."""
-    low = np.geomspace(1, 25, 12)
-    high = np.geomspace(25, top, min(round(22 * np.log10(top / 25)), MAX_TONES - len(low)))
+    low = np.geomspace(1, LOW_BINS, LOW_TONES)
+    count = min(round(TONES_PER_DECADE * np.log10(top / LOW_BINS)), MAX_TONES - LOW_TONES)
+    high = np.geomspace(LOW_BINS, top, count)
     return np.unique(np.rint([*low, *high, top + 1]).astype(np.intp))
 
 
@@ -165,29 +173,29 @@ def _timing(request: Request, period: int) -> tuple[int, int, int]:
     """The samples of listening and of a fade, and the main signal's periods."""
     listen, fade = max(round(LISTENING * request.samples), period), round(FADE_S * request.rate_hz)
     spent = listen + 2 * period + 2 * (3 * fade + 1)
-    if (periods := (request.samples - spent) // period) < 4:
+    if (periods := (request.samples - spent) // period) < LEAST_PERIODS:
         raise FofbError("the sensitivity needs MEASURE:SECONDS of at least 5")
     return listen, fade, periods
 
 
-def _signal(plan: SensitivityPlan, density: Floats, fade: int) -> Signal:
+def _multisine(plan: SensitivityPlan, density: Floats, fade: int) -> Multisine:
     """A tone at the quietest place in each cell, sized so that all have one relative error."""
     cells = zip(plan.edges[:-1], plan.edges[1:], strict=True)
     # Only a real peak moves a tone from the start of its cell, where the model was worked out.
-    bins = np.array([a + np.argmax(density[a:b] <= 2 * density[a:b].min()) for a, b in cells])
+    bins = np.array([a + np.argmax(density[a:b] <= QUIET * density[a:b].min()) for a, b in cells])
     power = (density[bins] + 1e-9) / np.maximum(np.abs(plan.S), FLOOR) ** 2
-    power *= np.where(np.abs(plan.S) < 0.8 * FLOOR, 0.3, 1)
-    power += 0.1 * power.mean()  # the quiet tones become far better for little
+    power *= np.where(np.abs(plan.S) < 0.8 * FLOOR, BELOW_FLOOR, 1)
+    power += EVEN_SHARE * power.mean()
     power /= (plan.motion_nm**2 @ power / 2).max()
     phases = np.random.default_rng(0).uniform(size=len(bins))
-    table, peak = make_table(plan.entries, bins, np.sqrt(power) * np.exp(2j * np.pi * phases))
+    table, peak = multisine_table(plan.entries, bins, np.sqrt(power) * np.exp(2j * np.pi * phases))
     amplitudes = np.zeros(plan.request.machine.shape[0])
     amplitudes[plan.gains.selection.bpms] = peak * plan.pattern
     currents_ua, shifts = (
         np.sqrt(plan.currents_ua**2 @ power / 2),
         np.zeros(len(amplitudes), np.intp),
     )
-    return Signal("reference", table, bins, amplitudes, shifts, currents_ua, 2, fade, plan.hold)
+    return Multisine("reference", table, bins, amplitudes, shifts, currents_ua, 2, fade, plan.hold)
 
 
 def _first_sample(record: SensitivityRecord, reference: Complexes, angles: Floats) -> int:
@@ -199,7 +207,9 @@ def _first_sample(record: SensitivityRecord, reference: Complexes, angles: Float
     plan, steps = record.plan, np.diff(record.opening, axis=0)
     machine, selection = plan.request.machine, plan.gains.selection
     window = np.hanning(len(steps))
-    tones = np.flatnonzero(angles * len(steps) > 2 * np.pi * 25)[::-1][:24]
+    tones = np.flatnonzero(angles * len(steps) > 2 * np.pi * _ALIGNING_CYCLES)[::-1][
+        :_ALIGNING_TONES
+    ]
     waves = window * np.exp(-1j * np.outer(angles[tones], np.arange(len(steps))))
     seen = (waves.real @ steps + 1j * (waves.imag @ steps)) * 2 / window.sum()
     seen /= np.expm1(1j * angles[tones, None])
@@ -215,7 +225,7 @@ def _first_sample(record: SensitivityRecord, reference: Complexes, angles: Float
         ratios[record.signal.bins[tone]] = ratio / (abs(ratio) or 1)
     match = np.fft.fft(ratios).real / len(tones)
     first = int(match.argmax())
-    if match[first] < 0.8:
+    if match[first] < LEAST_MATCH:
         raise FofbError(
             "the stream's corrector values do not follow the reference: there is too little signal "
             "in this mode, or stream.corrector_first_id is wrong"

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, Protocol, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..arrays import Complexes, Floats, Indices, Int32s, Mask
@@ -16,7 +17,7 @@ from ..dsp.native import LAYOUT
 from ..errors import FofbError
 from ..machine import Machine
 from ..stream.recorder import Sink
-from .folding import Extremes, Fold, Tones
+from .averaging import Extremes, SynchronousAverage, Tones
 
 MAX_ENTRIES: int = LAYOUT.MAX_ENTRIES
 FULL_SCALE: int = LAYOUT.FULL_SCALE
@@ -25,6 +26,18 @@ CREST = 5.0  # the largest value of a sum of many tones, over its RMS
 LEAST_BY_HEADROOM = 0.1  # of the signal that the allowed motion would give
 UNTRUSTED = 2.0  # times its noise comes off a disabled BPM, lest a bad one starve the signal
 STRAY_NM = 20_000  # the least that the orbit may wander by itself before the DSP gives up
+STRAY_RMS, STRAY_WANDER = 6, 4  # its bound, in the allowed RMS and in the wander that was heard
+PEAK_SHARE = 0.8  # of a limit on the orbit that the peaks may take. The rest is the beam's own.
+PILOT_ROOM = (
+    4.0  # times its currents, as the loop's reaction and a stronger ring may each double them
+)
+ROOM = 1.25  # the same for the main signal, whose currents the pilot has shown
+MISSING = 0.1  # an output with less than this share of its predicted current is not the DSP's
+LINE, AROUND = (
+    4.0,
+    5,
+)  # a tone counts for at most this many times the power of those on each side
+NOISE_TAKEN_OFF = 0.7  # of a trusted BPM's estimated noise, so that the motion is not understated
 
 
 class Ring(Protocol):
@@ -42,7 +55,7 @@ class Request:
     machine: Machine
     """What is believed so far. Its dead devices are those known to be out of service."""
     bpms: Mask
-    """Those that are trusted. The others are measured too, but have no say in the rest."""
+    """Those that are trusted. The others are measured too, but have no weight in the rest."""
     correctors: Mask
     """Those that may be excited."""
     um: float
@@ -61,7 +74,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class Multisine:
     """A periodic sum of tones, which the matrix predicts to move the worst BPM by 1 nm RMS."""
 
     target: Literal["correctors", "reference"]
@@ -86,15 +99,17 @@ class Signal:
     def samples(self) -> int:
         return self.recorded + 3 * self.fade
 
-    def fold(self, channels: int) -> Fold:
-        return Fold(channels, len(self.table), self.periods, self.hold)
+    def average(self, channels: int) -> SynchronousAverage:
+        return SynchronousAverage(channels, len(self.table), self.periods, self.hold)
 
     def lasting(self, periods: int) -> Self:
         return replace(self, periods=periods)
 
 
-def make_table(entries: int, bins: Indices, tones: Complexes) -> tuple[NDArray[np.int16], float]:
-    """A table with tones of these complex amplitudes, and the value that its full scale means."""
+def multisine_table(
+    entries: int, bins: Indices, tones: Complexes
+) -> tuple[NDArray[np.int16], float]:
+    """One period with these complex amplitudes, and the value that its full scale means."""
     spectrum = np.zeros(entries // 2 + 1, complex)
     spectrum[bins] = tones * entries / 2
     wave = np.fft.irfft(spectrum, entries)
@@ -118,7 +133,7 @@ class Session:
         self._ring.listen(count, both)
 
     def size(
-        self, pilot: Signal, aim: float, most: float, unexcited: Tones | None = None
+        self, pilot: Multisine, aim: float, most: float, unexcited: Tones | None = None
     ) -> tuple[float, float]:
         """The factor for a signal like `pilot`, and the RMS nm that it should add at the worst BPM.
 
@@ -127,11 +142,10 @@ class Session:
         which errs on the safe side, unless a pilot of even spectrum comes with `unexcited` tones.
         """
         request, allowed_nm = self._request, self._allowed_nm(pilot)
-        # The loop's reaction, and a stronger ring, may each double the currents.
-        factor = self._within_room(PILOT * allowed_nm, 4 * pilot.currents_ua)
-        fold = pilot.fold(self._channels)
-        self.play(pilot, factor, fold)
-        tones = fold.tones(pilot.bins)
+        factor = self._within_room(PILOT * allowed_nm, PILOT_ROOM * pilot.currents_ua)
+        average = pilot.average(self._channels)
+        self.play(pilot, factor, average)
+        tones = average.tones(pilot.bins)
         orbit, outputs = np.vsplit(np.abs(tones.mean) ** 2 / 2, [self._bpms])
         currents_ua = np.sqrt(outputs.sum(axis=1)) / factor
         self._check_outputs(pilot, factor, currents_ua)
@@ -141,12 +155,13 @@ class Session:
         else:
             power = _added_power(orbit, unexcited[: self._bpms], pilot.periods, request.bpms)
         worst_nm = float(np.sqrt(max(power.max(), 1e-12))) / factor
-        factor = self._within_room(min(aim / worst_nm, most) * allowed_nm, 1.25 * currents_ua)
+        factor = self._within_room(min(aim / worst_nm, most) * allowed_nm, ROOM * currents_ua)
         return factor, factor * worst_nm
 
-    def play(self, signal: Signal, factor: float, sink: Sink) -> None:
+    def play(self, signal: Multisine, factor: float, sink: Sink) -> None:
         request = self._request
         wander = (self._extremes.highest - self._extremes.lowest)[: self._bpms][request.bpms].max()
+        bound_nm = STRAY_RMS * 1e3 * request.um + max(STRAY_WANDER * wander, STRAY_NM)
         excitation = Excitation(
             signal.target,
             signal.table,
@@ -154,20 +169,20 @@ class Session:
             signal.shifts,
             samples=signal.recorded + signal.fade,
             fade_samples=signal.fade,
-            bound_nm=round(min(6e3 * request.um + max(4 * wander, STRAY_NM), 1e9)),
+            bound_nm=round(min(bound_nm, 1e9)),
             watched=request.bpms,
             hold_samples=signal.hold,
         )
         self._ring.excite(excitation, 2 * signal.fade, signal.recorded, sink)
 
-    def _allowed_nm(self, signal: Signal) -> float:
+    def _allowed_nm(self, signal: Multisine) -> float:
         """The RMS asked for, or less if the peaks would come near the DSP's limits on the orbit."""
         limits = self._request.limits
         peak_nm: float = min(limits.read_limit_nm, limits.trip_nm)
         if jump_nm := limits.guards.jump_nm:
             steps = 2 * np.sin(np.pi * signal.bins / (len(signal.table) * signal.hold))
             peak_nm = min(peak_nm, jump_nm / float(np.sqrt(np.mean(steps**2))))
-        return min(1e3 * self._request.um, 0.8 * peak_nm / CREST)
+        return min(1e3 * self._request.um, PEAK_SHARE * peak_nm / CREST)
 
     def _within_room(self, factor: float, currents_ua: Floats) -> float:
         """`factor`, or less, so that these RMS currents for each unit of it reach no limit."""
@@ -185,12 +200,14 @@ class Session:
             )
         return min(factor, float(most[tightest]))
 
-    def _check_outputs(self, pilot: Signal, factor: float, currents_ua: Floats) -> None:
+    def _check_outputs(self, pilot: Multisine, factor: float, currents_ua: Floats) -> None:
         """`currents_ua` is what the stream showed for each unit of `factor`."""
         if factor * pilot.currents_ua.max() < 1:
             raise FofbError("too little signal, under 1 uA in every corrector: raise MEASURE:UM")
         if pilot.target == "correctors":
-            missing = (currents_ua < 0.1 * pilot.currents_ua) & (factor * pilot.currents_ua >= 1)
+            missing = (currents_ua < MISSING * pilot.currents_ua) & (
+                factor * pilot.currents_ua >= 1
+            )
         else:
             missing = (factor * pilot.currents_ua >= 1) & (not currents_ua.any())
         if missing.any():
@@ -202,13 +219,14 @@ class Session:
 
 
 def _added_power(orbit: Floats, unexcited: Tones, periods: int, trusted: Mask) -> Floats:
-    """Each BPM's mean square from a pilot, judged away from the beam's own lines.
+    """Each BPM's mean square from a pilot, with the beam's own lines cut down.
 
     `orbit` is BPMs x tones over this many periods, and `unexcited` is over two.
     """
     own = (np.abs(unexcited.mean) ** 2 + np.abs(unexcited.noise) ** 2) / 2
-    spectrum = own[trusted].mean(axis=0)
-    level = np.median(orbit[trusted].mean(axis=0))
-    clear = spectrum <= max(0.3 * level, 3 * np.median(spectrum))
-    noise = np.where(trusted, 0.7, UNTRUSTED) * own[:, clear].mean(axis=1) / periods
-    return np.asarray((orbit[:, clear].mean(axis=1) - noise) * len(clear))
+    spectrum = orbit[trusted].mean(axis=0)
+    # A loop that peaks amplifies the pilot over a broad band, which must not be taken for a line.
+    around = sliding_window_view(np.pad(spectrum, AROUND, mode="reflect"), 2 * AROUND + 1)
+    most = LINE * np.median(around, axis=1)
+    added = orbit - np.where(trusted, NOISE_TAKEN_OFF, UNTRUSTED)[:, None] * own / periods
+    return np.asarray(added @ (most / np.maximum(spectrum, most + 1e-30)))

@@ -6,29 +6,44 @@ from numpy.typing import NDArray
 from ..arrays import Indices, Mask
 from ..config import format_numbers
 from ..machine import Machine
-from .devices import DEAD, DeviceFit, Devices, cycles
+from ..machine.wiring import cycles
+from .gain_fit import DEAD, DeviceGains, GainFit
 
 WEAK = 0.6  # of the usual gain. Its inverse is strong.
 MISSHAPEN = 0.3  # of a device's response that its gain leaves unexplained, if most fit far better
+FAR_WORSE = 5  # times the usual device's misfit
 _SINGLY = 4  # more devices than this with one fault share a phrase
 
 
-def find_suspects(fit: DeviceFit, before: Machine, columns: Indices) -> list[str]:
+def find_suspects(fit: GainFit, before: Machine, columns: Indices, slow: Mask) -> list[str]:
     """As in `corrector 12 reversed` and `BPMs 7 and 8 swapped`, with any names in brackets.
 
-    `columns` are the excited correctors. BPMs that were out of service are passed over.
+    `columns` are the excited correctors, and `slow` runs over the whole ring. BPMs that were out
+    of service are passed over.
     """
     if np.median(fit.correctors.misfit[~fit.correctors.dead]) > 2 * MISSHAPEN:
         return ["the whole ring is unlike the matrix, so no device can be named"]
     everyone, every_bpm = np.ones(len(columns), bool), np.arange(before.shape[0])
     return [
-        *_phrases("corrector", fit.correctors, columns, before.corrector_names, everyone),
-        *_phrases("BPM", fit.bpms, every_bpm, before.bpm_names, ~before.dead_bpms),
+        *_phrases("corrector", fit.correctors, columns, before.corrector_names, everyone, slow),
+        *_phrases(
+            "BPM",
+            fit.bpms,
+            every_bpm,
+            before.bpm_names,
+            ~before.dead_bpms,
+            np.zeros_like(before.bpms),
+        ),
     ]
 
 
 def _phrases(
-    kind: str, found: Devices, indices: Indices, names: NDArray[np.str_], in_service: Mask
+    kind: str,
+    found: DeviceGains,
+    indices: Indices,
+    names: NDArray[np.str_],
+    in_service: Mask,
+    slow: Mask,
 ) -> list[str]:
     def phrase(devices: list[int], fault: str) -> str:
         ring = indices[devices]
@@ -41,11 +56,12 @@ def _phrases(
     known = ~found.dead & np.isfinite(found.gains)
     usual_gain = np.median(np.abs(found.gains[known])) if known.any() else 1
     usual_misfit = np.median(found.misfit[known]) if known.any() else 0
-    misshapen = known & (found.misfit > max(MISSHAPEN, 5 * usual_misfit))
+    misshapen = known & (found.misfit > max(MISSHAPEN, FAR_WORSE * usual_misfit))
     gains = np.where(known & ~misshapen, found.gains / usual_gain, 1)
     faults = {
         "reversed": gains < -DEAD,
         "dead": found.dead,
+        "slow": slow[indices],
         "weak": np.abs(gains) < WEAK,
         "strong": np.abs(gains) > 1 / WEAK,
         "too noisy to measure": found.noisy,

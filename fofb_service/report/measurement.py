@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Complexes, Floats, Indices, decibels
 from ..config import Plane, format_numbers
 from ..machine import ArrayDynamics
+from ..machine.bandwidths import slow_correctors
 from ..measure import MeasuredResponse, MeasuredSensitivity, Measurement
-from ..measure.lag_fit import lag_responses
 from ..measure.response import band
 from .page import COLOURS, Picture, Section, label, panels, picture
 
 GREY, ORANGE, BLUE, _ = COLOURS
+_MOST_NAMED = 12  # more labels than this would hide the plot
 
 
 def measurement_section(plane: Plane, result: Measurement, name: str) -> Section:
@@ -52,6 +53,9 @@ def _facts(result: MeasuredResponse) -> dict[str, str]:
     for array in _arrays(result):
         measured, model = (lags(getattr(dynamics, array)) for dynamics in (now, before))
         facts[f"Lags of the {array} array"] = f"{measured}; the model had {model}"
+    if result.gains_id:
+        peak = f"{result.peak_db:.2f} dB" if np.isfinite(result.peak_db) else "Unstable"
+        facts["Peak of S on this ring"] = f"{peak}, with gain set {result.gains_id}"
     if not result.excited.all():
         numbers = format_numbers((np.flatnonzero(~result.excited) + 1).tolist())
         facts["Not excited"] = f"Correctors {numbers} keep their old values"
@@ -106,9 +110,7 @@ def _gains(result: MeasuredResponse) -> Picture:
         axes.axhline(1, color=GREY, linewidth=0.8)
         axes.plot(numbers[~odd], gains[~odd], ".", color=BLUE)
         axes.plot(numbers[odd], gains[odd], "o", color=ORANGE)
-        for number in numbers[odd] if odd.sum() <= 12 else []:
-            place = number, gains[number - 1]
-            axes.annotate(str(number), place, (5, 3), textcoords="offset points")
+        _name_points(axes, numbers[odd], gains[odd])
         label(axes, "Gain over the model's", kind, f"{kind}s")
         axes.margins(0.03, 0.08)
     return picture(
@@ -120,26 +122,57 @@ def _gains(result: MeasuredResponse) -> Picture:
 
 
 def _dynamics(result: MeasuredResponse) -> Picture:
-    figure, (size, phase) = panels(2)
-    now, before = result.machine.dynamics, result.dynamics_before
+    figure, (size, phase, bandwidths, latencies) = panels(2, 2)
+    machine, before = result.machine, result.dynamics_before
     angles = 2 * np.pi * np.geomspace(*band(before), 200)
-    hz = angles * now.sample_rate_hz / (2 * np.pi)
-    for name, dynamics, line in [("measured", now, "-"), ("model", before, "--")]:
-        lags = zip(("slow", "fast"), lag_responses(dynamics, angles), (ORANGE, BLUE), strict=True)
-        for array, g, colour in lags:
-            if array in _arrays(result):
-                style = {"color": colour, "linestyle": line, "label": f"{array.title()}, {name}"}
-                size.semilogx(hz, 20 * np.log10(np.abs(g)), **style)
-                phase.semilogx(hz, np.degrees(np.unwrap(np.angle(g))), **style)
+    hz = angles * before.sample_rate_hz / (2 * np.pi)
+    live, corrector_hz = result.excited & ~machine.dead_correctors, result.corrector_hz
+    slow, numbers = slow_correctors(machine, live), np.arange(len(live)) + 1
+
+    def draw(responses: Complexes, name: str, **style: Any) -> None:
+        """Without the delay, which would hide the rest of the phase."""
+        lags = responses * np.exp(1j * angles * machine.dynamics.delay_samples)
+        for axes, values in [
+            (size, decibels(lags)),
+            (phase, np.degrees(np.unwrap(np.angle(lags)))),
+        ]:
+            for line in axes.semilogx(hz, values.T, **style)[:1]:
+                line.set_label(name)
+
+    each = machine.corrector_responses(angles)
+    draw(each[live & ~slow], "Correctors", color=BLUE, linewidth=0.5, alpha=0.5)
+    draw(each[slow], "Slow ones", color=ORANGE, linewidth=1)
+    arrays = [("slow", "fast").index(name) for name in _arrays(result)]
+    draw(before.responses(angles)[arrays], "The model", color="black", linestyle="--")
     label(size, "Gain (dB)")
-    label(phase, "Phase (degrees)")
-    caption = "From a corrector's output to the BPMs: the fitted lags and delay, over the tones."
-    return picture(figure, "The dynamics", caption)
+    label(phase, "Phase beyond the delay (degrees)")
+
+    bandwidths.plot(numbers[~slow], corrector_hz[~slow], ".", color=BLUE)
+    bandwidths.plot(numbers[slow], corrector_hz[slow], "o", color=ORANGE)
+    _name_points(bandwidths, numbers[slow], corrector_hz[slow])
+    label(bandwidths, "Bandwidth at −3 dB (Hz)", "Corrector")
+    bandwidths.set_ylim(bottom=0)
+    delays = -np.angle(machine.bpm_responses(angles[-1:] / 2)[:, 0]) / (angles[-1] / 2)
+    latencies.plot(np.arange(len(delays)) + 1, delays - np.median(delays), ".", color=BLUE)
+    label(latencies, "Latency beyond the usual one (samples)", "BPM")
+    for axes in (bandwidths, latencies):
+        axes.margins(0.03, 0.08)
+    caption = "From each corrector's output to the BPMs, over the tones. "
+    if not machine.devices:
+        caption += "One delay and each array's lags explain the data, so the curves coincide."
+    return picture(figure, "The dynamics", caption.strip())
+
+
+def _name_points(axes: Any, numbers: Indices, values: Floats) -> None:
+    """Neighbours' labels are at different heights."""
+    for i in range(len(numbers) if len(numbers) <= _MOST_NAMED else 0):
+        offset = 3, 4 + 10 * (i % 4)
+        axes.annotate(str(numbers[i]), (numbers[i], values[i]), offset, textcoords="offset points")
 
 
 def _loop(result: MeasuredSensitivity) -> Picture:
     figure, (whole, apart) = panels(2)
-    bars = [result.error_db, 20 * np.log10(1 + result.error / np.abs(result.S).clip(1e-12))]
+    bars = [result.error_db, decibels(1 + result.error / np.abs(result.S).clip(1e-12))]
     style = {"fmt": "o", "markersize": 3, "capsize": 2, "color": BLUE, "label": "Measured"}
     views = {"S (dB)": 0 * result.model_db, "Less the model (dB)": result.model_db}
     for axes, (y, offset) in zip((whole, apart), views.items(), strict=True):

@@ -4,17 +4,17 @@ from .demands import Baseline
 from .disturbance import LIVE_SEGMENTS, Disturbance, Segments
 from .prediction import Prediction, predict
 from .proposal import Proposal, propose
-from .sources import MOST_SOURCES, Source, describe_sources, locate
+from .sources import MOST_SOURCES, LineSource, describe_sources, locate
 
 __all__ = [
     "LIVE_SEGMENTS",
     "MOST_SOURCES",
     "Baseline",
     "Disturbance",
+    "LineSource",
     "Prediction",
     "Proposal",
     "Segments",
-    "Source",
     "describe_sources",
     "locate",
     "predict",

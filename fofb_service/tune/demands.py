@@ -8,19 +8,29 @@ import numpy as np
 
 from ..analysis import Figures, analyse, failures
 from ..analysis.figures import LEAST_TOLERANCE
+from ..arrays import decibels
 from ..config import FullTuning
 from ..config.limits import Limits
 from ..design import Design, design
 from ..machine import Machine, Selection
 from .prediction import Prediction
 from .scalar_loops import Estimate
-from .search import Ceilings, decibels
+from .search import Ceilings
 
 MOST_EFFORT = 1.2
 """The most that either array's RMS output may grow by."""
 USUAL_GAIN_ERROR = 0.02
 """Robustness is compared at this error where the machine states none."""
-_SPARE_DB = 0.06
+CLEARLY_BETTER = 0.9
+"""A proposal must leave at most this share of the motion, if the present tuning passes the gate."""
+LEAST_BANDWIDTH, LEAST_OF_RATE = 0.25, 0.01
+"""Of the present bandwidth, or of the sample rate if that is less. A few quiet seconds are no
+reason to all but open the loop."""
+_ANY_PEAK_DB = 40.0  # where nothing limits the robust peak
+_LIKE_TOLERANCE = 0.95  # of the present one, as trials scatter
+_MU_STEP = 3.0  # for a tuning that proved too fragile
+# The search aims inside each demand by these, so that rounding and the next correction still pass.
+_SPARE_DB, _SPARE_EFFORT, _SPARE_GAIN, _SPARE_MARGIN = 0.06, 0.98, 0.95, 1.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +41,17 @@ class Baseline:
     tuning: FullTuning
     design: Design
     figures: Figures
+    alike_peak_db: float
+    """The peak of S that it would have if the devices were alike; infinite if it is unstable."""
 
     @classmethod
     def of(cls, machine: Machine, tuning: FullTuning, selection: Selection) -> Self:
         machine = replace(machine, gain_error=machine.gain_error or USUAL_GAIN_ERROR)
         present = design(machine, tuning, selection)
-        return cls(machine, tuning, present, analyse(present.gains, machine).figures)
+        figures = alike = analyse(present.gains, machine).figures
+        if machine.devices:
+            alike = analyse(present.gains, replace(machine, devices=None), margins=False).figures
+        return cls(machine, tuning, present, figures, alike.peak_or_inf_db)
 
 
 class Demands:
@@ -44,22 +59,27 @@ class Demands:
 
     def __init__(self, limits: Limits, running: Baseline, now: Prediction) -> None:
         self._limits, self._machine, baseline = limits, running.machine, running.figures
-        # A few quiet seconds are no reason to all but open the loop.
+        self._running, self._now = running, now
         rate_hz = running.machine.dynamics.sample_rate_hz
-        self._least_bandwidth_hz = min(running.tuning.bandwidth_hz / 4, rate_hz / 100)
+        self._least_bandwidth_hz = min(
+            LEAST_BANDWIDTH * running.tuning.bandwidth_hz, LEAST_OF_RATE * rate_hz
+        )
         self._peak_db, self._robust_db = (
-            limits.peak_db,
-            40.0 if limits.robust_peak_db is None else limits.robust_peak_db,
+            min(limits.peak_db, running.alike_peak_db),
+            _ANY_PEAK_DB if limits.robust_peak_db is None else limits.robust_peak_db,
         )
         self._efforts_ma, self._tolerance = np.full(2, np.inf), LEAST_TOLERANCE
         self.present_passes = not failures(baseline, limits, running.machine.matrix_error)
         """If not, any tuning that does pass is better."""
+        self.most_ibm_um = CLEARLY_BETTER * now.ibm_um if self.present_passes else math.inf
         if baseline.stable:
             self._peak_db = min(self._peak_db, baseline.peak_db or 0.0)
             self._robust_db = min(self._robust_db, baseline.robust_peak_db or math.inf)
             # An array that is idle now, or absent, has nothing to be compared with.
             self._efforts_ma = np.where(now.efforts_ma > 0, MOST_EFFORT * now.efforts_ma, np.inf)
-            self._tolerance = min(LEAST_TOLERANCE, 0.95 * (baseline.matrix_tolerance or 0))
+            self._tolerance = min(
+                LEAST_TOLERANCE, _LIKE_TOLERANCE * (baseline.matrix_tolerance or 0)
+            )
 
     def _too_fragile(self, figures: Figures) -> bool:
         """In a way that the scalar loops do not see, and that a larger μ relieves."""
@@ -81,11 +101,20 @@ class Demands:
         }
         return found + [words for words, fails in checks.items() if fails]
 
+    def first_ceilings(self, estimate: Estimate) -> Ceilings:
+        """From the present tuning's `estimate`.
+
+        Where devices differ, that tuning's peak owes much to what the search will change at once:
+        the compensator and the slow correctors. It then says nothing of the scalar loops' error.
+        """
+        figures = Figures(None) if self._machine.devices else self._running.figures
+        return self.ceilings(estimate, figures, self._now, None)
+
     def ceilings(
         self, estimate: Estimate, figures: Figures, predicted: Prediction, before: Ceilings | None
     ) -> Ceilings:
         """Each is moved by the scalar loops' error at one tuning, whose true figures are known."""
-        limits, error = self._limits, self._machine.gain_error
+        limits, error = self._limits, 1.0
         excess_db, efforts, gains = 0.0, np.ones(2), np.ones(2)
         if figures.stable:
             excess_db = max((figures.peak_db or 0) - float(decibels(estimate.sensitivity).max()), 0)
@@ -95,19 +124,19 @@ class Demands:
             errors = error * np.geomspace(0.5, 8, 25)
             peaks = [decibels(estimate.robust(each)).max() + excess_db for each in errors]
             error = float(np.interp(figures.robust_peak_db, peaks, errors))
-        least_mu, delay_margin = 0.0, 1.05 * (limits.delay_margin or 0.0)
+        least_mu, delay_margin = 0.0, _SPARE_MARGIN * (limits.delay_margin or 0.0)
         if before:  # the tuning is one that was found under those
-            least_mu = 3 * estimate.mu if self._too_fragile(figures) else before.least_mu
+            least_mu = _MU_STEP * estimate.mu if self._too_fragile(figures) else before.least_mu
             short = (limits.delay_margin or 0.0) / (figures.delay_margin or math.inf)
-            delay_margin = before.delay_margin * (1.1 * short if short > 1 else 1)
+            delay_margin = before.delay_margin * (_SPARE_MARGIN**2 * short if short > 1 else 1)
         most_gains = np.array([limits.slow_gain or np.inf, limits.fast_gain or np.inf])
         return Ceilings(
             peak_db=self._peak_db - excess_db - _SPARE_DB,
             low_peak_db=limits.low_peak_db - excess_db - _SPARE_DB,
             robust_peak_db=self._robust_db - excess_db - 2 * _SPARE_DB,
-            gain_error=error,
-            efforts_ma=0.98 * efforts * self._efforts_ma,
-            gains=0.95 * gains * most_gains,
+            errors=error,
+            efforts_ma=_SPARE_EFFORT * efforts * self._efforts_ma,
+            gains=_SPARE_GAIN * gains * most_gains,
             delay_margin=delay_margin,
             least_mu=least_mu,
             least_bandwidth_hz=self._least_bandwidth_hz,

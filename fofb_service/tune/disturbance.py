@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Complexes, Floats, Indices
+from ..arrays import Complexes, Floats, Indices, real_product
 from ..config.service import MonitorConfig
 from ..errors import FofbError
 from ..machine import Machine, Selection
@@ -17,6 +17,9 @@ LEAST_SEGMENTS = 3
 LIVE_SEGMENTS = 7  # four seconds of beam
 MOST_SEGMENTS = 32
 MOST_BINS = 2000
+_HANN_POWER = 0.375  # the mean square of Hann's window
+_MAIN_LOBE = 3  # bins: no line further away than this leaks into a bin
+_NEAR_A_LINE = 0.1  # of its frequency
 
 
 class Segments:
@@ -79,7 +82,7 @@ class Disturbance:
 
     @classmethod
     def behind(cls, segments: Segments, machine: Machine) -> Self:
-        """d = y + R g u, as the magnets get the outputs negated."""
+        """d = y + b R h u, as the magnets get the outputs negated."""
         count, selection = len(segments.transforms), segments.selection
         if count < LEAST_SEGMENTS:
             raise FofbError(
@@ -91,16 +94,19 @@ class Disturbance:
             raise FofbError(f"the reading of {machine.name_bpms(still)} never changes")
         hz = np.arange(len(readings)) * segments.bin_hz
         angles = 2 * np.pi * hz / machine.dynamics.sample_rate_hz
-        lags = np.array([plant.over(angles) for plant in machine.dynamics.plants], np.complex64)
-        lags = np.repeat(lags, [len(selection.slow), len(selection.fast)], axis=0).T
-        orbit = readings + product(machine.block(selection), outputs * lags[:, :, None])
+        h = machine.corrector_responses(angles)[selection.correctors].T.astype(np.complex64)
+        b = machine.bpm_responses(angles)[selection.bpms].T.astype(np.complex64)
+        steered = real_product(machine.block(selection), outputs * h[:, :, None])
+        orbit = readings + b[:, :, None] * steered
 
         # Hann's window, applied to the transforms, also hides the ends that the lags wrap round.
-        scale = np.float32(1e-3 * np.sqrt(2 / (0.375 * count)) / segments.length)
+        scale = np.float32(1e-3 * np.sqrt(2 / (_HANN_POWER * count)) / segments.length)
         spectra, slopes = (scale * each for each in _windowed(orbit))
         power = np.maximum(_power(spectra).sum(axis=1), 1e-30)
         offsets = np.einsum("kbs,kbs->k", spectra.conj(), slopes).real / power
-        centres = np.maximum(hz[1:-1] + segments.bin_hz * offsets.clip(-3, 3), segments.bin_hz / 4)
+        centres = np.maximum(
+            hz[1:-1] + segments.bin_hz * offsets.clip(-_MAIN_LOBE, _MAIN_LOBE), segments.bin_hz / 4
+        )
         recorded = mean_ibm(_power(scale * _windowed(readings)[0]))
         return cls(spectra, centres.astype(float), segments.bin_hz, recorded)
 
@@ -111,7 +117,7 @@ class Disturbance:
 
     def power_along(self, directions: Floats) -> Floats:
         """Bins x these orthonormal columns, in µm²."""
-        return np.asarray(_power(product(directions.T, self.spectra)), float)
+        return np.asarray(_power(real_product(directions.T, self.spectra)), float)
 
     def bands(self, share: float, near_hz: Floats | None = None) -> tuple[Indices, Floats]:
         """The first bin and the centre of power of bands that are `share` of their frequency wide.
@@ -121,7 +127,9 @@ class Disturbance:
         number = np.arange(1, len(self.hz) + 1)
         starts = np.diff(np.floor(np.log(number) / share), prepend=-1) > 0
         if near_hz is not None:
-            starts |= (np.abs(number[:, None] * self.bin_hz / near_hz - 1) < 0.1).any(axis=1)
+            starts |= (np.abs(number[:, None] * self.bin_hz / near_hz - 1) < _NEAR_A_LINE).any(
+                axis=1
+            )
         first, weights = np.flatnonzero(starts), self.power + 1e-30
         return first, np.add.reduceat(weights * self.hz, first) / np.add.reduceat(weights, first)
 
@@ -131,16 +139,11 @@ def mean_ibm(power: Floats) -> float:
     return float(np.sqrt(power.sum(axis=0, dtype=float)).mean())
 
 
-def product(matrix: Floats, spectra: Complexes) -> Complexes:
-    """A real matrix times each bin's complex one, in single precision."""
-    pairs = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
-    return np.asarray((matrix.astype(np.float32) @ pairs).view(np.complex64))
-
-
 def _windowed(transforms: Complexes) -> tuple[Complexes, Complexes]:
     """Through Hann's window and through its slope, less the mean, without the end bins.
 
-    For a sinusoid, the second over the first is its distance from the bin, in bins.
+    For a sinusoid, the second over the first is its distance from the bin, in bins. That is
+    frequency reassignment (Auger and Flandrin, 1995).
     """
     below, here, above = transforms[:-2].copy(), transforms[1:-1], transforms[2:]
     below[0] = 0

@@ -1,21 +1,26 @@
 """TUNE: search on the scalar loops, check on the whole loop, and correct the one by the other."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
 
 from ..analysis import Figures, analyse
 from ..config import FullTuning, Tuning, format_lines
 from ..config.limits import Limits
 from ..config.lines import MAX_LINES
 from ..design import design
+from ..machine import Machine, Selection
+from ..machine.bandwidths import slow_correctors
 from .demands import Baseline, Demands
 from .disturbance import Disturbance
 from .prediction import Prediction, predict
 from .scalar_loops import ScalarLoops
 from .search import Search
 
-CLEARLY_BETTER = 0.9
-"""A proposal must leave at most this share of the motion."""
+_PAPER_MUST_LEAVE = 0.98  # of `weighted`'s motion, to be worth the time that its gate takes
 _ROUNDS = 4
 
 
@@ -28,41 +33,73 @@ class Proposal:
     """This and the figures are the present tuning's where there is no other."""
     figures: Figures
     summary: str
+    left_out: tuple[int, ...] = ()
+    """Slow correctors that `tuning` needs out of the fast array, zero-based."""
 
 
 def propose(
     baseline: Baseline, limits: Limits, disturbance: Disturbance, lines: bool = True
 ) -> Proposal:
     """The tuning with the least `IBM:MEAN`. `lines` says whether the DSP can run any."""
-    start, now = baseline.tuning, predict(baseline.design.gains, baseline.machine, disturbance)
-    loops = ScalarLoops(baseline.machine, start, baseline.design, disturbance)
+    machine, start, present = baseline.machine, baseline.tuning, baseline.design
+    now, selection = predict(present.gains, machine, disturbance), present.gains.selection
+    slow = slow_correctors(machine, np.isin(np.arange(machine.shape[1]), selection.fast))
+    if slow.any():
+        selection = replace(selection, fast=selection.fast[~slow[selection.fast]])
+        present = design(machine, start, selection)
+    loops = ScalarLoops(machine, start, present, disturbance)
     if loops.two_arrays:  # the scalar loops are those of `weighted`
         start = start.model_copy(update={"input_compensator": "weighted"})
-    demands = Demands(limits, baseline, now)
-    ceilings = demands.ceilings(loops.estimate(start), baseline.figures, now, None)
-    tuning = Search(loops, ceilings).best(start, MAX_LINES * lines)
-    why = "no tuning was found within the limits"
 
+    def trial(tuning: FullTuning) -> _Trial:
+        return _Trial(tuning, machine, selection, disturbance)
+
+    demands = Demands(limits, baseline, now)
+    best = _best(loops, demands, start, MAX_LINES * lines, trial)
+    if isinstance(best, str) and machine.devices and not demands.present_passes:
+        demands = Demands(limits, replace(baseline, alike_peak_db=math.inf), now)
+        best = _best(loops, demands, start, MAX_LINES * lines, trial)
+    if isinstance(best, str):
+        summary = f"nothing is clearly better than the present tuning's {now.ibm_um:.3g} um: {best}"
+        return Proposal(None, now, now, baseline.figures, summary)
+
+    if loops.two_arrays:
+        paper = trial(best.tuning.model_copy(update={"input_compensator": "paper"}))
+        quieter = paper.predicted.ibm_um < _PAPER_MUST_LEAVE * best.predicted.ibm_um
+        best = paper if quieter and not demands.objections(paper.figures, paper.predicted) else best
+    left_out, words = np.flatnonzero(slow).tolist(), describe(best.tuning, loops.two_arrays)
+    if left_out:
+        words += f", without the slow {machine.name_correctors(left_out)} in the fast array,"
+    summary = (
+        f"{words} should leave {best.predicted.ibm_um:.3g} um, against {now.ibm_um:.3g} um as it "
+        "is tuned"
+    )
+    return Proposal(best.tuning.tuning, now, best.predicted, best.figures, summary, tuple(left_out))
+
+
+def _best(
+    loops: ScalarLoops,
+    demands: Demands,
+    start: FullTuning,
+    most_lines: int,
+    trial: Callable[[FullTuning], "_Trial"],
+) -> "_Trial | str":
+    """A tuning that meets the demands on the whole loop, or why there is none."""
+    ceilings = demands.first_ceilings(loops.estimate(start))
+    tuning = Search(loops, ceilings).best(start, most_lines)
+    why = "no tuning was found within the limits"
     for _ in range(_ROUNDS):
         if tuning is None:
             break
-        best = _Trial(tuning, baseline, disturbance)
-        if demands.present_passes and not best.predicted.ibm_um < CLEARLY_BETTER * now.ibm_um:
-            why = f"the best that is as robust would leave {best.predicted.ibm_um:.3g} um"
-            break
+        best = trial(tuning)
+        if not best.predicted.ibm_um < demands.most_ibm_um:
+            return f"the best that is as robust would leave {best.predicted.ibm_um:.3g} um"
         if not (objections := demands.objections(best.figures, best.predicted)):
-            if loops.two_arrays:
-                best = _with_better_compensator(best, demands)
-            summary = (
-                f"{describe(best.tuning, loops.two_arrays)} should leave "
-                f"{best.predicted.ibm_um:.3g} um, against {now.ibm_um:.3g} um as it is tuned"
-            )
-            return Proposal(best.tuning.tuning, now, best.predicted, best.figures, summary)
+            return best
         why = f"with the best that was found, {objections[0]}"
         ceilings = demands.ceilings(loops.estimate(tuning), best.figures, best.predicted, ceilings)
         tuning = Search(loops, ceilings).refine(tuning)[1]
-    summary = f"nothing is clearly better than the present tuning's {now.ibm_um:.3g} um: {why}"
-    return Proposal(None, now, now, baseline.figures, summary)
+    return why
 
 
 def describe(tuning: Tuning, two_arrays: bool) -> str:
@@ -77,18 +114,13 @@ def describe(tuning: Tuning, two_arrays: bool) -> str:
 class _Trial:
     """One tuning on the whole loop. The gate is slow, so it runs only when it is asked."""
 
-    def __init__(self, tuning: FullTuning, baseline: Baseline, disturbance: Disturbance) -> None:
-        self.tuning, self.baseline, self.disturbance = tuning, baseline, disturbance
-        self._gains = design(baseline.machine, tuning, baseline.design.gains.selection).gains
-        self.predicted = predict(self._gains, baseline.machine, disturbance)
+    def __init__(
+        self, tuning: FullTuning, machine: Machine, selection: Selection, disturbance: Disturbance
+    ) -> None:
+        self.tuning, self._machine = tuning, machine
+        self._gains = design(machine, tuning, selection).gains
+        self.predicted = predict(self._gains, machine, disturbance)
 
     @cached_property
     def figures(self) -> Figures:
-        return analyse(self._gains, self.baseline.machine).figures
-
-
-def _with_better_compensator(weighted: _Trial, demands: Demands) -> _Trial:
-    tuning = weighted.tuning.model_copy(update={"input_compensator": "paper"})
-    paper = _Trial(tuning, weighted.baseline, weighted.disturbance)
-    quieter = paper.predicted.ibm_um < 0.98 * weighted.predicted.ibm_um
-    return paper if quieter and not demands.objections(paper.figures, paper.predicted) else weighted
+        return analyse(self._gains, self._machine).figures

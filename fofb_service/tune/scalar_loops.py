@@ -3,21 +3,30 @@
 With `weighted`, the loop's gain is L = Gf (l - ls) + Γ ls. Here l = T / (1 - T), ls is the same of
 the slow array's T, and Gf = Rf Kf. The eigenvectors of Gf do not depend on μ. In them, and in the
 directions that the fast array cannot reach, L is nearly diagonal, and only the diagonal is kept.
+
+Correctors that differ from their array's mean by a diagonal D couple the modes, and change S by
+S R D M, with M the response to the magnets. For a random D, the norm of A D B is about the RMS of D
+times the 2-norm of each of A and B times the Frobenius norm of the other.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Complexes, Floats
+from ..arrays import Complexes, Floats, Mask
 from ..config import FullTuning
 from ..design import Design, design_filters
-from ..machine import Machine
+from ..machine import Machine, Selection
 from .disturbance import Disturbance
 
 ZONES = 12
 """The peaks are given for this many stretches of frequency, and then one beside each line."""
+SPREAD_SHARE = 0.6
+"""Of that estimate, which counts both products in full. It is from fits to the whole loop."""
+_GROUPS_PER_DECADE = 3  # of the modes' strength
+_BAND = 0.005  # of its frequency: the width over which the disturbance's bins are merged
 _BESIDE = np.concatenate([-np.geomspace(5, 0.02, 11), [0], np.geomspace(0.02, 5, 11)])
 
 
@@ -29,20 +38,26 @@ class Estimate:
     efforts_ma: Floats
     """The RMS outputs of the slow array and the fast one."""
     hz: Floats
-    """Zones x points, as are the next three."""
-    sensitivity: Floats
+    """Zones x points, as are the next four."""
+    modal: Floats
     """The largest |S| of any mode."""
     complement: Floats
     """The largest |1 - S|."""
     coupling: Floats
-    """The size of the change in S for an RMS error of 1 in the correctors' gains."""
+    """The size of the change in S for the machine's `gain_error` and `bandwidth_error`."""
+    known_coupling: Floats
+    """The same for the differences between the correctors that have been measured."""
     gains: Floats
     """To the slow and the fast outputs, in A/mm, as 2 x zones x points."""
 
-    def robust(self, gain_error: float) -> Floats:
-        """The norm of [[|S|, x], [0, |S|]], where x is the change that the error makes."""
-        half = gain_error * self.coupling / 2
-        return np.asarray(np.hypot(self.sensitivity, half) + half)
+    @cached_property
+    def sensitivity(self) -> Floats:
+        return self.robust(0.0)
+
+    def robust(self, errors: float) -> Floats:
+        """The norm of [[|S|, x], [0, |S|]], where x is the coupling with the errors times this."""
+        half = np.hypot(errors * self.coupling, self.known_coupling) / 2
+        return np.asarray(np.hypot(self.modal, half) + half)
 
     @property
     def rms_um(self) -> float:
@@ -60,14 +75,8 @@ class ScalarLoops:
         self.strengths = weights * design.singular_values**2
         """w σ² of each mode: the μ that halves its speed."""
 
-        # Columns in mode space: first those that the fast array reaches, then the rest.
-        reached = len(design.sigma_f)
-        spans = np.hsplit(np.linalg.qr(U.T @ design.X)[0], [reached])
-        pairs = [np.linalg.eigh((span.T / self.strengths) @ span) for span in spans]
-        V = np.hstack([span @ vectors for span, (_, vectors) in zip(spans, pairs, strict=True)])
-        weakness, fast = np.concatenate([z for z, _ in pairs]), np.arange(len(V)) < reached
-        levels = np.rint(3 * np.log10(np.maximum(weakness, 1e-3 / self.strengths.max())))
-        members = np.equal.outer(np.unique(2 * levels + fast), 2 * levels + fast).astype(float)
+        V, weakness, fast = _directions(design, self.strengths)
+        members = _group_modes(weakness, fast, self.strengths)
         self._count = members.sum(axis=1)
         mean = members / self._count[:, None]
         self._weakness, self._fast, self._overlap = mean @ weakness, mean @ fast, mean @ V.T**2
@@ -83,27 +92,36 @@ class ScalarLoops:
         )
         """The square of the move along one, for 1 A in a typical corrector of each array."""
 
-        first, self.hz = disturbance.bands(0.005)
-        along = disturbance.power_along(U @ V)
+        self._share_out(disturbance, U @ V, members, costs, [len(each) for each in inverses])
+        self.bin_hz, self.rate_hz = disturbance.bin_hz, machine.dynamics.sample_rate_hz
+        self._zones_hz = np.geomspace(1e-4, 0.5, ZONES * len(_BESIDE)) * self.rate_hz
+        self._arrays = _ArrayResponses(machine, selection, self._zones_hz)
+
+    def _share_out(
+        self,
+        disturbance: Disturbance,
+        directions: Floats,
+        members: Floats,
+        costs: Floats,
+        correctors: list[int],
+    ) -> None:
+        """The power of the motion, the noise and the currents, in each group and band."""
+        first, self.hz = disturbance.bands(_BAND)
+        along = disturbance.power_along(directions)
         # The BPMs' noise is alike in every direction and bin, and is all that most of them hold.
         noise = np.median(along[len(along) // 2 :].mean(axis=0))
-        bpms = len(U)
+        bpms, controlled = directions.shape
         along, bins = np.add.reduceat(along, first).T, np.diff(first, append=len(along))
         self._noise = np.outer(self._count, noise * bins) / bpms
         self._motion = members @ along / bpms - self._noise
         self._drive = np.array(
             [
-                (members * cost) @ along / max(len(inverse), 1)
-                for cost, inverse in zip(costs, inverses, strict=True)
+                (members * cost) @ along / max(count, 1)
+                for cost, count in zip(costs, correctors, strict=True)
             ]
         )
         beyond = np.add.reduceat(disturbance.power, first) - along.sum(axis=0) / bpms
-        self._beyond = beyond - noise * bins * (bpms - len(V)) / bpms
-        self._zones_hz = (
-            np.geomspace(1e-4, 0.5, ZONES * len(_BESIDE)) * machine.dynamics.sample_rate_hz
-        )
-
-        self.bin_hz, self.rate_hz = disturbance.bin_hz, machine.dynamics.sample_rate_hz
+        self._beyond = beyond - noise * bins * (bpms - controlled) / bpms
 
     def estimate(self, tuning: FullTuning) -> Estimate:
         beside = [np.abs(line.hz + line.half_width_hz * _BESIDE) + 1e-3 for line in tuning.lines]
@@ -115,14 +133,15 @@ class ScalarLoops:
         outputs = np.array([_squared(slow), _squared(fast)])
         efforts = np.sqrt((outputs[:, :, :bands] * self._drive).sum(axis=(1, 2)))
 
-        # An error D in the gains changes S by S R D M. The norm of A D B, for a random diagonal D,
-        # is about the 2-norm of each times the Frobenius norm of the other.
         left, outputs = left[:, bands:], outputs[:, :, bands:] * self._costs[:, :, None]
         after = left * self._kicks[:, :, None]
         before = outputs * _squared(lags[:, None, bands:])
-        coupling = sum(
-            np.sqrt((a.max(axis=1) * (self._count @ b)).sum(axis=0))
-            for a, b in [(after, before), (before, after)]
+        products = [
+            a.max(axis=1) * (self._count @ b) for a, b in [(after, before), (before, after)]
+        ]
+        coupling, known = (
+            sum(np.sqrt((spread**2 * each).sum(axis=0)) for each in products)
+            for spread in self._arrays.spreads(probes)
         )
         shape = -1, len(_BESIDE)
         return Estimate(
@@ -133,6 +152,7 @@ class ScalarLoops:
             np.sqrt(left.max(axis=0)).reshape(shape),
             np.abs(1 - S[:, bands:]).max(axis=0).reshape(shape),
             np.reshape(coupling, shape),
+            SPREAD_SHARE * np.reshape(known, shape),
             np.sqrt(outputs.max(axis=1)).reshape(2, *shape),
         )
 
@@ -141,10 +161,7 @@ class ScalarLoops:
         gamma = self.strengths / (self.strengths + tuning.mu)
         filters = design_filters(self._dynamics, tuning, self.two_arrays, float(gamma.min()))
         angles = 2 * np.pi * hz / self._dynamics.sample_rate_hz
-        (qs, qf), lags = (
-            filters.outputs(angles),
-            np.array([g.over(angles) for g in self._dynamics.plants]),
-        )
+        (qs, qf), lags = filters.outputs(angles), self._arrays.means(hz)
         ts, tf = filters.models(angles) * [qs, qf]
         by_slow, by_both = 1 / (1 - ts), 1 / (1 - ts - tf)
         slow_gain, fast_gain = self._overlap @ gamma, self._fast / (1 + tuning.mu * self._weakness)
@@ -152,6 +169,55 @@ class ScalarLoops:
         fast = np.outer(fast_gain, qf * by_both)
         S = 1 / (1 + slow * lags[0] + fast * lags[1])
         return S, slow * S, fast * S, lags
+
+
+def _directions(design: Design, strengths: Floats) -> tuple[Floats, Floats, Mask]:
+    """Columns in mode space, first those that the fast array reaches. Then each one's weakness,
+    which is the mean of 1 / strength along it, and whether the fast array reaches it."""
+    reached = len(design.sigma_f)
+    spans = np.hsplit(np.linalg.qr(design.modes.T @ design.X)[0], [reached])
+    pairs = [np.linalg.eigh((span.T / strengths) @ span) for span in spans]
+    V = np.hstack([span @ vectors for span, (_, vectors) in zip(spans, pairs, strict=True)])
+    return V, np.concatenate([values for values, _ in pairs]), np.arange(len(V)) < reached
+
+
+def _group_modes(weakness: Floats, fast: Mask, strengths: Floats) -> Floats:
+    """Groups x directions, of 0 and 1. A group's are about as weak, and have the same arrays."""
+    levels = np.rint(_GROUPS_PER_DECADE * np.log10(np.maximum(weakness, 1e-3 / strengths.max())))
+    labels = 2 * levels + fast
+    return np.asarray(np.equal.outer(np.unique(labels), labels), float)
+
+
+class _ArrayResponses:
+    """Each array's mean response, and how its correctors differ, as 2 x frequencies."""
+
+    def __init__(self, machine: Machine, selection: Selection, grid_hz: Floats) -> None:
+        self._machine, self._grid_hz = machine, grid_hz
+        angles = self._angles(grid_hz)
+        self._ratios = np.ones((2, len(angles)), complex)
+        self._measured = np.zeros((2, len(angles)))
+        if machine.devices:
+            each, nominal = machine.corrector_responses(angles), machine.dynamics.responses(angles)
+            bpms = machine.bpm_responses(angles)[selection.bpms].mean(axis=0)
+            for array, own in enumerate([selection.slow, selection.fast]):
+                if len(own):
+                    mean = each[own].mean(axis=0)
+                    self._ratios[array] = bpms * mean / nominal[array]
+                    self._measured[array] = each[own].std(axis=0) / np.abs(mean)
+
+    def means(self, hz: Floats) -> Complexes:
+        nominal = self._machine.dynamics.responses(self._angles(hz))
+        return np.asarray(nominal * [np.interp(hz, self._grid_hz, each) for each in self._ratios])
+
+    def spreads(self, hz: Floats) -> tuple[Floats, Floats]:
+        """RMS fractions: those that the machine's errors allow, and those that were measured."""
+        machine = self._machine
+        corners = [[machine.dynamics.slow.corrector_hz], [machine.dynamics.fast.corrector_hz]]
+        allowed = np.hypot(machine.gain_error, machine.bandwidth_error * hz / np.hypot(hz, corners))
+        return allowed, np.array([np.interp(hz, self._grid_hz, each) for each in self._measured])
+
+    def _angles(self, hz: Floats) -> Floats:
+        return 2 * np.pi * hz / self._machine.dynamics.sample_rate_hz
 
 
 def _squared(values: Complexes) -> Floats:

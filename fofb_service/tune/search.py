@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, decibels
 from ..config import FullTuning, RejectedLine, Tuning
 from ..config.tuning import MAX_MU
 from ..errors import FofbError
@@ -14,6 +14,18 @@ from .scalar_loops import Estimate, ScalarLoops
 DEEPEST = 0.97  # a full null inverts even the weakest modes at the line, for next to no gain
 _WORTH_A_LINE = 0.02  # of the motion
 _PRICE_OF_A_DB = 0.03  # of the motion, for each dB that errors in the gains add to the peak
+_MOST_FAILURES = 2  # places at which a line was not worth having, after which the search ends
+_SHALLOW = 0.4  # a line of less depth may be of no use any more
+_ROUNDING_DB = 0.02  # by which a ceiling may be missed
+_FAR_OVER_DB, _BACK_OFF = 0.5, 0.3  # the second is a step in the logarithm of the bandwidth
+_NARROW, _BROAD, _WIDEST, _NARROWEST = 0.04, 0.5, 0.9, 0.01  # a line's width over its frequency
+_SPREAD_OUT = 1.5  # times the motion in a narrow notch, that a broad one must hold
+_FIRST_DEPTH, _LEAST_DEPTH = 0.6, 0.05
+_MOST_SHIFT = 0.15  # of a line's frequency in one refinement, or two half-widths if that is less
+_HIGHEST_LINE, _HIGHEST_BANDWIDTH = 0.3, 0.4  # of the sample rate
+_SLOW_SHARES = 0.01, 0.5  # the range of the slow bandwidth over the fast one
+_MU_RANGE = 100  # μ stays this far below the strongest mode, and goes as far below the weakest
+_COST_SCALE, _DEPTH_SCALE = 10, 3  # which make the cost's curvature about 1, as SLSQP first assumes
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +35,8 @@ class Ceilings:
     peak_db: float
     low_peak_db: float
     robust_peak_db: float
-    gain_error: float
+    errors: float
+    """The factor on the machine's errors with which the robust peak is found."""
     efforts_ma: Floats
     """This and the next are for the slow array and the fast one."""
     gains: Floats
@@ -41,16 +54,12 @@ class Ceilings:
         return np.concatenate(
             [
                 (allowed_db - decibels(estimate.sensitivity)).min(axis=1),
-                self.robust_peak_db - decibels(estimate.robust(self.gain_error).max(axis=1)),
+                self.robust_peak_db - decibels(estimate.robust(self.errors).max(axis=1)),
                 decibels(self.efforts_ma) - decibels(estimate.efforts_ma),
                 decibels(self.gains) - decibels(estimate.gains.max(axis=(1, 2))),
                 -decibels((2 * np.sin(turn / 2) * estimate.complement).max(keepdims=True)[0]),
             ]
         )
-
-
-def decibels(gains: Floats) -> Floats:
-    return np.asarray(20 * np.log10(np.clip(gains, 1e-9, 1e9)))
 
 
 class Search:
@@ -66,7 +75,7 @@ class Search:
             starts.append(start)
         cost, best = min(map(self.refine, starts), key=lambda pair: pair[0])
         tried_hz: list[float] = []
-        while best and len(best.lines) < most_lines and len(tried_hz) < 2:
+        while best and len(best.lines) < most_lines and len(tried_hz) < _MOST_FAILURES:
             if (line := self._next_line(best, tried_hz)) is None:
                 break
             new_cost, new = self.refine(best.model_copy(update={"lines": (*best.lines, line)}))
@@ -74,11 +83,30 @@ class Search:
                 cost, best = new_cost, new
             else:
                 tried_hz.append(line.hz)
+        if best and len(best.lines) < most_lines and (start_below := self._with_line_below(best)):
+            new_cost, new = self.refine(start_below)
+            if new and new_cost < cost - _WORTH_A_LINE:
+                cost, best = new_cost, new
         return best and self._pruned(cost, best)
+
+    def _with_line_below(self, tuning: FullTuning) -> FullTuning | None:
+        """A start with the lowest broad line split into a narrow one, and a broad one below it.
+
+        A line grows broad to serve both a resonance and the ground's motion beneath. Two lines do
+        that better, but no small step leads there.
+        """
+        broad = [line for line in tuning.lines if 2 * line.half_width_hz > _BROAD * line.hz / 2]
+        if not broad:
+            return None
+        old = min(broad, key=lambda line: line.hz)
+        narrow = RejectedLine(hz=old.hz, width_hz=_BROAD * old.hz / 2, depth=old.depth)
+        below = RejectedLine(hz=old.hz / 2, width_hz=_WIDEST * old.hz / 2, depth=_FIRST_DEPTH / 2)
+        rest = [line for line in tuning.lines if line is not old]
+        return tuning.model_copy(update={"lines": (*rest, narrow, below)})
 
     def _pruned(self, cost: float, tuning: FullTuning) -> FullTuning:
         """A line that was worth having may no longer be, once others have joined it."""
-        for hz in [line.hz for line in tuning.lines if (line.depth or 1) < 0.4]:
+        for hz in [line.hz for line in tuning.lines if (line.depth or 1) < _SHALLOW]:
             idle = min(tuning.lines, key=lambda line: abs(line.hz - hz))
             rest = tuple(line for line in tuning.lines if line is not idle)
             new_cost, new = self.refine(tuning.model_copy(update={"lines": rest}))
@@ -86,7 +114,8 @@ class Search:
         return tuning
 
     def refine(self, start: FullTuning) -> tuple[float, FullTuning | None]:
-        """The nearest optimum with as many lines, and its cost: about the log of the motion."""
+        """The nearest optimum with as many lines, by sequential quadratic programming, and its
+        cost: about the logarithm of the motion."""
         from scipy.optimize import minimize  # slow to import
 
         space = _Space(start, self._loops, self._ceilings)
@@ -98,15 +127,21 @@ class Search:
             return known[key]
 
         try:
+            # From a start that is far over the ceilings, SLSQP often never gets under them.
+            first, lowest = space.start.copy(), space.bounds[0][0]
+            while judge(first)[1].min() < -_FAR_OVER_DB and first[0] > lowest:
+                first[0] = max(first[0] - _BACK_OFF, lowest)
             minimize(  # type: ignore[call-overload]
-                lambda x: 10 * judge(x)[0],
-                space.start,
+                lambda x: _COST_SCALE * judge(x)[0],
+                first,
                 method="SLSQP",
                 bounds=space.bounds,
                 constraints={"type": "ineq", "fun": lambda x: judge(x)[1]},
                 options={"maxiter": 25, "ftol": 5e-3, "eps": 5e-3},
             )
-            met = [(cost, key) for key, (cost, slack) in known.items() if slack.min() > -0.02]
+            met = [
+                (cost, key) for key, (cost, slack) in known.items() if slack.min() > -_ROUNDING_DB
+            ]
             cost, key = min(met)
             return cost, start.with_tuning(_rounded(space.tuning(np.frombuffer(key))))
         except (ValueError, FofbError):  # none met the ceilings, or two lines came to overlap
@@ -114,14 +149,15 @@ class Search:
 
     def _judge(self, tuning: FullTuning) -> tuple[float, Floats]:
         estimate = self._loops.estimate(tuning)
-        exposure = estimate.robust(self._ceilings.gain_error).max() / estimate.sensitivity.max()
-        cost = math.log(estimate.rms_um) + _PRICE_OF_A_DB * 20 * math.log10(exposure)
+        exposure = estimate.robust(self._ceilings.errors).max() / estimate.sensitivity.max()
+        cost = math.log(estimate.rms_um) + _PRICE_OF_A_DB * decibels(float(exposure))
         return cost, self._ceilings.slack(estimate, self._loops.rate_hz)
 
     def _next_line(self, tuning: FullTuning, tried_hz: list[float]) -> RejectedLine | None:
+        """A start for a line, where a narrow notch would take out the most motion."""
         loops = self._loops
         hz, left = loops.hz, loops.estimate(tuning).residual
-        widths = np.maximum(2 * loops.bin_hz, 0.04 * hz)
+        widths = np.maximum(2 * loops.bin_hz, _NARROW * hz)
         shares = left / (1 + (2 * (hz - hz[:, None]) / widths[:, None]) ** 2)
         free = (hz > 3 * loops.bin_hz) & (hz < loops.rate_hz / 4)
         for line in tuning.lines:
@@ -131,9 +167,12 @@ class Search:
         i = int(np.argmax(shares.sum(axis=1) * free))
         if not free[i] or shares[i].sum() < _WORTH_A_LINE * left.sum():
             return None
-        # Well inside the loop's bandwidth a wide notch is cheap, and a narrow start would miss it.
-        width_hz = max(widths[i], hz[i] / 2) if hz[i] < tuning.bandwidth_hz / 4 else widths[i]
-        return RejectedLine(hz=float(hz[i]), width_hz=float(width_hz), depth=0.6)
+        # Inside the loop's bandwidth a broad notch is cheap. It is also a separate optimum, so a
+        # start must be broad wherever the motion is.
+        near = np.abs(hz - hz[i]) < _BROAD * hz[i]
+        broad = hz[i] < tuning.bandwidth_hz and left[near].sum() > _SPREAD_OUT * shares[i].sum()
+        width_hz = max(widths[i], _BROAD * hz[i] * broad)
+        return RejectedLine(hz=float(hz[i]), width_hz=float(width_hz), depth=_FIRST_DEPTH)
 
 
 class _Space:
@@ -142,24 +181,23 @@ class _Space:
     def __init__(self, start: FullTuning, loops: ScalarLoops, ceilings: Ceilings) -> None:
         self._start, self._two_arrays = start, loops.two_arrays
         rate_hz, strengths = loops.rate_hz, loops.strengths
-        # The strong modes keep nearly all of the bandwidth.
-        most_mu = min(max(float(strengths.max()) / 100, start.mu), MAX_MU / 2)
-        least_mu = min(max(ceilings.least_mu, float(strengths.min()) / 100), most_mu)
+        most_mu = min(max(float(strengths.max()) / _MU_RANGE, start.mu), MAX_MU / 2)
+        least_mu = min(max(ceilings.least_mu, float(strengths.min()) / _MU_RANGE), most_mu)
         share = (start.slow_bandwidth_hz or start.bandwidth_hz) / start.bandwidth_hz
         rows = [  # the value, the least and the most
-            np.log([start.bandwidth_hz, ceilings.least_bandwidth_hz, 0.4 * rate_hz]),
+            np.log([start.bandwidth_hz, ceilings.least_bandwidth_hz, _HIGHEST_BANDWIDTH * rate_hz]),
             np.log([max(start.mu, least_mu), least_mu, most_mu]),
-            np.log([share, min(0.01, share), max(0.5, share)]),
+            np.log([share, min(*_SLOW_SHARES, share), max(*_SLOW_SHARES, share)]),
         ]
         for line in start.lines:
-            reach = min(2, 0.15 * line.hz / line.half_width_hz)
-            top = min(reach, (0.3 * rate_hz - line.hz) / line.half_width_hz)
+            reach = min(2, _MOST_SHIFT * line.hz / line.half_width_hz)
+            top = min(reach, (_HIGHEST_LINE * rate_hz - line.hz) / line.half_width_hz)
             width = 2 * line.half_width_hz / line.hz
             # A notch narrower than two bins would be fitted to the estimate's own noise.
-            narrowest = min(max(2 * loops.bin_hz / line.hz, 0.01), 0.9)
+            narrowest = min(max(2 * loops.bin_hz / line.hz, _NARROWEST), _WIDEST)
             rows.append(np.array([0, -reach, max(top, 0)]))
-            rows.append(np.log([width, narrowest, 0.9 if line.hz < rate_hz / 5 else narrowest]))
-            rows.append(3 * np.array([line.depth or 1, 0.05, DEEPEST]))
+            rows.append(np.log([width, narrowest, _WIDEST if line.hz < rate_hz / 5 else narrowest]))
+            rows.append(_DEPTH_SCALE * np.array([line.depth or 1, _LEAST_DEPTH, DEEPEST]))
         values, least, most = np.array(rows).T
         self.start, self.bounds = values.clip(least, most), list(zip(least, most, strict=True))
 
@@ -170,7 +208,9 @@ class _Space:
             self._start.lines, x[3:].reshape(-1, 3).tolist(), strict=True
         ):
             hz = line.hz + shift * line.half_width_hz
-            lines.append(RejectedLine(hz=hz, width_hz=hz * math.exp(width), depth=depth / 3))
+            lines.append(
+                RejectedLine(hz=hz, width_hz=hz * math.exp(width), depth=depth / _DEPTH_SCALE)
+            )
         changes = {"bandwidth_hz": bandwidth_hz, "mu": mu, "lines": tuple(lines)}
         if self._two_arrays:
             changes["slow_bandwidth_hz"] = share * bandwidth_hz

@@ -5,19 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, real_product
 from ..machine import Machine
-from .disturbance import Disturbance, product
+from .disturbance import Disturbance
 
 MOST_SOURCES = 8
 _PROMINENCE = 4.0  # in power, over the median of the bins around
 _LEAST_UM = 1e-3  # the readings are whole nm
 _PATTERN_ERROR = 0.1  # ample for errors of a few per cent in the matrix and in the BPMs' gains
-_EXPLAINED = 0.8
+_EXPLAINED = 0.8  # of a line's power, by a corrector and one of the _NEIGHBOURS most like it
+_NEIGHBOURS = 5
+_SKIRT_OVER_FLOOR, _SKIRT_OF_PEAK = 1.5, 0.003  # a line's bins have more power than both
+_NEXT_PEAK = 2.0  # a rise by this factor, on the way down from a peak, begins another line
+_DOUBT = 3.0  # the factor on the patterns' errors and on the background, lest they be understated
 
 
 @dataclass(frozen=True)
-class Source:
+class LineSource:
     hz: float
     um: float
     """RMS over time and the controlled BPMs, as it would be with the loop open."""
@@ -32,7 +36,7 @@ class Source:
 
 def locate(
     disturbance: Disturbance, machine: Machine, bpms: Indices, clock: float = 1.0
-) -> list[Source]:
+) -> list[LineSource]:
     """Strongest first. `bpms` are the disturbance's. Any live corrector may be named.
 
     `clock` is the stream's real rate over the configured one, so that the frequencies are true.
@@ -43,11 +47,11 @@ def locate(
     for line, around in _lines(power):
         excess = np.maximum(power[line] - np.median(power[around]), 0)
         if (um := float(np.sqrt(excess.sum()))) > _LEAST_UM:
-            samples = np.hstack(list(product(kicks.modes.T, disturbance.spectra[line])))
+            samples = np.hstack(list(real_product(kicks.modes.T, disturbance.spectra[line])))
             background = len(line) * np.median(along[around], axis=0)
             corrector = kicks.nearest((samples @ samples.conj().T).real, background)
             hz = float(np.average(disturbance.hz[line], weights=excess))
-            sources.append(Source(clock * hz, um, corrector))
+            sources.append(LineSource(clock * hz, um, corrector))
     return sorted(sources, key=lambda source: -source.um)[:MOST_SOURCES]
 
 
@@ -62,10 +66,13 @@ def _lines(power: Floats) -> list[tuple[Indices, Indices]]:
         floor = max(np.median(power[around[around < top]]), np.median(power[around[around > top]]))
         if taken[top] or not power[top] > _PROMINENCE * floor:
             continue
-        edge, first, last = max(1.5 * floor, 0.003 * power[top]), top, top
-        while first > 0 and edge < power[first - 1] < 2 * power[first : top + 1].min():
+        edge, first, last = max(_SKIRT_OVER_FLOOR * floor, _SKIRT_OF_PEAK * power[top]), top, top
+        while first > 0 and edge < power[first - 1] < _NEXT_PEAK * power[first : top + 1].min():
             first -= 1
-        while last + 1 < len(power) and edge < power[last + 1] < 2 * power[top : last + 1].min():
+        while (
+            last + 1 < len(power)
+            and edge < power[last + 1] < _NEXT_PEAK * power[top : last + 1].min()
+        ):
             last += 1
         line = np.arange(first, last + 1)
         found.append((line[~taken[line]], around))
@@ -85,19 +92,19 @@ class _Kicks:
         self.modes = np.linalg.svd(R)[0]
         self._patterns, self._error = (
             self.modes.T @ R,
-            max(3 * machine.matrix_error, _PATTERN_ERROR),
+            max(_DOUBT * machine.matrix_error, _PATTERN_ERROR),
         )
 
     def nearest(self, covariance: Floats, background: Floats) -> int | None:
         """From the line's covariance in mode space, and the variances that it would have anyway.
 
         Nearly all of any kick's orbit is in a few strong modes, in which far-apart correctors look
-        alike. So every mode is given the same say, down to where the background or the error in
-        the patterns takes over.
+        alike. So this is a matched filter after whitening: every mode has the same weight, down to
+        where the background or the error in the patterns takes over.
         """
         size = np.trace(covariance)
         unknown = background + size * self._error**2 / len(background)
-        weights = 1 / np.sqrt(3 * unknown + size * (self._patterns**2).mean(axis=1))
+        weights = 1 / np.sqrt(_DOUBT * unknown + size * (self._patterns**2).mean(axis=1))
         line = (covariance - np.diag(background)) * np.outer(weights, weights)
         patterns = self._patterns * weights[:, None]
         patterns /= np.linalg.norm(patterns, axis=0)
@@ -106,14 +113,14 @@ class _Kicks:
         # A kick between two correctors is, from outside, a pair of kicks at them.
         likeness = np.abs(patterns[:, best] @ patterns)
         explained = 0.0
-        for other in np.argsort(-likeness)[:5]:
+        for other in np.argsort(-likeness)[:_NEIGHBOURS]:
             vectors, values, _ = np.linalg.svd(patterns[:, [best, other]], full_matrices=False)
             pair = vectors[:, values > 1e-6]
             explained = max(explained, np.linalg.eigvalsh(pair.T @ line @ pair)[-1])
         return int(self._correctors[best]) if explained > _EXPLAINED * np.trace(line) else None
 
 
-def describe_sources(sources: Iterable[Source], machine: Machine) -> list[str]:
+def describe_sources(sources: Iterable[LineSource], machine: Machine) -> list[str]:
     return [
         f"{source.hz:.1f} Hz, {source.um:.2g} um, "
         + (

@@ -13,7 +13,7 @@ from fofb_service.supervisor.beam.measurements import SECONDS_RANGE, UM_RANGE
 from .kinds import Group, Kind, Pv, Severity, Value, command, with_readback
 from .scope import Scope, known
 
-DOUBLE, LONG, TEXT = Kind.DOUBLE, Kind.LONG, Kind.TEXT
+DOUBLE, LONG, STRING, TEXT = Kind.DOUBLE, Kind.LONG, Kind.STRING, Kind.TEXT
 
 
 def _setting(name: str, description: str, key: str, units: str, limits: tuple[float, float]) -> Pv:
@@ -69,6 +69,16 @@ def _suspects(scope: Scope) -> str:
     return result.suspects if result else ""
 
 
+def _when(scope: Scope) -> str:
+    result = scope.plane.measurements.response
+    return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(result.time)) if result else ""
+
+
+def _peak_severity(scope: Scope) -> Severity:
+    peak_db = scope.plane.measurements.peak_db
+    return Severity(peak_db is not None and peak_db > scope.supervisor.config.limits.peak_db)
+
+
 def _curve(name: str, description: str, key: str, units: str, note: str = "") -> Pv:
     def read(scope: Scope) -> Floats:
         values = getattr(_sensitivity(scope), key)
@@ -114,7 +124,7 @@ CONTROLS = Group("Measuring", per_plane=True, control=True, version=lambda s: (
 ])
 
 RESPONSE = Group("The measured response", per_plane=True, control=True, version=lambda s: (
-    s.plane.measurements.response, s.plane.running.current,
+    s.plane.measurements.response, s.plane.running.current, s.plane.measurements.peak_db,
 ), stamp=_taken("response"), pvs=[
     Pv("MEASURE:FILE", TEXT, "The measured response's file", _file("response"),
        note="It serves as `response`, and for `--plant`."),
@@ -124,14 +134,22 @@ RESPONSE = Group("The measured response", per_plane=True, control=True, version=
     _lag("MEASURE:FAST_HZ", "Measured fast_corrector_hz", "fast", "corrector_hz",
          "0 without a fast array."),
     _lag("MEASURE:SLOW_CHAMBER", "Measured slow_chamber_hz", "slow", "chamber_hz",
-         "0 if one lag explains the data."),
+         "0 if one lag explains the data, or the devices differ."),
     _lag("MEASURE:FAST_CHAMBER", "Measured fast_chamber_hz", "fast", "chamber_hz"),
     Pv("MEASURE:CHANGE", DOUBLE, "Change from the running matrix",
        lambda s: 100 * _beside_running(s).change, units="%", precision=2,
        note="INVALID once another matrix runs."),
     Pv("MEASURE:ERROR", DOUBLE, "Uncertainty of the measured matrix",
        lambda s: 100 * _response(s).uncertainty, units="%", precision=3),
-    Pv("MEASURE:SUSPECTS", TEXT, "Reversed, weak, dead or swapped devices", _suspects,
+    Pv("MEASURE:PEAK", DOUBLE, "Peak of S of the running gains on it",
+       lambda s: s.plane.measurements.peak_db, units="dB", precision=2, severity=_peak_severity,
+       note="MINOR above `limits.peak_db`; infinite if unstable. INVALID under other gains, unless "
+            "they were designed for it."),
+    Pv("MEASURE:COR_HZ", DOUBLE, "Each corrector's -3 dB bandwidth",
+       lambda s: _response(s).corrector_hz, length="correctors", units="Hz", precision=0,
+       note="NaN if not excited."),
+    Pv("MEASURE:TIME", STRING, "When the response was measured", _when),
+    Pv("MEASURE:SUSPECTS", TEXT, "Reversed, slow, dead or swapped devices", _suspects,
        severity=lambda s: Severity(bool(_suspects(s)))),
     Pv("MEASURE:BPM_GAINS", DOUBLE, "BPM gains over the running matrix's",
        lambda s: _beside_running(s).bpm_gains, length="bpms", precision=3,

@@ -129,7 +129,8 @@ def test_drift_and_lines(small_config):
 
 def test_an_rf_error_gives_the_dispersive_orbit():
     config = load_config(
-        ROOT / "ioc" / "demo.toml", [f"emulator.{k}" for k in (*QUIET, "offset_um=0", "x.lines=[]")]
+        ROOT / "ioc" / "demo.toml",
+        [f"emulator.{k}" for k in (*QUIET, "offset_um=0", "realism=false")],
     )
     settings = config.emulator.model_copy(update={"rf_error_hz": 3.0})
     machine = load_machine("x", config.planes["x"], 1e4)

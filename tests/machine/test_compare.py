@@ -34,7 +34,7 @@ def test_each_pair_of_neighbours_is_found_when_swapped(machine):
     for i in range(171):
         response = machine.response.copy()
         response[:, [i, i + 1]] = response[:, [i + 1, i]]
-        assert faults(machine, response) == [Miswiring(False, "swapped", (i, i + 1))]
+        assert faults(machine, response) == [Miswiring(False, (i, i + 1))]
 
 
 def test_several_faults_are_all_named(machine):

@@ -12,7 +12,7 @@ from fofb_service.analysis import analyse, failures
 from fofb_service.design import design
 from fofb_service.errors import FofbError
 from fofb_service.measure import fit_response, plan_response, record_response
-from fofb_service.measure.folding import Fold
+from fofb_service.measure.averaging import SynchronousAverage
 
 
 def assert_dynamics(found, true):
@@ -37,14 +37,14 @@ def assert_the_gate_is_then_true(ring, result):
 
 
 @pytest.mark.parametrize("stride", [1, 3])
-def test_folding_gives_each_tone_whatever_the_pieces(stride):
-    fold, rng = Fold(2, 50, 4, stride), np.random.default_rng(0)
-    n = np.arange(fold.frames)
+def test_the_average_gives_each_tone_whatever_the_pieces(stride):
+    average, rng = SynchronousAverage(2, 50, 4, stride), np.random.default_rng(0)
+    n = np.arange(average.frames)
     wave = 1e5 * np.cos(2 * np.pi * 7 * n / (50 * stride) + 0.4)
     frames = np.rint(np.c_[wave + 2e9, wave / 2 - 1000 * n]).astype(np.int32)  # offset, and drift
     for piece in np.split(frames, np.sort(rng.choice(len(n) - 1, 40, replace=False)) + 1):
-        fold(piece)
-    tones = fold.tones(np.array([6, 7]))
+        average(piece)
+    tones = average.tones(np.array([6, 7]))
     np.testing.assert_allclose(tones.mean, np.outer([1e5, 5e4], [0, np.exp(0.4j)]), atol=1)
     assert np.abs(tones.noise).max() < 1
 

@@ -1,4 +1,4 @@
-"""A result's file. Never regenerate the specimens in v1/: every later release must open them."""
+"""A result's file. Never regenerate the specimens in v*/: every later release must open them."""
 
 import base64
 import json
@@ -17,6 +17,7 @@ from fofb_service.measure import adopted, read_measurement, write_measurement
 
 V1 = Path(__file__).parent / "v1"
 RESPONSE, SENSITIVITY = V1 / "response.npz", V1 / "sensitivity.npz"
+UNLIKE = V1.with_name("v2") / "response.npz"
 
 
 def test_the_first_format_opens():
@@ -33,7 +34,26 @@ def test_the_first_format_opens():
     assert 2 < result.db.max() < 5 and (result.error_db > 0).all()
 
 
-@pytest.mark.parametrize("specimen", [RESPONSE, SENSITIVITY])
+def test_the_second_format_opens():
+    plane, result = read_measurement(UNLIKE)
+    assert (plane, result.suspects) == ("y", "corrector 2 slow; corrector 12 slow")
+    assert result.corrector_hz[[1, 11]] == pytest.approx([86.1, 99.1], rel=0.01)
+    at = np.array([0.3])
+    assert result.machine.corrector_responses(at)[11, 0] == pytest.approx(
+        0.1363 + 0.0954j, abs=1e-4
+    )
+    assert result.machine.bpm_responses(at)[2, 0] == pytest.approx(1.0237 + 0.1185j, abs=1e-4)
+    assert len(result.gains_id) == 16 and result.peak_db == pytest.approx(13.14, abs=0.01)
+
+
+def test_only_a_measurement_of_each_device_replaces_bandwidth_error(small_config):
+    machine = designed(small_config, bandwidth_error=0.1)[1]
+    old, new = (adopted(machine, "y", path) for path in (RESPONSE, UNLIKE))
+    assert (old.bandwidth_error, old.devices) == (0.1, None)
+    assert new.bandwidth_error == 0 and new.devices
+
+
+@pytest.mark.parametrize("specimen", [RESPONSE, SENSITIVITY, UNLIKE])
 def test_a_result_survives_its_file(specimen, tmp_path):
     plane, before = read_measurement(specimen)
     write_measurement(tmp_path / "again.npz", plane, before)
@@ -75,7 +95,7 @@ def test_what_cannot_be_adopted(small_config, model_config, tmp_path):
     whole = RESPONSE.read_bytes()
     (tmp_path / "cut.npz").write_bytes(whole[: len(whole) // 2])
     arrays = dict(np.load(RESPONSE))
-    np.savez(tmp_path / "later.npz", **arrays | {"format_version": 2})
+    np.savez(tmp_path / "later.npz", **arrays | {"format_version": 3})
     np.savez(tmp_path / "lacking.npz", **{k: v for k, v in arrays.items() if k != "error"})
     for ring, plane, path, cause in [
         (machine, "x", RESPONSE, "of plane y, not x"),
@@ -97,6 +117,7 @@ def test_the_report(tmp_path):
     write_measurement(hostile, "y", replace(result, suspects="BPM 1 dead [<script>]"))
     for path, pictures, words in [
         (hostile, 3, ["&lt;script&gt;", "10.40 samples", "Correctors 12 keep their old values"]),
+        (UNLIKE, 3, ["corrector 12 slow", "Peak of S on this ring"]),
         (SENSITIVITY, 1, ["Sensitivity of mode 2 in y"]),
     ]:
         assert fofb("report", path, "-o", page).returncode == 0

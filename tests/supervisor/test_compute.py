@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import replace
 
+import numpy as np
 from rings import ROOT
 
 from fofb_service.analysis import analyse
@@ -26,6 +27,33 @@ def test_a_fragile_design_is_warned_of_and_fails_a_stated_error(model_configs):
     stricter = load_config(path, ["planes.y.matrix_error=0.01"])
     assert not needs_new_figures(stricter, "y", candidate.gated)
     assert "below matrix_error" in "".join(recheck(stricter, "y", candidate.gated))
+
+
+def test_the_gate_judges_on_an_adopted_measurement(small_config, tmp_path):
+    (tmp_path / "state" / "measurements").mkdir(parents=True)
+    specimen = ROOT / "tests" / "measure" / "v2" / "response.npz"
+    shutil.copy(specimen, tmp_path / "state" / "measurements" / "unlike.npz")
+    config, first = computed(small_config, f"state_dir={tmp_path / 'state'}")
+    settings = replace(first.gated.settings, measurement="unlike.npz")
+
+    def warnings(last, bandwidth_hz):
+        new = compute(config, "y", settings.with_value("bandwidth_hz", bandwidth_hz), last)
+        return new.gated, "".join(new.warnings)
+
+    gentle, words = warnings(first.gated, 80.0)
+    alike = analyse(gentle.gains, replace(gentle.machine, devices=None), margins=False)
+    assert gentle.figures.peak_db > alike.figures.peak_db + 0.3 and "worse" not in words
+    assert "worse than the running gains" in warnings(first.gated, 400.0)[1]
+    assert f"against {gentle.figures.peak_db:.2f} dB" in warnings(gentle, 150.0)[1]
+
+
+def test_a_stored_set_must_keep_off_an_energy_oscillation_that_is_stated_later(small_config):
+    np.save(small_config.parent / "d.npy", np.load(small_config.parent / "y.npy")[:, 9])
+    keys = [f'planes.y.dispersion={{file="{small_config.parent}/d.npy", units="um/Hz"}}']
+    gated = computed(small_config, *keys)[1].gated
+    config, careful = computed(small_config, *keys, "planes.y.synchrotron_hz=2000")
+    assert "energy oscillation" in "".join(recheck(config, "y", gated))
+    assert not careful.failures and not needs_new_figures(config, "y", careful.gated)
 
 
 def test_a_stored_set_is_analysed_again_for_a_figure_that_it_lacks(small_config):

@@ -47,6 +47,7 @@ class EmulatedRing:
         self.plane, self.gains, self.added_um = plane, design.gains, []
         arguments = self.config, plane, self.model, self.gains if closed else None
         self.simulation, dsp = closed_loop(*arguments)
+        self.running = self.gains if closed else None
         self.twin = closed_loop(*arguments)[0] if twin else None
         self.true = self.simulation.true
         self.port = dsp.port(plane, pause=lambda: self.listen(16))
@@ -60,7 +61,9 @@ class EmulatedRing:
         return Request(self.model, *masks, um, seconds, self.limits, self.port.setpoints_ua)
 
     def measure(self, **options):
-        return fit_response(record_response(self, plan_response(self.request(**options))))
+        return fit_response(
+            record_response(self, plan_response(self.request(**options))), self.running
+        )
 
     def measure_sensitivity(self, mode, **options):
         plan = plan_sensitivity(self.request(**options), self.gains, mode)

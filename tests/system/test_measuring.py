@@ -210,3 +210,40 @@ async def test_what_cannot_measure_says_why(rig, small_config):
     await rig.start_emulator()
     await rig.await_value("Y:STATE", "Open")
     await rig.refused("Y:MEASURE:RESPONSE", 1, "stream.corrector_first_id is not set")
+
+
+@pytest.mark.long
+async def test_a_ring_whose_devices_differ_is_measured_tuned_and_kept_over_a_restart(rig):
+    await rig.start_closed("emulator.realism=true", "emulator.thick_share=0.2")
+    assert (await rig.get("Y:MEASURE:PEAK")).severity == 3
+    for plane in "XY":
+        await rig.put(f"{plane}:MEASURE:SECONDS", 3)
+
+    # Asked for together, the planes take turns.
+    both = asyncio.gather(*(rig.put(f"{plane}:MEASURE:RESPONSE", 1) for plane in "XY"))
+    seen = set()
+    while not both.done():
+        seen.add(tuple(rig.dsp(plane).status().exciting for plane in "xy"))
+        await asyncio.sleep(0.05)
+    await both
+    assert seen == {(False, False), (True, False), (False, True)}
+
+    assert await rig.get("Y:MEASURE:SUSPECTS") == "corrector 2 slow; corrector 12 slow"
+    assert np.flatnonzero(await rig.get("Y:MEASURE:COR_HZ") < 120).tolist() == [1, 11]
+    assert re.fullmatch(r"[\d-]{10} [\d:]{8} UTC", await rig.get("Y:MEASURE:TIME"))
+    before = await rig.get("Y:MEASURE:PEAK")
+    assert before > await rig.get("Y:PEAK") + 0.5
+
+    for command in ("MEASURE:ADOPT", "TUNE", "LOAD"):
+        await rig.put(f"Y:{command}", 1)
+    assert "without the slow corrector 12" in await rig.get("Y:TUNE:RESULT")
+    after, gains = await rig.get("Y:PEAK"), await rig.get("Y:GAINS_RBV")
+    assert after < before and await rig.get("Y:STATE") == "Closed"
+
+    rig.stop(rig.ioc)
+    await rig.start_ioc()
+    await rig.await_value("Y:MEASURE:PEAK", after)
+    await rig.put("RELOAD", 1)
+    assert (await rig.get("Y:GAINS_RBV"), await rig.get("Y:STATE")) == (gains, "Closed")
+    await rig.put("Y:ROLLBACK", 1)
+    await rig.await_value("Y:MEASURE:PEAK", before)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 UM_RANGE, SECONDS_RANGE = (0.01, 100.0), (0.5, 120.0)
+_WAIT_S = 0.05
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,16 @@ class Measurements:
             return result is not None
         return np.array_equal(running.machine.response, result.before, equal_nan=True)
 
+    @property
+    def peak_db(self) -> float | None:
+        """Of the running gains on the latest response, where that has been worked out."""
+        result, running, status = self.response, self._running.current, self._plane.dsp.status
+        if result and result.gains_id and status and result.gains_id == status.gains_id:
+            return result.peak_db
+        if result and running and running.settings.measurement == self.kept.response:
+            return running.figures.peak_db
+        return None
+
     def path(self, name: str) -> Path:
         return measurements_folder(self._plane.config) / name
 
@@ -122,14 +134,18 @@ class Measurements:
                 )
             correctors = np.array(settings.correctors) & (machine.slow | machine.fast)
             request = self._request(machine, np.array(settings.bpms), correctors)
-            plan = await self._process.run(measure.plan_response, request)
+            bank, plan = plane.dsp.bank, await self._process.run(measure.plan_response, request)
             record = await self._record(ring, request, lambda r: measure.record_response(r, plan))
-            result = await self._process.run(measure.fit_response, record)
+            result = await self._process.run(measure.fit_response, record, bank and bank.gains)
             await self._keep("response", result)
+        peak = f"the running gains' S peaks at {result.peak_db:.1f} dB on it; "
+        if result.peak_db == math.inf:
+            peak = "the running gains are unstable on it; "
+        peak = peak if result.gains_id else ""
         return (
             f"measured {result.excited.sum()} correctors to {result.uncertainty:.2%}; the matrix "
             f"has changed by {result.change:.1%}, and the delay is "
-            f"{result.machine.dynamics.delay_samples:.2f} samples; "
+            f"{result.machine.dynamics.delay_samples:.2f} samples; {peak}"
             f"{result.suspects or 'no device is suspect'}"
         )
 
@@ -173,9 +189,12 @@ class Measurements:
             raise FofbError("a measurement is under way")
         if self.response is None:
             raise FofbError("there is no result to adopt: MEASURE:RESPONSE first")
-        name, error = self.kept.response, self.response.machine.matrix_error
+        name, machine = self.kept.response, self.response.machine
         await self.adopt_file(name)
-        return f"adopted {name}, with matrix_error = {error:.2g}: now COMPUTE and LOAD"
+        step = "TUNE, as the devices differ," if machine.devices else "COMPUTE"
+        return (
+            f"adopted {name}, with matrix_error = {machine.matrix_error:.2g}: now {step} and LOAD"
+        )
 
     async def adopt_file(self, name: str) -> None:
         """Any earlier result, or none for the configured machine."""
@@ -249,9 +268,14 @@ class Measurements:
         return Request(machine, bpms, correctors, kept.um, kept.seconds, self._limits, setpoints_ua)
 
     async def _record(self, ring: LiveRing, request: Request, work: Callable[[LiveRing], T]) -> T:
+        while self._beam.locked():  # coupling would put one plane's tones in the other's record
+            if objection := self._objection():
+                raise FofbError(objection)
+            await asyncio.sleep(_WAIT_S)
         self._recording = ring, request
         try:
-            return await ring.run(work)
+            async with self._beam:
+                return await ring.run(work)
         finally:
             await self._plane.dsp.refresh()  # so that the next command sees the excitation's end
 

@@ -14,13 +14,14 @@ from ...errors import FofbError
 from ...machine import Machine, Selection
 from ...store import Settings
 from ...stream.recorder import Recorder
-from ...tune import Baseline, Disturbance, Proposal, Segments, Source
+from ...tune import Baseline, Disturbance, LineSource, Proposal, Segments
 from ..compute_process import ComputeProcess
 from ..context import PlaneContext
 from ..gains.candidate import CandidateGains
 from ..gains.compute import Candidate
 from ..gains.settings import TypedSettings
 from ..gains.source_files import machine_for
+from .live_ring import loop_change
 from .measurements import Measurements
 
 
@@ -40,7 +41,7 @@ class Tuner:
         self._busy = False
         self._proposal: Proposal | None = None
         self._its_candidate: Candidate | None = None
-        self.sources: tuple[Source, ...] | None = None
+        self.sources: tuple[LineSource, ...] | None = None
         self.source_words: list[str] = []
 
     @property
@@ -84,7 +85,9 @@ class Tuner:
             return proposal.summary
         if changed := self._settings.current.differences(settings):
             raise FofbError(f"settings were changed meanwhile ({', '.join(changed)}): TUNE again")
-        await self._settings.replace(replace(settings, tuning=proposal.tuning))
+        enabled = (on and i not in proposal.left_out for i, on in enumerate(settings.correctors))
+        tuned = replace(settings, tuning=proposal.tuning, correctors=tuple(enabled))
+        await self._settings.replace(tuned)
         try:
             return f"{proposal.summary}; {await self._candidate.compute()}"
         except FofbError:
@@ -125,12 +128,8 @@ class Tuner:
                 raise FofbError(
                     f"the DSP has masked {plane.machine.name_bpms(masked)}: unmask, or switch off"
                 )
-            if (status.boot, status.state, status.gains_id) != (
-                first.boot,
-                first.state,
-                first.gains_id,
-            ):
-                raise FofbError("the loop changed while the beam was recorded")
+            if cause := loop_change(first, status, plane.machine):
+                raise FofbError(f"the loop changed while the beam was recorded: {cause}")
             if status.pauses != first.pauses:
                 raise FofbError("the beam jumped while it was recorded, as at an injection")
 
@@ -148,6 +147,6 @@ def _propose(baseline: Baseline, limits: Limits, segments: Segments, lines: bool
     return tune.propose(baseline, limits, Disturbance.behind(segments, baseline.machine), lines)
 
 
-def _locate(machine: Machine, segments: Segments, clock: float) -> list[Source]:
+def _locate(machine: Machine, segments: Segments, clock: float) -> list[LineSource]:
     disturbance = Disturbance.behind(segments, machine)
     return tune.locate(disturbance, machine, segments.selection.bpms, clock)

@@ -16,6 +16,13 @@ from ...measure import MeasuredResponse, read_measurement
 from ...store import GatedGains, Settings
 from .source_files import SourceFiles, machine_for, measurement_path
 
+WORSE_DB = 0.2
+"""A rise in the peak of S that is beyond what a measurement is wrong by."""
+_LATER_KEYS = (
+    "bandwidth_error",
+    "synchrotron_hz",
+)  # a set that does not use them does not list them
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
@@ -36,6 +43,7 @@ def parameters_of(config: Config, plane: Plane, machine: Machine) -> dict[str, o
     values |= {"sample_rate_hz": dynamics.sample_rate_hz, "delay_samples": dynamics.delay_samples}
     for array, lags in {"slow": dynamics.slow, "fast": dynamics.fast}.items():
         values |= {f"{array}_{name}": hz for name, hz in asdict(lags).items()}
+    values |= {key: value for key in _LATER_KEYS if (value := getattr(machine, key))}
     return values | {"matrix_error": machine.matrix_error, "gain_error": machine.gain_error}
 
 
@@ -64,6 +72,7 @@ def compute(
         if not last or last.settings.measurement != settings.measurement:
             warnings.append(f"it is designed for the measurement {settings.measurement}")
         warnings += _unmeasured(measurement_path(config, settings.measurement), machine, selection)
+        warnings += _worse(gated, last) if last else []
     cross_check = not failed and not settings.measurement  # which outranks the running matrix
     doubts = _doubts(config, gated, last, cross_check) if last else []
     return Candidate(gated, analysis, result.uncontrolled, failed, warnings, doubts, files)
@@ -76,6 +85,21 @@ def _unmeasured(path: Path, machine: Machine, selection: Selection) -> list[str]
     if len(old := np.sort(selection.correctors[~result.excited[selection.correctors]])):
         return [f"the measurement did not excite {machine.name_correctors(old)}: measure again"]
     return []
+
+
+def _worse(new: GatedGains, last: GatedGains) -> list[str]:
+    """A warning, if the last gains have a lower peak on the measured ring than the new ones."""
+    if last.gains.id == new.gains.id or last.machine.shape != new.machine.shape:
+        return []
+    figures = last.figures
+    if last.settings.measurement != new.settings.measurement:
+        figures = analyse(last.gains, new.machine, margins=False).figures
+    if not new.figures.stable or new.figures.peak_or_inf_db < figures.peak_or_inf_db + WORSE_DB:
+        return []
+    return [
+        f"on the measured ring it is worse than the running gains: S peaks at "
+        f"{new.figures.peak_db:.2f} dB, against {figures.peak_db:.2f} dB"
+    ]
 
 
 def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool) -> list[str]:
@@ -117,6 +141,8 @@ def needs_new_figures(config: Config, plane: Plane, gated: GatedGains) -> bool:
         today.dynamics != then.dynamics
         or (needs_margins and not gated.figures.has_margins)
         or (robust and today.gain_error != then.gain_error)
+        or (robust and today.bandwidth_error != then.bandwidth_error)
+        or today.synchrotron_hz != then.synchrotron_hz
     )
 
 
@@ -131,14 +157,16 @@ def recheck(config: Config, plane: Plane, gated: GatedGains) -> list[str]:
 
 
 def _as_known_today(config: Config, plane: Plane, gated: GatedGains) -> Machine:
-    """A measured machine owes nothing to the configuration."""
-    if gated.settings.measurement:
-        return gated.machine
+    """A measured machine owes the configuration only what a measurement cannot tell."""
     table = config.planes[plane]
+    machine = replace(gated.machine, synchrotron_hz=table.synchrotron_hz or 0.0)
+    if gated.settings.measurement:
+        return machine
     dynamics = Dynamics.from_keys(dict(table), config.sample_rate_hz)
     return replace(
-        gated.machine,
+        machine,
         dynamics=dynamics,
         matrix_error=table.matrix_error,
         gain_error=table.gain_error,
+        bandwidth_error=table.bandwidth_error,
     )

@@ -1,12 +1,14 @@
-"""Averages a periodic signal as its frames arrive, in memory that does not grow with time."""
+"""The synchronous average of a periodic signal, in memory that does not grow with time."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Complexes, Floats, Indices, Int32s
+from ..arrays import Complexes, Floats, Indices, Int32s, Mask, real_product
 
 _CHANNELS_AT_ONCE = 32
+_SMOOTHING = 15  # tones, over which the noise's spectrum is averaged
+_LINE = 3.0  # a tone with this many times the average power is taken to be on a line of the beam
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +24,41 @@ class Tones:
     mean: Complexes
     noise: Complexes
 
-    def __getitem__(self, channels: slice | Indices) -> "Tones":
+    def __getitem__(self, channels: slice | Indices | Mask) -> "Tones":
         return Tones(self.angles, self.mean[channels], self.noise[channels])
 
+    def __sub__(self, other: "Tones") -> "Tones":
+        return Tones(self.angles, self.mean - other.mean, self.noise - other.noise)
 
-class Fold:
+    def at(self, tones: slice) -> "Tones":
+        return Tones(self.angles[tones], self.mean[:, tones], self.noise[:, tones])
+
+    def times(self, factors: Floats | Complexes) -> "Tones":
+        return Tones(self.angles, self.mean * factors, self.noise * factors)
+
+    def through(self, matrix: Floats) -> "Tones":
+        return Tones(self.angles, *(real_product(matrix, x) for x in (self.mean, self.noise)))
+
+    def correlation(self, other: "Tones") -> Complexes:
+        """conj(self) other, element by element, without the bias of noise that is in both."""
+        return np.asarray(self.mean.conj() * other.mean - self.noise.conj() * other.noise)
+
+
+def real_pairs(values: Complexes) -> Floats:
+    """Each row with real and imaginary parts side by side, so that a product gives Re(a bᴴ)."""
+    return np.ascontiguousarray(values, complex).view(float)
+
+
+def tone_weights(noise: Complexes, keep_lines: bool = True) -> Floats:
+    """The inverse of the noise's smoothed spectrum, which is the mean over these channels."""
+    power = (np.abs(noise) ** 2).mean(axis=0).astype(float)
+    window = np.ones(min(_SMOOTHING, len(power)))
+    smooth = np.convolve(power, window, "same") / np.convolve(np.ones_like(power), window, "same")
+    smooth = np.maximum(smooth, power / _LINE) if keep_lines else smooth
+    return np.asarray(1 / np.maximum(smooth, 1e-3 * np.median(smooth) or 1.0))
+
+
+class SynchronousAverage:
     """Sums every `stride`th frame's steps over an even number of periods, for each half.
 
     Steps, not values: an offset or a slow drift would otherwise leak into every tone.

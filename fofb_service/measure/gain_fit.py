@@ -9,16 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Indices, Mask
+from ..machine.wiring import find_wiring, rank_one_gains, ratio, scaled
 from .plant_fit import PlantFit
 
 DEAD = 0.05  # of a healthy device's response
 NOISY = 0.3  # a row's noise, over a healthy row
-SWAP_LEAVES = 0.25  # devices are swapped if undoing it leaves less than this of their misfit
 OUTLIER = 4.0  # a device's squared misfit, over the usual one, beyond which its gain is no help
+FEW = 10  # with this many elements in a device's row, its median scatters enough to double that
+SIGMAS, DEAD_SIGMAS = 4, 3  # standard errors beyond which a misfit is real, and a device alive
+VARIANCE_DOUBT = 1.1  # the factor by which the elements' variances may be understated
+DEAFENED = 100  # a device with this many times the usual noise power cannot show what is healthy
+_MEDIAN_CHI2 = 0.455  # the median square of a standard normal
 
 
 @dataclass(frozen=True, eq=False)
-class Devices:
+class DeviceGains:
     """The BPMs, or the excited correctors."""
 
     gains: Floats
@@ -33,9 +38,9 @@ class Devices:
 
 
 @dataclass(frozen=True, eq=False)
-class DeviceFit:
-    bpms: Devices
-    correctors: Devices
+class GainFit:
+    bpms: DeviceGains
+    correctors: DeviceGains
     matrix: Floats
     """The best estimate, in mm/A."""
     error: Floats
@@ -50,31 +55,31 @@ class DeviceFit:
     """How far the estimate has moved from the fitted gains to the measured elements: 0 to 1."""
 
 
-def fit_devices(plant: PlantFit, old: Floats, trusted: Mask) -> DeviceFit:
+def fit_gains(plant: PlantFit, old: Floats, trusted: Mask) -> GainFit:
     measured = plant.matrix
     variance = np.maximum(plant.variance, 1e-12 * np.mean(measured[trusted] ** 2))
     dead_rows, noisy, dead_columns = _find_dead(measured, variance, old, trusted)
     rows, columns = ~dead_rows & ~noisy, ~dead_columns
     live = np.outer(rows, columns)
-    row_source, column_source = _find_wiring(measured, variance, old, rows, columns)
+    row_source, column_source = find_wiring(measured, variance, old, rows, columns)
     old = old[np.ix_(row_source, column_source)]
 
     # Gains cannot explain some devices. Those must not spoil the others' gains.
     comparable = live & np.outer(old.any(axis=1), old.any(axis=0))
     explained = comparable
     for _ in range(2):
-        fitted = _scaled(old, *_gains(measured, old, explained / variance))
+        fitted = scaled(old, *rank_one_gains(measured, old, explained / variance))
         explained = comparable & ~_outliers((measured - fitted) ** 2 / variance, comparable)
     weights = explained / variance
-    row_gains, column_gains = _gains(measured, old, weights)
-    fitted = _scaled(old, row_gains, column_gains)
+    row_gains, column_gains = rank_one_gains(measured, old, weights)
+    fitted = scaled(old, row_gains, column_gains)
     from_data = _excess_share(measured - fitted, weights)
     share = np.where(explained, from_data, 1.0)
     matrix = live * (fitted + share * (measured - fitted))
     matrix[noisy] = (old * column_gains * columns)[noisy]
 
     # The same fit to a draw of the noise shows what its correlations do to the gains.
-    gains_noise = _scaled(old, *_gains(fitted + plant.noise, old, weights)) - fitted
+    gains_noise = scaled(old, *rank_one_gains(fitted + plant.noise, old, weights)) - fitted
     of_gains = _relative(gains_noise * explained, fitted * explained, trusted)
     common = ((1 - share) * of_gains**2 + plant.scale_error**2) * matrix**2
     error = np.sqrt(live * (share * variance + common))
@@ -85,9 +90,9 @@ def fit_devices(plant: PlantFit, old: Floats, trusted: Mask) -> DeviceFit:
 
     by_row = _fit_rows(measured, variance, comparable * old * column_gains)
     by_column = _fit_rows(measured.T, variance.T, (comparable * old).T * row_gains)
-    return DeviceFit(
-        Devices(np.where(dead_rows, 0, by_row[0]), row_source, dead_rows, noisy, by_row[1]),
-        Devices(
+    return GainFit(
+        DeviceGains(np.where(dead_rows, 0, by_row[0]), row_source, dead_rows, noisy, by_row[1]),
+        DeviceGains(
             np.where(columns, by_column[0], 0),
             column_source,
             dead_columns,
@@ -107,14 +112,6 @@ def _relative(error: Floats, matrix: Floats, rows: Mask) -> float:
     return float(np.linalg.norm(error[rows]) / (np.linalg.norm(matrix[rows]) or 1))
 
 
-def _scaled(old: Floats, row_gains: Floats, column_gains: Floats) -> Floats:
-    return np.asarray(row_gains[:, None] * old * column_gains)
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
-
-
 def _find_dead(
     measured: Floats, variance: Floats, old: Floats, trusted: Mask
 ) -> tuple[Mask, Mask, Mask]:
@@ -126,87 +123,15 @@ def _find_dead(
         power = (measured**2 - variance).sum(axis=1) / expected
         spread = np.sqrt(2 * (variance**2).sum(axis=1)) / expected
         noise = variance.sum(axis=1) / expected
-        heard = power[noise <= np.median(noise) * 100]
+        heard = power[noise <= np.median(noise) * DEAFENED]
         healthy = np.median(heard[heard >= min(DEAD**2 * np.quantile(heard, 0.9), heard.max())])
         noisy = noise > NOISY**2 * np.maximum(healthy, power)
-        return ~noisy & (power < DEAD**2 * healthy + 3 * spread), noisy
+        return ~noisy & (power < DEAD**2 * healthy + DEAD_SIGMAS * spread), noisy
 
     dead_rows, noisy = judge(measured, variance, old)
     rows = trusted & ~dead_rows & ~noisy
     dead_columns, _ = judge(measured[rows].T, variance[rows].T, old[rows].T)
     return dead_rows, noisy, dead_columns
-
-
-def _gains(measured: Floats, old: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The rows' and columns' gains by weighted least squares; 0 where there is no weight."""
-    products, squares = weights * measured * old, weights * old**2
-    # The products' signs are those of a matrix of rank one, whatever is reversed.
-    signs = np.sign(products)
-    columns = signs[np.abs(signs).sum(axis=1).argmax()]
-    for _ in range(5):
-        columns = np.sign(signs.T @ (signs @ columns))
-    for _ in range(30):
-        rows = _ratio(products @ columns, squares @ columns**2)
-        columns = _ratio(rows @ products, rows**2 @ squares)
-    known = rows[rows != 0]
-    votes = np.sign(known).sum() + np.sign(columns.sum()) / 2  # the columns only break a tie
-    usual = np.copysign(np.median(np.abs(known)), votes) if len(known) else 1
-    return rows / usual, columns * usual
-
-
-def _find_wiring(
-    measured: Floats, variance: Floats, old: Floats, rows: Mask, columns: Mask
-) -> tuple[Indices, Indices]:
-    """For each row and each column, the old one whose shape it has.
-
-    The better side's swaps are undone first, as wrong rows spoil every column's match.
-    """
-    sources = [np.arange(count) for count in old.shape]
-    live = [np.flatnonzero(rows & old.any(axis=1)), np.flatnonzero(columns & old.any(axis=0))]
-    block = np.ix_(*live)
-    measured, variance = measured[block], variance[block]
-    for _ in range(6 if measured.size else 0):
-        now = old[np.ix_(*sources)][block]
-        squares = variance
-        for _ in range(2):  # a device that fits badly has little say in the other side's match
-            row_root, column_root = (np.median(squares, axis) ** -0.5 for axis in (1, 0))
-            row_gains, column_gains = _gains(measured, now, np.outer(row_root, column_root) ** 2)
-            squares = variance + (measured - _scaled(now, row_gains, column_gains)) ** 2
-        options = [
-            _best_order(measured * column_root, now * column_gains * column_root),
-            _best_order(measured.T * row_root, now.T * row_gains * row_root),
-        ]
-        side = int(options[1][0] < options[0][0])
-        if options[side][0] >= SWAP_LEAVES:
-            break
-        sources[side][live[side]] = sources[side][live[side]][options[side][1]]
-    return sources[0], sources[1]
-
-
-def _best_order(measured: Floats, expected: Floats) -> tuple[float, Indices]:
-    """An order of the expected rows with only clear swaps, and the least misfit that one leaves."""
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
-    a, b = (_ratio(x, np.linalg.norm(x, axis=1, keepdims=True)) for x in (measured, expected))
-    misfit = (1 - (a @ b.T) ** 2).clip(1e-10)
-    best, order, least = linear_sum_assignment(misfit)[1], np.arange(len(a)), 1.0
-    for cycle in cycles(best):
-        left = misfit[cycle, best[cycle]].sum() / misfit[cycle, cycle].sum()
-        if left < SWAP_LEAVES:
-            order[cycle], least = best[cycle], min(least, left)
-    return least, order
-
-
-def cycles(order: Indices) -> list[list[int]]:
-    """Those of a permutation, without what stays in place."""
-    found, moved = [], set(np.flatnonzero(order != np.arange(len(order))).tolist())
-    while moved:
-        cycle = [min(moved)]
-        while (following := int(order[cycle[-1]])) != cycle[0]:
-            cycle.append(following)
-        moved -= set(cycle)
-        found.append(cycle)
-    return found
 
 
 def _outliers(squares: Floats, used: Mask) -> Mask:
@@ -215,26 +140,29 @@ def _outliers(squares: Floats, used: Mask) -> Mask:
     bad_rows, bad_columns = np.zeros_like(rows), np.zeros_like(columns)
     if used.any():
         block = squares[np.ix_(rows, columns)]
-        usual = max(float(np.median(block)), 0.455)  # the median square of a standard normal
-        bad_rows[rows] = np.median(block, axis=1) > OUTLIER * usual * (1 + 10 / block.shape[1])
-        bad_columns[columns] = np.median(block, axis=0) > OUTLIER * usual * (1 + 10 / len(block))
+        usual = max(float(np.median(block)), _MEDIAN_CHI2)
+        bad_rows[rows] = np.median(block, axis=1) > OUTLIER * usual * (1 + FEW / block.shape[1])
+        bad_columns[columns] = np.median(block, axis=0) > OUTLIER * usual * (1 + FEW / len(block))
     return np.asarray(bad_rows[:, None] | bad_columns)
 
 
 def _excess_share(misfit: Floats, weights: Floats) -> float:
-    """The share of the misfit's power that is not noise, or 0 if it may all be noise."""
+    """The share of the misfit's power that is not noise, by James and Stein's 1 - 1 / χ².
+
+    It is 0 if all may be noise.
+    """
     used = weights > 0
     freedom = used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum() + 1
     if freedom < 2:
         return 1.0
-    ratio = float((weights * misfit**2).sum() / freedom)
-    return 1 - 1 / ratio if ratio > 1.1 + 4 * np.sqrt(2 / freedom) else 0.0
+    chi2 = float((weights * misfit**2).sum() / freedom)
+    return 1 - 1 / chi2 if chi2 > VARIANCE_DOUBT + SIGMAS * np.sqrt(2 / freedom) else 0.0
 
 
 def _fit_rows(measured: Floats, variance: Floats, expected: Floats) -> tuple[Floats, Floats]:
-    """Each row's gain and misfit, as in `Devices`, from where something is expected."""
+    """Each row's gain and misfit, as in `DeviceGains`, from where something is expected."""
     weights = (expected != 0) / variance
     power = (weights * measured**2).sum(axis=1)
-    gains = _ratio((weights * measured * expected).sum(axis=1), (weights * expected**2).sum(axis=1))
+    gains = ratio((weights * measured * expected).sum(axis=1), (weights * expected**2).sum(axis=1))
     left = (weights * ((measured - gains[:, None] * expected) ** 2 - variance)).sum(axis=1)
-    return np.where(power > 0, gains, np.nan), np.sqrt(_ratio(left.clip(0), power))
+    return np.where(power > 0, gains, np.nan), np.sqrt(ratio(left.clip(0), power))

@@ -1,0 +1,35 @@
+"""Each corrector's bandwidth, and those that are far slower than the rest of their array."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from .machine import Machine
+
+SLOW = 0.45
+"""Of the median bandwidth in the array. Correctors of one make are within a factor of two, and a
+thick chamber takes off a factor of three or more."""
+
+
+def corrector_bandwidths_hz(machine: Machine) -> Floats:
+    """Where each one's response first falls 3 dB below its static one, or else half the rate.
+
+    It takes in the BPMs' mean response, as the beam shows only the product of the two.
+    """
+    dynamics = machine.dynamics
+    hz = np.geomspace(1e-5, 0.5, 1000) * dynamics.sample_rate_hz
+    angles = 2 * math.pi * hz / dynamics.sample_rate_hz
+    sizes = np.abs(machine.corrector_responses(angles) * machine.bpm_responses(angles).mean(axis=0))
+    sizes[machine.fast] *= np.hypot(1, (dynamics.fast.highpass_hz or 0) / hz)
+    below = sizes < math.sqrt(0.5)
+    return np.asarray(np.where(below.any(axis=1), hz[below.argmax(axis=1)], hz[-1]))
+
+
+def slow_correctors(machine: Machine, among: Mask) -> Mask:
+    """Those of `among` that are far slower than the usual one of `among` in their array."""
+    hz, slow = corrector_bandwidths_hz(machine), np.zeros_like(among)
+    for array in (among & machine.fast, among & ~machine.fast):
+        if array.any():
+            slow |= array & (hz < SLOW * np.median(hz[array]))
+    return slow
