@@ -211,9 +211,7 @@ class PlaneView:
 
 def _modes(machine: Machine, selection: Selection) -> Floats:
     """The left singular vectors of [Rs Rf], strongest first, as every BPM x modes."""
-    block = machine.response[np.ix_(selection.bpms, selection.correctors)]
-    block = np.nan_to_num(block, posinf=0, neginf=0) / machine.scale[selection.correctors]
-    vectors = np.linalg.svd(block, full_matrices=False)[0]
+    vectors = machine.modes(selection)[:, : len(selection.correctors)]
     modes = np.zeros((machine.shape[0], vectors.shape[1]))
     modes[selection.bpms] = vectors
     return modes

@@ -30,7 +30,7 @@ def _most(values: Floats) -> float:
 
 def _shift_um(scope: Scope, amps: Floats) -> float:
     """The furthest that the orbit moves at any BPM when these currents go."""
-    return 1e3 * _most(np.nan_to_num(scope.view.machine.response, posinf=0, neginf=0) @ amps)
+    return 1e3 * _most(scope.view.machine.known_response @ amps)
 
 
 def _open(scope: Scope) -> str:
