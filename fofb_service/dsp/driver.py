@@ -134,6 +134,15 @@ class PlanePort:
         spoil = self.areas.command.writing(L.COMMAND_LOOP_EVENT, [_NO_EVENT])
         self._loop.ask(_event(command), spoil)
 
+    def release(self, ua_per_sample: int) -> None:
+        """Start to ramp out left-out correctors' currents. `status().releasing` follows it."""
+        if not self.status().features & L.FEATURE_RELEASE:
+            raise UnsupportedError(
+                "the DSP's firmware is too old to release currents; opening the loop takes them out"
+            )
+        step = {L.COMMAND_RELEASE_UA: ua_per_sample}
+        self._loop.ask(step | {L.COMMAND_LOOP_EVENT: L.EVENT_RELEASE})
+
     def post(self, command: Command) -> None:
         """For a runtime in this thread: leave a command for its next sample, and do not wait."""
         self._loop.post(_event(command))
@@ -148,6 +157,10 @@ class PlanePort:
         self._excitations.await_idle()
         _fill(self.areas.excitation, words, "excitation")
         self._excitations.ask({L.COMMAND_EXCITE_CRC: words[L.EXCITE_CRC]})
+
+    def renew_lease(self) -> None:
+        """Tell the DSP that the host which started its excitation is alive."""
+        self.areas.command.write(L.COMMAND_HEARTBEAT, [time.monotonic_ns() // 1000 % 2**32])
 
     @property
     def mean_outputs_ua(self) -> Int32s:

@@ -39,6 +39,8 @@ class Excitation:
     """For each BPM of the ring. The DSP leaves out those that are masked."""
     hold_samples: int = 1
     """How long each entry lasts."""
+    lease_samples: int = 0
+    """Unless 0, it ends within twice this once the host stops calling `renew_lease`."""
 
     @property
     def planned(self) -> int:
@@ -60,6 +62,7 @@ class Excitation:
         head[L.EXCITE_HOLD] = self.hold_samples
         head[L.EXCITE_SAMPLES] = self.samples
         head[L.EXCITE_FADE] = self.fade_samples
+        head[L.EXCITE_LEASE] = self.lease_samples
         head[L.EXCITE_BOUND_NM] = self.bound_nm
         head[L.EXCITE_OUTPUT_LIMIT_UA] = limits.output_limit_ua
         return sealed(

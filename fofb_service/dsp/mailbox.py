@@ -32,6 +32,9 @@ _REFUSALS = {
     L.RESULT_BUSY: "an excitation is already running",
     L.RESULT_INTERRUPTED: "a stop, a trip or a loop command came before the excitation began",
     L.RESULT_INHIBITED: "the enable line is low, so the magnets would not get the outputs",
+    L.RESULT_TOO_MANY_MASKED: "more BPMs are masked than on_bad_bpm and max_masked allow: switch "
+    "them off, or BPM:UNMASK to trust them",
+    L.RESULT_NOT_CLOSED: "the loop must be closed, and its ramp over",
 }
 _NOT_STEADY = "the loop must be closed, or for the correctors open or held, with no ramp or trip"
 

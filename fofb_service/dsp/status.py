@@ -38,6 +38,7 @@ class ExcitationState(enum.Enum):
     OUT_OF_BOUND = L.EXCITATION_OUT_OF_BOUND
     NEW_GAINS = L.EXCITATION_NEW_GAINS
     BAD_BPM = L.EXCITATION_BAD_BPM
+    LEASE_ENDED = L.EXCITATION_LEASE_ENDED
 
     @classmethod
     def _missing_(cls, value: object) -> "ExcitationState":
@@ -82,7 +83,9 @@ class Status:
     inhibited: bool = False
     """The firmware says that the magnets are not getting the outputs."""
     own_setpoints: bool = False
-    """The firmware gives the slow feedback's currents itself."""
+    """The firmware writes the slow feedback's currents too, so they may change unasked."""
+    releasing: bool = False
+    """The currents of left-out correctors are being ramped to zero."""
 
     @property
     def energised(self) -> bool:
@@ -121,6 +124,7 @@ class Status:
             features=words[L.STATUS_FEATURES],
             inhibited=bool(words[L.STATUS_INHIBITED]),
             own_setpoints=bool(words[L.STATUS_OWN_SETPOINTS]),
+            releasing=bool(words[L.STATUS_RELEASING]),
         )
 
 

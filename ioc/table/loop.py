@@ -48,6 +48,8 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
        lambda s: format_numbers(bpm + 1 for bpm in s.status.masked), archive_s=1,
        severity=lambda s: Severity(bool(s.status.masked)), note="As in `5,17-19`."),
     command("BPM:UNMASK", "Take back the masked BPMs", lambda s, _: s.plane.loop.unmask()),
+    command("COR:RELEASE", "Ramp out left-out correctors' currents",
+            lambda s, _: s.plane.left_out.release()),
     Pv("PAUSES", Kind.LONG, "Jumps of the whole beam waited out",
        lambda s: s.status.pauses % 2**31, archive_s=1, note="Since the DSP started."),
     Pv("EXCITING", ENUM, "Whether the DSP plays an excitation",

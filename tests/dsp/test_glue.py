@@ -18,6 +18,7 @@ from fofb_service.cli.fofb import main
 from fofb_service.config.dsp import IpbusTarget
 from fofb_service.dsp import LocalDsp, LoopState, PlanePort, TripCause
 from fofb_service.dsp.link import IpbusLink
+from fofb_service.dsp.poller import Poller
 from fofb_service.errors import FofbError
 
 SHAPE = 173, 172
@@ -170,3 +171,19 @@ def test_a_configuration_sets_the_rate_and_the_room(model_config, small_config, 
     assert (room["rate_hz"], room["max_bpms"], room["max_correctors"]) == (10072, 96, 160)
     assert "#define GLUE_RATE_HZ 10072\n" in (tmp_path / "out" / "fofb_glue_sizes.h").read_text()
     assert (tmp_path / "out" / "STEPS.md").exists()
+
+
+def test_the_host_may_update_the_fpgas_setpoints_and_a_poll_shows_either(card):
+    poller = Poller(card.port.areas.status.link, ["y"])
+
+    def polled():
+        for _ in range(8):
+            card.steady()
+            poll = poller.poll()["y"]
+        return poll.setpoints_ua[[5, 170]].tolist()
+
+    assert polled() == [-1_234_500, 0]
+    card.port.setpoints_ua = np.full(172, 7, np.int32)
+    assert polled() == [7, 7]
+    card.enabled = False
+    assert polled() == [-1_234_500, 0]

@@ -39,7 +39,7 @@ def test_it_trips_any_loop_that_has_currents_and_lets_none_start(small_config, c
         lambda: beam.port.command("close"),
         lambda: beam.port.excite(wave, beam.bank.protection),
     ):
-        with pytest.raises(FofbError, match=r"the enable line is low|before the excitation"):
+        with pytest.raises(FofbError, match="the enable line is low"):
             attempt()
     assert not beam.run(0.3).out_ua.any() and not beam.status.inhibited
     beam.port.command("close")

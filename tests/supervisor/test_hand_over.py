@@ -3,31 +3,9 @@
 import numpy as np
 import pytest
 from beam import QUIET, Beam
+from trials import DISPERSION, hand_over, hand_over_with_drift, rf_step_hz
 
-from fofb_service.supervisor.loop.slow_feedback import rf_weights
-from ioc.hand_over_steps import PERIOD_S, HandOver, NotFollowingError, Reading
-
-DISPERSION = {"dispersion": "model:diamond"}
-
-
-def mask(count, devices):
-    return np.isin(np.arange(count), devices)
-
-
-def hand_over(beam, selection, seconds):
-    """Returns the setpoints, in A."""
-    bpms, correctors = beam.machine.shape
-    plan = HandOver.of(
-        beam.machine, mask(bpms, selection.bpms), mask(correctors, selection.correctors)
-    )
-    setpoints = beam.port.setpoints_ua / 1e6
-    steps, reading = plan.steps(Reading(-beam.port.mean_outputs_ua / 1e6, 0), 0.5), None
-    for _ in range(round(seconds / PERIOD_S)):
-        setpoints += steps.send(reading).amps
-        beam.port.setpoints_ua = np.rint(1e6 * setpoints).astype(np.int32)
-        beam.run(PERIOD_S)
-        reading = Reading(-beam.port.mean_outputs_ua / 1e6, 0)
-    return setpoints
+from ioc.hand_over_steps import HandOver, NotFollowingError, Reading
 
 
 @pytest.fixture(params=["model", pytest.param("real", marks=pytest.mark.long)])
@@ -39,26 +17,13 @@ def diamond(request):
 
 @pytest.mark.parametrize("ring", [{}, {"gain_error": 0.02, "offset_um": 5}], ids=str)
 def test_rf_step_gives_the_error_back_negated(diamond, ring):
-    beam = Beam(diamond, ring | {"rf_error_hz": 30}, plane="x", **DISPERSION).closed(2)
-    weights = rf_weights(beam.machine, beam.bank.gains.selection, beam.machine.dispersion)
-    step_hz = weights @ -beam.port.mean_outputs_ua / 1e6
-    print(f"RF:STEP {step_hz:.2f} Hz")
-    assert step_hz == pytest.approx(-30, rel=0.05)
+    assert rf_step_hz(diamond, ring) == pytest.approx(-30, rel=0.05)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("plane", "xy")
 def test_the_hand_over_follows_a_drifting_ring(shared, plane):
-    ring = {"vibration": 0, "drift_um_per_s": 0.5, "offset_um": 20, "apply_setpoints": "true"}
-    diamond = shared / "configs" / "diamond-two-array.toml"
-    beam = Beam(diamond, ring | {"gain_error": 0.02}, plane=plane).closed(8)
-    beam.take()
-    worst = 0
-    for _ in range(8):
-        setpoints = hand_over(beam, beam.bank.gains.selection, 5)
-        worst = max(worst, np.abs(beam.take()[0][:, beam.bpms]).max())
-    left = np.abs(beam.port.mean_outputs_ua / 1e6).max() / np.abs(setpoints).max()
-    print(f"{plane}: the orbit stayed within {worst:.2f} um, and the loop keeps {left:.1%}")
+    worst, left = hand_over_with_drift(shared / "configs" / "diamond-two-array.toml", plane)
     assert worst < 1 and left < 0.05
 
 

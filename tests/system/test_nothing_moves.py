@@ -7,10 +7,12 @@ import aioca
 import numpy as np
 import pytest
 from beam import fault
+from firmware import excitation
 from network import CA_PORTS
 from rig import BIN, until
 from rings import BPMS, CORRECTORS, ROOT
 
+from fofb_service.dsp import ExcitationState
 from fofb_service.supervisor.beam.measurement_files import KEPT_FILES, file_name
 
 pytestmark = pytest.mark.long
@@ -181,3 +183,41 @@ async def test_a_loop_that_keeps_pausing_raises_an_alarm_and_top_up_does_not(rig
     await rig.await_value("Y:ALARM:PAUSES", bool)
     assert await rig.get("Y:PAUSES") > 20 + 20
     await rig.await_value("ALARMS", "")
+
+
+async def test_a_dead_corrector_is_switched_off_and_released(rig):
+    dies = f"emulator.y.faults=[{fault('dead_corrector', 1, 5)}]"
+    await rig.start_closed("emulator.offset_um=20", dies)
+    await rig.await_value("Y:COR:MEAN", lambda amps: abs(amps[4]) > 0.03)
+    await rig.put("Y:COR:OFF", "5")
+    await rig.load()
+    await rig.await_value("Y:ALARM:DEVICE", lambda text: "mA, though left out" in text)
+    await rig.put("Y:HOLD", 1)
+    await rig.refused("Y:COR:RELEASE", 1, "the loop must be closed")
+    await rig.put("Y:LOOP", "Closed")
+    await rig.put("Y:COR:RELEASE", 1)
+    assert "released corrector 5" in await rig.get("MESSAGE")
+    await rig.await_value("Y:ALARM:DEVICE", lambda text: "left out" not in text)
+    assert abs((await rig.get("Y:COR:MEAN"))[4]) < 0.001 and await rig.get("Y:STATE") == "Closed"
+
+
+async def test_an_excitation_does_not_outlive_its_ioc(rig):
+    await rig.start_closed()
+    await rig.put("Y:MEASURE:SECONDS", 120)
+    await aioca.caput(f"{rig.prefix}Y:MEASURE:RESPONSE", 1)
+    await until(lambda: (now := rig.dsp().status()).exciting and now.excitation.planned > 200_000)
+    await rig.await_value("Y:EXCITING", "Yes")
+    rig.stop(rig.ioc, signal.SIGKILL)
+    port = rig.dsp()
+    played = port.status().excitation.played
+    await until(lambda: not port.status().exciting)
+    ended = port.status().excitation
+    assert ended.state is ExcitationState.LEASE_ENDED and ended.played - played <= 30_000
+
+    # One with no lease, as older firmware plays them all, is stopped by the next IOC.
+    limits = port.read_bank(port.status()).protection
+    port.excite(excitation((BPMS, CORRECTORS), amplitude=10, samples=10**7), limits)
+    await rig.start_ioc()
+    await rig.await_log(rig.ioc, "stopped an excitation that an earlier IOC had left running")
+    await rig.await_value("Y:EXCITING", "No")
+    assert await rig.get("Y:STATE") == "Closed"

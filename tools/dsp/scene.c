@@ -154,6 +154,7 @@ static void play_faults(void)
 
     begin_load(moved);
     spike(1);
+    run(1);
     command(FOFB_EVENT_UNMASK, 3);
     phase("masking and unmasking in a load", read->area && !STATUS(MASKED));
     load_until(BANK_EDGE_WORDS);
@@ -187,6 +188,7 @@ void scene(void)
     plane = fofb_start_plane(memory, window, &setup, 1);
     phase("the first load", load(usual));
     offset[plane->running->bpm[1]] = STANDING_NM;
+    run(1);
     command(FOFB_EVENT_CLOSE, 12);
     phase("closing", plane->state == CLOSED);
     run(8);

@@ -43,7 +43,7 @@ void fofb_run(fofb *self, const int32_t *bpm_nm, int32_t *out_ua, uint32_t sampl
 void fofb_inhibit(fofb *self, int on);
 
 /* Give the slow feedback's current in every corrector (uA), which the trip on currents allows for.
- * From the first call on, the host only reads them. Call it between samples, on the same core. */
+ * They stand until the next call, or the host's next write. Call it between samples, on that core. */
 void fofb_set_setpoints(fofb *self, const int32_t *ua);
 
 /* Another way to start: one chip formats the window, and each plane takes its sizes from there,

@@ -4,6 +4,12 @@
 #define EXCHANGED 4u  /* setpoints read, and means written, in a sample */
 #define BLOCK_HZ 40u  /* a block of samples lasts a fortieth of a second */
 #define MEAN_HZ 4.0   /* the means have a time constant of a quarter of a second */
+/* A corrector that is left out counts as carrying current from a 1024th of its limit. */
+#define CARRYING_SHIFT 10
+/* A block's orbit may be this share of the trip level worse than the best, and still be sound. The
+ * best is forgotten by as much in FORGETTING_S, which no growing instability is slow enough for. */
+#define ERROR_SLACK (1.0f / 32)
+#define FORGETTING_S 10.0f
 
 /* A plane that is still waiting for its window has no correctors. */
 void fofb_set_setpoints(fofb *self, const int32_t *ua)
@@ -11,13 +17,15 @@ void fofb_set_setpoints(fofb *self, const int32_t *ua)
     if (!self->command)
         return;
     copy_integers(self->current.setpoints, ua, self->correctors);
+    self->current.unshared = self->correctors;
     self->news |= !self->status[FOFB_STATUS_OWN_SETPOINTS];
     self->status[FOFB_STATUS_OWN_SETPOINTS] = 1;
 }
 
+/* The firmware's setpoints go into the window once. After that the host may change them there. */
 static void share_setpoint(fofb *self, uint32_t c)
 {
-    if (self->status[FOFB_STATUS_OWN_SETPOINTS])
+    if (self->current.unshared)
         self->setpoints[c] = (uint32_t)self->current.setpoints[c];
     else
         self->current.setpoints[c] = (int32_t)self->setpoints[c];
@@ -30,6 +38,7 @@ void fofb_exchange(fofb *self)
     for (uint32_t n = 0; n < EXCHANGED && n < self->correctors; n++) {
         const uint32_t c = i->cursor;
         share_setpoint(self, c);
+        i->unshared -= i->unshared > 0;
         self->means[c] = (uint32_t)nearest(i->mean[c]);
         i->cursor = c + 1 < self->correctors ? c + 1 : 0;
     }
@@ -48,7 +57,8 @@ KERNEL int32_t mark_overloads(int32_t *restrict marks, const int32_t *restrict s
 {
     int32_t any = 0;
     EACH(c, count, {
-        marks[c] = in_use[c] & overloads(setpoints[c], now[c], limit[c]);
+        const int32_t carries = overloads(0, now[c], 1 + (limit[c] >> CARRYING_SHIFT));
+        marks[c] = (in_use[c] | carries) & overloads(setpoints[c], now[c], limit[c]);
         any |= marks[c];
     });
     return any;
@@ -115,6 +125,34 @@ int fofb_roll_back(fofb *self)
     return any != 0;
 }
 
+/* The orbit is about to be worse than it has been, by no fault of the loop's. */
+void fofb_forget_error(fofb *self)
+{
+    self->current.least_error = 4.0f * LARGEST_LIMIT;
+}
+
+void fofb_set_releasing(fofb *self, uint32_t on)
+{
+    self->news |= self->status[FOFB_STATUS_RELEASING] != on;
+    self->status[FOFB_STATUS_RELEASING] = on;
+}
+
+/* Ramps out the currents of left-out correctors, one after another. It gives up, rather than trip
+ * the loop, if the others cannot make up for them. */
+void fofb_release(fofb *self)
+{
+    currents *i = &self->current;
+    int32_t *ua = i->now + i->released;
+
+    fofb_forget_error(self);
+    if (self->bpm.lagging)
+        fofb_set_releasing(self, 0);
+    else if (self->running->uses_corrector[i->released] || !*ua || !i->release_ua)
+        fofb_set_releasing(self, ++i->released < self->correctors);
+    else if (!self->bpm.paused)
+        *ua -= (int32_t)clip(*ua, -(double)i->release_ua, i->release_ua);
+}
+
 void fofb_begin_fade(fofb *self)
 {
     copy_integers(self->current.fade_from, self->current.now, self->correctors);
@@ -143,6 +181,30 @@ void fofb_zero(fofb *self)
     }
 }
 
+KERNEL float largest_error(const int32_t *reading, const int32_t *target, const float *live,
+                           size_t count)
+{
+    float most = 0.0f;
+    EACH(i, count, {
+        const float nm = live[i] * magnitude(difference(reading[i], target[i]));
+        most = nm > most ? nm : most;
+    });
+    return most;
+}
+
+/* An unstable loop takes the orbit far out before any guard acts, and its currents with it. */
+static int is_as_good_as_ever(fofb *self)
+{
+    const gains *g = self->running;
+    currents *i = &self->current;
+    const float slack = ERROR_SLACK * (float)g->head[FOFB_BANK_TRIP_NM];
+    const float error = largest_error(self->bpm.reading, g->target, self->bpm.live, g->ny);
+    const float least = i->least_error + slack / (FORGETTING_S * BLOCK_HZ);
+
+    i->least_error = error < least ? error : least;
+    return error <= least + slack;
+}
+
 /* A block that showed a fault is not one to fall back on. But doubt that outlasts every guard's
  * patience is no fault, and currents from long ago would move the beam. */
 static int is_sound(fofb *self)
@@ -155,7 +217,7 @@ static int is_sound(fofb *self)
     if (i->doubted > patience && i->doubted - patience > self->rate_hz)
         i->doubted = 0;
     i->suspect = 0;
-    return i->doubted == 0;
+    return (!has_feedback(self->state) || is_as_good_as_ever(self)) && i->doubted == 0;
 }
 
 KERNEL void find_averages(int32_t *restrict average, const double *restrict sum, double each,

@@ -58,6 +58,8 @@ void fofb_begin_excitation(fofb *self)
     for (size_t b = 0; b < self->bpms && status[FOFB_STATUS_MASKED]; b++)
         x->watched[b] &= !self->bpm.masks[b];
     x->played = x->entry = x->held = 0;
+    x->heartbeat = self->command[FOFB_COMMAND_HEARTBEAT];
+    x->lease_left = x->head[FOFB_EXCITE_LEASE];
     self->busy = 1;
     status[FOFB_STATUS_EXCITE_STATE] = FOFB_EXCITATION_RUNNING;
     status[FOFB_STATUS_EXCITE_START] = status[FOFB_STATUS_SAMPLE];
@@ -138,6 +140,18 @@ static void find_signal(fofb *self)
     amplify(x->signal, x->scratch, x->amplitude, envelope, count);
 }
 
+/* The heartbeat is looked at once in each lease, so a dead host is noticed within two. */
+static int has_lost_host(fofb *self)
+{
+    exciter *x = &self->excite;
+    if (!x->lease_left || --x->lease_left)
+        return 0;
+    const uint32_t before = x->heartbeat;
+    x->heartbeat = self->command[FOFB_COMMAND_HEARTBEAT];
+    x->lease_left = x->head[FOFB_EXCITE_LEASE];
+    return x->heartbeat == before;
+}
+
 /* Works out this sample's signal, unless the excitation must end. */
 static int advance(fofb *self)
 {
@@ -146,6 +160,8 @@ static int advance(fofb *self)
 
     if (x->played == self->status[FOFB_STATUS_EXCITE_PLANNED])
         fofb_end_excitation(self, FOFB_EXCITATION_FINISHED, 0);
+    else if (has_lost_host(self))
+        fofb_end_excitation(self, FOFB_EXCITATION_LEASE_ENDED, 0);
     else if (mark_strays(x->scratch, self->bpm_nm, x->origin, x->watched, bound, self->bpms))
         fofb_end_excitation(self, FOFB_EXCITATION_OUT_OF_BOUND,
                             first_marked(x->scratch, self->bpms));

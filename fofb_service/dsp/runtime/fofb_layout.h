@@ -53,6 +53,8 @@
 #define FOFB_COMMAND_EXCITE_TICKET 7
 #define FOFB_COMMAND_EXCITE_CRC 8
 #define FOFB_COMMAND_EXCITE_WITHDRAWN 9
+#define FOFB_COMMAND_RELEASE_UA 10 /* what FOFB_EVENT_RELEASE takes off a current in each sample */
+#define FOFB_COMMAND_HEARTBEAT 11  /* any change renews an excitation's lease */
 #define FOFB_COMMAND_WORDS 32
 
 /* Status area, written by the DSP. SAMPLE, RAMP, PENDING_NM and the claims stand alone. The rest
@@ -93,14 +95,16 @@
 #define FOFB_STATUS_USED_WORDS 34     /* by the first firmware of layout 2, which zeroes the rest */
 #define FOFB_STATUS_FEATURES 34       /* the FOFB_FEATURE_ bits */
 #define FOFB_STATUS_INHIBITED 35      /* 1 while the magnets are not getting the outputs */
-#define FOFB_STATUS_OWN_SETPOINTS 36  /* 1 if the DSP writes the setpoints, and the host reads */
-#define FOFB_STATUS_ALL_WORDS 37
+#define FOFB_STATUS_OWN_SETPOINTS 36  /* 1 once the DSP too has written the setpoints */
+#define FOFB_STATUS_RELEASING 37      /* 1 while left-out correctors' currents are ramped out */
+#define FOFB_STATUS_ALL_WORDS 38
 #define FOFB_STATUS_WORDS 32      /* the area's length in layout 1 */
 #define FOFB_STATUS_LONG_WORDS 64 /* and in layout 2 */
 #define FOFB_NO_BANK 2
 
 /* What a firmware of layout 2 may do beyond the first one. */
 #define FOFB_FEATURE_INHIBIT 1 /* fofb_inhibit and fofb_set_setpoints, with their words */
+#define FOFB_FEATURE_RELEASE 2 /* FOFB_EVENT_RELEASE, and an excitation's lease */
 
 /* A bank's head. With ny BPMs and nu slow and fast correctors in use, the body that follows is:
  *   int32   reference orbit, nm, for every BPM of the ring
@@ -163,6 +167,7 @@
 #define FOFB_EXCITE_FADE 6     /* samples before those, and again after */
 #define FOFB_EXCITE_BOUND_NM 7 /* from the orbit at the start */
 #define FOFB_EXCITE_OUTPUT_LIMIT_UA 8
+#define FOFB_EXCITE_LEASE 9 /* it ends after so many samples with no heartbeat; 0 for never */
 #define FOFB_EXCITE_HEAD_WORDS 16
 #define FOFB_FULL_SCALE 32767
 #define FOFB_MAX_SAMPLES 1000000000 /* for EXCITE_SAMPLES and EXCITE_FADE */
@@ -180,6 +185,7 @@
 #define FOFB_EXCITATION_OUT_OF_BOUND 7
 #define FOFB_EXCITATION_NEW_GAINS 8
 #define FOFB_EXCITATION_BAD_BPM 9
+#define FOFB_EXCITATION_LEASE_ENDED 10
 
 #define FOFB_STATE_OPEN 0
 #define FOFB_STATE_CLOSING 1
@@ -197,6 +203,7 @@
 #define FOFB_EVENT_HOLD 5 /* (2) */
 #define FOFB_EVENT_UNMASK 6
 #define FOFB_EVENT_STOP_EXCITATION 7
+#define FOFB_EVENT_RELEASE 8
 
 #define FOFB_RESULT_DONE 0
 #define FOFB_RESULT_BAD_REQUEST 1
@@ -212,6 +219,8 @@
 #define FOFB_RESULT_BUSY 11
 #define FOFB_RESULT_INTERRUPTED 12
 #define FOFB_RESULT_INHIBITED 13
+#define FOFB_RESULT_TOO_MANY_MASKED 14
+#define FOFB_RESULT_NOT_CLOSED 15
 
 #define FOFB_TRIP_NONE 0
 #define FOFB_TRIP_BPM 1

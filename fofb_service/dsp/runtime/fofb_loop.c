@@ -28,6 +28,8 @@ static void enter(fofb *self, uint32_t next)
     if (!tripped)
         self->status[FOFB_STATUS_TRIP_CAUSE] = FOFB_TRIP_NONE;
     self->news = 1;
+    fofb_set_releasing(self, 0);
+    self->bpm.guarding &= has_feedback(next) && has_feedback(last);
 
     if (has_feedback(next) != has_feedback(last)) {
         self->started = 0;
@@ -40,7 +42,7 @@ static void enter(fofb *self, uint32_t next)
     } else if (next == OPEN || next == TRIPPED) {
         self->level = 0.0;
         fofb_zero(self);
-    } else if (next == HELD || next == TRIP_HELD) {
+    } else if (is_held(next)) {
         self->level = 1.0;
     }
     if (next == HELD || next == CLOSING)
@@ -57,6 +59,9 @@ static uint32_t raise_event(fofb *self, uint32_t event)
         return FOFB_RESULT_NO_GAINS;
     if (event == FOFB_EVENT_CLOSE && is_inhibited(self))
         return FOFB_RESULT_INHIBITED;
+    if (has_feedback(next) && !has_feedback(self->state) &&
+        self->status[FOFB_STATUS_MASKED] > most_masked(self->running))
+        return FOFB_RESULT_TOO_MANY_MASKED;
     /* Resuming on such an orbit would trip, and might throw the held currents away. */
     if (self->state == HELD && next == CLOSED && !fofb_within_reach(self, self->running, NULL))
         return FOFB_RESULT_TOO_FAR;
@@ -81,7 +86,8 @@ void fofb_trip(fofb *self)
  * A trip that stands already keeps its cause. */
 void fofb_obey_inhibit(fofb *self)
 {
-    fofb_end_excitation(self, FOFB_EXCITATION_TRIPPED, 0);
+    if (is_exciting(self))
+        fofb_end_excitation(self, FOFB_EXCITATION_TRIPPED, 0);
     if (self->state == OPEN || self->state == TRIPPED)
         return;
     if (self->status[FOFB_STATUS_STATE] != TRIPPED)
@@ -98,7 +104,19 @@ static uint32_t unmask(fofb *self)
             return FOFB_RESULT_TOO_FAR;
         self->started = 0;
     }
+    self->bpm.guarding = 0;
     fofb_unmask(self, NULL);
+    return FOFB_RESULT_DONE;
+}
+
+static uint32_t release(fofb *self)
+{
+    if (self->state != CLOSED)
+        return FOFB_RESULT_NOT_CLOSED;
+    self->current.released = 0;
+    self->current.release_ua = self->command[FOFB_COMMAND_RELEASE_UA];
+    fofb_end_excitation(self, FOFB_EXCITATION_LOOP_COMMAND, 0);
+    fofb_set_releasing(self, 1);
     return FOFB_RESULT_DONE;
 }
 
@@ -112,6 +130,8 @@ uint32_t fofb_command(fofb *self, uint32_t event)
         return raise_event(self, event);
     case FOFB_EVENT_UNMASK:
         return unmask(self);
+    case FOFB_EVENT_RELEASE:
+        return release(self);
     case FOFB_EVENT_STOP_EXCITATION:
         fofb_end_excitation(self, FOFB_EXCITATION_STOPPED, 0);
         return FOFB_RESULT_DONE;
@@ -144,11 +164,13 @@ uint32_t fofb_swap(fofb *self)
     if (!same_gains && is_exciting(self))
         fofb_end_excitation(self, FOFB_EXCITATION_NEW_GAINS, 0);
     if (!same_devices) {
-        self->started = 0;
+        self->started = self->bpm.guarding = 0;
         self->control.rebase = 1;
+        fofb_set_releasing(self, 0);
         fofb_unmask(self, g->uses_bpm);
     } else if (self->started) {
-        fofb_change_reference(self, previous);
+        if (fofb_change_reference(self, previous))
+            fofb_forget_error(self);
         fofb_change_filters(self, previous, same_gains);
     }
     return FOFB_RESULT_DONE;

@@ -107,7 +107,9 @@ static size_t share_out(fofb *self, const fofb_setup *setup)
     TAKE(bpm.reading, ny), TAKE(bpm.last, ny), TAKE(bpm.before_pause, ny), TAKE(bpm.moved, ny);
     TAKE(bpm.orbit, ny), TAKE(bpm.live, ny), TAKE(bpm.offset, ny), TAKE(bpm.masks, bpms);
     TAKE(bpm.still, ny), TAKE(bpm.past_limit, ny), TAKE(bpm.side, ny), TAKE(bpm.swings, ny);
-    TAKE(bpm.stirred, ny), TAKE(bpm.bad, ny);
+    TAKE(bpm.usual_move, ny), TAKE(bpm.bad, ny), TAKE(past.last, bpms);
+    for (size_t k = 0; k < SNAPSHOTS; k++)
+        TAKE(past.snapshots[k], bpms);
 
     TAKE(control.seen, ny), TAKE(control.error, ny), TAKE(control.model_out, nu);
     TAKE(control.drive, nu), TAKE(control.in1, nu), TAKE(control.in2, nu);

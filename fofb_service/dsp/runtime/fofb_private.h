@@ -84,7 +84,7 @@ typedef struct {
 typedef struct {
     int32_t *reading, *last, *before_pause;
     float *moved; /* nm since the last sample */
-    float *stirred; /* the largest recent move under an excitation */
+    float *usual_move; /* the peak of the recent moves, which noise or an excitation makes */
     float *orbit; /* nm from the reference as it stands; 0 if masked */
     float *live;  /* 0 if masked, or else 1 */
     /* The reference as it stands is the target plus `share` of `offset`. */
@@ -96,9 +96,17 @@ typedef struct {
     int32_t *side, *swings;
     int32_t *bad; /* 1 where the guard that ran last found a fault */
     float noisiness; /* the recent share of readings that reverse their direction */
-    int32_t stirred_left, pause_left, pause_credit, swing_memory, oscillation, saturation;
+    int32_t excited_left, pause_left, pause_credit, swing_memory, oscillation, saturation;
     int paused, lagging;
+    int guarding; /* the guards' states belong to the present devices, masks and readings */
 } sensors;
+
+/* Past readings, by ring. */
+#define SNAPSHOTS 3
+typedef struct {
+    int32_t *last, *snapshots[SNAPSHOTS];
+    uint32_t count, newest, wait;
+} history;
 
 /* The filters' states, in use and in A. The model's stay in corrector space, so that they mean
  * the same under new matrices. */
@@ -130,7 +138,10 @@ typedef struct {
     int32_t *newer, *older; /* means of the last two blocks of samples that showed no fault */
     double *sum, *mean, fade_scale;
     uint32_t summed, doubted, cursor;
+    uint32_t unshared; /* how many of the firmware's setpoints the window has yet to get */
     int suspect;
+    float least_error;           /* nm from the target, at the best recent end of a block */
+    uint32_t released, release_ua; /* the corrector that a release has got to, and its step */
 } currents;
 
 typedef struct {
@@ -142,6 +153,7 @@ typedef struct {
     float *amplitude, *signal;
     int16_t *table;
     uint32_t played, entry, held;
+    uint32_t heartbeat, lease_left;
 } exciter;
 
 struct fofb {
@@ -165,6 +177,7 @@ struct fofb {
 
     loader load;
     sensors bpm;
+    history past;
     controller control;
     currents current;
     exciter excite;
@@ -177,9 +190,20 @@ static inline size_t row_length(const fofb *self)
     return PADDED(self->max_correctors);
 }
 
+/* The loop may run with this many BPMs masked. */
+static inline uint32_t most_masked(const gains *g)
+{
+    return g->guard.max_masked < g->ny / 2 ? g->guard.max_masked : g->ny / 2;
+}
+
 static inline int has_feedback(uint32_t state)
 {
     return state == CLOSING || state == CLOSED;
+}
+
+static inline int is_held(uint32_t state)
+{
+    return state == HELD || state == TRIP_HELD;
 }
 
 static inline int is_fading(uint32_t state)
@@ -190,6 +214,11 @@ static inline int is_fading(uint32_t state)
 static inline int is_inhibited(const fofb *self)
 {
     return self->status[FOFB_STATUS_INHIBITED] != 0;
+}
+
+static inline int is_releasing(const fofb *self)
+{
+    return self->status[FOFB_STATUS_RELEASING] != 0;
 }
 
 static inline int is_exciting(const fofb *self)
@@ -226,14 +255,17 @@ void fofb_advance_ramp(fofb *self);
 /* fofb_reference.c */
 int fofb_within_reach(fofb *self, const gains *g, const int32_t *known);
 void fofb_start_reference(fofb *self, int from_open);
-void fofb_change_reference(fofb *self, const gains *previous);
+int fofb_change_reference(fofb *self, const gains *previous);
 void fofb_advance_reference(fofb *self);
 void fofb_drop_reference(fofb *self);
 
 /* fofb_sensors.c */
-void fofb_start_guards(fofb *self);
 int fofb_read_bpms(fofb *self);
 void fofb_unmask(fofb *self, const int32_t *except);
+
+/* fofb_steady.c */
+int fofb_remember_orbit(fofb *self);
+int32_t fofb_steady_nm(const fofb *self, uint32_t bpm);
 
 /* fofb_watchdog.c */
 int fofb_judge_orbit(fofb *self);
@@ -264,6 +296,9 @@ int fofb_latch_overload(fofb *self);
 void fofb_trim(fofb *self);
 void fofb_mark_sound(fofb *self);
 int fofb_roll_back(fofb *self);
+void fofb_forget_error(fofb *self);
+void fofb_set_releasing(fofb *self, uint32_t on);
+void fofb_release(fofb *self);
 void fofb_begin_fade(fofb *self);
 void fofb_fade(fofb *self);
 void fofb_zero(fofb *self);

@@ -52,7 +52,15 @@ int fofb_within_reach(fofb *self, const gains *g, const int32_t *known)
     return 1;
 }
 
-/* Starts the reference at the orbit. Closing does so only for an orbit that might trip the loop,
+static void offset_to_orbit(fofb *self)
+{
+    const gains *g = self->running;
+    sensors *s = &self->bpm;
+    for (size_t i = 0; i < g->ny; i++)
+        s->offset[i] = s->live[i] * difference(fofb_steady_nm(self, g->bpm[i]), g->target[i]);
+}
+
+/* Starts the reference at the steady orbit. Closing does so only for one that might trip the loop,
  * as the outputs have a ramp of their own, and only within the site's limit. Half the trip
  * level takes the time of that ramp, and less takes less. */
 void fofb_start_reference(fofb *self, int from_open)
@@ -60,8 +68,7 @@ void fofb_start_reference(fofb *self, int from_open)
     const gains *g = self->running;
     sensors *s = &self->bpm;
 
-    for (size_t i = 0; i < g->ny; i++)
-        s->offset[i] = s->live[i] * difference(s->reading[i], g->target[i]);
+    offset_to_orbit(self);
     const float largest = largest_magnitude(s->offset, g->ny);
     const double far = 0.5 * g->head[FOFB_BANK_TRIP_NM], ramp = g->head[FOFB_BANK_RAMP_SAMPLES];
     if (from_open ? largest > far && largest < (float)g->guard.capture_nm : largest > NEAR_NM)
@@ -70,8 +77,10 @@ void fofb_start_reference(fofb *self, int from_open)
         fofb_drop_reference(self);
 }
 
-/* At a swap that keeps the devices, the reference goes on from where it stands. */
-void fofb_change_reference(fofb *self, const gains *previous)
+/* At a swap that keeps the devices, the reference goes on from where it stands. If it is waiting
+ * for the orbit it starts from there instead, or one that is stuck could never be taken back.
+ * Returns whether it has a new target. */
+int fofb_change_reference(fofb *self, const gains *previous)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
@@ -81,10 +90,14 @@ void fofb_change_reference(fofb *self, const gains *previous)
     for (size_t i = 0; i < g->ny; i++)
         changed |= g->target[i] ^ previous->target[i];
     if (!changed)
-        return;
-    for (size_t i = 0; i < g->ny; i++)
-        s->offset[i] = share * s->offset[i] + difference(previous->target[i], g->target[i]);
+        return 0;
+    if (s->lagging)
+        offset_to_orbit(self);
+    else
+        for (size_t i = 0; i < g->ny; i++)
+            s->offset[i] = share * s->offset[i] + difference(previous->target[i], g->target[i]);
     set_out(self, largest_magnitude(s->offset, g->ny), 0);
+    return 1;
 }
 
 /* The weakest modes follow slowly, so the reference waits for an orbit that lags far behind. */

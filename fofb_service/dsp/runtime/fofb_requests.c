@@ -46,7 +46,7 @@ void fofb_requests_init(fofb *self)
     status[FOFB_STATUS_REVISION] = self->shared_status[FOFB_STATUS_REVISION] & ~1u;
     status[FOFB_STATUS_BOOT] = self->boot;
     status[FOFB_STATUS_BANK] = FOFB_NO_BANK;
-    status[FOFB_STATUS_FEATURES] = FOFB_FEATURE_INHIBIT;
+    status[FOFB_STATUS_FEATURES] = FOFB_FEATURE_INHIBIT | FOFB_FEATURE_RELEASE;
     status[FOFB_STATUS_MAX_BPMS] = self->max_bpms;
     status[FOFB_STATUS_MAX_CORRECTORS] = self->max_correctors;
     /* Requests that were made of an earlier start are not for this one. */

@@ -2,12 +2,14 @@
 #include "fofb_private.h"
 
 /* A start takes a sample of its own, in which the outputs stay as they are. */
-static void start_feedback(fofb *self, int from_open)
+static int start_feedback(fofb *self, int from_open)
 {
-    fofb_start_guards(self);
+    const int trip = fofb_read_bpms(self);
     fofb_start_reference(self, from_open);
     fofb_start_controller(self, from_open);
+    fofb_forget_error(self);
     self->started = 1;
+    return trip;
 }
 
 /* Returns 1, with the cause latched, to trip. */
@@ -19,6 +21,8 @@ static int run_feedback(fofb *self)
         return 1;
     if (is_exciting(self))
         fofb_excite_reference(self);
+    if (is_releasing(self))
+        fofb_release(self);
     fofb_step(self);
     return fofb_judge_clipping(self);
 }
@@ -39,11 +43,13 @@ static void run_sample(fofb *self)
     if (is_fading(self->state))
         fofb_fade(self);
     else if (has_feedback(self->state) && !self->started)
-        start_feedback(self, was_open);
+        trip = start_feedback(self, was_open);
     else if (has_feedback(self->state))
         trip = run_feedback(self);
     else if (self->running)
         fofb_keep_warm(self, self->running, 32);
+    if (self->running && !has_feedback(self->state))
+        fofb_read_bpms(self); /* for jumps while the currents are held, and to learn the noise */
 
     if (!trip && (has_feedback(self->state) || self->state == HELD) && fofb_overloaded(self))
         trip = fofb_latch_overload(self);
@@ -53,6 +59,7 @@ static void run_sample(fofb *self)
         fofb_trim(self);
 
     fofb_output(self);
+    fofb_remember_orbit(self);
     if (is_exciting(self))
         fofb_excite_outputs(self);
     self->shared_status[FOFB_STATUS_RAMP] = (uint32_t)(1000.0 * self->level);

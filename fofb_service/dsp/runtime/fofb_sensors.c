@@ -10,10 +10,16 @@
 /* The whole beam has jumped if half of the BPMs moved by this share of the largest move. */
 #define IN_COMPANY 0.125f
 
-/* An excitation raises a BPM's jump level by this many times the moves that it causes there. They
- * are remembered for about STIRRED_SAMPLES, and for as long after its end, which is a step too. */
-#define STIRRED_MARGIN 2.0f
-#define STIRRED_SAMPLES 1024
+/* A move is a jump only if it is also this many times the BPM's usual move. For white noise that
+ * peak is about three standard deviations, so the level is about nine. */
+#define UNUSUAL 3.0f
+/* The peak fades in about this many samples. An excitation's moves count for as long after its end,
+ * which is a step too. */
+#define MEMORY_SAMPLES 1024
+/* Outside an excitation it rises in one sample by at most these shares of itself and of the jump
+ * level. So it follows noise, and an oscillation that builds up, but not the edge of a kick. */
+#define OWN_RISE 0.125f
+#define LEVEL_RISE (1.0f / 64)
 
 /* A paused sample costs this much credit, and any other earns 1, up to the cost of PAUSES_SAVED
  * pauses. So a loop that keeps throwing the beam about cannot hide from its trips in pauses. */
@@ -31,79 +37,107 @@ void fofb_unmask(fofb *self, const int32_t *except)
     }
 }
 
-void fofb_start_guards(fofb *self)
+/* Operators have been told of such a BPM, and its recovery must not count as another jump. */
+static int has_tripped(const fofb *self, uint32_t bpm)
+{
+    const uint32_t cause = self->status[FOFB_STATUS_TRIP_CAUSE];
+    return (cause == FOFB_TRIP_BPM || cause == FOFB_TRIP_JUMP || cause == FOFB_TRIP_FROZEN) &&
+           self->status[FOFB_STATUS_TRIP_DEVICE] == bpm;
+}
+
+/* Every BPM starts with the noisiest one's usual move, as the devices may have changed. */
+static void start_guards(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
+    const float known = largest_magnitude(s->usual_move, whole_vectors(self->max_bpms));
+    const int32_t *last_nm = self->past.count ? self->past.last : self->bpm_nm;
 
+    for (size_t i = 0, count = whole_vectors(self->max_bpms); i < count; i++)
+        s->usual_move[i] = i < g->ny ? known : 0.0f;
     for (size_t i = 0; i < g->ny; i++) {
-        s->reading[i] = self->bpm_nm[g->bpm[i]];
-        s->live[i] = s->masks[g->bpm[i]] ? 0.0f : 1.0f;
+        s->reading[i] = last_nm[g->bpm[i]];
+        s->live[i] = s->masks[g->bpm[i]] || has_tripped(self, g->bpm[i]) ? 0.0f : 1.0f;
     }
     for (size_t i = g->ny; i < lanes(g); i++)
         s->live[i] = 0.0f;
     for (size_t i = 0, count = lanes(g); i < count; i++) {
-        s->moved[i] = s->stirred[i] = 0.0f;
+        s->moved[i] = 0.0f;
         s->still[i] = s->side[i] = s->swings[i] = 0;
         s->past_limit[i] = 0;
     }
     s->noisiness = 0.0f;
-    s->stirred_left = 0;
+    s->excited_left = 0;
+    s->guarding = 1;
     s->pause_left = s->swing_memory = s->oscillation = s->saturation = s->paused = s->lagging = 0;
     s->pause_credit = PAUSES_SAVED * PAUSE_COST * g->guard.pause;
 }
 
+/* With the currents held and no level of the site's, a jump is what would have tripped the loop. */
+static float jump_level(const fofb *self)
+{
+    const gains *g = self->running;
+    const int stands_in = g->guard.jump_nm == 0.0f && is_held(self->state);
+    return stands_in ? (float)g->head[FOFB_BANK_TRIP_NM] : g->guard.jump_nm;
+}
+
 KERNEL uint32_t mark_beyond(int32_t *restrict bad, const float *restrict moved,
-                            const float *restrict stirred, float jump_nm, size_t count)
+                            const float *restrict usual, float level, float margin, size_t count)
 {
     int32_t jumps = 0;
     EACH(i, count, {
-        bad[i] = 1 - (magnitude(moved[i]) < jump_nm + STIRRED_MARGIN * stirred[i]);
+        const float nm = magnitude(moved[i]);
+        bad[i] = 1 - ((nm < level) | (nm < margin + UNUSUAL * usual[i]));
         jumps += bad[i];
     });
     return (uint32_t)jumps;
 }
 
 /* Returns how many BPMs have jumped. */
-static uint32_t mark_jumps(const gains *g, sensors *s)
+static uint32_t mark_jumps(fofb *self)
 {
-    return mark_beyond(s->bad, s->moved, s->stirred, g->guard.jump_nm, lanes(g));
+    sensors *s = &self->bpm;
+    const float level = jump_level(self), margin = s->excited_left ? level : 0.0f;
+    return mark_beyond(s->bad, s->moved, s->usual_move, level, margin, lanes(self->running));
 }
 
-KERNEL void stir(float *restrict stirred, const float *restrict moved, size_t count)
+KERNEL void follow_peaks(float *restrict peak, const float *restrict moved, float rise,
+                         size_t count)
 {
     EACH(i, count, {
-        const float faded = stirred[i] * (1.0f - 1.0f / STIRRED_SAMPLES) + 1e-9f;
-        stirred[i] = magnitude(moved[i]) > faded ? magnitude(moved[i]) : faded;
+        const float faded = peak[i] * (1.0f - 1.0f / MEMORY_SAMPLES) + 1e-9f;
+        const float most = peak[i] * (1.0f + OWN_RISE) + rise;
+        const float nm = magnitude(moved[i]), raised = nm < most ? nm : most;
+        peak[i] = raised > faded ? raised : faded;
     });
 }
 
-static void follow_excitation(fofb *self)
+static void learn_usual_moves(fofb *self)
 {
     sensors *s = &self->bpm;
+    const float rise = is_exciting(self) ? LARGEST_LIMIT : LEVEL_RISE * jump_level(self);
 
-    if (is_exciting(self)) {
-        s->stirred_left = STIRRED_SAMPLES;
-        stir(s->stirred, s->moved, lanes(self->running));
-    } else if (s->stirred_left && !--s->stirred_left) {
-        for (size_t i = 0, count = lanes(self->running); i < count; i++)
-            s->stirred[i] = 0.0f;
-    }
+    s->excited_left = is_exciting(self) ? MEMORY_SAMPLES : s->excited_left - (s->excited_left > 0);
+    if (!s->pause_left)
+        follow_peaks(s->usual_move, s->moved, rise, lanes(self->running));
 }
 
-/* Masks the `count` BPMs that are marked as bad. Returns 1 to trip instead. */
+/* Masks the `count` BPMs that are marked as bad. Returns 1 to trip instead. Held currents owe
+ * nothing to the BPMs, so then it always masks, and resuming is refused if that was too many. */
 static int set_aside(fofb *self, uint32_t cause, uint32_t count)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
     const uint32_t total = self->status[FOFB_STATUS_MASKED] + count;
 
+    if (!has_feedback(self->state) && !is_held(self->state))
+        return 0; /* an open loop only learns the noise */
     for (size_t i = 0; count > 0; i++, count--) {
         i += first_marked(s->bad + i, g->ny - i);
         const uint32_t b = g->bpm[i];
-        if (!g->guard.max_masked)
+        if (has_feedback(self->state) && !g->guard.max_masked)
             return fofb_latch(self, cause, b, cause == FOFB_TRIP_JUMP ? s->moved[i] : s->orbit[i]);
-        if (total > g->guard.max_masked || 2 * total > g->ny)
+        if (has_feedback(self->state) && total > most_masked(g))
             return fofb_latch(self, FOFB_TRIP_TOO_MANY, b, total);
         self->masks[b] = s->masks[b] = cause;
         s->live[i] = s->orbit[i] = s->moved[i] = 0.0f;
@@ -134,7 +168,7 @@ static void pause(fofb *self)
         if (!g->guard.pause || is_exciting(self) || s->pause_credit < PAUSE_COST * g->guard.pause)
             return;
         copy_integers(s->before_pause, s->last, g->ny);
-        self->status[FOFB_STATUS_PAUSES]++;
+        self->status[FOFB_STATUS_PAUSES] += (uint32_t)has_feedback(self->state);
         self->news = 1;
     }
     s->pause_left = g->guard.pause + 1;
@@ -157,13 +191,13 @@ static int judge_jumps(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
-    uint32_t jumps = mark_jumps(g, s);
+    uint32_t jumps = mark_jumps(self);
 
     if (jumps && whole_beam_moved(self))
         pause(self);
     else if (jumps && set_aside(self, FOFB_TRIP_JUMP, jumps))
         return 1;
-    follow_excitation(self);
+    learn_usual_moves(self);
 
     if (!s->pause_left) {
         s->pause_credit += s->pause_credit < PAUSES_SAVED * PAUSE_COST * g->guard.pause;
@@ -175,7 +209,7 @@ static int judge_jumps(fofb *self)
         return 0;
     /* A BPM may have jumped under cover of the beam's motion. */
     find_moves(s->moved, s->reading, s->before_pause, s->live, g->ny);
-    jumps = mark_jumps(g, s);
+    jumps = mark_jumps(self);
     return jumps && !whole_beam_moved(self) && set_aside(self, FOFB_TRIP_JUMP, jumps);
 }
 
@@ -199,7 +233,8 @@ static uint32_t take_readings(fofb *self)
     const size_t count = lanes(g);
     int32_t *reading = s->last, *last = s->reading;
     /* Outputs that wait or clip take the rounding noise out of a ring that has no other. */
-    const int32_t counts = g->guard.frozen && !s->paused && !self->control.clipped;
+    const int32_t counts =
+        g->guard.frozen && has_feedback(self->state) && !s->paused && !self->control.clipped;
     const int32_t noisy = counts && s->noisiness > NOISY, patience = g->guard.frozen;
 
     s->reading = reading;
@@ -223,8 +258,10 @@ static int read_bpms(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
-    const uint32_t frozen = take_readings(self);
 
+    if (!s->guarding)
+        start_guards(self);
+    const uint32_t frozen = take_readings(self);
     find_orbit(s->orbit, s->reading, g->target, s->offset, s->live, (float)s->share, lanes(g));
     s->paused = s->lagging = 0;
     if (!g->head[FOFB_BANK_TRIP_SAMPLES])
@@ -236,7 +273,7 @@ static int read_bpms(fofb *self)
     } else if (frozen && set_aside(self, FOFB_TRIP_FROZEN, frozen)) {
         return 1;
     }
-    if (g->guard.jump_nm == 0.0f)
+    if (jump_level(self) == 0.0f)
         s->pause_left = 0;
     else if (judge_jumps(self))
         return 1;

@@ -36,7 +36,8 @@ static int judge_distance(fofb *self)
     const uint32_t patience = g->head[FOFB_BANK_TRIP_SAMPLES];
     const uint32_t any = count_past(s->past_limit, s->orbit, limit, lanes(g));
 
-    s->lagging = s->share > 0.0 && count_beyond(s->orbit, g->ny, LAGGING * limit);
+    s->lagging = (s->share > 0.0 || is_releasing(self)) &&
+                 count_beyond(s->orbit, g->ny, LAGGING * limit);
     self->current.suspect |= any > 0;
     for (size_t i = 0; any >= patience && i < g->ny; i++)
         if (s->past_limit[i] >= patience)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 from ...dsp import Excitation, ExcitationState, PlanePort, Protection, Status, UndecidedError
@@ -13,6 +14,8 @@ from ..context import PlaneContext
 
 T = TypeVar("T")
 _POLL_S = 0.01
+LEASE_S = 1.5
+"""An excitation outlives the IOC by at most twice this. A stall as long ends a measurement."""
 
 
 def loop_change(first: Status, status: Status, machine: Machine) -> str | None:
@@ -60,7 +63,8 @@ class LiveRing:
     def excite(self, excitation: Excitation, skip: int, count: int, sink: Sink) -> None:
         self._check()
         try:
-            self._port.excite(excitation, self._limits)
+            lease_samples = round(LEASE_S * self._port.rate_hz)
+            self._port.excite(replace(excitation, lease_samples=lease_samples), self._limits)
             self._exciting = True
             began = self._check().excitation
             assert began
@@ -78,6 +82,8 @@ class LiveRing:
             self._exciting = False
 
     def _check(self) -> Status:
+        if self._exciting:
+            self._port.renew_lease()
         status = self._port.status()
         if cause := self._objection() or self._plane.dsp.fault or self._cause(status):
             raise FofbError(cause)
@@ -98,6 +104,8 @@ class LiveRing:
                 return f"the orbit strayed too far at {machine.name_bpms([excitation.device])}"
             case ExcitationState.BAD_BPM:
                 return f"{machine.name_bpms([excitation.device])} went bad"
+            case ExcitationState.LEASE_ENDED:
+                return "the IOC stalled, so the DSP ended the excitation"
             case ExcitationState.NEW_GAINS:
                 return "a bank was loaded"
         return "a command to the loop ended the excitation"
