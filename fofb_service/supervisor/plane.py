@@ -5,6 +5,7 @@ import time
 
 from ..errors import FofbError
 from ..monitor import PlaneView
+from .beam.device_watch import DeviceWatch
 from .beam.measurements import Measurements
 from .beam.tuner import Tuner
 from .compute_process import ComputeProcess
@@ -38,10 +39,12 @@ class PlaneSupervisor:
         self.slow_feedback = SlowFeedback(context, view)
         self.settings = TypedSettings(context)
         self.reference = ReferenceOrbit(context, self.settings, self.slow_feedback, view, permit)
+        self.device_watch = DeviceWatch(context, view, self.slow_feedback, permit)
+        self.reference.on_capture = self.device_watch.accept_readings
         self.running = RunningGains(context, self.reference, process, self.slow_feedback, view)
         self.candidate = CandidateGains(context, self.settings, self.running, process, view)
         self.loop = LoopControl(context, permit)
-        self.left_out = LeftOutCurrents(context, self.loop, view)
+        self.left_out = LeftOutCurrents(context)
         self._pauses = PauseRate(context.config.sample_rate_hz)
         self.unasked_opening = UnaskedOpening(context, self.loop)
         self.measurements = Measurements(
@@ -64,9 +67,10 @@ class PlaneSupervisor:
         """Call it after each poll. Returns the alarms that are known now, and their causes."""
         self.running.matrices.observe()
         self.unasked_opening.observe()
+        self.device_watch.observe()
         alarms = {"dsp": self.dsp.alarm, "loop": self.unasked_opening.alarm}
         if status := self.dsp.status:
-            loop = self.loop
+            loop, devices = self.loop, (self.device_watch.alarm, self.left_out.alarm)
             alarms |= {
                 "trip": loop.trip,
                 "held": loop.held,
@@ -74,7 +78,7 @@ class PlaneSupervisor:
                 "firmware": loop.unenforced,
                 "ref": self.dsp.stuck_reference,
                 "pauses": self._pauses.observe(status),
-                "device": self.left_out.alarm,
+                "device": "; ".join(filter(None, devices)) or None,
             }
         return alarms
 

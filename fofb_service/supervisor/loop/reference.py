@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -38,6 +39,7 @@ class ReferenceOrbit:
             "before_capture", np.zeros((0, len(zeros)), np.int32), self._parse_rows, _dump
         )
         """The reference that each capture replaced, in nm, the latest last."""
+        self.on_capture: Callable[[], None] = lambda: None
 
     @property
     def nm(self) -> Int32s:
@@ -67,6 +69,7 @@ class ReferenceOrbit:
             earlier = np.vstack([self._before_captures.value, self.nm])[-UNDO_DEPTH:]
             async with self._before_captures.changing(earlier):
                 moving = await self._send(reference_um)
+            self.on_capture()
             left = np.setdiff1d(self._distrusted, np.flatnonzero(self._plane.machine.dead_bpms))
         await self._await_arrival(moving)
         but = f", but for {self._plane.machine.name_bpms(left)}" if len(left) else ""

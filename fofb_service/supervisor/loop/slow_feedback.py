@@ -98,8 +98,6 @@ class SlowFeedback:
         """Bypasses the queue of commands, as the slow feedback must not wait behind a ramp."""
         async with self._writing:
             port, status = self._dsp.online()
-            if status.own_setpoints:
-                raise FofbError("the DSP's firmware gives the setpoints itself")
             try:
                 await self._write(port, np.rint(1e6 * amps).astype(np.int32))
             except LinkError as error:
