@@ -14,7 +14,7 @@ from pathlib import Path
 import aioca
 import numpy as np
 import pytest
-from rig import alive, run, until
+from rig import alive, need, run, until
 from rings import BPMS, bank_for, designed, random_matrix
 
 from fofb_service.dsp import LoopState
@@ -182,8 +182,8 @@ def small_disk(tmp_path):
     folder = tmp_path / "disk"
     folder.mkdir()
     mount = ["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", folder]
-    if subprocess.run(mount, capture_output=True).returncode:
-        pytest.skip("filling a disk needs the right to mount")
+    mounted = subprocess.run(mount, capture_output=True).returncode == 0
+    need(mounted, "filling a disk needs the right to mount")
     yield folder
     subprocess.run(["umount", "--lazy", folder], check=True)
 
