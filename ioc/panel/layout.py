@@ -74,6 +74,7 @@ def _band(title: str, top: int) -> Widgets:
              (41, "<HEADROOM:SLOW:COR")],
             [(third, "Fast headroom"), (third, "<HEADROOM:FAST"), (72, "corrector"),
              (41, "<HEADROOM:FAST:COR")],
+            [(2 * third, "Left-out correctors' currents"), (third, "!COR:RELEASE 1 Release")],
         ]),
         Plot((350, top, 400, height), "Orbit error", "BPM", "µm", "BPM:NUMBERS", [
             Trace("left out", "ORBIT:ERROR", GREY, "marks", (("BPM:USED:FLAGS", 0),)),

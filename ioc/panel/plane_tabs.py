@@ -64,7 +64,7 @@ LOOP: Widgets = [
         [],
         *_TUNING,
         [(140, "BPMs off"), (140, "=BPM:OFF")],
-        [(140, "Correctors off"), (140, "=COR:OFF")],
+        [(140, "Correctors off"), (140, "=COR:OFF"), (140, "!COR:RELEASE 1 Release")],
         *_CANDIDATE,
         *_MORE_OF_THE_CANDIDATE,
         [],

@@ -29,7 +29,7 @@ op.press("Load Y:LOAD", "loaded")
 op.press("Close Y:LOOP", "the loop is closed")
 op.after_seconds(seconds)
 
-assert op["readback Y:STATE"].text() == "Closed"
+assert op["state Y:STATE"].text() == "Closed"
 assert op["readback Y:MU_RBV"].text() == "0.500"
 assert op["readback Y:COMPENSATOR_RBV"].text() == "weighted"
 assert op["readback Y:IBM:MEAN"].value < open_um / 2

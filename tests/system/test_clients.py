@@ -59,12 +59,13 @@ def test_each_role_writes_its_own_pvs_and_a_new_pv_is_for_experts():
         "COR:SETPOINT": {"slow_feedback"},
         "REF": {"slow_feedback", "operator"},
         "LOOP": {"operator"},
+        "COR:RELEASE": {"operator"},
         "MU": set(),
         "MEASURE:RESPONSE": set(),
         "NOT:YET:WRITTEN": set(),
     }.items():
         assert {role for role in roles if may(role, pv)} == allowed | {"expert"}, pv
-    assert set().union(*WRITABLE.values()) - {"COR:RELEASE"} <= {
+    assert set().union(*WRITABLE.values()) <= {
         pv.name for group in GROUPS for pv in group.pvs if pv.write
     }
 
