@@ -10,7 +10,7 @@ from fofb_service.emulator.process import next_frames
 from fofb_service.stream import StreamIds
 from fofb_service.stream.server import BLOCK_FRAMES
 
-from .common import DIAMOND, DIAMOND2, Row, best_times, paper_sized
+from .common import DIAMOND, DIAMOND2, Row, best_times, paper_sized, sized
 
 
 def imperfect():
@@ -22,7 +22,8 @@ def imperfect():
         "fast_chamber_hz": 5000,
         "lines": "[{hz=50, um=0.3, corrector=20}, {hz=100, um=0.1, corrector=95}]",
     }
-    errors = ["emulator.seed=1", "emulator.matrix_error=0.002", "emulator.gain_error=0.02"]
+    errors = ["emulator.realism=false", "emulator.seed=1"]
+    errors += ["emulator.matrix_error=0.002", "emulator.gain_error=0.02"]
     return errors + [f"emulator.{p}.{key}={value}" for p in "xy" for key, value in keys.items()]
 
 
@@ -45,8 +46,10 @@ def emulator_speed(config, blocks):
 
 
 def emulator():
-    speed = emulator_speed(load_config(DIAMOND, paper_sized() + imperfect()), 100)
-    large = emulator_speed(load_config(DIAMOND2), 30)
+    speed = emulator_speed(load_config(DIAMOND, paper_sized() + imperfect()), sized(100, 3))
+    real = [*paper_sized(), "emulator.realism=true", "emulator.seed=1"]
+    unlike = emulator_speed(load_config(DIAMOND, real), sized(100, 3))
+    large = emulator_speed(load_config(sized(DIAMOND2, DIAMOND)), sized(30, 3))
     return [
         Row(
             "Emulator, both planes of Diamond with errors, lines and chamber lags, unpaced",
@@ -55,6 +58,14 @@ def emulator():
             f"{speed:.1f} ×",
             "at least 3 ×",
             speed >= 3,
+        ),
+        Row(
+            "The same with `realism`",
+            "",
+            "real time",
+            f"{unlike:.1f} ×",
+            "at least 2 ×",
+            unlike >= 2,
         ),
         Row("Emulator, both planes of Diamond-II, unpaced", "", "real time", f"{large:.3f} ×"),
     ]

@@ -224,6 +224,28 @@
         <details>Lower the current of the corrector in HEADROOM:FAST:COR.</details>
       </guidance>
     </pv>
+    <pv name="DEMO:X:BEAMLINE:ID1:FRACTION">
+      <description>Orbit feedback, plane x, ID1: Larger share of size or divergence</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>This beamline's source moves too much. Act as for IBM:MEAN.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:BEAMLINE:ID2:FRACTION">
+      <description>Orbit feedback, plane x, ID2: Larger share of size or divergence</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>This beamline's source moves too much. Act as for IBM:MEAN.</details>
+      </guidance>
+    </pv>
   </component>
   <component name="Plane Y">
     <pv name="DEMO:Y:ALARM:GAINS">
@@ -378,6 +400,28 @@
       <guidance>
         <title>What to do</title>
         <details>Lower the current of the corrector in HEADROOM:FAST:COR.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:BEAMLINE:ID1:FRACTION">
+      <description>Orbit feedback, plane y, ID1: Larger share of size or divergence</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>This beamline's source moves too much. Act as for IBM:MEAN.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:BEAMLINE:ID2:FRACTION">
+      <description>Orbit feedback, plane y, ID2: Larger share of size or divergence</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>This beamline's source moves too much. Act as for IBM:MEAN.</details>
       </guidance>
     </pv>
   </component>

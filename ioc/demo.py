@@ -155,12 +155,13 @@ def _tour(config: Config, ca_port: str) -> str:
         ]
     }
     if config.stream.corrector_first_id is not None:
-        steps["Measure the ring, and load gains that are designed for it:"] = [
+        steps["Measure the ring, see how its devices differ, and adopt it as the model:"] = [
             *press("MEASURE:RESPONSE"),
-            f"{get} {pv('MEASURE:CHANGE')} {pv('MEASURE:DELAY')}",
-            *press("MEASURE:ADOPT", "COMPUTE", "LOAD"),
+            f"{get} {pv('MEASURE:PEAK')} {pv('MEASURE:DELAY')}",
+            f"{get} -S {pv('MEASURE:SUSPECTS')}",
+            *press("MEASURE:ADOPT"),
         ]
-        steps["Tune the loop to what shakes the beam, and load that:"] = [
+        steps["Tune the loop to that ring and to what shakes the beam, and load the gains:"] = [
             *press("TUNE"),
             f"{get} -S {pv('TUNE:RESULT')}",
             *press("LOAD"),

@@ -61,11 +61,12 @@ def fit_plant(
         raise FofbError("too little signal: no enabled BPM's reading changes. Is there beam?")
     array_of, bpm_weights = before.fast[columns].astype(np.intp), _bpm_weights(bpms.noise, trusted)
     old = bpm_weights * before.known_response[:, columns]
-    dynamics, scale_error, weights = _fit_arrays(
+    dynamics, scale_error = _fit_arrays(
         bpms.times(bpm_weights), outputs, old, before.dynamics, array_of
     )
     fields = outputs.times(-dynamics.responses(bpms.angles)[array_of])
-    matrix = solve_matrix(bpms, fields, weights)[0]
+    matrix = solve_matrix(bpms, fields, tone_weights(bpm_weights * bpms.noise))[0]
+    matrix = solve_matrix(bpms, fields, _residual_weights(bpms, fields, matrix, bpm_weights))[0]
     fit = _with_errors(bpms, fields, matrix, bpm_weights, dynamics)
     fit = replace(fit, scale_error=scale_error)
     if fit.misfit(NOISE_DOUBT) > LEAST_MISFIT:
@@ -77,8 +78,8 @@ def fit_plant(
 
 def _fit_arrays(
     bpms: Tones, outputs: Tones, old: Floats, before: Dynamics, array_of: Indices
-) -> tuple[Dynamics, float, Floats]:
-    """The delay and each array's lags, the matrix's error from theirs, and the tones' weights."""
+) -> tuple[Dynamics, float]:
+    """The delay and each array's lags, and the matrix's relative error from theirs."""
     weights = tone_weights(bpms.noise, keep_lines=False)
     weighted = real_pairs(bpms.mean * np.sqrt(weights))
     orbits = real_product(np.linalg.eigh(weighted @ weighted.T)[1][:, -_COMPONENTS:].T, bpms.mean)
@@ -88,7 +89,7 @@ def _fit_arrays(
     rough = search.refine(min(starts, key=search.cost))
     weights = tone_weights(search.residual(rough))
     search = LagFit(orbits, outputs.mean, bpms.angles, array_of, weights)
-    return *search.best(rough, before), weights
+    return search.best(rough, before)
 
 
 def _fit_devices(devices: DeviceFit, fit: PlantFit, bpm_weights: Floats) -> PlantFit:
@@ -106,7 +107,9 @@ def _fit_devices(devices: DeviceFit, fit: PlantFit, bpm_weights: Floats) -> Plan
 
 
 def _residual_weights(beam: Tones, fields: Tones, matrix: Floats, bpm_weights: Floats) -> Floats:
-    return tone_weights(bpm_weights * (beam.mean - real_product(matrix, fields.mean)))
+    """The mean shows misfit and steady lines, and the halves the noise that the fit absorbs."""
+    left = (beam - fields.through(matrix)).times(bpm_weights)
+    return tone_weights(np.vstack([left.mean, left.noise]))
 
 
 def _with_errors(

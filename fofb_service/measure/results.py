@@ -156,6 +156,9 @@ def _decode(arrays: dict[str, Any], path: Path) -> tuple[Plane, Measurement]:
         values["dynamics_before"] = Dynamics.from_json(values["dynamics_before"])
         if values["machine"].response.shape != values["machine"].shape:
             raise ValueError("the matrix has the wrong shape")
+        machine, dc = values["machine"], np.zeros(1)
+        if (len(machine.bpm_responses(dc)), len(machine.corrector_responses(dc))) != machine.shape:
+            raise ValueError("the devices' responses are not the matrix's")
     absent = _SINCE_2 if kind is MeasuredResponse and values["format_version"] == 1 else ()
     return plane, kind(**{f.name: values[f.name] for f in fields(kind) if f.name not in absent})
 

@@ -1,32 +1,10 @@
 import numpy as np
 import pytest
-from measuring import OTHER_RING, EmulatedRing
+import scipy.stats
+from measuring import OTHER_RING, EmulatedRing, measured_and_true
 
 from fofb_service.errors import FofbError
-
-
-def sensitivity_on(machine, gains, mode, hz):
-    """From the block diagram, and not through the analysis."""
-    R, K, P = machine.block(gains.selection), gains.K.astype(float), gains.P.astype(float)
-    fast, eye, values = np.arange(len(K)) >= len(gains.Ks), np.eye(len(P)), []
-    for z in np.exp(2j * np.pi * hz / machine.dynamics.sample_rate_hz):
-        slow_lag, fast_lag = (plant(z) for plant in machine.dynamics.plants)
-        Q = np.where(fast, gains.qf(z), gains.qs(z))[:, None] * K
-        model = P * np.where(fast, gains.gf(z), gains.gs(z)) / z
-        controller = Q @ np.linalg.inv(eye - model @ Q)
-        loop = R * np.where(fast, fast_lag, slow_lag) @ controller
-        values.append(mode @ np.linalg.solve(eye + loop, mode))
-    return np.abs(values)
-
-
-def measured_and_true(ring, number, **options):
-    result, selection = ring.measure_sensitivity(number, **options), ring.gains.selection
-    block = ring.model.block(selection) / ring.model.scale[selection.correctors]
-    mode = np.linalg.svd(block)[0][:, number - 1]
-    model = sensitivity_on(ring.model, ring.gains, mode, result.hz)
-    np.testing.assert_allclose(np.abs(result.model), model, rtol=1e-5)
-    assert result.hz[0] <= 2 and result.hz[-1] >= 1000 and (np.diff(result.hz) > 0).all()
-    return result, 20 * np.log10(sensitivity_on(ring.true, ring.gains, mode, result.hz))
+from fofb_service.measure.sensitivity import CONFIDENCE
 
 
 @pytest.mark.parametrize("mode", [1, 8])
@@ -84,14 +62,27 @@ def test_the_shared_machines_in_thirty_seconds(shared, name, plane, weakest):
 @pytest.mark.long
 @pytest.mark.parametrize("plane", "xy")
 def test_the_accuracy_and_the_bars_hold_over_seeds(shared, plane):
+    """The bars claim to hold a whole curve with 99.7 % confidence. If they do, this test fails for
+    fewer than one set of seeds in a thousand."""
     path, strongest_db, misses = shared / "configs" / "diamond-two-array.toml", [], []
     for seed in range(2, 10):
         ring = EmulatedRing(path, *OTHER_RING, f"emulator.seed={seed}", plane=plane)
         result, true_db = measured_and_true(ring, 1, seconds=30)
         strongest_db.append(np.abs(result.db - true_db)[true_db > -20].max())
         result, true_db = measured_and_true(ring, 96, seconds=30)
-        misses.extend(np.abs(result.db - true_db) / result.error_db)
-    outside = np.count_nonzero(np.array(misses) > 1)
-    print(f"strongest within {max(strongest_db):.2f} dB; {outside} of {len(misses)} tones outside")
+        misses.append(np.abs(np.abs(result.S) - 10 ** (true_db / 20)) / result.error)
     assert max(strongest_db) < 0.5
-    assert 0.2 < np.sqrt(np.mean(np.square(misses))) < 0.3 and outside <= 1 and max(misses) < 1.2
+    missed_curves = sum(curve.max() > 1 for curve in misses)
+    assert missed_curves <= scipy.stats.binom.ppf(0.999, len(misses), 1 - CONFIDENCE)
+    assert_bars_are_of_the_stated_size(misses)
+
+
+def assert_bars_are_of_the_stated_size(misses):
+    """So few curves cannot show a rate of 0.3 %, but the scatter of all their tones does.
+
+    Each bar is Student's quantile, for 48 degrees of freedom or a few less, times a standard error.
+    """
+    quantile = scipy.stats.t.isf((1 - CONFIDENCE) / len(misses[0]) / 2, 48)
+    errors = quantile * np.concatenate(misses)
+    low, high = np.array(scipy.stats.chi2.interval(0.9995, len(errors))) * scipy.stats.t.var(48)
+    assert low < np.sum(errors**2) < high

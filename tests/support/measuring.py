@@ -91,3 +91,27 @@ class EmulatedRing:
         self.listen(excitation.planned - self.port.status().excitation.played + 1)
         if (state := self.port.status().excitation.state) is not ExcitationState.FINISHED:
             raise FofbError(f"the excitation ended as {state.name}")
+
+
+def sensitivity_on(machine, gains, mode, hz):
+    """From the block diagram, and not through the analysis."""
+    R, K, P = machine.block(gains.selection), gains.K.astype(float), gains.P.astype(float)
+    fast, eye, values = np.arange(len(K)) >= len(gains.Ks), np.eye(len(P)), []
+    for z in np.exp(2j * np.pi * hz / machine.dynamics.sample_rate_hz):
+        slow_lag, fast_lag = (plant(z) for plant in machine.dynamics.plants)
+        Q = np.where(fast, gains.qf(z), gains.qs(z))[:, None] * K
+        model = P * np.where(fast, gains.gf(z), gains.gs(z)) / z
+        controller = Q @ np.linalg.inv(eye - model @ Q)
+        loop = R * np.where(fast, fast_lag, slow_lag) @ controller
+        values.append(mode @ np.linalg.solve(eye + loop, mode))
+    return np.abs(values)
+
+
+def measured_and_true(ring, number, **options):
+    result, selection = ring.measure_sensitivity(number, **options), ring.gains.selection
+    block = ring.model.block(selection) / ring.model.scale[selection.correctors]
+    mode = np.linalg.svd(block)[0][:, number - 1]
+    model = sensitivity_on(ring.model, ring.gains, mode, result.hz)
+    np.testing.assert_allclose(np.abs(result.model), model, rtol=1e-5)
+    assert result.hz[0] <= 2 and result.hz[-1] >= 1000 and (np.diff(result.hz) > 0).all()
+    return result, 20 * np.log10(sensitivity_on(ring.true, ring.gains, mode, result.hz))

@@ -10,9 +10,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from commissioning import true_peak_db
 from network import free_ports
 from rig import BIN, alive, until
-from rings import ROOT
+from rings import ROOT, designed
+
+from fofb_service.emulator import true_machine
 
 
 async def try_demo(rig, program, *arguments):
@@ -50,7 +53,12 @@ async def test_the_rest_of_the_tour_measures_the_ring_and_tunes_to_it(rig, over_
     demo, _ = await try_demo(rig, BIN / "fofb-ioc", "--set=emulator.seed=1", *link)
     assert ("window ipbus://" in demo.log.read_text()) == over_ipbus
     output = await paste(demo, steps=3)
-    assert readings("MEASURE:DELAY", output) == [pytest.approx(10, abs=0.2)]
+    # The supplies and the BPMs add about two samples to the configured nine.
+    assert readings("MEASURE:DELAY", output) == [pytest.approx(11, abs=0.5)]
+    config, machine, design = designed(ROOT / "ioc" / "demo.toml", overrides=["emulator.seed=1"])
+    true_db = true_peak_db(design.gains, true_machine(config, "y", machine))
+    assert readings("MEASURE:PEAK", output) == [pytest.approx(true_db, abs=1)]
+    assert "without the slow correctors" in output
     before, closed, tuned = readings("IBM:MEAN", output)
     assert 0 < tuned < 0.8 * closed and closed < before / 2
     assert "refused" not in demo.log.read_text()

@@ -1,0 +1,52 @@
+"""The figures of docs/controller.md, for Diamond's experiment."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from commissioning import off_the_energy_oscillation
+from rings import designed
+
+from fofb_service.analysis import analyse
+
+from . import Figure
+from ._experiment import SEEDS, diamond
+
+
+def figures(quick: bool) -> Iterator[Figure]:
+    two, one = diamond("two-array", quick), diamond("single-array", quick)
+    planes = [designed(two, plane)[1:] for plane in "xy"]
+    x, y = (analyse(design.gains, machine).figures for machine, design in planes)
+    conditions = [value for _, design in planes for value in design.conditions.values()]
+    yield Figure("| κ(X), κ(Σs), κ(Σf) |" + " {:.0f}, {:.2f}, {:.2f} |" * 2, *conditions)
+    yield Figure("| Peak of S | {:.2f} dB | {:.2f} dB |", x.peak_db, y.peak_db)
+    yield Figure("| Δmax | {:.4f} mm/A | {:.4f} mm/A |", x.delta_max, y.delta_max)
+    yield Figure("| Tolerance | {:.2f} % | {:.1f} % |", *(100 * f.matrix_tolerance for f in (x, y)))
+    margins = [value for f in (x, y) for value in (f.delay_margin, f.gain_margin)]
+    yield Figure("| Delay margin, gain margin |" + " {:.1f} samples, {:.2f} |" * 2, *margins)
+    yield Figure(
+        "| Median bandwidth | {:.1f} Hz | {:.1f} Hz |", x.median_bandwidth_hz, y.median_bandwidth_hz
+    )
+    if quick:
+        return
+    _, machine, design = designed(one, "x")
+    yield Figure(
+        "tolerates an error of only {:.1f} %",
+        100 * analyse(design.gains, machine).figures.matrix_tolerance,
+    )
+
+    # Each seed has ten frequencies, and together they fill the range evenly.
+    frequencies_hz = np.linspace(1500, 4000, 10 * len(SEEDS)).reshape(10, -1).T
+    for name, path in [("Two arrays", two), ("One array", one)]:
+        runs = [
+            off_the_energy_oscillation(path, *run)
+            for run in zip(SEEDS, frequencies_hz, strict=True)
+        ]
+        without, with_key, motion = zip(*runs, strict=True)
+        yield Figure(
+            "| {} | {} | {} | at most {:.1f} % |",
+            name,
+            sum(without),
+            sum(with_key),
+            100 * (max(motion) - 1),
+            within=0.1,
+        )

@@ -1,0 +1,73 @@
+"""How well docs/measuring.md says that a measurement works."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from commissioning import planted_faults_are_named
+from measuring import OTHER_RING, EmulatedRing, measured_and_true
+
+from . import Figure
+from ._experiment import SEEDS, commissioned, scratch, small_or_diamond, span
+
+
+def figures(quick: bool) -> Iterator[Figure]:
+    path, planes = small_or_diamond(quick), "y" if quick else "xy"
+    yield from _alike(path, planes, quick)
+    runs = [run for plane in planes for run, _ in commissioned(plane, quick)]
+    yield Figure(
+        "| Measurements that name every thick corrector as slow, and nothing else | {} of {} |",
+        sum(run.names_just_the_thick for run in runs),
+        len(runs),
+    )
+    yield Figure(
+        "| True peak of S with the paper's tuning | {:.0f} to {:.0f} dB |",
+        *span(run.true_peak_db for run in runs),
+    )
+    yield Figure(
+        "| Error of `MEASURE:PEAK` | at most {:.1f} dB |",
+        max(abs(run.peak_db - run.true_peak_db) for run in runs),
+        within=0.05,
+    )
+    errors = [
+        [100 * getattr(run, name) for run in runs]
+        for name in ("error", "stated_error", "old_error")
+    ]
+    yield Figure(
+        "| Error of the static matrix: real; stated; the old one's | "
+        "{:.1f} to {:.1f} %; {:.1f} to {:.1f} %; {:.1f} to {:.1f} % |",
+        *(end for each in errors for end in span(each)),
+        within=0.05,
+    )
+    yield Figure(
+        "| Motion added at the worst BPM | {:.1f} to {:.1f} µm |",
+        *span(run.added_um for run in runs),
+        within=0.05,
+    )
+    if not quick:
+        named = [
+            planted_faults_are_named(path, p, seed, scratch()) for p in planes for seed in SEEDS
+        ]
+        yield Figure(
+            "| Rings on which seven planted faults are all named | {} of {} |",
+            sum(named),
+            len(named),
+        )
+
+
+def _alike(path, planes, quick):
+    errors, ratios, misses_db = [], [], []
+    for plane in planes:
+        for seed in SEEDS[: 1 if quick else 3]:
+            ring = EmulatedRing(path, *OTHER_RING, f"emulator.seed={seed}", plane=plane)
+            result = ring.measure(seconds=1 if quick else 10)
+            errors.append(100 * ring.error_of(result.machine.response, result.excited))
+            ratios.append(errors[-1] / (100 * result.uncertainty))
+        result, true_db = measured_and_true(ring, 1, seconds=5 if quick else 30)
+        misses_db.append(np.abs(result.db - true_db)[true_db > -20].max())
+    yield Figure(
+        "the matrix to {:.2f} % or better, at {:.1f} to {:.1f} times the stated error",
+        max(errors),
+        *span(ratios),
+        rel=0.05,
+    )
+    yield Figure("the strongest mode's S to {:.1f} dB", max(misses_db), within=0.05)
