@@ -124,6 +124,12 @@ class _Button(_WaitsItsTurn, widgets.PyDMPushButton):  # type: ignore[misc]
         return bool(dialog.exec_() == box.Yes)
 
 
+class _ScrollArea(QtWidgets.QScrollArea):  # type: ignore[misc]
+    def showEvent(self, event: Any) -> None:
+        """Qt does not notice a text that grew while its tab was hidden."""
+        self.widget().updateGeometry()
+
+
 def _fill(parent: Any, items: Widgets, prefix: str, follow: Callable[[str], Followed]) -> None:
     for item in items:
         if isinstance(item, Plot):
@@ -177,7 +183,7 @@ def _scrolling(parent: Any, label: Any) -> Any:
     label.setWordWrap(True)
     label.setAlignment(QtCore.Qt.AlignTop)
     label.setTextInteractionFlags(QtCore.Qt.TextSelectableByMouse)
-    area = QtWidgets.QScrollArea(parent, widgetResizable=True)
+    area = _ScrollArea(parent, widgetResizable=True)
     area.setFrameShape(QtWidgets.QFrame.NoFrame)
     area.setWidget(label)
     return area

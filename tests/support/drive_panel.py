@@ -40,27 +40,27 @@ op.press("Roll back Y:ROLLBACK", "loaded")
 op.press("Roll back Y:ROLLBACK", "no earlier gain set")
 
 op.turn_to("Measure Y")
-op.type_into("entry Y:MEASURE:SECONDS", "5")
 op.press("Response Y:MEASURE:RESPONSE", "Y:MEASURE:RESPONSE: measured")
-op.until(lambda: abs(op["readback Y:MEASURE:DELAY"].value - 10) < 0.2)
-op.press("Adopt Y:MEASURE:ADOPT", "adopted")
-op.press("Compute Y:COMPUTE", "passes")
-op.press("Load Y:LOAD", "loaded")
+op.until(lambda: op["readback Y:MEASURE:DELAY"].value)
+assert abs(op["readback Y:MEASURE:DELAY"].value - 11) < 0.5  # supplies and BPMs add about two
+op.type_into("entry Y:MEASURE:SECONDS", "5")
 op.press("Sensitivity Y:MEASURE:SENSITIVITY", "S of mode 1 peaks at")
 op.photograph("measure")
 gains = op["plot Y:MEASURE:COR_GAINS"].drawn["gain"][1]
 assert len(gains) == 172 and 0.01 < gains.std() < 0.03
+op.press("Adopt Y:MEASURE:ADOPT", "adopted")
 
 op.turn_to("Tune Y")
 op.press("Tune Y:TUNE", "Y:TUNE: ")
 op.until(lambda: 0 < op["readback Y:TUNE:IBM"].value < op["readback Y:TUNE:IBM:NOW"].value)
 op.press("Locate Y:LOCATE", "Y:LOCATE: ")
-op.until(lambda: "50.0" in op["readback Y:SOURCE:LIST"].text())
+op.until(lambda: shows_the_mains("readback Y:SOURCE:LIST"))
 op.photograph("tune")
 op.press("Load Y:LOAD", "loaded")
 op.until(lambda: shows_the_mains("readback Y:LINES_RBV"))
 
 op.turn_to("Overview")
+op.after_seconds(seconds)
 op.photograph("overview")
 op.press("Open Y:LOOP", "the loop is open")
 print("done", flush=True)

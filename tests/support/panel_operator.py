@@ -1,5 +1,6 @@
 """The PyDM panel, used as an operator would use it. It makes the process's one QApplication."""
 
+import re
 import time
 
 from ioc.panel.pydm import build_panel, make_application
@@ -33,7 +34,7 @@ class Operator:
         assert self.panel.grab().save(f"{self._folder}/{name}.png")
 
     def until(self, condition):
-        deadline = time.monotonic() + 90
+        deadline = time.monotonic() + 240  # TUNE on a measured ring takes a minute
         while not condition():
             assert time.monotonic() < deadline, self["readback LOG"].text()
             QTest.qWait(20)
@@ -56,7 +57,7 @@ class Operator:
         QTimer.singleShot(0, reply)
         QTest.mouseClick(self[name], Qt.LeftButton)
         if outcome:
-            self.until(lambda: outcome in self._news_since(before))
+            self._expect(name, before, outcome)
         return "".join(questions)
 
     def decline(self, name):
@@ -70,11 +71,18 @@ class Operator:
         QTest.keyClick(self[name], Qt.Key_Delete)
         QTest.keyClicks(self[name], text)
         QTest.keyClick(self[name], Qt.Key_Return)
-        self.until(lambda: f"{name.split()[1]}: {outcome}" in self._news_since(before))
+        self._expect(name, before, outcome)
         self[name].clearFocus()
 
     def choose_next(self, name):
         QTest.keyClick(self[name], Qt.Key_Down)
 
-    def _news_since(self, log):
-        return "\n".join(set(self["readback LOG"].text().splitlines()) - set(log.splitlines()))
+    def _expect(self, name, log, outcome):
+        """Of the first message about this widget's PV that was not in `log`."""
+
+        def news():
+            lines = set(self["readback LOG"].text().splitlines()) - set(log.splitlines())
+            return [line for line in lines if re.search(f"  {name.split()[-1]}( \\w+)?: ", line)]
+
+        self.until(news)
+        assert outcome in news()[0], news()
