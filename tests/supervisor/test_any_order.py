@@ -18,6 +18,7 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
+    invariant,
     precondition,
     rule,
     run_state_machine_as_test,
@@ -27,7 +28,7 @@ from fofb_service.config import load_config
 from fofb_service.config.emulator import Fault
 from fofb_service.errors import FofbError
 
-DEVICES, STEPS_IN_A_HISTORY = 24, 40
+DEVICES, STEPS_IN_A_HISTORY, MOST_IDLE_STEPS = 24, 25, 2
 CONFIG = """
 [dsp]
 window = "window"
@@ -91,7 +92,7 @@ class AnyOrder(RuleBasedStateMachine):
         (self.folder / "ring.toml").write_text(CONFIG)
         self.world = World(load_config(self.folder / "ring.toml"), lambda b: self.look(b))
         self.judge, self.tasks, self.faults = Judge(self.world), [], []
-        self.dead = np.zeros(DEVICES, bool)
+        self.dead, self.idle_steps, self.asked = np.zeros(DEVICES, bool), 0, 0
         self.world.start_ioc()
         self.compute_and_load(0.4)
         self.close(0.6)
@@ -100,7 +101,20 @@ class AnyOrder(RuleBasedStateMachine):
     def teardown(self):
         self.world.close()
         shutil.rmtree(self.folder)
-        TALLY["worst um"] = max(TALLY["worst um"], round(self.judge.worst_um, 1))
+        TALLY.update(self.judge.tally)
+        TALLY["steps"] -= 1  # the invariant also runs before the first step
+
+    @invariant()
+    def keep_the_loop_in_use(self):
+        """As operators would, or histories would spend most of their time open."""
+        TALLY["steps"] += 1
+        self.idle_steps = 0 if self.judge.status.state.feedback else self.idle_steps + 1
+        if self.idle_steps > MOST_IDLE_STEPS:
+            if not self.world.supervisor:
+                self.world.start_ioc()
+            self.reset(0.1)
+            self.close(0.5)
+            self.idle_steps = 0
 
     @property
     def plane(self):
@@ -124,7 +138,6 @@ class AnyOrder(RuleBasedStateMachine):
         judge.look(block)
 
     def wait(self, seconds):
-        TALLY["steps"] += 1
         self.world.run(seconds)
         for task in [task for task in self.tasks if task.done()]:
             self.tasks.remove(task)
@@ -137,23 +150,21 @@ class AnyOrder(RuleBasedStateMachine):
             return self.plane.settings.current, self.plane.reference.nm.tolist()
 
         async def carry_out():
-            alone, before = not self.judge.commands, (host_state(), len(self.asked))
+            alone, before = not self.judge.commands, (host_state(), self.asked)
             self.judge.commands.append(command)
-            command.verdict = "killed"
             try:
-                command.verdict = None
                 await work()
                 command.verdict = "done"
             except FofbError as error:
                 command.verdict, command.reason = error.verdict, str(error)
-                if error.verdict == "refused" and alone and len(self.asked) == before[1]:
+                if error.verdict == "refused" and alone and self.asked == before[1]:
                     assert host_state() == before[0], error
             finally:
                 command.verdict = command.verdict or "killed"
                 TALLY[f"{name} {command.verdict}"] += 1
                 self.world.loop.call_later(0.03, self.judge.commands.remove, command)
 
-        self.asked = [*getattr(self, "asked", []), command]
+        self.asked += 1
         self.tasks.append(self.world.loop.create_task(carry_out()))
         self.wait(wait_s)
         return command
@@ -189,13 +200,6 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(wait_s=waits)
     def reset(self, wait_s):
         self.ask("RESET", "trip", self.plane.loop.reset, wait_s)
-
-    @ioc_is_up
-    @rule()
-    def recover(self):
-        """As operators would, so that histories do not spend their time tripped."""
-        self.reset(0.1)
-        self.close(0.5)
 
     @ioc_is_up
     @rule(wait_s=waits)
@@ -253,6 +257,7 @@ class AnyOrder(RuleBasedStateMachine):
 
     def strike(self, wait_s, **keys):
         self.world.ring.add_fault(fault := Fault(at_s=keys.pop("at_s", 0), **keys))
+        TALLY[fault.kind] += 1
         self.faults.append((self.world.now + fault.at_s, fault))
         self.wait(wait_s)
 
@@ -260,12 +265,16 @@ class AnyOrder(RuleBasedStateMachine):
         bpm=bpms,
         kind=st.sampled_from(["jump", "glitch", "frozen"]),
         um=st.sampled_from([40.0, -800.0]),
-        for_s=st.sampled_from([0.5, 20.0]),
+        for_s=st.sampled_from([0.5, 3.0]),
         wait_s=waits,
     )
     def spoil_a_bpm(self, bpm, kind, um, for_s, wait_s):
         for_s = 0.0005 if kind == "glitch" else for_s
         self.strike(wait_s, kind=kind, device=bpm, um=um, for_s=for_s)
+
+    @rule(bpm=bpms, um_per_s=st.sampled_from([3.0, -10.0]), wait_s=waits)
+    def let_a_bpm_drift(self, bpm, um_per_s, wait_s):
+        self.strike(wait_s, kind="drift", device=bpm, um=um_per_s, for_s=5.0)
 
     @rule(corrector=correctors, for_s=st.sampled_from([1.0, 5.0]), wait_s=waits)
     def kill_a_corrector(self, corrector, for_s, wait_s):

@@ -1,5 +1,6 @@
 """Judges the true beam, and every change of the loop, against what operators asked for."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,7 +44,7 @@ class Judge:
         self._accepted_um = np.zeros(self.world.model.shape[0])
         self._bank, self._crc, self._place_um = None, None, None
         self._radius_um, self._astray_at = np.inf, None
-        self.worst_um = 0.0
+        self.tally = Counter()
 
     def allow(self, um):
         """A fault's own effect, which no loop could have prevented."""
@@ -114,7 +115,7 @@ class Judge:
         asked = changed & {"boot", "mode", "reference", "devices", "masks"} or status.releasing
         if excused or asked:
             self._radius_um, self._astray_at = distance_um, None
-        self.worst_um = max(self.worst_um, min(distance_um - self._radius_um, BOUND_UM))
+        self.tally[f"blocks {mode}, {'excused' if excused else 'judged'}"] += 1
         if distance_um > self._radius_um + BOUND_UM:
             self._astray_at = self._astray_at or world.now
             self._astray = (
