@@ -56,7 +56,7 @@ def test_it_ends_an_excitation_and_a_hold_after_another_trip(small_config):
     beam.closed(0.5).ring.add_fault(Fault(kind="frozen", at_s=0, device=2))
     assert beam.run(0.1).out_ua[-1].any() and beam.status.holding
     beam.ring.add_fault(Fault(kind="inhibit", at_s=0, for_s=0.001))
-    assert not beam.run(0.1).out_ua.any() and beam.status.trip.cause is TripCause.FROZEN
+    assert not beam.run(0.1).out_ua.any() and beam.status.trip.cause is TripCause.INHIBIT
 
 
 def test_the_table_of_causes_is_the_layouts_and_a_newer_one_is_shown_by_its_number(small_config):

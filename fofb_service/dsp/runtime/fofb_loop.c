@@ -83,15 +83,14 @@ void fofb_trip(fofb *self)
 }
 
 /* The magnets have lost the currents, so holding them would only make a step when they return.
- * A trip that stands already keeps its cause. */
+ * That moves the beam, so it replaces the cause of an earlier trip that held them. */
 void fofb_obey_inhibit(fofb *self)
 {
     if (is_exciting(self))
         fofb_end_excitation(self, FOFB_EXCITATION_TRIPPED, 0);
     if (self->state == OPEN || self->state == TRIPPED)
         return;
-    if (self->status[FOFB_STATUS_STATE] != TRIPPED)
-        fofb_latch(self, FOFB_TRIP_INHIBIT, 0, 0.0);
+    fofb_latch(self, FOFB_TRIP_INHIBIT, 0, 0.0);
     enter(self, TRIPPED);
 }
 
