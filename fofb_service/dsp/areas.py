@@ -47,7 +47,8 @@ class Areas:
         own = header[L.HEADER_PLANES + index * L.PLANE_WORDS :]
         more = header[L.HEADER_AREAS + index * L.AREA_WORDS :]  # zeros, in layout 1
         bpms, correctors, room = own[L.PLANE_BPMS], own[L.PLANE_CORRECTORS], own[L.PLANE_BANK_WORDS]
-        if max(bpms, correctors) > L.MAX_DEVICES:
+        starts = own[L.PLANE_COMMAND], own[L.PLANE_STATUS], own[L.PLANE_BANKS]
+        if max(bpms, correctors) > L.MAX_DEVICES or min(*starts, room) < L.HEADER_WORDS:
             raise OfflineError("the window's header is damaged")
         return cls(
             layout,

@@ -14,7 +14,7 @@ from rings import BPMS, CORRECTORS, bank_for, designed
 
 from fofb_service.config import load_config
 from fofb_service.dsp import LocalDsp, LoopState, PlanePort, UndecidedError, WindowTakenError
-from fofb_service.dsp.link import LinkError, MappedLink, Read, Write, ipbus
+from fofb_service.dsp.link import LinkError, MappedLink, MemoryLink, Read, Write, ipbus
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.dsp.native import LIBRARY
 from fofb_service.dsp.poller import Poller
@@ -121,6 +121,21 @@ def test_an_idle_poll_of_both_planes_is_one_packet_and_keeps_the_means_fresh(sta
     control = {request for request in target.requests if request[3] == 0xF0}  # less any repeats
     assert len(control) == 10
     assert polls[1]["y"].means_ua.tolist() == list(range(172)) and not polls[1]["x"].means_ua.any()
+
+
+@pytest.mark.parametrize("value", [0, 1, 5000, 2**32 - 1])
+def test_no_word_of_the_header_or_the_status_can_end_the_polling(bank, value):
+    dsp = LocalDsp({"y": SHAPE}, 1e4)
+    dsp.port("y").load(bank)
+    poller, status = Poller(MemoryLink(dsp.window), ["y"]), dsp.port("y").areas.status
+    for at in [*range(L.HEADER_WORDS), *range(status.start, status.start + status.length)]:
+        sound, dsp.window[at] = dsp.window[at], value
+        poller.poll(), poller.poll()
+        dsp.window[at] = sound
+        for _ in range(3):
+            runner(dsp, 1)()
+            poll = poller.poll()["y"]
+        assert (poll.fault, poll.bank.gains.id) == (None, bank.gains.id)
 
 
 def test_open_gets_through_during_a_load(stack, model_config):
