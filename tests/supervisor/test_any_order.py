@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from beam_judge import Command, Judge
 from beam_time import World
+from firmware import released_library
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -26,6 +27,7 @@ from hypothesis.stateful import (
 
 from fofb_service.config import load_config
 from fofb_service.config.emulator import Fault
+from fofb_service.dsp.native import LIBRARY
 from fofb_service.errors import FofbError
 
 DEVICES, STEPS_IN_A_HISTORY, MOST_IDLE_STEPS = 24, 25, 2
@@ -84,13 +86,13 @@ def ring_matrix():
 class AnyOrder(RuleBasedStateMachine):
     """Each history starts with the loop closed. A step may end while its command is under way."""
 
-    def __init__(self):
+    def __init__(self, library=LIBRARY):
         super().__init__()
         in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # the store syncs often
         self.folder = Path(tempfile.mkdtemp(dir=in_memory))
         np.save(self.folder / "y.npy", ring_matrix())
         (self.folder / "ring.toml").write_text(CONFIG)
-        self.world = World(load_config(self.folder / "ring.toml"), lambda b: self.look(b))
+        self.world = World(load_config(self.folder / "ring.toml"), self.look, library)
         self.judge, self.tasks, self.faults = Judge(self.world), [], []
         self.dead, self.idle_steps, self.asked = np.zeros(DEVICES, bool), 0, 0
         self.world.start_ioc()
@@ -258,7 +260,8 @@ class AnyOrder(RuleBasedStateMachine):
     def strike(self, wait_s, **keys):
         self.world.ring.add_fault(fault := Fault(at_s=keys.pop("at_s", 0), **keys))
         TALLY[fault.kind] += 1
-        self.faults.append((self.world.now + fault.at_s, fault))
+        if fault.kind != "injection":
+            self.faults.append((self.world.now, fault))
         self.wait(wait_s)
 
     @rule(
@@ -312,6 +315,32 @@ def run_histories(steps):
     run_state_machine_as_test(machine, settings=histories)
     print(dict(sorted(TALLY.items())))
     assert TALLY["Close done"] and TALLY["REF done"]
+
+
+def resume_in_an_injection(history):
+    history.hold(0.3)
+    history.inject(500.0, 0.0)
+    history.close(0.8)
+
+
+def resume_after_a_jump(history):
+    history.hold(0.3)
+    history.spoil_a_bpm(7, "jump", -800.0, 3.0, 0.03)
+    history.close(0.8)
+
+
+@pytest.mark.parametrize("steps", [resume_in_an_injection, resume_after_a_jump])
+def test_the_judge_finds_the_faults_of_the_second_release(steps):
+    def play(library):
+        history = AnyOrder(library)
+        try:
+            steps(history)
+        finally:
+            history.teardown()
+
+    play(LIBRARY)
+    with pytest.raises(AssertionError, match=r"um out|with no fault"):
+        play(released_library(2))
 
 
 @pytest.mark.timeout(0)

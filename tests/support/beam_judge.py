@@ -37,13 +37,13 @@ class Judge:
     offsets_um: np.ndarray | float = 0.0
     """What the faults add to the readings."""
     faulted_at: float = -np.inf
-    """The last time at which some fault was at work."""
+    """The last time at which some fault was at work. An injection is none."""
 
     def __post_init__(self):
         self._changes, self._facts, self._port = [], None, self.world.dsp.port("y")
         self._accepted_um = np.zeros(self.world.model.shape[0])
         self._bank, self._crc, self._place_um = None, None, None
-        self._radius_um, self._astray_at = np.inf, None
+        self._radius_um, self._astray_at, self._beam_um = np.inf, None, None
         self.tally = Counter()
 
     def allow(self, um):
@@ -78,12 +78,11 @@ class Judge:
         """A change needs a command that may make it, and that is not then refused."""
         if "boot" in changed or not (before and before["gains"]):
             return
+        recent = self.world.now - self.faulted_at < 5
+        assert recent or set(facts["masks"]) <= set(before["masks"]), "with no fault, a mask"
         if facts["trip"] and "trip" in changed:
-            recent = self.world.now - self.faulted_at < 10
             assert recent, f"with no fault, the loop {facts['trip'].describe(self.world.model)}"
             changed = changed - {"mode", "trip"}
-        if self.status.inhibited or (self.status.state is LoopState.TRIPPED and not before["trip"]):
-            changed = changed - {"mode"}
         for key in changed - {"masks", "releasing"}:
             what = facts["mode"] if key == "mode" else key
             self._changes.append((what, [c for c in self.commands if what in c.may_change]))
@@ -111,10 +110,13 @@ class Judge:
             "held": self._place_um,
             "open": open_um,
         }[mode]
-        distance_um = float(np.sqrt(np.mean((beam_um - wanted_um)[bpms] ** 2)))
+        before_um, self._beam_um = beam_um if self._beam_um is None else self._beam_um, beam_um
+        was_um, distance_um = (
+            float(np.sqrt(np.mean((um - wanted_um)[bpms] ** 2))) for um in (before_um, beam_um)
+        )
         asked = changed & {"boot", "mode", "reference", "devices", "masks"} or status.releasing
         if excused or asked:
-            self._radius_um, self._astray_at = distance_um, None
+            self._radius_um, self._astray_at = distance_um if excused else was_um, None
         self.tally[f"blocks {mode}, {'excused' if excused else 'judged'}"] += 1
         if distance_um > self._radius_um + BOUND_UM:
             self._astray_at = self._astray_at or world.now

@@ -91,11 +91,11 @@ class _Loop(asyncio.SelectorEventLoop):
 class World:
     """One plane, y. `on_block` is given each block of samples, just after it has been played."""
 
-    def __init__(self, config, on_block):
+    def __init__(self, config, on_block, library):
         self.config, self._on_block, self.now = config, on_block, 1000.0
         self.model = load_machines(config)["y"]
         self._ids = StreamIds.of([self.model.shape], config.stream.corrector_first_id)
-        self._window, self.supervisor = None, None
+        self._window, self.supervisor, self._library = None, None, library
         self.dsp = self._boot()
         self.true = true_machine(config, "y", self.model)
         self.ring = Simulation(self, "y", self.true, config.emulator, self.model)
@@ -123,7 +123,7 @@ class World:
                 self._window = np.memmap(self.config.dsp.window, np.uint32, "w+", shape=words)
             return np.asarray(self._window)
 
-        return LocalDsp({"y": self.model.shape}, 1e4, allocate)
+        return LocalDsp({"y": self.model.shape}, 1e4, allocate, self._library)
 
     def restart_dsp(self):
         inhibited, self.dsp = self.dsp.port("y").status().inhibited, self._boot()
