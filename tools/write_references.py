@@ -18,14 +18,15 @@ PV_INTRODUCTION = """# PVs
 
 Every name follows the configured prefix, and a plane's PVs then have `X:` or `Y:`.
 
-- A setting's `_RBV` twin is read back from the DSP's window. It is never an echo.
+- A setting's `_RBV` twin is read back from the DSP's window. It is never an echo, and is archived.
+- [Alarms](alarms.md) lists the `ALARM:` PVs, which are archived texts.
 - Writing 1 triggers a command. Its put completes when the work has.
 - A refusal fails the put and gives its reason in `MESSAGE`. pyepics reports a failed put as a
   success, so a script that uses it should read `MESSAGE`, which is then MINOR.
 - A PV whose source is absent or stale is INVALID, and keeps its last value.
 - Text is UTF-8 in a waveform of 1,024 characters (`caget -S`), or a plain string over pvAccess.
 - Groups marked † are absent from a monitor-only IOC.
-- PVs that are not listed serve the panel, and may change.
+- Other PVs serve the panel, and may change.
 """
 ALARM_INTRODUCTION = """# Alarms
 
@@ -44,21 +45,22 @@ or as a string such as `"1-5,9"`. `fofb init` writes a first file, and
 """
 
 
-def pv_row(pv: Pv) -> str:
+def pv_row(pv: Pv, twins: set[str]) -> str:
     kind = "text" if pv.kind is Kind.TEXT else pv.kind.name.lower()
-    kind = " / ".join(pv.choices) or kind + (f"[{pv.length}]" if pv.length else "")
-    use = ", ".join(["write"] * bool(pv.write) + ["archived"] * bool(pv.archive_s))
-    return (
-        f"| `{pv.name}` | {kind} | {pv.units} | {use} | {f'{pv.description}. {pv.note}'.strip()} |"
-    )
+    kind = "/".join(pv.choices) or kind + (f"[{pv.length}]" if pv.length else "")
+    facts = filter(None, [kind, pv.units, pv.write and "write", pv.archive_s and "archived"])
+    names = f"`{pv.name}`" + f", `{pv.name}_RBV`" * (f"{pv.name}_RBV" in twins)
+    return f"| {names} | {', '.join(map(str, facts))} | {f'{pv.description}. {pv.note}'.strip()} |"
 
 
 def pv_page() -> Iterator[str]:
     yield PV_INTRODUCTION
     for group in filter(lambda group: group.public, GROUPS):
+        twins = {f"{pv.name}_RBV" for pv in group.pvs if pv.write} & {pv.name for pv in group.pvs}
+        listed = [pv for pv in group.pvs if pv.name not in twins and "ALARM:" not in pv.name]
         yield f"## {'Each plane: ' * group.per_plane}{group.title}{' †' * group.control}\n"
-        yield "| PV | Type | Units | Use | Meaning |\n|---|---|---|---|---|"
-        yield from map(pv_row, group.pvs)
+        yield "| PV | Type | Meaning |\n|---|---|---|"
+        yield from (pv_row(pv, twins) for pv in listed)
         yield ""
 
 
@@ -76,16 +78,20 @@ def key_table(title: str, model: type[BaseModel]) -> Iterator[str]:
     for name, field in model.model_fields.items():
         if field.description:
             default = field.get_default(call_default_factory=True, validated_data={})
-            shown = "" if default in (None, [], ()) or name == "writers" else default
-            shown = "required" if field.is_required() else shown and f"`{json.dumps(shown)}`"
+            if field.is_required():
+                shown = "required"
+            elif default in (None, [], (), "") or name == "writers":
+                shown = ""
+            else:
+                shown = f"`{json.dumps(default)}`"
             yield f"| `{name}` | {shown} | {' '.join(field.description.split())} |"
     yield ""
 
 
 def inner_tables(path: str, model: type[BaseModel]) -> Iterator[str]:
-    """A table that both planes have is given once."""
+    """A table that both planes have is given once, and a matrix's has been given already."""
     for key, field in model.model_fields.items():
-        if (inner := nested_table(field.annotation)) and key != "y":
+        if (inner := nested_table(field.annotation)) and key != "y" and inner is not Source:
             title = f"`[{path}.x]` and `[{path}.y]`" if key == "x" else f"Each of `{path}.{key}`"
             yield from key_table(title, inner)
             yield from inner_tables(f"{path}.{key}", inner)

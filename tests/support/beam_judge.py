@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fofb_service.dsp import LoopState
-
 BOUND_UM = 10.0
 """RMS over the controlled BPMs. The beam may be this much further from where operators put it than
 it has ever been since they did, unless an alarm stands."""
