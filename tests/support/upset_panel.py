@@ -73,7 +73,7 @@ op.until(lambda: f"Y's gain set {first}, whose loop is open" in op.decline("Relo
 
 op.turn_to("Overview")
 op.until(lambda: places(orbit, "in use") == [1, 2, 3, 4, 5, 6, 7] and not orbit.stale.isVisible())
-assert places(orbit, "left out") == [8] and places(currents, "left out") == [10]
+op.until(lambda: places(orbit, "left out") == [8] and places(currents, "left out") == [10])
 distorted = get("Y:ORBIT")
 np.testing.assert_allclose(orbit.drawn["in use"][1], distorted[:7], atol=5)
 assert op.press("Open Y:LOOP", "the loop is open") == ""  # there is nothing to drop
