@@ -37,18 +37,25 @@ async def test_a_reference_is_judged_alike_while_another_is_on_its_way(rig):
 
 
 async def test_a_reference_that_sticks_fails_and_raises_an_alarm(rig):
-    await rig.start("planes.y.slow=1-6", 'planes.y.fast=""', "planes.y.reference_limit_um=900")
+    await rig.start("planes.y.slow=1-6", 'planes.y.fast=""')
     await rig.load()
     unreachable = np.linalg.svd(np.load(rig.config.with_name("y.npy"))[:, :6])[0][:, -1]
     unreachable /= np.abs(unreachable).max()
-    await rig.put("Y:REF", [5000] * BPMS)  # the limit is for a loop that has currents
-    await rig.put("Y:REF", [0] * BPMS)
     await rig.put("Y:LOOP", "Closed")
-    await rig.refused("Y:REF", 901 * unreachable, "by 901.0 um, and reference_limit_um is 900")
     await rig.refused("Y:REF", 500 * unreachable, "Y:REF failed: the orbit has stopped following")
     assert "um to go" in await rig.await_value("Y:ALARM:REF", bool)
     await rig.put("Y:REF", [0] * BPMS)
     await rig.await_value("ALARMS", "")
+
+
+async def test_a_site_may_limit_a_reference_move_and_a_measurement(rig):
+    await rig.start_closed("planes.y.reference_limit_um=50", "limits.measure_um=5")
+    await rig.refused("Y:MEASURE:UM", 6, "at most 5 (limits.measure_um)")
+    await rig.put("Y:REF", [50] * BPMS)
+    await rig.put("Y:HOLD", 1)
+    await rig.refused("Y:REF", [50] * 7 + [101], "BPM 8 by 51.0 um, and reference_limit_um is 50")
+    await rig.put("Y:LOOP", "Open")
+    await rig.put("Y:REF", [5000] * BPMS)
 
 
 async def test_held_currents_raise_an_alarm_and_writing_back_what_was_read_keeps_them(rig):
@@ -135,9 +142,7 @@ async def test_the_hand_over_stops_when_the_magnets_do_not_follow(rig):
 
 
 async def test_measured_results_keep_their_time_and_hold_only_for_their_gains(rig):
-    folder = rig.state_dir / "measurements"
-    await rig.start_closed("limits.measure_um=5")
-    await rig.refused("Y:MEASURE:UM", 6, "at most 5 (limits.measure_um)")
+    await rig.start_closed()
     await rig.put("Y:MEASURE:SECONDS", 6)
     await rig.put("Y:MEASURE:RESPONSE", 1)
     await rig.put("Y:MEASURE:SENSITIVITY", 1)
@@ -155,22 +160,35 @@ async def test_measured_results_keep_their_time_and_hold_only_for_their_gains(ri
     await rig.load()
     assert [each.severity for each in await results()] == [3, 3, 0]
 
-    # The reload owns up to a file that it does not use, and needs none.
-    adopted, matrix = await rig.get("Y:MEASURE:ADOPTED"), rig.config.with_name("y.npy")
+
+async def adopt_a_measurement(rig):
+    await rig.start_closed()
+    await rig.put("Y:MEASURE:SECONDS", 3)
+    await rig.put("Y:MEASURE:RESPONSE", 1)
+    await rig.put("Y:MEASURE:ADOPT", 1)
+    await rig.load()
+    return await rig.get("Y:MEASURE:ADOPTED")
+
+
+async def test_a_reload_owns_up_to_a_matrix_file_that_it_does_not_use_and_needs_none(rig):
+    adopted, matrix = await adopt_a_measurement(rig), rig.config.with_name("y.npy")
     np.save(matrix, 1.3 * np.load(matrix))
     await rig.refused("RELOAD", 1, "from the adopted measurement")
     matrix.unlink()
     await rig.put("RELOAD", 1)
     assert f"for the measurement {adopted} and not the matrix file" in await rig.get("MESSAGE")
 
-    # The adopted file is now the oldest, and is kept with the latest.
+
+async def test_the_latest_measurements_are_kept_with_those_of_gain_sets(rig):
+    adopted, folder = await adopt_a_measurement(rig), rig.state_dir / "measurements"
+    taken = (await rig.get("Y:MEASURE:DELAY")).timestamp
     await rig.put("Y:MEASURE:ADOPTED", "")
-    later = [file_name("response", "y", before[0].timestamp + (n + 1) / 100) for n in range(30)]
+    later = [file_name("response", "y", taken + (n + 1) / 100) for n in range(30)]
     for name in (*later, "mine.npz"):
         (folder / name).touch()
     await rig.put("Y:MEASURE:RESPONSE", 1)
     latest = (await rig.get("Y:MEASURE:FILE")).rpartition("/")[2]
-    kept = {path.name for path in folder.iterdir() if "sensitivity" not in path.name}
+    kept = {path.name for path in folder.iterdir()}
     assert kept == {adopted, "mine.npz", latest, *later[1 - KEPT_FILES :]}
 
 
