@@ -65,7 +65,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>If it is disconnected the IOC is down. The DSP keeps the loop as it was, with its trips but without the permit. Restart the IOC: it adopts what it finds.</details>
+        <details>If it is disconnected the IOC is down. The DSP keeps the loop as it was, with its trips but without the permit. Restart the IOC: it takes up what it finds.</details>
       </guidance>
     </pv>
   </component>

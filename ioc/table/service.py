@@ -79,7 +79,7 @@ SHIFT = Group("Reload, permit and store", control=True, pvs=[
 HEALTH = Group("Health, as in iocStats", version=lambda s: s.health.heartbeat, pvs=[
     Pv("HEARTBEAT", LONG, "Counts seconds", lambda s: s.health.heartbeat,
        guidance="If it is disconnected the IOC is down. The DSP keeps the loop as it was, with "
-       "its trips but without the permit. Restart the IOC: it adopts what it finds."),
+       "its trips but without the permit. Restart the IOC: it takes up what it finds."),
     Pv("UPTIME", STRING, "Time since the IOC started", lambda s: s.health.uptime),
     Pv("STARTTOD", STRING, "When the IOC started", lambda s: _clock(s.health.started),
        archive_s=60),
