@@ -15,7 +15,7 @@ from .site_files import site_files
 
 
 def run(arguments: Arguments) -> None:
-    """Run the service. It adopts the DSP as it finds it, and leaves it so."""
+    """Run the service. It takes up the DSP as it finds it, and leaves it so."""
     config = config_of(arguments)
     log_as_service()
     run_until_signal(serve_control(config, arguments.pva))

@@ -25,7 +25,7 @@ _MENUS = {"SCAN": ("Passive", "Event", "I/O Intr")} | dict.fromkeys(
 _CHARACTERS = {"NAME": 61, "DESC": 41}  # the sizes of Base's fields that are longer than a string
 
 
-class Source:
+class Field:
     """The value of one field, and the monitors that follow it."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Source:
         record = self.record
         return Sample(self._elements(self._read()), record.cause, record.severity, record.time_ns)
 
-    def as_characters(self) -> "Source":
+    def as_characters(self) -> "Field":
         """With `$`. Raises KeyError unless it is text."""
         if self.properties.native is Plain.CHAR:
             return self
@@ -55,7 +55,7 @@ class Source:
             raise KeyError(self.field)
         properties = replace(self.properties, native=Plain.CHAR)
         length = _CHARACTERS.get(self.field, STRING_BYTES)
-        return Source(self.record, self.field, properties, length, self._read)
+        return Field(self.record, self.field, properties, length, self._read)
 
     def _elements(self, value: Value) -> Elements:
         match self.properties.native:
@@ -82,9 +82,9 @@ class Sources:
     def __init__(self, records: Records) -> None:
         self._prefix = records.config.prefix
         self._records = {self._prefix + name: each for name, each in records.by_name.items()}
-        self._made: dict[tuple[str, str, bool], Source] = {}
+        self._made: dict[tuple[str, str, bool], Field] = {}
 
-    def find(self, name: str, field: str, as_characters: bool) -> Source:
+    def find(self, name: str, field: str, as_characters: bool) -> Field:
         """Raises KeyError."""
         key = name, field, as_characters
         if key not in self._made:
@@ -97,7 +97,7 @@ class Sources:
         return self._made[key]
 
 
-def _value(record: Record) -> Source:
+def _value(record: Record) -> Field:
     spec, pv = record.spec, record.spec.pv
     properties = Properties(
         _NATIVE[pv.kind],
@@ -108,10 +108,10 @@ def _value(record: Record) -> Source:
         spec.alarm_limits,
         pv.choices,
     )
-    return Source(record, "VAL", properties, max(spec.length, 1), lambda: record.value)
+    return Field(record, "VAL", properties, max(spec.length, 1), lambda: record.value)
 
 
-def _field(record: Record, name: str, field: str) -> Source:
+def _field(record: Record, name: str, field: str) -> Field:
     spec = record.spec
     fixed = record_fields(spec) | {"NAME": name, "RTYP": spec.record_type}
     if spec.length:
@@ -132,4 +132,4 @@ def _field(record: Record, name: str, field: str) -> Source:
     else:
         native = Plain.STRING if isinstance(value, str) else Plain.LONG
         properties = Properties(native, spec.record_type)
-    return Source(record, field, properties, 1, read)
+    return Field(record, field, properties, 1, read)
