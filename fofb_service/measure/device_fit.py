@@ -2,7 +2,7 @@
 
 No form of lag is assumed. log h and log b are weighted sums of `bode_terms`, with a corner at each
 octave. A corrector's weights are its array's, which are all but free, plus its own, which a
-Gaussian prior keeps small where the data say nothing. The fit is the maximum a posteriori, by
+Gaussian prior keeps small where the data are silent. The fit is the maximum a posteriori, by
 Gauss-Newton steps on h and on b in turn (Pintelon and Schoukens, System Identification: A Frequency
 Domain Approach). The caller solves for R between the steps.
 
@@ -71,11 +71,8 @@ class DeviceFit:
         steps = np.arange(-OCTAVES_BELOW, round(math.log2(angles[-1] / angles[0])) + 1)
         self._corners = angles[-1] * 2.0 ** (steps - steps[-1])
         self._terms = bode_terms(self._corners, angles)
-        starts = np.flatnonzero(
-            np.diff(
-                np.floor(np.log(angles) / _BAND + _TOP_BANDS * angles / angles[-1]), prepend=np.inf
-            )
-        )
+        places = np.log(angles) / _BAND + _TOP_BANDS * angles / angles[-1]
+        starts = np.flatnonzero(np.diff(np.floor(places), prepend=np.inf))
         self._bands = [slice(*edges) for edges in pairwise([*starts.tolist(), len(angles)])]
 
         def spreads(usual: float, lags: Floats, laguerre: int) -> Floats:

@@ -37,6 +37,7 @@ LINE, AROUND = (
     4.0,
     5,
 )  # a tone counts for at most this many times the power of those on each side
+SIGMAS = 2.0  # standard errors that are added to the pilot's motion
 NOISE_TAKEN_OFF = 0.7  # of a trusted BPM's estimated noise, so that the motion is not understated
 
 
@@ -153,7 +154,7 @@ class Session:
             noise = np.abs(tones.noise[: self._bpms]) ** 2 / 2
             power = orbit.sum(axis=1) - UNTRUSTED * ~request.bpms * noise.sum(axis=1)
         else:
-            power = _added_power(orbit, unexcited[: self._bpms], pilot.periods, request.bpms)
+            power = _added_power(orbit, unexcited, pilot.periods, request.bpms)
         worst_nm = float(np.sqrt(max(power.max(), 1e-12))) / factor
         factor = self._within_room(min(aim / worst_nm, most) * allowed_nm, ROOM * currents_ua)
         return factor, factor * worst_nm
@@ -221,12 +222,17 @@ class Session:
 def _added_power(orbit: Floats, unexcited: Tones, periods: int, trusted: Mask) -> Floats:
     """Each BPM's mean square from a pilot, with the beam's own lines cut down.
 
-    `orbit` is BPMs x tones over this many periods, and `unexcited` is over two.
+    `orbit` is BPMs x tones over this many periods, and `unexcited` has every channel over two.
     """
+    closed, unexcited = unexcited.mean[len(orbit) :].any(), unexcited[: len(orbit)]
     own = (np.abs(unexcited.mean) ** 2 + np.abs(unexcited.noise) ** 2) / 2
     spectrum = orbit[trusted].mean(axis=0)
     # A loop that peaks amplifies the pilot over a broad band, which must not be taken for a line.
     around = sliding_window_view(np.pad(spectrum, AROUND, mode="reflect"), 2 * AROUND + 1)
     most = LINE * np.median(around, axis=1)
     added = orbit - np.where(trusted, NOISE_TAKEN_OFF, UNTRUSTED)[:, None] * own / periods
-    return np.asarray(added @ (most / np.maximum(spectrum, most + 1e-30)))
+    weights = most / np.maximum(spectrum, most + 1e-30)
+    # A closed loop amplifies a few patterns, and each tone tries only one. So the sum is then less
+    # sure the fewer the tones that carry it.
+    shares = spectrum * weights / (spectrum @ weights or 1)
+    return np.asarray(added @ weights * (1 + closed * SIGMAS * shares.std() * np.sqrt(len(shares))))
