@@ -105,11 +105,12 @@ static int find_fields(ring *r, size_t ahead, size_t rows)
             any |= fields[c] != 0.0f;
         }
         if (r->energy.channels) {
-            double path = 0, excess;
+            double path = 0;
             for (size_t c = 0; c < n; c++)
                 path += r->path[c] * signal[c];
-            filter_step(&r->energy, &path, &excess);
-            fields[n] = (float)excess;
+            r->scratch[0] = path;
+            filter_step(&r->energy, r->scratch, r->scratch + 1);
+            fields[n] = (float)r->scratch[1];
             any |= fields[n] != 0.0f;
         }
     }
