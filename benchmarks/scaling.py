@@ -59,8 +59,9 @@ def monitored_per_second():
                     for plane in monitor.planes.values():
                         plane.feed(run, drained=True)
 
+    ten_seconds()  # which fills the average
     (seconds,) = best_times(ten_seconds, rounds=2)
-    assert monitor.planes["y"].snapshot.spectra.frames == sized(105_000, 100_000)
+    assert monitor.planes["y"].snapshot.spectra.frames == 105_000
     return 1368 * 100_000 / seconds
 
 

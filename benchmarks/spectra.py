@@ -16,10 +16,10 @@ def spectra():
 
 
 def against_scipy():
-    frames = np.random.default_rng(0).integers(-2000, 2000, (sized(100_000, 15_000), 690), np.int32)
+    frames = np.random.default_rng(0).integers(-2000, 2000, (100_000, sized(690, 20)), np.int32)
     contiguous = np.ascontiguousarray(frames.T, np.float32)
 
-    welch = Welch(690, 1e4, 10_000, per_bucket=2, buckets=10)  # kept, as the live monitor keeps it
+    welch = Welch(len(contiguous), 1e4, 10_000, per_bucket=2, buckets=10)  # kept, as when live
 
     def ours():
         welch.restart()
