@@ -161,8 +161,9 @@ async def test_a_killed_ioc_leaves_the_loop_closed_and_the_beam_quiet(rig):
     planned = rig.dsp().status().excitation.planned
     await until(lambda: rig.dsp().status().excitation.state is not ExcitationState.RUNNING)
     status = rig.dsp().status()
-    assert (status.excitation.state, status.state) == (ExcitationState.FINISHED, LoopState.CLOSED)
-    assert status.excitation.played == planned < 40_000
+    # It is so short that either its length or its lease may end it.
+    assert status.excitation.state in (ExcitationState.FINISHED, ExcitationState.LEASE_ENDED)
+    assert status.state is LoopState.CLOSED and status.excitation.played <= planned < 40_000
     await rig.start_ioc()
     await rig.await_average("Y", 1)
     assert await rig.get("Y:IBM:MEAN") < 0.5 and not await rig.get("Y:MEASURE:FILE")
