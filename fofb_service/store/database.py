@@ -55,6 +55,8 @@ MIGRATIONS = [
     CREATE TABLE audit_limited (number INTEGER PRIMARY KEY REFERENCES audit, kind TEXT NOT NULL);
     CREATE INDEX audit_limited_by_kind ON audit_limited (kind, number);
     """,
+    # No table changes. But an earlier release would take a machine whose devices differ for damage.
+    "SELECT 1",
 ]
 
 

@@ -1,6 +1,7 @@
-"""Store 2, as an IOC left it after a rollback, an adopted measurement, lines and a refusal.
+"""Stores as IOCs left them. Never regenerate store2/ or store3/.
 
-Never regenerate store2/.
+Store 2 has a rollback, an adopted measurement, lines and a refusal. Store 3 has gains for
+correctors that differ, setpoints, and the device watch's baselines.
 """
 
 import gzip
@@ -16,9 +17,9 @@ SPECIMEN = Path(__file__).parent / "store2"
 EXPECTED = json.loads((SPECIMEN / "expected.json").read_text())
 
 
-def unpack(state_dir):
-    shutil.copytree(SPECIMEN / "measurements", state_dir / "measurements")
-    packed = (SPECIMEN / "fofb.sqlite.gz").read_bytes()
+def unpack(state_dir, specimen=SPECIMEN):
+    shutil.copytree(specimen / "measurements", state_dir / "measurements")
+    packed = (specimen / "fofb.sqlite.gz").read_bytes()
     (state_dir / "fofb.sqlite").write_bytes(gzip.decompress(packed))
 
 
@@ -47,3 +48,19 @@ async def test_an_ioc_carries_on_from_it(rig):
     await rig.put("Y:COMPUTE", 1)
     await rig.put("Y:ROLLBACK", 1)
     assert await rig.get("Y:GAINS_RBV") == EXPECTED["ids"][0]
+
+
+async def test_an_ioc_carries_on_from_store_3(rig):
+    specimen = SPECIMEN.with_name("store3")
+    expected = json.loads((specimen / "expected.json").read_text())
+    unpack(rig.state_dir, specimen)
+    first, measured = (Store(rig.state_dir).gated_gains("y", each) for each in expected["ids"])
+    assert first.machine.bandwidth_error == 0.1 and measured.machine.devices is not None
+    await rig.start()
+    await rig.await_value("Y:GAINS_RBV", expected["ids"][1])
+    await rig.await_value("Y:PEAK_RBV", pytest.approx(expected["peak_db"], abs=0.001))
+    hz = await rig.get("Y:MEASURE:COR_HZ")
+    assert hz.tolist() == pytest.approx(expected["corrector_hz"], abs=0.01)
+    assert (await rig.get("Y:COR:SETPOINT")).severity == 3 and await rig.get("Y:MU") == 3
+    await rig.put("Y:REF:UNDO", 1)
+    assert "passed over" not in rig.logs()
