@@ -8,7 +8,7 @@ import numpy as np
 
 from fofb_service.arrays import Floats, Mask
 from fofb_service.errors import FofbError
-from fofb_service.machine import Machine
+from fofb_service.machine import RingPlane
 
 PERIOD_S = 0.1
 SHARE = 0.05
@@ -56,7 +56,7 @@ class HandOver:
     """
 
     @classmethod
-    def of(cls, machine: Machine, bpms: Mask, correctors: Mask) -> "HandOver":
+    def of(cls, machine: RingPlane, bpms: Mask, correctors: Mask) -> "HandOver":
         response = 1e3 * np.nan_to_num(machine.response, posinf=0, neginf=0)
         seen = response[bpms] * (correctors & machine.slow)
         dispersion = np.zeros(len(bpms)) if machine.dispersion is None else machine.dispersion

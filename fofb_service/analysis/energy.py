@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..arrays import Indices
-from ..machine import Machine
+from ..machine import RingPlane
 from .loop import Loop
 
 COUPLING = 1.5
@@ -21,7 +21,7 @@ TUNE_ERROR = 0.1
 """How far the real frequency may be from `synchrotron_hz`."""
 
 
-def antidamping_per_s(loop: Loop, machine: Machine, bpms: Indices) -> float | None:
+def antidamping_per_s(loop: Loop, machine: RingPlane, bpms: Indices) -> float | None:
     """The most that the loop takes off the oscillation's damping rate; None if none is stated."""
     if not machine.synchrotron_hz or machine.dispersion is None:
         return None

@@ -8,7 +8,7 @@ from ..config import FullTuning
 from ..config.tuning import MAX_MU
 from ..design import design
 from ..design.controller import RANK_TOLERANCE
-from ..machine import Machine
+from ..machine import RingPlane
 from .figures import LEAST_TOLERANCE, Figures
 from .gate import analyse
 
@@ -32,7 +32,7 @@ class FirstTuning:
         return peak_db is not None and peak_db <= limit_db
 
 
-def first_tuning(machine: Machine, tuning: FullTuning) -> FirstTuning:
+def first_tuning(machine: RingPlane, tuning: FullTuning) -> FirstTuning:
     """The least μ that keeps the peak of S low with GAIN_ERROR and BANDWIDTH_ERROR.
 
     Where no μ comes near that, slowing the loop buys too little, and the least that is stable with

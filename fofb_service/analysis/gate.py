@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, decibels
 from ..design import GainSet, element_rms
-from ..machine import Machine
+from ..machine import RingPlane
 from .curves import first_crossings, interpolate, peak_angle
 from .energy import antidamping_per_s
 from .figures import Figures, warnings_of
@@ -44,12 +44,12 @@ def curve_frequencies(sample_rate_hz: float) -> Floats:
     return np.geomspace(LOWEST_ANGLE, math.pi, CURVE_POINTS) * sample_rate_hz / (2 * math.pi)
 
 
-def is_stable(gains: GainSet, machine: Machine) -> bool:
+def is_stable(gains: GainSet, machine: RingPlane) -> bool:
     """The verdict alone, at about a fifth of the cost of `analyse`. Undecided counts as not."""
     return has_no_unstable_poles(Loop.on(gains, machine))
 
 
-def analyse(gains: GainSet, machine: Machine, margins: bool = True) -> Analysis:
+def analyse(gains: GainSet, machine: RingPlane, margins: bool = True) -> Analysis:
     """Judge gains on any machine of their ring's size, whichever they were designed for.
 
     Leaving out the `margins`, and the trials with them, saves about a third of the time.

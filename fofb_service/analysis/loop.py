@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, real_product
 from ..design import GainSet
-from ..machine import Filter, Machine, orbit_modes
+from ..machine import Filter, RingPlane, orbit_modes
 from .linear import Inverse
 
 Plant = Callable[[float], tuple[Complexes, Complexes]]
@@ -80,7 +80,7 @@ class Loop:
         """The angles of the sections' poles, near which F changes within a very short span."""
 
     @staticmethod
-    def on(gains: GainSet, machine: Machine) -> "Loop":
+    def on(gains: GainSet, machine: RingPlane) -> "Loop":
         """These gains with `machine` as the plant, and with its own devices if they differ."""
         bpms, correctors = gains.selection.bpms, gains.selection.correctors
         loop = Loop(gains, machine.block(gains.selection), machine.dynamics.plants)

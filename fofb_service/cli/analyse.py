@@ -7,7 +7,7 @@ from pathlib import Path
 from ..analysis import analyse, describe, failures
 from ..config import Config, Plane
 from ..errors import FofbError
-from ..machine import Machine, load_machine
+from ..machine import RingPlane, load_machine
 from ..measure import adopted, is_measurement, read_measurement
 from .common import Arguments, config_of, show
 from .gains import design_planes
@@ -40,7 +40,7 @@ def analyse_design(arguments: Arguments) -> int:
     return int(any(result["failures"] for result in results.values()))
 
 
-def _other_plant(config: Config, plane: Plane, file: str, machine: Machine) -> Machine:
+def _other_plant(config: Config, plane: Plane, file: str, machine: RingPlane) -> RingPlane:
     """`file` is read as `response` is. Where it states no units, they are that matrix's.
 
     A measurement is a whole machine, with its own dynamics. It says nothing of the other plane.

@@ -10,7 +10,7 @@ from ..dsp import Bank, Protection, replay
 from ..errors import FofbError
 from ..files import replacing
 from ..formats import open_recording
-from ..machine import Machine, load_machine
+from ..machine import RingPlane, load_machine
 from ..machine.load import warn_of_bpm_order
 from ..monitor.recordings import ring_frames
 from .common import Arguments, check_output, config_of, show
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 def design_plane(
     config: Config, plane: Plane, for_hardware: bool = False
-) -> tuple[Machine, Design]:
+) -> tuple[RingPlane, Design]:
     if plane not in config.planes:
         raise FofbError(f"the configuration has no [planes.{plane}] table")
     table = config.planes[plane]
@@ -37,7 +37,7 @@ def design_plane(
 
 def design_planes(
     config: Config, for_hardware: bool = False
-) -> dict[Plane, tuple[Machine, Design]]:
+) -> dict[Plane, tuple[RingPlane, Design]]:
     designs = {plane: design_plane(config, plane, for_hardware) for plane in config.planes}
     warn_of_bpm_order({plane: machine for plane, (machine, _) in designs.items()})
     return designs

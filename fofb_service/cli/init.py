@@ -24,7 +24,7 @@ from ..formats.matrices.dispersion import horizontal_doubts, likely_units
 from ..formats.matrices.planes import corrector_columns
 from ..formats.matrices.plausibility import median_singular_value
 from ..formats.units import um_per_hz
-from ..machine import Machine, load_machine
+from ..machine import RingPlane, load_machine
 from ..machine.load import CALIBRATIONS
 from ..stream.ids import MAX_IDS
 from .common import Arguments
@@ -133,7 +133,7 @@ def _stand_in_table(found: Found) -> PlaneConfig:
         raise FofbError(explain(error, PlaneConfig)) from error
 
 
-def _plane(plane: Plane, found: Found, machine: Machine, first: FirstTuning, folder: Path) -> str:
+def _plane(plane: Plane, found: Found, machine: RingPlane, first: FirstTuning, folder: Path) -> str:
     source, file = found.source, found.source["file"]
     if not file.startswith("model:") and not Path(file).is_absolute():
         source = source | {"file": os.path.relpath(file, folder)}

@@ -12,7 +12,7 @@ from ..design import design as design_for
 from ..emulator import closed_loop
 from ..errors import FofbError
 from ..files import replacing
-from ..machine import Machine, Selection
+from ..machine import RingPlane, Selection
 from ..monitor import Welch, integrated_motion
 from ..monitor.view import LogBins
 from ..report import (
@@ -62,7 +62,7 @@ def _progress(plane: Plane, doing: str) -> None:
 
 
 def _section(
-    config: Config, plane: Plane, machine: Machine, design: Design, samples: int
+    config: Config, plane: Plane, machine: RingPlane, design: Design, samples: int
 ) -> Section:
     table, rate_hz, selection = config.planes[plane], config.sample_rate_hz, design.gains.selection
 
@@ -100,7 +100,7 @@ def _section(
 def _emulate(
     config: Config,
     plane: Plane,
-    machine: Machine,
+    machine: RingPlane,
     design: Design,
     gains: GainSet | None,
     samples: int,
@@ -131,7 +131,7 @@ def _emulate(
 
 
 def _facts(
-    config: Config, plane: Plane, machine: Machine, design: Design, analysis: Analysis
+    config: Config, plane: Plane, machine: RingPlane, design: Design, analysis: Analysis
 ) -> dict[str, str]:
     table, gains = config.planes[plane], design.gains
     f = analysis.figures

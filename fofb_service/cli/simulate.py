@@ -11,7 +11,7 @@ from ..emulator import Outcome, seeded, simulate, true_machine
 from ..emulator.outcome import sample_count
 from ..errors import FofbError
 from ..files import replacing
-from ..machine import Machine
+from ..machine import RingPlane
 from .common import Arguments, check_output, config_of, show
 from .gains import config_for_output, design_plane
 
@@ -52,7 +52,7 @@ def run_simulation(arguments: Arguments) -> None:
     show(arguments, results, lines)
 
 
-def _check_memory(samples: int, machines: list[Machine]) -> None:
+def _check_memory(samples: int, machines: list[RingPlane]) -> None:
     needed = 4 * samples * sum(2 * machine.shape[0] + machine.shape[1] for machine in machines)
     if needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2:
         raise FofbError(
@@ -61,7 +61,7 @@ def _check_memory(samples: int, machines: list[Machine]) -> None:
         )
 
 
-def _summary(outcome: Outcome, machine: Machine) -> dict[str, Any]:
+def _summary(outcome: Outcome, machine: RingPlane) -> dict[str, Any]:
     return {
         "state": outcome.state.name.title(),
         "trip": outcome.trip and outcome.trip.describe(machine),

@@ -10,7 +10,7 @@ from ..config.write import toml_value
 from ..errors import FofbError
 from ..formats import Recording, open_recording
 from ..formats.recordings.channels import planes_in
-from ..machine import Machine, Selection
+from ..machine import RingPlane, Selection
 from ..monitor.recordings import ring_frames
 from ..tune import Baseline, Disturbance, Segments, describe_sources, locate, propose
 from .common import Arguments, config_of, show
@@ -74,7 +74,7 @@ def _disturbance(
     rate_hz: float | None,
     config: Config,
     plane: Plane,
-    machine: Machine,
+    machine: RingPlane,
     selection: Selection,
 ) -> tuple[Disturbance, float]:
     """Also the record's real rate over the configured one. `rate_hz` overrides its own."""

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats
 from ..config import Compensator, FullTuning
 from ..errors import FofbError
-from ..machine import Machine, Selection
+from ..machine import RingPlane, Selection
 from .filters import design_filters
 from .gains import GainSet
 from .gsvd import Gsvd, gsvd
@@ -60,7 +60,7 @@ class Design:
         }
 
 
-def design(machine: Machine, tuning: FullTuning, selection: Selection | None = None) -> Design:
+def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None = None) -> Design:
     """Design for any shape, by first reducing the arrays to the shape of Theorem 1.
 
     Without `selection`, the devices are the live ones of those that the machine enables.

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..formats import ABSURD
-from ..machine import Machine
+from ..machine import RingPlane
 
 _HEADROOM = 1.25  # the gate's trials should pass with room to spare
 
 
-def element_rms(machine: Machine) -> float:
+def element_rms(machine: RingPlane) -> float:
     """The size of the live elements of the whole ring's matrix, in mm/A.
 
     `matrix_error` times this is the RMS error in each element.

@@ -4,7 +4,7 @@ import enum
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from ..machine import Machine
+from ..machine import RingPlane
 from .native import LAYOUT as L
 
 Suspect = Literal["gains", "BPM", "other"]
@@ -62,7 +62,7 @@ class Trip:
     """nm from the reference, the nm of a jump, a count of bad BPMs, or the magnet's µA."""
     sample: int
 
-    def describe(self, machine: Machine) -> str:
+    def describe(self, machine: RingPlane) -> str:
         words, device = self.cause.words, [self.device]
         what = words.format(
             bpm="{bpm}" in words and machine.name_bpms(device),

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, Mask
 from ..config.emulator import EmulatorConfig
-from ..machine import DeviceDynamics, Filter, Machine
+from ..machine import DeviceDynamics, Filter, RingPlane
 
 DISPERSIVE_SHARE = 0.036
 """The Frobenius norm of the response's dispersive term over the whole's, as in `model:diamond`."""
@@ -57,7 +57,7 @@ class TrueDevices(DeviceDynamics):
     """The correctors that are on a thick chamber."""
 
     @classmethod
-    def alike(cls, machine: Machine) -> "TrueDevices":
+    def alike(cls, machine: RingPlane) -> "TrueDevices":
         """The arrays' own lags and no more."""
         plants, (bpms, correctors) = machine.dynamics.plants, machine.shape
         delay, lags = _without_delay([plants[fast] for fast in machine.fast.tolist()])
@@ -84,7 +84,7 @@ _UNITY = Filter(np.ones(1), np.ones(1))
 
 
 def true_devices(
-    ring: Machine, settings: EmulatorConfig, rng: np.random.Generator
+    ring: RingPlane, settings: EmulatorConfig, rng: np.random.Generator
 ) -> TrueDevices | None:
     """None where the settings leave each device with just its array's dynamics."""
     dynamics, (bpms, correctors) = ring.dynamics, ring.shape
@@ -156,7 +156,7 @@ def _skin_effect(corner: float) -> Filter:
     return _lags(corner * _SKIN_POLES, weights / weights.sum())
 
 
-def _energy_oscillation(ring: Machine, settings: EmulatorConfig) -> EnergyOscillation | None:
+def _energy_oscillation(ring: RingPlane, settings: EmulatorConfig) -> EnergyOscillation | None:
     """A kick θ where the dispersion is D lengthens the orbit by D θ, and the energy answers.
 
     A corrector's D is taken from the BPMs that it mostly serves, and its θ from its column's norm.

@@ -8,7 +8,7 @@ from ..arrays import Floats
 from ..config import Plane
 from ..config.emulator import EmulatorConfig, Line
 from ..errors import FofbError
-from ..machine import Filter, Machine
+from ..machine import Filter, RingPlane
 from .devices import FilterBank
 from .kernel import RunningFilters
 from .truth import random_source
@@ -47,7 +47,7 @@ class EmulatedDisturbance:
     the ring's errors. A line is a kick on the `true` ring.
     """
 
-    def __init__(self, settings: EmulatorConfig, plane: Plane, true: Machine, model: Machine):
+    def __init__(self, settings: EmulatorConfig, plane: Plane, true: RingPlane, model: RingPlane):
         self._rate_hz = rate_hz = true.dynamics.sample_rate_hz
         response, rng = model.known_response, random_source(settings, plane, "shapes")
         static = response @ rng.standard_normal(model.shape[1])
@@ -135,7 +135,7 @@ class _Vibration:
         return self._filters(self._rng.standard_normal((samples, len(self.patterns_um))))
 
 
-def kick_pattern(true: Machine, corrector: int, key: str) -> Floats:
+def kick_pattern(true: RingPlane, corrector: int, key: str) -> Floats:
     """The orbit of a kick at this corrector, numbered from 1, with a largest value of 1."""
     if corrector > true.shape[1]:
         raise FofbError(f"{key} names corrector {corrector}, but the ring has only {true.shape[1]}")
@@ -145,7 +145,7 @@ def kick_pattern(true: Machine, corrector: int, key: str) -> Floats:
     return np.asarray(column / np.abs(column).max())
 
 
-def line_pattern_um(line: Line, true: Machine, key: str) -> Floats:
+def line_pattern_um(line: Line, true: RingPlane, key: str) -> Floats:
     """Its amplitude at each BPM."""
     if line.hz >= (nyquist_hz := true.dynamics.sample_rate_hz / 2):
         raise FofbError(
@@ -155,7 +155,7 @@ def line_pattern_um(line: Line, true: Machine, key: str) -> Floats:
     return np.asarray(pattern * line.um * np.sqrt(2 / np.mean(pattern**2)))
 
 
-def _dispersive_um(settings: EmulatorConfig, plane: Plane, true: Machine) -> Floats:
+def _dispersive_um(settings: EmulatorConfig, plane: Plane, true: RingPlane) -> Floats:
     if true.dispersion is not None:
         return settings.rf_error_hz * true.dispersion
     if settings.rf_error_hz and plane == "x":  # a flat ring has no vertical dispersion

@@ -9,7 +9,7 @@ from ..arrays import Floats
 from ..config import Plane
 from ..config.emulator import EmulatorConfig, Fault, Line
 from ..errors import FofbError
-from ..machine import Machine
+from ..machine import RingPlane
 from .disturbance import kick_pattern, line_pattern_um
 
 GLITCH_S = 0.5e-3
@@ -31,7 +31,7 @@ class _Episode:
 
 
 class Faults:
-    def __init__(self, settings: EmulatorConfig, plane: Plane, true: Machine) -> None:
+    def __init__(self, settings: EmulatorConfig, plane: Plane, true: RingPlane) -> None:
         self._rate_hz = true.dynamics.sample_rate_hz
         self._true, self._key = true, f"emulator.{plane}.faults"
         self._episodes: list[_Episode] = []
@@ -78,7 +78,7 @@ class Faults:
     def _active(self, now: int, *kinds: str) -> list[_Episode]:
         return [e for e in self._episodes if e.kind in kinds and e.start <= now < e.stop]
 
-    def _episode(self, fault: Fault, true: Machine, key: str) -> _Episode:
+    def _episode(self, fault: Fault, true: RingPlane, key: str) -> _Episode:
         number, (bpms, correctors) = fault.device or 1, true.shape
         what, count = ("corrector", correctors) if fault.kind == "dead_corrector" else ("BPM", bpms)
         if fault.kind == "injection":
@@ -96,5 +96,5 @@ class Faults:
         return _Episode(fault.kind, number - 1, start, stop, pattern_nm, fault.hz or 0.0)
 
 
-def _first_live_corrector(true: Machine) -> int:
+def _first_live_corrector(true: RingPlane) -> int:
     return int(np.argmax(np.any(np.abs(true.response) > 0, axis=0))) + 1

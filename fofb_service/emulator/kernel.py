@@ -11,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from ..arrays import Floats, Int32s
-from ..machine import Machine
+from ..machine import RingPlane
 from .devices import FilterBank, TrueDevices
 
 _ROWS, _LANES, _QUANTILES = 5, 16, 4096
@@ -98,7 +98,7 @@ class WhiteNoise:
 class RingKernel:
     """The magnets and the BPMs. An output cannot reach a BPM for `span` samples."""
 
-    def __init__(self, machine: Machine) -> None:
+    def __init__(self, machine: RingPlane) -> None:
         devices, (bpms, correctors) = machine.devices or TrueDevices.alike(machine), machine.shape
         if not isinstance(devices, TrueDevices):
             raise TypeError("the emulator plays only its own devices")

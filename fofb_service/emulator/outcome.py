@@ -11,7 +11,7 @@ from ..config.service import MonitorConfig
 from ..design import GainSet
 from ..dsp import LoopState, Protection, Trip
 from ..errors import FofbError
-from ..machine import Machine
+from ..machine import RingPlane
 from ..monitor import Welch, integrated_motion
 from .simulation import Simulation, private_dsp
 
@@ -43,13 +43,13 @@ class Outcome:
 
 def simulate(
     gains: GainSet,
-    true: Machine,
+    true: RingPlane,
     settings: EmulatorConfig,
     protection: Protection,
     seconds: float,
     *,
     plane: Plane = "y",
-    model: Machine | None = None,
+    model: RingPlane | None = None,
     monitor: MonitorConfig | None = None,
     record: bool = False,
 ) -> Outcome:

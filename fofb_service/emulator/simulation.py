@@ -10,7 +10,7 @@ from ..config import Config, Plane
 from ..config.emulator import EmulatorConfig, Fault
 from ..design import GainSet
 from ..dsp import Bank, LocalDsp, LoopState, Protection
-from ..machine import Machine
+from ..machine import RingPlane
 from .disturbance import EmulatedDisturbance
 from .faults import Faults
 from .kernel import RingKernel, WhiteNoise
@@ -44,9 +44,9 @@ class Simulation:
         self,
         dsp: LocalDsp,
         plane: Plane,
-        true: Machine,
+        true: RingPlane,
         settings: EmulatorConfig,
-        model: Machine | None = None,
+        model: RingPlane | None = None,
         disturbance: Callable[[int], Floats] | None = None,
     ) -> None:
         self.true = true
@@ -133,7 +133,7 @@ class Simulation:
 
 
 def private_dsp(
-    plane: Plane, true: Machine, gains: GainSet | None, protection: Protection
+    plane: Plane, true: RingPlane, gains: GainSet | None, protection: Protection
 ) -> LocalDsp:
     """A runtime that closes on `gains` at its next sample, with a zero reference, or stays open."""
     dsp = LocalDsp({plane: true.shape}, true.dynamics.sample_rate_hz)
@@ -146,7 +146,7 @@ def private_dsp(
 def closed_loop(
     config: Config,
     plane: Plane,
-    machine: Machine,
+    machine: RingPlane,
     gains: GainSet | None,
     disturbance: Callable[[int], Floats] | None = None,
 ) -> tuple[Simulation, LocalDsp]:

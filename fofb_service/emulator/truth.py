@@ -11,7 +11,7 @@ from ..config import PLANES, Config, Plane
 from ..config.dynamics import DynamicsKeys
 from ..config.emulator import EmulatorConfig
 from ..errors import FofbError
-from ..machine import Dynamics, Machine, load_machine
+from ..machine import Dynamics, RingPlane, load_machine
 from .devices import true_devices
 
 Purpose = Literal[
@@ -33,7 +33,7 @@ def seeded(config: Config) -> Config:
     return config.model_copy(update={"emulator": settings})
 
 
-def true_machine(config: Config, plane: Plane, model: Machine | None = None) -> Machine:
+def true_machine(config: Config, plane: Plane, model: RingPlane | None = None) -> RingPlane:
     """The ring as its BPMs see it. `model` is the plane's own machine, if that is already loaded.
 
     With a seed, every call gives the same ring.
@@ -86,7 +86,7 @@ def _gains(rng: np.random.Generator, count: int, rms_error: float) -> Floats:
     return np.asarray(1 + rms_error * errors / np.sqrt(np.mean(errors**2)))
 
 
-def _with_true_matrix(config: Config, plane: Plane, model: Machine) -> Machine:
+def _with_true_matrix(config: Config, plane: Plane, model: RingPlane) -> RingPlane:
     own = config.emulator.of(plane)
     sources = {key: source for key in ("response", "fast_response") if (source := vars(own)[key])}
     if not sources:

@@ -1,10 +1,10 @@
-"""`Machine`, one plane of a ring with its dynamics, from a configuration or a built-in lattice."""
+"""`RingPlane`, one plane of a ring with its dynamics, from a configuration or built in."""
 
 from .devices import DeviceDynamics, MeasuredDevices
 from .dynamics import ArrayDynamics, Dynamics
 from .filter import Filter, Parallel, hold_pole, lag
 from .load import load_machine, load_machines
-from .machine import Machine, Selection, orbit_modes
+from .machine import RingPlane, Selection, orbit_modes
 from .sources import matrices_in
 
 __all__ = [
@@ -12,9 +12,9 @@ __all__ = [
     "DeviceDynamics",
     "Dynamics",
     "Filter",
-    "Machine",
     "MeasuredDevices",
     "Parallel",
+    "RingPlane",
     "Selection",
     "hold_pole",
     "lag",

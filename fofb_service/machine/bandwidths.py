@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from ..arrays import Floats, Mask
-from .machine import Machine
+from .machine import RingPlane
 
 SLOW = 0.45
 """Of the median bandwidth in the array. Correctors of one make are within a factor of two, and a
 thick chamber takes off a factor of three or more."""
 
 
-def corrector_bandwidths_hz(machine: Machine) -> Floats:
+def corrector_bandwidths_hz(machine: RingPlane) -> Floats:
     """Where each one's response first falls 3 dB below its static one, or else half the rate.
 
     It takes in the BPMs' mean response, as the beam shows only the product of the two.
@@ -26,7 +26,7 @@ def corrector_bandwidths_hz(machine: Machine) -> Floats:
     return np.asarray(np.where(below.any(axis=1), hz[below.argmax(axis=1)], hz[-1]))
 
 
-def slow_correctors(machine: Machine, among: Mask) -> Mask:
+def slow_correctors(machine: RingPlane, among: Mask) -> Mask:
     """Those of `among` that are far slower than the usual one of `among` in their array."""
     hz, slow = corrector_bandwidths_hz(machine), np.zeros_like(among)
     for array in (among & machine.fast, among & ~machine.fast):

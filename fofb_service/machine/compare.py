@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .machine import Machine, Selection
+from .machine import RingPlane, Selection
 from .wiring import SWAP_LEAVES, cycles, find_wiring, rank_one_gains, scaled
 
 ELEMENT_ERROR = 0.01  # of an ordinary measurement, over the RMS element
@@ -17,7 +17,7 @@ class Miswiring:
     """Zero-based in the ring: one that is reversed, or several that are swapped."""
 
 
-def find_miswiring(before: Machine, after: Machine, selection: Selection) -> list[Miswiring]:
+def find_miswiring(before: RingPlane, after: RingPlane, selection: Selection) -> list[Miswiring]:
     """The faults that turn one matrix into the other, among selected devices alive in both."""
     bpms, correctors = selection.bpms, selection.correctors
     bpms = bpms[~(before.dead_bpms | after.dead_bpms)[bpms]]
@@ -39,7 +39,7 @@ def find_miswiring(before: Machine, after: Machine, selection: Selection) -> lis
     return found
 
 
-def describe_miswiring(faults: list[Miswiring], machine: Machine) -> list[str]:
+def describe_miswiring(faults: list[Miswiring], machine: RingPlane) -> list[str]:
     """As in `corrector 12 reversed` and `BPMs 7-8 swapped`."""
     phrases = []
     for is_bpm, name in [(False, machine.name_correctors), (True, machine.name_bpms)]:

@@ -1,4 +1,4 @@
-"""Builds a plane's Machine from its table in the configuration, and the files that it names."""
+"""Builds a plane's RingPlane from its table in the configuration, and the files that it names."""
 
 import logging
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from ..formats.matrices.plausibility import doubts, odd_size
 from ..formats.units import NotAResponseError, Units, parse_units, remedy
 from .builtin import BuiltInMatrix
 from .dynamics import Dynamics
-from .machine import Machine
+from .machine import RingPlane
 from .names import order_like, order_of_y
 from .sources import dispersion_of, indices, plane_matrix
 
@@ -33,7 +33,7 @@ def for_each(values: list[float], count: int, key: str) -> Floats:
     return np.resize(np.array(values, float), count)
 
 
-def load_machines(config: Config, for_hardware: bool = False) -> dict[Plane, Machine]:
+def load_machines(config: Config, for_hardware: bool = False) -> dict[Plane, RingPlane]:
     machines = {
         plane: load_machine(plane, table, config.sample_rate_hz, for_hardware)
         for plane, table in config.planes.items()
@@ -42,7 +42,7 @@ def load_machines(config: Config, for_hardware: bool = False) -> dict[Plane, Mac
     return machines
 
 
-def warn_of_bpm_order(machines: Mapping[Plane, Machine]) -> None:
+def warn_of_bpm_order(machines: Mapping[Plane, RingPlane]) -> None:
     """BPM n has id n in both planes, so their matrices must list the BPMs alike."""
     if len(machines) < 2:
         return
@@ -61,9 +61,9 @@ def load_machine(
     sample_rate_hz: float,
     for_hardware: bool = False,
     default_units: str | None = None,
-    like: Machine | None = None,
+    like: RingPlane | None = None,
     arrays: Mapping[str, Matrix] | None = None,
-) -> Machine:
+) -> RingPlane:
     """A matrix that states no units may be studied, but is not `for_hardware`.
 
     `like` is the same ring from another file. Devices with its names are put in its order.
@@ -101,7 +101,7 @@ def load_machine(
     warnings += dispersion_doubts + _calibration_doubts(in_amps, parts, units)
     usually_fast = matrix.fast if isinstance(matrix, BuiltInMatrix) else second_file
     slow, fast = _slow_and_fast(table, usually_fast, key)
-    machine = Machine(
+    machine = RingPlane(
         response=in_amps.values,
         scale=np.abs(scales[0]),
         bpms=_mask(table.bpms, bpm_count, f"{key}.bpms"),

@@ -33,7 +33,7 @@ class Selection:
 
 
 @dataclass(frozen=True, eq=False)
-class Machine:
+class RingPlane:
     """The model that gains are designed for, the plant that judges them, or the emulator's truth.
 
     Every array runs over the whole ring.

@@ -1,4 +1,4 @@
-"""Measures a ring from its stream, with the loop open or closed: the Machine, or a mode's S."""
+"""Measures a ring from its stream, with the loop open or closed: the RingPlane, or a mode's S."""
 
 from .response import fit_response, plan_response, record_response
 from .results import (

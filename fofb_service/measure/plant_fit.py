@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, Indices, Mask, real_product
 from ..errors import FofbError
-from ..machine import Dynamics, Machine
+from ..machine import Dynamics, RingPlane
 from .averaging import Tones, real_pairs, tone_weights
 from .device_fit import DeviceFit
 from .lag_fit import LagFit, likely_delays
@@ -54,7 +54,7 @@ class PlantFit:
 
 
 def fit_plant(
-    bpms: Tones, outputs: Tones, before: Machine, columns: Indices, trusted: Mask
+    bpms: Tones, outputs: Tones, before: RingPlane, columns: Indices, trusted: Mask
 ) -> PlantFit:
     """`outputs` are those of `columns`. `before` only starts the search for the dynamics."""
     if not bpms.mean[trusted].any():
@@ -154,7 +154,7 @@ def _check(fit: PlantFit, trusted: Mask) -> None:
         )
 
 
-def _check_steady(fit: PlantFit, before: Machine, columns: Indices, trusted: Mask) -> None:
+def _check_steady(fit: PlantFit, before: RingPlane, columns: Indices, trusted: Mask) -> None:
     seen = fit.drift[trusted] ** 2
     allowed = (DRIFT_SIGMAS**2 * fit.variance + (MOST_DRIFT * fit.matrix) ** 2)[trusted]
     if any((seen.sum(axis) > allowed.sum(axis) + 1e-30).any() for axis in (0, 1)):

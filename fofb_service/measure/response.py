@@ -13,7 +13,7 @@ from ..analysis import analyse
 from ..arrays import Floats, Indices, Mask
 from ..design import GainSet
 from ..errors import FofbError
-from ..machine import Dynamics, Machine
+from ..machine import Dynamics, RingPlane
 from ..machine.bandwidths import slow_correctors
 from .averaging import Tones
 from .gain_fit import fit_gains
@@ -158,7 +158,7 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
     )
 
 
-def _typical_dynamics(machine: Machine, live: Mask, bpms: Mask, before: Dynamics) -> Dynamics:
+def _typical_dynamics(machine: RingPlane, live: Mask, bpms: Mask, before: Dynamics) -> Dynamics:
     """What a design should allow for. An array with no `live` corrector keeps its old lags."""
     arrays = {"slow": live & ~machine.fast, "fast": live & machine.fast}
     silent = {name: getattr(before, name) for name, own in arrays.items() if not own.any()}

@@ -12,7 +12,7 @@ from ..arrays import Complexes, Floats, Mask, decibels
 from ..config import Plane
 from ..errors import FofbError
 from ..files import replacing
-from ..machine import Dynamics, Machine
+from ..machine import Dynamics, RingPlane
 from ..machine.bandwidths import corrector_bandwidths_hz
 
 FORMAT, FORMAT_VERSION = "fofb measurement", 2
@@ -37,7 +37,7 @@ class Measured:
 class MeasuredResponse(Measured):
     """Matrices are the whole ring's, in mm/A. What was not measured is NaN, except in `machine`."""
 
-    machine: Machine
+    machine: RingPlane
     """The best estimate. Columns that were not excited keep their old values."""
     excited: Mask
     error: Floats
@@ -150,7 +150,7 @@ def _decode(arrays: dict[str, Any], path: Path) -> tuple[Plane, Measurement]:
     if kind is MeasuredResponse:
         own = {k.removeprefix("machine_"): v for k, v in arrays.items() if k.startswith("machine_")}
         own |= {name: arrays[name] for name in _NAMES}
-        values["machine"] = Machine.from_arrays(
+        values["machine"] = RingPlane.from_arrays(
             own | {"response": arrays[plane], "origin": str(path)}
         )
         values["dynamics_before"] = Dynamics.from_json(values["dynamics_before"])
@@ -163,7 +163,7 @@ def _decode(arrays: dict[str, Any], path: Path) -> tuple[Plane, Measurement]:
     return plane, kind(**{f.name: values[f.name] for f in fields(kind) if f.name not in absent})
 
 
-def adopted(configured: Machine, plane: Plane, path: Path) -> Machine:
+def adopted(configured: RingPlane, plane: Plane, path: Path) -> RingPlane:
     """The measured machine, with the arrays, names, units and dispersion of `configured`."""
     measured_plane, result = read_measurement(path)
     if not isinstance(result, MeasuredResponse):

@@ -15,7 +15,7 @@ from ..arrays import Complexes, Floats, Indices, Int32s, Mask
 from ..dsp import Excitation, Protection
 from ..dsp.native import LAYOUT
 from ..errors import FofbError
-from ..machine import Machine
+from ..machine import RingPlane
 from ..stream.recorder import Sink
 from .averaging import Extremes, SynchronousAverage, Tones
 
@@ -53,7 +53,7 @@ class Ring(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    machine: Machine
+    machine: RingPlane
     """What is believed so far. Its dead devices are those known to be out of service."""
     bpms: Mask
     """Those that are trusted. The others are measured too, but have no weight in the rest."""

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Indices, Mask
 from ..config import format_numbers
-from ..machine import Machine
+from ..machine import RingPlane
 from ..machine.wiring import cycles
 from .gain_fit import DEAD, DeviceGains, GainFit
 
@@ -15,7 +15,7 @@ FAR_WORSE = 5  # times the usual device's misfit
 _SINGLY = 4  # more devices than this with one fault share a phrase
 
 
-def find_suspects(fit: GainFit, before: Machine, columns: Indices, slow: Mask) -> list[str]:
+def find_suspects(fit: GainFit, before: RingPlane, columns: Indices, slow: Mask) -> list[str]:
     """As in `corrector 12 reversed` and `BPMs 7 and 8 swapped`, with any names in brackets.
 
     `columns` are the excited correctors, and `slow` runs over the whole ring. BPMs that were out

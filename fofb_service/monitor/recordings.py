@@ -16,7 +16,7 @@ from ..files import replacing
 from ..formats import Recording
 from ..formats.recordings.channels import find_channels, stream_scales
 from ..formats.recordings.numpy_files import POST_MORTEM_VERSION
-from ..machine import Machine
+from ..machine import RingPlane
 from ..stream import Run
 from .welch import Welch, integrated_motion, segment_length
 
@@ -55,7 +55,7 @@ def ring_frames(
     record: Recording,
     config: Config,
     plane: Plane,
-    machine: Machine,
+    machine: RingPlane,
     bpms: Indices,
     correctors: Indices | None = None,
 ) -> Iterator[tuple[bool, NDArray[Any], NDArray[Any]]]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Indices, Int32s
 from ..config import PlaneConfig
 from ..errors import FofbError
-from ..machine import Machine, Selection
+from ..machine import RingPlane, Selection
 from .average import PlaneMonitor
 from .live import Monitor
 from .snapshot import PlaneSpectra
@@ -46,7 +46,7 @@ class PlaneView:
     """BPMs and modes are numbered from 1 here. Figures are None until there are spectra."""
 
     def __init__(
-        self, monitor: Monitor, source: PlaneMonitor, table: PlaneConfig, machine: Machine
+        self, monitor: Monitor, source: PlaneMonitor, table: PlaneConfig, machine: RingPlane
     ):
         self._monitor, self.source, self.table, self.machine = monitor, source, table, machine
         self.selection = machine.select()[0]
@@ -93,7 +93,7 @@ class PlaneView:
             await asyncio.sleep(0.05)
         return self.spectra
 
-    async def follow(self, machine: Machine, selection: Selection) -> None:
+    async def follow(self, machine: RingPlane, selection: Selection) -> None:
         """Take the controlled devices, and the modes, from the gains that now run."""
         self.machine, self.selection = machine, selection
         modes = await asyncio.to_thread(_modes, machine, selection)
@@ -209,7 +209,7 @@ class PlaneView:
             self.source.mode = pattern
 
 
-def _modes(machine: Machine, selection: Selection) -> Floats:
+def _modes(machine: RingPlane, selection: Selection) -> Floats:
     """The left singular vectors of [Rs Rf], strongest first, as every BPM x modes."""
     vectors = machine.modes(selection)[:, : len(selection.correctors)]
     modes = np.zeros((machine.shape[0], vectors.shape[1]))

@@ -8,7 +8,7 @@ from ..analysis import Analysis, Loop
 from ..arrays import Floats, decibels
 from ..config import FullTuning, RejectedLine
 from ..design import Design
-from ..machine import Dynamics, Machine
+from ..machine import Dynamics, RingPlane
 from .page import COLOURS, Picture, label, panels, picture
 
 
@@ -45,7 +45,7 @@ def _frequencies(rate_hz: float, points: int, lines: tuple[RejectedLine, ...]) -
 
 
 def theory_figures(
-    design: Design, machine: Machine, tuning: FullTuning, sweeps: dict[str, Sweep]
+    design: Design, machine: RingPlane, tuning: FullTuning, sweeps: dict[str, Sweep]
 ) -> list[Picture]:
     """`sweeps` holds the loop under each choice of compensators, by its name in the legend."""
     pictures = [
@@ -78,7 +78,7 @@ def _modes(design: Design, tuning: FullTuning, units: str) -> Picture:
     )
 
 
-def modes_picture(design: Design, machine: Machine, analysis: Analysis) -> Picture:
+def modes_picture(design: Design, machine: RingPlane, analysis: Analysis) -> Picture:
     """What the whole loop, which must be stable, does for each mode."""
     figure, (left, right) = panels(2)
     hz, loop = analysis.mode_bandwidths_hz, Loop.on(design.gains, machine)

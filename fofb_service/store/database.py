@@ -21,7 +21,7 @@ from ..analysis import Figures
 from ..config import Plane
 from ..design import read_gain_file, write_gain_file
 from ..errors import FofbError
-from ..machine import Dynamics, Machine
+from ..machine import Dynamics, RingPlane
 from .gated_gains import GatedGains
 from .settings import Settings
 
@@ -268,7 +268,7 @@ class Store:
             # In the first format, only the parameters hold the dynamics.
             dynamics = Dynamics.from_keys(parameters, parameters["sample_rate_hz"]).to_json()
             with np.load(io.BytesIO(matrix), allow_pickle=False) as arrays:
-                machine = Machine.from_arrays({"dynamics": dynamics} | dict(arrays))
+                machine = RingPlane.from_arrays({"dynamics": dynamics} | dict(arrays))
             gains = read_gain_file(io.BytesIO(gain_file))[plane]
             if gains.id != whole_id:
                 raise ValueError("its content does not match its id")

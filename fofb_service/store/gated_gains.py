@@ -6,7 +6,7 @@ import numpy as np
 
 from ..analysis import Figures
 from ..design import GainSet
-from ..machine import Machine
+from ..machine import RingPlane
 from .settings import Settings
 
 
@@ -14,7 +14,7 @@ from .settings import Settings
 class GatedGains:
     gains: GainSet
     settings: Settings
-    machine: Machine
+    machine: RingPlane
     """The model that it was designed for."""
     parameters: dict[str, object]
     """The keys of the configuration that shaped it, beside the settings."""
@@ -24,7 +24,7 @@ class GatedGains:
     def summary(self) -> dict[str, object]:
         return self.conditions | asdict(self.figures)
 
-    def matrix_change(self, other: Machine) -> float:
+    def matrix_change(self, other: RingPlane) -> float:
         """The Frobenius norm of the change in the block that this set uses, over that block's."""
         selection = self.gains.selection
         before = self.machine.block(selection)

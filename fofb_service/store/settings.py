@@ -11,7 +11,7 @@ from ..arrays import Indices, Mask
 from ..config import PlaneConfig, Tuning, explain
 from ..design import GainSet
 from ..errors import FofbError
-from ..machine import Machine
+from ..machine import RingPlane
 
 MASKS = ("bpms", "correctors")
 
@@ -31,7 +31,7 @@ class Settings:
     """A result that has been adopted as the machine, by its file's name. It overrides `matrix`."""
 
     @classmethod
-    def configured(cls, table: PlaneConfig, machine: Machine) -> Self:
+    def configured(cls, table: PlaneConfig, machine: RingPlane) -> Self:
         return cls(
             table.tuning,
             tuple(machine.bpms.tolist()),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from ..config import Config, Plane, PlaneConfig
-from ..machine import Machine
+from ..machine import RingPlane
 from ..store import AsyncStore, Kept
 from .card import DspState
 from .command_queue import CommandQueue
@@ -18,7 +18,7 @@ T = TypeVar("T")
 class PlaneContext:
     config: Config
     name: Plane
-    machine: Machine
+    machine: RingPlane
     """As the IOC found it at its start. It sets the ring's size, and names its devices."""
     dsp: DspState
     store: AsyncStore

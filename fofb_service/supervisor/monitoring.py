@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Self
 
 from ..config import Config, Plane, format_numbers
-from ..machine import Machine
+from ..machine import RingPlane
 from ..monitor import Monitor, PlaneView
 from .annunciator import Annunciator
 
@@ -14,7 +14,7 @@ STARTUP_GRACE_S = 2.0
 
 
 class Monitoring:
-    def __init__(self, config: Config, machines: Mapping[Plane, Machine], history_s: float = 0.0):
+    def __init__(self, config: Config, machines: Mapping[Plane, RingPlane], history_s: float = 0.0):
         self.config, self.annunciator = config, Annunciator()
         self.monitor = Monitor(
             config, {p: machine.shape for p, machine in machines.items()}, history_s

@@ -12,7 +12,7 @@ from ..config import Config, Plane
 from ..dsp import LoopState, Status, WindowTakenError
 from ..dsp.link import MappedLink, open_link
 from ..errors import FofbError
-from ..machine import Machine, load_machine
+from ..machine import RingPlane, load_machine
 from ..machine.load import warn_of_bpm_order
 from ..store import AsyncStore, AuditEntry
 from .card import WAIT_POLL_S, DspState, PolledLink
@@ -228,13 +228,13 @@ def _is_closed(dsp: DspState) -> bool:
 
 async def _first_machine(
     config: Config, plane: Plane, store: AsyncStore, shape: tuple[int, int] | None
-) -> Machine:
+) -> RingPlane:
     """The configured one or, so that a bad file cannot keep the IOC down, the last one loaded.
 
     A file is bad, too, if the DSP's ring has the `shape` of the last matrix and not the file's.
     """
 
-    async def last_loaded() -> Machine | None:
+    async def last_loaded() -> RingPlane | None:
         loads = await store.call(lambda s: s.loads(plane, 1))
         if not loads:
             return None

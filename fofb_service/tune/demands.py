@@ -12,7 +12,7 @@ from ..arrays import decibels
 from ..config import FullTuning
 from ..config.limits import Limits
 from ..design import Design, design
-from ..machine import Machine, Selection
+from ..machine import RingPlane, Selection
 from .prediction import Prediction
 from .scalar_loops import Estimate
 from .search import Ceilings
@@ -37,7 +37,7 @@ _SPARE_DB, _SPARE_EFFORT, _SPARE_GAIN, _SPARE_MARGIN = 0.06, 0.98, 0.95, 1.05
 class Baseline:
     """The present tuning, on the machine and the devices that are to be tuned for."""
 
-    machine: Machine
+    machine: RingPlane
     tuning: FullTuning
     design: Design
     figures: Figures
@@ -45,7 +45,7 @@ class Baseline:
     """The peak of S that it would have if the devices were alike; infinite if it is unstable."""
 
     @classmethod
-    def of(cls, machine: Machine, tuning: FullTuning, selection: Selection) -> Self:
+    def of(cls, machine: RingPlane, tuning: FullTuning, selection: Selection) -> Self:
         machine = replace(machine, gain_error=machine.gain_error or USUAL_GAIN_ERROR)
         present = design(machine, tuning, selection)
         figures = alike = analyse(present.gains, machine).figures

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..arrays import Complexes, Floats, Indices, real_product
 from ..config.service import MonitorConfig
 from ..errors import FofbError
-from ..machine import Machine, Selection
+from ..machine import RingPlane, Selection
 
 LEAST_SEGMENTS = 3
 LIVE_SEGMENTS = 7  # four seconds of beam
@@ -81,7 +81,7 @@ class Disturbance:
     """`IBM:MEAN` of the readings themselves."""
 
     @classmethod
-    def behind(cls, segments: Segments, machine: Machine) -> Self:
+    def behind(cls, segments: Segments, machine: RingPlane) -> Self:
         """d = y + b R h u, as the magnets get the outputs negated."""
         count, selection = len(segments.transforms), segments.selection
         if count < LEAST_SEGMENTS:

@@ -8,7 +8,7 @@ from ..analysis import Loop
 from ..analysis.linear import Inverse
 from ..arrays import Floats, real_product
 from ..design import GainSet
-from ..machine import Machine
+from ..machine import RingPlane
 from .disturbance import Disturbance, mean_ibm
 
 _BAND = 0.05  # of its frequency: S is smooth, away from the lines
@@ -25,7 +25,7 @@ class Prediction:
     """The RMS outputs of the slow array and the fast one."""
 
 
-def predict(gains: GainSet, machine: Machine, disturbance: Disturbance) -> Prediction:
+def predict(gains: GainSet, machine: RingPlane, disturbance: Disturbance) -> Prediction:
     loop, near_hz = Loop.on(gains, machine), np.array([line.hz for line in gains.tuning.lines])
     first, centres = disturbance.bands(_BAND, near_hz)
     power, efforts = [], np.zeros(2)

@@ -12,7 +12,7 @@ from ..config import FullTuning, Tuning, format_lines
 from ..config.limits import Limits
 from ..config.lines import MAX_LINES
 from ..design import design
-from ..machine import Machine, Selection
+from ..machine import RingPlane, Selection
 from ..machine.bandwidths import slow_correctors
 from .demands import Baseline, Demands
 from .disturbance import Disturbance
@@ -115,7 +115,7 @@ class _Trial:
     """One tuning on the whole loop. The gate is slow, so it runs only when it is asked."""
 
     def __init__(
-        self, tuning: FullTuning, machine: Machine, selection: Selection, disturbance: Disturbance
+        self, tuning: FullTuning, machine: RingPlane, selection: Selection, disturbance: Disturbance
     ) -> None:
         self.tuning, self._machine = tuning, machine
         self._gains = design(machine, tuning, selection).gains

@@ -18,7 +18,7 @@ import numpy as np
 from ..arrays import Complexes, Floats, Mask
 from ..config import FullTuning
 from ..design import Design, design_filters
-from ..machine import Machine, Selection
+from ..machine import RingPlane, Selection
 from .disturbance import Disturbance
 
 ZONES = 12
@@ -66,7 +66,7 @@ class Estimate:
 
 class ScalarLoops:
     def __init__(
-        self, machine: Machine, tuning: FullTuning, design: Design, disturbance: Disturbance
+        self, machine: RingPlane, tuning: FullTuning, design: Design, disturbance: Disturbance
     ) -> None:
         """`design` is any for these devices. Only its modes are used."""
         selection, U = design.gains.selection, design.modes
@@ -191,7 +191,7 @@ def _group_modes(weakness: Floats, fast: Mask, strengths: Floats) -> Floats:
 class _ArrayResponses:
     """Each array's mean response, and how its correctors differ, as 2 x frequencies."""
 
-    def __init__(self, machine: Machine, selection: Selection, grid_hz: Floats) -> None:
+    def __init__(self, machine: RingPlane, selection: Selection, grid_hz: Floats) -> None:
         self._machine, self._grid_hz = machine, grid_hz
         angles = self._angles(grid_hz)
         self._ratios = np.ones((2, len(angles)), complex)

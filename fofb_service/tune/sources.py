@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Indices, real_product
-from ..machine import Machine
+from ..machine import RingPlane
 from .disturbance import Disturbance
 
 MOST_SOURCES = 8
@@ -35,7 +35,7 @@ class LineSource:
 
 
 def locate(
-    disturbance: Disturbance, machine: Machine, bpms: Indices, clock: float = 1.0
+    disturbance: Disturbance, machine: RingPlane, bpms: Indices, clock: float = 1.0
 ) -> list[LineSource]:
     """Strongest first. `bpms` are the disturbance's. Any live corrector may be named.
 
@@ -83,7 +83,7 @@ def _lines(power: Floats) -> list[tuple[Indices, Indices]]:
 class _Kicks:
     """The orbit of a kick at each live corrector, in the modes of them all."""
 
-    def __init__(self, machine: Machine, bpms: Indices) -> None:
+    def __init__(self, machine: RingPlane, bpms: Indices) -> None:
         R = machine.response[bpms]
         self._correctors = np.flatnonzero(
             ~machine.dead_correctors & np.isfinite(R).all(axis=0) & R.any(axis=0)
@@ -120,7 +120,7 @@ class _Kicks:
         return int(self._correctors[best]) if explained > _EXPLAINED * np.trace(line) else None
 
 
-def describe_sources(sources: Iterable[LineSource], machine: Machine) -> list[str]:
+def describe_sources(sources: Iterable[LineSource], machine: RingPlane) -> list[str]:
     return [
         f"{source.hz:.1f} Hz, {source.um:.2g} um, "
         + (

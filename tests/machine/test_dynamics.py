@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 from fofb_service.config import load_config
-from fofb_service.machine import ArrayDynamics, Dynamics, Machine, load_machines, matrices_in
+from fofb_service.machine import ArrayDynamics, Dynamics, RingPlane, load_machines, matrices_in
 
 
 @pytest.mark.parametrize("delay", [0, 9, 3.25, 0.9])
@@ -40,7 +40,7 @@ def test_a_high_pass_is_sampled_too(corners, delay):
 
 def test_a_machine_survives_as_plain_arrays(small_config):
     machine = load_machines(load_config(small_config, ["planes.y.fast_chamber_hz=3000"]))["y"]
-    back = Machine.from_arrays(machine.to_arrays())
+    back = RingPlane.from_arrays(machine.to_arrays())
     assert back.dynamics == Dynamics(1e4, 9, ArrayDynamics(300), ArrayDynamics(900, 3000))
     for name, value in vars(machine).items():
         assert type(getattr(back, name)) is type(value)

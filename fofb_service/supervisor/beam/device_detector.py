@@ -16,7 +16,7 @@ import numpy as np
 
 from ...arrays import Floats, Indices, Mask
 from ...formats import ABSURD
-from ...machine import Machine, Selection
+from ...machine import RingPlane, Selection
 from .baselines import Baselines, Look
 from .fault_scores import FaultScores
 
@@ -66,7 +66,7 @@ class DeviceDetector:
 
     def __init__(
         self,
-        machine: Machine,
+        machine: RingPlane,
         selection: Selection,
         limit_um: float,
         monitored: Indices | None = None,
@@ -81,7 +81,7 @@ class DeviceDetector:
         self._odd_before: set[tuple[int, bool]] = set()
         self.follow(machine, selection)
 
-    def follow(self, machine: Machine, selection: Selection) -> None:
+    def follow(self, machine: RingPlane, selection: Selection) -> None:
         """Take the matrix and the devices that now run. The baselines hold for any matrix."""
         self.machine, self.selection = machine, selection
         self._response = R = np.where(np.abs(machine.response) < ABSURD, machine.response, 0.0)

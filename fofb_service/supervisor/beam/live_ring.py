@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from ...dsp import Excitation, ExcitationState, PlanePort, Protection, Status, UndecidedError
 from ...errors import FofbError
-from ...machine import Machine
+from ...machine import RingPlane
 from ...stream.recorder import Recorder, Sink
 from ..context import PlaneContext
 
@@ -18,7 +18,7 @@ LEASE_S = 1.5
 """An excitation outlives the IOC by at most twice this. A stall as long ends a measurement."""
 
 
-def loop_change(first: Status, status: Status, machine: Machine) -> str | None:
+def loop_change(first: Status, status: Status, machine: RingPlane) -> str | None:
     """How the loop has changed since `first`, in words, if it has."""
     if status.boot != first.boot:
         return "the DSP restarted"

@@ -16,7 +16,7 @@ from ... import measure
 from ...arrays import Mask
 from ...dsp import LoopState, Protection
 from ...errors import FofbError
-from ...machine import Machine
+from ...machine import RingPlane
 from ...measure import MeasuredResponse, MeasuredSensitivity, Measurement, Request
 from ...monitor import PlaneView
 from ...store import StoreError
@@ -250,7 +250,7 @@ class Measurements:
             raise FofbError(objection)
         return LiveRing(self._plane, self._limits, self._objection)
 
-    def _request(self, machine: Machine, bpms: Mask, correctors: Mask) -> Request:
+    def _request(self, machine: RingPlane, bpms: Mask, correctors: Mask) -> Request:
         """A device that only a measurement has found dead gets another chance."""
         plane, status = self._plane, self._plane.dsp.online()[1]
         machine = replace(

@@ -11,7 +11,7 @@ from ... import tune
 from ...config.limits import Limits
 from ...dsp import LoopState
 from ...errors import FofbError
-from ...machine import Machine, Selection
+from ...machine import RingPlane, Selection
 from ...store import Settings
 from ...stream.recorder import Recorder
 from ...tune import Baseline, Disturbance, LineSource, Proposal, Segments
@@ -104,7 +104,7 @@ class Tuner:
         finally:
             self._busy = False
 
-    async def _machine(self, settings: Settings) -> tuple[Machine, Selection]:
+    async def _machine(self, settings: Settings) -> tuple[RingPlane, Selection]:
         """What COMPUTE would design for."""
         plane = self._plane
         machine = await self._process.run(
@@ -147,6 +147,6 @@ def _propose(baseline: Baseline, limits: Limits, segments: Segments, lines: bool
     return tune.propose(baseline, limits, Disturbance.behind(segments, baseline.machine), lines)
 
 
-def _locate(machine: Machine, segments: Segments, clock: float) -> list[LineSource]:
+def _locate(machine: RingPlane, segments: Segments, clock: float) -> list[LineSource]:
     disturbance = Disturbance.behind(segments, machine)
     return tune.locate(disturbance, machine, segments.selection.bpms, clock)

@@ -9,7 +9,7 @@ from ...analysis import Analysis, analyse, failures
 from ...config import Config, Plane
 from ...design import design
 from ...formats import ABSURD
-from ...machine import Dynamics, Machine, Selection
+from ...machine import Dynamics, RingPlane, Selection
 from ...machine.compare import describe_miswiring, find_miswiring
 from ...machine.names import describe_renaming
 from ...measure import MeasuredResponse, read_measurement
@@ -36,7 +36,7 @@ class Candidate:
     files: SourceFiles
 
 
-def parameters_of(config: Config, plane: Plane, machine: Machine) -> dict[str, object]:
+def parameters_of(config: Config, plane: Plane, machine: RingPlane) -> dict[str, object]:
     """The dynamics and the errors are the machine's, as a measured one has its own."""
     dynamics = machine.dynamics
     values = config.planes[plane].model_dump(include={"leak", "discretisation", "mode_weights"})
@@ -52,7 +52,7 @@ def compute(
     plane: Plane,
     settings: Settings,
     last: GatedGains | None = None,
-    like: Machine | None = None,
+    like: RingPlane | None = None,
 ) -> Candidate:
     """Blocks for a second or so. The matrix file is read afresh each time.
 
@@ -78,7 +78,7 @@ def compute(
     return Candidate(gated, analysis, result.uncontrolled, failed, warnings, doubts, files)
 
 
-def _unmeasured(path: Path, machine: Machine, selection: Selection) -> list[str]:
+def _unmeasured(path: Path, machine: RingPlane, selection: Selection) -> list[str]:
     """A warning, if correctors are in use that the adopted measurement left as they were."""
     result = read_measurement(path)[1]
     assert isinstance(result, MeasuredResponse)
@@ -156,7 +156,7 @@ def recheck(config: Config, plane: Plane, gated: GatedGains) -> list[str]:
     return failures(figures, config.limits, machine.matrix_error)
 
 
-def _as_known_today(config: Config, plane: Plane, gated: GatedGains) -> Machine:
+def _as_known_today(config: Config, plane: Plane, gated: GatedGains) -> RingPlane:
     """A measured machine owes the configuration only what a measurement cannot tell."""
     table = config.planes[plane]
     machine = replace(gated.machine, synchrotron_hz=table.synchrotron_hz or 0.0)

@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass, replace
 
 from ...dsp import LoopState, Status
-from ...machine import Machine
+from ...machine import RingPlane
 from ...store import Kept
 from ..context import PlaneContext
 
@@ -38,12 +38,12 @@ class MatrixRecord:
             lambda trial: json.dumps(trial and asdict(trial)),
         )
 
-    def setback(self, machine: Machine) -> str | None:
+    def setback(self, machine: RingPlane) -> str | None:
         """What went wrong when this matrix last ran, in words."""
         what = self._setbacks.value.get(machine.matrix_id)
         return what and f"the matrix in {machine.origin} {what}"
 
-    def loaded(self, machine: Machine, rolled_back: Machine | None) -> None:
+    def loaded(self, machine: RingPlane, rolled_back: RingPlane | None) -> None:
         """Whoever loads a matrix accepts it, whatever happened before."""
         setbacks = dict(self._setbacks.value)
         if rolled_back:

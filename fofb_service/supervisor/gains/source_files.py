@@ -6,12 +6,14 @@ from pathlib import Path
 
 from ...config import Config, Plane, PlaneConfig
 from ...errors import FofbError
-from ...machine import Machine, load_machine
+from ...machine import RingPlane, load_machine
 from ...measure import adopted
 from ...store import GatedGains, Settings
 
 
-def machine_for(config: Config, plane: Plane, settings: Settings, like: Machine | None) -> Machine:
+def machine_for(
+    config: Config, plane: Plane, settings: Settings, like: RingPlane | None
+) -> RingPlane:
     """What COMPUTE designs for, read afresh. `like` gives the devices' order.
 
     A measurement takes only names and units from the matrix file, so `like` can stand in for that.
@@ -27,7 +29,9 @@ def machine_for(config: Config, plane: Plane, settings: Settings, like: Machine 
     return adopted(machine, plane, measurement_path(config, settings.measurement))
 
 
-def unused_file_change(config: Config, plane: Plane, measured: GatedGains, like: Machine) -> float:
+def unused_file_change(
+    config: Config, plane: Plane, measured: GatedGains, like: RingPlane
+) -> float:
     """How far the matrix file is from the measurement that stands in for it; 0 if unreadable."""
     try:
         return measured.matrix_change(_machine_in_file(config, plane, measured.settings, like))
@@ -36,8 +40,8 @@ def unused_file_change(config: Config, plane: Plane, measured: GatedGains, like:
 
 
 def _machine_in_file(
-    config: Config, plane: Plane, settings: Settings, like: Machine | None
-) -> Machine:
+    config: Config, plane: Plane, settings: Settings, like: RingPlane | None
+) -> RingPlane:
     table = table_for(config, plane, settings.matrix)
     machine = load_machine(plane, table, config.sample_rate_hz, for_hardware=True, like=like)
     if machine.shape != (shape := (len(settings.bpms), len(settings.correctors))):

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Int32s
 from ...dsp import Bank
 from ...errors import FofbError
-from ...machine import Machine
+from ...machine import RingPlane
 
 WEAKEST_MODE = 1e-3
 """Of the strongest. Weaker modes may leak, or never settle, so their currents are not counted."""
@@ -39,7 +39,7 @@ def is_small_move(bank: Bank, new_nm: Int32s) -> bool:
     return False
 
 
-def check_currents(bank: Bank, new_nm: Int32s, start: WorkingPoint, machine: Machine) -> None:
+def check_currents(bank: Bank, new_nm: Int32s, start: WorkingPoint, machine: RingPlane) -> None:
     """The slow array must have the range to take the orbit from `start` to `new_nm`."""
     selection, limits, slow = bank.gains.selection, bank.protection, bank.gains.selection.slow
     response = np.nan_to_num(machine.response[np.ix_(selection.bpms, slow)])  # nm/µA

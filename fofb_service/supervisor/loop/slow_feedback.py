@@ -8,7 +8,7 @@ from ...arrays import Floats, Int32s
 from ...dsp import PlanePort
 from ...dsp.link import LinkError
 from ...errors import FofbError
-from ...machine import Machine, Selection
+from ...machine import RingPlane, Selection
 from ...monitor import PlaneView
 from ...store import Kept
 from ..context import PlaneContext
@@ -17,7 +17,7 @@ WEAKEST_MODE = 0.02
 """Of the strongest. Weaker modes are slow to settle and ill measured, so they count for less."""
 
 
-def rf_weights(machine: Machine, selection: Selection, dispersion: Floats) -> Floats:
+def rf_weights(machine: RingPlane, selection: Selection, dispersion: Floats) -> Floats:
     """Hz/A for every corrector: the least-squares fit of the dispersive pattern to the currents.
 
     It goes by the orbit that the currents make at the controlled BPMs, so any magnets may carry the
