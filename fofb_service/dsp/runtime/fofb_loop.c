@@ -1,5 +1,5 @@
 /* The loop's state machine. */
-#include "fofb_private.h"
+#include "fofb_vectors.h"
 
 #define REFUSE STATE_COUNT
 
@@ -167,6 +167,7 @@ uint32_t fofb_swap(fofb *self)
         self->control.rebase = 1;
         fofb_set_releasing(self, 0);
         fofb_unmask(self, g->uses_bpm);
+        gather(self->bpm.reading, self->past.last, g->bpm, g->ny);
     } else if (self->started) {
         if (fofb_change_reference(self, previous))
             fofb_forget_error(self);

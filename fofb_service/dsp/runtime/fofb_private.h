@@ -94,7 +94,7 @@ typedef struct {
     int32_t *still;      /* samples for which the reading has repeated in a noisy ring */
     uint32_t *past_limit; /* samples running */
     int32_t *side, *swings;
-    int32_t *bad; /* 1 where the guard that ran last found a fault */
+    int32_t *bad; /* 1 where the guard that ran last found a fault; otherwise scratch */
     float noisiness; /* the recent share of readings that reverse their direction */
     int32_t excited_left, pause_left, pause_credit, swing_memory, oscillation, saturation;
     int paused, lagging;
@@ -104,7 +104,8 @@ typedef struct {
 /* Past readings, by ring. */
 #define SNAPSHOTS 3
 typedef struct {
-    int32_t *last, *snapshots[SNAPSHOTS];
+    int32_t *last; /* the last sample's, during a load */
+    int32_t *snapshots[SNAPSHOTS];
     uint32_t count, newest, wait;
 } history;
 
@@ -264,8 +265,8 @@ int fofb_read_bpms(fofb *self);
 void fofb_unmask(fofb *self, const int32_t *except);
 
 /* fofb_steady.c */
-int fofb_remember_orbit(fofb *self);
-int32_t fofb_steady_nm(const fofb *self, uint32_t bpm);
+void fofb_remember_orbit(fofb *self);
+void fofb_find_steady_orbit(const fofb *self, int32_t *nm);
 
 /* fofb_watchdog.c */
 int fofb_judge_orbit(fofb *self);

@@ -52,12 +52,18 @@ int fofb_within_reach(fofb *self, const gains *g, const int32_t *known)
     return 1;
 }
 
+KERNEL void find_offsets(float *restrict offset, const int32_t *restrict nm,
+                         const int32_t *restrict target, const float *restrict live, size_t count)
+{
+    EACH(i, count, offset[i] = live[i] * difference(nm[i], target[i]));
+}
+
 static void offset_to_orbit(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
-    for (size_t i = 0; i < g->ny; i++)
-        s->offset[i] = s->live[i] * difference(fofb_steady_nm(self, g->bpm[i]), g->target[i]);
+    fofb_find_steady_orbit(self, s->bad);
+    find_offsets(s->offset, s->bad, g->target, s->live, g->ny);
 }
 
 /* Starts the reference at the steady orbit. Closing does so only for one that might trip the loop,

@@ -38,11 +38,12 @@ void fofb_unmask(fofb *self, const int32_t *except)
 }
 
 /* Operators have been told of such a BPM, and its recovery must not count as another jump. */
-static int has_tripped(const fofb *self, uint32_t bpm)
+static uint32_t tripped_bpm(const fofb *self)
 {
     const uint32_t cause = self->status[FOFB_STATUS_TRIP_CAUSE];
-    return (cause == FOFB_TRIP_BPM || cause == FOFB_TRIP_JUMP || cause == FOFB_TRIP_FROZEN) &&
-           self->status[FOFB_STATUS_TRIP_DEVICE] == bpm;
+    const int by_bpm =
+        cause == FOFB_TRIP_BPM || cause == FOFB_TRIP_JUMP || cause == FOFB_TRIP_FROZEN;
+    return by_bpm ? self->status[FOFB_STATUS_TRIP_DEVICE] : self->bpms;
 }
 
 /* Every BPM starts with the noisiest one's usual move, as the devices may have changed. */
@@ -51,14 +52,13 @@ static void start_guards(fofb *self)
     const gains *g = self->running;
     sensors *s = &self->bpm;
     const float known = largest_magnitude(s->usual_move, whole_vectors(self->max_bpms));
-    const int32_t *last_nm = self->past.count ? self->past.last : self->bpm_nm;
 
     for (size_t i = 0, count = whole_vectors(self->max_bpms); i < count; i++)
         s->usual_move[i] = i < g->ny ? known : 0.0f;
-    for (size_t i = 0; i < g->ny; i++) {
-        s->reading[i] = last_nm[g->bpm[i]];
-        s->live[i] = s->masks[g->bpm[i]] || has_tripped(self, g->bpm[i]) ? 0.0f : 1.0f;
-    }
+    if (!self->past.count) /* a beam that has just appeared has not jumped */
+        gather(s->reading, self->bpm_nm, g->bpm, g->ny);
+    for (size_t i = 0, tripped = tripped_bpm(self); i < g->ny; i++)
+        s->live[i] = s->masks[g->bpm[i]] || g->bpm[i] == tripped ? 0.0f : 1.0f;
     for (size_t i = g->ny; i < lanes(g); i++)
         s->live[i] = 0.0f;
     for (size_t i = 0, count = lanes(g); i < count; i++) {

@@ -15,29 +15,38 @@ KERNEL int32_t copy_and_or(int32_t *restrict to, const int32_t *restrict from, s
 }
 
 /* At the end of each sample. Readings that are all zero show no beam, and so no orbit. */
-static int remember_orbit(fofb *self)
+void fofb_remember_orbit(fofb *self)
 {
     history *h = &self->past;
-    const int32_t any = copy_and_or(h->last, self->bpm_nm, self->bpms);
 
-    if (!any) {
-        h->count = h->wait = 0;
-    } else if (h->wait-- == 0) {
-        h->wait = self->rate_hz / SNAPSHOT_HZ;
-        h->newest = h->newest < SNAPSHOTS - 1 ? h->newest + 1 : 0;
-        h->count += h->count < SNAPSHOTS;
-        copy_integers(h->snapshots[h->newest], self->bpm_nm, self->bpms);
-    }
-    return 0;
+    if (self->load.read.area) /* the next sample may bring other BPMs */
+        copy_integers(h->last, self->bpm_nm, self->bpms);
+    if (h->count && h->wait--)
+        return;
+    h->wait = self->rate_hz / SNAPSHOT_HZ;
+    h->newest = h->newest < SNAPSHOTS - 1 ? h->newest + 1 : 0;
+    const int32_t any = copy_and_or(h->snapshots[h->newest], self->bpm_nm, self->bpms);
+    h->count = any ? h->count + (h->count < SNAPSHOTS) : 0;
 }
-VECTORISED(fofb_remember_orbit, remember_orbit)
 
-int32_t fofb_steady_nm(const fofb *self, uint32_t bpm)
+KERNEL void find_medians(int32_t *restrict median, const int32_t *a, const int32_t *b,
+                         const int32_t *c, const uint32_t *bpm, size_t count)
 {
-    const history *h = &self->past;
-    if (h->count < SNAPSHOTS)
-        return self->bpm_nm[bpm];
-    const int32_t a = h->snapshots[0][bpm], b = h->snapshots[1][bpm], c = h->snapshots[2][bpm];
-    const int32_t low = a < b ? a : b, high = a < b ? b : a;
-    return c < low ? low : c > high ? high : c;
+    for (size_t i = 0; i < count; i++) {
+        const int32_t x = a[bpm[i]], y = b[bpm[i]], z = c[bpm[i]];
+        const int32_t low = x < y ? x : y, high = x < y ? y : x, capped = z < high ? z : high;
+        median[i] = capped > low ? capped : low;
+    }
+}
+
+/* For the BPMs in use. */
+void fofb_find_steady_orbit(const fofb *self, int32_t *nm)
+{
+    const gains *g = self->running;
+    int32_t *const *snapshots = self->past.snapshots;
+
+    if (self->past.count < SNAPSHOTS)
+        gather(nm, self->bpm_nm, g->bpm, g->ny);
+    else
+        find_medians(nm, snapshots[0], snapshots[1], snapshots[2], g->bpm, g->ny);
 }

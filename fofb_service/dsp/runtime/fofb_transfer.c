@@ -1,5 +1,5 @@
 /* Sets the controller's states so that a start, or a change of gains, does not move the beam. */
-#include "fofb_private.h"
+#include "fofb_vectors.h"
 
 /* A section keeps its state under new gains if the square of its frequency moves less than this. */
 #define SAME_LINE 0.05
@@ -21,6 +21,38 @@ static void clear_section(const fofb *self, const array *f, double *section)
         out1[i] = out2[i] = 0.0;
 }
 
+KERNEL void find_bases(double *restrict base, const int32_t *restrict ua, double amps_per_ua,
+                       size_t count)
+{
+    EACH(i, count, base[i] = amps_per_ua * ua[i]);
+}
+
+/* The outputs at rest, and what the feedback must give for them at this level of the ramp. */
+KERNEL void find_rest(float *restrict at_rest, double *restrict u, const int32_t *restrict ua,
+                      const double *restrict base, double per_level, size_t count)
+{
+    const double most = 1e-6 * LARGEST_LIMIT;
+    for (size_t i = 0; i < count; i++) {
+        const double amps = 1e-6 * ua[i] - base[i];
+        at_rest[i] = (float)amps;
+        u[i] = clip(amps * per_level, -most - base[i], most - base[i]);
+    }
+}
+
+KERNEL void rest_q(double *restrict out1, double *restrict out2, float *restrict in1,
+                   float *restrict in2, const double *restrict u, size_t count)
+{
+    EACH(i, count, {
+        out1[i] = out2[i] = u[i];
+        in1[i] = in2[i] = 0.0f;
+    });
+}
+
+KERNEL void rest_g(double *restrict model, const float *restrict at_rest, double dc, size_t count)
+{
+    EACH(i, count, model[i] = dc * at_rest[i]);
+}
+
 /* Puts the filters in the state that the present currents would have left, had they always flowed.
  *
  * After a change of devices, the slow array's currents become a base that the feedback works
@@ -31,22 +63,21 @@ void fofb_start_controller(fofb *self, int from_open)
 {
     const gains *g = self->running;
     controller *c = &self->control;
-    const double level = self->level > 0.0 ? self->level : 1.0, most = 1e-6 * LARGEST_LIMIT;
 
+    gather(c->rounded, self->current.now, g->corrector, g->nu);
+    if (c->rebase || from_open) {
+        const size_t slow = g->arrays[0].count;
+        find_bases(c->base, c->rounded, 1e-6, slow);
+        find_bases(c->base + slow, c->rounded + slow, 0.0, g->nu - slow);
+    }
+    const double per_level = self->level > 0.0 ? 1.0 / self->level : 1.0;
+    find_rest(c->at_rest, c->u, c->rounded, c->base, per_level, g->nu);
+    rest_q(c->out1, c->out2, c->in1, c->in2, c->u, g->nu);
     for (size_t a = 0; a < 2; a++) {
         const array *f = g->arrays + a;
         const double dc = model_at_dc(f);
-        for (size_t i = f->first; i < f->first + f->count; i++) {
-            const double amps = 1e-6 * self->current.now[g->corrector[i]];
-            if (c->rebase || from_open)
-                c->base[i] = a == 0 ? amps : 0.0;
-            c->at_rest[i] = (float)(amps - c->base[i]);
-            c->u[i] = c->out1[i] = c->out2[i] =
-                clip((amps - c->base[i]) / level, -most - c->base[i], most - c->base[i]);
-            c->in1[i] = c->in2[i] = 0.0f;
-            for (size_t k = 0; k < FOFB_MODEL_ORDER; k++)
-                c->model[k][i] = dc * c->at_rest[i];
-        }
+        for (size_t k = 0; k < FOFB_MODEL_ORDER; k++)
+            rest_g(c->model[k] + f->first, c->at_rest + f->first, dc, f->count);
         for (size_t k = 0; k < f->section_count; k++)
             clear_section(self, f, c->sections[a][k]);
     }
