@@ -185,7 +185,7 @@ def test_a_request_in_doubt_is_said_to_be_and_is_settled(
         return None
 
     network.cut_when, moved = cut_when, replace(bank, reference_nm=bank.reference_nm + 1)
-    with pytest.raises(UndecidedError, match=r"undecided.*link to .* is down") as caught:
+    with pytest.raises(UndecidedError, match=r"link to .* is down.*undecided") as caught:
         port.command("close") if kind == "LOOP" else port.load(moved)
     wait_for(lambda: network.cut)
     runner(dsp, 100 * dsp_runs)()

@@ -72,7 +72,7 @@ async def test_bad_input_changes_nothing_that_runs(rig, tmp_path):
     await rig.refused("Y:COMPUTE", 1, "no live BPM")
     await rig.put("Y:BPM:ENABLE", [1] * BPMS)
     (tmp_path / "y.npy").write_text("1 2\n3")
-    await rig.refused("Y:COMPUTE", 1, "y.npy: the matrix is ragged")
+    await rig.refused("Y:COMPUTE", 1, "y.npy: the table is ragged: line 2 has 1 values")
     await rig.refused("Y:LOAD", 1, "no candidate")
     after = rig.dsp().status()
     assert (after.state, after.crc) == (before.state, before.crc)
