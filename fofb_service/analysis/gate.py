@@ -15,7 +15,7 @@ from .linear import Inverse, Product, norm, norm_estimate
 from .lines import costliest_line
 from .loop import Loop, Response
 from .margins import gain_and_delay_margins
-from .stability import LOWEST_ANGLE, UndecidedError, count_unstable_poles, has_no_unstable_poles
+from .stability import LOWEST_ANGLE, MarginalPoleError, count_unstable_poles, has_no_unstable_poles
 from .trials import CorrectorErrors, robust_peak, tolerated_error
 
 LOW_BAND = 2 * math.pi / 500
@@ -86,7 +86,7 @@ def analyse_loop(
     loop, hz = sweep.loop, sample_rate_hz / (2 * math.pi)
     try:
         poles = count_unstable_poles(loop, sweep.visit)
-    except UndecidedError:
+    except MarginalPoleError:
         return Analysis(Figures(None), np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS), np.zeros(0))
     grid, bandwidths = np.array(sorted(sweep.modes)), sweep.bandwidths() * hz
     sweep.norms["S"][LOW_BAND] = sweep.exact_norm("S", LOW_BAND)

@@ -33,7 +33,7 @@ MOST_STEP, MOST_RULE_ERROR, MOST_MISS = 0.8, 1.5, 0.3
 CLOSEST_ZERO = 1e-11  # nearer the circle than this, float64 cannot tell the side
 
 
-class UndecidedError(Exception):
+class MarginalPoleError(Exception):
     """A pole is too near the unit circle to place."""
 
 
@@ -59,11 +59,11 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
         try:
             factors = Inverse(F)
         except np.linalg.LinAlgError as error:
-            raise UndecidedError from error
+            raise MarginalPoleError from error
         inverse = factors.formed()
         distance = 1 / max(spectral_radius(lambda v: inverse @ (dF @ v), loop.size, 8), 1e-3)
         if points > MAX_POINTS or not distance > CLOSEST_ZERO:
-            raise UndecidedError
+            raise MarginalPoleError
         visit(angle, inverse)
         return factors.log_det, np.einsum("ij,ji", inverse, dF), distance
 
@@ -99,7 +99,7 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
         left = right
     count = round(-phase / math.pi)
     if count < 0 or abs(phase / math.pi + count) > 0.01:
-        raise UndecidedError
+        raise MarginalPoleError
     return count
 
 
@@ -107,5 +107,5 @@ def has_no_unstable_poles(loop: Loop) -> bool:
     """False too where that cannot be decided."""
     try:
         return count_unstable_poles(loop, lambda *_: None) == 0
-    except UndecidedError:
+    except MarginalPoleError:
         return False

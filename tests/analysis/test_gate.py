@@ -10,7 +10,7 @@ from rings import ROOT, designed, random_matrix
 from fofb_service.analysis import Loop, curve_frequencies, failures
 from fofb_service.analysis.gate import analyse_loop
 from fofb_service.analysis.linear import Inverse, Product
-from fofb_service.analysis.stability import UndecidedError, count_unstable_poles
+from fofb_service.analysis.stability import MarginalPoleError, count_unstable_poles
 from fofb_service.config.limits import Limits
 from fofb_service.design import design as design_for
 from fofb_service.emulator import closed_loop
@@ -214,7 +214,7 @@ def test_a_pole_on_the_circle_is_refused(small_config):
     _, machine, design = designed(small_config, fast="[]", mu=0, leak=0)
     # An integrator whose corrector is disconnected.
     loop = Loop(design.gains, np.diag([1.0, 0.0]), machine.dynamics.plants)
-    with pytest.raises(UndecidedError):
+    with pytest.raises(MarginalPoleError):
         unstable_poles(loop)
     result = analyse_loop(loop, 1e4).figures
     assert not result.stable and "cannot be decided" in failures(result, Limits())[0]
