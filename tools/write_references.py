@@ -21,8 +21,7 @@ Every name follows the configured prefix, and a plane's PVs then have `X:` or `Y
 - A setting's `_RBV` twin is read back from the DSP's window. It is never an echo, and is archived.
 - [Alarms](alarms.md) lists the `ALARM:` PVs, which are archived texts.
 - Writing 1 triggers a command. Its put completes when the work has.
-- A refusal fails the put and gives its reason in `MESSAGE`. pyepics reports a failed put as a
-  success, so a script that uses it should read `MESSAGE`, which is then MINOR.
+- A [refusal](scripting.md#commands-and-refusals) fails the put, and gives its reason in `MESSAGE`.
 - A PV whose source is absent or stale is INVALID, and keeps its last value.
 - Text is UTF-8 in a waveform of 1,024 characters (`caget -S`), or a plain string over pvAccess.
 - Groups marked † are absent from a monitor-only IOC.
@@ -68,7 +67,7 @@ def alarm_page() -> Iterator[str]:
     yield ALARM_INTRODUCTION
     for group in GROUPS:
         for pv in filter(lambda pv: pv.guidance, group.pvs):
-            name = f"`X:{pv.name}`, `Y:{pv.name}`" if group.per_plane else f"`{pv.name}`"
+            name = f"`{'[XY]:' * group.per_plane}{pv.name}`"
             yield f"| {name} | {pv.description} | {pv.guidance} |"
     yield ""
 
@@ -93,6 +92,9 @@ def inner_tables(path: str, model: type[BaseModel]) -> Iterator[str]:
     for key, field in model.model_fields.items():
         if (inner := nested_table(field.annotation)) and key != "y" and inner is not Source:
             title = f"`[{path}.x]` and `[{path}.y]`" if key == "x" else f"Each of `{path}.{key}`"
+            if issubclass(model, inner):
+                yield f"## {title}\n\nEach needs a `window`, and takes the two keys after it.\n"
+                continue
             yield from key_table(title, inner)
             yield from inner_tables(f"{path}.{key}", inner)
 
