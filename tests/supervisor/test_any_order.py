@@ -343,6 +343,24 @@ def test_the_judge_finds_the_faults_of_the_second_release(steps):
         play(released_library(2))
 
 
+def test_closing_on_a_reference_beyond_reach_trips_before_the_beam_moves():
+    history = AnyOrder()
+    try:
+        history.open()
+        history.bump(7, 20_000, 0.8)
+        strays_um, judge_look = [], history.judge.look
+
+        def look(block):
+            strays_um.append(np.abs(block.beam_nm - block.open_nm).max() / 1e3)
+            judge_look(block)
+
+        history.judge.look = look
+        history.close(0.5)
+        assert history.judge.status.trip and max(strays_um) < 1
+    finally:
+        history.teardown()
+
+
 @pytest.mark.timeout(0)
 def test_nothing_moves_the_beam_unasked():
     run_histories(int(os.getenv("FOFB_STEPS", "200")))

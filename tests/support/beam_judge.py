@@ -10,6 +10,8 @@ BOUND_UM = 10.0
 it has ever been since they did, unless an alarm stands."""
 GRACE_S = 0.15
 """From an event in the DSP to its alarm, which takes a poll."""
+NEXT_BLOCK_S = 0.03
+"""A command at the end of one block of samples may show its effect in the next."""
 NO_EXCUSE = "y.held", "y.pauses", "y.firmware", "reload", "store", "stream", "compute"
 """Alarms that do not say that the beam may move."""
 
@@ -42,6 +44,7 @@ class Judge:
         self._accepted_um = np.zeros(self.world.model.shape[0])
         self._bank, self._crc, self._place_um = None, None, None
         self._radius_um, self._astray_at, self._beam_um = np.inf, None, None
+        self._out_of_reach_at = -np.inf
         self.tally = Counter()
 
     def allow(self, um):
@@ -55,6 +58,8 @@ class Judge:
         self.status, facts, before = status, self.facts(status), self._facts
         changed = {key for key in facts if before and facts[key] != before[key]}
         self._facts = facts
+        if before and before["mode"] == "open" and self._is_out_of_reach(beam_um):
+            self._out_of_reach_at = self.world.now
         self._explain(changed, before, facts)
         self._judge_beam(beam_um, _steady_um(block.open_nm), changed)
 
@@ -72,6 +77,13 @@ class Judge:
             "releasing": status.releasing,
         }
 
+    def _is_out_of_reach(self, beam_um):
+        """Whether the reference is beyond `capture_um`, so that closing must trip at once."""
+        if not (bank := self._bank):
+            return False
+        errors_nm = (bank.reference_nm - 1e3 * beam_um)[bank.gains.selection.bpms]
+        return np.abs(errors_nm).max() > 1e3 * self.world.config.planes["y"].capture_um
+
     def _explain(self, changed, before, facts):
         """A change needs a command that may make it, and that is not then refused."""
         if "boot" in changed or not (before and before["gains"]):
@@ -79,7 +91,10 @@ class Judge:
         recent = self.world.now - self.faulted_at < 5
         assert recent or set(facts["masks"]) <= set(before["masks"]), "with no fault, a mask"
         if facts["trip"] and "trip" in changed:
-            assert recent, f"with no fault, the loop {facts['trip'].describe(self.world.model)}"
+            closed_out_of_reach = self.world.now - self._out_of_reach_at < NEXT_BLOCK_S
+            assert recent or closed_out_of_reach, (
+                f"with no fault, the loop {facts['trip'].describe(self.world.model)}"
+            )
             changed = changed - {"mode", "trip"}
         for key in changed - {"masks", "releasing"}:
             what = facts["mode"] if key == "mode" else key
