@@ -135,7 +135,9 @@ def _tour(config: Config, ca_port: str) -> str:
         return f"{shlex.quote(str(path) if path.exists() else name)} --no-repeater {options}"
 
     plane = list(config.planes)[-1]
-    get, put = tool("caproto-get", "-w 10"), tool("caproto-put", "-c -w 60")
+    # A put that gave up before the IOC does would let the next command overtake its work.
+    get = tool("caproto-get", "-w 10")
+    put = tool("caproto-put", f"-c -w {config.commands.compute_s:g}")
 
     def pv(name: str) -> str:
         return shlex.quote(f"{config.prefix}{plane.upper()}:{name}")
