@@ -22,6 +22,8 @@ from fofb_service.dsp.link.mapped import map_words
 
 BIN = Path(sys.executable).parent
 PATIENCE_S = 60
+WORK_S = 300
+"""A put may compute, at low priority beside other tests. This is `commands.compute_s`."""
 _numbers = itertools.count()
 
 
@@ -147,7 +149,7 @@ class Rig:
         name = self.prefix + name
         is_text = (await aioca.cainfo(name, timeout=PATIENCE_S)).datatype == aioca.DBR_CHAR
         datatype = aioca.DBR_CHAR_STR if is_text else str if isinstance(value, str) else float
-        await aioca.caput(name, value, datatype, wait=True, timeout=PATIENCE_S)
+        await aioca.caput(name, value, datatype, wait=True, timeout=WORK_S)
 
     async def refused(self, name, value, reason):
         with pytest.raises(aioca.CANothing):
