@@ -137,6 +137,7 @@ def test_gets_and_monitors_of_each_kind(pair, ours, base):
 
 
 @pytest.mark.long
+@pytest.mark.timeout(1500)  # it takes minutes, and more on a busy host
 def test_gets_and_monitors_of_every_pv_in_every_type_and_count(pair, ours, base):
     for name, spec in pair.table.items():
         if spec.scope.name != "x":
