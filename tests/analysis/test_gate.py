@@ -175,6 +175,7 @@ def random_system(small_config, rng, twins=False):
     return design.gains, plant, rng.uniform(0.4, 0.9, 2), max(0, delay + int(rng.integers(-2, 5)))
 
 
+@pytest.mark.long
 def test_the_verdict_is_that_of_the_eigenvalues(small_config):
     counts = []
     for seed in range(250):

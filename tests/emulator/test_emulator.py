@@ -114,6 +114,7 @@ async def test_a_slow_host_says_so_and_drops_nothing(rig):
     assert rig.stop(rig.emulator, signal.SIGINT) == 0
 
 
+@pytest.mark.long
 async def test_the_emulator_takes_nothing_that_is_not_its_own(rig, tmp_path):
     await rig.start_emulator()
     precious = tmp_path / "precious"

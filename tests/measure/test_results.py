@@ -111,6 +111,7 @@ def test_what_cannot_be_adopted(small_config, model_config, tmp_path):
             adopted(ring, plane, path)
 
 
+@pytest.mark.long
 def test_the_report(tmp_path):
     hostile, page = tmp_path / "<b>.npz", tmp_path / "page.html"
     result = read_measurement(RESPONSE)[1]

@@ -23,6 +23,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.long
 def test_the_page_is_self_contained_and_names_stay_text(small_config, tmp_path):
     name = "<script>$\\x$"
     rows = np.load(tmp_path / "y.npy").tolist()

@@ -362,5 +362,6 @@ def test_closing_on_a_reference_beyond_reach_trips_before_the_beam_moves():
 
 
 @pytest.mark.timeout(0)
+@pytest.mark.long
 def test_nothing_moves_the_beam_unasked():
     run_histories(int(os.getenv("FOFB_STEPS", "200")))

@@ -202,6 +202,7 @@ async def test_the_loop_holds_the_reference_orbit(rig):
     assert (await rig.get("Y:GAINS_RBV"), await rig.get("Y:STATE")) == (gains, "Closed")
 
 
+@pytest.mark.long
 async def test_rollback_restore_and_history(rig):
     await rig.start()
     await rig.refused("Y:ROLLBACK", 1, "no earlier gain set")
@@ -233,6 +234,7 @@ async def test_rollback_restore_and_history(rig):
         assert ids[2] in fofb("history", *rig.arguments(), *arguments).stdout
 
 
+@pytest.mark.long
 async def test_only_the_matrix_folder_can_be_named(rig, tmp_path):
     folder = tmp_path / "matrices"
     folder.mkdir()

@@ -116,6 +116,7 @@ async def test_each_client_reads_everything_and_closes_the_loop(rig, library):
     assert rig.stop(rig.ioc) == 0
 
 
+@pytest.mark.long
 async def test_pvaccess_obeys_the_access_rules(rig):
     await rig.start('access.writers=[{address="127.0.0.1", users=["x"]}]', command=("run", "--pva"))
     outcomes = json.loads(await script("other_client.py", "p4p", rig.prefix))["outcomes"]

@@ -64,6 +64,7 @@ async def test_the_rest_of_the_tour_measures_the_ring_and_tunes_to_it(rig, over_
     assert "refused" not in demo.log.read_text()
 
 
+@pytest.mark.long
 async def test_a_read_only_site_configuration_runs_and_leaves_no_orphan(
     rig, small_config, monkeypatch
 ):

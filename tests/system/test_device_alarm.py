@@ -12,6 +12,7 @@ def faults(*each):
     return f"emulator.y.faults=[{', '.join(each)}]"
 
 
+@pytest.mark.long
 async def test_a_drift_is_named_outlives_the_ioc_and_is_accepted_by_a_capture(rig):
     await rig.start_closed(*QUIET, faults(fault("jump", 2, 3, um=25)))
     alarm = await rig.await_value("Y:ALARM:DEVICE", bool)

@@ -27,6 +27,7 @@ async def settled_means(rig):
     return seen[-1]
 
 
+@pytest.mark.long
 async def test_a_bad_bpm_a_hold_and_a_trip_keep_the_correction(rig):
     faults = (
         f"emulator.y.faults=[{fault('glitch', 0.2, 3, 50)}, {fault('frozen', 0.2, 5, for_s=0.1)}]"

@@ -41,6 +41,7 @@ async def cut_short(rig, action, cause):
     await until(lambda: cause in rig.ioc.log.read_text(), cause)
 
 
+@pytest.mark.long
 async def test_a_miswired_ring_is_measured_open_adopted_and_closed(rig, small_config, tmp_path):
     def miswire(R):
         R[:, 1] *= -1

@@ -64,6 +64,7 @@ aioca.run(main())
 """
 
 
+@pytest.mark.long
 async def test_name_servers_find_the_ioc_and_its_permit(rig):
     """The permit is on an IOC of EPICS Base, behind a name server that is down."""
     base_port, closed_port = free_ports(2)

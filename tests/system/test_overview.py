@@ -13,6 +13,7 @@ STILL = "emulator.vibration=0", "emulator.offset_um=20"
 MINOR, MAJOR, INVALID = 1, 2, 3
 
 
+@pytest.mark.long
 async def test_the_orbit_the_currents_and_a_beamline(rig):
     line = "{name = 'I1', bpms = [1, 2], distances_m = [1, 3], divergence_urad = {y = 0.01}}"
     await rig.start(*QUICK, *STILL, f"beamlines=[{line}]", "planes.y.corrector_limit_amps=2")
@@ -60,6 +61,7 @@ async def test_the_orbit_the_currents_and_a_beamline(rig):
     assert (await rig.get("X:BEAMLINE:I1:POSITION")).severity == 0
 
 
+@pytest.mark.long
 async def test_what_runs_what_ran_and_what_was_said(rig):
     await rig.start()
     assert (await rig.get("Y:PEAK_RBV")).severity == INVALID

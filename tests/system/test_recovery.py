@@ -169,6 +169,7 @@ async def test_a_killed_emulator_goes_offline_and_gets_its_gains_back(rig):
     await rig.await_value("ALARMS", "")
 
 
+@pytest.mark.long
 async def test_a_dsp_of_another_size_is_not_driven(rig):
     await rig.start_emulator("planes.y.response.rows=1-7")
     await rig.start_ioc()

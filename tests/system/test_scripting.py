@@ -84,6 +84,7 @@ async def test_every_client_hears_a_refusal(rig):
         assert client.write(channel, [2]) == wire.NORMAL and client.error is None
 
 
+@pytest.mark.long
 async def test_proc_runs_a_command_and_is_on_commands_alone(rig):
     await rig.start()
     with WireClient(rig.ca_port, rig.prefix) as client:

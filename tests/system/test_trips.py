@@ -48,6 +48,7 @@ async def test_five_times_the_gain_trips_latches_and_leaves_a_post_mortem(
     assert 150 < spectra["frequency"][spectra["asd"][:, channel].argmax()] < 400
 
 
+@pytest.mark.long
 async def test_a_corrector_trips_with_the_ioc_dead(rig):
     await rig.start_closed("planes.y.corrector_limit_amps=3")
     await rig.put("Y:COR:SETPOINT", [2.5] * 12)

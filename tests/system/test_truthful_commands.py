@@ -19,6 +19,7 @@ from fofb_service.dsp import LoopState
 QUICK = "monitor.resolution_hz=10", "monitor.update_s=0.2", "monitor.average_s=1"
 
 
+@pytest.mark.long
 async def test_a_stuck_computation_is_stopped_and_what_waits_behind_it_expires(rig):
     await rig.start("commands.stall_s=2")
     await rig.load()

@@ -90,6 +90,7 @@ def test_a_dsp_without_sections_gets_no_lines(small_config):
     assert proposal.tuning.bandwidth_hz < 150 and not gains.has_long_filters
 
 
+@pytest.mark.long
 def test_fofb_tune(small_config, tmp_path, caplog):
     run, hum = tmp_path / "run.npz", f"--set={kicks((50, 1, 10))}"
     fofb("simulate", small_config, hum, "--plane=y", "--seconds=3", "-o", run)
