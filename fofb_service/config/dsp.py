@@ -16,6 +16,14 @@ from .values import Table, resolve_path
 IPBUS_PORT = 50001
 
 
+def is_loopback(host: str) -> bool:
+    """By its text alone, as no name is looked up."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 @dataclass(frozen=True)
 class IpbusTarget:
     host: str
@@ -23,10 +31,7 @@ class IpbusTarget:
 
     @property
     def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
+        return is_loopback(self.host)
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

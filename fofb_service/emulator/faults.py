@@ -60,7 +60,7 @@ class Faults:
             ringing = decay * np.cos(2 * np.pi * INJECTION_CYCLES_PER_SAMPLE * age)
             beam_nm += np.outer(ringing, episode.pattern_nm)
         for episode in self._active(now, "line"):
-            seconds = (now - episode.start + np.arange(len(beam_nm))) / self._rate_hz
+            seconds = self._seconds_into(episode, now, len(beam_nm))
             beam_nm += np.outer(np.sin(2 * np.pi * episode.hz * seconds), episode.pattern_nm)
 
     def mislead(self, errors_nm: Floats, now: int) -> None:

@@ -1,6 +1,5 @@
 """A client of the Archiver Appliance's retrieval service."""
 
-import ipaddress
 import json
 import math
 import time
@@ -15,6 +14,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 
 from ...arrays import Floats
+from ...config.dsp import is_loopback
 from ...errors import FofbError
 from .samples import Sample, Samples
 
@@ -68,7 +68,7 @@ class Archive:
         root = (parts.path + "/").partition("/retrieval/")[0].rstrip("/")
         self.url = f"{parts.scheme}://{parts.netloc}{root}"
         self.prefix, self._timeout_s = prefix, timeout_s
-        self._opener = build_opener(ProxyHandler({} if _is_loopback(parts.hostname) else None))
+        self._opener = build_opener(ProxyHandler({} if is_loopback(parts.hostname or "") else None))
         self.lacks: dict[str, str] = {}
         """Why each PV, without its prefix, gave no samples."""
         self._has_answered, self._has_read, self._silences = False, False, 0
@@ -134,13 +134,6 @@ class Archive:
                 raise _Unanswered(f"no answer in {self._timeout_s:g} s; see --timeout") from None
             raise _Unanswered(getattr(cause, "strerror", None) or repr(cause)[:200]) from None
         return bytes(body)
-
-
-def _is_loopback(host: str | None) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
-    except ValueError:
-        return False
 
 
 def _iso(instant: float) -> str:

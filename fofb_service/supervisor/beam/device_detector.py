@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats, Indices, Mask
-from ...formats import ABSURD
 from ...machine import RingPlane, Selection
 from .baselines import Baselines, Look
 from .fault_scores import FaultScores
@@ -84,7 +83,7 @@ class DeviceDetector:
     def follow(self, machine: RingPlane, selection: Selection) -> None:
         """Take the matrix and the devices that now run. The baselines hold for any matrix."""
         self.machine, self.selection = machine, selection
-        self._response = R = np.where(np.abs(machine.response) < ABSURD, machine.response, 0.0)
+        self._response = R = machine.known_response
         known = np.flatnonzero(R.any(axis=1) & ~machine.dead_bpms)
         self._known = np.intersect1d(known, self._monitored)
         slow = R[:, selection.slow]
