@@ -47,6 +47,8 @@ class ProtectionKeys(Table):
     """The furthest that one write may move any BPM's reference, with the loop closed or held."""
     drift_alarm_um: float = Field(10.0, ge=0, le=1e6)
     """How far a BPM may disagree with the rest of the ring before it is named; 0 for never."""
+    dead_alarm_ma: float = Field(40.0, ge=0.001, le=1e6)
+    """The missing current at which a corrector is named. Keep it above gap moves."""
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:

@@ -5,9 +5,11 @@
 """
 
 import os
+import re
 import shutil
 import tempfile
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +69,7 @@ on_trip = "hold"
 on_bad_bpm = "mask"
 jump_um = 10
 capture_um = 1000
+dead_alarm_ma = 1  # no gap moves here. Five times this is 7 um RMS, within the judge's bound.
 reference_um_per_s = 1000
 """
 TALLY = Counter()
@@ -137,6 +140,9 @@ class AnyOrder(RuleBasedStateMachine):
         lost_um = self.world.true.response[:, died] @ block.out_ua[0, died] / 1e3
         judge.allow(np.sqrt(np.mean(lost_um**2)))
         self.dead = dead
+        if self.world.supervisor:  # a false alarm would excuse the beam
+            killed = {f.device - 1 for _, f in self.faults if f.kind == "dead_corrector"}
+            assert set(self.plane.device_watch.dead_correctors) <= killed
         judge.look(block)
 
     def wait(self, seconds):
@@ -317,6 +323,15 @@ def run_histories(steps):
     assert TALLY["Close done"] and TALLY["REF done"]
 
 
+@contextmanager
+def a_history(library=LIBRARY):
+    history = AnyOrder(library)
+    try:
+        yield history
+    finally:
+        history.teardown()
+
+
 def resume_in_an_injection(history):
     history.hold(0.3)
     history.inject(500.0, 0.0)
@@ -331,21 +346,45 @@ def resume_after_a_jump(history):
 
 @pytest.mark.parametrize("steps", [resume_in_an_injection, resume_after_a_jump])
 def test_the_judge_finds_the_faults_of_the_second_release(steps):
-    def play(library):
-        history = AnyOrder(library)
-        try:
-            steps(history)
-        finally:
-            history.teardown()
+    with a_history() as history:
+        steps(history)
+    fails = pytest.raises(AssertionError, match=r"um out|with no fault")
+    with a_history(released_library(2)) as history, fails:
+        steps(history)
 
-    play(LIBRARY)
-    with pytest.raises(AssertionError, match=r"um out|with no fault"):
-        play(released_library(2))
+
+def two_bpms_drift(history):
+    history.let_a_bpm_drift(1, -10.0, 0.3)
+    history.let_a_bpm_drift(13, -10.0, 2.5)
+    return "BPM 1 drifts.*BPM 13 drifts"
+
+
+def a_supply_dies_unwatched_and_returns(history):
+    history.kill_or_start_the_ioc(0)
+    history.let_a_bpm_drift(7, -7.0, 0.9)
+    history.kill_a_corrector(3, 1.0, 0.3)
+    history.kill_or_start_the_ioc(1.2)
+    return "corrector 3 does not act"
+
+
+def a_bpm_drifts_across_a_restart(history):
+    history.wait(1)
+    history.let_a_bpm_drift(7, 3.0, 2)
+    history.kill_or_start_the_ioc(1)
+    history.kill_or_start_the_ioc(1.5)
+    return "BPM 7 drifts"
+
+
+@pytest.mark.parametrize(
+    "steps", [two_bpms_drift, a_supply_dies_unwatched_and_returns, a_bpm_drifts_across_a_restart]
+)
+def test_a_device_is_named_before_the_beam_strays(steps):
+    with a_history() as history:
+        assert re.search(steps(history), history.plane.device_watch.alarm or "")
 
 
 def test_closing_on_a_reference_beyond_reach_trips_before_the_beam_moves():
-    history = AnyOrder()
-    try:
+    with a_history() as history:
         history.open()
         history.bump(7, 20_000, 0.8)
         strays_um, judge_look = [], history.judge.look
@@ -357,8 +396,6 @@ def test_closing_on_a_reference_beyond_reach_trips_before_the_beam_moves():
         history.judge.look = look
         history.close(0.5)
         assert history.judge.status.trip and max(strays_um) < 1
-    finally:
-        history.teardown()
 
 
 @pytest.mark.timeout(0)

@@ -24,7 +24,7 @@ def machine_of(path, plane):
 class Ring:
     """Its devices have 2 % gain errors. Closed, it takes out half of the error in each look."""
 
-    def __init__(self, machine, true=None, monitored=None, noise_um=0.03):
+    def __init__(self, machine, true=None, monitored=None, noise_um=0.03, limit_ma=40.0):
         self.rng, self.noise_um = np.random.default_rng(1), noise_um
         self.machine, self.selection = machine, machine.select()[0]
         bpms, correctors = machine.shape
@@ -36,7 +36,7 @@ class Ring:
         self.offsets_um, self.reference_um = np.zeros((2, bpms))
         self.loop_ma, self.setpoints_ma = np.zeros((2, correctors))
         self.closed, self.carried, self.time_s = True, 1, 0.0
-        self.detector = DeviceDetector(machine, self.selection, 10.0, monitored)
+        self.detector = DeviceDetector(machine, self.selection, 10.0, limit_ma, monitored)
         self.use(self.selection)
         assert not self.run(12)
 
@@ -245,6 +245,18 @@ def test_a_dead_corrector_hides_no_other_and_is_remembered_when_switched_off(rin
     assert ring.drift(50, 15).startswith("BPM 51 drifts")
 
 
+def test_a_lower_limit_names_a_corrector_sooner(ring):
+    def named_at_ma(limit_ma):
+        other = Ring(ring.machine, limit_ma=limit_ma)
+        other.run(20, beam_um=other.response[:, 7] * (other.loop_ma[7] - 1))
+        other.gains[7] = 0
+        assert any(other.run(1) for _ in range(200))
+        assert other.detector.alarm == "corrector 8 does not act"
+        return abs(other.loop_ma[7])
+
+    assert named_at_ma(10.0) < 12 and 30 < named_at_ma(40.0) < 42
+
+
 def test_a_supply_that_drops_its_setpoint_is_named_without_feedback(ring):
     ring.closed = False
     ring.run(1, setpoints_ma=300.0 * (np.arange(172) == 7))
@@ -259,7 +271,7 @@ def test_findings_and_baselines_outlive_a_restart(ring):
     ring.drift(50, 20)
     assert "BPM 8" not in ring.drift(7, 5)
     saved = json.dumps(ring.detector.to_json())
-    ring.detector = DeviceDetector(ring.machine, ring.selection, 10.0)
+    ring.detector = DeviceDetector(ring.machine, ring.selection, 10.0, 40.0)
     ring.detector.recall(json.loads(saved))
     assert ring.detector.alarm.startswith("BPM 51 drifts")
     assert list(ring.detector.dead) == [99]

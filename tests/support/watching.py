@@ -19,7 +19,9 @@ class Watched:
         settings = beam.config.emulator.model_copy(update={"seed": seed})
         beam.config = beam.config.model_copy(update={"emulator": settings})
         self.beam, self.selection = beam.restart(settings), beam.bank.gains.selection
-        self.detector = DeviceDetector(beam.machine, self.selection, 10.0)
+        table = beam.config.planes[beam.plane]
+        limits = table.drift_alarm_um, table.dead_alarm_ma
+        self.detector = DeviceDetector(beam.machine, self.selection, *limits)
         self.rng, self.time_s = np.random.default_rng(seed), 0.0
         beam.closed()
 

@@ -22,8 +22,6 @@ from .fault_scores import FaultScores
 WEAKEST_MODE = 1e-4
 """Of the strongest: the loop is taken not to follow a BPM along a weaker one."""
 
-STANDS_OUT = 4.0
-"""A kick between two correctors looks somewhat like a BPM's offset, and stands out by up to 3."""
 WORST_GAIN_ERROR = 0.1
 """So much of a real move of the beam may be misread, and of a current misapplied."""
 MAGNIFIED = 1.5
@@ -33,9 +31,8 @@ FAR_UM = 10.0
 SAID_SHARE = 0.1
 """The alarm's text changes when an offset has changed by this share."""
 
-DEAD_MA, DEAD_UM = 40.0, 40.0
-"""The least current, and orbit, of a kick that counts. A gap move at a corrector's own place looks
-like its wind-up, so these are above an ordinary one."""
+USUAL_UM_PER_MA = 1.0
+"""A weaker corrector's kick counts by its orbit, so that a small gap move cannot name it."""
 LOOKS_AHEAD = 1.5
 """A mean is half a look old, and the next comes a look later."""
 OWN_SHARE = 0.25
@@ -60,7 +57,9 @@ class Drift:
 class DeviceDetector:
     """Give it a look every few tenths of a second. Devices are zero-based.
 
-    `limit_um` is the offset at which a BPM is named, and `monitored` the BPMs that looks have.
+    `limit_um` is the offset at which a BPM is named, and `limit_ma` the missing current at which a
+    corrector is. A gap move at a corrector's own place looks just like its wind-up, so that must be
+    above the site's gap moves. `monitored` are the BPMs that looks have.
     """
 
     def __init__(
@@ -68,9 +67,10 @@ class DeviceDetector:
         machine: RingPlane,
         selection: Selection,
         limit_um: float,
+        limit_ma: float,
         monitored: Indices | None = None,
     ) -> None:
-        self._limit_um = limit_um
+        self._limit_um, self._limit_ma = limit_um, limit_ma
         self._monitored = np.arange(machine.shape[0]) if monitored is None else monitored
         self.drifts: dict[int, Drift] = {}
         """The BPMs that disagree with the ring, in use or not. The rest are judged without them."""
@@ -161,7 +161,7 @@ class DeviceDetector:
         offsets_um = scores[np.arange(len(bpms)), bpms] * fit.units[bpms]
         found: dict[tuple[int, bool], list[float]] = {}
         if len(rows := np.flatnonzero(np.abs(offsets_um) >= self._limits_um[bpms])):
-            for row in rows[fit.stand_out(bpms[rows], scores[rows], STANDS_OUT)]:
+            for row in rows[fit.stand_out(bpms[rows], scores[rows])]:
                 bpm, um = int(bpms[row]), float(offsets_um[row])
                 moves_um = orbits_um[row, fit.rows] - um * (fit.rows == bpm)
                 if abs(um) > WORST_GAIN_ERROR * np.abs(moves_um).max():
@@ -194,7 +194,8 @@ class DeviceDetector:
         bpms, peaks = self.machine.shape[0], self._peaks_um_per_ma
         ages_s = self.baselines.now_s - self.baselines.times_s[:-1]
         kicks_ma = scores[:, bpms:] * fit.units[bpms:]
-        large = np.abs(kicks_ma) * peaks > (1 - OWN_SHARE) * DEAD_UM
+        least_um = self._limit_ma * USUAL_UM_PER_MA
+        large = np.abs(kicks_ma) * peaks > (1 - OWN_SHARE) * least_um
         rows, correctors = np.nonzero(large & (ages_s < LONGEST_WINDING_S)[:, None])
         if not len(rows):
             return []
@@ -206,8 +207,8 @@ class DeviceDetector:
         def is_missing(ma: Floats, times: float) -> Mask:
             return np.asarray(
                 (np.abs(missing_ma - ma) < OWN_SHARE * np.abs(ma))
-                & (np.abs(ma + coming_ma) > times * DEAD_MA)
-                & (np.abs(ma) * peaks[correctors] > times * DEAD_UM)
+                & (np.abs(ma + coming_ma) > times * self._limit_ma)
+                & (np.abs(ma) * peaks[correctors] > times * least_um)
             )
 
         whole = is_missing(self.baselines.currents_ma[-1, correctors], 1)
@@ -225,5 +226,5 @@ class DeviceDetector:
         order = np.argsort(-shares)
         correctors, best = np.unique(correctors[order], return_index=True)
         rows = rows[order[best]]
-        alone = fit.stand_out(bpms + correctors, scores[rows], 0)
+        alone = fit.stand_out(bpms + correctors, scores[rows])
         return list(map(int, correctors[alone]))

@@ -20,6 +20,7 @@ STILL_SHARE, STILL_S = 0.2, 1.5
 """The DSP's means lag the stream. They count once no controlled BPM has moved by this share of the
 limit, from one look to the next, for six of their time constants."""
 SAVE_S = 60.0
+"""Looks are also saved when the orbit comes to rest, as gain errors blur those before a move."""
 
 
 class DeviceWatch:
@@ -31,7 +32,11 @@ class DeviceWatch:
         self._dsp, self._view, self._slow_feedback = plane.dsp, view, slow_feedback
         self._permit, self._limit_um = permit, plane.table.drift_alarm_um
         self._detector = DeviceDetector(
-            view.machine, view.selection, self._limit_um, view.source.bpms
+            view.machine,
+            view.selection,
+            self._limit_um,
+            plane.table.dead_alarm_ma,
+            view.source.bpms,
         )
         self._saved = plane.keep("device_watch", self._detector.to_json(), self._recall)
         self._sums = view.source.sums
@@ -70,7 +75,8 @@ class DeviceWatch:
             named = set(detector.drifts), set(detector.dead)
             detector.look(look, status.state.feedback)
             changed = named != (set(detector.drifts), set(detector.dead))
-            if changed or self._time_s > self._saved_s + SAVE_S:
+            came_to_rest = self._saved_s <= self._moved_s < self._time_s
+            if changed or came_to_rest or self._time_s > self._saved_s + SAVE_S:
                 self._save()
 
     def _look(self, means: Floats, status: Status) -> Look | None:

@@ -18,6 +18,10 @@ NOT_KICKS = 0.02
 """ε: the share of a healthy disturbance that kicks do not explain, as the matrix is not exact."""
 NEIGHBOURLY = 0.15
 """Two devices are neighbours if their scores have this correlation."""
+BPM_STANDS_OUT = 4.0
+"""A kick between two correctors looks somewhat like a BPM's offset, and stands out by up to 3."""
+MOST_AT_ONCE = 3
+"""So many faults are fitted together. Once one is named, the rest are judged without it."""
 CHANCE = 1e-9
 """That random kicks give one score that counts as significant."""
 NOISE_UM = 1e-3
@@ -58,23 +62,46 @@ class FaultScores:
         """The disturbances at every BPM, as the BPMs `rows` imply them."""
         return np.asarray(disturbances_um[..., self.rows] @ self._prediction)
 
-    def stand_out(self, devices: Indices, scores: Floats, factor: float) -> Mask:
-        """Whether each device explains its own row of `scores`.
+    def stand_out(self, devices: Indices, scores: Floats) -> Mask:
+        """Whether each device explains its own row of `scores`, alone or with BPMs elsewhere.
 
-        It must score more than its neighbours do, `factor` times what they score once its part is
-        taken out, and significantly more than most BPMs then do. A corrector must likewise outdo
-        most correctors, to which kicks give higher scores.
+        On a small ring one fault would hide another. So the BPM that scores most in what is left
+        joins the fit, as in orthogonal matching pursuit, and then all of the group must stand out.
         """
-        own, correlations = scores[np.arange(len(devices)), devices], self._correlations[devices]
-        rest, own = np.abs(scores - own[:, None] * correlations), np.abs(own)
-        near = np.abs(correlations) > NEIGHBOURLY
-        rival = (near * np.maximum(np.abs(scores), factor * rest)).max(axis=1)
+        found, groups = np.zeros(len(devices), bool), devices[:, None]
+        for _ in range(MOST_AT_ONCE):
+            patterns = self._correlations[groups]  # rows x members x devices
+            overlaps = np.take_along_axis(patterns, groups[:, None], axis=2)
+            amounts = np.linalg.solve(overlaps, np.take_along_axis(scores, groups, 1)[..., None])
+            parts = amounts * patterns
+            rest = scores - parts.sum(axis=1)
+            found |= self._outdo(groups, parts, rest).all(axis=1)
+            far = (np.abs(patterns[..., self.rows]) <= NEIGHBOURLY).all(axis=1)
+            if found.all() or not far.any(axis=1).all():
+                break
+            joining = self.rows[np.where(far, np.abs(rest[:, self.rows]), -1).argmax(axis=1)]
+            groups = np.column_stack([groups, joining])
+        return found
+
+    def _outdo(self, groups: Indices, parts: Floats, rest: Floats) -> Mask:
+        """Rows x members: whether each one's part of the scores is clear of the unexplained rest.
+
+        It must score more than its neighbours do, and significantly more than most BPMs do in the
+        rest. A BPM must also score `BPM_STANDS_OUT` times its neighbours' rest. A corrector must
+        also outdo most correctors, to which kicks give higher scores.
+        """
+        is_corrector = np.isin(groups, self._correctors)
+        scores, rest = np.abs(parts + rest[:, None]), np.abs(rest)
+        own = np.take_along_axis(scores, groups[..., None], axis=2)[..., 0]
+        near = np.abs(self._correlations[groups]) > NEIGHBOURLY
+        floor = BPM_STANDS_OUT * ~is_corrector[..., None] * rest[:, None]
+        rival = (near * np.maximum(scores, floor)).max(axis=2)
         spread = np.maximum(_spread(rest[:, self.rows]), NOISE_UM / NOT_KICKS)
-        if (is_corrector := np.isin(devices, self._correctors)).any():
+        if is_corrector.any():
             spread = np.maximum(spread, is_corrector * _spread(rest[:, self._correctors]))
         return np.asarray((own >= rival) & (own > self._significant * spread))
 
 
 def _spread(sizes: Floats) -> Floats:
     """Each row's σ, as four in five normal values are within 1.28 σ. An RMS would count faults."""
-    return np.asarray(np.sort(sizes)[:, int(0.8 * sizes.shape[1])] / 1.28)
+    return np.asarray(np.sort(sizes)[:, [int(0.8 * sizes.shape[1])]] / 1.28)
