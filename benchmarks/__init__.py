@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from fofb_service.threads import single_threaded_blas
+from fofb_service.process_settings import single_threaded_blas
 
 single_threaded_blas()
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "support"))

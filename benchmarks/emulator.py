@@ -22,8 +22,7 @@ def imperfect():
         "fast_chamber_hz": 5000,
         "lines": "[{hz=50, um=0.3, corrector=20}, {hz=100, um=0.1, corrector=95}]",
     }
-    errors = ["emulator.realism=false", "emulator.seed=1"]
-    errors += ["emulator.matrix_error=0.002", "emulator.gain_error=0.02"]
+    errors = ["emulator.realism=false", "emulator.matrix_error=0.002", "emulator.gain_error=0.02"]
     return errors + [f"emulator.{p}.{key}={value}" for p in "xy" for key, value in keys.items()]
 
 
@@ -35,7 +34,7 @@ def emulator_speed(config, blocks):
     ids = StreamIds.of(shapes.values(), config.stream.corrector_first_id)
     for plane, (machine, design) in designs.items():
         dsp.port(plane).load(bank_for(config, machine, design, plane))
-        dsp.port(plane).command("close")
+        dsp.port(plane).post("close")  # on the ring's first sample, not on zeros before it
         true = true_machine(config, plane, machine)
         planes[plane] = Simulation(dsp, plane, true, config.emulator, machine)
     (seconds,) = best_times(
@@ -47,8 +46,7 @@ def emulator_speed(config, blocks):
 
 def emulator():
     speed = emulator_speed(load_config(DIAMOND, paper_sized() + imperfect()), sized(100, 3))
-    real = [*paper_sized(), "emulator.realism=true", "emulator.seed=1"]
-    unlike = emulator_speed(load_config(DIAMOND, real), sized(100, 3))
+    unlike = emulator_speed(load_config(DIAMOND, paper_sized()), sized(100, 3))
     large = emulator_speed(load_config(sized(DIAMOND2, DIAMOND)), sized(30, 3))
     return [
         Row(

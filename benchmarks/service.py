@@ -81,7 +81,7 @@ async def reads():
 
 
 async def diamond2():
-    with rig_for(sized(DIAMOND2, DIAMOND), "emulator.seed=1") as rig:
+    with rig_for(sized(DIAMOND2, DIAMOND)) as rig:
         await rig.start()
         await rig.await_average("Y", 1.5)
         before = await rig.get("Y:IBM:MEAN")

@@ -7,7 +7,7 @@ from .service import rig_for
 
 
 async def tune():
-    with rig_for(DIAMOND, *paper_sized(), "emulator.seed=1") as rig:
+    with rig_for(DIAMOND, *paper_sized()) as rig:
         await rig.start_closed()
         began = time.monotonic()
         await rig.put("Y:TUNE", 1)

@@ -2,7 +2,7 @@
 
 import sys
 
-from .threads import single_threaded_blas
+from .process_settings import single_threaded_blas
 
 
 def main() -> int:

@@ -2,11 +2,12 @@
 
 import sys
 
-from fofb_service.threads import single_threaded_blas
+from fofb_service.process_settings import return_large_arrays, single_threaded_blas
 
 
 def main() -> int:
     single_threaded_blas()
+    return_large_arrays()
     import caproto
 
     try:

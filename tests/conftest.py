@@ -2,7 +2,7 @@
 
 import os
 
-from fofb_service.threads import single_threaded_blas
+from fofb_service.process_settings import single_threaded_blas
 
 single_threaded_blas()
 

@@ -16,7 +16,7 @@ from fofb_service.tune import LIVE_SEGMENTS, Baseline, Disturbance, Segments, pr
 ROOT = Path(__file__).parent.parent
 
 if __name__ == "__main__":
-    config = load_config(ROOT / "ioc" / "demo.toml", ["emulator.seed=1", "emulator.septum_um=0"])
+    config = load_config(ROOT / "ioc" / "demo.toml", ["emulator.septum_um=0"])
     (machine, before), table = design_plane(config, "y"), config.planes["y"]
     selection, rate_hz = before.gains.selection, config.sample_rate_hz
     segments = Segments(selection, rate_hz, config.monitor)

@@ -215,8 +215,8 @@ async def test_the_panel_shows_what_is_wrong_and_asks_before_it_moves_the_beam(
 
 @pytest.mark.long
 async def test_the_panel_drives_the_demo(rig, tmp_path, offscreen):
-    options = "--set=emulator.seed=1", f"--set=stream.port={rig.stream_port}"
-    await rig.await_log(rig.spawn(BIN / "fofb-ioc", "demo", *options), "Ctrl-C")
+    stream = f"--set=stream.port={rig.stream_port}"
+    await rig.await_log(rig.spawn(BIN / "fofb-ioc", "demo", stream), "Ctrl-C")
     output = await script("drive_panel.py", tmp_path, 3, env=offscreen)
     assert output.endswith("done\n")
     for tab in ("overview", "loop", "measure", "tune"):

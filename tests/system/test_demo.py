@@ -50,12 +50,12 @@ async def test_the_first_commands_close_the_loop_and_ctrl_c_stops_both_processes
 @pytest.mark.parametrize("over_ipbus", [False, True])
 async def test_the_rest_of_the_tour_measures_the_ring_and_tunes_to_it(rig, over_ipbus):
     link = [f"--set=dsp.window=ipbus://127.0.0.1:{free_ports(1)[0]}"] * over_ipbus
-    demo, _ = await try_demo(rig, BIN / "fofb-ioc", "--set=emulator.seed=1", *link)
+    demo, _ = await try_demo(rig, BIN / "fofb-ioc", *link)
     assert ("window ipbus://" in demo.log.read_text()) == over_ipbus
     output = await paste(demo, steps=3)
     # The supplies and the BPMs add about two samples to the configured nine.
     assert readings("MEASURE:DELAY", output) == [pytest.approx(11, abs=0.5)]
-    config, machine, design = designed(ROOT / "ioc" / "demo.toml", overrides=["emulator.seed=1"])
+    config, machine, design = designed(ROOT / "ioc" / "demo.toml")
     true_db = true_peak_db(design.gains, true_machine(config, "y", machine))
     assert readings("MEASURE:PEAK", output) == [pytest.approx(true_db, abs=1)]
     assert "without the slow correctors" in output

@@ -8,6 +8,9 @@ import pytest
 from rings import ROOT
 
 from benchmarks.__main__ import BENCHMARKS
+from benchmarks.common import DIAMOND
+from benchmarks.emulator import emulator_speed
+from fofb_service.config import load_config
 
 pytestmark = pytest.mark.long
 
@@ -21,6 +24,11 @@ def python(*arguments):
 def test_a_benchmark_gives_its_rows(name):
     _, _, *rows = python("-m", "benchmarks", "--quick", name).splitlines()
     assert rows and all(row.count("|") == 7 and any(map(str.isdigit, row)) for row in rows)
+
+
+def test_the_emulators_benchmark_does_not_close_before_there_is_a_beam():
+    """Few BPMs see this ring's offset, so its first sample would look like their fault."""
+    assert emulator_speed(load_config(DIAMOND, ["emulator.seed=99"]), 1) > 0
 
 
 @pytest.mark.parametrize("tool", sorted(path.name for path in ROOT.glob("tools/plot_*.py")))
