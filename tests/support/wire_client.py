@@ -10,16 +10,8 @@ import caproto
 import numpy as np
 from epicscorelibs import path
 
-VERSION, EVENT_ADD, EVENT_CANCEL, READ, WRITE, SEARCH, EVENTS_OFF, EVENTS_ON = (
-    0,
-    1,
-    2,
-    3,
-    4,
-    6,
-    8,
-    9,
-)
+VERSION, EVENT_ADD, EVENT_CANCEL, READ, WRITE = range(5)
+SEARCH, EVENTS_OFF, EVENTS_ON = 6, 8, 9
 ERROR, CLEAR, BEACON, READ_NOTIFY, CREATE, WRITE_NOTIFY = 11, 12, 13, 15, 18, 19
 CLIENT_NAME, HOST_NAME, RIGHTS, ECHO, CREATE_FAILED = 20, 21, 22, 23, 26
 NORMAL, GETFAIL, PUTFAIL, NOWTACCESS = 1, 152, 160, 376
@@ -120,6 +112,11 @@ class WireClient:
         self.send(message(command, data_type, count, channel.id, next(self._ids)))
         return self.expect(command)
 
+    def read_all(self, channel, requests):
+        """A reply for each (type, count, command). They go together, which saves round trips."""
+        self.send(*(message(c, t, count, channel.id, next(self._ids)) for t, count, c in requests))
+        return [self.expect(command) for _, _, command in requests]
+
     def get(self, name, data_type=None):
         return values_of(self.read(self.channel(name), data_type))
 
@@ -146,3 +143,19 @@ class WireClient:
         self.send(message(EVENT_CANCEL, update.type, 0, channel.id, update.second))
         while self.expect(EVENT_ADD).payload:
             pass
+
+    def first_updates(self, channel, data_type, counts):
+        """Of a monitor with each count. They are made together, and cancelled together."""
+        ids, options = [next(self._ids) for _ in counts], struct.pack(">12xH", 5)
+        requests = zip(counts, ids, strict=True)
+        self.send(*(message(EVENT_ADD, data_type, n, channel.id, i, options) for n, i in requests))
+        first = {}
+        while len(first) < len(ids):
+            reply = self.expect(EVENT_ADD)
+            assert reply.command != ERROR, reply
+            first.setdefault(reply.second, reply)
+        self.send(*(message(EVENT_CANCEL, data_type, 0, channel.id, i) for i in ids))
+        for _ in ids:
+            while self.expect(EVENT_ADD).payload:
+                pass
+        return [first[i] for i in ids]

@@ -118,14 +118,12 @@ def sweep_types(ours, base, name, types=wire.TYPES):
     for data_type in types:
 
         def ask(client, data_type=data_type):
-            channel, answers = channels[client], {}
+            channel = channels[client]
             counts = {1} if data_type >= 35 else {0, 1, 2, length, length + 3}
-            for count in counts:
-                answers["get", count] = gist(client.read(channel, data_type, count))
-                update = client.subscribe(channel, data_type, count)
-                answers["monitor", count] = gist(update)
-                client.cancel(channel, update)
-            return answers | {"old get": gist(client.read(channel, data_type, 1, wire.READ))}
+            gets = [(data_type, count, wire.READ_NOTIFY) for count in counts]
+            replies = client.read_all(channel, [*gets, (data_type, 1, wire.READ)])
+            updates = client.first_updates(channel, data_type, counts)
+            return list(map(gist, replies + updates))
 
         compare(ours, base, name, ask)
 
