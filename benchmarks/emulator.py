@@ -5,7 +5,7 @@ from rings import bank_for
 from fofb_service.cli.gains import design_plane
 from fofb_service.config import load_config
 from fofb_service.dsp import LocalDsp, LoopState
-from fofb_service.emulator import Simulation, true_machine
+from fofb_service.emulator import PlaneEmulator, true_machine
 from fofb_service.emulator.process import next_frames
 from fofb_service.stream import StreamIds
 from fofb_service.stream.server import BLOCK_FRAMES
@@ -36,7 +36,7 @@ def emulator_speed(config, blocks):
         dsp.port(plane).load(bank_for(config, machine, design, plane))
         dsp.port(plane).post("close")  # on the ring's first sample, not on zeros before it
         true = true_machine(config, plane, machine)
-        planes[plane] = Simulation(dsp, plane, true, config.emulator, machine)
+        planes[plane] = PlaneEmulator(dsp, plane, true, config.emulator, machine)
     (seconds,) = best_times(
         lambda: [next_frames(planes, ids, 0)[0, 0, 0] for _ in range(blocks)], rounds=5
     )

@@ -57,7 +57,7 @@ class HandOver:
 
     @classmethod
     def of(cls, machine: RingPlane, bpms: Mask, correctors: Mask) -> "HandOver":
-        response = 1e3 * np.nan_to_num(machine.response, posinf=0, neginf=0)
+        response = 1e3 * machine.known_response
         seen = response[bpms] * (correctors & machine.slow)
         dispersion = np.zeros(len(bpms)) if machine.dispersion is None else machine.dispersion
         return cls(response, np.nan_to_num(dispersion), bpms, np.linalg.pinv(seen, 1e-7) @ seen)

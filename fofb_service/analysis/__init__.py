@@ -1,12 +1,12 @@
 """What a design will do: stability, sensitivity, margins and corrector effort."""
 
 from .figures import Figures, describe, failures
-from .gate import Analysis, analyse, curve_frequencies, is_stable
+from .gate import GateResult, analyse, curve_frequencies, is_stable
 from .loop import Loop
 
 __all__ = [
-    "Analysis",
     "Figures",
+    "GateResult",
     "Loop",
     "analyse",
     "curve_frequencies",

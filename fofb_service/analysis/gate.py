@@ -26,7 +26,7 @@ _STEPS = {"S": 16, "magnets": 8, "slow": 8, "fast": 8}
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class GateResult:
     figures: Figures
     sensitivity_db: Floats
     """The largest singular value of S over `curve_frequencies`."""
@@ -49,7 +49,7 @@ def is_stable(gains: GainSet, machine: RingPlane) -> bool:
     return has_no_unstable_poles(Loop.on(gains, machine))
 
 
-def analyse(gains: GainSet, machine: RingPlane, margins: bool = True) -> Analysis:
+def analyse(gains: GainSet, machine: RingPlane, margins: bool = True) -> GateResult:
     """Judge gains on any machine of their ring's size, whichever they were designed for.
 
     Leaving out the `margins`, and the trials with them, saves about a third of the time.
@@ -76,7 +76,7 @@ def analyse_loop(
     errors: CorrectorErrors | None = None,
     element: float | None = None,
     margins: bool = True,
-) -> Analysis:
+) -> GateResult:
     """One sweep gives the verdict, and the norms on its frequency grid. All else starts from those.
 
     `element` is the size in mm/A of which `matrix_tolerance` is a fraction: by default, the RMS
@@ -87,7 +87,9 @@ def analyse_loop(
     try:
         poles = count_unstable_poles(loop, sweep.visit)
     except MarginalPoleError:
-        return Analysis(Figures(None), np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS), np.zeros(0))
+        return GateResult(
+            Figures(None), np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS), np.zeros(0)
+        )
     grid, bandwidths = np.array(sorted(sweep.modes)), sweep.bandwidths() * hz
     sweep.norms["S"][LOW_BAND] = sweep.exact_norm("S", LOW_BAND)
 
@@ -107,7 +109,7 @@ def analyse_loop(
             robust_peak_db=robust and decibels(max(robust, peak)),
             median_bandwidth_hz=float(np.median(bandwidths[: len(loop.K[0])])),
         )
-    return Analysis(figures, decibels(sweep.curve("S")), 1 / sweep.curve("magnets"), bandwidths)
+    return GateResult(figures, decibels(sweep.curve("S")), 1 / sweep.curve("magnets"), bandwidths)
 
 
 class _Sweep:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..analysis import Analysis, Loop, analyse, describe, failures
+from ..analysis import GateResult, Loop, analyse, describe, failures
 from ..config import COMPENSATORS, Config, Plane, Tuning, format_lines
 from ..design import Design, GainSet
 from ..design import design as design_for
@@ -131,7 +131,7 @@ def _emulate(
 
 
 def _facts(
-    config: Config, plane: Plane, machine: RingPlane, design: Design, analysis: Analysis
+    config: Config, plane: Plane, machine: RingPlane, design: Design, analysis: GateResult
 ) -> dict[str, str]:
     table, gains = config.planes[plane], design.gains
     f = analysis.figures

@@ -3,13 +3,13 @@
 from .disturbance import EmulatedDisturbance
 from .outcome import Outcome, simulate
 from .process import emulate
-from .simulation import Simulation, closed_loop
+from .simulation import PlaneEmulator, closed_loop
 from .truth import seeded, true_machine
 
 __all__ = [
     "EmulatedDisturbance",
     "Outcome",
-    "Simulation",
+    "PlaneEmulator",
     "closed_loop",
     "emulate",
     "seeded",

@@ -13,7 +13,7 @@ from ..dsp import LoopState, Protection, Trip
 from ..errors import FofbError
 from ..machine import RingPlane
 from ..monitor import Welch, integrated_motion
-from .simulation import Simulation, private_dsp
+from .simulation import PlaneEmulator, private_dsp
 
 MIN_SAMPLES = 20
 SETTLING = 0.1  # the share of a run that the figures leave out, while the loop pulls the orbit in
@@ -62,7 +62,7 @@ def simulate(
     rate_hz, bpms = true.dynamics.sample_rate_hz, gains.selection.bpms
     samples = sample_count(seconds, rate_hz)
     dsp = private_dsp(plane, true, gains, protection)
-    simulation, port = Simulation(dsp, plane, true, settings, model), dsp.port(plane)
+    simulation, port = PlaneEmulator(dsp, plane, true, settings, model), dsp.port(plane)
     simulation.start_faults()
     first_sample, settled = port.status().sample, round(SETTLING * samples)
     watched = min([settled, *(round(f.at_s * rate_hz) for f in settings.of(plane).faults)])

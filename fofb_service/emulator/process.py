@@ -15,7 +15,7 @@ from ..dsp import LocalDsp
 from ..machine import load_machines
 from ..stream import Block, StreamIds, StreamServer
 from ..stream.server import BLOCK_FRAMES
-from .simulation import Simulation
+from .simulation import PlaneEmulator
 from .truth import seeded, true_machine
 from .windows import served_window
 
@@ -44,7 +44,9 @@ def emulate(config: Config, stop: threading.Event) -> None:
         for place, names in places.items():
             dsp = LocalDsp({name: shapes[name] for name in names}, rate_hz, allocators[place])
             for name in names:
-                planes[name] = Simulation(dsp, name, truths[name], config.emulator, machines[name])
+                planes[name] = PlaneEmulator(
+                    dsp, name, truths[name], config.emulator, machines[name]
+                )
         windows = " and ".join(str(place.window) for place in places)
         log.info(
             "emulating at %g Hz: window %s, stream on %s:%d, seed %d",
@@ -57,7 +59,7 @@ def emulate(config: Config, stop: threading.Event) -> None:
             server.publish(Block(frames, counter, round(start * 1e6), round(period_s * 1e6)))
 
 
-def next_frames(planes: dict[Plane, Simulation], ids: StreamIds, counter: int) -> Int32s:
+def next_frames(planes: dict[Plane, PlaneEmulator], ids: StreamIds, counter: int) -> Int32s:
     """The next block of the stream, as frames x `ids.all` x 2."""
     first_corrector = 1 + len(ids.bpms)
     frames = np.zeros((BLOCK_FRAMES, first_corrector + len(ids.correctors), 2), np.int32)

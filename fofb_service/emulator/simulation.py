@@ -30,7 +30,7 @@ class Samples(NamedTuple):
     """The orbit as it would be with the magnets off."""
 
 
-class Simulation:
+class PlaneEmulator:
     """y = b(z) (d - R h(z) u) on the `true` ring, with h its correctors and b its BPMs.
 
     An output cannot reach a BPM within the loop's delay. So that many readings at a time follow
@@ -149,7 +149,7 @@ def closed_loop(
     machine: RingPlane,
     gains: GainSet | None,
     disturbance: Callable[[int], Floats] | None = None,
-) -> tuple[Simulation, LocalDsp]:
+) -> tuple[PlaneEmulator, LocalDsp]:
     """A private ring, closed at once on `gains`, or open without.
 
     The ring is `machine`, with the differences that `[emulator]` gives it.
@@ -157,7 +157,7 @@ def closed_loop(
     true = true_machine(config, plane, machine)
     protection = Protection.of(config.planes[plane], machine.shape[1], ramp_samples=0)
     dsp = private_dsp(plane, true, gains, protection)
-    simulation = Simulation(dsp, plane, true, config.emulator, machine, disturbance)
+    simulation = PlaneEmulator(dsp, plane, true, config.emulator, machine, disturbance)
     if gains is not None:
         simulation.start_faults()
     return simulation, dsp

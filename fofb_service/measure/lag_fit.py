@@ -39,7 +39,7 @@ def likely_delays(
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _TriedLags:
     dynamics: Dynamics
     lags: Complexes
     fields: Floats
@@ -68,7 +68,7 @@ class LagFit:
         self._root, self._angles, self._array_of = np.sqrt(weights), angles, array_of
         self._orbits, self._outputs = real_pairs(orbits * self._root), outputs * self._root
         self._arrays = [("slow", "fast")[array] for array in np.unique(array_of)]
-        self._latest: _Trial | None = None
+        self._latest: _TriedLags | None = None
 
     def residual(self, dynamics: Dynamics) -> Complexes:
         return np.asarray(self._try(dynamics).residual.view(complex) / self._root)
@@ -122,7 +122,7 @@ class LagFit:
         delay = max(like.delay_samples - float(np.mean(added)) * rate_hz / (2 * np.pi), 0)
         return replace(like, delay_samples=delay, **arrays)  # type: ignore[arg-type]
 
-    def _try(self, dynamics: Dynamics) -> _Trial:
+    def _try(self, dynamics: Dynamics) -> _TriedLags:
         if self._latest is None or self._latest.dynamics != dynamics:
             lags = dynamics.responses(self._angles)
             fields = real_pairs(lags[self._array_of] * self._outputs)
@@ -131,10 +131,10 @@ class LagFit:
             inverse = np.linalg.inv(normal + 1e-30 * np.eye(len(normal)))
             matrix = self._orbits @ fields.T @ inverse
             residual = self._orbits - matrix @ fields
-            self._latest = _Trial(dynamics, lags, fields, inverse, matrix, residual)
+            self._latest = _TriedLags(dynamics, lags, fields, inverse, matrix, residual)
         return self._latest
 
-    def _slopes(self, trial: _Trial) -> tuple[Floats, Floats]:
+    def _slopes(self, trial: _TriedLags) -> tuple[Floats, Floats]:
         """Of the residual and of the matrix, each flattened, with a column for each parameter."""
         parts = [
             (trial.matrix[:, own] @ trial.fields[own]).view(complex)
@@ -150,7 +150,7 @@ class LagFit:
         slopes = absorbed @ trial.fields - change
         return slopes.reshape(len(values), -1).T, -absorbed.reshape(len(values), -1).T
 
-    def _scale_error(self, trial: _Trial, noise: float) -> float:
+    def _scale_error(self, trial: _TriedLags, noise: float) -> float:
         residual, matrix = self._slopes(trial)
         covariance = noise * np.linalg.pinv(residual.T @ residual, rcond=1e-12, hermitian=True)
         variance = np.trace(covariance @ (matrix.T @ matrix))

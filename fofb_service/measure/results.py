@@ -16,11 +16,8 @@ from ..machine import Dynamics, RingPlane
 from ..machine.bandwidths import corrector_bandwidths_hz
 
 FORMAT, FORMAT_VERSION = "fofb measurement", 2
-_SINCE_2 = (
-    "gains_id",
-    "peak_db",
-    "each_device",
-)  # of a response. A sensitivity is still of version 1.
+_SINCE_2 = ("gains_id", "peak_db", "each_device")
+"""The fields of a response that version 1 lacks. A sensitivity is still of version 1."""
 _NAMES = ("bpm_names", "corrector_names")
 
 

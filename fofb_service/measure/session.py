@@ -28,15 +28,11 @@ UNTRUSTED = 2.0  # times its noise comes off a disabled BPM, lest a bad one star
 STRAY_NM = 20_000  # the least that the orbit may wander by itself before the DSP gives up
 STRAY_RMS, STRAY_WANDER = 6, 4  # its bound, in the allowed RMS and in the wander that was heard
 PEAK_SHARE = 0.8  # of a limit on the orbit that the peaks may take. The rest is the beam's own.
-PILOT_ROOM = (
-    4.0  # times its currents, as the loop's reaction and a stronger ring may each double them
-)
+PILOT_ROOM = 4.0  # times its currents: the loop and a stronger ring may each double them
 ROOM = 1.25  # the same for the main signal, whose currents the pilot has shown
 MISSING = 0.1  # an output with less than this share of its predicted current is not the DSP's
-LINE, AROUND = (
-    4.0,
-    5,
-)  # a tone counts for at most this many times the power of those on each side
+LINE_POWER = 4.0  # a tone with more times the power of its neighbours is the beam's own line
+NEIGHBOURS = 5  # tones on each side, so that a line's few do not move their median
 SIGMAS = 2.0  # standard errors that are added to the pilot's motion
 NOISE_TAKEN_OFF = 0.7  # of a trusted BPM's estimated noise, so that the motion is not understated
 
@@ -228,8 +224,8 @@ def _added_power(orbit: Floats, unexcited: Tones, periods: int, trusted: Mask) -
     own = (np.abs(unexcited.mean) ** 2 + np.abs(unexcited.noise) ** 2) / 2
     spectrum = orbit[trusted].mean(axis=0)
     # A loop that peaks amplifies the pilot over a broad band, which must not be taken for a line.
-    around = sliding_window_view(np.pad(spectrum, AROUND, mode="reflect"), 2 * AROUND + 1)
-    most = LINE * np.median(around, axis=1)
+    around = sliding_window_view(np.pad(spectrum, NEIGHBOURS, mode="reflect"), 2 * NEIGHBOURS + 1)
+    most = LINE_POWER * np.median(around, axis=1)
     added = orbit - np.where(trusted, NOISE_TAKEN_OFF, UNTRUSTED)[:, None] * own / periods
     weights = most / np.maximum(spectrum, most + 1e-30)
     # A closed loop amplifies a few patterns, and each tone tries only one. So the sum is then less

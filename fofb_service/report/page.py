@@ -31,7 +31,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     title: str
     headings: list[str]
     rows: list[list[str]]
@@ -45,7 +45,7 @@ class Section:
     title: str
     facts: dict[str, str]
     pictures: list[Picture]
-    after: Sequence[Table | str] = ()
+    after: Sequence[PageTable | str] = ()
     """Tables and paragraphs."""
 
 
@@ -86,13 +86,13 @@ def render_page(title: str, introduction: str, sections: list[Section]) -> str:
             for each in section.pictures
         ]
         parts += [
-            _table(each) if isinstance(each, Table) else f"<p>{escape(each)}</p>"
+            _table(each) if isinstance(each, PageTable) else f"<p>{escape(each)}</p>"
             for each in section.after
         ]
     return "\n".join([*parts, "</html>\n"])
 
 
-def _table(table: Table) -> str:
+def _table(table: PageTable) -> str:
     lines = [f'<table class="list"><caption>{escape(table.title)}</caption>']
     lines.append("<tr>" + "".join(f"<th>{escape(heading)}" for heading in table.headings))
     for number, row in enumerate(table.rows):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis import Analysis, Loop
+from ..analysis import GateResult, Loop
 from ..arrays import Floats, decibels
 from ..config import FullTuning, RejectedLine
 from ..design import Design
@@ -78,7 +78,7 @@ def _modes(design: Design, tuning: FullTuning, units: str) -> Picture:
     )
 
 
-def modes_picture(design: Design, machine: RingPlane, analysis: Analysis) -> Picture:
+def modes_picture(design: Design, machine: RingPlane, analysis: GateResult) -> Picture:
     """What the whole loop, which must be stable, does for each mode."""
     figure, (left, right) = panels(2)
     hz, loop = analysis.mode_bandwidths_hz, Loop.on(design.gains, machine)

@@ -51,8 +51,8 @@ def propose(
     if loops.two_arrays:  # the scalar loops are those of `weighted`
         start = start.model_copy(update={"input_compensator": "weighted"})
 
-    def trial(tuning: FullTuning) -> _Trial:
-        return _Trial(tuning, machine, selection, disturbance)
+    def trial(tuning: FullTuning) -> _TriedTuning:
+        return _TriedTuning(tuning, machine, selection, disturbance)
 
     demands = Demands(limits, baseline, now)
     best = _best(loops, demands, start, MAX_LINES * lines, trial)
@@ -82,8 +82,8 @@ def _best(
     demands: Demands,
     start: FullTuning,
     most_lines: int,
-    trial: Callable[[FullTuning], "_Trial"],
-) -> "_Trial | str":
+    trial: Callable[[FullTuning], "_TriedTuning"],
+) -> "_TriedTuning | str":
     """A tuning that meets the demands on the whole loop, or why there is none."""
     ceilings = demands.first_ceilings(loops.estimate(start))
     tuning = Search(loops, ceilings).best(start, most_lines)
@@ -111,7 +111,7 @@ def describe(tuning: Tuning, two_arrays: bool) -> str:
     )
 
 
-class _Trial:
+class _TriedTuning:
     """One tuning on the whole loop. The gate is slow, so it runs only when it is asked."""
 
     def __init__(

@@ -13,7 +13,7 @@ from rings import ROOT, bank_for, designed
 
 from fofb_service.config import load_config
 from fofb_service.dsp import LocalDsp
-from fofb_service.emulator import Simulation, closed_loop, true_machine
+from fofb_service.emulator import PlaneEmulator, closed_loop, true_machine
 from fofb_service.machine import Dynamics, Filter, load_machine
 
 QUIET = "vibration=0", "bpm_noise_um=0"
@@ -134,7 +134,9 @@ def test_an_rf_error_gives_the_dispersive_orbit():
     )
     settings = config.emulator.model_copy(update={"rf_error_hz": 3.0})
     machine = load_machine("x", config.planes["x"], 1e4)
-    beam = Simulation(LocalDsp({"x": machine.shape}, 1e4), "x", machine, settings).play(1).beam_nm
+    beam = (
+        PlaneEmulator(LocalDsp({"x": machine.shape}, 1e4), "x", machine, settings).play(1).beam_nm
+    )
     np.testing.assert_allclose(beam[0], 3e3 * machine.dispersion, rtol=1e-6)
     assert beam.mean() < -1000  # a higher frequency pulls the beam inwards
 

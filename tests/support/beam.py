@@ -7,7 +7,7 @@ from rings import bank_for, designed
 
 from fofb_service.config import format_numbers
 from fofb_service.dsp import LocalDsp
-from fofb_service.emulator import Simulation, true_machine
+from fofb_service.emulator import PlaneEmulator, true_machine
 
 GUARDED = {"on_trip": "hold", "on_bad_bpm": "mask", "jump_um": 10}
 QUIET = {"vibration": 0, "bpm_noise_um": 0}
@@ -35,7 +35,7 @@ class Beam:
         self.dsp = LocalDsp({self.plane: self.machine.shape}, 1e4)
         self.dsp.port(self.plane).load(self.bank)
         true = true_machine(self.config, self.plane, self.machine)
-        self.ring = Simulation(self.dsp, self.plane, true, settings, self.machine, disturbance)
+        self.ring = PlaneEmulator(self.dsp, self.plane, true, settings, self.machine, disturbance)
         self.port = self.dsp.port(self.plane, lambda: self.run(0.005))
         self._blocks = []
         return self

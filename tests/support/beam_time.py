@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 
 from fofb_service.dsp import LocalDsp, driver
-from fofb_service.emulator import Simulation, true_machine
+from fofb_service.emulator import PlaneEmulator, true_machine
 from fofb_service.emulator.process import next_frames
 from fofb_service.machine import load_machines
 from fofb_service.monitor import Monitor
@@ -98,7 +98,7 @@ class World:
         self._window, self.supervisor, self._library = None, None, library
         self.dsp = self._boot()
         self.true = true_machine(config, "y", self.model)
-        self.ring = Simulation(self, "y", self.true, config.emulator, self.model)
+        self.ring = PlaneEmulator(self, "y", self.true, config.emulator, self.model)
         self.ring.start_faults()
         self.loop, self._patches = _Loop(_Selector(self.play_block)), ExitStack()
         for owner, name, stand_in in [

@@ -22,6 +22,9 @@ class LinkError(OfflineError):
 class WindowTakenError(LinkError):
     """Another host drives this window."""
 
+    def __init__(self, window: str) -> None:
+        super().__init__(f"another IOC is using the window {window}")
+
 
 @dataclass(frozen=True)
 class Read:

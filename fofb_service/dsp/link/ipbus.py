@@ -106,7 +106,7 @@ class IpbusLink:
             self._rival_seen = time.monotonic()
             self._knock(status.expected_id)
         if self.contested:
-            raise WindowTakenError(f"another IOC is using the window {self.name}")
+            raise WindowTakenError(self.name)
         self._socket = self._connect()
         self._packet_words, self._next_id = status.packet_words, status.expected_id
 

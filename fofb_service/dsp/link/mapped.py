@@ -67,5 +67,5 @@ class MappedLink:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             os.close(descriptor)
-            raise WindowTakenError(f"another IOC is using the window {self.name}") from None
+            raise WindowTakenError(self.name) from None
         return descriptor

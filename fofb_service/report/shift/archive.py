@@ -16,7 +16,7 @@ import numpy as np
 from ...arrays import Floats
 from ...config.dsp import is_loopback
 from ...errors import FofbError
-from .samples import Sample, Samples
+from .series import Sample, Series
 
 RETRIEVAL = "/retrieval/data/getData.json"
 MOST_BYTES = 32 * 2**20  # of a reply: some 15,000 texts, or five times the most spectra asked for
@@ -75,7 +75,7 @@ class Archive:
 
     def read(
         self, name: str, decode: Decoder, start: float, end: float, operator: str = ""
-    ) -> Samples:
+    ) -> Series:
         """The samples from `start` to `end`, led by the last one before. See `lacks` if none.
 
         `operator` is one of the appliance's, such as `lastSample_60`.
@@ -89,7 +89,7 @@ class Archive:
         except _Unread as reason:
             samples = []
             self.lacks.setdefault(name, str(reason))
-        return Samples(samples)
+        return Series(samples)
 
     def check(self) -> None:
         """Raises unless some PV has been read."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...config.service import MonitorConfig
 from .period import Period
-from .samples import Samples
+from .series import Series
 from .spans import Spans
 
 IOC_LOST, SILENT = "the IOC was down, or out of the archiver's reach", "nothing was archived"
@@ -47,7 +47,7 @@ class Coverage:
         self.counted = self.recorded - self.left_out
 
 
-def without_beam(permit: Samples) -> Spans:
+def without_beam(permit: Series) -> Spans:
     """A starting IOC has no permit until it has found the permit's PV, which says nothing."""
     starts = {sample.time for sample in permit.all if sample.lost}
     return Spans(
@@ -57,7 +57,7 @@ def without_beam(permit: Samples) -> Spans:
     )
 
 
-def patience_s(period: Period, monitor: MonitorConfig, spectra: Samples) -> float:
+def patience_s(period: Period, monitor: MonitorConfig, spectra: Series) -> float:
     """The longest wait between valid samples of ASD:LOG that is not a gap.
 
     The archive has the last word on their pace, as the configuration may have changed since.
@@ -70,9 +70,9 @@ def patience_s(period: Period, monitor: MonitorConfig, spectra: Samples) -> floa
 
 def find_gaps(
     period: Period,
-    states: Collection[Samples],
-    spectra: Collection[Samples],
-    others: Collection[Samples],
+    states: Collection[Series],
+    spectra: Collection[Series],
+    others: Collection[Series],
     patience: float,
 ) -> list[Gap]:
     """The appliance marks a PV's first sample after a lost connection, but only if it is a new one.

@@ -11,9 +11,9 @@ from ...store import Load, Store
 from . import loop
 from .archive import Archive, Decoder, number, text, waveform
 from .coverage import CONNECTING_S, NOTICE_S, Coverage, find_gaps, patience_s, without_beam
-from .lines import NewLines, Spectra, new_lines
+from .lines import ArchivedSpectra, NewLines, new_lines
 from .period import Period
-from .samples import Samples
+from .series import Series
 from .shift import BeamlineTrends, PlaneShift, Shift
 from .spans import Spans
 from .trends import Trend, trend
@@ -81,7 +81,7 @@ class _Reader:
         causes = {key: self._texts(_pv(plane, name)) for key, name in loop.CAUSES.items()}
         stored, writes = self._from_store(plane)
         ramp_s, running = self._config.dsp.ramp_s, self._texts(_pv(plane, "GAINS_RBV"))
-        spectra = Spectra.of(self._axes, self._spectra[plane])
+        spectra = ArchivedSpectra.of(self._axes, self._spectra[plane])
         return PlaneShift(
             states | {"Unknown": period.span - known},
             closed.seconds / with_beam_s if with_beam_s else None,
@@ -103,7 +103,7 @@ class _Reader:
             },
         )
 
-    def _new_lines(self, plane: Plane, spectra: Spectra) -> NewLines | None:
+    def _new_lines(self, plane: Plane, spectra: ArchivedSpectra) -> NewLines | None:
         settling_s = self._config.dsp.ramp_s + self._coverage.memory_s
         unsteady = (~self._states[plane].when(loop.CLOSED)).widened(NOTICE_S, settling_s)
         steady = ~(unsteady | self._coverage.left_out)
@@ -136,15 +136,15 @@ class _Reader:
             peaks = self._archive.read(name, number, start, end, f"maxSample_{bin_s}")
         return trend(self._coverage, lasts, peaks)
 
-    def _lasts(self, name: str, decode: Decoder, start: float) -> Samples:
+    def _lasts(self, name: str, decode: Decoder, start: float) -> Series:
         """Unlike the appliance's other operators, this one keeps waveforms, and invents no time."""
         operator = f"lastSample_{self._period.bin_s}" if self._period.bin_s else ""
         return self._archive.read(name, decode, start, self._period.end, operator)
 
-    def _changes(self, name: str, decode: Decoder) -> Samples:
+    def _changes(self, name: str, decode: Decoder) -> Series:
         return self._archive.read(name, decode, self._earlier, self._period.end)
 
-    def _texts(self, name: str) -> Samples:
+    def _texts(self, name: str) -> Series:
         return self._archive.read(name, text, self._period.start, self._period.end)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...arrays import Floats
-from .samples import Samples
+from .series import Series
 from .spans import Spans
 
 # A narrow resonance's power scatters at worst exponentially. It is then above three times its 90th
@@ -21,7 +21,7 @@ AXIS_DRIFT = 0.02  # the most that FREQ:LOG moves with the stream's rate
 
 
 @dataclass(frozen=True, eq=False)
-class Spectra:
+class ArchivedSpectra:
     edges_hz: Floats
     """Of the log bins, so one more than those."""
     times: Floats
@@ -29,7 +29,7 @@ class Spectra:
     """Times x bins, in µm/√Hz; NaN where INVALID, or on another frequency axis."""
 
     @classmethod
-    def of(cls, axes: Samples, spectra: Samples) -> Self | None:
+    def of(cls, axes: Series, spectra: Series) -> Self | None:
         """On the latest axis. None without one, or without any spectrum on it."""
         steps = [step for step in axes.steps() if len(step.value) and step.value[0] > 0]
         if not steps:
@@ -72,7 +72,10 @@ class NewLines:
 
 
 def new_lines(
-    spectra: Spectra, steady: Spans, start: float, peaks_at: Callable[[float], Floats | None]
+    spectra: ArchivedSpectra,
+    steady: Spans,
+    start: float,
+    peaks_at: Callable[[float], Floats | None],
 ) -> NewLines | None:
     """The lines in the spectra after `start` that those before it lack.
 

@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 
 from ...store import Load
 from .coverage import Coverage
-from .samples import Samples, Step
+from .series import Series, Step
 from .spans import Spans
 
 STATES = ("Offline", "Open", "Closed", "Tripped", "Held")  # the enum of STATE
@@ -49,9 +49,9 @@ class Alarm:
 
 
 def outages(
-    state: Samples,
+    state: Series,
     coverage: Coverage,
-    alarms: Mapping[str, Samples],
+    alarms: Mapping[str, Series],
     writes: Sequence[Write],
     ramp_s: float,
 ) -> Iterator[Outage]:
@@ -83,7 +83,7 @@ def outages(
             )
 
 
-def loads(stored: Sequence[Load], running: Samples, start: float, end: float) -> list[GainsLoaded]:
+def loads(stored: Sequence[Load], running: Series, start: float, end: float) -> list[GainsLoaded]:
     """Those of the store, and any other change of GAINS_RBV."""
     found = [GainsLoaded(load.time, load.id, load.how, load.who) for load in stored]
     for before, after in pairwise(step for step in running.steps() if step.value):
@@ -96,7 +96,7 @@ def loads(stored: Sequence[Load], running: Samples, start: float, end: float) ->
     return sorted((load for load in found if start <= load.time < end), key=lambda load: load.time)
 
 
-def episodes(name: str, alarm: Samples, recorded: Spans) -> Iterator[Alarm]:
+def episodes(name: str, alarm: Series, recorded: Spans) -> Iterator[Alarm]:
     """Each stretch of recorded time for which an alarm stood, with its last words."""
     for start, end in Spans((s.start, s.end) for s in alarm.steps() if s.value) & recorded:
         yield Alarm(start, end, name, list(alarm.steps(start, end))[-1].value)

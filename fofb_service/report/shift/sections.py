@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ...config import Plane
-from ..page import Section, Table, render_page
+from ..page import PageTable, Section, render_page
 from .gather import STORE
 from .lines import NewLine
 from .period import duration
@@ -135,7 +135,9 @@ def _loops(shift: Shift) -> Section:
         for alarm in shift.alarms
     ]
     after = [
-        Table("Share of the period", ["Plane", *states, "Closed, of the time with beam"], shares),
+        PageTable(
+            "Share of the period", ["Plane", *states, "Closed, of the time with beam"], shares
+        ),
         *_listing("Outages", ["From", "Plane", "For", "With beam", "State", "Cause"], outages),
         *_listing("Loads", ["At", "Plane", "Gains", "How", "Who"], loads),
         *_listing("Other alarms", ["From", "For", "PV", "Cause"], alarms),
@@ -167,7 +169,7 @@ def _beamlines(shift: Shift) -> Section:
         "Limit",
         "Over the limit",
     ]
-    table = Table("RMS motion at each source, and its share of the beam", headings, rows, bad)
+    table = PageTable("RMS motion at each source, and its share of the beam", headings, rows, bad)
     return Section("Beamlines", {}, [beamlines_picture(shift)], [table])
 
 
@@ -181,7 +183,9 @@ def _beam(shift: Shift, name: Plane) -> Section:
         else [what, NO_FIGURE, NO_FIGURE, NO_FIGURE]
         for what, trend in (trends | {"The orbit's error": plane.orbit_error}).items()
     ]
-    after: list[Table | str] = [Table("Motion and error", ["", "Mean", "Worst", "Worst at"], rows)]
+    after: list[PageTable | str] = [
+        PageTable("Motion and error", ["", "Mean", "Worst", "Worst at"], rows)
+    ]
     if found := plane.new_lines:
         rows = [
             [_frequency(line), _size(line.um, "µm"), clock(line.first_seen), clock(line.last_seen)]
@@ -222,12 +226,12 @@ def _record(shift: Shift) -> Section:
             [name, f"{why}. {CONSEQUENCES.get(name.removeprefix('X:').removeprefix('Y:'), '')}"]
             for name, why in shift.lacks.items()
         ]
-        after.append(Table("What this page lacks", ["Source", "Why"], rows, range(len(rows))))
+        after.append(PageTable("What this page lacks", ["Source", "Why"], rows, range(len(rows))))
     return Section("The record", facts, [], after)
 
 
-def _listing(title: str, headings: list[str], rows: list[list[str]]) -> Iterator[Table | str]:
-    yield Table(title, headings, rows[:MOST_ROWS]) if rows else f"{title}: none found."
+def _listing(title: str, headings: list[str], rows: list[list[str]]) -> Iterator[PageTable | str]:
+    yield PageTable(title, headings, rows[:MOST_ROWS]) if rows else f"{title}: none found."
     if len(rows) > MOST_ROWS:
         yield f"There are {len(rows) - MOST_ROWS:,} more, which --json gives."
 

@@ -27,7 +27,7 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Samples:
+class Series:
     all: list[Sample]
     """In order of time."""
 

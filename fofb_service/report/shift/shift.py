@@ -5,7 +5,7 @@ from typing import Any
 
 from ...config import Config, Plane
 from .coverage import Coverage
-from .lines import NewLines, Spectra
+from .lines import ArchivedSpectra, NewLines
 from .loop import Alarm, GainsLoaded, Outage
 from .spans import Spans
 from .trends import Trend
@@ -34,7 +34,7 @@ class PlaneShift:
     motion: dict[str, Trend | None]
     """In µm, for the bands `low`, `mid` and `high`, and for `all` up to the cut-off."""
     orbit_error: Trend | None
-    spectra: Spectra | None
+    spectra: ArchivedSpectra | None
     new_lines: NewLines | None
     beamlines: dict[str, BeamlineTrends]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Floats
 from .coverage import Coverage
-from .samples import Samples
+from .series import Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Trend:
         return float((self.values >= limit).sum() / np.isfinite(self.values).sum())
 
 
-def trend(coverage: Coverage, lasts: Samples, peaks: Samples) -> Trend | None:
+def trend(coverage: Coverage, lasts: Series, peaks: Series) -> Trend | None:
     """From the last sample of each bin, and the highest. None if no valid value is counted."""
     period, counted = coverage.period, coverage.counted
     wanted = counted.hold(period.instants)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...analysis import Analysis, analyse, failures
+from ...analysis import GateResult, analyse, failures
 from ...config import Config, Plane
 from ...design import design
 from ...formats import ABSURD
@@ -18,16 +18,14 @@ from .source_files import SourceFiles, machine_for, measurement_path
 
 WORSE_DB = 0.2
 """A rise in the peak of S that is beyond what a measurement is wrong by."""
-_LATER_KEYS = (
-    "bandwidth_error",
-    "synchrotron_hz",
-)  # a set that does not use them does not list them
+_LATER_KEYS = ("bandwidth_error", "synchrotron_hz")
+"""A gain set that does not use them does not list them."""
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     gated: GatedGains
-    analysis: Analysis
+    analysis: GateResult
     uncontrolled: int
     failures: list[str]
     warnings: list[str]

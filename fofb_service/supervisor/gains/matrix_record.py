@@ -12,7 +12,7 @@ TRIAL_S = 60
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Probation:
     """Timed in the DSP's samples, which go on while the IOC is down."""
 
     matrix_id: str
@@ -31,10 +31,10 @@ class MatrixRecord:
             lambda store: store.setbacks(plane.name),
             lambda store, setbacks: store.replace_setbacks(plane.name, setbacks),
         )
-        self._trial: Kept[_Trial | None] = plane.keep(
+        self._trial: Kept[_Probation | None] = plane.keep(
             "trial",
             None,
-            lambda text: (values := json.loads(text)) and _Trial(**values),
+            lambda text: (values := json.loads(text)) and _Probation(**values),
             lambda trial: json.dumps(trial and asdict(trial)),
         )
 
@@ -51,7 +51,9 @@ class MatrixRecord:
         setbacks.pop(machine.matrix_id, None)
         self._setbacks.value = setbacks
         if status := self._plane.dsp.status:
-            self._trial.value = _Trial(machine.matrix_id, status.boot, status.sample, started=False)
+            self._trial.value = _Probation(
+                machine.matrix_id, status.boot, status.sample, started=False
+            )
         self.observe()
 
     def observe(self) -> None:
@@ -60,7 +62,7 @@ class MatrixRecord:
         if status and trial:
             self._trial.value = self._advance(trial, status)
 
-    def _advance(self, trial: _Trial, status: Status) -> _Trial | None:
+    def _advance(self, trial: _Probation, status: Status) -> _Probation | None:
         if status.boot != trial.boot:  # the gains go back, and the loop is open
             return replace(trial, boot=status.boot, first_sample=0, started=False)
         now = status.trip.sample if status.trip else status.sample

@@ -19,8 +19,7 @@ class LeftOutCurrents:
 
     def __init__(self, plane: PlaneContext) -> None:
         self._plane = plane
-        response = np.nan_to_num(plane.machine.response, posinf=0, neginf=0)
-        largest = np.abs(response).max(axis=0)
+        largest = np.abs(plane.machine.known_response).max(axis=0)
         self._um_per_ma: Floats = np.where(largest > 0, largest, np.median(largest))
 
     @property

@@ -42,7 +42,7 @@ def is_small_move(bank: Bank, new_nm: Int32s) -> bool:
 def check_currents(bank: Bank, new_nm: Int32s, start: WorkingPoint, machine: RingPlane) -> None:
     """The slow array must have the range to take the orbit from `start` to `new_nm`."""
     selection, limits, slow = bank.gains.selection, bank.protection, bank.gains.selection.slow
-    response = np.nan_to_num(machine.response[np.ix_(selection.bpms, slow)])  # nm/µA
+    response = machine.known_response[np.ix_(selection.bpms, slow)]  # nm/µA
     move_nm = (new_nm - start.orbit_nm)[selection.bpms]
     added_ua = np.linalg.lstsq(response, move_nm, WEAKEST_MODE)[0] - start.outputs_ua[slow]
     magnet_ua = np.abs(start.setpoints_ua[slow] + added_ua)

@@ -23,7 +23,7 @@ def rf_weights(machine: RingPlane, selection: Selection, dispersion: Floats) -> 
     It goes by the orbit that the currents make at the controlled BPMs, so any magnets may carry the
     pattern. It is scaled to be exact for the currents that the slow array gives an RF error.
     """
-    R = np.nan_to_num(machine.response[selection.bpms], posinf=0, neginf=0)
+    R = machine.known_response[selection.bpms]
     eta = dispersion[selection.bpms] / 1e3  # mm/Hz
     if not np.isfinite(eta).all() or not eta.any():
         raise FofbError("the controlled BPMs have no dispersion")
