@@ -35,5 +35,5 @@ def figures(quick: bool) -> Iterator[Figure]:
         *(sum(named and ma < 50 for ma, named in each) for each in deaths),
     )
     yield Figure("| Worst, mA | {:.0f} | {:.0f} |", *(max(each)[0] for each in deaths), within=0.5)
-    alarms = Watched(beams[0], seeds[0]).alarms_in(1 if quick else HEALTHY_S)
-    yield Figure("Thirty healthy minutes in x raise {} alarms.", len(alarms))
+    alarms = [Watched(beam, seeds[0]).alarms_in(1 if quick else HEALTHY_S) for beam in beams]
+    yield Figure("| Alarms in thirty healthy minutes | {} | {} |", *map(len, alarms))
