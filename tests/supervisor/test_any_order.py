@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from beam_judge import Command, Judge
+from beam_judge import GRACE_S, Command, Judge
 from beam_time import World
 from firmware import released_library
 from hypothesis import HealthCheck, Phase, seed, settings
@@ -89,13 +89,13 @@ def ring_matrix():
 class AnyOrder(RuleBasedStateMachine):
     """Each history starts with the loop closed. A step may end while its command is under way."""
 
-    def __init__(self, library=LIBRARY):
+    def __init__(self, library=LIBRARY, overrides=()):
         super().__init__()
         in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # the store syncs often
         self.folder = Path(tempfile.mkdtemp(dir=in_memory))
         np.save(self.folder / "y.npy", ring_matrix())
         (self.folder / "ring.toml").write_text(CONFIG)
-        self.world = World(load_config(self.folder / "ring.toml"), self.look, library)
+        self.world = World(load_config(self.folder / "ring.toml", overrides), self.look, library)
         self.judge, self.tasks, self.faults = Judge(self.world), [], []
         self.dead, self.idle_steps, self.asked = np.zeros(DEVICES, bool), 0, 0
         self.world.start_ioc()
@@ -324,8 +324,8 @@ def run_histories(steps):
 
 
 @contextmanager
-def a_history(library=LIBRARY):
-    history = AnyOrder(library)
+def a_history(library=LIBRARY, *overrides):
+    history = AnyOrder(library, overrides)
     try:
         yield history
     finally:
@@ -346,10 +346,11 @@ def resume_after_a_jump(history):
 
 @pytest.mark.parametrize("steps", [resume_in_an_injection, resume_after_a_jump])
 def test_the_judge_finds_the_faults_of_the_second_release(steps):
-    with a_history() as history:
+    unwatched = "planes.y.drift_alarm_um=0"  # as in that release, so only the runtimes differ
+    with a_history(LIBRARY, unwatched) as history:
         steps(history)
     fails = pytest.raises(AssertionError, match=r"um out|with no fault")
-    with a_history(released_library(2)) as history, fails:
+    with a_history(released_library(2), unwatched) as history, fails:
         steps(history)
 
 
@@ -373,6 +374,14 @@ def a_bpm_drifts_across_a_restart(history):
     history.kill_or_start_the_ioc(1)
     history.kill_or_start_the_ioc(1.5)
     return "BPM 7 drifts"
+
+
+@pytest.mark.parametrize("delay_s", [0.0, 0.05, 0.1, 0.15])
+def test_a_corrector_that_winds_up_fast_is_named_at_the_next_poll(delay_s):
+    with a_history() as history:
+        history.wait(1 + delay_s)
+        history.kill_a_corrector(15, 5.0, GRACE_S)
+        assert history.plane.device_watch.alarm == "corrector 15 does not act"
 
 
 @pytest.mark.parametrize(

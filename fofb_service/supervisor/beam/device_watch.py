@@ -16,6 +16,8 @@ from .device_detector import DeviceDetector
 
 LOOK_S = 0.2
 """A dead corrector can be wound up by 100 mA in a second."""
+HURRIED_LOOK_S = 0.05
+"""Or by far more, on a small ring. So a look is cut short once an output has moved by the limit."""
 STILL_SHARE, STILL_S = 0.2, 1.5
 """The DSP's means lag the stream. They count once no controlled BPM has moved by this share of the
 limit, from one look to the next, for six of their time constants."""
@@ -30,16 +32,13 @@ class DeviceWatch:
         self, plane: PlaneContext, view: PlaneView, slow_feedback: SlowFeedback, permit: Permit
     ) -> None:
         self._dsp, self._view, self._slow_feedback = plane.dsp, view, slow_feedback
-        self._permit, self._limit_um = permit, plane.table.drift_alarm_um
+        self._permit = permit
+        self._limit_um, self._limit_ma = plane.table.drift_alarm_um, plane.table.dead_alarm_ma
         self._detector = DeviceDetector(
-            view.machine,
-            view.selection,
-            self._limit_um,
-            plane.table.dead_alarm_ma,
-            view.source.bpms,
+            view.machine, view.selection, self._limit_um, self._limit_ma, view.source.bpms
         )
         self._saved = plane.keep("device_watch", self._detector.to_json(), self._recall)
-        self._sums = view.source.sums
+        self._sums, self._means = view.source.sums, np.zeros(len(view.source.columns))
         self._orbit_um: Floats = np.zeros(plane.machine.shape[0])
         self._time_s = self._moved_s = self._saved_s = 0.0
 
@@ -64,14 +63,18 @@ class DeviceWatch:
         view, detector = self._view, self._detector
         (frames_before, sums_before), (frames, sums) = self._sums, (now := view.source.sums)
         seconds = (frames - frames_before) / view.source.rate_hz
-        if not self._limit_um or seconds < LOOK_S:
+        if not self._limit_um or seconds < HURRIED_LOOK_S:
             return
-        self._sums, self._time_s = now, self._time_s + seconds
+        means = (sums - sums_before) / (1e3 * (frames - frames_before))
+        moves_ma = np.abs(means - self._means)[len(view.source.bpms) :]
+        if seconds < LOOK_S and moves_ma.max(initial=0) < self._limit_ma:
+            return
+        self._sums, self._means, self._time_s = now, means, self._time_s + seconds
         if detector.machine is not view.machine or detector.selection is not view.selection:
             detector.follow(view.machine, view.selection)
         if (status := self._dsp.status) is None or self._dsp.mismatch or self._permit.refusal:
             return
-        if look := self._look((sums - sums_before) / (1e3 * (frames - frames_before)), status):
+        if look := self._look(means, status):
             named = set(detector.drifts), set(detector.dead)
             detector.look(look, status.state.feedback)
             changed = named != (set(detector.drifts), set(detector.dead))
