@@ -392,6 +392,18 @@ def test_a_device_is_named_before_the_beam_strays(steps):
         assert re.search(steps(history), history.plane.device_watch.alarm or "")
 
 
+def test_a_look_that_a_dump_has_blurred_names_no_corrector():
+    with a_history() as history:
+        history.open()
+        history.bump(13, -400, 0.3)
+        for wait_s in (0.5, 0.525, 0.55, 0.575):
+            history.close(wait_s)
+            history.drop_the_enable(0.01, 0.8)
+            history.reset(0.1)
+        history.close(0.5)
+        assert history.judge.status.state.feedback and not history.plane.device_watch.alarm
+
+
 def test_closing_on_a_reference_beyond_reach_trips_before_the_beam_moves():
     with a_history() as history:
         history.open()

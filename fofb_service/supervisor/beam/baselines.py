@@ -33,6 +33,8 @@ class Baselines:
         self.times_s: Floats = np.zeros(0)
         self.orbits_um: Floats = np.zeros((0, bpms))
         self.currents_ma: Floats = np.zeros((0, correctors))
+        self.steps_um: Floats = np.zeros(0)
+        """How far the currents had just moved the orbit. The magnets' lag blurs such a look."""
         self._setpoints_ma: Floats = np.zeros(correctors)
         self._settled_s = -np.inf
 
@@ -50,7 +52,9 @@ class Baselines:
     def add(self, look: Look, response: Floats, large_um: float) -> None:
         """What changes while a step of the setpoints settles, if it is large, is left out."""
         currents_ma = look.loop_ma + look.setpoints_ma
+        step_um = 0.0
         if len(self.times_s):
+            step_um = np.abs(response @ (currents_ma - self.currents_ma[-1])).max()
             if np.abs(response @ (look.setpoints_ma - self._setpoints_ma)).max() > large_um:
                 self._settled_s = look.time_s + SETTLE_S
             if look.time_s < self._settled_s:
@@ -60,13 +64,14 @@ class Baselines:
         self.times_s = times_s = np.append(self.times_s, look.time_s)
         self.orbits_um = np.vstack([self.orbits_um, look.orbit_um])
         self.currents_ma = np.vstack([self.currents_ma, currents_ma])
+        self.steps_um = np.append(self.steps_um, step_um)
         crowded = times_s[2:] - times_s[:-2] < RUNG * (look.time_s - times_s[2:])
         if len(spare := np.flatnonzero(crowded[1:])):  # the two oldest stay
             self.keep(np.delete(np.arange(len(times_s)), spare[0] + 2))
 
     def keep(self, rows: Indices | slice) -> None:
         self.times_s, self.orbits_um = self.times_s[rows], self.orbits_um[rows]
-        self.currents_ma = self.currents_ma[rows]
+        self.currents_ma, self.steps_um = self.currents_ma[rows], self.steps_um[rows]
 
     def to_json(self) -> dict[str, Any]:
         """The two oldest looks and the two latest, to a nanometre and a microamp."""
@@ -75,6 +80,7 @@ class Baselines:
             "times_s": self.times_s[rows],
             "orbits_um": self.orbits_um[rows],
             "currents_ma": self.currents_ma[rows],
+            "steps_um": self.steps_um[rows],
             "setpoints_ma": self._setpoints_ma,
         }
         return {name: values.round(3).tolist() for name, values in arrays.items()}
@@ -82,9 +88,10 @@ class Baselines:
     def recall(self, saved: dict[str, Any]) -> None:
         """Raises ValueError, and changes nothing, if it is of a ring of another size."""
         looks = len(saved["times_s"])
-        self.times_s, self.orbits_um, self.currents_ma, self._setpoints_ma = (
+        self.times_s, self.orbits_um, self.currents_ma, self.steps_um, self._setpoints_ma = (
             np.array(saved["times_s"], float),
             np.array(saved["orbits_um"], float).reshape(looks, self.orbits_um.shape[1]),
             np.array(saved["currents_ma"], float).reshape(looks, self.currents_ma.shape[1]),
+            np.array(saved["steps_um"], float).reshape(looks),
             np.array(saved["setpoints_ma"], float).reshape(self._setpoints_ma.shape),
         )

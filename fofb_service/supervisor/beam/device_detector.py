@@ -217,7 +217,8 @@ class DeviceDetector:
         winding = np.where(missing_ma > 0, rise_ma[correctors], fall_ma[correctors]) > WINDING_MA
         dropped = np.abs(missing_ma - gained_ma) > np.abs(missing_ma) / 2
         signs = (whole & (winding | dropped)) | (is_missing(gained_ma, BEYOND_DOUBT) & winding)
-        misapplied_um = WORST_GAIN_ERROR * np.abs(gains_ma * peaks).max(axis=1)
+        blurs_um = self.baselines.steps_um[:-1] + self.baselines.steps_um[-1]
+        misapplied_um = WORST_GAIN_ERROR * (np.abs(gains_ma * peaks).max(axis=1) + blurs_um)
         signs &= np.abs(missing_ma) * peaks[correctors] > misapplied_um[rows]
         rows, correctors = rows[signs], correctors[signs]
 
