@@ -31,6 +31,7 @@ from fofb_service.config import load_config
 from fofb_service.config.emulator import Fault
 from fofb_service.dsp.native import LIBRARY
 from fofb_service.errors import FofbError
+from fofb_service.supervisor.beam.device_detector import WORST_GAIN_ERROR
 
 DEVICES, STEPS_IN_A_HISTORY, MOST_IDLE_STEPS = 24, 25, 2
 CONFIG = """
@@ -98,6 +99,7 @@ class AnyOrder(RuleBasedStateMachine):
         self.world = World(load_config(self.folder / "ring.toml", overrides), self.look, library)
         self.judge, self.tasks, self.faults = Judge(self.world), [], []
         self.dead, self.idle_steps, self.asked = np.zeros(DEVICES, bool), 0, 0
+        self.misled, self.strongest = False, np.abs(self.world.true.response).max()
         self.world.start_ioc()
         self.compute_and_load(0.4)
         self.close(0.6)
@@ -140,10 +142,16 @@ class AnyOrder(RuleBasedStateMachine):
         lost_um = self.world.true.response[:, died] @ block.out_ua[0, died] / 1e3
         judge.allow(np.sqrt(np.mean(lost_um**2)))
         self.dead = dead
-        if self.world.supervisor:  # a false alarm would excuse the beam
-            killed = {f.device - 1 for _, f in self.faults if f.kind == "dead_corrector"}
-            assert set(self.plane.device_watch.dead_correctors) <= killed
+        if self.world.supervisor:
+            self.check_the_named_correctors()
         judge.look(block)
+
+    def check_the_named_correctors(self):
+        """A false alarm would excuse the beam. The watch can be right only with a fair matrix."""
+        running = self.world.supervisor.monitoring.views["y"].machine.known_response
+        self.misled |= np.abs(running).max() > (1 + WORST_GAIN_ERROR) * self.strongest
+        killed = {f.device - 1 for _, f in self.faults if f.kind == "dead_corrector"}
+        assert self.misled or set(self.plane.device_watch.dead_correctors) <= killed
 
     def wait(self, seconds):
         self.world.run(seconds)
