@@ -43,3 +43,9 @@ ENVIRONMENT = {
     "EPICS_PVAS_SERVER_PORT": str(_PVA),
     "EPICS_PVAS_BROADCAST_PORT": str(_PVA_SEARCH),
 }
+
+
+def only_name_servers(*ports):
+    """The environment of a client that sends no UDP searches."""
+    servers = " ".join(f"localhost:{port}" for port in ports)
+    return {"EPICS_CA_ADDR_LIST": "", "EPICS_CA_NAME_SERVERS": servers}

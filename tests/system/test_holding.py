@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from beam import fault
-from network import CA_PORTS
+from network import CA_PORTS, only_name_servers
 from rig import BIN, until
 from rings import BPMS, CORRECTORS, ROOT
 
@@ -113,7 +113,8 @@ async def test_the_hand_over_client_and_the_rf_step(rig):
     before = await settled_means(rig)
     await rig.await_value("Y:RF:STEP", pytest.approx(-40, rel=0.02))
     magnets = f"--magnets={rig.prefix}Y:COR:SETPOINT"
-    client = rig.spawn(BIN / "fofb-ioc", "hand-over", *rig.arguments(), "--plane=y", magnets)
+    command = BIN / "fofb-ioc", "hand-over", *rig.arguments(), "--plane=y", magnets
+    client = rig.spawn(*command, **only_name_servers(rig.ca_port))
     await rig.await_log(client, "handing over")
     await rig.await_value("Y:COR:MEAN", lambda a: np.abs(a).max() < 0.03 * np.abs(before).max())
     setpoints = await rig.get("Y:COR:SETPOINT")

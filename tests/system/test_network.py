@@ -11,7 +11,7 @@ import sys
 
 import pytest
 import wire_client as wire
-from network import free_ports
+from network import free_ports, only_name_servers
 from rig import BIN, need, run
 from rings import ROOT
 
@@ -48,11 +48,6 @@ async def test_the_servers_own_port_and_its_ignored_hosts(rig):
         assert struct.unpack_from(">3H", heard.recv(99), 16) == (wire.SEARCH, 8, port)
         with pytest.raises(BlockingIOError):  # searches are answered in their order
             ignored.recv(99, socket.MSG_DONTWAIT)
-
-
-def only_name_servers(*ports):
-    servers = " ".join(f"localhost:{port}" for port in ports)
-    return {"EPICS_CA_ADDR_LIST": "", "EPICS_CA_NAME_SERVERS": servers}
 
 
 READ_WITH_LIBCA = """
