@@ -64,17 +64,18 @@ class Record:
     def refresh(self) -> None:
         """Read the source, and tell the listeners if anything has changed."""
         spec, (value, alarm) = self.spec, self._read()
-        events = Event(0)
-        if not (np.array_equal(value, self.value) if np.ndim(value) else value == self.value):
-            events = Event.VALUE
+        is_array = isinstance(value, np.ndarray)
+        same = np.array_equal(value, self.value) if is_array else value == self.value
+        if same and alarm == (self.severity, self.cause):
+            return
+        events = Event.VALUE
+        if not same:
             deadband = spec.pv.deadband
             self._owes_the_archive = not deadband or abs(value - self._archived) > deadband
             if self._owes_the_archive and self._archive_has_room():
                 events |= Event.ARCHIVE
         if alarm != (self.severity, self.cause):
             events = Event.VALUE | Event.ARCHIVE | Event.ALARM
-        if not events:
-            return
         self.value, (self.severity, self.cause) = value, alarm
         self._post(events)
 

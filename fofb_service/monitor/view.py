@@ -126,7 +126,8 @@ class PlaneView:
     @property
     def silent_bpms(self) -> Indices:
         """The controlled BPMs, zero-based, whose ids have given only zeros."""
-        return np.intersect1d(self.spectra.silent_bpms, self.selection.bpms)
+        silent = self.spectra.silent_bpms
+        return np.intersect1d(silent, self.selection.bpms) if len(silent) else silent
 
     @property
     def correctors_are_silent(self) -> bool:
@@ -142,7 +143,8 @@ class PlaneView:
     @property
     def controlled(self) -> Indices:
         """The BPMs that are controlled, monitored and not silent."""
-        return np.setdiff1d(self.spectra.watched(self.selection.bpms), self.spectra.silent_bpms)
+        watched, silent = self.spectra.watched(self.selection.bpms), self.spectra.silent_bpms
+        return np.setdiff1d(watched, silent) if len(silent) else watched
 
     def mean_ibm(self, band: int | None = None) -> float | None:
         ibm = self.spectra.ring_ibm if band is None else self.spectra.band_ibm[band]

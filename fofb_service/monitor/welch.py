@@ -161,13 +161,13 @@ class Welch:
     def density(self) -> Floats:
         """Channels x bins, in the samples' units squared per Hz."""
         power, newest = self._power, (self._added - 1) // (self._per_bucket or self._added)
-        places = np.sort((newest - np.arange(self.buckets)) % len(power))
-        side_by_side = places[-1] - places[0] < len(places)  # then a slice saves a copy
-        used = slice(places[0], places[-1] + 1) if side_by_side else places
+        places = (newest - np.arange(self.buckets)) % len(power)
+        used = np.isin(np.arange(len(power)), places).astype(power.dtype)
         density = np.empty((power.shape[1], _LANES, len(self.frequency)), power.dtype)
         scale = (self._scale / self.segments).astype(power.dtype)
         for tile, rows in enumerate(density):
-            np.multiply(power[used, tile].sum(axis=0).T, scale, out=rows)
+            total = used @ power[:, tile].reshape(len(power), -1)  # faster than sum
+            np.multiply(total.reshape(-1, _LANES).T, scale, out=rows)
         return density.reshape(-1, len(self.frequency))[: self._channels]
 
     def _add_segment(self) -> None:

@@ -104,8 +104,8 @@ class DeviceWatch:
     def _steering_bpms(self) -> Indices:
         status, snapshot = self._dsp.status, self._view.source.snapshot
         silent = snapshot.spectra.silent_bpms.tolist() if snapshot else []
-        masked = list(status.masked) if status else []
-        return np.setdiff1d(self._view.selection.bpms, [*silent, *masked])
+        idle, bpms = [*silent, *(status.masked if status else [])], self._view.selection.bpms
+        return np.setdiff1d(bpms, idle) if idle else bpms
 
     def _save(self) -> None:
         self._saved.value, self._saved_s = self._detector.to_json(), self._time_s

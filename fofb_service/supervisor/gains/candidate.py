@@ -157,7 +157,9 @@ class CandidateGains:
         dsp, view = self._plane.dsp, self._view
         if not (dsp.status and dsp.status.energised and dsp.bank and view.fresh):
             return []
-        joining = view.spectra.watched(np.setdiff1d(selection.bpms, dsp.bank.gains.selection.bpms))
+        if np.array_equal(selection.bpms, running := dsp.bank.gains.selection.bpms):
+            return []
+        joining = view.spectra.watched(np.setdiff1d(selection.bpms, running))
         errors_um = (view.spectra.orbit - dsp.bank.reference_nm / 1e3)[joining]
         if not len(far := joining[np.abs(errors_um) > JOINING_UM]):
             return []
