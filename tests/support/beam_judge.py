@@ -44,7 +44,7 @@ class Judge:
         self._accepted_um = np.zeros(self.world.model.shape[0])
         self._bank, self._crc, self._place_um = None, None, None
         self._radius_um, self._astray_at, self._beam_um = np.inf, None, None
-        self._out_of_reach_at = -np.inf
+        self._out_of_reach_at, self._device_named = -np.inf, False
         self.tally = Counter()
 
     def allow(self, um):
@@ -111,8 +111,10 @@ class Judge:
             return
         alarms = world.supervisor.annunciator.alarms if world.supervisor else {}
         excused = any(name not in NO_EXCUSE for name in alarms)
-        if not world.supervisor:  # which is an alarm too, but the DSP must still do its part
-            excused = bool(status.trip or status.masked)
+        if world.supervisor:
+            self._device_named = "y.device" in alarms
+        else:  # which is an alarm too, and clears no other. The DSP must still do its part.
+            excused = bool(status.trip or status.masked or self._device_named)
         if excused or mode == "open":  # operators have been told of the readings, or close on them
             self._accepted_um[:] = self.offsets_um
         bpms = np.setdiff1d(self._bank.gains.selection.bpms, list(status.masked))
