@@ -1,12 +1,29 @@
 """Ports and variables that keep EPICS on loopback. libca reads them once, at import."""
 
+import atexit
 import itertools
 import os
 import socket
+from contextlib import suppress
 
-# Below the ephemeral range, so that no outgoing connection takes one first; apart for each process.
-_FIRST = 10_000 + os.getpid() % 100 * 200
-_ports = itertools.cycle(range(_FIRST, _FIRST + 200))
+RANGE = 200
+FIRST_PORTS = range(10_000, 30_000, RANGE)
+"""Below the ephemeral range, so that no outgoing connection takes a port first."""
+_claim = socket.socket()
+atexit.register(_claim.close)
+
+
+def _claim_a_range():
+    """Ports that no other worker or benchmark will use, for as long as we hold the first."""
+    start = os.getpid() % len(FIRST_PORTS)
+    for first in [*FIRST_PORTS[start:], *FIRST_PORTS[:start]]:
+        with suppress(OSError):
+            _claim.bind(("127.0.0.1", first))
+            return range(first + 1, first + RANGE)
+    raise OSError("no range of ports is free on loopback")
+
+
+_ports = itertools.cycle(_claim_a_range())
 
 
 def free_ports(count):
