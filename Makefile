@@ -7,8 +7,8 @@ RUNTIME := fofb_service/dsp/runtime
 KERNEL := fofb_service/emulator/ring.c
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch]) $(KERNEL)
 INSTALL := $(BIN)/pip install --quiet --no-compile
-# Three workers fill two cores, as many tests wait for a stream that comes in real time.
-PYTEST := $(BIN)/pytest --numprocesses=3 --dist=worksteal
+# It takes more workers than cores, as many tests wait for a stream that comes in real time.
+PYTEST := $(BIN)/pytest --dist=worksteal
 
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
@@ -48,11 +48,11 @@ generated: $(VENV)/.has-service
 	$(BIN)/python tools/write_references.py docs
 
 test: lint $(VENV)/.has-bare
-	$(PYTEST) -m "not long"
+	$(PYTEST) --numprocesses=3 -m "not long"
 
 # The exhaustive sweeps, and the system tests that take long in real time.
 test-long: $(VENV)/.has-test $(VENV)/.has-bare
-	$(PYTEST) -m long
+	$(PYTEST) --numprocesses=4 -m long
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
