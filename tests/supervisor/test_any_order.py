@@ -26,6 +26,7 @@ from hypothesis.stateful import (
     rule,
     run_state_machine_as_test,
 )
+from rings import small_lattice_matrix
 
 from fofb_service.config import load_config
 from fofb_service.config.emulator import Fault
@@ -80,13 +81,6 @@ waits = st.sampled_from([0.0, 0.03, 0.1, 0.3, 0.8])
 ioc_is_up = precondition(lambda self: self.world.supervisor)
 
 
-def ring_matrix():
-    """mm/A, of a ring with a tune of 3.23 whose correctors lie just after its BPMs."""
-    rng = np.random.default_rng(1)
-    phases = 2 * np.pi * 3.23 * (np.arange(DEVICES) + rng.uniform(0, 0.5, DEVICES)) / DEVICES
-    return 2 * np.cos(np.abs(phases[:, None] - phases - 0.2) - np.pi * 3.23)
-
-
 class AnyOrder(RuleBasedStateMachine):
     """Each history starts with the loop closed. A step may end while its command is under way."""
 
@@ -94,7 +88,7 @@ class AnyOrder(RuleBasedStateMachine):
         super().__init__()
         in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # the store syncs often
         self.folder = Path(tempfile.mkdtemp(dir=in_memory))
-        np.save(self.folder / "y.npy", ring_matrix())
+        np.save(self.folder / "y.npy", small_lattice_matrix())
         (self.folder / "ring.toml").write_text(CONFIG)
         self.world = World(load_config(self.folder / "ring.toml", overrides), self.look, library)
         self.judge, self.tasks, self.faults = Judge(self.world), [], []
@@ -268,7 +262,7 @@ class AnyOrder(RuleBasedStateMachine):
     def reload(self, file, wait_s):
         scale, dead = file
         alive = np.arange(DEVICES) + 1 != dead
-        np.save(self.folder / "y.npy", scale * ring_matrix() * alive[:, None])
+        np.save(self.folder / "y.npy", scale * small_lattice_matrix() * alive[:, None])
         self.ask("RELOAD", "gains", lambda: self.world.supervisor.shift_reload.reload("t"), wait_s)
 
     def strike(self, wait_s, **keys):

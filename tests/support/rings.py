@@ -102,3 +102,10 @@ def designed(path, plane="y", **keys):
 def bank_for(config, machine, design, plane="y", ramp_samples=0):
     protection = Protection.of(config.planes[plane], machine.shape[1], ramp_samples)
     return Bank(design.gains, np.zeros(machine.shape[0], np.int32), protection)
+
+
+def small_lattice_matrix():
+    """24 x 24 in mm/A, of a ring with a tune of 3.23 whose correctors lie just after its BPMs."""
+    rng = np.random.default_rng(1)
+    phases = 2 * np.pi * 3.23 * (np.arange(24) + rng.uniform(0, 0.5, 24)) / 24
+    return 2 * np.cos(np.abs(phases[:, None] - phases - 0.2) - np.pi * 3.23)

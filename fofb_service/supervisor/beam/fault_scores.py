@@ -22,6 +22,8 @@ BPM_STANDS_OUT = 4.0
 """A kick between two correctors looks somewhat like a BPM's offset, and stands out by up to 3."""
 MOST_AT_ONCE = 3
 """So many faults are fitted together. Once one is named, the rest are judged without it."""
+BORROWED = 0.25
+"""The most of a device's score that may be due to the others, as verdicts go by that score."""
 CHANCE = 1e-9
 """That random kicks give one score that counts as significant."""
 NOISE_UM = 1e-3
@@ -69,13 +71,15 @@ class FaultScores:
         joins the fit, as in orthogonal matching pursuit, and then all of the group must stand out.
         """
         found, groups = np.zeros(len(devices), bool), devices[:, None]
+        alone = scores[np.arange(len(devices)), devices]
         for _ in range(MOST_AT_ONCE):
             patterns = self._correlations[groups]  # rows x members x devices
             overlaps = np.take_along_axis(patterns, groups[:, None], axis=2)
             amounts = np.linalg.solve(overlaps, np.take_along_axis(scores, groups, 1)[..., None])
             parts = amounts * patterns
             rest = scores - parts.sum(axis=1)
-            found |= self._outdo(groups, parts, rest).all(axis=1)
+            is_its_own = np.abs(amounts[:, 0, 0] - alone) <= BORROWED * np.abs(alone)
+            found |= is_its_own & self._outdo(groups, parts, rest).all(axis=1)
             far = (np.abs(patterns[..., self.rows]) <= NEIGHBOURLY).all(axis=1)
             if found.all() or not far.any(axis=1).all():
                 break
