@@ -92,6 +92,6 @@ class Baselines:
             np.array(saved["times_s"], float),
             np.array(saved["orbits_um"], float).reshape(looks, self.orbits_um.shape[1]),
             np.array(saved["currents_ma"], float).reshape(looks, self.currents_ma.shape[1]),
-            np.array(saved["steps_um"], float).reshape(looks),
+            np.array(saved.get("steps_um", [0] * looks), float).reshape(looks),
             np.array(saved["setpoints_ma"], float).reshape(self._setpoints_ma.shape),
         )
