@@ -31,7 +31,7 @@ async def main(names):
         rows = BENCHMARKS[name]()
         for row in await rows if inspect.iscoroutine(rows) else rows:
             print(row, flush=True)
-            missed |= row.met is False
+            missed |= row.met is not None and not row.met  # it may be NumPy's False
     return int(missed and not QUICK)
 
 
