@@ -11,6 +11,7 @@ from ..config import PLANES, Config, Plane
 from ..errors import FofbError
 from ..stream import Run, StreamIds
 from .beamlines import SourcePoints
+from .history import MOST_BURST_S
 from .restarts import Restarts
 from .snapshot import Channels, PlaneSpectra, Snapshot
 from .welch import Welch, bins_up_to, integrated_motion, live_segment_length
@@ -18,7 +19,6 @@ from .welch import Welch, bins_up_to, integrated_motion, live_segment_length
 MAX_BYTES = 8 * 2**30
 SILENCE_S = 2.0
 LONG_GAP_S = 2.0  # after a longer gap, what went before is no longer worth averaging
-DRAIN_S = 2.0  # the most of the stream that a restart passes over as backlog
 
 
 class PlaneMonitor:
@@ -76,7 +76,9 @@ class PlaneMonitor:
         self.snapshot: Snapshot | None = None
         self.mode: Floats | None = None
         """The pattern, over every BPM, onto which the orbit is projected."""
-        self._restarts = Restarts(DRAIN_S * rate_hz)
+        self.most_backlog = MOST_BURST_S * rate_hz
+        """The most frames that a restart passes over as having been sampled before it."""
+        self._restarts = Restarts(self.most_backlog)
         self._updates_since_zeros = np.full(len(self.bpms), np.inf)
         self._mode: Floats | None = None
         self._end_time = 0.0

@@ -83,7 +83,8 @@ class PlaneView:
 
     async def await_current(self) -> PlaneSpectra:
         """Or, while the loop keeps changing, spectra from after every change made so far."""
-        last_frame, epoch = self.source.frames + self.source.patience, self.source.epoch
+        last_frame = self.source.frames + self.source.most_backlog + self.source.patience
+        epoch = self.source.epoch
         while not self.current:
             snapshot = self.source.snapshot
             if self.fresh and snapshot and snapshot.mixed and snapshot.epoch >= epoch:

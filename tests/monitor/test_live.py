@@ -25,9 +25,11 @@ class Bench:
         self.plane = self.monitor.planes["y"]
         self.view = PlaneView(self.monitor, self.plane, config.planes["y"], ring)
         self._digested, feed = 0, self.plane.feed
+        self.behind = False
+        """Whether more frames are waiting after each, as when the monitor has stalled."""
 
         def feed_and_count(run, drained):
-            feed(run, drained)
+            feed(run, drained and not self.behind)
             self._digested += len(run.frames)
 
         self.plane.feed = feed_and_count
@@ -250,6 +252,22 @@ def test_spectra_stay_live_and_honest_however_often_they_restart(bench, period_s
     assert b.view.current and b.view.spectra.first_frame > changed_at
     b.play(10)
     assert b.view.spectra.frames == 105_000
+
+
+@pytest.mark.parametrize("backlog_s", [0.5, 3, 6])
+async def test_frames_that_were_waiting_do_not_count_as_after_a_restart(bench, backlog_s):
+    b = bench(tone(50))
+    b.play(2)
+    b.plane.restart()
+    waiting = asyncio.ensure_future(b.view.await_current())
+    for b.behind, seconds in [(True, backlog_s), (False, 4)]:
+        changed_at = b.archiver.sent
+        for _ in range(round(seconds / 0.5)):
+            assert not b.behind or not (b.view.current or waiting.done())
+            b.play(0.5)
+            await asyncio.sleep(0.06)
+            assert b.view.fresh
+    assert (await waiting).first_frame >= changed_at
 
 
 async def test_a_command_gets_spectra_from_after_it_while_restarts_keep_coming(bench):
