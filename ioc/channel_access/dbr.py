@@ -184,16 +184,21 @@ def _as_strings(properties: Properties, elements: Elements) -> list[bytes]:
     if properties.native is Plain.ENUM:
         return [properties.choices[index].encode() for index in elements]
     if properties.native in _REAL:
-        return [_decimal(number, properties.precision) for number in elements.tolist()]
+        numbers, single = _cast(elements, properties.native), properties.native is Plain.FLOAT
+        return [_decimal(number, properties.precision, single) for number in numbers.tolist()]
     return [b"%d" % number for number in elements.tolist()]
 
 
-def _decimal(number: float, precision: int) -> bytes:
-    if precision > 8 or abs(number) > 1e16:
-        return b"%.*e" % (min(precision, 17), number)
+def _decimal(number: float, precision: int, single: bool) -> bytes:
+    """The text that Base's cvtDoubleToString gives, or if `single` its cvtFloatToString."""
+    if precision > 8 or (abs(number) >= 1e8 if single else abs(number) > 1e16):
+        digits = min(precision, 12 if single else 17)
+        return b"%*.*e" % (digits + (6 if single else 7), digits, number)
     if abs(number) > 1e7 or math.isnan(number):
         return b"%.*f" % (min(precision, 3), number)
-    # Base rounds a half away from zero, and printf to the even digit.
+    # Base rounds a half away from zero, and printf to the even digit. Whether a number is a half,
+    # it works out in the record's own precision.
     (fraction, whole), scale = math.modf(abs(number)), 10**precision
-    rounded = whole + (int(fraction * scale * 10) + 5) // 10 / scale
+    real = np.float32 if single else float
+    rounded = whole + (int(real(fraction) * real(scale) * real(10)) + 5) // 10 / scale
     return b"%s%.*f" % (b"-" * (number < 0), precision, rounded)

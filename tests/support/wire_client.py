@@ -22,7 +22,7 @@ Reply = namedtuple("Reply", "command type count first second payload")
 Channel = namedtuple("Channel", "id type count own_id")
 
 # Where each type's value starts is taken from libca, and the metadata's layout from caproto.
-ctypes.CDLL(path.get_lib("Com"), ctypes.RTLD_GLOBAL)
+LIBCOM = ctypes.CDLL(path.get_lib("Com"), ctypes.RTLD_GLOBAL)
 OFFSETS = list((ctypes.c_ushort * 39).in_dll(ctypes.CDLL(path.get_lib("ca")), "dbr_value_offset"))
 DTYPES = ["S40", ">i2", ">f4", ">u2", "u1", ">i4", ">f8"] * 5 + [">u2", ">u2", "S40", "S40"]
 

@@ -1,5 +1,6 @@
 """The same requests go to our IOC and to a soft IOC from EPICS Base that has the same records."""
 
+import ctypes
 import itertools
 import math
 import sys
@@ -17,6 +18,7 @@ from rings import ROOT, write_small_config
 from wire_client import WireClient, metadata_of, values_of
 
 from fofb_service.config import load_config
+from ioc.channel_access import dbr
 from ioc.fields import record_fields
 from ioc.site_files import served
 from ioc.table import Kind
@@ -183,6 +185,27 @@ def test_strings_have_the_precision(ours, base):
             assert client.write(client.channel("X:MU"), [value]) == wire.NORMAL
         assert ours.get("X:MU", wire.STRING) == base.get("X:MU", wire.STRING)
     assert ours.get("Y:BW", wire.STRING) == [b"150.00"]
+
+
+@pytest.mark.parametrize("precision", [0, 2, 3, 5, 9])
+@pytest.mark.parametrize(
+    ("native", "c_type", "function"),
+    [
+        (dbr.Plain.FLOAT, ctypes.c_float, wire.LIBCOM.cvtFloatToString),
+        (dbr.Plain.DOUBLE, ctypes.c_double, wire.LIBCOM.cvtDoubleToString),
+    ],
+    ids=["float", "double"],
+)
+def test_any_number_has_the_string_that_base_gives_it(native, c_type, function, precision):
+    """About one float in a thousand is so near a half that its own precision decides."""
+    rng, text = np.random.default_rng(0), ctypes.create_string_buffer(40)
+    numbers = rng.choice([-1, 1], 10_000) * 10 ** rng.uniform(-4, [4, 20] * 5000)
+    numbers = np.r_[numbers, 0, 1e7, 1e8, 1e16, math.inf, math.nan]
+    properties, sample = dbr.Properties(native, precision=precision), dbr.Sample(numbers, 0, 0, 0)
+    strings = np.frombuffer(dbr.encode(properties, sample, wire.STRING), "S40")
+    for number, string in zip(numbers, strings, strict=True):
+        function(c_type(number), text, precision)
+        assert string == text.value
 
 
 def test_masks_and_filters_choose_the_same_updates(ours, base):
