@@ -7,8 +7,9 @@ RUNTIME := fofb_service/dsp/runtime
 KERNEL := fofb_service/emulator/ring.c
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch]) $(KERNEL)
 INSTALL := $(BIN)/pip install --quiet --no-compile
-# It takes more workers than cores, as many tests wait for a stream that comes in real time.
-PYTEST := $(BIN)/pytest --dist=worksteal
+# One worker more than two cores, as many tests wait for a stream that comes in real time. More would
+# only make them wait longer, and each stream takes processor time for as long as its test lasts.
+PYTEST := $(BIN)/pytest --dist=worksteal --numprocesses=3
 
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
@@ -48,11 +49,11 @@ generated: $(VENV)/.has-service
 	$(BIN)/python tools/write_references.py docs
 
 test: lint $(VENV)/.has-bare
-	$(PYTEST) --numprocesses=3 -m "not long"
+	$(PYTEST) -m "not long"
 
 # The exhaustive sweeps, and the system tests that take long in real time.
 test-long: $(VENV)/.has-test $(VENV)/.has-bare
-	$(PYTEST) --numprocesses=4 -m long
+	$(PYTEST) -m long
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

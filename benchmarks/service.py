@@ -12,7 +12,7 @@ from pathlib import Path
 import caproto as ca
 import numpy as np
 from raw_client import RawClient
-from rig import Rig
+from rig import EMULATE, EMULATE_PATIENTLY, Rig
 from rings import ROOT
 
 from .common import DIAMOND, DIAMOND2, QUICK, Row, paper_sized, sized
@@ -26,7 +26,9 @@ READS = sized(4000, 40)
 @contextlib.contextmanager
 def rig_for(config, *overrides):
     with tempfile.TemporaryDirectory() as folder:
-        rig = Rig(Path(folder) / "rig", config, overrides)
+        rig = Rig(
+            Path(folder) / "rig", config, overrides, emulate=sized(EMULATE, EMULATE_PATIENTLY)
+        )
         rig.own_sessions = QUICK  # when it is timed, the IOC has no reserved share of a core
         try:
             yield rig

@@ -12,7 +12,7 @@ os.environ.update(network.ENVIRONMENT)
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
-from rig import Rig, need  # noqa: E402
+from rig import EMULATE_PATIENTLY, Rig, need  # noqa: E402
 from rings import SHARED, write_model_configs, write_small_config  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -62,3 +62,9 @@ async def make_rig(tmp_path):
 def rig(make_rig, small_config):
     """A small ring, with nothing started yet."""
     return make_rig(small_config)
+
+
+@pytest.fixture
+def make_large_rig(make_rig, model_config):
+    """For a ring of the paper's size, whose IOC loses no frame however busy the host is."""
+    return lambda *overrides: make_rig(model_config, *overrides, emulate=EMULATE_PATIENTLY)

@@ -21,6 +21,9 @@ from fofb_service.dsp.link import MemoryLink
 from fofb_service.dsp.link.mapped import map_words
 
 BIN = Path(sys.executable).parent
+EMULATE = BIN / "fofb", "emulate"
+EMULATE_PATIENTLY = sys.executable, Path(__file__).with_name("emulate_patiently.py")
+EMULATE_LAYOUT_1 = sys.executable, Path(__file__).with_name("emulate_layout_1.py")
 PATIENCE_S = 60
 WORK_S = 300
 """A put may compute, at low priority beside other tests. This is `commands.compute_s`."""
@@ -69,9 +72,9 @@ class Rig:
     own_sessions = True
     """Linux then schedules each process as a group, so other tests do not starve its COMPUTE."""
 
-    def __init__(self, folder, config, overrides=(), ca_port=CA_PORTS[0]):
+    def __init__(self, folder, config, overrides=(), ca_port=CA_PORTS[0], emulate=EMULATE):
         folder.mkdir()
-        self.folder, self.config, self.ca_port = folder, config, ca_port
+        self.folder, self.config, self.ca_port, self.emulate = folder, config, ca_port, emulate
         self.prefix, (self.stream_port,) = f"TEST{next(_numbers)}:", free_ports(1)
         self.state_dir, self.window = folder / "state", folder / "window"
         self.overrides = [
@@ -110,8 +113,8 @@ class Rig:
         await until(printed, repr(text))
         return process
 
-    async def start_emulator(self, *overrides):
-        self.emulator = self.spawn(BIN / "fofb", "emulate", *self.arguments(*overrides))
+    async def start_emulator(self, *overrides, command=None):
+        self.emulator = self.spawn(*(command or self.emulate), *self.arguments(*overrides))
         await self.await_log(self.emulator, "emulating")
 
     async def start_ioc(self, *overrides, command=("run",), **environment):

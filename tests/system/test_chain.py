@@ -12,10 +12,8 @@ from rig import run
 from rings import ROOT, designed
 
 
-async def test_closing_the_loop_quietens_the_beam_and_no_frame_is_lost(
-    make_rig, model_config, tmp_path
-):
-    rig = make_rig(model_config, "emulator.seed=1")
+async def test_closing_the_loop_quietens_the_beam_and_no_frame_is_lost(make_large_rig, tmp_path):
+    rig = make_large_rig("emulator.seed=1")
     await rig.start()
     await rig.refused("Y:LOOP", "Closed", "no gains")
     await rig.refused("Y:LOAD", 1, "COMPUTE first")
@@ -59,9 +57,9 @@ async def test_closing_the_loop_quietens_the_beam_and_no_frame_is_lost(
 
 @pytest.mark.long
 async def test_the_pvs_are_scipys_welch_of_the_frames_that_falib_reads(
-    make_rig, model_config, tmp_path
+    make_large_rig, model_config, tmp_path
 ):
-    rig = make_rig(model_config, "emulator.offset_um=30", "monitor.average_s=3")
+    rig = make_large_rig("emulator.offset_um=30", "monitor.average_s=3")
     await rig.start()
     await rig.load()
     await rig.put("Y:BPM", 5)
@@ -76,9 +74,10 @@ async def test_the_pvs_are_scipys_welch_of_the_frames_that_falib_reads(
     with subprocess.Popen(
         [*map(str, command + ids)], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as falib:
-        assert await asyncio.to_thread(falib.stdout.readline) == b"reading\n"
+        first_captured = int(await asyncio.to_thread(falib.stdout.readline))
         await rig.put("Y:LOOP", "Closed")
         await rig.await_average("Y", 3.5)
+        await rig.await_value("Y:SPECTRA:FIRST", lambda first: first >= first_captured)
         names = "SPECTRA:FIRST SPECTRA:FRAMES ASD IBM ASD:MODE ASD:SLOW ASD:FAST IBM:BPMS IBM:MEAN"
         while True:  # until they are all from one update; the span no longer changes
             pvs = {name: await rig.get(f"Y:{name}") for name in [*names.split(), "ORBIT"]}

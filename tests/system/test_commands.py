@@ -130,8 +130,8 @@ async def test_other_machines_run_closed(make_rig, shared, tmp_path, machine):
 
 
 @pytest.mark.long
-async def test_a_swap_with_the_loop_closed_moves_no_bpm(make_rig, model_config):
-    rig = make_rig(model_config, *STATIC, "emulator.seed=2")
+async def test_a_swap_with_the_loop_closed_moves_no_bpm(make_large_rig):
+    rig = make_large_rig(*STATIC, "emulator.seed=2")
     await rig.start()
     await rig.load()
     await rig.await_value("Y:ORBIT", lambda um: np.abs(um).max() == pytest.approx(50))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from beam import fault
 from network import CA_PORTS, only_name_servers
-from rig import BIN, until
+from rig import BIN, EMULATE_LAYOUT_1, until
 from rings import BPMS, CORRECTORS, ROOT
 
 from fofb_service.dsp import LoopState
@@ -156,9 +156,7 @@ async def test_the_hand_over_client_moves_a_sites_magnets_and_rf_only_if_the_ioc
 @pytest.mark.long
 async def test_the_ioc_adopts_loads_and_opens_a_layout_1_runtime(rig):
     rig.overrides += GUARDED
-    script = ROOT / "tests" / "support" / "emulate_layout_1.py"
-    emulator = rig.spawn(sys.executable, script, *rig.arguments("emulator.offset_um=50"))
-    await rig.await_log(emulator, "emulating")
+    await rig.start_emulator("emulator.offset_um=50", command=EMULATE_LAYOUT_1)
     await rig.start_ioc()
     first = await rig.load()
     await rig.put("Y:LOOP", "Closed")

@@ -4,7 +4,6 @@ import asyncio
 import json
 import re
 import signal
-import sys
 from pathlib import Path
 
 import aioca
@@ -12,8 +11,7 @@ import numpy as np
 import pytest
 from archiver import Network
 from measuring import OTHER_RING, true_matrix
-from rig import fofb, until
-from rings import ROOT
+from rig import EMULATE_LAYOUT_1, fofb, until
 
 from fofb_service.config import load_config
 from fofb_service.dsp import ExcitationState, LoopState
@@ -201,13 +199,12 @@ async def test_a_hold_a_trip_and_a_broken_stream(rig):
 
 @pytest.mark.long
 async def test_what_cannot_measure_says_why(rig, small_config):
-    script = ROOT / "tests" / "support" / "emulate_layout_1.py"
-    emulator = await rig.await_log(rig.spawn(sys.executable, script, *rig.arguments()), "emulating")
+    await rig.start_emulator(command=EMULATE_LAYOUT_1)
     small_config.write_text(small_config.read_text().replace("corrector_first_id = 100", ""))
     await rig.start_ioc()
     await rig.await_value("Y:STATE", "Open")
     await rig.refused("Y:MEASURE:RESPONSE", 1, "has window layout 1, so it cannot excite the beam")
-    rig.stop(emulator)
+    rig.stop(rig.emulator)
     await rig.await_value("Y:STATE", "Offline")
     await rig.start_emulator()
     await rig.await_value("Y:STATE", "Open")

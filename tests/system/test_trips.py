@@ -13,10 +13,8 @@ from fofb_service.store import Store
 
 
 @pytest.mark.long
-async def test_five_times_the_gain_trips_latches_and_leaves_a_post_mortem(
-    make_rig, model_config, tmp_path
-):
-    rig = make_rig(model_config, "emulator.plant_gain=5", "dsp.ramp_s=1", "postmortem.keep=2")
+async def test_five_times_the_gain_trips_latches_and_leaves_a_post_mortem(make_large_rig, tmp_path):
+    rig = make_large_rig("emulator.plant_gain=5", "dsp.ramp_s=1", "postmortem.keep=2")
     await rig.start()
     await rig.load()
     await rig.await_value("STREAM:FRAMES", lambda frames: frames > 20_000)

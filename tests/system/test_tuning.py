@@ -2,15 +2,13 @@
 
 import asyncio
 import json
-import sys
 
 import aioca
 import numpy as np
 import pytest
 from beam import fault
 from listening import kicks
-from rig import fofb
-from rings import ROOT
+from rig import EMULATE_LAYOUT_1, fofb
 
 # A live test cannot choose its seconds of beam, so the random part of the motion is kept small.
 HUM = kicks((50, 1, 10)), "emulator.vibration=0.3"
@@ -120,9 +118,7 @@ async def test_a_decimated_stream_is_enough(rig):
 
 @pytest.mark.long
 async def test_a_layout_1_runtime_is_given_a_tuning_that_it_can_run(rig):
-    script = ROOT / "tests" / "support" / "emulate_layout_1.py"
-    emulator = rig.spawn(sys.executable, script, *rig.arguments(kicks((250, 3, 10))))
-    await rig.await_log(emulator, "emulating")
+    await rig.start_emulator(kicks((250, 3, 10)), command=EMULATE_LAYOUT_1)
     await rig.start_ioc()
     await rig.await_value("Y:STATE", "Open")
     first = await rig.load()
