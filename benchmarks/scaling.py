@@ -57,7 +57,7 @@ def monitored_per_second():
             for block in decoder.feed(encode_block(subscription, sent, first=number == 0)):
                 for run in monitor.client.continuity.split(block):
                     for plane in monitor.planes.values():
-                        plane.feed(run, drained=True)
+                        plane.feed(run)
 
     ten_seconds()  # which fills the average
     (seconds,) = best_times(ten_seconds, rounds=2)

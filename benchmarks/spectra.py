@@ -47,7 +47,7 @@ def at_diamonds_rate():
 
         def job():
             for _ in range(round(sized(10, 2) * rate_hz / BLOCK_FRAMES)):
-                plane.feed(Run(frames, 0.0, False, rate_hz), drained=True)
+                plane.feed(Run(frames, 0.0, False, rate_hz))
             assert abs(plane.snapshot.spectra.bin_hz - 1) < 0.01
 
         return job

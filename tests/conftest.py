@@ -48,6 +48,7 @@ async def make_rig(tmp_path):
     rigs = []
 
     def make(config, *overrides, **options):
+        overrides = "emulator.seed=1", *overrides  # or each run would have another ring
         rigs.append(Rig(tmp_path / f"rig{len(rigs)}", config, overrides, **options))
         return rigs[-1]
 

@@ -11,7 +11,6 @@ from ..config import PLANES, Config, Plane
 from ..errors import FofbError
 from ..stream import Run, StreamIds
 from .beamlines import SourcePoints
-from .history import MOST_BURST_S
 from .restarts import Restarts
 from .snapshot import Channels, PlaneSpectra, Snapshot
 from .welch import Welch, bins_up_to, integrated_motion, live_segment_length
@@ -76,9 +75,7 @@ class PlaneMonitor:
         self.snapshot: Snapshot | None = None
         self.mode: Floats | None = None
         """The pattern, over every BPM, onto which the orbit is projected."""
-        self.most_backlog = MOST_BURST_S * rate_hz
-        """The most frames that a restart passes over as having been sampled before it."""
-        self._restarts = Restarts(self.most_backlog)
+        self._restarts = Restarts()
         self._updates_since_zeros = np.full(len(self.bpms), np.inf)
         self._mode: Floats | None = None
         self._end_time = 0.0
@@ -106,14 +103,15 @@ class PlaneMonitor:
         return self.flowing and self.snapshot is not None and young
 
     def restart(self) -> None:
-        """Start the average afresh, with frames that have not yet arrived.
+        """Start the average afresh, with frames that have not yet been sampled.
 
         Restarts may come too often for any average to be finished between them. Then the updates
         go on from the newest segments alone, and each that spans a restart is marked `mixed`.
         """
-        self._restarts.asked += 1
+        self._restarts.ask()
 
-    def feed(self, run: Run, drained: bool) -> None:
+    def feed(self, run: Run, read_until: float = math.inf) -> None:
+        """While more frames are waiting, `read_until` is when the run ended by `time.monotonic`."""
         self.frames, self._heard = self.frames + len(run.frames), time.monotonic()
         if run.rate_hz != self.rate_hz:
             for welch in self._welches:
@@ -124,7 +122,7 @@ class PlaneMonitor:
             self.snapshot, self._snapshot_at = None, self.frames
             self._forget()
         self._end_time = run.end_time
-        if self._restarts.take(self.frames, drained) and self._can_start_afresh():
+        if self._restarts.take(self.frames, read_until) and self._can_start_afresh():
             self._forget()
             return
         if self._mode is not (mode := self.mode):

@@ -38,7 +38,7 @@ class History:
         self._recordings: dict[object, list[Arrival]] = {}
         self._lock = threading.Lock()
 
-    def add(self, run: Run) -> None:
+    def add(self, run: Run) -> Arrival:
         now = sampled = time.monotonic()
         if last := self._last:
             # The two clocks need not agree, so the run that was delayed least ties them together.
@@ -56,6 +56,7 @@ class History:
             self._held += len(run.frames)
             while self._arrivals and self._held - len(self._arrivals[0].run.frames) >= wanted:
                 self._held -= len(self._arrivals.popleft().run.frames)
+        return arrival
 
     @contextmanager
     def recording(self) -> Iterator[list[Arrival]]:

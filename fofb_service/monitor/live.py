@@ -1,6 +1,7 @@
 """The live monitor: a thread that reads the stream and keeps each plane's spectra."""
 
 import logging
+import math
 import threading
 from collections.abc import Mapping
 
@@ -71,9 +72,9 @@ class Monitor:
     def _work(self) -> None:
         try:
             for run in self.client.runs():
-                self.history.add(run)
+                arrival = self.history.add(run)
                 for plane in self.planes.values():
-                    plane.feed(run, self.client.drained)
+                    plane.feed(run, math.inf if self.client.drained else arrival.sampled)
         except Exception as error:
             log.exception("the monitor stopped")
             self._failure = f"the monitor stopped ({error!r}): restart the IOC"

@@ -1,38 +1,40 @@
 """Where in the stream each restart of an average falls."""
 
+import time
 from collections import deque
 
 
 class Restarts:
-    """Any thread may raise `asked`. The rest is for the monitor's thread.
+    """One other thread may `ask`. The rest is for the monitor's thread.
 
     A position is a count of frames. An epoch is a value that `asked` has had.
     """
 
-    def __init__(self, most_backlog: float) -> None:
+    def __init__(self) -> None:
         self.asked = 0
-        self._most_backlog = most_backlog
+        self._waiting: deque[float] = deque()  # when each was asked for, by `time.monotonic`
         self._placed = deque([(0, 0)])  # positions, each with the epoch that begins there
-        self._oldest_waiting: tuple[int, int] | None = None
+
+    def ask(self) -> None:
+        self.asked += 1
+        self._waiting.append(time.monotonic())
 
     @property
     def latest(self) -> int:
         """The position of the last restart."""
         return self._placed[-1][0]
 
-    def take(self, position: int, drained: bool) -> bool:
-        """Whether a restart was asked for during the run of frames that ends at `position`.
+    def take(self, position: int, read_until: float) -> bool:
+        """Whether the run of frames that ends at `position` began before a restart was asked for.
 
-        Frames that had already arrived are from before the change, so a restart is placed only once
-        the backlog is `drained`, or has had its time.
+        Frames that were waiting to be read are from before the change. So a restart is placed only
+        once the stream has been read up to its time. `read_until` is by `time.monotonic`.
         """
-        if (asked := self.asked) == self._placed[-1][1]:
-            return False
-        since, epoch = self._oldest_waiting = self._oldest_waiting or (position, asked)
-        if drained or position - since > self._most_backlog:
-            self._placed.append((position, asked if drained else epoch))
-            self._oldest_waiting = None
-        return True
+        began_before = bool(self._waiting)
+        while self._waiting and self._waiting[0] <= read_until:
+            self._waiting.popleft()
+            self._placed.append((position, self._placed[-1][1] + 1))
+        return began_before
 
     def epoch_at(self, position: int) -> int:
         """The epoch of the frames from here on. Earlier positions are forgotten."""

@@ -11,6 +11,7 @@ from ..config import PlaneConfig
 from ..errors import FofbError
 from ..machine import RingPlane, Selection
 from .average import PlaneMonitor
+from .history import MOST_BURST_S
 from .live import Monitor
 from .snapshot import PlaneSpectra
 from .welch import integrated_motion
@@ -83,8 +84,8 @@ class PlaneView:
 
     async def await_current(self) -> PlaneSpectra:
         """Or, while the loop keeps changing, spectra from after every change made so far."""
-        last_frame = self.source.frames + self.source.most_backlog + self.source.patience
-        epoch = self.source.epoch
+        most_frames = MOST_BURST_S * self.source.rate_hz + self.source.patience
+        last_frame, epoch = self.source.frames + most_frames, self.source.epoch
         while not self.current:
             snapshot = self.source.snapshot
             if self.fresh and snapshot and snapshot.mixed and snapshot.epoch >= epoch:

@@ -1,7 +1,9 @@
 """The monitor, reading a stream that has the real archiver's habits."""
 
 import asyncio
+import time
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +12,8 @@ from archiver import BLOCK, DIAMOND_HZ, Archiver, tone, wait_for
 from rings import designed
 
 from fofb_service.errors import FofbError
-from fofb_service.monitor import Monitor, PlaneView
+from fofb_service.monitor import Monitor, PlaneView, history, restarts
+from fofb_service.stream import StreamClient
 
 TONE_UM = 1 / np.sqrt(2)
 
@@ -25,11 +28,9 @@ class Bench:
         self.plane = self.monitor.planes["y"]
         self.view = PlaneView(self.monitor, self.plane, config.planes["y"], ring)
         self._digested, feed = 0, self.plane.feed
-        self.behind = False
-        """Whether more frames are waiting after each, as when the monitor has stalled."""
 
-        def feed_and_count(run, drained):
-            feed(run, drained and not self.behind)
+        def feed_and_count(run, read_until):
+            feed(run, read_until)
             self._digested += len(run.frames)
 
         self.plane.feed = feed_and_count
@@ -255,19 +256,26 @@ def test_spectra_stay_live_and_honest_however_often_they_restart(bench, period_s
 
 
 @pytest.mark.parametrize("backlog_s", [0.5, 3, 6])
-async def test_frames_that_were_waiting_do_not_count_as_after_a_restart(bench, backlog_s):
+async def test_frames_that_were_waiting_do_not_count_as_after_a_restart(
+    bench, monkeypatch, backlog_s
+):
+    """The monitor stalls, and then stays that far behind."""
     b = bench(tone(50))
     b.play(2)
+    clock = SimpleNamespace(monotonic=lambda: began + b.archiver.sent / 1e4 + backlog_s)
+    began = time.monotonic() - b.archiver.sent / 1e4
+    for module in (history, restarts):
+        monkeypatch.setattr(module, "time", clock)
+    monkeypatch.setattr(StreamClient, "drained", property(lambda _: False, lambda *_: None), False)
+    changed_at = b.archiver.sent + backlog_s * 1e4
     b.plane.restart()
     waiting = asyncio.ensure_future(b.view.await_current())
-    for b.behind, seconds in [(True, backlog_s), (False, 4)]:
-        changed_at = b.archiver.sent
-        for _ in range(round(seconds / 0.5)):
-            assert not b.behind or not (b.view.current or waiting.done())
-            b.play(0.5)
-            await asyncio.sleep(0.06)
-            assert b.view.fresh
-    assert (await waiting).first_frame >= changed_at
+    while b.archiver.sent < changed_at + 40_000:
+        assert b.view.fresh and not (b.view.current and b.archiver.sent < changed_at)
+        b.play(0.5)
+        await asyncio.sleep(0.06)
+    assert b.view.current
+    assert (await waiting).first_frame > changed_at - BLOCK
 
 
 async def test_a_command_gets_spectra_from_after_it_while_restarts_keep_coming(bench):

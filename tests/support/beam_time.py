@@ -136,7 +136,7 @@ class World:
             played = SimpleNamespace(run=lambda _: (block.bpm_nm, block.out_ua))
             frames = next_frames({"y": played}, self._ids, 0)
             run = Run(frames, self.now, False, 1e4)
-            self.supervisor.monitoring.monitor.planes["y"].feed(run, drained=True)
+            self.supervisor.monitoring.monitor.planes["y"].feed(run)
         self._on_block(block)
 
     def run(self, seconds):

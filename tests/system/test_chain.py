@@ -13,7 +13,7 @@ from rings import ROOT, designed
 
 
 async def test_closing_the_loop_quietens_the_beam_and_no_frame_is_lost(make_large_rig, tmp_path):
-    rig = make_large_rig("emulator.seed=1")
+    rig = make_large_rig()
     await rig.start()
     await rig.refused("Y:LOOP", "Closed", "no gains")
     await rig.refused("Y:LOAD", 1, "COMPUTE first")

@@ -6,7 +6,7 @@ import json
 import aioca
 import numpy as np
 import pytest
-from rig import fofb, until
+from rig import EMULATE_PATIENTLY, fofb, until
 from rings import BPMS, CORRECTORS
 
 from fofb_service.stream import StreamClient
@@ -108,7 +108,7 @@ async def test_other_machines_run_closed(make_rig, shared, tmp_path, machine):
     if machine == "als":
         config = tmp_path / "als.toml"
         fofb("init", shared / "data" / "als_GoldenBPMResp_TopOff.mat", "-o", config)
-    rig = make_rig(config, "emulator.seed=1")
+    rig = make_rig(config, emulate=EMULATE_PATIENTLY)
     await rig.start()
     for plane in "XY":
         await rig.put(f"{plane}:COMPUTE", 1)
