@@ -15,7 +15,7 @@ from raw_client import RawClient
 from rig import EMULATE, EMULATE_PATIENTLY, Rig
 from rings import ROOT
 
-from .common import DIAMOND, DIAMOND2, QUICK, Row, paper_sized, sized
+from .common import DIAMOND, DIAMOND2, Row, paper_sized, sized
 
 PANEL = "STATE IBM:MEAN ASD IBM ASD:SLOW ASD:FAST IBM:BPMS ORBIT GAINS PEAK"
 SOAK_S = sized(1200, 2)
@@ -29,7 +29,6 @@ def rig_for(config, *overrides):
         rig = Rig(
             Path(folder) / "rig", config, overrides, emulate=sized(EMULATE, EMULATE_PATIENTLY)
         )
-        rig.own_sessions = QUICK  # when it is timed, the IOC has no reserved share of a core
         try:
             yield rig
         finally:

@@ -5,6 +5,9 @@ import os
 from fofb_service.process_settings import single_threaded_blas
 
 single_threaded_blas()
+# An IOC's computing child lowers its own priority, so other tests would starve it. At the lowest
+# priority there is, all that the tests start is equal.
+os.nice(19)
 
 import network  # noqa: E402
 

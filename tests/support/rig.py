@@ -26,7 +26,7 @@ EMULATE_PATIENTLY = sys.executable, Path(__file__).with_name("emulate_patiently.
 EMULATE_LAYOUT_1 = sys.executable, Path(__file__).with_name("emulate_layout_1.py")
 PATIENCE_S = 60
 WORK_S = 300
-"""A put may compute, at low priority beside other tests. This is `commands.compute_s`."""
+"""A put may compute, beside other tests. This is `commands.compute_s`."""
 _numbers = itertools.count()
 
 
@@ -69,9 +69,6 @@ async def until(condition, what="the condition"):
 
 
 class Rig:
-    own_sessions = True
-    """Linux then schedules each process as a group, so other tests do not starve its COMPUTE."""
-
     def __init__(self, folder, config, overrides=(), ca_port=CA_PORTS[0], emulate=EMULATE):
         folder.mkdir()
         self.folder, self.config, self.ca_port, self.emulate = folder, config, ca_port, emulate
@@ -97,7 +94,6 @@ class Rig:
                 list(map(str, command)),
                 stdout=file,
                 stderr=subprocess.STDOUT,
-                start_new_session=self.own_sessions,
                 env=os.environ | {"EPICS_CA_SERVER_PORT": str(self.ca_port)} | environment,
             )
         process.log = log
