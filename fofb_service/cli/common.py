@@ -1,6 +1,7 @@
 """What every command shares: --set, --json, and one clear message for a mistake."""
 
 import argparse
+import io
 import json
 import logging
 import os
@@ -46,6 +47,8 @@ class Commands:
         return parser
 
     def run(self, argv: list[str] | None = None) -> int:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may lack a name's letters, or µ
+            sys.stdout.reconfigure(errors="backslashreplace")
         arguments = self._parser.parse_args(argv)
         logging.basicConfig(format=f"{self._parser.prog}: %(message)s")
         try:

@@ -1,6 +1,7 @@
 """Files that could be misread in silence. Where a message gives advice, the test follows it."""
 
 import json
+import os
 import re
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
-from rig import fofb
+from rig import fofb, run
 
 from fofb_service.config import load_config
 from fofb_service.errors import FofbError
@@ -268,3 +269,11 @@ def test_control_characters_never_reach_the_terminal(caplog):
         result = fofb(*command)
         shown = result.stdout + result.stderr + "".join(caplog.messages)
         assert r"\x1b]0;owned\x07" in shown and shown.replace("\n", "").isprintable(), command
+
+
+def test_a_terminal_that_has_only_ascii_gets_a_name_in_escapes(tmp_path):
+    path = tmp_path / "named.csv"
+    path.write_bytes("# Units: mm/A\nBPM,H1,H2\nZoë,1,2\nB2,3,5\nB3,2,1\n".encode())
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    result = run("fofb", "inspect", path, env=os.environ | ascii_only)
+    assert result.returncode == 0 and r"Zo\xeb to B3" in result.stdout
