@@ -1,6 +1,5 @@
 """The keys of the card: where each plane's window is."""
 
-import ipaddress
 import mmap
 import re
 from collections.abc import Iterable
@@ -11,17 +10,9 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, PlainValidator, ValidationInfo
 
-from .values import Table, resolve_path
+from .values import Table, is_loopback, resolve_path
 
 IPBUS_PORT = 50001
-
-
-def is_loopback(host: str) -> bool:
-    """By its text alone, as no name is looked up."""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Kinds of value that several tables use."""
 
+import ipaddress
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -95,3 +96,11 @@ Numbers = Annotated[tuple[int, ...], BeforeValidator(parse_numbers)]
 Bandwidth = Annotated[float, Field(ge=0.001)]  # much lower, and its pole would round to 1
 OneOrEach = Annotated[list[PositiveFloat], BeforeValidator(_as_list), Field(min_length=1)]
 SignedOneOrEach = Annotated[list[NonZero], BeforeValidator(_as_list), Field(min_length=1)]
+
+
+def is_loopback(host: str) -> bool:
+    """By its text alone, as no name is looked up."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

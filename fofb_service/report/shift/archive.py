@@ -14,7 +14,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 
 from ...arrays import Floats
-from ...config.dsp import is_loopback
+from ...config.values import is_loopback
 from ...errors import FofbError
 from .series import Sample, Series
 
