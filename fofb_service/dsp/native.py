@@ -5,7 +5,6 @@ import re
 import zlib
 from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_void_p
 from importlib.resources import files
-from importlib.util import find_spec
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,18 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Words
+from ..libraries import built_library
 
 _HEADER = (files(__package__) / "runtime" / "fofb_layout.h").read_text()
 LAYOUT = SimpleNamespace(
     **{name: int(n, 0) for name, n in re.findall(r"(?m)^#define FOFB_(\w+) +(\d\w*)", _HEADER)}
 )
-
-
-def _built_library() -> str:
-    spec = find_spec(f"{__package__}._libfofb")
-    if spec is None or spec.origin is None:
-        raise ImportError("the C runtime is not built: install the package with pip")
-    return spec.origin
 
 
 def open_library(path: str) -> ctypes.CDLL:
@@ -50,7 +43,7 @@ def open_library(path: str) -> ctypes.CDLL:
     return library
 
 
-LIBRARY = open_library(_built_library())
+LIBRARY = open_library(built_library(f"{__package__}._libfofb"))
 
 
 def copy_words(to: Words, source: Words) -> None:

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import c_size_t, c_uint64, c_void_p
 from functools import partial
-from importlib.util import find_spec
 from statistics import NormalDist
 
 import numpy as np
 
 from ..arrays import Floats, Int32s
+from ..libraries import built_library
 from ..machine import RingPlane
 from .devices import FilterBank, TrueDevices
 
@@ -35,10 +35,7 @@ class _Ring(ctypes.Structure):
 
 
 def _load() -> ctypes.CDLL:
-    spec = find_spec(f"{__package__}._libring")
-    if spec is None or spec.origin is None:
-        raise ImportError("the emulator's C kernel is not built: install the package with pip")
-    library = ctypes.CDLL(spec.origin)
+    library = ctypes.CDLL(built_library(f"{__package__}._libring"))
     for name, arguments in [
         ("ring_filter", [c_void_p, c_void_p, c_void_p, c_size_t]),
         ("ring_noise", [c_void_p, c_size_t, c_void_p, c_uint64]),
