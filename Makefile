@@ -4,8 +4,8 @@ VENV ?= .venv
 export C6000 ?= build/c6000
 BIN := $(VENV)/bin
 RUNTIME := fofb_service/dsp/runtime
-KERNEL := fofb_service/emulator/ring.c
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch]) $(KERNEL)
+KERNELS := fofb_service/emulator/ring.c fofb_service/monitor/tiles.c
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch]) $(KERNELS)
 INSTALL := $(BIN)/pip install --quiet --no-compile
 # One worker more than two cores, as many tests wait for a stream that comes in real time. More would
 # only make them wait longer, and each stream takes processor time for as long as its test lasts.
@@ -61,7 +61,7 @@ lint: $(VENV)/.has-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(CC) -std=c99 -pedantic -ffreestanding -O3 -Wall -Wextra -Wconversion -Wshadow -Werror \
-		-fPIC -shared -o $(VENV)/warnings-check.so $(RUNTIME)/*.c $(KERNEL)
+		-fPIC -shared -o $(VENV)/warnings-check.so $(RUNTIME)/*.c $(KERNELS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

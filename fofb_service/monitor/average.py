@@ -2,11 +2,10 @@
 
 import math
 import time
-from functools import partial
 
 import numpy as np
 
-from ..arrays import Floats, Indices, Int32s
+from ..arrays import Floats, Indices
 from ..config import PLANES, Config, Plane
 from ..errors import FofbError
 from ..stream import Run, StreamIds
@@ -48,22 +47,25 @@ class PlaneMonitor:
         bins = bins_up_to(top_hz, bin_hz)
         per_bucket = max(1, round(min(settings.update_s, settings.average_s) / hop_s))
         buckets = max(1, round(settings.average_s / (per_bucket * hop_s)))
-        channels = len(self.columns) + 2 * len(config.beamlines)
+        self._sources = SourcePoints(config.beamlines, plane, shape[0], self.bpms)
+        mixes = 1 + len(self._sources.weights)  # the mode's first
+        channels = len(self.columns) + mixes
         if (size := 4 * channels * (length + bins * (buckets + 2))) > MAX_BYTES:
             raise FofbError(
                 f"the spectra would take {size / 2**30:.0f} GiB for each plane: raise "
                 "monitor.resolution_hz or monitor.update_s, or lower monitor.max_hz"
             )
-        welch = partial(
-            Welch, rate_hz=rate_hz, length=length, per_bucket=per_bucket, buckets=buckets
+        self._welch = Welch(
+            self.columns,
+            rate_hz,
+            length,
+            mixes=mixes,
+            bins=bins,
+            per_bucket=per_bucket,
+            buckets=buckets,
         )
-        self._welch, self._mode_welch = welch(len(self.columns), bins=bins), welch(1, bins=bins)
-        self._welches = [self._welch, self._mode_welch]
-        self._sources = SourcePoints(config.beamlines, plane, shape[0], self.bpms)
-        self._source_welch = None
-        if self._sources.names:
-            self._source_welch = welch(2 * len(self._sources.names), bins=bins)
-            self._welches.append(self._source_welch)
+        for mix, weights in enumerate(self._sources.weights, 1):
+            self._welch.set_mix(mix, weights)
         self.patience = (2.0 + hop_s * (2 * per_bucket + 1)) * rate_hz
         """The most frames that a sound stream brings between snapshots, even across restarts."""
         self._latest_fresh_start = self.patience - self._welch.until_bucket - 0.5 * rate_hz
@@ -79,9 +81,9 @@ class PlaneMonitor:
         self._updates_since_zeros = np.full(len(self.bpms), np.inf)
         self._mode: Floats | None = None
         self._end_time = 0.0
-        self._totals: list[tuple[int, Floats, Int32s, Int32s]] = []
         self.sums: tuple[int, Floats] = 0, np.zeros(len(self.columns))
         """How many frames there have been, and each of `columns` summed over them, in nm or µA."""
+        self._start_tally()
 
     @property
     def frequency(self) -> Floats:
@@ -114,8 +116,7 @@ class PlaneMonitor:
         """While more frames are waiting, `read_until` is when the run ended by `time.monotonic`."""
         self.frames, self._heard = self.frames + len(run.frames), time.monotonic()
         if run.rate_hz != self.rate_hz:
-            for welch in self._welches:
-                welch.set_rate(run.rate_hz)
+            self._welch.set_rate(run.rate_hz)
             self.rate_hz = run.rate_hz
         start_time = run.end_time - len(run.frames) / self.rate_hz
         if run.after_gap and start_time - self._end_time > LONG_GAP_S:
@@ -127,24 +128,18 @@ class PlaneMonitor:
             return
         if self._mode is not (mode := self.mode):
             self._mode = mode
-            self._mode_welch.restart()
+            self._welch.set_mix(0, np.zeros(0) if mode is None else mode[self.bpms])
         if run.after_gap:
-            for welch in self._welches:
-                welch.gap()
+            self._welch.gap()
 
-        # No column is out of range, and "wrap" saves a third of the time by not checking that.
-        samples = run.frames.reshape(len(run.frames), -1).take(self.columns, axis=1, mode="wrap")
-        while len(samples):
+        frames, tiles = run.frames.reshape(len(run.frames), -1), self._welch.tiles
+        while len(frames):
             due = self._welch.until_bucket
-            now, samples = samples[:due], samples[due:]
+            now, frames = frames[:due], frames[due:]
             self._welch.feed(now)
-            if mode is not None:
-                self._mode_welch.feed(now[:, : len(self.bpms)] @ mode[self.bpms, None])
-            if self._source_welch:
-                self._source_welch.feed(self._sources.signals(now))
-            self._add_totals(now)
+            self.sums = self._sums_before[0] + tiles.count, self._sums_before[1] + tiles.total
             if len(now) == due:
-                self._take_snapshot(run, len(samples))
+                self._take_snapshot(run, len(frames))
 
     def _can_start_afresh(self) -> bool:
         """Whether the spectra can wait for a new average without going stale."""
@@ -153,32 +148,28 @@ class PlaneMonitor:
         return self.frames - self._snapshot_at <= self._latest_fresh_start
 
     def _forget(self) -> None:
-        for welch in self._welches:
-            welch.restart()
-        self._totals.clear()
+        self._welch.restart()
+        self._start_tally()
 
-    def _add_totals(self, samples: Int32s) -> None:
-        count, total = len(samples), samples.sum(axis=0, dtype=float)
-        self.sums = self.sums[0] + count, self.sums[1] + total
-        lowest, highest = samples.min(axis=0), samples.max(axis=0)
-        for before in self._totals:
-            count, total = count + before[0], total + before[1]
-            lowest, highest = np.minimum(lowest, before[2]), np.maximum(highest, before[3])
-        self._totals = [(count, total, lowest, highest)]
+    def _start_tally(self) -> None:
+        """Of the frames until the next update."""
+        self._welch.tiles.start_tally()
+        self._sums_before = self.sums
 
     def _take_snapshot(self, run: Run, to_come: int) -> None:
         """At the frame of `run` that has `to_come` more after it."""
         position = self.frames - to_come
         since_restart = position - self._restarts.latest
-        for welch in self._welches:
-            welch.shorten(since_restart)
+        self._welch.shorten(since_restart)
         span, split = self._welch.span, len(self.bpms)
         first_frame = None
         if run.counter is not None:
             first_frame = (run.counter + (len(run.frames) - to_come - span) * self._step) % 2**32
 
-        count, total, lowest, highest = self._totals.pop()
-        columns = self._welch.density(), total / count, lowest.astype(float), highest.astype(float)
+        tiles = self._welch.tiles
+        density, mixes = np.split(self._welch.density(), [len(self.columns)])
+        columns = density, tiles.total / tiles.count, tiles.lowest.copy(), tiles.highest.copy()
+        self._start_tally()
         bpms = Channels(self._shape[0], self.bpms, *(c[:split] for c in columns))
         spectra = PlaneSpectra(
             time=run.end_time - to_come / self.rate_hz,
@@ -189,20 +180,17 @@ class PlaneMonitor:
             bpms=bpms,
             correctors=Channels(self._shape[1], self.correctors, *(c[split:] for c in columns)),
             silent_bpms=self._find_silent(bpms),
-            beamlines=self._source_motion(),
+            beamlines=self._source_motion(mixes[1:]),
         )
-        mixed, mode_asd = span > since_restart, None
-        if self._mode_welch.segments and (mixed or self._mode_welch.span <= since_restart):
-            mode_asd = np.sqrt(self._mode_welch.density()[0]) / 1e3
+        mode_is_known = self._mode is not None and self._welch.mix_segments[0]
+        mode_asd = np.sqrt(mixes[0]) / 1e3 if mode_is_known else None
         epoch = self._restarts.epoch_at(position - span)
-        self.snapshot = Snapshot(spectra, self._mode, mode_asd, epoch, mixed)
+        self.snapshot = Snapshot(spectra, self._mode, mode_asd, epoch, span > since_restart)
         self._snapshot_at = self.frames
 
-    def _source_motion(self) -> dict[str, tuple[float, float]]:
-        if self._source_welch is None:
-            return {}
+    def _source_motion(self, density: Floats) -> dict[str, tuple[float, float]]:
         bin_hz = self.rate_hz / self._length
-        density = self._source_welch.density()[:, : bins_up_to(self._edges_hz[-1], bin_hz)]
+        density = density[:, : bins_up_to(self._edges_hz[-1], bin_hz)]
         return self._sources.by_name(integrated_motion(density, bin_hz)[:, -1])
 
     def _find_silent(self, bpms: Channels) -> Indices:

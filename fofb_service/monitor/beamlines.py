@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Floats, Indices, Int32s
+from ..arrays import Floats, Indices
 from ..config import Beamline, Plane
 from ..errors import FofbError
 
@@ -14,13 +14,13 @@ class SourcePoints:
 
         position = (d₂ u₁ + d₁ u₂) / (d₁ + d₂)        angle = (u₂ − u₁) / (d₁ + d₂)
 
-    They are formed sample by sample, as the two BPMs' own spectra lack the phase between them.
+    They are formed before the power is taken, as the BPMs' densities lack the phase between them.
     """
 
     def __init__(
         self, beamlines: Sequence[Beamline], plane: Plane, bpm_count: int, monitored: Indices
     ) -> None:
-        """`monitored` are the zero-based BPMs, rising, that are the samples' first columns."""
+        """`monitored` are the zero-based BPMs, rising, whose readings are at hand."""
         for beamline in beamlines:
             if max(beamline.bpms) > bpm_count:
                 raise FofbError(
@@ -30,16 +30,13 @@ class SourcePoints:
         watched = [b for b in beamlines if all(number - 1 in monitored for number in b.bpms)]
         self.names = [beamline.name for beamline in watched]
         pairs = np.array([b.bpms for b in watched], int).reshape(-1, 2) - 1
-        self._first, self._second = np.searchsorted(monitored, pairs).T
-        self._d1, self._d2 = np.abs([b.distances_m for b in watched]).reshape(-1, 2).T
-
-    def signals(self, samples: Int32s) -> Floats:
-        """Samples x (every position in nm, then every angle in nrad)."""
-        first = samples[:, self._first].astype(float)
-        angle = (samples[:, self._second] - first) / (self._d1 + self._d2)
-        return np.hstack([first + self._d1 * angle, angle])
+        first, second = np.eye(len(monitored))[np.searchsorted(monitored, pairs).T]
+        d1, d2 = np.abs([b.distances_m for b in watched]).reshape(-1, 2).T[..., None]
+        self.weights: Floats = np.vstack([d2 * first + d1 * second, second - first])
+        """From the monitored BPMs in nm, to every position in nm and then every angle in nrad."""
+        self.weights /= np.vstack([d1 + d2] * 2)
 
     def by_name(self, rms: Floats) -> dict[str, tuple[float, float]]:
-        """From the RMS of each of `signals`, to each beamline's in µm and µrad."""
+        """From the RMS of each row of `weights`, to each beamline's in µm and µrad."""
         positions, angles = (rms / 1e3).reshape(2, -1).tolist()
         return dict(zip(self.names, zip(positions, angles, strict=True), strict=True))

@@ -103,13 +103,10 @@ def recording_spectra(record: Recording, rate_hz: float, resolution_hz: float) -
         log.warning("%s has nothing but NaN in channel %s", record.name, dead)
     precise = record.dtype.itemsize > 4
     welch = Welch(channels, rate_hz, length, dtype=np.float64 if precise else np.float32)
-    origin = None
     for start, piece in record.pieces(live):
         if start in record.gaps:
             welch.gap()
-        if origin is None:  # float32 cannot hold every int32, but it can their small differences
-            origin = piece[0].astype(float)
-        welch.feed(piece - origin)
+        welch.feed(piece)
     density = np.where(live[:, None], welch.density(), np.nan)
     return {
         "frequency": welch.frequency,

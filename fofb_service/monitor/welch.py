@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 from ..errors import FofbError
-
-_LANES = 8  # channels transformed together: few enough to stay in the cache
-_CHUNK = 256  # samples taken in at once, for the same reason
+from .tiles import LANES, Tiles
 
 
 def segment_length(rate_hz: float, resolution_hz: float) -> int:
@@ -57,38 +55,44 @@ class Welch:
 
     The average is over the last `buckets` groups of `per_bucket` segments, so memory does not
     grow with time. Without `per_bucket` it is over everything.
+
+    `channels` is how many columns the samples have, or which of them to take. After those come
+    `mixes` more, each a weighted sum of them. The transform is linear, so they need no FFT.
     """
 
     def __init__(
         self,
-        channels: int,
+        channels: int | Indices,
         rate_hz: float,
         length: int,
         *,
+        mixes: int = 0,
         bins: int | None = None,
         per_bucket: int | None = None,
         buckets: int = 1,
         dtype: type[np.floating[Any]] = np.float32,
     ) -> None:
-        self._channels, self._per_bucket, self._bins = channels, per_bucket, bins
+        self._per_bucket, self._bins = per_bucket, bins
         self._length, self._hop = length, length - length // 2
         window = 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(length) / length)
-        self._window = np.repeat(window.astype(dtype)[:, None], _LANES, axis=1)
+        self._window = np.repeat(window.astype(dtype)[:, None], LANES, axis=1)
         self._window_power = np.sum(window**2)
         self.set_rate(rate_hz)
 
-        # Channels lie side by side in tiles, as frames bring them and as a vectorised FFT wants
-        # them. Each tile is a ring, in which the segment that is filling begins at `_start`.
-        tiles = -(-channels // _LANES)
-        self._samples = np.zeros((tiles, length, _LANES), dtype)
-        self._chunk = np.zeros((_CHUNK, tiles * _LANES), dtype)
-        self._origin = self._chunk[0].copy()
-        self._windowed = np.empty_like(self._window)
+        columns = channels if isinstance(channels, np.ndarray) else np.arange(channels)
+        self._channels, self._windowed = len(columns), np.empty_like(self._window)
+        self.tiles = Tiles(columns, length, dtype)
+        """Each is a ring, in which the segment that is filling begins at `_start`."""
         # Each channel's sum over this segment's first hop, and over the rest of it.
-        self._sums = np.zeros((2, tiles * _LANES))
+        self._sums = np.zeros((2, len(columns)))
         # Sums of squared transforms, used in turn. A sum without end would stall in float32.
-        shape = buckets, tiles, len(self.frequency), _LANES
+        shape = buckets, len(columns) + mixes, len(self.frequency)
         self._power = np.zeros(shape, dtype if per_bucket else float)
+        self._weights = np.zeros((mixes, len(columns)), dtype)
+        # By a tile's first channel, the mixes that take anything from it.
+        self._mixed_from: dict[int, Indices] = {}
+        self.mix_segments = np.zeros(mixes, int)
+        """How many there have been since each mix was set."""
         self._start = self._filled = self._fed = self._added = 0
         self._first_samples: deque[int] = deque(maxlen=buckets)
 
@@ -98,6 +102,16 @@ class Welch:
         scale = np.full(self._length // 2 + 1, 2 / (rate_hz * self._window_power))
         scale[[0] if self._length % 2 else [0, -1]] /= 2
         self._scale = scale[: self._bins]
+
+    def set_mix(self, mix: int, weights: Floats) -> None:
+        """Give it weights for the first so many channels. Its own average starts afresh."""
+        self._weights[mix] = np.pad(weights, (0, self._channels - len(weights)))
+        self._power[:, self._channels + mix] = self.mix_segments[mix] = 0
+        self._mixed_from = {
+            first: mixes
+            for first in range(0, self._channels, LANES)
+            if len(mixes := np.flatnonzero(self._weights[:, first : first + LANES].any(axis=1)))
+        }
 
     @property
     def buckets(self) -> int:
@@ -137,19 +151,15 @@ class Welch:
             self._first_samples.popleft()
 
     def feed(self, samples: NDArray[Any]) -> None:
-        """Take samples x channels."""
-        lanes = np.dtype((np.void, _LANES * self._chunk.itemsize))  # moved as one item
+        """Take samples x columns."""
         while len(samples):
             at, late = (self._start + self._filled) % self._length, self._filled >= self._hop
             room = (self._length if late else self._hop) - self._filled
-            count = min(len(samples), _CHUNK, room, self._length - at)
-            chunk = self._chunk[:count]
-            chunk[:, : self._channels], samples = samples[:count], samples[count:]
-            if not self._filled:  # a large offset would cost float32 its small signal
-                self._origin = np.median(chunk, axis=0)
-            chunk -= self._origin
-            self._sums[int(late)] += np.ones(count, chunk.dtype) @ chunk  # faster than sum
-            self._samples.view(lanes)[:, at : at + count, 0] = chunk.view(lanes).T
+            count = min(len(samples), room, self._length - at)
+            now, samples = samples[:count], samples[count:]
+            if not self._filled:
+                self.tiles.centre_on(now)
+            self._sums[int(late)] += self.tiles.lay(now, at)
             self._filled += count
             self._fed += count
             if self._filled == self._length:
@@ -159,16 +169,15 @@ class Welch:
                 self._sums[0], self._sums[1] = self._sums[1], 0
 
     def density(self) -> Floats:
-        """Channels x bins, in the samples' units squared per Hz."""
+        """Channels, and then mixes, x bins, in the samples' units squared per Hz."""
         power, newest = self._power, (self._added - 1) // (self._per_bucket or self._added)
         places = (newest - np.arange(self.buckets)) % len(power)
         used = np.isin(np.arange(len(power)), places).astype(power.dtype)
-        density = np.empty((power.shape[1], _LANES, len(self.frequency)), power.dtype)
-        scale = (self._scale / self.segments).astype(power.dtype)
-        for tile, rows in enumerate(density):
-            total = used @ power[:, tile].reshape(len(power), -1)  # faster than sum
-            np.multiply(total.reshape(-1, _LANES).T, scale, out=rows)
-        return density.reshape(-1, len(self.frequency))[: self._channels]
+        density = (used @ power.reshape(len(power), -1)).reshape(power.shape[1:])  # faster than sum
+        density *= (self._scale / self.segments).astype(power.dtype)
+        own_segments = self.mix_segments.clip(1, self.segments)
+        density[self._channels :] *= self.segments / own_segments[:, None]
+        return np.asarray(density)
 
     def _add_segment(self) -> None:
         import scipy.fft  # slow to import; NumPy's does not work on channels side by side
@@ -178,17 +187,28 @@ class Welch:
             self._first_samples.append(self._fed - self._length)
         start, older, windowed = self._start, self._length - self._start, self._windowed
         # Through this window, a constant shows only in bins 0 and 1. So the mean comes out there.
-        means = self._sums.sum(axis=0).reshape(-1, 1, _LANES) * [[0.5], [-0.25]]
-        powers = self._power[bucket % len(self._power)]
-        for samples, mean, power in zip(self._samples, means, powers, strict=True):
+        means = self._sums.sum(axis=0)[:, None] * [0.5, -0.25]
+        powers, mixes = np.split(self._power[bucket % len(self._power)], [self._channels])
+        mixed = np.zeros((len(mixes), 2 * mixes.shape[1]), windowed.dtype)
+        for first, samples in zip(range(0, len(powers), LANES), self.tiles.samples, strict=True):
+            own = slice(first, first + LANES)
             np.multiply(samples[start:], self._window[:older], out=windowed[:older])
             np.multiply(samples[:start], self._window[older:], out=windowed[older:])
-            spectrum = scipy.fft.rfft(windowed, axis=0)
-            spectrum[:2] -= mean
-            parts = spectrum[: len(power)].view(windowed.dtype).ravel()
-            np.square(parts, out=parts)
-            if place == 0:
-                np.add(parts[::2], parts[1::2], out=power.ravel())
-            else:
-                power += (parts[::2] + parts[1::2]).reshape(power.shape)
+            spectra = scipy.fft.rfft(windowed.T[: len(powers[own])])
+            spectra[:, :2] -= means[own]
+            parts = np.ascontiguousarray(spectra[:, : powers.shape[1]]).view(windowed.dtype)
+            for mix in self._mixed_from.get(first, ()):
+                mixed[mix] += self._weights[mix, own] @ parts
+            _add_power(parts, powers[own], afresh=place == 0)
+        _add_power(mixed, mixes, afresh=place == 0)
         self._added += 1
+        self.mix_segments += 1
+
+
+def _add_power(parts: Floats, power: Floats, afresh: bool) -> None:
+    """Each row of `parts` has real and imaginary parts in turn. It is overwritten."""
+    np.square(parts, out=parts)
+    if afresh:
+        np.add(parts[:, ::2], parts[:, 1::2], out=power)
+    else:
+        power += parts[:, ::2] + parts[:, 1::2]

@@ -304,3 +304,16 @@ async def test_choosing_the_same_mode_does_not_restart_it(bench):
     assert b.view.mode_asd is not None
     await b.view.choose_mode(2)
     assert b.view.mode_asd is None
+
+
+async def test_a_newly_chosen_modes_average_has_only_its_own_segments(bench):
+    nm = np.random.default_rng(0).integers(-2000, 2000, (60_000, 256))
+    b = bench(lambda seconds, ids: nm[np.rint(seconds[:, 0] * 1e4).astype(int)][:, ids])
+    b.play(2.1)
+    await b.view.choose_mode(2)
+    b.play(2.5)
+    assert b.view.spectra.frames == 45_000
+    pattern = np.linalg.svd(b.view.machine.block(b.view.selection))[0][:, 1]
+    mode_um = nm[15_000:45_000, 1:9] @ pattern / 1e3  # the segment from 1.5 s ends after the choice
+    density = scipy.signal.welch(mode_um, 1e4, nperseg=10_000)[1]
+    np.testing.assert_allclose(b.view.mode_asd, np.sqrt(density), rtol=1e-3)

@@ -26,6 +26,53 @@ def test_any_pieces_give_scipys_welch(seed, length, channels, data):
     np.testing.assert_allclose(welch.density(), scipy_density(samples, length), 1e-8, 1e-18)
 
 
+@given(st.integers(0, 2**32), st.integers(1, 30), st.sampled_from(["<i4", ">i4", "<i2", "<f4"]))
+def test_chosen_columns_and_their_mixes_give_scipys_welch(seed, channels, dtype):
+    rng = np.random.default_rng(seed)
+    samples = rng.integers(-2000, 2000, (700, 40)).astype(dtype, rng.choice(["C", "F"]))
+    columns, weights = rng.choice(40, channels), rng.normal(size=(3, channels))
+    weights[1, 1:] = weights[2] = 0
+    welch = Welch(columns, 1000, 200, mixes=3, dtype=np.float64)
+    for mix, row in enumerate([weights[0], weights[1, :1]]):
+        welch.set_mix(mix, row)
+    welch.feed(samples)
+    chosen, tiles = samples[:, columns], welch.tiles
+    expected = scipy_density(np.c_[chosen, chosen @ weights.T], 200)
+    np.testing.assert_allclose(welch.density(), expected, 1e-8)
+    assert tiles.count == 700 and np.array_equal(tiles.total, chosen.sum(axis=0, dtype=float))
+    assert np.array_equal([tiles.lowest, tiles.highest], [chosen.min(axis=0), chosen.max(axis=0)])
+
+
+@pytest.mark.parametrize("later", [1, 2, 3, 5, 6, 11])
+def test_a_mix_that_is_set_late_is_averaged_over_its_own_segments(later):
+    """Three groups of two segments, and the mix changes half-way through a group."""
+    samples = np.random.default_rng(0).normal(0, 1, (400 + 50 * later, 9))
+    welch = Welch(9, 1000, 100, mixes=1, per_bucket=2, buckets=3, dtype=np.float64)
+    welch.set_mix(0, np.full(9, 1e6))
+    welch.feed(samples[:400])
+    welch.set_mix(0, weights := np.arange(9.0))
+    welch.feed(samples[400:])
+    own = samples[-50 - 50 * min(later, welch.segments) :] @ weights[:, None]
+    np.testing.assert_allclose(welch.density()[9:], scipy_density(own, 100), 1e-8)
+
+
+def test_the_streams_whole_range_keeps_its_last_bit():
+    noise = np.random.default_rng(0).integers(0, 3, (3000, 2))
+    samples = (noise + np.array([-(2**31), 2**31 - 3])).astype(np.int32)
+    unaligned = np.frombuffer(b"\0" + samples.tobytes(), np.int32, offset=1).reshape(-1, 2)
+    welch = Welch(2, 1000, 100)
+    welch.feed(unaligned)
+    np.testing.assert_allclose(welch.density(), scipy_density(noise, 100), 1e-4)
+    assert welch.tiles.highest.tolist() == [2 - 2**31, 2**31 - 1]
+
+
+def test_samples_that_lack_a_column_are_refused():
+    welch = Welch(np.array([0, 5]), 1000, 100)
+    welch.feed(np.zeros((10, 6)))
+    with pytest.raises(ValueError, match="10 samples of 5 columns"):
+        welch.feed(np.zeros((10, 5)))
+
+
 def test_the_average_slides_in_bounded_memory():
     samples = np.random.default_rng(0).integers(999_000, 1_001_000, (100_500, 40), np.int32)
     welch = Welch(40, 1000, 1000, per_bucket=2, buckets=10)
