@@ -13,12 +13,38 @@ _RUNNER_UP = 0.9  # of the highest sample. The grid is fine enough that no peak 
 def interpolate(angles: Floats, values: Floats, wanted: Floats) -> Floats:
     """Positive `values`, with a row for each of the rising `angles`, at the `wanted` angles.
 
-    The curve is PCHIP in the logarithms, a cubic that does not overshoot.
+    The curve is PCHIP in the logarithms, a cubic that does not overshoot. It takes three angles or
+    more. SciPy's gives the same, but importing that would add 24 MB to COMPUTE's process.
     """
-    from scipy.interpolate import PchipInterpolator  # slow to import
+    x, y = np.log(angles), np.log(np.maximum(values, 1e-30)).reshape(len(angles), -1)
+    widths = np.diff(x)[:, None]
+    secants = np.diff(y, axis=0) / widths
+    slopes = _monotone_slopes(widths, secants)
+    i = (np.searchsorted(x, np.log(wanted)) - 1).clip(0, len(x) - 2)
+    along = (np.log(wanted) - x[i])[:, None]
+    share = along / widths[i]
+    bend = (1 - share) * (slopes[i] - secants[i]) - share * (slopes[i + 1] - secants[i])
+    logs = y[i] + along * (secants[i] + (1 - share) * bend)
+    return np.asarray(np.exp(logs).reshape(len(wanted), *values.shape[1:]))
 
-    curve = PchipInterpolator(np.log(angles), np.log(np.maximum(values, 1e-30)))
-    return np.asarray(np.exp(curve(np.log(wanted))))
+
+def _monotone_slopes(widths: Floats, secants: Floats) -> Floats:
+    """At each knot, a weighted harmonic mean of the secants beside it, or 0 where the curve turns.
+
+    An end takes the slope of the parabola through three knots, cut so that it cannot overshoot.
+    """
+    before, after = secants[:-1], secants[1:]
+    first, second = 2 * widths[1:] + widths[:-1], widths[1:] + 2 * widths[:-1]
+    rising = before * after
+    inner = np.zeros_like(rising)
+    np.divide((first + second) * rising, first * after + second * before, inner, where=rising > 0)
+
+    def end(near: int, far: int) -> Floats:
+        secant, share = secants[near], widths[near] / (widths[near] + widths[far])
+        slope = secant + share * (secant - secants[far])
+        return np.asarray(slope.clip(np.minimum(0, 3 * secant), np.maximum(0, 3 * secant)))
+
+    return np.vstack([end(0, 1), inner, end(-1, -2)])
 
 
 def peak_angle(curve: dict[float, float], height: Callable[[float], float]) -> float:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, cast
 
 import numpy as np
 
@@ -52,6 +52,8 @@ class Inverse:
         result[self._order] = self._trsv(self._lu, half, lower=1, trans=1, diag=1)
         return result
 
+    dot = __matmul__
+
     def __rmatmul__(self, vector: Complexes) -> Complexes:
         half = self._trsv(self._lu, vector[self._order], lower=1, diag=1)
         return np.asarray(self._trsv(self._lu, half))
@@ -67,10 +69,10 @@ class Product:
         self.shape, self.dtype = (left.shape[0], right.shape[1]), left.dtype
 
     def __matmul__(self, vector: Complexes) -> Complexes:
-        return np.asarray(self._left @ np.asarray(self._right @ vector, self.dtype))
+        return np.asarray(self._left.dot(np.asarray(self._right.dot(vector), self.dtype)))
 
     def __rmatmul__(self, vector: Complexes) -> Complexes:
-        return np.asarray(vector @ self._left @ self._right, self.dtype)
+        return np.asarray(vector.dot(self._left) @ self._right, self.dtype)
 
 
 def norm(matrix: Complexes) -> float:
@@ -86,18 +88,20 @@ def norm_estimate(matrix: Complexes | Product, steps: int = 16) -> float:
     steps = min(steps, rows + 1, columns)
     if not rows:
         return 0.0
-    basis, images = np.zeros((steps, columns), matrix.dtype), np.zeros((steps, rows), matrix.dtype)
-    vector = _start(columns).astype(matrix.dtype)
+    # At these sizes the calls cost more than their arithmetic, and `dot` half of what `@` does.
+    basis, conjugates = np.zeros((2, steps, columns), matrix.dtype)
+    images, vector = np.zeros((steps, rows), matrix.dtype), _start(columns).astype(matrix.dtype)
     for k in range(steps):
-        before = _length(vector)
-        for _ in range(2):
-            vector -= (basis[:k] @ vector.conj()).conj() @ basis[:k]
+        before, known, known_conjugates = _length(vector), basis[:k], conjugates[:k]
+        for _ in range(2 if k else 0):
+            vector -= known_conjugates.dot(vector).dot(known)
         length = _length(vector)
         if not length > 1e-5 * before:
             break
-        basis[k] = vector / length
-        images[k] = image = matrix @ basis[k]
-        vector = ((image / max(_length(image), 1e-30)).conj() @ matrix).conj()
+        vector *= 1 / length
+        basis[k], conjugates[k] = vector, vector.conj()
+        images[k] = image = matrix @ vector
+        vector = ((image.conj() * (1 / max(_length(image), 1e-30))) @ matrix).conj()
     wide = images.astype(complex)
     return math.sqrt(max(np.linalg.eigvalsh(wide @ wide.conj().T)[-1], 0.0))
 
@@ -110,15 +114,25 @@ def spectral_radius(apply: Callable[[Any], Any], size: int, steps: int) -> float
         growth = _length(vector)
         if not growth > 0:
             return growth
-        vector = vector / growth
+        vector = vector * (1 / growth)
         logs.append(math.log(growth))
     return math.exp(np.mean(logs[steps // 2 :]))
 
 
+@cache
 def _start(size: int) -> Floats:
     """A fixed vector with no pattern that a ring's modes could share."""
     return np.asarray(np.cos(np.arange(size) ** 2 + 1.0), np.float32)
 
 
 def _length(vector: Any) -> float:
-    return math.sqrt(np.vdot(vector, vector).real)
+    return _nrm2(vector.dtype)(vector)
+
+
+@cache
+def _nrm2(dtype: np.dtype[Any]) -> Callable[[Any], float]:
+    """BLAS's own takes a sixth of the time of any way through NumPy, at these sizes."""
+    from scipy import linalg
+
+    nrm2: Any = linalg.get_blas_funcs("nrm2", dtype=dtype)
+    return cast(Callable[[Any], float], nrm2)

@@ -73,6 +73,7 @@ class Loop:
         # The model's output is used a sample after it is made.
         models = [Filter(np.append(0, g.b), g.a) for g in (gains.gs, gains.gf)]
         self._paths = list(zip(self.q * 2, [*lags, *models], strict=True))
+        self._weights: dict[float, Complexes] = {}  # shared with copies, which ask for the same
         self.size = len(response)
         self.order = max(3 + len(g.b) for _, g in self._paths)
         """The longest delay, in samples, which sets how fast F can ripple."""
@@ -124,8 +125,10 @@ class Loop:
         return other
 
     def weights(self, angle: float) -> Complexes:
-        z = np.exp(1j * angle)
-        return np.array([q(z) * g(z) for q, g in self._paths])
+        if angle not in self._weights:
+            z = np.exp(1j * angle)
+            self._weights[angle] = np.array([q(z) * g(z) for q, g in self._paths])
+        return self._weights[angle]
 
     def weights_over(self, angles: Floats) -> Complexes:
         """4 x angles."""

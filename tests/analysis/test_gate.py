@@ -6,8 +6,10 @@ import pytest
 import scipy.linalg
 from rig import fofb
 from rings import ROOT, designed, random_matrix
+from scipy.interpolate import PchipInterpolator
 
 from fofb_service.analysis import Loop, curve_frequencies, failures
+from fofb_service.analysis.curves import interpolate
 from fofb_service.analysis.gate import analyse_loop
 from fofb_service.analysis.linear import Inverse, Product
 from fofb_service.analysis.stability import MarginalPoleError, count_unstable_poles
@@ -114,6 +116,17 @@ def test_the_curves_are_those_of_full_svds(model_config):
     delta_max = [1 / np.linalg.norm(r.magnets, 2) for r in responses]
     np.testing.assert_allclose(analysis.sensitivity_db[::3], S, atol=0.25)
     np.testing.assert_allclose(analysis.delta_max[::3], delta_max, rtol=0.05)
+
+
+@pytest.mark.parametrize("knots", [3, 4, 30])
+def test_curves_are_scipys_pchip_in_the_logarithms(knots):
+    rng = np.random.default_rng(knots)
+    x, wanted = np.sort(rng.uniform(-9, 1, knots)), np.linspace(-9, 1, 500)
+    y = np.c_[rng.normal(0, 1, (knots, 100)), rng.integers(0, 2, (knots, 20))]  # some are flat
+    wanted = np.r_[x, wanted.clip(x[0] - 1e-3, x[-1] + 1e-3)]
+    for logs in (y, y[:, 0]):
+        curve = interpolate(np.exp(x), np.exp(logs), np.exp(wanted))
+        np.testing.assert_allclose(np.log(curve), PchipInterpolator(x, logs)(wanted), atol=1e-9)
 
 
 @pytest.mark.parametrize("block", ["S", "magnets", "slow", "fast"])
