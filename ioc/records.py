@@ -58,6 +58,7 @@ class Record:
         self.listeners: list[Callable[[Event], None]] = []
         self.last_write: tuple[float, Value] = 0, None
         """When the last write to succeed arrived, by `time.monotonic`, and its value."""
+        self._shaped: tuple[Value, Value] = None, None  # as last read, and as published
         self._has_failed = self._owes_the_archive = False
         self._archive_due = 0.0
 
@@ -102,7 +103,7 @@ class Record:
             if spec.group.stamp:
                 spec.group.stamp(spec.scope)  # data without a time are stale
             if (value := spec.pv.read(spec.scope)) is not None:
-                return published(spec, value), self._judge(value)
+                return self._published(value), self._judge(value)
         except FofbError:
             pass
         except Exception:  # one PV's fault must not end the service
@@ -110,6 +111,14 @@ class Record:
                 log.exception("reading %s failed", spec.name)
             self._has_failed = True
         return self.value, (Severity.INVALID, Cause.UDF)
+
+    def _published(self, value: Value) -> Value:
+        """Most reads give the number or text that the last one did, so it is not shaped again."""
+        if not isinstance(value, (int, float, str)):
+            return published(self.spec, value)
+        if value != self._shaped[0]:
+            self._shaped = value, published(self.spec, value)
+        return self._shaped[1]
 
     def _post(self, events: Event) -> None:
         # The archiver drops a sample unless its time is later than the last one's.
@@ -169,6 +178,9 @@ class Records:
     def refresh(self) -> None:
         while self._refresh_a_group():
             pass
+        self._refresh_the_rest()
+
+    def _refresh_the_rest(self) -> None:
         for record in self._polled:
             record.refresh()
 
@@ -191,9 +203,11 @@ class Records:
             await asyncio.sleep(REFRESH_S)
             for _ in self._groups:  # and no more, as on a busy host new spectra keep overtaking it
                 if not self._refresh_a_group():
+                    self._refresh_the_rest()
                     break
                 await asyncio.sleep(PAUSE_S)
-            self.refresh()
+            else:
+                self.refresh()
             if (late_s := time.monotonic() - beat_due) >= 0:
                 beat_due += 1 + int(late_s)
                 self.scope.health.beat()

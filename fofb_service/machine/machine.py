@@ -81,10 +81,12 @@ class RingPlane:
         """16 hex digits of a hash of `response`, whichever file it came from."""
         return hashlib.sha256(np.nan_to_num(self.response).tobytes()).hexdigest()[:16]
 
-    @property
+    @cached_property
     def known_response(self) -> Floats:
-        """`response`, with zeros for what is NaN or absurd."""
-        return np.where(np.abs(self.response) < ABSURD, self.response, 0.0)
+        """`response`, with zeros for what is NaN or absurd. It is read-only."""
+        known = np.where(np.abs(self.response) < ABSURD, self.response, 0.0)
+        known.flags.writeable = False
+        return known
 
     def name_bpms(self, indices: Indices | list[int]) -> str:
         return _name("BPM", indices, self.bpm_names)

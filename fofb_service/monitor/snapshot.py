@@ -1,13 +1,13 @@
 """One update of the live spectra, and the figures that are drawn from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Int32s
 from .welch import bins_up_to, integrated_motion
 
 STILL = 20  # nm or µA. Where nothing moves by more there is no noise, and a reading may truly be 0
@@ -27,8 +27,10 @@ class Channels:
     """Since the last update, in nm or µA. The next two likewise."""
     lowest: Floats
     highest: Floats
+    _means: dict[bytes, Floats] = field(default_factory=dict, init=False, repr=False)
+    """Of densities, by their rows. Several PVs ask for each, and it takes a pass over megabytes."""
 
-    @property
+    @cached_property
     def zeros(self) -> NDArray[np.bool_]:
         """Which gave only zeros since the last update, as an id that nothing feeds does."""
         return np.asarray((self.lowest == 0) & (self.highest == 0))
@@ -51,10 +53,22 @@ class Channels:
         rows = self.rows(devices)
         if not len(rows):
             return np.zeros(self.density.shape[1])
-        span = self.density[rows[0] : rows[-1] + 1]  # a view: picking the rows would copy them
-        weights = np.zeros(len(span), span.dtype)
-        weights[rows - rows[0]] = 1 / len(rows)
-        return np.asarray(weights @ span, float)
+        if (key := rows.tobytes()) not in self._means:
+            span = self.density[rows[0] : rows[-1] + 1]  # a view: picking the rows would copy them
+            weights = np.zeros(len(span), span.dtype)
+            weights[rows - rows[0]] = 1 / len(rows)
+            self._means[key] = weights @ span
+        return np.array(self._means[key], float)
+
+    def headroom(self, setpoints_ua: Floats, trip_ua: Int32s, clip_ua: int) -> Floats:
+        """How near, in A, each corrector came to its clip or trip level since the last update.
+
+        The setpoints and trip levels are of every corrector of the ring.
+        """
+        outputs = np.array([self.lowest, self.highest])
+        to_trip = trip_ua[self.devices] - np.abs(setpoints_ua[self.devices] - outputs)
+        to_clip = clip_ua - np.abs(outputs)
+        return np.asarray(np.minimum(to_trip, to_clip).min(axis=0) / 1e6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +111,7 @@ class PlaneSpectra:
         ]
         return np.asarray(np.sqrt(np.array(power) * self.bin_hz) / 1e3)
 
-    @property
+    @cached_property
     def ring_ibm(self) -> Floats:
         """At the cut-off, for every BPM."""
         return np.asarray(np.linalg.norm(self.band_ibm, axis=0))

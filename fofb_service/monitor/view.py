@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Floats, Indices, Int32s
+from ..arrays import Floats, Indices
 from ..config import PlaneConfig
 from ..errors import FofbError
 from ..machine import RingPlane, Selection
@@ -185,22 +185,6 @@ class PlaneView:
         """Whether the stream tells anything of this array. An empty one reads as zero."""
         monitored = bool(len(self.spectra.correctors.rows(correctors)))
         return not len(correctors) or (monitored and not self.correctors_are_silent)
-
-    def headroom(
-        self, correctors: Indices, setpoints_ua: Floats, trip_ua: Int32s, clip_ua: int
-    ) -> dict[int, float]:
-        """How near, in A, each monitored one came to its clip or trip level since the last update.
-
-        Correctors are zero-based. The setpoints and trip levels are of every corrector of the ring.
-        """
-        channels = self.spectra.correctors
-        rows = channels.rows(correctors)
-        devices = channels.devices[rows]
-        outputs = np.stack([channels.lowest[rows], channels.highest[rows]])
-        to_trip = trip_ua[devices] - np.abs(setpoints_ua[devices] - outputs)
-        to_clip = clip_ua - np.abs(outputs)
-        amps = np.minimum(to_trip, to_clip).min(axis=0) / 1e6
-        return dict(zip(devices.tolist(), amps.tolist(), strict=True))
 
     def _project(self) -> None:
         watched = np.isin(self.selection.bpms, self.source.bpms).all()

@@ -17,7 +17,7 @@ MASKS = ("bpms", "correctors")
 
 
 def mask_of(indices: Indices, count: int) -> Mask:
-    return np.isin(np.arange(count), indices)
+    return np.bincount(indices, minlength=count)[:count] > 0
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,8 @@ class Settings:
         return self.from_dict(self.as_dict() | dropped | {key: value})
 
     def differences(self, other: "Settings") -> list[str]:
+        if self == other:  # as they nearly always are, and this is asked many times a second
+            return []
         theirs = other.as_dict()
         return [key for key, value in self.as_dict().items() if value != theirs[key]]
 

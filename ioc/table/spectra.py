@@ -3,6 +3,7 @@
 import numpy as np
 
 from fofb_service.arrays import Floats, Indices
+from fofb_service.store.settings import mask_of
 
 from .kinds import Group, Kind, Pv, command, of_the_spectra
 from .scope import Scope, known
@@ -30,13 +31,13 @@ def _headroom(scope: Scope, array: str) -> tuple[float, int]:
     if scope.service:
         setpoints += scope.plane.slow_feedback.setpoints_ua
     channels, members = scope.spectra.correctors, getattr(scope.view.machine, array)
-    driven = channels.devices[~channels.zeros & members[channels.devices]]
-    correctors = np.union1d(_array(scope, array), driven)
-    margins = scope.live.headroom(
-        correctors, setpoints, limits.corrector_limit_ua, limits.output_limit_ua
-    )
-    least = ((amps, corrector + 1) for corrector, amps in margins.items())
-    return min(least, default=(limits.output_limit_ua / 1e6, 0))
+    counted = mask_of(_array(scope, array), len(members))
+    counted[channels.devices] |= ~channels.zeros & members[channels.devices]
+    if not len(rows := np.flatnonzero(counted[channels.devices])):
+        return limits.output_limit_ua / 1e6, 0
+    amps = channels.headroom(setpoints, limits.corrector_limit_ua, limits.output_limit_ua)
+    row = rows[amps[rows].argmin()]
+    return float(amps[row]), int(channels.devices[row]) + 1
 
 
 def _nearest_name(scope: Scope, array: str) -> str:
@@ -103,7 +104,9 @@ def _log_array(array: str) -> Pv:
               length="log_bins", units=CORRECTOR_ASD, precision=5, archive_s=10)
 
 
-CHOICES = Group("What to show", per_plane=True, pvs=[
+CHOICES = Group("What to show", per_plane=True, version=lambda s: (
+    s.view.bpm, s.view.mode, s.view.machine,
+), pvs=[
     Pv("BPM", LONG, "The BPM shown in ASD and IBM", lambda s: s.view.bpm,
        write=lambda s, number, _: s.view.choose_bpm(number)),
     Pv("BPM:NAME", Kind.STRING, "Its name in the matrix file, if any",

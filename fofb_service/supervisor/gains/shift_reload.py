@@ -62,7 +62,8 @@ class ShiftReload:
 
     def clear_if_loaded(self) -> None:
         """A load since the refusal means that an operator has dealt with it."""
-        record = self._record.value
+        if not (record := self._record.value).failures:
+            return
         failures = {
             name: failure
             for name, failure in record.failures.items()

@@ -50,8 +50,7 @@ class LoopControl:
     @property
     def unenforced(self) -> str | None:
         """The protections that the configuration asks for, and the DSP's firmware lacks."""
-        keys = Guards.of(self._plane.table).chosen
-        if self._dsp.layout != 1 or not keys:
+        if self._dsp.layout != 1 or not (keys := Guards.of(self._plane.table).chosen):
             return None
         return f"the DSP's firmware has window layout 1, which ignores {', '.join(keys)}"
 
