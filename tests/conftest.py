@@ -70,5 +70,5 @@ def rig(make_rig, small_config):
 
 @pytest.fixture
 def make_large_rig(make_rig, model_config):
-    """For a ring of the paper's size, whose IOC loses no frame however busy the host is."""
+    """For a ring of the paper's size, whose emulator waits a little for an IOC that is behind."""
     return lambda *overrides: make_rig(model_config, *overrides, emulate=EMULATE_PATIENTLY)
