@@ -34,6 +34,8 @@ def record(monkeypatch, arrives, stamp=lambda s: s, counter=0, noticed_s=TRIP_S,
             found, is_final = excerpt(arrivals, trip, length_s, 1, arrival_s)
             if is_final:
                 break
+        if arrivals is not None or arrival_s < min(noticed_s, TRIP_S):
+            stream.release("link", stream.frames)
         now, frames = arrival_s, np.arange(first, first + FRAMES)
         count = None if counter is None else (first + counter) % 2**32
         stream.add(Run(frames, stamp(end_s), after_gap, 1e4, count))
@@ -87,11 +89,25 @@ def test_a_trip_in_a_gap_is_not_claimed(monkeypatch, counter, lost_s, kept):
     assert (frames[0], frames[-1]) == pytest.approx(kept, abs=2 * FRAMES) if kept else not frames
 
 
-def test_the_history_shrinks_back_after_a_stall(monkeypatch):
-    monkeypatch.setattr(history, "time", SimpleNamespace(monotonic=lambda: now))
-    stream = history.History(1)
-    for end_s in np.arange(1, 400) * FRAMES / 1e4:
-        now = stalled(2, 7)(end_s)
-        stream.add(Run(np.zeros(FRAMES), end_s, False, 1e4))
-    with stream.recording() as arrivals:
-        assert len(arrivals) * FRAMES == 10_000
+def held_s(releases):
+    """The seconds that a history of 1 s holds after each run, given when each watcher looks."""
+    stream, held = history.History(1), []
+    for count in range(600):
+        for watcher, is_watching in enumerate(releases):
+            if is_watching(count):
+                stream.release(watcher, stream.frames)
+        stream.add(Run(np.zeros(FRAMES), count * FRAMES / 1e4, False, 1e4))
+        with stream.recording() as arrivals:
+            held.append(len(arrivals) * FRAMES / 1e4)
+    return held
+
+
+def test_the_history_holds_only_what_some_watcher_has_not_seen():
+    assert max(held_s([])) == 1
+    assert max(held_s([lambda count: True])) == 1.025
+    held = held_s([lambda count: True, lambda count: not 100 < count < 180])
+    assert (max(held), held[-1]) == (3, 1.025)
+
+
+def test_a_watcher_that_hangs_cannot_fill_the_memory():
+    assert max(held_s([lambda count: count == 0])) == 1 + history.MOST_BURST_S

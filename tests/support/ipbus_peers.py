@@ -1,4 +1,4 @@
-"""An IPbus target in a thread, a bad network in front of one, and a reader that uses no ids."""
+"""An IPbus target in a thread, a bad network in front of one, and a client that uses no ids."""
 
 import heapq
 import random
@@ -121,7 +121,7 @@ def writes_to(address):
 
 
 class Onlooker:
-    """A link that only reads, with id 0, so that no host notices it. Its packets are its own."""
+    """A link whose packets have id 0, so that no host notices it. They are its own."""
 
     name = "onlooker"
 
@@ -132,6 +132,13 @@ class Onlooker:
         with loopback_socket() as channel:
             channel.settimeout(60)
             return [self._read(channel, read.address, read.length) for read in reads]
+
+    def write(self, address, word):
+        with loopback_socket() as channel:
+            channel.settimeout(60)
+            request = struct.pack("<3Ii", 0x200000F0, 0x2000011F, address, word)
+            channel.sendto(request, ("127.0.0.1", self._port))
+            channel.recv(2**16)
 
     def _read(self, channel, address, length):
         data = b""

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from archiver import DIAMOND_HZ, Archiver, Network, tone
+from ipbus_peers import BadNetwork, Onlooker
+from network import free_ports
 from rig import fofb, until
 
 from fofb_service.dsp import LoopState
@@ -77,6 +79,29 @@ async def test_a_post_mortem_holds_its_trip_after_the_ioc_itself_stalls(rig):
     await run_on(rig, 2)
     rig.ioc.send_signal(signal.SIGCONT)
     assert_holds(await rig.await_value("Y:POSTMORTEM", bool), sample)
+
+
+@pytest.mark.long
+async def test_a_post_mortem_holds_its_trip_after_a_stall_that_makes_the_link_look_dead(rig):
+    (port,) = free_ports(1)
+    with BadNetwork(port) as network:
+        await rig.start_emulator(f"dsp.window=ipbus://127.0.0.1:{port}")
+        await rig.start_ioc(f"dsp.window={network.url}", "postmortem.seconds=1")
+        await rig.await_value("Y:STATE", "Open")
+        await rig.load()
+        await rig.put("Y:LOOP", "Closed")
+        await rig.await_value("STREAM:FRAMES", lambda frames: frames > 10_000)
+        dsp = Onlooker(port).port()
+        network.cut, requests = True, network.requests
+        await until(lambda: network.requests > requests)  # so a poll is waiting for its answer
+        rig.ioc.send_signal(signal.SIGSTOP)
+        network.cut = False
+        Onlooker(port).write(dsp.areas.setpoints.start, -6_000_000)
+        await until(lambda: dsp.status().state is LoopState.TRIPPED)
+        sample = dsp.status().trip.sample
+        await until(lambda: dsp.status().sample > sample + 20_000)
+        rig.ioc.send_signal(signal.SIGCONT)
+        assert_holds(await rig.await_value("Y:POSTMORTEM", bool), sample)
 
 
 @pytest.mark.long
