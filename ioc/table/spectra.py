@@ -3,7 +3,6 @@
 import numpy as np
 
 from fofb_service.arrays import Floats, Indices
-from fofb_service.store.settings import mask_of
 
 from .kinds import Group, Kind, Pv, command, of_the_spectra
 from .scope import Scope, known
@@ -31,9 +30,8 @@ def _headroom(scope: Scope, array: str) -> tuple[float, int]:
     if scope.service:
         setpoints += scope.plane.slow_feedback.setpoints_ua
     channels, members = scope.spectra.correctors, getattr(scope.view.machine, array)
-    counted = mask_of(_array(scope, array), len(members))
-    counted[channels.devices] |= ~channels.zeros & members[channels.devices]
-    if not len(rows := np.flatnonzero(counted[channels.devices])):
+    driven = channels.devices[~channels.zeros & members[channels.devices]]
+    if not len(rows := channels.rows(np.concatenate([_array(scope, array), driven]))):
         return limits.output_limit_ua / 1e6, 0
     amps = channels.headroom(setpoints, limits.corrector_limit_ua, limits.output_limit_ua)
     row = rows[amps[rows].argmin()]
