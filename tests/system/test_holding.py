@@ -3,6 +3,7 @@
 import asyncio
 import sys
 
+import aioca
 import numpy as np
 import pytest
 from beam import fault
@@ -82,10 +83,13 @@ async def test_hold_overtakes_a_close_and_the_permit_opens_what_is_held(rig):
     await rig.start(*GUARDED, permit, "dsp.ramp_s=2", "emulator.offset_um=50")
     await rig.load()
     await rig.await_value("PERMIT", "Yes")
-    closing = asyncio.create_task(rig.refused("Y:LOOP", "Closed", "overtaken by HOLD"))
+    closing = asyncio.create_task(rig.put("Y:LOOP", "Closed"))
     await rig.await_value("Y:RAMP", lambda per_cent: per_cent > 5)
     await rig.put("Y:HOLD", 1)
-    await closing
+    with pytest.raises(aioca.CANothing):
+        await closing
+    # MESSAGE has only the last outcome, and HOLD's may have come since.
+    assert "Y:LOOP failed: closing was overtaken by HOLD" in await rig.get("LOG")
     for trip in (False, True):
         if trip:
             await rig.put("CURRENT", 300)
