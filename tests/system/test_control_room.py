@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
+from importlib.metadata import version
 from xml.etree import ElementTree
 
 import aioca
@@ -200,6 +201,13 @@ def offscreen():
     qt = run("python", "-c", "import PyQt5.QtWidgets")
     need(qt.returncode == 0, f"Qt lacks a system library: {qt.stderr[-200:]}")
     return os.environ | {"QT_QPA_PLATFORM": "offscreen"}
+
+
+def test_the_installed_qt_can_start(offscreen):
+    """With none of our code, so that a broken wheel is not taken for a fault of the panel."""
+    start = "from PyQt5.QtWidgets import QApplication; print(QApplication(['qt']).platformName())"
+    qt = subprocess.run([sys.executable, "-c", start], env=offscreen, capture_output=True)
+    assert qt.stdout == b"offscreen\n", f"PyQt5 {version('PyQt5')} cannot start: {qt}"
 
 
 @pytest.mark.long
