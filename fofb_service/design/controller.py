@@ -11,7 +11,7 @@ from ..machine import RingPlane, Selection
 from .filters import design_filters
 from .gains import GainSet
 from .gsvd import Gsvd, gsvd
-from .weak_modes import element_rms, leaky_gain
+from .weak_modes import element_rms, firmed, leaky_gain
 
 # A singular value below this fraction of the largest is lost in the DSP's float32.
 RANK_TOLERANCE = 1e-7
@@ -26,6 +26,8 @@ class Design:
     """A gain set, with the factors behind it. Those are in the matrix's own units."""
 
     gains: GainSet
+    matrix: Floats
+    """The [Rs Rf] that was inverted, after `firmed`. Unlike the rest, it is in mm/A."""
     modes: Floats
     """U, the left singular vectors of X, as selected BPMs x controlled directions."""
     singular_values: Floats
@@ -70,8 +72,8 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
         tuning.check_bandwidths(machine.dynamics.sample_rate_hz, len(selection.fast) > 0)
     except ValueError as error:
         raise FofbError(str(error)) from error
-    scale = machine.scale[selection.correctors]
-    Rs, Rf = np.hsplit(machine.block(selection) / scale, [len(selection.slow)])
+    scale, split = machine.scale[selection.correctors], [len(selection.slow)]
+    Rs, Rf = np.hsplit(machine.block(selection) / scale, split)
 
     # Work in the slow array's range, and in each array's row space.
     basis, slow_values, Vs = _significant(Rs, 0.0)
@@ -79,7 +81,12 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
         raise FofbError("the selected slow correctors move none of the selected BPMs")
     Rs, Rf = basis.T @ Rs, basis.T @ Rf
     _, _, Vf = _significant(Rf, slow_values[0])
-    factors = gsvd(Rs @ Vs, Rf @ Vf)
+    slow_scale, fast_scale = np.split(scale, split)
+    unknown = machine.matrix_error * element_rms(machine) if machine.matrix_error else 0.0
+    firm: list[Floats] = [Rs, Rf]
+    if unknown and Vf.size:
+        firm = [firmed(Rs, Vs, slow_scale, unknown), firmed(Rf, Vf, fast_scale, unknown)]
+    factors = gsvd(firm[0] @ Vs, firm[1] @ Vf)
 
     # With W = U diag(w) U^T, the output compensator is diagonal in X's singular vectors.
     U, sigma, Vt = np.linalg.svd(factors.X)
@@ -95,22 +102,19 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
     slow_gains = np.append(factors.sigma_s, np.ones(len(sigma) - len(factors.sigma_s)))
     Ks: Floats = Vs @ (factors.Us / slow_gains) @ X_mu_inverse
     Kf: Floats = Vf @ _fast_gain(tuning.input_compensator, factors, X_mu_inverse, axes, speeds)
-    if machine.matrix_error:
-        unknown = machine.matrix_error * element_rms(machine)
-        Ks = leaky_gain(Ks, Rs, Vs, scale[: len(Ks)], unknown)
-        Kf = leaky_gain(Kf, Rf, Vf, scale[len(Ks) :], unknown)
+    if unknown:
+        Ks = leaky_gain(Ks, Rs, Vs, slow_scale, unknown)
+        Kf = leaky_gain(Kf, Rf, Vf, fast_scale, unknown)
     K = np.vstack([Ks, Kf]) @ basis.T / scale[:, None]
-    P = basis @ (axes / speeds) @ (axes.T @ np.hstack([Rs, Rf])) * scale
+    P = basis @ (axes / speeds) @ (axes.T @ np.hstack(firm)) * scale
     if not max(np.abs(K).max(), np.abs(P).max()) < LARGEST_GAIN:
         raise FofbError("the gains are too large for the DSP: check mu and the matrix's units")
 
-    split = [len(selection.slow)]
     filters = design_filters(machine.dynamics, tuning, Vf.size > 0, float(speeds.min()))
     (Ks, Kf), (Ps, Pf) = np.vsplit(K, split), np.hsplit(P, split)
     gains = GainSet(tuning.tuning, selection, Ks, Kf, Ps, Pf, **vars(filters))
-    return Design(
-        gains, basis @ U, sigma, gamma, basis @ factors.X, factors.sigma_s, factors.sigma_f
-    )
+    matrix, X = basis @ np.hstack(firm) * scale, basis @ factors.X
+    return Design(gains, matrix, basis @ U, sigma, gamma, X, factors.sigma_s, factors.sigma_f)
 
 
 def _slowed(U: Floats, gamma: Floats, orbit: Floats, share: float) -> tuple[Floats, Floats]:

@@ -5,6 +5,10 @@ mode of singular value σ as a gain error of ε / σ, and a weak mode whose sign
 away. The remedy is to invert the matrix as if no singular value were below a floor. A weaker mode
 then has only σ / floor of its static error corrected, and the others lose nothing. The fast
 array gets the same treatment, as the loop inverts it between the two bandwidths.
+
+The leak bounds such a mode's gain at DC. Above DC μ must, but μ acts on the modes of both arrays
+together, and misses a direction that only one of them lacks. A square array has one now and then by
+chance, once its matrix has noise. So two arrays are also designed for matrices that are `firmed`.
 """
 
 import numpy as np
@@ -25,6 +29,16 @@ def element_rms(machine: RingPlane) -> float:
     return float(np.sqrt(np.mean(live[np.abs(live) < ABSURD] ** 2)))
 
 
+def firmed(R: Floats, row_space: Floats, scale: Floats, error: float) -> Floats:
+    """One array's matrix, with each singular value that is below ε raised to ε.
+
+    ε is also a singular value's standard error, so the size of a smaller one is chance. The array
+    reaches the same directions as before. The arguments are those of `leaky_gain`.
+    """
+    modes, gains = _inverse_modes(R, row_space, scale)
+    return R + _excess(modes, gains, 1 / error) @ R
+
+
 def leaky_gain(K: Floats, R: Floats, row_space: Floats, scale: Floats, error: float) -> Floats:
     """One array's gain, less what an error of ε = `error` mm/A in each element makes unsafe.
 
@@ -34,11 +48,21 @@ def leaky_gain(K: Floats, R: Floats, row_space: Floats, scale: Floats, error: fl
     """
     if not row_space.size:
         return K
+    modes, gains = _inverse_modes(R, row_space, scale)
+    excess = _excess(modes, gains, _highest_safe_gain(gains, _HEADROOM * error))
+    return np.linalg.solve(np.eye(len(K)) + K @ excess @ R, K)
+
+
+def _inverse_modes(R: Floats, row_space: Floats, scale: Floats) -> tuple[Floats, Floats]:
+    """The array's orbits as rows, and 1 / σ of each in A/mm."""
     inverse = row_space @ np.linalg.pinv(R @ row_space)
     _, gains, modes = np.linalg.svd(inverse / scale[:, None], full_matrices=False)
-    ceiling = _highest_safe_gain(gains, _HEADROOM * error)
-    excess = (modes.T * np.maximum(gains / ceiling - 1, 0)) @ modes
-    return np.linalg.solve(np.eye(len(K)) + K @ excess @ R, K)
+    return modes, gains
+
+
+def _excess(modes: Floats, gains: Floats, ceiling: float) -> Floats:
+    """E, for a floor of 1 / `ceiling`."""
+    return np.asarray((modes.T * np.maximum(gains / ceiling - 1, 0)) @ modes)
 
 
 def _highest_safe_gain(gains: Floats, error: float) -> float:

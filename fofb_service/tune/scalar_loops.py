@@ -68,7 +68,7 @@ class ScalarLoops:
     def __init__(
         self, machine: RingPlane, tuning: FullTuning, design: Design, disturbance: Disturbance
     ) -> None:
-        """`design` is any for these devices. Only its modes are used."""
+        """`design` is any for these devices. Only its matrix and modes are used."""
         selection, U = design.gains.selection, design.modes
         self._dynamics, self.two_arrays = machine.dynamics, len(design.sigma_f) > 0
         weights = np.append(tuning.mode_weights, np.ones(U.shape[1]))[: U.shape[1]]
@@ -81,7 +81,7 @@ class ScalarLoops:
         mean = members / self._count[:, None]
         self._weakness, self._fast, self._overlap = mean @ weakness, mean @ fast, mean @ V.T**2
 
-        R = (U @ V).T @ machine.block(selection)
+        R = (U @ V).T @ design.matrix
         Rs, Rf = np.hsplit(R, [len(selection.slow)])
         inverses = np.linalg.pinv(Rs), np.linalg.pinv(Rf * fast[:, None], 1e-7)
         costs = np.array([(inverse**2).sum(axis=0) for inverse in inverses])

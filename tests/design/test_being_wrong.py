@@ -69,6 +69,27 @@ def test_only_the_weak_modes_lose_static_accuracy(small_config, tmp_path, slow, 
     assert f.matrix_tolerance > 0.02 and f.low_peak_db < 0.2
 
 
+@pytest.mark.parametrize("compensator", ["paper", "weighted"])
+@pytest.mark.parametrize("array", [slice(8), slice(8, 12)], ids=["slow", "fast"])
+def test_a_direction_that_one_array_all_but_lacks_does_no_harm(
+    small_config, tmp_path, array, compensator
+):
+    keys = {"matrix_error": 0.01, "gain_error": 0.02, "mu": 10, "input_compensator": compensator}
+    R, figures = np.load(tmp_path / "y.npy"), []
+    U, sigma, Vt = np.linalg.svd(R[:, array], full_matrices=False)
+    for weakest in (0.02, 1e-5):  # mm/A. The error in each element is about 0.04.
+        R[:, array] = U * np.append(sigma[:-1], weakest) @ Vt
+        np.save(tmp_path / "y.npy", R)
+        config, machine, design = designed(small_config, **keys)
+        figures.append(analyse(design.gains, machine).figures)
+        assert failures(figures[-1], config.limits, 0.01) == []
+        assert all(is_stable(design.gains, wrong_ring(machine, 0.01, seed)) for seed in range(5))
+    weak, singular = figures
+    assert singular.matrix_tolerance > 0.98 * weak.matrix_tolerance
+    for key in ("robust_peak_db", "slow_gain", "fast_gain"):
+        assert getattr(singular, key) < 1.02 * getattr(weak, key), key
+
+
 def test_a_matrix_with_no_weak_mode_keeps_its_gains(small_config):
     assert (
         designed(small_config, matrix_error=1e-4)[2].gains.id == designed(small_config)[2].gains.id
