@@ -76,13 +76,15 @@ class Search:
         cost, best = min(map(self.refine, starts), key=lambda pair: pair[0])
         tried_hz: list[float] = []
         while best and len(best.lines) < most_lines and len(tried_hz) < _MOST_FAILURES:
-            if (line := self._next_line(best, tried_hz)) is None:
+            if not (lines := self._next_lines(best, tried_hz)):
                 break
-            new_cost, new = self.refine(best.model_copy(update={"lines": (*best.lines, line)}))
-            if new and new_cost < cost - _WORTH_A_LINE:
-                cost, best = new_cost, new
+            for line in lines:
+                new_cost, new = self.refine(best.model_copy(update={"lines": (*best.lines, line)}))
+                if new and new_cost < cost - _WORTH_A_LINE:
+                    cost, best = new_cost, new
+                    break
             else:
-                tried_hz.append(line.hz)
+                tried_hz.append(lines[0].hz)
         if best and len(best.lines) < most_lines and (start_below := self._with_line_below(best)):
             new_cost, new = self.refine(start_below)
             if new and new_cost < cost - _WORTH_A_LINE:
@@ -153,8 +155,8 @@ class Search:
         cost = math.log(estimate.rms_um) + _PRICE_OF_A_DB * decibels(float(exposure))
         return cost, self._ceilings.slack(estimate, self._loops.rate_hz)
 
-    def _next_line(self, tuning: FullTuning, tried_hz: list[float]) -> RejectedLine | None:
-        """A start for a line, where a narrow notch would take out the most motion."""
+    def _next_lines(self, tuning: FullTuning, tried_hz: list[float]) -> list[RejectedLine]:
+        """Starts to try in turn for one line, where a narrow notch would take out most motion."""
         loops = self._loops
         hz, left = loops.hz, loops.estimate(tuning).residual
         widths = np.maximum(2 * loops.bin_hz, _NARROW * hz)
@@ -166,13 +168,16 @@ class Search:
             free &= np.abs(hz - each) > 4 * widths
         i = int(np.argmax(shares.sum(axis=1) * free))
         if not free[i] or shares[i].sum() < _WORTH_A_LINE * left.sum():
-            return None
+            return []
         # Inside the loop's bandwidth a broad notch is cheap. It is also a separate optimum, so a
-        # start must be broad wherever the motion is.
+        # start must be broad wherever the motion is. One that costs too much may shrink to nothing
+        # and miss the narrow optimum, so that is tried next.
         near = np.abs(hz - hz[i]) < _BROAD * hz[i]
         broad = hz[i] < tuning.bandwidth_hz and left[near].sum() > _SPREAD_OUT * shares[i].sum()
-        width_hz = max(widths[i], _BROAD * hz[i] * broad)
-        return RejectedLine(hz=float(hz[i]), width_hz=float(width_hz), depth=_FIRST_DEPTH)
+        narrow = RejectedLine(hz=float(hz[i]), width_hz=float(widths[i]), depth=_FIRST_DEPTH)
+        if broad and _BROAD * narrow.hz > widths[i]:
+            return [narrow.model_copy(update={"width_hz": _BROAD * narrow.hz}), narrow]
+        return [narrow]
 
 
 class _Space:

@@ -1,9 +1,12 @@
 """Measurements of a ring whose devices differ, and what TUNE then makes of it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from commissioning import measured, planted_faults_are_named, realistic, tuned
 from measuring import EmulatedRing
+from rings import ROOT
 
 from fofb_service.machine.bandwidths import corrector_bandwidths_hz
 
@@ -73,3 +76,32 @@ def test_measuring_and_tuning_a_ring_of_the_papers_size(model_config, plane):
 @pytest.mark.long
 def test_planted_faults_are_still_named(model_config, tmp_path):
     assert planted_faults_are_named(model_config, "y", 11, tmp_path)
+
+
+def demo_measured_after(samples):
+    ring = EmulatedRing(ROOT / "ioc" / "demo.toml")
+    ring.listen(samples)
+    result = ring.measure()
+    ring.listen(30_000)
+    return ring, result
+
+
+def assert_well_tuned(ring, result):
+    outcome = tuned(ring, result, seconds=4)
+    assert outcome.stays_closed and outcome.true_peak_db < 4 and outcome.motion < 0.75
+
+
+@pytest.mark.long
+def test_tune_succeeds_when_noise_leaves_the_slow_array_all_but_singular():
+    ring, result = demo_measured_after(60_000)
+    R, selection = result.machine.response.copy(), ring.gains.selection
+    slow = np.ix_(selection.bpms, selection.slow)
+    U, sigma, Vt = np.linalg.svd(R[slow])
+    R[slow] = U * np.append(sigma[:-1], 1e-4) @ Vt  # a change of less than one element's error
+    assert_well_tuned(ring, replace(result, machine=replace(result.machine, response=R)))
+
+
+@pytest.mark.long
+def test_tune_tries_a_narrow_line_where_a_broad_one_fails():
+    """In these four seconds, a broad start at the resonance of 120 Hz shrinks to nothing."""
+    assert_well_tuned(*demo_measured_after(178_432))
