@@ -1,4 +1,4 @@
-"""Short names for the array types in signatures, and two sums that many packages need."""
+"""Short names for the array types in signatures, and a few helpers that many packages need."""
 
 from typing import Any, overload
 
@@ -11,6 +11,11 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Int32s = NDArray[np.int32]
 Words = NDArray[np.uint32]
+
+
+def mask_of(indices: Indices, count: int) -> Mask:
+    """True at these zero-based places. Any beyond `count` are ignored."""
+    return np.bincount(indices, minlength=count)[:count] > 0
 
 
 @overload

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, mask_of
 from ..errors import FofbError
 from .tiles import LANES, Tiles
 
@@ -172,7 +172,7 @@ class Welch:
         """Channels, and then mixes, x bins, in the samples' units squared per Hz."""
         power, newest = self._power, (self._added - 1) // (self._per_bucket or self._added)
         places = (newest - np.arange(self.buckets)) % len(power)
-        used = np.isin(np.arange(len(power)), places).astype(power.dtype)
+        used = mask_of(places, len(power)).astype(power.dtype)
         density = (used @ power.reshape(len(power), -1)).reshape(power.shape[1:])  # faster than sum
         density *= (self._scale / self.segments).astype(power.dtype)
         own_segments = self.mix_segments.clip(1, self.segments)

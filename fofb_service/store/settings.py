@@ -4,20 +4,15 @@ import json
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 from pydantic import ValidationError
 
-from ..arrays import Indices, Mask
+from ..arrays import mask_of
 from ..config import PlaneConfig, Tuning, explain
 from ..design import GainSet
 from ..errors import FofbError
 from ..machine import RingPlane
 
 MASKS = ("bpms", "correctors")
-
-
-def mask_of(indices: Indices, count: int) -> Mask:
-    return np.bincount(indices, minlength=count)[:count] > 0
 
 
 @dataclass(frozen=True)

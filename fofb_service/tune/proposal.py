@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..analysis import Figures, analyse
+from ..arrays import mask_of
 from ..config import FullTuning, Tuning, format_lines
 from ..config.limits import Limits
 from ..config.lines import MAX_LINES
@@ -43,7 +44,7 @@ def propose(
     """The tuning with the least `IBM:MEAN`. `lines` says whether the DSP can run any."""
     machine, start, present = baseline.machine, baseline.tuning, baseline.design
     now, selection = predict(present.gains, machine, disturbance), present.gains.selection
-    slow = slow_correctors(machine, np.isin(np.arange(machine.shape[1]), selection.fast))
+    slow = slow_correctors(machine, mask_of(selection.fast, machine.shape[1]))
     if slow.any():
         selection = replace(selection, fast=selection.fast[~slow[selection.fast]])
         present = design(machine, start, selection)

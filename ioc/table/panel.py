@@ -9,8 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fofb_service.arrays import Floats, Indices, Mask
-from fofb_service.store.settings import mask_of
+from fofb_service.arrays import Floats, Indices, Mask, mask_of
 from fofb_service.supervisor.loop.left_out import NOTICEABLE_UM
 
 from .kinds import Group, Kind, Length, Pv, Severity

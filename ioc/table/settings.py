@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from fofb_service.arrays import mask_of
 from fofb_service.config import COMPENSATORS, format_lines, format_numbers
 from fofb_service.config.tuning import MAX_MU
 from fofb_service.config.values import parse_numbers
 from fofb_service.errors import FofbError
-from fofb_service.store.settings import mask_of
 
 from .kinds import Group, Kind, Pv, Value, with_readback
 from .scope import Scope

@@ -13,14 +13,13 @@ from typing import TypeVar
 import numpy as np
 
 from ... import measure
-from ...arrays import Mask
+from ...arrays import Mask, mask_of
 from ...dsp import LoopState, Protection
 from ...errors import FofbError
 from ...machine import RingPlane
 from ...measure import MeasuredResponse, MeasuredSensitivity, Measurement, Request
 from ...monitor import PlaneView
 from ...store import StoreError
-from ...store.settings import mask_of
 from ..compute_process import ComputeProcess
 from ..context import PlaneContext
 from ..gains.running import RunningGains
