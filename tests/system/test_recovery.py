@@ -86,6 +86,7 @@ async def test_a_restarted_ioc_adopts_and_flags_a_set_it_does_not_know(rig, smal
     rig.stop(rig.ioc)
     stranger = bank_for(*designed(small_config, mu=11))
     rig.dsp().load(stranger)
+    await until(lambda: not rig.dsp().status().pending_nm)  # its reference is another
     loop = Undisturbed(rig)
     await rig.start_ioc()
     alarm = await rig.get("Y:ALARM:GAINS")
