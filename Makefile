@@ -5,8 +5,11 @@ export C6000 ?= build/c6000
 BIN := $(VENV)/bin
 RUNTIME := fofb_service/dsp/runtime
 KERNELS := fofb_service/emulator/ring.c fofb_service/monitor/tiles.c
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(RUNTIME)/*.[ch]) $(KERNELS)
-INSTALL := $(BIN)/pip install --quiet --no-compile
+BUILD_INPUTS := pyproject.toml constraints.txt setup.py $(wildcard $(RUNTIME)/*.[ch]) $(KERNELS)
+# As variables, the constraints also reach the tools that pip installs for a build.
+PINNED := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt
+INSTALL := $(PINNED) $(BIN)/pip install --quiet --no-compile
+BARE := fa-archiver atip pytac
 # One worker more than two cores, as many tests wait for a stream that comes in real time. More would
 # only make them wait longer, and each stream takes processor time for as long as its test lasts.
 PYTEST := $(BIN)/pytest --dist=worksteal --numprocesses=3
@@ -14,7 +17,8 @@ PYTEST := $(BIN)/pytest --dist=worksteal --numprocesses=3
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo panel test test-long lint bench soak dsp figures shift-report generated clean
+.PHONY: demo panel test test-long lint bench soak dsp figures shift-report generated \
+	constraints clean
 
 demo: $(VENV)/.has-service
 	@exec $(BIN)/fofb-ioc demo
@@ -48,6 +52,14 @@ generated: $(VENV)/.has-service
 	$(BIN)/fofb-ioc generate -o db
 	$(BIN)/python tools/write_references.py docs
 
+# Pin the latest versions. Run make test-all before you commit them.
+constraints:
+	$(PYTHON) -m venv --clear build/latest
+	build/latest/bin/pip install --quiet --upgrade setuptools --editable '.[test]'
+	build/latest/bin/pip install --quiet --no-deps $(BARE)
+	sed -i '/==/d' constraints.txt
+	build/latest/bin/pip freeze --all --exclude-editable --exclude pip >> constraints.txt
+
 test: lint $(VENV)/.has-bare
 	$(PYTEST) -m "not long"
 
@@ -73,7 +85,7 @@ $(VENV)/.has-service: $(BUILD_INPUTS) | $(BIN)/python
 # Diamond's stream client and the data files of its lattices, without the libraries that they ask
 # for, which are slow to compile.
 $(VENV)/.has-bare: | $(BIN)/python
-	$(INSTALL) --no-deps fa-archiver atip pytac
+	$(INSTALL) --no-deps $(BARE)
 	@touch $@
 
 # One stamp for each extra of pyproject.toml.
