@@ -1,7 +1,8 @@
 """The DSP: its C runtime, the layout of a bank, and the driver for the window."""
 
 from .bank import Bank
-from .driver import PlanePort, UnsupportedError
+from .capabilities import Capabilities, UnsupportedError
+from .driver import PlanePort
 from .excitation import Excitation
 from .link import OfflineError, WindowTakenError
 from .local import LocalDsp, replay
@@ -12,6 +13,7 @@ from .trips import Trip, TripCause
 
 __all__ = [
     "Bank",
+    "Capabilities",
     "Excitation",
     "ExcitationState",
     "ExcitationStatus",

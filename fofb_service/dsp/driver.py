@@ -9,9 +9,11 @@ import numpy as np
 
 from ..arrays import Int32s, Words
 from ..config import Plane
+from ..counters import wrapped
 from ..errors import FofbError
 from .areas import HEADER, Areas
 from .bank import Bank
+from .capabilities import Capabilities, UnsupportedError
 from .excitation import Excitation
 from .link import Area, Link, LinkError, OfflineError
 from .mailbox import Mailbox, UndecidedError
@@ -21,16 +23,7 @@ from .status import Status
 
 Command = Literal["open", "close", "reset", "hold", "unmask", "stop_excitation"]
 
-_NEW_COMMANDS = {
-    "hold": "hold the currents",
-    "unmask": "mask BPMs",
-    "stop_excitation": "excite the beam",
-}
 _NO_EVENT = 2**32 - 1
-
-
-class UnsupportedError(FofbError):
-    """The DSP's firmware is too old for this."""
 
 
 def nap() -> None:
@@ -54,14 +47,14 @@ class PlanePort:
         self._excitations = Mailbox("EXCITE", areas, pause)
         self.mailboxes = self._loop, self._loads, self._excitations
         self._masks: tuple[tuple[int, int], list[int]] = (0, -1), []
+        self._features: int | None = None
 
-    def require_layout_2(self, to: str) -> None:
-        """Raise UnsupportedError on layout 1. `to` completes "it cannot"."""
-        if self.layout == 1:
-            raise UnsupportedError(
-                f"the DSP's firmware has window layout 1, so it cannot {to}; that needs firmware "
-                "built with this release's runtime"
-            )
+    @property
+    def can(self) -> Capabilities:
+        """What the firmware can do, by the last status that was read."""
+        if self._features is None:
+            self.status()
+        return Capabilities.of(self.layout, self._features or 0)
 
     @property
     def capacity(self) -> tuple[int, int]:
@@ -76,6 +69,7 @@ class PlanePort:
 
     def decode_status(self, words: list[int]) -> Status:
         """The masks are read only when they may have changed."""
+        self._features = words[L.STATUS_FEATURES]
         revision, (known, masks) = (words[L.STATUS_BOOT], words[L.STATUS_REVISION]), self._masks
         if revision != known:
             masks = self.areas.masks.read().tolist() if words[L.STATUS_MASKED] else []
@@ -99,7 +93,7 @@ class PlanePort:
         Layout 1 takes the bank without its `Guards`.
         """
         if lacking := bank.beyond_layout_1:
-            self.require_layout_2(f"run {lacking}")
+            self.can.require(self.can.long_filters, f"run {lacking}")
         used = len(bank.gains.selection.bpms), len(bank.gains.selection.correctors)
         if np.greater(used, room := self.capacity).any():
             raise FofbError(
@@ -113,30 +107,41 @@ class PlanePort:
         before = self.status()
         idle = int(before.bank == 0)
         area, last = self.areas.banks[idle], len(words) - 1
+        spoilable = not self.can.withdrawal
         _fill(area, words, "bank")
         try:
             self._loads.ask(_load(idle, words[L.BANK_CRC]), area.writing(last, ~words[last:]))
         except UndecidedError:
             raise
         except OfflineError:
-            if self.layout == 1 and self.areas.status.read(L.STATUS_BOOT, 1)[0] == before.boot:
+            if spoilable and self.areas.status.read(L.STATUS_BOOT, 1)[0] == before.boot:
                 # It may have read the last word already. It refuses this unless it then swaps.
                 self._loads.post(_load(before.bank, before.crc))
             raise
-        if self.layout == 1:
+        if spoilable:
             with suppress(LinkError):
                 area.write(last, words[last:])  # in case it was spoiled too late
 
     def command(self, command: Command) -> None:
         """Returns when the DSP has taken the command, which may start a ramp."""
-        if command in _NEW_COMMANDS:
-            self.require_layout_2(_NEW_COMMANDS[command])
+        self.check_command(command)
         spoil = self.areas.command.writing(L.COMMAND_LOOP_EVENT, [_NO_EVENT])
         self._loop.ask(_event(command), spoil)
 
+    def check_command(self, command: Command) -> None:
+        """Raise UnsupportedError if the firmware does not know the command."""
+        can = self.can
+        needs = {
+            "hold": (can.guards, "hold the currents"),
+            "unmask": (can.guards, "mask BPMs"),
+            "stop_excitation": (can.excitation, "excite the beam"),
+        }
+        if command in needs:
+            can.require(*needs[command])
+
     def release(self, ua_per_sample: int) -> None:
         """Start to ramp out left-out correctors' currents. `status().releasing` follows it."""
-        if not self.status().features & L.FEATURE_RELEASE:
+        if not self.can.release:
             raise UnsupportedError(
                 "the DSP's firmware is too old to release currents; opening the loop takes them out"
             )
@@ -152,7 +157,7 @@ class PlanePort:
 
         It needs no gains, so it brings the limits on the currents with it.
         """
-        self.require_layout_2("excite the beam")
+        self.can.require(self.can.excitation, "excite the beam")
         words = excitation.encode(self.shape, limits)
         self._excitations.await_idle()
         _fill(self.areas.excitation, words, "excitation")
@@ -160,12 +165,12 @@ class PlanePort:
 
     def renew_lease(self) -> None:
         """Tell the DSP that the host which started its excitation is alive."""
-        self.areas.command.write(L.COMMAND_HEARTBEAT, [time.monotonic_ns() // 1000 % 2**32])
+        self.areas.command.write(L.COMMAND_HEARTBEAT, [wrapped(time.monotonic_ns() // 1000)])
 
     @property
     def mean_outputs_ua(self) -> Int32s:
         """Each corrector's recent mean output, without excitation. The magnet gets it negated."""
-        self.require_layout_2("give its mean outputs")
+        self.can.require(self.can.mean_outputs, "give its mean outputs")
         return self.areas.means.read().view(np.int32)
 
     @property

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal
 
+from ..counters import wrapped
 from ..errors import FofbError
 from .areas import Areas
 from .link import LinkError, OfflineError, Write
@@ -190,11 +191,11 @@ class Mailbox:
                     return words
                 if words[L.STATUS_SAMPLE] != sample:
                     heard, sample = time.monotonic(), words[L.STATUS_SAMPLE]
-            ignored = (sample - before[L.STATUS_SAMPLE]) % 2**32 > patience
+            ignored = wrapped(sample - before[L.STATUS_SAMPLE]) > patience
             if ignored or time.monotonic() - heard >= silence_s:
                 raise OfflineError("the DSP did not answer")
             self._pause()
 
 
 def _ticket_after(ticket: int) -> int:
-    return ticket % (2**32 - 1) + 1  # never 0, which a fresh window has as its claims
+    return wrapped(ticket + 1) or 1  # never 0, which a fresh window has as its claims

@@ -4,6 +4,7 @@ import enum
 from dataclasses import dataclass, field
 from typing import Self
 
+from ..counters import wrapped
 from .native import LAYOUT as L
 from .trips import Trip, TripCause
 
@@ -134,7 +135,7 @@ def _trip(words: list[int]) -> Trip | None:
     return Trip(
         TripCause(words[L.STATUS_TRIP_CAUSE]),
         words[L.STATUS_TRIP_DEVICE],
-        (words[L.STATUS_TRIP_VALUE] + 2**31) % 2**32 - 2**31,
+        wrapped(words[L.STATUS_TRIP_VALUE], signed=True),
         words[L.STATUS_TRIP_SAMPLE],
     )
 
@@ -146,5 +147,5 @@ def _excitation(words: list[int]) -> ExcitationStatus | None:
     start, planned = words[L.STATUS_EXCITE_START], words[L.STATUS_EXCITE_PLANNED]
     played = words[L.STATUS_EXCITE_PLAYED]
     if state is ExcitationState.RUNNING:
-        played = min((words[L.STATUS_SAMPLE] - start) % 2**32, planned)
+        played = min(wrapped(words[L.STATUS_SAMPLE] - start), planned)
     return ExcitationStatus(state, start, planned, played, words[L.STATUS_EXCITE_DEVICE])

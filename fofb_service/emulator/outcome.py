@@ -8,6 +8,7 @@ from ..arrays import Floats, Int32s
 from ..config import Plane
 from ..config.emulator import EmulatorConfig
 from ..config.service import MonitorConfig
+from ..counters import wrapped
 from ..design import GainSet
 from ..dsp import LoopState, Protection, Trip
 from ..errors import FofbError
@@ -84,7 +85,7 @@ def simulate(
         worst_nm = float(largest[max(watched - start, 0) :].max(initial=worst_nm))
 
     status = port.status()
-    trip = status.trip and replace(status.trip, sample=(status.trip.sample - first_sample) % 2**32)
+    trip = status.trip and replace(status.trip, sample=wrapped(status.trip.sample - first_sample))
     return Outcome(
         status.state,
         trip,

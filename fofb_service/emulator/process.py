@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Int32s
 from ..config import PLANES, Config, Plane
+from ..counters import wrapped
 from ..dsp import LocalDsp
 from ..machine import load_machines
 from ..stream import Block, StreamIds, StreamServer
@@ -54,7 +55,7 @@ def emulate(config: Config, stop: threading.Event) -> None:
         )
         period_s = BLOCK_FRAMES / rate_hz
         for number, start in enumerate(_paced(period_s, stop)):
-            counter = number * BLOCK_FRAMES % 2**32
+            counter = wrapped(number * BLOCK_FRAMES)
             frames = next_frames(planes, ids, counter)
             server.publish(Block(frames, counter, round(start * 1e6), round(period_s * 1e6)))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..config import PLANES, Config, Plane
+from ..counters import wrapped
 from ..errors import FofbError
 from ..stream import Run, StreamIds
 from .beamlines import SourcePoints
@@ -164,7 +165,7 @@ class PlaneMonitor:
         span, split = self._welch.span, len(self.bpms)
         first_frame = None
         if run.counter is not None:
-            first_frame = (run.counter + (len(run.frames) - to_come - span) * self._step) % 2**32
+            first_frame = wrapped(run.counter + (len(run.frames) - to_come - span) * self._step)
 
         tiles = self._welch.tiles
         density, mixes = np.split(self._welch.density(), [len(self.columns)])

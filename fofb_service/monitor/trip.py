@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..counters import wrapped
 from ..stream import Run
 from .history import Arrival, History
 
@@ -79,4 +80,4 @@ def excerpt(
 
 
 def _holds_sample(run: Run, sample: int, step: int) -> bool:
-    return run.counter is not None and (sample - run.counter) % 2**32 < len(run.frames) * step
+    return run.counter is not None and wrapped(sample - run.counter) < len(run.frames) * step

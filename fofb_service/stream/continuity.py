@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Int32s
+from ..counters import wrapped
 from .codec import Block
 
 
@@ -85,7 +86,7 @@ class Continuity:
         by_clock = round((time - self._end_time) * self.rate_hz)
         if counter is None or self._last_counter is None:
             return max(by_clock, 0) if reconnected else None
-        jump = (counter - self._last_counter + 2**31) % 2**32 - 2**31
+        jump = wrapped(counter - self._last_counter, signed=True)
         if jump == self._step:
             return None
         by_counter = jump // self._step - 1

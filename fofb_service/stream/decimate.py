@@ -4,6 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Floats
+from ..counters import wrapped
 from .codec import Block
 
 BLOCK_FRAMES = 100
@@ -44,7 +45,7 @@ class Decimator:
             smooth = self._band @ windows[:: _GROUP * self._factor].transpose(0, 2, 1)
             frames = np.rint(smooth).astype(np.int32).reshape(BLOCK_FRAMES, -1, 2)
             offset = len(block.frames) - len(held) + self._centre
-            counter = ((block.counter or 0) + offset) % 2**32
+            counter = wrapped((block.counter or 0) + offset)
             counters = counter + self._factor * np.arange(BLOCK_FRAMES)
             frames[:, 0] = counters.astype(np.int32)[:, None]
             time_us = (block.time_us or 0) + round(offset * self._period_us)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Int32s
 from ..config import PLANES, Config, Plane
+from ..counters import wrapped
 from ..errors import FofbError
 from .client import StreamClient
 from .ids import StreamIds
@@ -108,7 +109,7 @@ class Recorder:
         """The frame at which `clock` shows `count`. It is early by the stream's least latency."""
         if self._clock_at_0 is None:
             raise FofbError("no frame has been timed yet")
-        return self.position + _signed(count - self._clock_at_0 - self.position)
+        return self.position + wrapped(count - self._clock_at_0 - self.position, signed=True)
 
     def _next(self) -> Int32s:
         deadline = time.monotonic() + SILENCE_S
@@ -134,12 +135,11 @@ class Recorder:
                     raise FofbError("this host cannot keep up with the stream")
                 if self._clock:
                     at_0 = self._clock() - arrived
-                    if self._clock_at_0 is None or _signed(at_0 - self._clock_at_0) < 0:
+                    if (
+                        self._clock_at_0 is None
+                        or wrapped(at_0 - self._clock_at_0, signed=True) < 0
+                    ):
                         self._clock_at_0 = at_0
                 self._backlog.put(np.ascontiguousarray(run.frames[:, 1:, self._word]))
         except FofbError as error:
             self._backlog.put(error)
-
-
-def _signed(difference: int) -> int:
-    return (difference + 2**31) % 2**32 - 2**31

@@ -8,7 +8,8 @@ from contextlib import suppress
 
 from ..arrays import Int32s
 from ..config import Plane
-from ..dsp import Bank, LoopState, OfflineError, PlanePort, Status, UndecidedError
+from ..counters import wrapped
+from ..dsp import Bank, Capabilities, LoopState, OfflineError, PlanePort, Status, UndecidedError
 from ..dsp.link import Link
 from ..dsp.poller import Poll, Poller
 from ..errors import FofbError
@@ -104,8 +105,9 @@ class DspState:
         return self.status.state if self.status else None
 
     @property
-    def layout(self) -> int | None:
-        return self._poll.port.layout if self._poll.port and self.status else None
+    def can(self) -> Capabilities:
+        """What the firmware can do. Raises unless the DSP answers."""
+        return self.answering()[0].can
 
     @property
     def bank(self) -> Bank | None:
@@ -118,7 +120,7 @@ class DspState:
         status, port = self.status, self._poll.port
         if not (status and port and status.state is LoopState.CLOSED and status.pending_nm):
             return None
-        if (status.sample - self._reference_moved_at) % 2**32 <= STUCK_S * port.rate_hz:
+        if wrapped(status.sample - self._reference_moved_at) <= STUCK_S * port.rate_hz:
             return None
         to_go_um = status.pending_nm / 1e3
         return f"the orbit has stopped following the reference, with {to_go_um:.1f} um to go"

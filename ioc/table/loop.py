@@ -55,7 +55,7 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
     Pv("EXCITING", ENUM, "Whether the DSP plays an excitation",
        lambda s: "Yes" if s.status.exciting else "No", choices=("No", "Yes"), archive_s=1),
     Pv("DSP:LAYOUT", Kind.LONG, "The window layout of the DSP's firmware",
-       lambda s: s.plane.dsp.layout),
+       lambda s: s.plane.dsp.can.layout),
     Pv("POSTMORTEM", TEXT, "The last trip's file",
        lambda s: str(s.supervisor.post_mortems.saved.get(s.plane.name, ""))),
     alarm("ALARM:TRIP", "trip", "The device and cause of a trip",

@@ -95,7 +95,7 @@ class DeviceWatch:
             return None
         if len(outputs_ma) == correctors and (outputs_ma.any() or not status.energised):
             loop_ma = -outputs_ma
-        elif self._dsp.layout != 1 and self._time_s > self._moved_s + STILL_S:
+        elif self._dsp.can.mean_outputs and self._time_s > self._moved_s + STILL_S:
             loop_ma = 1e3 * self._slow_feedback.mean_amps
         else:
             return None

@@ -235,7 +235,7 @@ class Measurements:
 
     def _ring(self) -> LiveRing:
         port, status = self._plane.dsp.online()
-        port.require_layout_2("excite the beam")
+        port.can.require(port.can.excitation, "excite the beam")
         self._check_size(self.kept.um)
         if trip := self._loop.trip:
             raise FofbError(f"{trip}; RESET first")

@@ -64,7 +64,7 @@ class Tuner:
                 listening.cancel()
                 await asyncio.gather(listening, return_exceptions=True)
             proposal = await self._process.run(
-                _propose, baseline, plane.config.limits, segments, port.layout > 1
+                _propose, baseline, plane.config.limits, segments, port.can.long_filters
             )
             async with plane.commands.slot():
                 outcome = await self._apply(settings, proposal)

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass, replace
 
+from ...counters import wrapped
 from ...dsp import LoopState, Status
 from ...machine import RingPlane
 from ...store import Kept
@@ -66,7 +67,7 @@ class MatrixRecord:
         if status.boot != trial.boot:  # the gains go back, and the loop is open
             return replace(trial, boot=status.boot, first_sample=0, started=False)
         now = status.trip.sample if status.trip else status.sample
-        age = (now - trial.first_sample + 2**31) % 2**32 - 2**31
+        age = wrapped(now - trial.first_sample, signed=True)
         if status.trip and age < 0:  # it had tripped before the load
             return trial
         if status.trip and status.trip.cause.suspect != "gains":

@@ -119,7 +119,7 @@ class RunningGains:
     def _check_joining(self, gains: GainSet, running: GainSet) -> None:
         """The corrector trip does not watch a magnet until it takes part."""
         joining = np.setdiff1d(gains.selection.correctors, running.selection.correctors)
-        if not len(joining) or self._plane.dsp.layout == 1:  # which refuses new devices anyway
+        if not len(joining) or not self._plane.dsp.can.device_changes:  # then the DSP refuses
             return
         ua = np.abs(self._slow_feedback.setpoints_ua + 1e6 * self._slow_feedback.mean_amps)
         if len(over := joining[(ua >= self._limits.corrector_limit_ua)[joining]]):

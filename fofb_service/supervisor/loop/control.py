@@ -50,9 +50,9 @@ class LoopControl:
     @property
     def unenforced(self) -> str | None:
         """The protections that the configuration asks for, and the DSP's firmware lacks."""
-        if self._dsp.layout != 1 or not (keys := Guards.of(self._plane.table).chosen):
+        if (can := self._dsp.can).guards or not (keys := Guards.of(self._plane.table).chosen):
             return None
-        return f"the DSP's firmware has window layout 1, which ignores {', '.join(keys)}"
+        return f"the DSP's firmware has window layout {can.layout}, which ignores {', '.join(keys)}"
 
     @property
     def sending(self) -> bool:
@@ -76,7 +76,7 @@ class LoopControl:
 
     async def hold(self) -> str:
         """Like Open, it works whenever the DSP answers."""
-        self._dsp.answering()[0].require_layout_2("hold the currents")
+        self._dsp.answering()[0].check_command("hold")
         self.stops = self.stops[0] + 1, "HOLD"
         await self._send("hold")
         if self._dsp.state is LoopState.HELD:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import Floats, Indices
+from ...counters import wrapped
 from ...errors import UnfinishedError
 from ..context import PlaneContext
 
@@ -51,7 +52,7 @@ class LeftOutCurrents:
         await dsp.wait_while(lambda now: now.releasing)
         ended, settling = dsp.answering()[1], MEANS_SETTLE_S * port.rate_hz
         await dsp.wait_while(
-            lambda now: self.alarm and (now.sample - ended.sample) % 2**32 < settling
+            lambda now: self.alarm and wrapped(now.sample - ended.sample) < settling
         )
         if self.alarm:
             why = "the orbit strayed" if ended.state.feedback else "the feedback stopped"

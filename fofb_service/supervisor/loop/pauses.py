@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from ...counters import wrapped
 from ...dsp import Status
 
 SPAN_S = 3
@@ -23,8 +24,8 @@ class PauseRate:
             seen.clear()
         if not seen or seen[-1].sample != status.sample:
             seen.append(status)
-        while (status.sample - seen[0].sample) % 2**32 > self._span:
+        while wrapped(status.sample - seen[0].sample) > self._span:
             seen.popleft()
-        if (status.pauses - seen[0].pauses) % 2**32 <= MOST_PER_S * SPAN_S:
+        if wrapped(status.pauses - seen[0].pauses) <= MOST_PER_S * SPAN_S:
             return None
         return f"the loop pauses more than {MOST_PER_S} times a second, which no injection explains"

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 from ...config import Config, Plane
+from ...counters import wrapped
 from ...dsp import Status
 from ...errors import FofbError
 from ...monitor import Monitor, write_post_mortem
@@ -35,7 +36,7 @@ class PostMortems:
         On a full disk, holds the frames and tries again until the plane's next trip.
         """
         sample = (status.trip or status).sample
-        age_s = (status.sample - sample) % 2**32 / self._config.sample_rate_hz
+        age_s = wrapped(status.sample - sample) / self._config.sample_rate_hz
         path = self._latest[plane] = self._folder / f"{_name(time.time() - age_s)}-{plane}.npz"
         self.saved.pop(plane, None)
         excerpt = await await_excerpt(

@@ -68,15 +68,15 @@ class SlowFeedback:
 
     @property
     def mean_amps(self) -> Floats:
-        """What the loop adds to each magnet. With layout 1, it comes from the stream."""
+        """What the loop adds to each magnet. Without the DSP's means, the stream gives it."""
         port, status = self._dsp.online()
-        if port.layout > 1:
+        if port.can.mean_outputs:
             return -self._dsp.means_ua / 1e6
         if not status.energised:
             return np.zeros(len(self.setpoints_ua))
         view = self._view
         if not view.fresh or len(view.spectra.correctors.devices) != len(self.setpoints_ua):
-            raise FofbError("with window layout 1, the means need every corrector on the stream")
+            raise FofbError("with this firmware, the means need every corrector on the stream")
         return -view.spectra.correctors.mean / 1e6
 
     @property

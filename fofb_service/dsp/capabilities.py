@@ -1,0 +1,54 @@
+"""What a plane's firmware can do, so that no caller of the driver has to know its layout."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from ..errors import FofbError
+from .native import LAYOUT as L
+
+
+class UnsupportedError(FofbError):
+    """The DSP's firmware is too old for this."""
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """Each field but `layout` says whether the firmware has that ability."""
+
+    layout: int
+    """The window's layout. It is for messages and `DSP:LAYOUT`, never for decisions."""
+    guards: bool
+    """It enforces a bank's `Guards`: it holds the currents, masks BPMs and ramps the reference."""
+    long_filters: bool
+    """It runs filters with sections for lines, and models beyond a whole delay and one lag."""
+    device_changes: bool
+    """It takes gains for other devices while the loop is closed."""
+    excitation: bool
+    mean_outputs: bool
+    withdrawal: bool
+    """It claims a request before it acts, so that the host can withdraw one."""
+    release: bool
+    """It ramps out the currents of correctors that a load has left out."""
+
+    @classmethod
+    def of(cls, layout: int, features: int) -> Self:
+        """`features` holds the status area's FOFB_FEATURE_ bits."""
+        second = layout >= 2
+        return cls(
+            layout,
+            guards=second,
+            long_filters=second,
+            device_changes=second,
+            excitation=second,
+            mean_outputs=second,
+            withdrawal=second,
+            release=bool(features & L.FEATURE_RELEASE),
+        )
+
+    def require(self, able: bool, to: str) -> None:
+        """Raise UnsupportedError unless `able`, one of the fields. `to` completes "it cannot"."""
+        if not able:
+            raise UnsupportedError(
+                f"the DSP's firmware has window layout {self.layout}, so it cannot {to}; that "
+                "needs firmware built with this release's runtime"
+            )
