@@ -2,11 +2,14 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, create_model, model_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, create_model, model_validator
 
 from .dynamics import DynamicsKeys
 from .source import Source
-from .values import MAX_DEVICES, Table
+from .values import MAX_DEVICES, Table, parse_numbers
+
+DEFAULT_BUFFER_S = 0.1
+"""How much a stale buffer holds, unless its fault says otherwise."""
 
 
 class Line(Table):
@@ -20,20 +23,44 @@ class Line(Table):
     """The corrector at whose place it kicks the beam."""
 
 
+def _all_or_numbers(value: object) -> object:
+    if value == "all":
+        return value
+    if not (numbers := parse_numbers(value)):
+        raise ValueError('must name a device, or be "all"')
+    return numbers
+
+
+Devices = Annotated[tuple[int, ...] | Literal["all"], BeforeValidator(_all_or_numbers)]
+
+
 class Fault(Table):
     """Something that goes wrong while the loop runs."""
 
     at_s: float = Field(ge=0, le=1e9)
     """When it begins, counted from the loop's first closing."""
     kind: Literal[
-        "frozen", "jump", "glitch", "injection", "dead_corrector", "drift", "inhibit", "line"
+        "frozen",
+        "jump",
+        "glitch",
+        "injection",
+        "dead_corrector",
+        "drift",
+        "inhibit",
+        "line",
+        "fade",
+        "stale",
     ]
     """`frozen`: a BPM repeats its last reading. `jump`: it gains an offset. `glitch`: the same, for
     0.5 ms. `injection`: the whole beam rings for some milliseconds. `dead_corrector`: a magnet's
     current goes to zero. `drift`: a BPM's offset grows. `inhibit`: the enable line is low.
-    `line`: a sinusoid kicks the beam."""
+    `line`: a sinusoid kicks the beam. `fade`: a BPM's last reading decays to zero. `stale`: its
+    last readings are played again and again."""
     device: int | None = Field(None, ge=1, le=MAX_DEVICES)
     """The BPM, or the dead corrector. A line or an injection kicks at this corrector."""
+    devices: Devices | None = None
+    """Several BPMs or dead correctors, in place of `device`: numbers such as `"1-130"`, or
+    `"all"`."""
     um: float | None = Field(None, ge=-1e6, le=1e6)
     """The offset of a jump or a glitch, what a drift adds each second, the largest excursion of an
     injection, or a line's RMS."""
@@ -41,11 +68,21 @@ class Fault(Table):
     """The frequency of a line."""
     for_s: float | None = Field(None, gt=0, le=1e9)
     """How long it lasts. By default only a glitch and an injection end."""
+    decay_s: float = Field(0.01, gt=0, le=1e9)
+    """The time constant of a fade."""
+    buffer_s: float = Field(DEFAULT_BUFFER_S, gt=0, le=10)
+    """How many seconds of readings a stale BPM plays again."""
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        if self.device is None and self.kind not in ("injection", "inhibit"):
-            raise ValueError(f"a fault of kind {self.kind} needs `device`")
+        if self.devices is not None:
+            if self.kind in ("injection", "inhibit", "line"):
+                raise ValueError(f"a fault of kind {self.kind} does not take `devices`")
+            if self.device is not None:
+                raise ValueError("a fault takes `device` or `devices`, but not both")
+        elif self.device is None and self.kind not in ("injection", "inhibit"):
+            several = "" if self.kind == "line" else " or `devices`"
+            raise ValueError(f"a fault of kind {self.kind} needs `device`{several}")
         if self.um is None and self.kind in ("jump", "glitch", "injection", "drift", "line"):
             raise ValueError(f"a fault of kind {self.kind} needs `um`")
         if self.hz is None and self.kind == "line":

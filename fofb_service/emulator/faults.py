@@ -5,29 +5,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Int32s
 from ..config import Plane
-from ..config.emulator import EmulatorConfig, Fault, Line
+from ..config.emulator import DEFAULT_BUFFER_S, EmulatorConfig, Fault, Line
 from ..errors import FofbError
 from ..machine import RingPlane
 from .disturbance import kick_pattern, line_pattern_um
+from .readings import RecentReadings
 
 GLITCH_S = 0.5e-3
 INJECTION_DECAY_S = 2e-3
 INJECTION_CYCLES_PER_SAMPLE = 0.13  # a betatron oscillation, as the BPMs' sampling aliases it
+_REPLAYING_KINDS = ("frozen", "fade", "stale")
 _DEFAULT_S = {"glitch": GLITCH_S, "injection": 15 * INJECTION_DECAY_S}
 
 
 @dataclass(frozen=True, eq=False)
 class _Episode:
     kind: str
-    device: int
-    """Zero-based."""
+    devices: list[int]
+    """The zero-based BPMs or correctors."""
     start: int
     stop: float
     pattern_nm: Floats
     """Over the BPMs."""
     hz: float
+    replayed_samples: int
+    """How many of its last readings a BPM that no longer answers plays again and again."""
+    decay_s: float
+    """The time constant with which those readings decay. It is infinite except in a fade."""
 
 
 class Faults:
@@ -35,11 +41,15 @@ class Faults:
         self._rate_hz = true.dynamics.sample_rate_hz
         self._true, self._key = true, f"emulator.{plane}.faults"
         self._episodes: list[_Episode] = []
+        self._recent, self._replays = RecentReadings(), dict[_Episode, Int32s]()
+        # A stale buffer may be added while the ring runs, so some past is always kept.
+        self._kept_samples = max(round(DEFAULT_BUFFER_S * self._rate_hz), 1)
         for fault in settings.of(plane).faults:
             self.add(fault)
 
     def add(self, fault: Fault) -> None:
-        self._episodes.append(self._episode(fault, self._true, self._key))
+        self._episodes.append(episode := self._episode(fault, self._true, self._key))
+        self._kept_samples = max(self._kept_samples, episode.replayed_samples)
 
     def __bool__(self) -> bool:
         return bool(self._episodes)
@@ -50,7 +60,7 @@ class Faults:
         return int(min([most, *edges]))
 
     def devices(self, kind: str, now: int) -> list[int]:
-        return [episode.device for episode in self._active(now, kind)]
+        return [device for episode in self._active(now, kind) for device in episode.devices]
 
     def shake(self, beam_nm: Floats, now: int) -> None:
         """Add injections and lines to these samples x BPMs, which start at `now` and are steady."""
@@ -72,6 +82,24 @@ class Faults:
                 self._seconds_into(episode, now, len(errors_nm)), episode.pattern_nm
             )
 
+    def replaces_readings(self, now: int) -> bool:
+        """Whether any BPM is frozen, fading or stale at this sample."""
+        return bool(self._active(now, *_REPLAYING_KINDS))
+
+    def replace_readings(self, bpm_nm: Int32s, now: int) -> None:
+        """Overwrite the readings of the BPMs that no longer answer, in samples from `now` on."""
+        for episode in self._active(now, *_REPLAYING_KINDS):
+            if episode not in self._replays:
+                past = self._recent.last(episode.replayed_samples) if self._recent else bpm_nm[:1]
+                self._replays[episode] = past[:, episode.devices]
+            replay, age = self._replays[episode], now - episode.start + np.arange(len(bpm_nm))
+            decay = np.exp(-(age + 1) / (episode.decay_s * self._rate_hz))
+            bpm_nm[:, episode.devices] = np.rint(replay[age % len(replay)] * decay[:, None])
+
+    def remember(self, bpm_nm: Int32s) -> None:
+        """Note the readings that the runtime was given, for a later fault to play again."""
+        self._recent.append(bpm_nm, self._kept_samples)
+
     def _seconds_into(self, episode: _Episode, now: int, samples: int) -> Floats:
         return (now - episode.start + np.arange(samples)) / self._rate_hz
 
@@ -81,19 +109,30 @@ class Faults:
     def _episode(self, fault: Fault, true: RingPlane, key: str) -> _Episode:
         number, (bpms, correctors) = fault.device or 1, true.shape
         what, count = ("corrector", correctors) if fault.kind == "dead_corrector" else ("BPM", bpms)
+        numbers = range(1, count + 1) if fault.devices == "all" else fault.devices or [number]
+        devices = [each - 1 for each in numbers]
         if fault.kind == "injection":
             pattern = kick_pattern(true, fault.device or _first_live_corrector(true), key)
         elif fault.kind == "line" and fault.hz:
             pattern = line_pattern_um(Line(hz=fault.hz, um=1.0, corrector=number), true, key)
-        elif number > count:
-            raise FofbError(f"{key} names {what} {number}, but the ring has only {count}")
+        elif max(numbers) > count:
+            raise FofbError(f"{key} names {what} {max(numbers)}, but the ring has only {count}")
         else:
-            pattern = 1.0 * (np.arange(bpms) == number - 1)
+            pattern = 1.0 * np.isin(np.arange(bpms), devices)
         start = round(fault.at_s * self._rate_hz)
         seconds = fault.for_s or _DEFAULT_S.get(fault.kind)
         stop = math.inf if seconds is None else start + max(round(seconds * self._rate_hz), 1)
-        pattern_nm = 1e3 * (fault.um or 0) * pattern
-        return _Episode(fault.kind, number - 1, start, stop, pattern_nm, fault.hz or 0.0)
+        replayed = round(fault.buffer_s * self._rate_hz) if fault.kind == "stale" else 1
+        return _Episode(
+            fault.kind,
+            devices,
+            start,
+            stop,
+            pattern_nm=1e3 * (fault.um or 0) * pattern,
+            hz=fault.hz or 0.0,
+            replayed_samples=max(replayed, 1),
+            decay_s=fault.decay_s if fault.kind == "fade" else math.inf,
+        )
 
 
 def _first_live_corrector(true: RingPlane) -> int:

@@ -57,7 +57,6 @@ class PlaneEmulator:
         self._apply_setpoints = settings.apply_setpoints
         self._faults, self._ring = Faults(settings, plane, true), RingKernel(true)
         self._since_closing: int | None = None
-        self._last_nm: Int32s | None = None
         self._inhibited = False
 
     def start_faults(self) -> None:
@@ -116,20 +115,19 @@ class PlaneEmulator:
             self._inhibited = inhibited
         if self._apply_setpoints:
             ring.setpoints_ua[:] = self._port.setpoints_ua
-        frozen = self._faults.devices("frozen", now)
+        replaced = self._faults.replaces_readings(now)
         run_dsp = self._dsp.bind(self._plane, bpm_nm, out_ua)
 
         with ring.stretch(open_nm, errors_nm, beam_nm, bpm_nm, out_ua) as run_ring:
             for start in range(0, len(beam_nm), ring.span):
                 stop = min(start + ring.span, len(beam_nm))
                 run_ring(start, stop)
-                if frozen:
-                    self._last_nm = bpm_nm[0] if self._last_nm is None else self._last_nm
-                    bpm_nm[start:stop, frozen] = self._last_nm[frozen]
+                if replaced:
+                    self._faults.replace_readings(bpm_nm[start:stop], now + start)
                 run_dsp(start, stop)
                 if inhibited:
                     out_ua[start:stop] = 0
-        self._last_nm = bpm_nm[-1].copy()
+        self._faults.remember(bpm_nm)
 
 
 def private_dsp(

@@ -13,8 +13,10 @@ GUARDED = {"on_trip": "hold", "on_bad_bpm": "mask", "jump_um": 10}
 QUIET = {"vibration": 0, "bpm_noise_um": 0}
 
 
-def fault(kind, at_s, device=None, um=None, for_s=None):
-    keys = {"at_s": at_s, "device": device, "um": um, "for_s": for_s}
+def fault(kind, at_s, device=None, um=None, for_s=None, devices=None, **more):
+    """A fault as TOML. `devices` is text such as "1-130" or "all"."""
+    keys = {"at_s": at_s, "device": device, "um": um, "for_s": for_s, **more}
+    keys["devices"] = devices and f'"{devices}"'
     given = "".join(f", {key} = {value}" for key, value in keys.items() if value is not None)
     return f'{{ kind = "{kind}"{given} }}'
 
