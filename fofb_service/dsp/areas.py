@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from ..arrays import Words
 from ..config import PLANES, Plane
 from .link import Area, Link, OfflineError, Read
@@ -13,7 +15,7 @@ HEADER = Read(0, L.HEADER_WORDS)
 
 @dataclass(frozen=True)
 class Areas:
-    """Those that layout 1 lacks are empty."""
+    """The areas that an older layout lacks are empty."""
 
     layout: int
     rate_hz: int
@@ -26,6 +28,8 @@ class Areas:
     means: Area
     excitation: Area
     banks: tuple[Area, Area]
+    references: tuple[Area, Area]
+    """The slots for references that are sent without a bank."""
 
     @classmethod
     def from_header(cls, link: Link, words: Words, plane: Plane) -> Self:
@@ -50,6 +54,7 @@ class Areas:
         starts = own[L.PLANE_COMMAND], own[L.PLANE_STATUS], own[L.PLANE_BANKS]
         if max(bpms, correctors) > L.MAX_DEVICES or min(*starts, room) < L.HEADER_WORDS:
             raise OfflineError("the window's header is damaged")
+        slots, slot_words = more[L.AREA_REFERENCES], more[L.AREA_REFERENCE_WORDS]
         return cls(
             layout,
             header[L.HEADER_RATE_HZ],
@@ -58,11 +63,18 @@ class Areas:
             area(own[L.PLANE_COMMAND], L.COMMAND_WORDS),
             area(own[L.PLANE_STATUS], L.STATUS_WORDS if layout == 1 else L.STATUS_ALL_WORDS),
             area(own[L.PLANE_SETPOINTS], correctors),
-            area(more[L.AREA_MASKS], bpms),
+            area(more[L.AREA_MASKS], bpms if layout < 3 else (bpms + 3) // 4),
             area(more[L.AREA_MEANS], correctors),
             area(more[L.AREA_EXCITATION], more[L.AREA_EXCITATION_WORDS]),
             (area(own[L.PLANE_BANKS], room), area(own[L.PLANE_BANKS] + room, room)),
+            (area(slots, slot_words), area(slots + slot_words, slot_words)),
         )
+
+    def read_masks(self) -> list[int]:
+        """For each BPM, 0 or the number of the `TripCause` that masked it."""
+        words = self.masks.read()
+        causes = words if self.layout < 3 else words.view(np.uint8)[: self.shape[0]]
+        return [int(cause) for cause in causes]
 
     @property
     def status_reads(self) -> tuple[Read, Read, Read]:

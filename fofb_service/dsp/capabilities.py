@@ -29,11 +29,15 @@ class Capabilities:
     """It claims a request before it acts, so that the host can withdraw one."""
     release: bool
     """It ramps out the currents of correctors that a load has left out."""
+    reference_requests: bool
+    """It takes a reference without a bank, from `PlanePort.set_reference`."""
+    host_trips: bool
+    """It trips the loop when the host asks, with `PlanePort.trip`."""
 
     @classmethod
     def of(cls, layout: int, features: int) -> Self:
         """`features` holds the status area's FOFB_FEATURE_ bits."""
-        second = layout >= 2
+        second, third = layout >= 2, layout >= 3
         return cls(
             layout,
             guards=second,
@@ -43,6 +47,8 @@ class Capabilities:
             mean_outputs=second,
             withdrawal=second,
             release=bool(features & L.FEATURE_RELEASE),
+            reference_requests=third,
+            host_trips=third,
         )
 
     def require(self, able: bool, to: str) -> None:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -18,12 +19,14 @@ from .excitation import Excitation
 from .link import Area, Link, LinkError, OfflineError
 from .mailbox import Mailbox, UndecidedError
 from .native import LAYOUT as L
+from .native import crc_after_first
 from .protection import Protection
 from .status import Status
 
 Command = Literal["open", "close", "reset", "hold", "unmask", "stop_excitation"]
 
 _NO_EVENT = 2**32 - 1
+_LARGEST_NM = 2**31 - 1
 
 
 def nap() -> None:
@@ -34,9 +37,9 @@ class PlanePort:
     """Calls block until the DSP answers. One that raises has no effect, then or later, unless it
     raises UndecidedError.
 
-    A load, an excitation and a loop command may be under way at once, but only one load and one
-    excitation. `pause` is called between looks at the status. A port is good for as long as the
-    window keeps its header.
+    A load, a reference, an excitation and a loop command may be under way at once, but only one
+    each of the first three. `pause` is called between looks at the status. A port is good for as
+    long as the window keeps its header.
     """
 
     def __init__(self, link: Link, plane: Plane, pause: Callable[[], object] = nap) -> None:
@@ -45,7 +48,8 @@ class PlanePort:
         self.layout, self.rate_hz, self.shape = areas.layout, areas.rate_hz, areas.shape
         self._loop, self._loads = Mailbox("LOOP", areas, pause), Mailbox("LOAD", areas, pause)
         self._excitations = Mailbox("EXCITE", areas, pause)
-        self.mailboxes = self._loop, self._loads, self._excitations
+        self._references = Mailbox("REFERENCE", areas, pause)
+        self.mailboxes = self._loop, self._loads, self._excitations, self._references
         self._masks: tuple[tuple[int, int], list[int]] = (0, -1), []
         self._features: int | None = None
 
@@ -72,15 +76,29 @@ class PlanePort:
         self._features = words[L.STATUS_FEATURES]
         revision, (known, masks) = (words[L.STATUS_BOOT], words[L.STATUS_REVISION]), self._masks
         if revision != known:
-            masks = self.areas.masks.read().tolist() if words[L.STATUS_MASKED] else []
+            masks = self.areas.read_masks() if words[L.STATUS_MASKED] else []
             self._masks = revision, masks
         try:
-            return Status.decode(words, masks)
+            return Status.decode(words, masks, self.can.reference_requests)
         except ValueError as error:
             raise OfflineError("the window's status area is damaged") from error
 
     def read_bank(self, status: Status) -> Bank:
-        """What was running at `status`, from the window's copy."""
+        """What was running at `status`, with the reference of that moment, from the window."""
+        return self.with_running_reference(self.read_loaded_bank(status), status)
+
+    def with_running_reference(self, loaded: Bank, status: Status) -> Bank:
+        """The bank that was loaded, with any reference that had replaced its own at `status`."""
+        if status.reference_slot is None:
+            return loaded
+        words = self.areas.references[status.reference_slot].read()
+        whole = len(words) == L.REFERENCE_ORBIT + self.shape[0]
+        if not whole or crc_after_first(words) != status.reference_crc:
+            raise FofbError("the running reference's copy in the window has been overwritten")
+        return replace(loaded, reference_nm=words[L.REFERENCE_ORBIT :].view(np.int32))
+
+    def read_loaded_bank(self, status: Status) -> Bank:
+        """The bank that was running at `status`, with the reference that it brought."""
         area = self.areas.banks[status.bank]
         head = area.read(0, L.BANK_HEAD_WORDS)
         if head[L.BANK_CRC] != status.crc:
@@ -121,6 +139,31 @@ class PlanePort:
         if spoilable:
             with suppress(LinkError):
                 area.write(last, words[last:])  # in case it was spoiled too late
+
+    def set_reference(self, reference_nm: Int32s) -> None:
+        """Send a reference for every BPM of the ring, and wait until the running gains have it.
+
+        A closed loop ramps to it, as to a bank's. It stands until the next load takes effect.
+        """
+        self.can.require(self.can.reference_requests, "take a reference without gains")
+        if reference_nm.shape != self.shape[:1] or reference_nm.dtype != np.int32:
+            raise ValueError(f"expected an int32 for each of {self.shape[0]} BPMs")
+        words = np.insert(reference_nm, L.REFERENCE_CRC, 0).view(np.uint32)
+        words[L.REFERENCE_CRC] = crc = crc_after_first(words)
+        self._references.await_idle()  # or the idle slot might be about to become the running one
+        idle = int(self.status().reference_slot == 0)
+        _fill(self.areas.references[idle], words, "reference")
+        self._references.ask({L.COMMAND_REFERENCE_SLOT: idle, L.COMMAND_REFERENCE_CRC: crc})
+
+    def trip(self, bpm: int, nm: float) -> None:
+        """Trip a closing or closed loop, because its currents have moved a zero-based BPM by `nm`.
+
+        In any other state it succeeds, and changes nothing.
+        """
+        self.can.require(self.can.host_trips, "trip the loop for the IOC")
+        value = wrapped(round(min(max(nm, -_LARGEST_NM), _LARGEST_NM)))
+        where = {L.COMMAND_TRIP_BPM: bpm, L.COMMAND_TRIP_NM: value}
+        self._loop.ask(where | {L.COMMAND_LOOP_EVENT: L.EVENT_HOST_TRIP})
 
     def command(self, command: Command) -> None:
         """Returns when the DSP has taken the command, which may start a ramp."""

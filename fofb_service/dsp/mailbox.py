@@ -14,6 +14,8 @@ from .areas import Areas
 from .link import LinkError, OfflineError, Write
 from .native import LAYOUT as L
 
+Kind = Literal["LOOP", "LOAD", "EXCITE", "REFERENCE"]
+
 SILENCE_S = 1.5
 """A DSP whose sample counter stands still for this long is offline."""
 
@@ -66,9 +68,7 @@ class _Request:
 class Mailbox:
     """Any thread may use it. One request is under way at a time."""
 
-    def __init__(
-        self, kind: Literal["LOOP", "LOAD", "EXCITE"], areas: Areas, pause: Callable[[], object]
-    ) -> None:
+    def __init__(self, kind: Kind, areas: Areas, pause: Callable[[], object]) -> None:
         self._kind, self._areas, self._link, self._pause = kind, areas, areas.command.link, pause
         self._busy = threading.Lock()
         self._in_doubt: _Request | None = None

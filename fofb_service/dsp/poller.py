@@ -18,7 +18,7 @@ from .mailbox import SILENCE_S
 from .native import LAYOUT as L
 from .status import Status
 
-CURRENTS_PER_POLL = 112
+CURRENTS_PER_POLL = 106
 """How many means and setpoints of a plane each poll reads, in turn. With the header and two
 planes' status, that just fits one IPbus packet."""
 
@@ -34,7 +34,8 @@ class Poll:
     port: PlanePort | None = None
     status: Status | None = None
     bank: Bank | None = None
-    """What runs, if there are gains and the window's copy of them is whole."""
+    """What runs, if there are gains and the window's copy of them is whole. It has the reference
+    that runs now. A new reference makes a new `Bank`, with the same `gains` object."""
     means_ua: Int32s = field(default_factory=_none)
     """As `PlanePort.mean_outputs_ua`. It is empty with layout 1."""
     setpoints_ua: Int32s = field(default_factory=_none)
@@ -95,6 +96,9 @@ class _PlanePoller:
         self._heard, self._cursor = time.monotonic(), 0
         self._revision: tuple[int, int] | None = None
         self._bank_key: tuple[int, int, int] | None = None
+        self._loaded: Bank | None = None
+        """The bank of that key, with the reference that it brought."""
+        self._reference_key: tuple[object, ...] | None = None
 
     def next_reads(self) -> list[Read]:
         areas, status = self.port.areas, self._last.status
@@ -111,8 +115,10 @@ class _PlanePoller:
             revision = words[L.STATUS_BOOT], words[L.STATUS_REVISION]
             if revision == self._revision:
                 poll = self._with_currents(poll, found[3:])
+            elif fresh := self._read_afresh(poll, status):
+                poll, self._revision = fresh, revision
             else:
-                poll, self._revision = self._read_afresh(poll, status), revision
+                poll = self._last
             if self.sample not in (None, status.sample):
                 self._heard, fault = time.monotonic(), None
             self.sample = status.sample
@@ -135,16 +141,35 @@ class _PlanePoller:
             whole[start:stop] = piece.view(np.int32)
         return replace(poll, means_ua=currents[0], setpoints_ua=currents[1])
 
-    def _read_afresh(self, poll: Poll, status: Status) -> Poll:
-        areas, bank, key = self.port.areas, poll.bank, (status.boot, status.bank, status.crc)
+    def _read_afresh(self, poll: Poll, status: Status) -> Poll | None:
+        """Returns None if newer requests have overwritten what ran at `status`."""
+        areas, bank, key = self.port.areas, poll.bank, _reference_key(status)
         both = areas.means.reading(), areas.setpoints.reading()
         means, setpoints = (words.view(np.int32) for words in areas.means.link.transfer(*both))
-        if key != self._bank_key:
+        if key != self._reference_key:
             try:
-                bank = self.port.read_bank(status) if status.gains_id else None
+                bank = self._running_bank(status)
             except OfflineError:
                 raise
             except FofbError:
+                if _reference_key(self.port.status()) != key:
+                    return None
                 bank = None
-        self._bank_key = key
+        self._reference_key = key
         return replace(poll, bank=bank, means_ua=means, setpoints_ua=setpoints)
+
+    def _running_bank(self, status: Status) -> Bank | None:
+        """A bank is read once, however many references follow it."""
+        if (key := (status.boot, status.bank, status.crc)) != self._bank_key:
+            try:
+                self._loaded = self.port.read_loaded_bank(status) if status.gains_id else None
+            except OfflineError:
+                raise
+            except FofbError:
+                self._loaded = None
+            self._bank_key = key
+        return self._loaded and self.port.with_running_reference(self._loaded, status)
+
+
+def _reference_key(status: Status) -> tuple[object, ...]:
+    return status.boot, status.bank, status.crc, status.reference_slot, status.reference_crc

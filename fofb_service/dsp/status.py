@@ -87,6 +87,11 @@ class Status:
     """The firmware writes the slow feedback's currents too, so they may change unasked."""
     releasing: bool = False
     """The currents of left-out correctors are being ramped to zero."""
+    reference_crc: int = 0
+    """The CRC of the request or the bank that brought the running reference. It changes whenever
+    that reference does."""
+    reference_slot: int | None = None
+    """The window's slot that has the running reference, or None if it is the bank's own."""
 
     @property
     def energised(self) -> bool:
@@ -103,8 +108,14 @@ class Status:
         return self.excitation is not None and self.excitation.state is ExcitationState.RUNNING
 
     @classmethod
-    def decode(cls, words: list[int], masks: list[int]) -> Self:
-        """From the status area's words, and the area of masks. Raises ValueError on nonsense."""
+    def decode(cls, words: list[int], masks: list[int], has_slots: bool) -> Self:
+        """From the status area's words, and each BPM's mask. Raises ValueError on nonsense.
+
+        `has_slots` says whether the firmware takes references without a bank.
+        """
+        slot = words[L.STATUS_REFERENCE_SLOT] if has_slots else L.NO_SLOT
+        if slot > L.NO_SLOT:
+            raise ValueError("there is no such slot")
         if words[L.STATUS_BANK] > L.NO_BANK:
             raise ValueError("there is no such bank")
         gains_id = f"{words[L.STATUS_ID + 1]:08x}{words[L.STATUS_ID]:08x}"
@@ -126,6 +137,8 @@ class Status:
             inhibited=bool(words[L.STATUS_INHIBITED]),
             own_setpoints=bool(words[L.STATUS_OWN_SETPOINTS]),
             releasing=bool(words[L.STATUS_RELEASING]),
+            reference_crc=words[L.STATUS_REFERENCE_CRC if has_slots else L.STATUS_CRC],
+            reference_slot=None if slot == L.NO_SLOT else slot,
         )
 
 

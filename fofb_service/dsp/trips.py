@@ -24,6 +24,11 @@ class TripCause(enum.Enum):
     OSCILLATION = L.TRIP_OSCILLATION, "gains", "{bpm} oscillated, to {um} from its reference"
     SATURATION = L.TRIP_SATURATION, "gains", "{corrector} stayed saturated, at {amps}"
     INHIBIT = L.TRIP_INHIBIT, "other", "the enable line went low, so the magnets lost the outputs"
+    CORRECTION = (
+        L.TRIP_CORRECTION,
+        "BPM",
+        "the loop's own currents moved {bpm} by {um}, past correction_limit_um",
+    )
 
     suspect: Suspect
     words: str
@@ -59,7 +64,7 @@ class Trip:
     device: int
     """Zero-based."""
     value: int
-    """nm from the reference, the nm of a jump, a count of bad BPMs, or the magnet's µA."""
+    """The nm of a distance, a jump or a move; a count of bad BPMs; or the magnet's µA."""
     sample: int
 
     def describe(self, machine: RingPlane) -> str:

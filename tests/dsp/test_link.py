@@ -93,7 +93,7 @@ def test_accesses_of_any_length_are_made_in_order(connect):
     assert link.transfer(Read(0, 1))[0][0] == L.MAGIC and not link.contested
 
 
-@pytest.mark.parametrize("release", [1, 2, None])
+@pytest.mark.parametrize("release", [1, 2, 3, None])
 def test_the_runtime_of_each_release_is_driven(connect, bank, release):
     dsp, link = connect({"y": SHAPE}, released_library(release) if release else LIBRARY)
     port, poller = PlanePort(link, "y", runner(dsp)), Poller(link, ["y"])
@@ -103,7 +103,7 @@ def test_the_runtime_of_each_release_is_driven(connect, bank, release):
     poll = poller.poll()["y"]
     assert (poll.fault, poll.status.state) == (None, LoopState.CLOSED)
     assert poll.bank.gains.id == bank.gains.id
-    assert bool(poll.status.features & L.FEATURE_INHIBIT) == (release is None)
+    assert bool(poll.status.features & L.FEATURE_INHIBIT) == (release not in (1, 2))
     port.command("open")
     assert poller.poll()["y"].status.state is LoopState.OPEN
 

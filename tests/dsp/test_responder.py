@@ -63,7 +63,13 @@ def test_uhal_reads_and_writes(dsp, tmp_path):
 def test_a_host_may_write_its_own_areas_and_no_other_word(dsp):
     responder, allowed = Responder(dsp.window, BASE), set()
     for areas in (dsp.port(plane).areas for plane in "xy"):
-        for area in (areas.command, areas.setpoints, areas.excitation, *areas.banks):
+        for area in (
+            areas.command,
+            areas.setpoints,
+            areas.excitation,
+            *areas.banks,
+            *areas.references,
+        ):
             allowed.update(range(area.start, area.start + area.length))
     before, addresses = dsp.window.copy(), range(-2, len(dsp.window) + 2)
     codes = [ask(responder, 0x200000F0, 0x2000011F, BASE + at, 0xABCD)[1] & 15 for at in addresses]
@@ -110,7 +116,13 @@ def test_fuzzed_under_the_sanitizers(tmp_path):
     dsp.window.tofile(tmp_path / "window")
     writable = np.zeros(len(dsp.window), np.uint32)
     for areas in (dsp.port(plane).areas for plane in "xy"):
-        for area in (areas.command, areas.setpoints, areas.excitation, *areas.banks):
+        for area in (
+            areas.command,
+            areas.setpoints,
+            areas.excitation,
+            *areas.banks,
+            *areas.references,
+        ):
             writable[area.start : area.start + area.length] = 1
     with (tmp_path / "window").open("ab") as file:
         writable.tofile(file)

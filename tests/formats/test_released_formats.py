@@ -46,7 +46,7 @@ def test_the_post_mortem_file():
 
 
 def test_the_window():
-    assert (EXPECTED["layout"] | {"VERSION": 2}).items() <= vars(LAYOUT).items()
+    assert (EXPECTED["layout"] | {"VERSION": LAYOUT.VERSION}).items() <= vars(LAYOUT).items()
     words = np.frombuffer(gzip.decompress((V1 / "window.gz").read_bytes()), np.uint32).copy()
     port = PlanePort(MemoryLink(words), "y")
     status = port.status()

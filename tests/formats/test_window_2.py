@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+from firmware import released_library
 
 from fofb_service.dsp import ExcitationState, LocalDsp, LoopState, PlanePort, TripCause
 from fofb_service.dsp.link import MemoryLink
@@ -17,7 +18,7 @@ WORDS = np.frombuffer(gzip.decompress((FOLDER / "window.gz").read_bytes()), np.u
 
 
 def test_the_driver_reads_it():
-    assert EXPECTED["layout"].items() <= vars(LAYOUT).items()
+    assert (EXPECTED["layout"] | {"VERSION": LAYOUT.VERSION}).items() <= vars(LAYOUT).items()
     x, y = PlanePort(MemoryLink(WORDS), "x"), PlanePort(MemoryLink(WORDS), "y")
     assert x.read_bank(x.status()).gains.id == x.status().gains_id == EXPECTED["x_id"]
     status = y.status()
@@ -31,9 +32,13 @@ def test_the_driver_reads_it():
     assert [[f.b.tolist(), f.a.tolist()] for f in bank.gains.qf_sections] == EXPECTED["sections"]
 
 
+def test_it_has_the_header_that_its_releases_write():
+    built = LocalDsp(dict.fromkeys("xy", (8, 12)), 1e4, library=released_library(3)).window
+    assert np.array_equal(built[: LAYOUT.HEADER_WORDS], WORDS[: LAYOUT.HEADER_WORDS])
+
+
 def test_the_runtime_runs_its_bank():
     dsp, then = LocalDsp(dict.fromkeys("xy", (8, 12)), 1e4), PlanePort(MemoryLink(WORDS), "y")
-    assert np.array_equal(dsp.window[: LAYOUT.HEADER_WORDS], WORDS[: LAYOUT.HEADER_WORDS])
     bank = then.areas.banks[then.status().bank].read()
     dsp.port("y").load_words(bank[: bank[LAYOUT.BANK_LENGTH]])
     dsp.port("y").command("close")

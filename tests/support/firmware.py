@@ -28,7 +28,7 @@ def build_library(folder, *flags_and_sources):
 
 @functools.cache
 def released_library(release):
-    """The runtime of the first or the second release, which have the layouts of those numbers."""
+    """The runtime of release 1, which has window layout 1, or of 2 or 3, which have layout 2."""
     with tempfile.TemporaryDirectory() as folder:
         return build_library(folder, *RUNTIME_1.with_name(f"runtime{release}").glob("*.c"))
 

@@ -34,7 +34,7 @@ async def test_a_bad_bpm_a_hold_and_a_trip_keep_the_correction(rig):
         f"emulator.y.faults=[{fault('glitch', 0.2, 3, 50)}, {fault('frozen', 0.2, 5, for_s=0.1)}]"
     )
     await rig.start_closed(*GUARDED, "emulator.offset_um=300", "planes.y.capture_um=400", faults)
-    assert (await rig.get("Y:DSP:LAYOUT"), await rig.get("Y:REF:PENDING")) == (2, 0)
+    assert (await rig.get("Y:DSP:LAYOUT"), await rig.get("Y:REF:PENDING")) == (3, 0)
     masked = await rig.await_value("Y:BPM:MASKED", "3,5")
     assert masked.severity == 1 and await rig.get("Y:STATE") == "Closed"
     await rig.await_value("Y:ALARM:BPM", "Y: masked: BPM 5 froze; BPM 3 jumped")

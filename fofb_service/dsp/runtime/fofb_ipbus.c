@@ -69,6 +69,7 @@ static int is_for_host(const fofb_ipbus *self, uint32_t at, uint32_t count)
         if (is_within(at, count, plane[FOFB_PLANE_COMMAND], FOFB_COMMAND_WORDS) ||
             is_within(at, count, plane[FOFB_PLANE_SETPOINTS], plane[FOFB_PLANE_CORRECTORS]) ||
             is_within(at, count, plane[FOFB_PLANE_BANKS], 2 * plane[FOFB_PLANE_BANK_WORDS]) ||
+            is_within(at, count, more[FOFB_AREA_REFERENCES], 2 * more[FOFB_AREA_REFERENCE_WORDS]) ||
             is_within(at, count, more[FOFB_AREA_EXCITATION], more[FOFB_AREA_EXCITATION_WORDS]))
             return 1;
     }

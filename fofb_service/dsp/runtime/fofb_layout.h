@@ -2,13 +2,14 @@
  *
  * This file is the only definition: the Python driver reads its "#define FOFB_NAME number"
  * lines. A float64 takes two words, the low one first. docs/window.md gives the protocol.
- * Layout 2 only adds to layout 1, whose words keep their places. What it adds is marked (2).
+ * Each layout adds to the one before, whose words keep their places in their areas. What layouts
+ * 2 and 3 add is marked (2) and (3).
  */
 #ifndef FOFB_LAYOUT_H
 #define FOFB_LAYOUT_H
 
 #define FOFB_MAGIC 0x42464F46 /* "FOFB" */
-#define FOFB_VERSION 2
+#define FOFB_VERSION 3
 #define FOFB_MAX_DEVICES 2048 /* BPMs, or correctors, in one plane */
 #define FOFB_HISTORY 64       /* the model's delay is below this many samples */
 #define FOFB_MODEL_ORDER 4    /* (2) of g after its delay: the product of two biquads */
@@ -34,11 +35,14 @@
 #define FOFB_PLANE_BANK_WORDS 6 /* the room for each bank */
 #define FOFB_PLANE_WORDS 8
 
-/* (2) A plane's further areas. */
+/* (2) A plane's further areas. A BPM's mask is a word in layout 2. In layout 3 it is a byte, with
+ * four in a word and the low one first. */
 #define FOFB_AREA_MASKS 0 /* by the DSP, for each BPM: 0, or the FOFB_TRIP_ cause that masked it */
 #define FOFB_AREA_MEANS 1 /* by the DSP, for each corrector: the loop's mean output, int32 uA */
 #define FOFB_AREA_EXCITATION 2
 #define FOFB_AREA_EXCITATION_WORDS 3
+#define FOFB_AREA_REFERENCES 4      /* (3) slot 0; slot 1 follows it */
+#define FOFB_AREA_REFERENCE_WORDS 5 /* (3) the length of each slot */
 #define FOFB_AREA_WORDS 6
 
 /* Command area, written by the host: the arguments first, then a new ticket. Loads and loop
@@ -55,6 +59,13 @@
 #define FOFB_COMMAND_EXCITE_WITHDRAWN 9
 #define FOFB_COMMAND_RELEASE_UA 10 /* what FOFB_EVENT_RELEASE takes off a current in each sample */
 #define FOFB_COMMAND_HEARTBEAT 11  /* any change renews an excitation's lease */
+#define FOFB_COMMAND_REFERENCE_TICKET 12 /* (3) */
+#define FOFB_COMMAND_REFERENCE_SLOT 13
+#define FOFB_COMMAND_REFERENCE_CRC 14
+#define FOFB_COMMAND_REFERENCE_WITHDRAWN 15
+#define FOFB_COMMAND_TRIP_BPM 16 /* for FOFB_EVENT_HOST_TRIP: zero-based */
+#define FOFB_COMMAND_TRIP_NM 17  /* and int32 */
+#define FOFB_COMMAND_FOR_HOSTS 28 /* the words from here on are the hosts' own, in every layout */
 #define FOFB_COMMAND_WORDS 32
 
 /* Status area, written by the DSP. SAMPLE, RAMP, PENDING_NM and the claims stand alone. The rest
@@ -97,10 +108,17 @@
 #define FOFB_STATUS_INHIBITED 35      /* 1 while the magnets are not getting the outputs */
 #define FOFB_STATUS_OWN_SETPOINTS 36  /* 1 once the DSP too has written the setpoints */
 #define FOFB_STATUS_RELEASING 37      /* 1 while left-out correctors' currents are ramped out */
-#define FOFB_STATUS_ALL_WORDS 38
+#define FOFB_STATUS_REFERENCE_CLAIM 38 /* (3) */
+#define FOFB_STATUS_REFERENCE_TICKET 39
+#define FOFB_STATUS_REFERENCE_RESULT 40
+#define FOFB_STATUS_REFERENCE_SLOT 41 /* 0, 1, or FOFB_NO_SLOT while the bank's reference runs */
+#define FOFB_STATUS_REFERENCE_CRC 42  /* of the slot or the bank that brought the reference */
+#define FOFB_STATUS_ALL_WORDS 43
 #define FOFB_STATUS_WORDS 32      /* the area's length in layout 1 */
-#define FOFB_STATUS_LONG_WORDS 64 /* and in layout 2 */
+#define FOFB_STATUS_LONG_WORDS 64 /* in layout 2 */
+#define FOFB_STATUS_ROOM 56       /* and in layout 3 */
 #define FOFB_NO_BANK 2
+#define FOFB_NO_SLOT 2
 
 /* What a firmware of layout 2 may do beyond the first one. */
 #define FOFB_FEATURE_INHIBIT 1 /* fofb_inhibit and fofb_set_setpoints, with their words */
@@ -151,6 +169,10 @@
 #define FOFB_ARRAY_MODEL 2     /* float64 b0 to b4, then a1 to a4 */
 #define FOFB_ARRAY_SECTIONS 20 /* float64 b0 b1 b2 a1 a2 for each */
 #define FOFB_ARRAY_WORDS 80
+
+/* (3) A slot for a reference that is sent without a bank. */
+#define FOFB_REFERENCE_CRC 0   /* zlib's CRC-32 of every later word */
+#define FOFB_REFERENCE_ORBIT 1 /* int32 nm for every BPM of the ring */
 
 /* (2) An excitation's head. Its channels are the ring's correctors, or its BPMs. The body is:
  *   uint32  for every BPM, 1 if BOUND_NM applies to it
@@ -204,6 +226,7 @@
 #define FOFB_EVENT_UNMASK 6
 #define FOFB_EVENT_STOP_EXCITATION 7
 #define FOFB_EVENT_RELEASE 8
+#define FOFB_EVENT_HOST_TRIP 9 /* (3) */
 
 #define FOFB_RESULT_DONE 0
 #define FOFB_RESULT_BAD_REQUEST 1
@@ -231,5 +254,6 @@
 #define FOFB_TRIP_OSCILLATION 6
 #define FOFB_TRIP_SATURATION 7
 #define FOFB_TRIP_INHIBIT 8
+#define FOFB_TRIP_CORRECTION 9 /* (3) */
 
 #endif

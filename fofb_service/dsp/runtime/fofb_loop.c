@@ -119,6 +119,21 @@ static uint32_t release(fofb *self)
     return FOFB_RESULT_DONE;
 }
 
+/* The host has found that the currents have moved a BPM too far. Without feedback they stand
+ * still already. */
+static uint32_t trip_for_host(fofb *self)
+{
+    const uint32_t b = self->command[FOFB_COMMAND_TRIP_BPM];
+
+    if (b >= self->bpms)
+        return FOFB_RESULT_BAD_REQUEST;
+    if (has_feedback(self->state)) {
+        fofb_latch(self, FOFB_TRIP_CORRECTION, b, (int32_t)self->command[FOFB_COMMAND_TRIP_NM]);
+        fofb_trip(self);
+    }
+    return FOFB_RESULT_DONE;
+}
+
 uint32_t fofb_command(fofb *self, uint32_t event)
 {
     switch (event) {
@@ -131,6 +146,8 @@ uint32_t fofb_command(fofb *self, uint32_t event)
         return unmask(self);
     case FOFB_EVENT_RELEASE:
         return release(self);
+    case FOFB_EVENT_HOST_TRIP:
+        return trip_for_host(self);
     case FOFB_EVENT_STOP_EXCITATION:
         fofb_end_excitation(self, FOFB_EXCITATION_STOPPED, 0);
         return FOFB_RESULT_DONE;
@@ -157,6 +174,8 @@ uint32_t fofb_swap(fofb *self)
     self->incoming = g == self->sets ? self->sets + 1 : self->sets;
     self->status[FOFB_STATUS_BANK] = self->load.bank;
     self->status[FOFB_STATUS_CRC] = self->load.read.asked_crc;
+    self->status[FOFB_STATUS_REFERENCE_SLOT] = FOFB_NO_SLOT;
+    self->status[FOFB_STATUS_REFERENCE_CRC] = self->load.read.asked_crc;
     id[0] = g->head[FOFB_BANK_ID];
     id[1] = g->head[FOFB_BANK_ID + 1];
 
@@ -169,8 +188,7 @@ uint32_t fofb_swap(fofb *self)
         fofb_unmask(self, g->uses_bpm);
         gather(self->bpm.reading, self->past.last, g->bpm, g->ny);
     } else if (self->started) {
-        if (fofb_change_reference(self, previous))
-            fofb_forget_error(self);
+        fofb_change_reference(self, previous->target);
         fofb_change_filters(self, previous, same_gains);
     }
     return FOFB_RESULT_DONE;

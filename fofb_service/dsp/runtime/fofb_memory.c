@@ -7,7 +7,8 @@ static void clear_words(volatile uint32_t *words, size_t count)
         words[i] = 0;
 }
 
-/* The header follows from the sizes and the rate alone, so both chips work out the same one. */
+/* The header follows from the sizes and the rate alone, so both chips work out the same one.
+ * The areas have no padding, so that two planes of 173 BPMs and 172 correctors fit in 1 MiB. */
 static void describe(uint32_t *header, const uint32_t sizes[4], uint32_t rate_hz)
 {
     uint32_t end = FOFB_HEADER_WORDS;
@@ -16,23 +17,25 @@ static void describe(uint32_t *header, const uint32_t sizes[4], uint32_t rate_hz
     for (uint32_t p = 0; p < 2; p++) {
         const uint32_t bpms = sizes[2 * p], correctors = sizes[2 * p + 1];
         const uint32_t channels = bpms > correctors ? bpms : correctors;
-        const uint32_t bank =
-            PADDED(FOFB_BANK_HEAD_WORDS + 2 * (bpms + correctors + bpms * correctors) +
-                   FOFB_EXTENSION_WORDS + FOFB_EXTENSION_HOST_WORDS);
-        const uint32_t excitation = PADDED(FOFB_EXCITE_HEAD_WORDS + bpms + correctors +
-                                           2 * channels + FOFB_MAX_ENTRIES / 2);
+        const uint32_t bank = FOFB_BANK_HEAD_WORDS + 2 * (bpms + correctors + bpms * correctors) +
+                              FOFB_EXTENSION_WORDS + FOFB_EXTENSION_HOST_WORDS;
+        const uint32_t excitation =
+            FOFB_EXCITE_HEAD_WORDS + bpms + correctors + 2 * channels + FOFB_MAX_ENTRIES / 2;
+        const uint32_t slot = FOFB_REFERENCE_ORBIT + bpms;
         uint32_t *plane = header + FOFB_HEADER_PLANES + p * FOFB_PLANE_WORDS;
         uint32_t *areas = header + FOFB_HEADER_AREAS + p * FOFB_AREA_WORDS;
         plane[FOFB_PLANE_BPMS] = bpms;
         plane[FOFB_PLANE_CORRECTORS] = correctors;
         plane[FOFB_PLANE_COMMAND] = end;
         plane[FOFB_PLANE_STATUS] = end += FOFB_COMMAND_WORDS;
-        plane[FOFB_PLANE_SETPOINTS] = end += FOFB_STATUS_LONG_WORDS;
-        areas[FOFB_AREA_MASKS] = end += PADDED(correctors);
-        areas[FOFB_AREA_MEANS] = end += PADDED(bpms);
-        areas[FOFB_AREA_EXCITATION] = end += PADDED(correctors);
+        plane[FOFB_PLANE_SETPOINTS] = end += FOFB_STATUS_ROOM;
+        areas[FOFB_AREA_MASKS] = end += correctors;
+        areas[FOFB_AREA_MEANS] = end += (bpms + 3) / 4;
+        areas[FOFB_AREA_EXCITATION] = end += correctors;
         areas[FOFB_AREA_EXCITATION_WORDS] = excitation;
-        plane[FOFB_PLANE_BANKS] = end += excitation;
+        areas[FOFB_AREA_REFERENCES] = end += excitation;
+        areas[FOFB_AREA_REFERENCE_WORDS] = slot;
+        plane[FOFB_PLANE_BANKS] = end += 2 * slot;
         plane[FOFB_PLANE_BANK_WORDS] = bank;
         end += 2 * bank;
     }
@@ -108,6 +111,7 @@ static size_t share_out(fofb *self, const fofb_setup *setup)
     TAKE(bpm.orbit, ny), TAKE(bpm.live, ny), TAKE(bpm.offset, ny), TAKE(bpm.masks, bpms);
     TAKE(bpm.still, ny), TAKE(bpm.past_limit, ny), TAKE(bpm.side, ny), TAKE(bpm.swings, ny);
     TAKE(bpm.usual_move, ny), TAKE(bpm.bad, ny), TAKE(past.last, bpms);
+    TAKE(reference.orbit, bpms), TAKE(reference.previous, ny);
     for (size_t k = 0; k < SNAPSHOTS; k++)
         TAKE(past.snapshots[k], bpms);
 
@@ -172,6 +176,7 @@ static void begin(fofb *self, const fofb_setup *setup, const uint32_t *header)
     self->masks = self->window + areas[FOFB_AREA_MASKS];
     self->means = self->window + areas[FOFB_AREA_MEANS];
     self->excitation = self->window + areas[FOFB_AREA_EXCITATION];
+    self->references = self->window + areas[FOFB_AREA_REFERENCES];
     self->incoming = self->sets;
     /* Memory that has just been powered holds anything. */
     clear_words(self->shared_status + FOFB_STATUS_ALL_WORDS,

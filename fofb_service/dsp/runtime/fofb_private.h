@@ -80,6 +80,14 @@ typedef struct {
     int same_devices;
 } loader;
 
+/* A reference that comes without a bank. */
+typedef struct {
+    reader read;
+    uint32_t slot;
+    int32_t *orbit;    /* nm, by ring */
+    int32_t *previous; /* the target that it replaces, in use */
+} reference_loader;
+
 /* The BPMs. All but `masks` are in use. */
 typedef struct {
     int32_t *reading, *last, *before_pause;
@@ -90,7 +98,7 @@ typedef struct {
     /* The reference as it stands is the target plus `share` of `offset`. */
     float *offset, largest_offset;
     double share, share_step;
-    uint32_t *masks;
+    uint8_t *masks;
     int32_t *still;      /* samples for which the reading has repeated in a noisy ring */
     uint32_t *past_limit; /* samples running */
     int32_t *side, *swings;
@@ -163,6 +171,7 @@ struct fofb {
 
     uint32_t bpms, correctors, max_bpms, max_correctors, rate_hz, bank_words;
     volatile uint32_t *command, *shared_status, *setpoints, *banks, *masks, *means, *excitation;
+    volatile uint32_t *references;
     uint32_t status[FOFB_STATUS_ALL_WORDS];
     int news; /* the status has changed in this sample */
     int busy; /* this sample has done so much else that it has no time for the matrices */
@@ -177,6 +186,7 @@ struct fofb {
     double level; /* of the ramp, 0 to 1 */
 
     loader load;
+    reference_loader reference;
     sensors bpm;
     history past;
     controller control;
@@ -189,6 +199,11 @@ struct fofb {
 static inline size_t row_length(const fofb *self)
 {
     return PADDED(self->max_correctors);
+}
+
+static inline uint32_t slot_words(const fofb *self)
+{
+    return FOFB_REFERENCE_ORBIT + self->bpms;
 }
 
 /* The loop may run with this many BPMs masked. */
@@ -243,8 +258,9 @@ void fofb_requests_init(fofb *self);
 void fofb_serve(fofb *self);
 void fofb_publish(fofb *self);
 
-/* fofb_bank.c, fofb_excite.c: each is given the words after the CRC, and may extend its reader. */
-word_store fofb_store_bank, fofb_store_excitation;
+/* fofb_bank.c, fofb_excite.c, fofb_reference.c: each is given the words after the CRC, and may
+ * extend its reader. */
+word_store fofb_store_bank, fofb_store_excitation, fofb_store_reference;
 
 /* fofb_loop.c */
 uint32_t fofb_command(fofb *self, uint32_t event);
@@ -256,7 +272,8 @@ void fofb_advance_ramp(fofb *self);
 /* fofb_reference.c */
 int fofb_within_reach(fofb *self, const gains *g, const int32_t *known);
 void fofb_start_reference(fofb *self, int from_open);
-int fofb_change_reference(fofb *self, const gains *previous);
+void fofb_change_reference(fofb *self, const int32_t *previous);
+uint32_t fofb_adopt_reference(fofb *self);
 void fofb_advance_reference(fofb *self);
 void fofb_drop_reference(fofb *self);
 

@@ -1,4 +1,5 @@
-/* The reference as it stands, which moves in a straight line to the bank's. */
+/* The reference as it stands, which moves in a straight line to its target. A bank brings a target,
+ * and so does a request of its own. */
 #include "fofb_vectors.h"
 
 /* An orbit this near is corrected at once. Ramping from it would hold its noise for the ramp. */
@@ -83,10 +84,10 @@ void fofb_start_reference(fofb *self, int from_open)
         fofb_drop_reference(self);
 }
 
-/* At a swap that keeps the devices, the reference goes on from where it stands. If it is waiting
- * for the orbit it starts from there instead, or one that is stuck could never be taken back.
- * Returns whether it has a new target. */
-int fofb_change_reference(fofb *self, const gains *previous)
+/* With a target in place of `previous`, the reference goes on from where it stands. If it is
+ * waiting for the orbit it starts from there instead, or one that is stuck could never be taken
+ * back. */
+void fofb_change_reference(fofb *self, const int32_t *previous)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
@@ -94,16 +95,38 @@ int fofb_change_reference(fofb *self, const gains *previous)
     int32_t changed = 0;
 
     for (size_t i = 0; i < g->ny; i++)
-        changed |= g->target[i] ^ previous->target[i];
+        changed |= g->target[i] ^ previous[i];
     if (!changed)
-        return 0;
+        return;
     if (s->lagging)
         offset_to_orbit(self);
     else
         for (size_t i = 0; i < g->ny; i++)
-            s->offset[i] = share * s->offset[i] + difference(previous->target[i], g->target[i]);
+            s->offset[i] = share * s->offset[i] + difference(previous[i], g->target[i]);
     set_out(self, largest_magnitude(s->offset, g->ny), 0);
-    return 1;
+    fofb_forget_error(self);
+}
+
+void fofb_store_reference(fofb *self, uint32_t index, uint32_t word)
+{
+    self->reference.orbit[index - FOFB_REFERENCE_ORBIT] = (int32_t)word;
+}
+
+/* Makes the reference that has just been read, whole and sound, the running gains' target. */
+uint32_t fofb_adopt_reference(fofb *self)
+{
+    const gains *g = self->running;
+    int32_t *previous = self->reference.previous;
+
+    if (!g)
+        return FOFB_RESULT_NO_GAINS;
+    copy_integers(previous, g->target, g->ny);
+    gather(g->target, self->reference.orbit, g->bpm, g->ny);
+    if (self->started)
+        fofb_change_reference(self, previous);
+    self->status[FOFB_STATUS_REFERENCE_SLOT] = self->reference.slot;
+    self->status[FOFB_STATUS_REFERENCE_CRC] = self->reference.read.asked_crc;
+    return FOFB_RESULT_DONE;
 }
 
 /* The weakest modes follow slowly, so the reference waits for an orbit that lags far behind. */

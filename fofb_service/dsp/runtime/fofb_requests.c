@@ -13,7 +13,8 @@ typedef struct {
 #define MAILBOX(kind)                                                                              \
     {FOFB_COMMAND_##kind##_TICKET, FOFB_COMMAND_##kind##_WITHDRAWN, FOFB_STATUS_##kind##_CLAIM,    \
      FOFB_STATUS_##kind##_TICKET, FOFB_STATUS_##kind##_RESULT}
-static const mailbox LOOP = MAILBOX(LOOP), LOAD = MAILBOX(LOAD), EXCITE = MAILBOX(EXCITE);
+static const mailbox LOOP = MAILBOX(LOOP), LOAD = MAILBOX(LOAD), EXCITE = MAILBOX(EXCITE),
+                     REFERENCE = MAILBOX(REFERENCE);
 
 void fofb_publish(fofb *self)
 {
@@ -46,6 +47,7 @@ void fofb_requests_init(fofb *self)
     status[FOFB_STATUS_REVISION] = self->shared_status[FOFB_STATUS_REVISION] & ~1u;
     status[FOFB_STATUS_BOOT] = self->boot;
     status[FOFB_STATUS_BANK] = FOFB_NO_BANK;
+    status[FOFB_STATUS_REFERENCE_SLOT] = FOFB_NO_SLOT;
     status[FOFB_STATUS_FEATURES] = FOFB_FEATURE_INHIBIT | FOFB_FEATURE_RELEASE;
     status[FOFB_STATUS_MAX_BPMS] = self->max_bpms;
     status[FOFB_STATUS_MAX_CORRECTORS] = self->max_correctors;
@@ -53,6 +55,7 @@ void fofb_requests_init(fofb *self)
     status[LOOP.answered] = self->command[LOOP.ticket];
     status[LOAD.answered] = self->command[LOAD.ticket];
     status[EXCITE.answered] = self->command[EXCITE.ticket];
+    status[REFERENCE.answered] = self->command[REFERENCE.ticket];
     self->shared_status[FOFB_STATUS_SAMPLE] = self->shared_status[FOFB_STATUS_RAMP] = 0;
     fofb_publish(self);
 }
@@ -138,6 +141,33 @@ static int serve_loop_command(fofb *self)
     return 1;
 }
 
+/* The window is slow to read, so the tickets of references and of loads take turns. */
+static int is_turn_of_references(const fofb *self)
+{
+    return self->status[FOFB_STATUS_SAMPLE] & 1u;
+}
+
+static int serve_reference(fofb *self)
+{
+    reader *read = &self->reference.read;
+
+    if (read->area) {
+        const uint32_t result = read_more(self, read, &REFERENCE, fofb_store_reference);
+        if (result != STILL_READING)
+            answer(self, &REFERENCE, read->ticket, result ? result : fofb_adopt_reference(self));
+        return 1;
+    }
+    if (!is_turn_of_references(self) || !has_request(self, &REFERENCE, &read->ticket))
+        return 0;
+    const uint32_t slot = self->reference.slot = self->command[FOFB_COMMAND_REFERENCE_SLOT];
+    if (slot > 1 || slot == self->status[FOFB_STATUS_REFERENCE_SLOT])
+        answer(self, &REFERENCE, read->ticket, FOFB_RESULT_BAD_REQUEST);
+    else
+        begin_reading(read, self->references + slot * slot_words(self), slot_words(self),
+                      self->command[FOFB_COMMAND_REFERENCE_CRC]);
+    return 1;
+}
+
 static int serve_load(fofb *self)
 {
     reader *read = &self->load.read;
@@ -151,7 +181,7 @@ static int serve_load(fofb *self)
             answer(self, &LOAD, read->ticket, result ? result : fofb_swap(self));
         return 1;
     }
-    if (!has_request(self, &LOAD, &read->ticket))
+    if (is_turn_of_references(self) || !has_request(self, &LOAD, &read->ticket))
         return 0;
     const uint32_t bank = self->load.bank = self->command[FOFB_COMMAND_LOAD_BANK];
     if (bank > 1 || bank == self->status[FOFB_STATUS_BANK])
@@ -195,13 +225,13 @@ static void serve_excitation(fofb *self)
                       self->command[FOFB_COMMAND_EXCITE_CRC]);
 }
 
-/* Serves one request at most, so that no sample is long. The setpoints must stay fresh throughout a
- * load, and wait only for a loop command. */
+/* Serves one request at most, so that no sample is long. A reference is short, and so goes ahead of a
+ * load. The setpoints must stay fresh throughout a load, and wait only for a loop command. */
 void fofb_serve(fofb *self)
 {
     if (serve_loop_command(self))
         return;
-    if (!serve_load(self))
+    if (!serve_reference(self) && !serve_load(self))
         serve_excitation(self);
     fofb_exchange(self);
 }

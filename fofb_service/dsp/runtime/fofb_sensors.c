@@ -26,12 +26,20 @@
 #define PAUSE_COST 4
 #define PAUSES_SAVED 4
 
+/* The window has the masks of four BPMs in each word. */
+static void set_mask(fofb *self, size_t b, uint32_t cause)
+{
+    const uint8_t *four = self->bpm.masks + b / 4 * 4;
+    self->bpm.masks[b] = (uint8_t)cause;
+    self->masks[b / 4] = (uint32_t)(four[0] | four[1] << 8 | four[2] << 16 | four[3] << 24);
+}
+
 /* Takes back every masked BPM but those that `except` marks, by ring. */
 void fofb_unmask(fofb *self, const int32_t *except)
 {
     for (size_t b = 0; b < self->bpms && self->status[FOFB_STATUS_MASKED]; b++) {
         if (self->bpm.masks[b] && !(except && except[b])) {
-            self->masks[b] = self->bpm.masks[b] = 0;
+            set_mask(self, b, FOFB_TRIP_NONE);
             self->status[FOFB_STATUS_MASKED]--;
         }
     }
@@ -139,7 +147,7 @@ static int set_aside(fofb *self, uint32_t cause, uint32_t count)
             return fofb_latch(self, cause, b, cause == FOFB_TRIP_JUMP ? s->moved[i] : s->orbit[i]);
         if (has_feedback(self->state) && total > most_masked(g))
             return fofb_latch(self, FOFB_TRIP_TOO_MANY, b, total);
-        self->masks[b] = s->masks[b] = cause;
+        set_mask(self, b, cause);
         s->live[i] = s->orbit[i] = s->moved[i] = 0.0f;
         s->still[i] = s->swings[i] = 0;
         self->status[FOFB_STATUS_MASKED]++;

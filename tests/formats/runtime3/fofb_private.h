@@ -1,0 +1,315 @@
+/* What the runtime's own files share.
+ *
+ * An array is either "by ring", with an element for every device of the ring, or "in use", with
+ * one for each device of the running gains, in their order.
+ */
+#ifndef FOFB_PRIVATE_H
+#define FOFB_PRIVATE_H
+
+#include "fofb.h"
+#include "fofb_numbers.h"
+
+/* A matrix is kept in tiles of this many rows, column by column, so that a product vectorises
+ * without reordering any sum. The last tile's spare rows give results that nothing reads. */
+#define TILE 32u
+#define PADDED(n) (((n) + TILE - 1u) / TILE * TILE)
+
+#define HISTORY_ROWS (FOFB_HISTORY + FOFB_MODEL_ORDER)
+#define STILL_READING 0xFFFFFFFFu /* a result that is not yet known */
+#define LARGEST_LIMIT 1000000000u /* nm or uA; the sum of two still fits an int32 */
+
+/* The loop's states. */
+enum {
+    OPEN = FOFB_STATE_OPEN,
+    CLOSING = FOFB_STATE_CLOSING,
+    CLOSED = FOFB_STATE_CLOSED,
+    OPENING = FOFB_STATE_OPENING,
+    TRIPPED = FOFB_STATE_TRIPPED,
+    HELD = FOFB_STATE_HELD,
+    /* The host sees these two as TRIPPED, with HOLDING set. */
+    TRIP_HELD,
+    TRIP_FADE,
+    STATE_COUNT
+};
+
+typedef struct {
+    double b0, b1, b2, a1, a2; /* in powers of 1/z */
+} biquad;
+
+/* One array's filters, and its place among the correctors in use. */
+typedef struct {
+    uint32_t first, count;
+    biquad q, sections[FOFB_MAX_SECTIONS];
+    uint32_t section_count;
+    /* The model g is z^-delay (b[0] + b[1]/z + ...) / (1 + a[0]/z + ...). */
+    double b[FOFB_MODEL_ORDER + 1], a[FOFB_MODEL_ORDER];
+    uint32_t delay;
+    int first_order;
+} array;
+
+/* The extension's guards, with their times in samples. */
+typedef struct {
+    uint32_t hold_on_trip, max_masked, capture_nm;
+    int32_t frozen, pause, oscillation, saturation;
+    float jump_nm, oscillation_nm;
+    double slew_nm; /* in a sample */
+} guards;
+
+/* A private copy of a bank. Nothing runs from the window, which the host could overwrite. */
+typedef struct {
+    uint32_t head[FOFB_BANK_HEAD_WORDS];
+    uint32_t ny, nu;
+    array arrays[2]; /* slow, fast */
+    guards guard;
+    int32_t *reference, *limit, *uses_bpm, *uses_corrector; /* by ring */
+    int32_t *target;                                        /* the reference, in use */
+    uint32_t *bpm, *corrector;
+    float *k, *p;
+} gains;
+
+/* Progress through a bank or an excitation that is being copied and checked. */
+typedef struct {
+    const volatile uint32_t *area; /* NULL between requests */
+    uint32_t ticket, asked_crc, own_crc;
+    uint32_t next, length, crc, result;
+} reader;
+
+typedef struct {
+    reader read;
+    uint32_t bank, row, column, extension[FOFB_EXTENSION_WORDS];
+    int same_devices;
+} loader;
+
+/* The BPMs. All but `masks` are in use. */
+typedef struct {
+    int32_t *reading, *last, *before_pause;
+    float *moved; /* nm since the last sample */
+    float *usual_move; /* the peak of the recent moves, which noise or an excitation makes */
+    float *orbit; /* nm from the reference as it stands; 0 if masked */
+    float *live;  /* 0 if masked, or else 1 */
+    /* The reference as it stands is the target plus `share` of `offset`. */
+    float *offset, largest_offset;
+    double share, share_step;
+    uint32_t *masks;
+    int32_t *still;      /* samples for which the reading has repeated in a noisy ring */
+    uint32_t *past_limit; /* samples running */
+    int32_t *side, *swings;
+    int32_t *bad; /* 1 where the guard that ran last found a fault; otherwise scratch */
+    float noisiness; /* the recent share of readings that reverse their direction */
+    int32_t excited_left, pause_left, pause_credit, swing_memory, oscillation, saturation;
+    int paused, lagging;
+    int guarding; /* the guards' states belong to the present devices, masks and readings */
+} sensors;
+
+/* Past readings, by ring. */
+#define SNAPSHOTS 3
+typedef struct {
+    int32_t *last; /* the last sample's, during a load */
+    int32_t *snapshots[SNAPSHOTS];
+    uint32_t count, newest, wait;
+} history;
+
+/* The filters' states, in use and in A. The model's stay in corrector space, so that they mean
+ * the same under new matrices. */
+typedef struct {
+    float *seen, *error; /* mm: the clipped orbit, and that with the model's output added */
+    float *model_out;
+    float *drive, *in1, *in2;               /* q's input, and its last two */
+    double *out1, *out2;                    /* its main section's last two outputs */
+    double *fresh;                          /* a section's output, until it has been stored */
+    double *sections[2][FOFB_MAX_SECTIONS]; /* each has two rows of outputs, the newer first */
+    double *resonant;                       /* the sum of all q's sections, unclipped */
+    double *u;                              /* the feedback's output, before the ramp */
+    double *base;                           /* what is carried beside it, unknown to the model */
+    double *model[FOFB_MODEL_ORDER + 1];    /* g's outputs, the newest first, and a spare */
+    float *history, *at_rest;               /* g's inputs, and what stands for the older ones */
+    int32_t *rounded;                       /* uA */
+    uint32_t now, age; /* the newest row of `history`, and how many rows have been written */
+    uint32_t clipped;  /* not 0 if an output is at the clip */
+    /* How q's past inputs stand to the next drive. With the last two, there is no drive yet. */
+    enum { AS_THEY_ARE, FROM_OTHER_GAINS, FROM_ZERO, FROM_REST } past_inputs;
+    int rebase; /* the next start takes the slow array's currents as its base */
+} controller;
+
+/* The correctors, by ring and in uA. */
+typedef struct {
+    int32_t *now; /* the loop's outputs, without any excitation */
+    int32_t *setpoints, *fade_from;
+    int32_t *overloaded; /* 1 where fofb_overloaded last found a magnet at its limit */
+    int32_t *newer, *older; /* means of the last two blocks of samples that showed no fault */
+    double *sum, *mean, fade_scale;
+    uint32_t summed, doubted, cursor;
+    uint32_t unshared; /* how many of the firmware's setpoints the window has yet to get */
+    int suspect;
+    float least_error;           /* nm from the target, at the best recent end of a block */
+    uint32_t released, release_ua; /* the corrector that a release has got to, and its step */
+} currents;
+
+typedef struct {
+    reader read;
+    uint32_t head[FOFB_EXCITE_HEAD_WORDS], channels;
+    int32_t *watched, *origin, *limit; /* by ring, as are the next four */
+    uint32_t *shift;
+    int32_t *scratch;
+    float *amplitude, *signal;
+    int16_t *table;
+    uint32_t played, entry, held;
+    uint32_t heartbeat, lease_left;
+} exciter;
+
+struct fofb {
+    volatile uint32_t *window; /* these three are all that a waiting plane has */
+    uint32_t plane, boot;
+
+    uint32_t bpms, correctors, max_bpms, max_correctors, rate_hz, bank_words;
+    volatile uint32_t *command, *shared_status, *setpoints, *banks, *masks, *means, *excitation;
+    uint32_t status[FOFB_STATUS_ALL_WORDS];
+    int news; /* the status has changed in this sample */
+    int busy; /* this sample has done so much else that it has no time for the matrices */
+
+    const int32_t *bpm_nm; /* this sample's rows */
+    int32_t *out_ua;
+
+    gains sets[2], *running, *incoming; /* `running` is NULL until the first load */
+    size_t warmed; /* how far fofb_keep_warm has got */
+    uint32_t state;
+    int started;  /* the controller's states belong to the present currents and devices */
+    double level; /* of the ramp, 0 to 1 */
+
+    loader load;
+    sensors bpm;
+    history past;
+    controller control;
+    currents current;
+    exciter excite;
+    uint32_t crc_table[4][256];
+};
+
+/* Of the controller's arrays that have several rows. */
+static inline size_t row_length(const fofb *self)
+{
+    return PADDED(self->max_correctors);
+}
+
+/* The loop may run with this many BPMs masked. */
+static inline uint32_t most_masked(const gains *g)
+{
+    return g->guard.max_masked < g->ny / 2 ? g->guard.max_masked : g->ny / 2;
+}
+
+static inline int has_feedback(uint32_t state)
+{
+    return state == CLOSING || state == CLOSED;
+}
+
+static inline int is_held(uint32_t state)
+{
+    return state == HELD || state == TRIP_HELD;
+}
+
+static inline int is_fading(uint32_t state)
+{
+    return state == OPENING || state == TRIP_FADE;
+}
+
+static inline int is_inhibited(const fofb *self)
+{
+    return self->status[FOFB_STATUS_INHIBITED] != 0;
+}
+
+static inline int is_releasing(const fofb *self)
+{
+    return self->status[FOFB_STATUS_RELEASING] != 0;
+}
+
+static inline int is_exciting(const fofb *self)
+{
+    return self->status[FOFB_STATUS_EXCITE_STATE] == FOFB_EXCITATION_RUNNING;
+}
+
+/* Keeps the first fault. A NaN fails every comparison, so it fails here too. */
+static inline void require(reader *read, int holds, uint32_t fault)
+{
+    if (!holds && read->result == FOFB_RESULT_DONE)
+        read->result = fault;
+}
+
+/* fofb_memory.c */
+int fofb_attach(fofb *self);
+
+/* fofb_requests.c */
+typedef void word_store(fofb *self, uint32_t index, uint32_t word);
+void fofb_requests_init(fofb *self);
+void fofb_serve(fofb *self);
+void fofb_publish(fofb *self);
+
+/* fofb_bank.c, fofb_excite.c: each is given the words after the CRC, and may extend its reader. */
+word_store fofb_store_bank, fofb_store_excitation;
+
+/* fofb_loop.c */
+uint32_t fofb_command(fofb *self, uint32_t event);
+uint32_t fofb_swap(fofb *self);
+void fofb_trip(fofb *self);
+void fofb_obey_inhibit(fofb *self);
+void fofb_advance_ramp(fofb *self);
+
+/* fofb_reference.c */
+int fofb_within_reach(fofb *self, const gains *g, const int32_t *known);
+void fofb_start_reference(fofb *self, int from_open);
+int fofb_change_reference(fofb *self, const gains *previous);
+void fofb_advance_reference(fofb *self);
+void fofb_drop_reference(fofb *self);
+
+/* fofb_sensors.c */
+int fofb_read_bpms(fofb *self);
+void fofb_unmask(fofb *self, const int32_t *except);
+
+/* fofb_steady.c */
+void fofb_remember_orbit(fofb *self);
+void fofb_find_steady_orbit(const fofb *self, int32_t *nm);
+
+/* fofb_watchdog.c */
+int fofb_judge_orbit(fofb *self);
+int fofb_judge_clipping(fofb *self);
+int fofb_latch(fofb *self, uint32_t cause, uint32_t device, double value);
+
+/* fofb_transfer.c */
+void fofb_start_controller(fofb *self, int from_open);
+void fofb_change_filters(fofb *self, const gains *previous, int same_gains);
+
+/* fofb_matrix.c */
+int fofb_multiply(float *y, const float *tiles, const float *x, size_t rows, size_t columns);
+void fofb_keep_warm(fofb *self, const gains *g, uint32_t pairs);
+
+/* fofb_filters.c */
+int fofb_run_q(fofb *self);
+int fofb_coast(fofb *self);
+int fofb_run_g(fofb *self);
+
+/* fofb_step.c */
+int fofb_step(fofb *self);
+uint32_t fofb_clipped_corrector(const fofb *self);
+
+/* fofb_currents.c */
+void fofb_exchange(fofb *self);
+int fofb_overloaded(fofb *self);
+int fofb_latch_overload(fofb *self);
+void fofb_trim(fofb *self);
+void fofb_mark_sound(fofb *self);
+int fofb_roll_back(fofb *self);
+void fofb_forget_error(fofb *self);
+void fofb_set_releasing(fofb *self, uint32_t on);
+void fofb_release(fofb *self);
+void fofb_begin_fade(fofb *self);
+void fofb_fade(fofb *self);
+void fofb_zero(fofb *self);
+int fofb_output(fofb *self);
+
+/* fofb_excite.c */
+void fofb_begin_excitation(fofb *self);
+void fofb_end_excitation(fofb *self, uint32_t how, uint32_t device);
+int fofb_advance_excitation(fofb *self);
+void fofb_excite_reference(fofb *self);
+int fofb_excite_outputs(fofb *self);
+
+#endif

@@ -1,0 +1,207 @@
+/* The host's requests and the status: tickets, withdrawal, and copying under a CRC. */
+#include "fofb_private.h"
+
+#ifndef FOFB_WORDS_PER_SAMPLE
+#define FOFB_WORDS_PER_SAMPLE 32u
+#endif
+
+/* Where one kind of request has its words, in the command area and then in the status. */
+typedef struct {
+    uint32_t ticket, withdrawn, claim, answered, result;
+} mailbox;
+
+#define MAILBOX(kind)                                                                              \
+    {FOFB_COMMAND_##kind##_TICKET, FOFB_COMMAND_##kind##_WITHDRAWN, FOFB_STATUS_##kind##_CLAIM,    \
+     FOFB_STATUS_##kind##_TICKET, FOFB_STATUS_##kind##_RESULT}
+static const mailbox LOOP = MAILBOX(LOOP), LOAD = MAILBOX(LOAD), EXCITE = MAILBOX(EXCITE);
+
+void fofb_publish(fofb *self)
+{
+    const uint32_t first = FOFB_STATUS_REVISION + 1;
+    self->shared_status[FOFB_STATUS_REVISION] = ++self->status[FOFB_STATUS_REVISION];
+    FOFB_BARRIER();
+    fofb_copy_words(self->shared_status + first, self->status + first,
+                    FOFB_STATUS_ALL_WORDS - first);
+    self->shared_status[FOFB_STATUS_REVISION] = ++self->status[FOFB_STATUS_REVISION];
+    self->news = 0;
+}
+
+/* Table k gives a byte's effect on the CRC once k more bytes have followed it. */
+static void fill_crc_tables(uint32_t table[4][256])
+{
+    for (uint32_t byte = 0; byte < 256; byte++) {
+        uint32_t crc = byte;
+        for (int k = 0; k < 4; k++) {
+            for (int bit = 0; bit < 8; bit++)
+                crc = (crc >> 1) ^ (crc & 1u ? 0xEDB88320u : 0u);
+            table[k][byte] = crc;
+        }
+    }
+}
+
+void fofb_requests_init(fofb *self)
+{
+    uint32_t *status = self->status;
+    fill_crc_tables(self->crc_table);
+    status[FOFB_STATUS_REVISION] = self->shared_status[FOFB_STATUS_REVISION] & ~1u;
+    status[FOFB_STATUS_BOOT] = self->boot;
+    status[FOFB_STATUS_BANK] = FOFB_NO_BANK;
+    status[FOFB_STATUS_FEATURES] = FOFB_FEATURE_INHIBIT | FOFB_FEATURE_RELEASE;
+    status[FOFB_STATUS_MAX_BPMS] = self->max_bpms;
+    status[FOFB_STATUS_MAX_CORRECTORS] = self->max_correctors;
+    /* Requests that were made of an earlier start are not for this one. */
+    status[LOOP.answered] = self->command[LOOP.ticket];
+    status[LOAD.answered] = self->command[LOAD.ticket];
+    status[EXCITE.answered] = self->command[EXCITE.ticket];
+    self->shared_status[FOFB_STATUS_SAMPLE] = self->shared_status[FOFB_STATUS_RAMP] = 0;
+    fofb_publish(self);
+}
+
+static int has_request(fofb *self, const mailbox *box, uint32_t *ticket)
+{
+    *ticket = self->command[box->ticket];
+    if (*ticket == self->status[box->answered])
+        return 0;
+    FOFB_BARRIER();
+    return 1;
+}
+
+/* We write the claim and then look for a withdrawal. The host writes the withdrawal and then
+ * looks for the claim. So a host that finds no claim knows that its request will never act. */
+static int claim(fofb *self, const mailbox *box, uint32_t ticket)
+{
+    self->shared_status[box->claim] = self->status[box->claim] = ticket;
+    FOFB_BARRIER();
+    if (self->command[box->withdrawn] == ticket)
+        return 0;
+    FOFB_BARRIER();
+    return self->command[box->ticket] == ticket;
+}
+
+static void answer(fofb *self, const mailbox *box, uint32_t ticket, uint32_t result)
+{
+    self->status[box->answered] = ticket;
+    self->status[box->result] = result;
+    self->news = 1;
+}
+
+static void begin_reading(reader *read, const volatile uint32_t *area, uint32_t head_words,
+                          uint32_t asked_crc)
+{
+    read->area = area;
+    read->asked_crc = asked_crc;
+    read->own_crc = area[0];
+    read->next = 1;
+    read->length = head_words;
+    read->crc = 0xFFFFFFFFu;
+    read->result = FOFB_RESULT_DONE;
+}
+
+/* An excitation takes some of a sample's spare time, so reading then goes at a quarter the pace. */
+static uint32_t paced(const fofb *self, uint32_t work)
+{
+    return is_exciting(self) ? (work + 3) / 4 : work;
+}
+
+/* Reads one sample's share. Returns STILL_READING, or in a sample of its own the verdict. */
+static uint32_t read_more(fofb *self, reader *read, const mailbox *box, word_store *store)
+{
+    uint32_t(*table)[256] = self->crc_table;
+    const uint32_t share = paced(self, FOFB_WORDS_PER_SAMPLE);
+
+    if (read->next < read->length) {
+        for (uint32_t n = 0; n < share && read->next < read->length; n++) {
+            const uint32_t word = read->area[read->next], x = read->crc ^ word;
+            read->crc = table[3][x & 0xFFu] ^ table[2][x >> 8 & 0xFFu] ^
+                        table[1][x >> 16 & 0xFFu] ^ table[0][x >> 24];
+            store(self, read->next++, word);
+        }
+        return STILL_READING;
+    }
+    read->area = NULL;
+    if (!claim(self, box, read->ticket))
+        return FOFB_RESULT_WITHDRAWN;
+    if (read->result == FOFB_RESULT_BAD_SIZE || read->result == FOFB_RESULT_INTERRUPTED)
+        return read->result; /* not all of it was read */
+    const int whole = ~read->crc == read->own_crc && read->own_crc == read->asked_crc;
+    return whole ? read->result : FOFB_RESULT_BAD_CRC;
+}
+
+static int serve_loop_command(fofb *self)
+{
+    uint32_t ticket;
+    if (!has_request(self, &LOOP, &ticket))
+        return 0;
+    const uint32_t event = self->command[FOFB_COMMAND_LOOP_EVENT];
+    const int wanted = claim(self, &LOOP, ticket);
+    answer(self, &LOOP, ticket, wanted ? fofb_command(self, event) : FOFB_RESULT_WITHDRAWN);
+    return 1;
+}
+
+static int serve_load(fofb *self)
+{
+    reader *read = &self->load.read;
+
+    if (read->area) {
+        /* Only once the head has shown that its sizes are sound. */
+        if (read->length > FOFB_BANK_HEAD_WORDS)
+            fofb_keep_warm(self, self->incoming, paced(self, 12));
+        const uint32_t result = read_more(self, read, &LOAD, fofb_store_bank);
+        if (result != STILL_READING)
+            answer(self, &LOAD, read->ticket, result ? result : fofb_swap(self));
+        return 1;
+    }
+    if (!has_request(self, &LOAD, &read->ticket))
+        return 0;
+    const uint32_t bank = self->load.bank = self->command[FOFB_COMMAND_LOAD_BANK];
+    if (bank > 1 || bank == self->status[FOFB_STATUS_BANK])
+        answer(self, &LOAD, read->ticket, FOFB_RESULT_BAD_REQUEST);
+    else
+        begin_reading(read, self->banks + bank * self->bank_words, FOFB_BANK_HEAD_WORDS,
+                      self->command[FOFB_COMMAND_LOAD_CRC]);
+    return 1;
+}
+
+static uint32_t excite_if_steady(fofb *self)
+{
+    const uint32_t state = self->status[FOFB_STATUS_STATE];
+    const int needs_feedback = self->excite.head[FOFB_EXCITE_TARGET] == FOFB_TARGET_REFERENCE;
+    const int stopped = state == FOFB_STATE_OPEN || state == FOFB_STATE_HELD;
+
+    if (state != FOFB_STATE_CLOSED && (needs_feedback || !stopped))
+        return FOFB_RESULT_WRONG_STATE;
+    if (is_inhibited(self))
+        return FOFB_RESULT_INHIBITED;
+    fofb_begin_excitation(self);
+    return FOFB_RESULT_DONE;
+}
+
+static void serve_excitation(fofb *self)
+{
+    reader *read = &self->excite.read;
+
+    if (read->area) {
+        const uint32_t result = read_more(self, read, &EXCITE, fofb_store_excitation);
+        if (result != STILL_READING)
+            answer(self, &EXCITE, read->ticket, result ? result : excite_if_steady(self));
+        return;
+    }
+    if (!has_request(self, &EXCITE, &read->ticket))
+        return;
+    if (is_exciting(self)) /* there is room for one table */
+        answer(self, &EXCITE, read->ticket, FOFB_RESULT_BUSY);
+    else
+        begin_reading(read, self->excitation, FOFB_EXCITE_HEAD_WORDS,
+                      self->command[FOFB_COMMAND_EXCITE_CRC]);
+}
+
+/* Serves one request at most, so that no sample is long. The setpoints must stay fresh throughout a
+ * load, and wait only for a loop command. */
+void fofb_serve(fofb *self)
+{
+    if (serve_loop_command(self))
+        return;
+    if (!serve_load(self))
+        serve_excitation(self);
+    fofb_exchange(self);
+}

@@ -1,0 +1,284 @@
+/* Takes the BPMs' readings, and finds those that freeze or jump.
+ * docs/protection.md gives the rules. */
+#include "fofb_vectors.h"
+
+/* White noise reverses a reading's direction in two samples of three, and smooth motion hardly
+ * ever. Above this share, averaged over NOISE_SAMPLES, the ring has noise. */
+#define NOISY 0.3f
+#define NOISE_SAMPLES 64.0f
+
+/* The whole beam has jumped if half of the BPMs moved by this share of the largest move. */
+#define IN_COMPANY 0.125f
+
+/* A move is a jump only if it is also this many times the BPM's usual move. For white noise that
+ * peak is about three standard deviations, so the level is about nine. */
+#define UNUSUAL 3.0f
+/* The peak fades in about this many samples. An excitation's moves count for as long after its end,
+ * which is a step too. */
+#define MEMORY_SAMPLES 1024
+/* Outside an excitation it rises in one sample by at most these shares of itself and of the jump
+ * level. So it follows noise, and an oscillation that builds up, but not the edge of a kick. */
+#define OWN_RISE 0.125f
+#define LEVEL_RISE (1.0f / 64)
+
+/* A paused sample costs this much credit, and any other earns 1, up to the cost of PAUSES_SAVED
+ * pauses. So a loop that keeps throwing the beam about cannot hide from its trips in pauses. */
+#define PAUSE_COST 4
+#define PAUSES_SAVED 4
+
+/* Takes back every masked BPM but those that `except` marks, by ring. */
+void fofb_unmask(fofb *self, const int32_t *except)
+{
+    for (size_t b = 0; b < self->bpms && self->status[FOFB_STATUS_MASKED]; b++) {
+        if (self->bpm.masks[b] && !(except && except[b])) {
+            self->masks[b] = self->bpm.masks[b] = 0;
+            self->status[FOFB_STATUS_MASKED]--;
+        }
+    }
+}
+
+/* Operators have been told of such a BPM, and its recovery must not count as another jump. */
+static uint32_t tripped_bpm(const fofb *self)
+{
+    const uint32_t cause = self->status[FOFB_STATUS_TRIP_CAUSE];
+    const int by_bpm =
+        cause == FOFB_TRIP_BPM || cause == FOFB_TRIP_JUMP || cause == FOFB_TRIP_FROZEN;
+    return by_bpm ? self->status[FOFB_STATUS_TRIP_DEVICE] : self->bpms;
+}
+
+/* Every BPM starts with the noisiest one's usual move, as the devices may have changed. */
+static void start_guards(fofb *self)
+{
+    const gains *g = self->running;
+    sensors *s = &self->bpm;
+    const float known = largest_magnitude(s->usual_move, whole_vectors(self->max_bpms));
+
+    for (size_t i = 0, count = whole_vectors(self->max_bpms); i < count; i++)
+        s->usual_move[i] = i < g->ny ? known : 0.0f;
+    if (!self->past.count) /* a beam that has just appeared has not jumped */
+        gather(s->reading, self->bpm_nm, g->bpm, g->ny);
+    for (size_t i = 0, tripped = tripped_bpm(self); i < g->ny; i++)
+        s->live[i] = s->masks[g->bpm[i]] || g->bpm[i] == tripped ? 0.0f : 1.0f;
+    for (size_t i = g->ny; i < lanes(g); i++)
+        s->live[i] = 0.0f;
+    for (size_t i = 0, count = lanes(g); i < count; i++) {
+        s->moved[i] = 0.0f;
+        s->still[i] = s->side[i] = s->swings[i] = 0;
+        s->past_limit[i] = 0;
+    }
+    s->noisiness = 0.0f;
+    s->excited_left = 0;
+    s->guarding = 1;
+    s->pause_left = s->swing_memory = s->oscillation = s->saturation = s->paused = s->lagging = 0;
+    s->pause_credit = PAUSES_SAVED * PAUSE_COST * g->guard.pause;
+}
+
+/* With the currents held and no level of the site's, a jump is what would have tripped the loop. */
+static float jump_level(const fofb *self)
+{
+    const gains *g = self->running;
+    const int stands_in = g->guard.jump_nm == 0.0f && is_held(self->state);
+    return stands_in ? (float)g->head[FOFB_BANK_TRIP_NM] : g->guard.jump_nm;
+}
+
+KERNEL uint32_t mark_beyond(int32_t *restrict bad, const float *restrict moved,
+                            const float *restrict usual, float level, float margin, size_t count)
+{
+    int32_t jumps = 0;
+    EACH(i, count, {
+        const float nm = magnitude(moved[i]);
+        bad[i] = 1 - ((nm < level) | (nm < margin + UNUSUAL * usual[i]));
+        jumps += bad[i];
+    });
+    return (uint32_t)jumps;
+}
+
+/* Returns how many BPMs have jumped. */
+static uint32_t mark_jumps(fofb *self)
+{
+    sensors *s = &self->bpm;
+    const float level = jump_level(self), margin = s->excited_left ? level : 0.0f;
+    return mark_beyond(s->bad, s->moved, s->usual_move, level, margin, lanes(self->running));
+}
+
+KERNEL void follow_peaks(float *restrict peak, const float *restrict moved, float rise,
+                         size_t count)
+{
+    EACH(i, count, {
+        const float faded = peak[i] * (1.0f - 1.0f / MEMORY_SAMPLES) + 1e-9f;
+        const float most = peak[i] * (1.0f + OWN_RISE) + rise;
+        const float nm = magnitude(moved[i]), raised = nm < most ? nm : most;
+        peak[i] = raised > faded ? raised : faded;
+    });
+}
+
+static void learn_usual_moves(fofb *self)
+{
+    sensors *s = &self->bpm;
+    const float rise = is_exciting(self) ? LARGEST_LIMIT : LEVEL_RISE * jump_level(self);
+
+    s->excited_left = is_exciting(self) ? MEMORY_SAMPLES : s->excited_left - (s->excited_left > 0);
+    if (!s->pause_left)
+        follow_peaks(s->usual_move, s->moved, rise, lanes(self->running));
+}
+
+/* Masks the `count` BPMs that are marked as bad. Returns 1 to trip instead. Held currents owe
+ * nothing to the BPMs, so then it always masks, and resuming is refused if that was too many. */
+static int set_aside(fofb *self, uint32_t cause, uint32_t count)
+{
+    const gains *g = self->running;
+    sensors *s = &self->bpm;
+    const uint32_t total = self->status[FOFB_STATUS_MASKED] + count;
+
+    if (!has_feedback(self->state) && !is_held(self->state))
+        return 0; /* an open loop only learns the noise */
+    for (size_t i = 0; count > 0; i++, count--) {
+        i += first_marked(s->bad + i, g->ny - i);
+        const uint32_t b = g->bpm[i];
+        if (has_feedback(self->state) && !g->guard.max_masked)
+            return fofb_latch(self, cause, b, cause == FOFB_TRIP_JUMP ? s->moved[i] : s->orbit[i]);
+        if (has_feedback(self->state) && total > most_masked(g))
+            return fofb_latch(self, FOFB_TRIP_TOO_MANY, b, total);
+        self->masks[b] = s->masks[b] = cause;
+        s->live[i] = s->orbit[i] = s->moved[i] = 0.0f;
+        s->still[i] = s->swings[i] = 0;
+        self->status[FOFB_STATUS_MASKED]++;
+        self->news = 1;
+        if (is_exciting(self))
+            fofb_end_excitation(self, FOFB_EXCITATION_BAD_BPM, b);
+    }
+    return 0;
+}
+
+static int whole_beam_moved(const fofb *self)
+{
+    const uint32_t ny = self->running->ny;
+    const float *moved = self->bpm.moved, most = largest_magnitude(moved, ny);
+    const uint32_t company = count_beyond(moved, ny, IN_COMPANY * most);
+    return company > 1 && 2 * company >= ny - self->status[FOFB_STATUS_MASKED];
+}
+
+/* An excitation moves the whole beam on purpose, and has a bound of its own. */
+static void pause(fofb *self)
+{
+    const gains *g = self->running;
+    sensors *s = &self->bpm;
+
+    if (!s->pause_left) {
+        if (!g->guard.pause || is_exciting(self) || s->pause_credit < PAUSE_COST * g->guard.pause)
+            return;
+        copy_integers(s->before_pause, s->last, g->ny);
+        self->status[FOFB_STATUS_PAUSES] += (uint32_t)has_feedback(self->state);
+        self->news = 1;
+    }
+    s->pause_left = g->guard.pause + 1;
+}
+
+/* Returns how many moves are against the ones that they replace. */
+KERNEL uint32_t find_moves(float *restrict moved, const int32_t *restrict reading,
+                           const int32_t *restrict last, const float *restrict live, size_t count)
+{
+    uint32_t reversals = 0;
+    EACH(i, count, {
+        const float move = live[i] * difference(reading[i], last[i]);
+        reversals += move * moved[i] < 0.0f;
+        moved[i] = move;
+    });
+    return reversals;
+}
+
+static int judge_jumps(fofb *self)
+{
+    const gains *g = self->running;
+    sensors *s = &self->bpm;
+    uint32_t jumps = mark_jumps(self);
+
+    if (jumps && whole_beam_moved(self))
+        pause(self);
+    else if (jumps && set_aside(self, FOFB_TRIP_JUMP, jumps))
+        return 1;
+    learn_usual_moves(self);
+
+    if (!s->pause_left) {
+        s->pause_credit += s->pause_credit < PAUSES_SAVED * PAUSE_COST * g->guard.pause;
+        return 0;
+    }
+    s->pause_credit -= PAUSE_COST;
+    s->pause_left = s->pause_credit < 0 ? 0 : s->pause_left - 1;
+    if (s->pause_left)
+        return 0;
+    /* A BPM may have jumped under cover of the beam's motion. */
+    find_moves(s->moved, s->reading, s->before_pause, s->live, g->ny);
+    jumps = mark_jumps(self);
+    return jumps && !whole_beam_moved(self) && set_aside(self, FOFB_TRIP_JUMP, jumps);
+}
+
+/* A first repeat adds `first` to a BPM's count, and a later one `later`. */
+KERNEL void count_repeats(int32_t *restrict still, const int32_t *restrict reading,
+                          const int32_t *restrict last, const float *restrict live,
+                          int32_t first, int32_t later, size_t count)
+{
+    EACH(i, count, {
+        const int32_t repeats = still[i] & -(reading[i] == last[i]);
+        still[i] = (repeats + (first | (later & (repeats > 0)))) & -(live[i] > 0.0f);
+    });
+}
+
+/* Takes this sample's readings. A repeat counts only if the ring has noise, or had when the
+ * repeats began. Marks the BPMs that have repeated for too long, and returns how many. */
+static uint32_t take_readings(fofb *self)
+{
+    const gains *g = self->running;
+    sensors *s = &self->bpm;
+    const size_t count = lanes(g);
+    int32_t *reading = s->last, *last = s->reading;
+    /* Outputs that wait or clip take the rounding noise out of a ring that has no other. */
+    const int32_t counts =
+        g->guard.frozen && has_feedback(self->state) && !s->paused && !self->control.clipped;
+    const int32_t noisy = counts && s->noisiness > NOISY, patience = g->guard.frozen;
+
+    s->reading = reading;
+    s->last = last;
+    gather(reading, self->bpm_nm, g->bpm, g->ny);
+    const uint32_t reversals = find_moves(s->moved, reading, last, s->live, count);
+    s->noisiness += ((float)reversals / (float)g->ny + 1e-9f - s->noisiness) / NOISE_SAMPLES;
+    count_repeats(s->still, reading, last, s->live, noisy, counts, count);
+    return patience ? mark_above(s->bad, s->still, patience, count) : 0;
+}
+
+KERNEL void find_orbit(float *restrict orbit, const int32_t *restrict reading,
+                       const int32_t *restrict target, const float *restrict offset,
+                       const float *restrict live, float share, size_t count)
+{
+    EACH(i, count, orbit[i] = live[i] * (difference(reading[i], target[i]) - share * offset[i]));
+}
+
+/* Works out the orbit for the step. Returns 1, with the cause latched, to trip. */
+static int read_bpms(fofb *self)
+{
+    const gains *g = self->running;
+    sensors *s = &self->bpm;
+
+    if (!s->guarding)
+        start_guards(self);
+    const uint32_t frozen = take_readings(self);
+    find_orbit(s->orbit, s->reading, g->target, s->offset, s->live, (float)s->share, lanes(g));
+    s->paused = s->lagging = 0;
+    if (!g->head[FOFB_BANK_TRIP_SAMPLES])
+        return 0;
+    /* Readings that are all exactly on the reference steer nothing. */
+    if (frozen && !count_beyond(s->orbit, g->ny, 0.5f)) {
+        for (size_t i = 0; i < g->ny; i++)
+            s->still[i] = 0;
+    } else if (frozen && set_aside(self, FOFB_TRIP_FROZEN, frozen)) {
+        return 1;
+    }
+    if (jump_level(self) == 0.0f)
+        s->pause_left = 0;
+    else if (judge_jumps(self))
+        return 1;
+    s->paused = s->pause_left > 0;
+    self->current.suspect |= s->paused;
+    return 0;
+}
+VECTORISED(fofb_read_bpms, read_bpms)
