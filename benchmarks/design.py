@@ -54,13 +54,15 @@ def plain_figures(gains, machine, angles):
     COMPUTE also finds the gains, the count of unstable poles, the margins and the tolerance.
     """
     R, K, P = machine.block(gains.selection), gains.K.astype(float), gains.P.astype(float)
-    fast, eye, rows = np.arange(len(K)) >= len(gains.Ks), np.eye(len(R)), []
+    fast, eye, rows = np.arange(len(K)) >= len(gains.slow.K), np.eye(len(R)), []
     trials = 1 + machine.gain_error * gain_errors(len(K))
     for z in np.exp(1j * angles):
-        lags, q, g = (
-            np.where(fast, pair[1](z), pair[0](z))
-            for pair in (machine.dynamics.plants, gains.q, (gains.gs, gains.gf))
+        pairs = (
+            machine.dynamics.plants,
+            [a.whole_q for a in gains.arrays],
+            [a.g for a in gains.arrays],
         )
+        lags, q, g = (np.where(fast, pair[1](z), pair[0](z)) for pair in pairs)
         Q = q[:, None] * K
         rest = eye - P * g / z @ Q
         inverses = [np.linalg.inv(rest + R * lags * errors @ Q) for errors in (1, *trials)]

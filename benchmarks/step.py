@@ -43,7 +43,7 @@ def step():
     matrix = np.vstack([gains.K, gains.P.T])
     vector, out = frames[0, gains.selection.bpms].astype(np.float32), np.empty(320, np.float32)
     # From rest, the first output is K y times each filter's first coefficient.
-    expected = (matrix @ vector)[:160] * np.repeat([gains.qs.b[0], gains.qf.b[0]], [96, 64])
+    expected = (matrix @ vector)[:160] * np.repeat([a.q.b[0] for a in gains.arrays], [96, 64])
     first = replay(plain)(frames[:1])[0, gains.selection.correctors]
     np.testing.assert_allclose(first, expected, atol=0.51)
     ports = []

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, decibels
 from ..design import GainSet, element_rms
-from ..machine import RingPlane
+from ..machine import ARRAY_NAMES, SLOW, RingPlane
 from .curves import first_crossings, interpolate, peak_angle
 from .energy import antidamping_per_s
 from .figures import Figures, warnings_of
@@ -22,7 +22,7 @@ LOW_BAND = 2 * math.pi / 500
 CURVE_POINTS = 200
 _CLEARLY = 1.02  # an angle that is less exposed than this beside DC is not worth its own trials
 # The Krylov steps for each block's norm. The singular values of S crowd together at the top.
-_STEPS = {"S": 16, "magnets": 8, "slow": 8, "fast": 8}
+_STEPS = {"S": 16, "magnets": 8} | dict.fromkeys(ARRAY_NAMES, 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +55,8 @@ def analyse(gains: GainSet, machine: RingPlane, margins: bool = True) -> GateRes
     Leaving out the `margins`, and the trials with them, saves about a third of the time.
     """
     loop, rate_hz = Loop.on(gains, machine), machine.dynamics.sample_rate_hz
-    arrays, counts = (machine.dynamics.slow, machine.dynamics.fast), [len(K) for K in loop.K]
-    corners = np.repeat([2 * math.pi * array.corrector_hz / rate_hz for array in arrays], counts)
+    by_array = [2 * math.pi * array.dynamics.corrector_hz / rate_hz for array in machine.arrays]
+    corners = np.repeat(by_array, loop.plant.counts)
     errors = CorrectorErrors(machine.gain_error, machine.bandwidth_error, corners)
     analysis = analyse_loop(loop, rate_hz, errors, element_rms(machine), margins)
     figures = analysis.figures
@@ -82,7 +82,7 @@ def analyse_loop(
     `element` is the size in mm/A of which `matrix_tolerance` is a fraction: by default, the RMS
     of the loop's own matrix.
     """
-    sweep = _Sweep(loop.in_basis(loop.modes))
+    sweep = _Sweep(loop.in_basis(loop.plant.modes))
     loop, hz = sweep.loop, sample_rate_hz / (2 * math.pi)
     try:
         poles = count_unstable_poles(loop, sweep.visit)
@@ -94,20 +94,21 @@ def analyse_loop(
     sweep.norms["S"][LOW_BAND] = sweep.exact_norm("S", LOW_BAND)
 
     (peak, peak_at), (low_peak, low_peak_at) = sweep.peak("S"), sweep.peak("S", LOW_BAND)
-    (magnets, magnets_at), (slow, _), (fast, _) = map(sweep.peak, ("magnets", "slow", "fast"))
+    magnets, magnets_at = sweep.peak("magnets")
+    slow_gain, fast_gain = (sweep.peak(name)[0] for name in ARRAY_NAMES)
     peaks = decibels(peak), peak_at * hz, decibels(low_peak), low_peak_at * hz
-    figures = Figures(poles, *peaks, 1 / magnets, slow, fast)
+    figures = Figures(poles, *peaks, 1 / magnets, slow_gain, fast_gain)
     if figures.stable and margins:
         gain_margin, delay_margin = gain_and_delay_margins(loop, grid)
         error = tolerated_error(loop, sweep.most_exposed(magnets_at))
         robust = robust_peak(loop, errors, sweep.norms["S"]) if errors else peak
         figures = replace(
             figures,
-            matrix_tolerance=error / (element or math.sqrt(np.mean(loop.R**2))),
+            matrix_tolerance=error / (element or math.sqrt(np.mean(loop.plant.R**2))),
             delay_margin=delay_margin,
             gain_margin=gain_margin,
             robust_peak_db=robust and decibels(max(robust, peak)),
-            median_bandwidth_hz=float(np.median(bandwidths[: len(loop.K[0])])),
+            median_bandwidth_hz=float(np.median(bandwidths[: loop.plant.counts[SLOW]])),
         )
     return GateResult(figures, decibels(sweep.curve("S")), 1 / sweep.curve("magnets"), bandwidths)
 
@@ -129,7 +130,7 @@ class _Sweep:
             curve[angle] = norm_estimate(Product(numerator, inverse), _STEPS[block])
             if block == "S":
                 diagonal = np.einsum("ij,ji->i", numerator, inverse)
-                self.modes[angle] = np.abs(diagonal[: min(self.loop.R.shape)]).astype(float)
+                self.modes[angle] = np.abs(diagonal[: min(self.loop.plant.R.shape)]).astype(float)
         # The 2-norm bounds the Frobenius norm, so most angles cannot be as exposed as DC.
         if self.norms["magnets"][angle] * math.sqrt(self.loop.size) >= self._exposure.get(0.0, 0):
             magnets = Response(self.loop, angle, inverse).magnets
@@ -150,7 +151,7 @@ class _Sweep:
 
     def exact_norm(self, block: str, angle: float) -> float:
         if (block, angle) not in self._exact:
-            self._exact[block, angle] = norm(getattr(self.loop.response(angle), block))
+            self._exact[block, angle] = norm(self.loop.response(angle).block(block))
         return self._exact[block, angle]
 
     def curve(self, block: str) -> Floats:

@@ -10,15 +10,18 @@ from ..machine import Dynamics
 
 def costliest_line(gains: GainSet, dynamics: Dynamics, peak_hz: float | None) -> float | None:
     """The line beside which S peaks, or else the one without which a strong mode peaks least."""
-    lines, sections = gains.tuning.lines, gains.qs_sections + gains.qf_sections
+    lines, sections = gains.tuning.lines, gains.sections
     if not lines or len(lines) != len(sections):
         return None
     beside = min(lines, key=lambda line: abs(line.hz - (peak_hz or 0)) / line.half_width_hz)
     if abs(beside.hz - (peak_hz or 0)) < 4 * beside.half_width_hz:
         return beside.hz
     angles = np.geomspace(1e-4, math.pi, 4000)
-    plants = [plant.over(angles) for plant in dynamics.plants]
-    S = 1 - sum(q.over(angles) * plant for q, plant in zip(gains.q, plants, strict=True))
-    carrier = plants[bool(gains.qf_sections)]
-    peaks = [np.abs(S + section.over(angles) * carrier).max() for section in sections]
+    arrays = list(zip(gains.arrays, dynamics.responses(angles), strict=True))
+    S = 1 - sum(array.whole_q.over(angles) * plant for array, plant in arrays)
+    peaks = [
+        np.abs(S + section.over(angles) * plant).max()
+        for array, plant in arrays
+        for section in array.sections
+    ]
     return lines[int(np.argmin(peaks))].hz if min(peaks) < np.abs(S).max() else None

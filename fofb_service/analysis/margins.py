@@ -5,20 +5,21 @@ whole plant scales them all, and a delay turns them all, so each is judged as a 
 be: the loop goes unstable when one of them reaches -1.
 
 An eigendecomposition at every frequency would be far too slow. But in the eigenvectors of one
-frequency, an anchor, the diagonals of F's four terms give a scalar loop for each locus. Those are
+frequency, an anchor, the diagonals of F's terms give a scalar loop for each locus. Those are
 exact at the anchor, and wrong only to second order away from it. So the search adds anchors until
-the crossing that sets the margin lies beside one. Where the devices differ, the plant's two terms
+the crossing that sets the margin lies beside one. Where the devices differ, the plant's terms
 change with frequency, and their diagonals are given their trend at the anchor.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Complexes, Floats, real_product
 from .linear import Inverse
-from .loop import GeneralLoop, Loop
+from .loop import Loop
 
 UNLIMITED = 1e6
 """The margin of a loop that no gain, or no delay, would make unstable."""
@@ -46,7 +47,22 @@ def gain_and_delay_margins(loop: Loop, grid: Floats) -> tuple[float, float]:
     return float(gain), loci.least(_delay_crossing)
 
 
+@dataclass(frozen=True, eq=False)
+class _Anchor:
+    """The diagonals of the parts of F, in the eigenvectors of the loop gain at one angle."""
+
+    angle: float
+    identity: Complexes | Floats
+    """The identity's diagonal, with an entry for each locus."""
+    terms: Complexes | Floats
+    """The terms' diagonals, as loci x terms."""
+    trends: Complexes | Floats
+    """The derivatives of `terms` by the logarithm of the angle."""
+
+
 class _Loci:
+    """The characteristic loci of a loop, as the anchors that have been added so far give them."""
+
     def __init__(self, loop: Loop, grid: Floats) -> None:
         self._loop = loop
         # Just past Nyquist, so that a crossing there is seen as one.
@@ -54,10 +70,10 @@ class _Loci:
         places = np.arange(0, len(logs) - 1 + 1e-9, 1 / 8)
         self._angles = np.exp(np.interp(places, np.arange(len(logs)), logs))
         self._weights = loop.weights_over(self._angles)
-        self._anchors: dict[float, Complexes] = {}
+        self._anchors: dict[float, _Anchor] = {}
 
     def anchor(self, angle: float) -> None:
-        """Keep, for each locus, the coefficients of the identity and the terms, and two trends."""
+        """Add an anchor at this angle."""
         loop = self._loop
         F = loop.difference(angle)
         right = np.linalg.eig(np.linalg.solve(F, F - loop.without_plant(angle)))[1]
@@ -66,18 +82,21 @@ class _Loci:
         def diagonals(images: list[Complexes]) -> Complexes:
             return np.array([np.einsum("ij,ji->i", left, each) for each in images]).T
 
-        own = self._anchors[angle] = np.zeros((loop.size, 7), complex)
-        own[:, :5] = diagonals([right, *(real_product(term, right) for term in loop.terms)])
-        if isinstance(loop, GeneralLoop):
+        terms = diagonals([real_product(term, right) for term in loop.terms])
+        trends = np.zeros_like(terms)
+        if deviations := loop.deviation_terms(angle):
             here, below = (
-                diagonals([term @ right for term in loop.plant_terms(at)])
-                for at in (angle, angle * math.exp(-_TREND_STEP))
+                diagonals([term @ right for term in each])
+                for each in (deviations, loop.deviation_terms(angle * math.exp(-_TREND_STEP)))
             )
-            own[:, 1:3], own[:, 5:] = here, (here - below) / _TREND_STEP
+            terms[:, ~loop.is_model] += here
+            trends[:, ~loop.is_model] = (here - below) / _TREND_STEP
+        self._anchors[angle] = _Anchor(angle, diagonals([right])[:, 0], terms, trends)
 
     def least(self, crossing: Callable[[Floats, Complexes], Crossing]) -> float:
         if not self._anchors:  # the first guess is from a mode that is fully corrected
-            ideal = self._gains(np.array([[1, 1, 1, -1, -1, 0, 0]]), 1.0, slice(None))
+            terms = np.where(self._loop.is_model, -1.0, 1.0)[None]
+            ideal = self._gains(_Anchor(1.0, np.ones(1), terms, 0 * terms), slice(None))
             self.anchor(crossing(self._angles, ideal)[1])
         while True:
             anchors = np.array(list(self._anchors))
@@ -86,7 +105,7 @@ class _Loci:
             for i in np.unique(nearest):
                 first, last = np.flatnonzero(nearest == i)[[0, -1]]
                 span = slice(max(first - 2, 0), last + 3)
-                gains = self._gains(self._anchors[anchors[i]], anchors[i], span)
+                gains = self._gains(self._anchors[anchors[i]], span)
                 found.append(crossing(self._angles[span], gains))
             margin, angle = min(found)
             settled = np.abs(np.log(angle / anchors)).min() < _NEAR
@@ -94,12 +113,13 @@ class _Loci:
                 return margin
             self.anchor(angle)
 
-    def _gains(self, coefficients: Complexes, anchor: float, span: slice) -> Complexes:
-        """L, as loci x angles."""
-        away = np.log(self._angles[span] / anchor).clip(-_TREND_REACH, _TREND_REACH)
-        plant = coefficients[:, 1:3] @ self._weights[:2, span]
-        plant += coefficients[:, 5:] @ (away * self._weights[:2, span])
-        rest = coefficients[:, :1] + coefficients[:, 3:5] @ self._weights[2:, span]
+    def _gains(self, anchor: _Anchor, span: slice) -> Complexes:
+        """The loop gain L near an anchor, as loci x angles."""
+        away = np.log(self._angles[span] / anchor.angle).clip(-_TREND_REACH, _TREND_REACH)
+        model, weights = self._loop.is_model, self._weights[:, span]
+        plant = anchor.terms[:, ~model] @ weights[~model]
+        plant += anchor.trends[:, ~model] @ (away * weights[~model])
+        rest = anchor.identity[:, None] + anchor.terms[:, model] @ weights[model]
         return np.asarray(plant / np.where(rest == 0, 1e-30, rest))
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from ..arrays import Complexes, Floats
 from .curves import peak_angle
 from .linear import Inverse, Product, norm, norm_estimate, spectral_radius
-from .loop import GeneralLoop, Loop
+from .loop import Loop
 from .margins import UNLIMITED
+from .plant import Plant
 from .stability import has_no_unstable_poles
 
 MATRIX_TRIALS = 20
@@ -38,7 +39,7 @@ def tolerated_error(loop: Loop, angles: Iterable[float]) -> float:
     for angle in angles:
         magnets = loop.response(angle, dtype=np.complex64).magnets
         magnets = np.ascontiguousarray(magnets if angle else magnets.real)
-        effects = (error @ magnets for error in matrix_errors(loop.R.shape))
+        effects = (error @ magnets for error in matrix_errors(loop.plant.R.shape))
         radii = np.maximum(radii, [spectral_radius(e.dot, loop.size, 120) for e in effects])
     return float(1 / np.sort(radii)[-2])
 
@@ -51,7 +52,7 @@ def gain_errors(correctors: int, seed: int = 2) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class CorrectorErrors:
-    """RMS fractions by which the correctors may differ from a loop's own."""
+    """RMS fractions by which the correctors may differ from a plant's own."""
 
     gain: float = 0.0
     bandwidth: float = 0.0
@@ -61,23 +62,23 @@ class CorrectorErrors:
     def __bool__(self) -> bool:
         return bool(self.gain or self.bandwidth)
 
-    def trials(self, loop: Loop) -> list[Loop]:
-        count = loop.R.shape[1]
-        loops = [loop.with_gains(1 + self.gain * errors) for errors in gain_errors(count)]
+    def trials(self, plant: Plant) -> list[Plant]:
+        """The plants of the trials, each with its own seeded errors of these sizes."""
+        count = plant.R.shape[1]
+        plants = [plant.with_gains(1 + self.gain * errors) for errors in gain_errors(count)]
         if not self.bandwidth:
-            return loops
+            return plants
         factors = np.exp(self.bandwidth * gain_errors(count, seed=3))
-        return list(map(self._with_bandwidths, loops, factors))
+        return list(map(self._with_bandwidths, plants, factors))
 
-    def _with_bandwidths(self, loop: Loop, factors: Floats) -> Loop:
+    def _with_bandwidths(self, plant: Plant, factors: Floats) -> Plant:
         old, new = np.exp(-self.corners), np.exp(-self.corners * factors)
 
-        def plant(angle: float) -> tuple[Complexes, Complexes]:
+        def ratios(angle: float) -> Complexes:
             delay = np.exp(-1j * angle)
-            ratio = (1 - new) / (1 - new * delay) * (1 - old * delay) / (1 - old)
-            return loop.plant(angle) * ratio, loop.corrector_responses(angle) * ratio
+            return np.asarray((1 - new) / (1 - new * delay) * (1 - old * delay) / (1 - old))
 
-        return GeneralLoop(loop, plant)
+        return plant.filtered(ratios)
 
 
 def robust_peak(loop: Loop, errors: CorrectorErrors, curve: dict[float, float]) -> float | None:
@@ -87,7 +88,7 @@ def robust_peak(loop: Loop, errors: CorrectorErrors, curve: dict[float, float]) 
     at which S is not small, and the others climb from where that one peaked.
     """
     angles = np.array([angle for angle, S in sorted(curve.items()) if angle and S > _SMALL_S])
-    trials = [_Trial(loop, each) for each in errors.trials(loop)]
+    trials = [_Trial(loop, each) for each in errors.trials(loop.plant)]
     nominal = max(angles.tolist(), key=curve.__getitem__)
     for angle in [nominal, *angles[::3].tolist()]:
         trials[0].height(angle)
@@ -114,8 +115,10 @@ def _highest_peaks(curve: dict[float, float]) -> list[float]:
 
 
 class _Trial:
-    def __init__(self, nominal: Loop, loop: Loop) -> None:
-        self._nominal, self.loop = nominal, loop
+    """The nominal loop's controller on a plant with errors."""
+
+    def __init__(self, nominal: Loop, plant: Plant) -> None:
+        self._nominal, self.loop = nominal, Loop(plant, nominal.controller)
         self.curve: dict[float, float] = {}
         self.reach = 0.0
         """The largest spectral radius of F⁻¹ times the change in F. Below 1, no pole crosses."""

@@ -53,7 +53,8 @@ class Gains:
         write_config(Path(path), [(gains._model, gains._tuning) for gains in designs])
 
     def _was_changed(self) -> bool:
-        return not (np.array_equal(self.Ks, self._set.Ks) and np.array_equal(self.Kf, self._set.Kf))
+        designed = (array.K for array in self._set.arrays)
+        return not all(map(np.array_equal, (self.Ks, self.Kf), designed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +96,8 @@ def design_gains(
     selection, doubts = machine._machine.select()
     result = design(machine._machine, tuning, selection)
     gains = result.gains
-    return Gains(
-        gains.id, gains.Ks.copy(), gains.Kf.copy(), doubts + result.warnings, gains, machine, tuning
-    )
+    Ks, Kf = (array.K.copy() for array in gains.arrays)
+    return Gains(gains.id, Ks, Kf, doubts + result.warnings, gains, machine, tuning)
 
 
 def analyse_gains(

@@ -60,7 +60,7 @@ def write_gains(arguments: Arguments) -> None:
     results, lines = {}, []
     for plane, each in designs.items():
         results[plane] = {"id": each.gains.id, **each.conditions, "uncontrolled": each.uncontrolled}
-        sizes = map(len, vars(each.gains.selection).values())
+        sizes = map(len, each.gains.selection.named.values())
         conditions = ", ".join(f"{k} {v:.5g}" for k, v in each.conditions.items() if v is not None)
         lines.append(
             "{}: gain set {}, {} BPMs, {} slow and {} fast correctors; {}".format(

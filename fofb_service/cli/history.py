@@ -101,7 +101,7 @@ def _brief(value: object) -> str:
 def _describe(gated: GatedGains) -> dict[str, object]:
     devices = {
         name: format_numbers((indices + 1).tolist())
-        for name, indices in vars(gated.gains.selection).items()
+        for name, indices in gated.gains.selection.named.items()
     }
     source = {"matrix": gated.machine.origin}
     tuning = gated.gains.tuning.model_dump() | {"lines": format_lines(gated.gains.tuning.lines)}

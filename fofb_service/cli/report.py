@@ -1,7 +1,6 @@
 """`fofb report`: gathers the sweeps and the emulator's runs, and writes the page."""
 
 import sys
-from dataclasses import replace
 
 import numpy as np
 
@@ -74,7 +73,7 @@ def _section(
     if len(design.sigma_f):
         variants = {"no compensators": variant(input_compensator="none", mu=0.0)}
         variants |= {f"{c}, μ = {table.mu:g}": variant(input_compensator=c) for c in COMPENSATORS}
-        loops["Single array"] = variant(replace(selection, fast=selection.fast[:0]))
+        loops["Single array"] = variant(selection.without(selection.fast))
         loops["Two arrays"] = design.gains
     else:
         variants = {"μ = 0": variant(mu=0.0), f"μ = {table.mu:g}": design.gains}
@@ -147,7 +146,7 @@ def _facts(
         "Gate": f"FAILS: {'; '.join(failed)}" if failed else "stable, and within the limits",
         "Matrix": machine.origin,
         "Devices": "{} BPMs, {} slow and {} fast correctors".format(
-            *map(len, vars(gains.selection).values())
+            *map(len, gains.selection.named.values())
         ),
         "Tuning": tuning,
         "Condition numbers": ", ".join(f"κ({name}) = {k:.4g}" for name, k in conditions if k),

@@ -2,10 +2,11 @@
 
 from .controller import Design, design
 from .filters import design_filters
-from .gains import GainSet, read_gain_file, write_gain_file
+from .gains import ArrayGains, GainSet, read_gain_file, write_gain_file
 from .weak_modes import element_rms
 
 __all__ = [
+    "ArrayGains",
     "Design",
     "GainSet",
     "design",

@@ -9,7 +9,7 @@ from ..config import Compensator, FullTuning
 from ..errors import FofbError
 from ..machine import RingPlane, Selection
 from .filters import design_filters
-from .gains import GainSet
+from .gains import ArrayGains, GainSet
 from .gsvd import Gsvd, gsvd
 from .weak_modes import element_rms, firmed, leaky_gain
 
@@ -72,8 +72,8 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
         tuning.check_bandwidths(machine.dynamics.sample_rate_hz, len(selection.fast) > 0)
     except ValueError as error:
         raise FofbError(str(error)) from error
-    scale, split = machine.scale[selection.correctors], [len(selection.slow)]
-    Rs, Rf = np.hsplit(machine.block(selection) / scale, split)
+    scale = machine.scale[selection.correctors]
+    Rs, Rf = selection.split(machine.block(selection) / scale, axis=1)
 
     # Work in the slow array's range, and in each array's row space.
     basis, slow_values, Vs = _significant(Rs, 0.0)
@@ -81,7 +81,7 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
         raise FofbError("the selected slow correctors move none of the selected BPMs")
     Rs, Rf = basis.T @ Rs, basis.T @ Rf
     _, _, Vf = _significant(Rf, slow_values[0])
-    slow_scale, fast_scale = np.split(scale, split)
+    slow_scale, fast_scale = selection.split(scale, axis=0)
     unknown = machine.matrix_error * element_rms(machine) if machine.matrix_error else 0.0
     firm: list[Floats] = [Rs, Rf]
     if unknown and Vf.size:
@@ -110,9 +110,10 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
     if not max(np.abs(K).max(), np.abs(P).max()) < LARGEST_GAIN:
         raise FofbError("the gains are too large for the DSP: check mu and the matrix's units")
 
-    filters = design_filters(machine.dynamics, tuning, Vf.size > 0, float(speeds.min()))
-    (Ks, Kf), (Ps, Pf) = np.vsplit(K, split), np.hsplit(P, split)
-    gains = GainSet(tuning.tuning, selection, Ks, Kf, Ps, Pf, **vars(filters))
+    filters = design_filters(machine.dynamics, tuning, 2 if Vf.size else 1, float(speeds.min()))
+    parts = zip(filters, selection.split(K, axis=0), selection.split(P, axis=1), strict=True)
+    arrays = tuple(ArrayGains(**vars(own), K=gain, P=model) for own, gain, model in parts)
+    gains = GainSet(tuning.tuning, selection, arrays)
     matrix, X = basis @ np.hstack(firm) * scale, basis @ factors.X
     return Design(gains, matrix, basis @ U, sigma, gamma, X, factors.sigma_s, factors.sigma_f)
 

@@ -11,65 +11,75 @@ import numpy as np
 from ..arrays import Floats
 from ..config import COMPENSATORS, PLANES, Plane, Tuning
 from ..errors import FofbError
-from ..machine import Filter, Parallel, Selection
+from ..machine import ARRAY_NAMES, FAST, SLOW, Filter, Selection
+from .filters import ControllerFilters
 
 GAIN_FILE_VERSION = 2
-MATRICES = ("Ks", "Kf", "Ps", "Pf")
-FILTERS = ("qs", "qf", "gs", "gf")
-SECTIONS = ("qs_sections", "qf_sections")
+_SUFFIXES = tuple(name[0] for name in ARRAY_NAMES)
+"""In a gain file, each array's symbols end in its initial, as in `Ks` and `qf`."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ArrayGains(ControllerFilters):
+    """One array's part of the controller: its outputs are u = q K e, and its model is P g u."""
+
+    K: Floats
+    """The gain, as the array's selected correctors x the selected BPMs, in A/mm."""
+    P: Floats
+    """The model's matrix, as BPMs x correctors, in mm/A."""
 
 
 @dataclass(frozen=True, eq=False)
 class GainSet:
-    """All that the controller's step needs. K is correctors x BPMs in A/mm; P the reverse."""
+    """All that the controller's step needs."""
 
     tuning: Tuning
     selection: Selection
-    Ks: Floats
-    Kf: Floats
-    Ps: Floats
-    Pf: Floats
-    qs: Filter
-    qf: Filter
-    gs: Filter
-    gf: Filter
-    qs_sections: tuple[Filter, ...] = ()
-    """Second-order sections whose outputs add to that of `qs`."""
-    qf_sections: tuple[Filter, ...] = ()
+    arrays: tuple[ArrayGains, ...]
+    """An array with no selected corrector has empty matrices. Its filters are still in the id."""
+
+    @property
+    def slow(self) -> ArrayGains:
+        return self.arrays[SLOW]
+
+    @property
+    def fast(self) -> ArrayGains:
+        return self.arrays[FAST]
 
     @property
     def K(self) -> Floats:
         """[Ks; Kf] as the DSP holds it, in float32."""
-        return np.vstack([self.Ks, self.Kf]).astype(np.float32)
+        return np.vstack([array.K for array in self.arrays]).astype(np.float32)
 
     @property
     def P(self) -> Floats:
         """[Ps Pf] as the DSP holds it, in float32."""
-        return np.hstack([self.Ps, self.Pf]).astype(np.float32)
+        return np.hstack([array.P for array in self.arrays]).astype(np.float32)
 
     @property
-    def q(self) -> tuple[Parallel, Parallel]:
-        """The slow array's whole q, and the fast one's."""
-        return Parallel((self.qs, *self.qs_sections)), Parallel((self.qf, *self.qf_sections))
+    def sections(self) -> list[Filter]:
+        """The resonant sections of all the arrays."""
+        return [section for array in self.arrays for section in array.sections]
 
     @property
     def has_long_filters(self) -> bool:
         """Whether it has sections, or a model that is more than a delay and one lag."""
-        return bool(self.qs_sections or self.qf_sections) or max(len(self.gs.a), len(self.gf.a)) > 2
+        return any(array.sections or len(array.g.a) > 2 for array in self.arrays)
 
     @cached_property
     def id(self) -> str:
         """16 hex digits: a hash of the settings, devices, filters and rounded matrices."""
         tuning, selection = self.tuning, self.selection
+        filters = [array.q for array in self.arrays] + [array.g for array in self.arrays]
         parts: list[Any] = [
             [tuning.bandwidth_hz, tuning.slow_bandwidth_hz or 0, tuning.mu],
             [COMPENSATORS.index(tuning.input_compensator)],
-            *(selection.bpms, selection.slow, selection.fast, self.K, self.P),
-            *(side for f in (self.qs, self.qf, self.gs, self.gf) for side in (f.b, f.a)),
+            *(selection.bpms, *selection.arrays, self.K, self.P),
+            *(side for f in filters for side in (f.b, f.a)),
         ]
-        if self.qs_sections or self.qf_sections:
-            parts.append([len(self.qs_sections), len(self.qf_sections)])
-            parts += [side for f in self.qs_sections + self.qf_sections for side in (f.b, f.a)]
+        if self.sections:
+            parts.append([len(array.sections) for array in self.arrays])
+            parts += [side for f in self.sections for side in (f.b, f.a)]
             parts += [[line.hz, line.width_hz or 0, line.depth or 0] for line in tuning.lines]
         digest = hashlib.sha256()
         for part in parts:
@@ -84,31 +94,41 @@ def write_gain_file(file: IO[bytes], sets: Mapping[Plane, GainSet]) -> None:
     It is of version 1, which more programs read, unless a set has longer filters.
     """
     version = 2 if any(gains.has_long_filters for gains in sets.values()) else 1
-    arrays: dict[str, Any] = {"format_version": version}
+    members: dict[str, Any] = {"format_version": version}
     for plane, gains in sets.items():
-        tuning = gains.tuning.model_dump_json(exclude={"lines"} if version == 1 else None)
-        content: dict[str, Any] = {"id": gains.id, "tuning": tuning}
-        content |= {name: indices + 1 for name, indices in vars(gains.selection).items()}
-        content |= {name: getattr(gains, name) for name in MATRICES}
-        for name in FILTERS:
-            content |= {f"{name}_{side}": c for side, c in vars(getattr(gains, name)).items()}
-        for name in SECTIONS if version == 2 else ():
-            content[name] = np.reshape([[*f.b, *f.a] for f in getattr(gains, name)], (-1, 6))
-        arrays |= {f"{plane}_{key}": value for key, value in content.items()}
-    np.savez(file, **arrays)
+        members |= {f"{plane}_{key}": value for key, value in _members(gains, version).items()}
+    np.savez(file, **members)
+
+
+def _members(gains: GainSet, version: int) -> dict[str, Any]:
+    """What a gain file holds for one plane, by name and in the file's order."""
+    tuning = gains.tuning.model_dump_json(exclude={"lines"} if version == 1 else None)
+    members: dict[str, Any] = {"id": gains.id, "tuning": tuning}
+    members |= {name: indices + 1 for name, indices in gains.selection.named.items()}
+    arrays = list(zip(_SUFFIXES, gains.arrays, strict=True))
+    members |= {f"{symbol}{s}": getattr(array, symbol) for symbol in "KP" for s, array in arrays}
+    filters = {f"{symbol}{s}": getattr(array, symbol) for symbol in "qg" for s, array in arrays}
+    for name, each in filters.items():
+        members |= {f"{name}_b": each.b, f"{name}_a": each.a}
+    for s, array in arrays if version == 2 else ():
+        members[f"q{s}_sections"] = np.reshape([[*f.b, *f.a] for f in array.sections], (-1, 6))
+    return members
 
 
 def read_gain_file(file: IO[bytes]) -> dict[Plane, GainSet]:
-    with np.load(file, allow_pickle=False) as arrays:
-        if (version := int(arrays["format_version"])) not in range(1, GAIN_FILE_VERSION + 1):
+    with np.load(file, allow_pickle=False) as members:
+        if (version := int(members["format_version"])) not in range(1, GAIN_FILE_VERSION + 1):
             raise FofbError(f"gain file format {version} is newer than this release reads")
-        return {p: _read_plane(arrays, p) for p in PLANES if f"{p}_id" in arrays}
+        return {p: _read_plane(members, p) for p in PLANES if f"{p}_id" in members}
 
 
-def _read_plane(arrays: Mapping[str, Any], p: Plane) -> GainSet:
-    parts = {name: arrays[f"{p}_{name}"] for name in MATRICES}
-    parts |= {f: Filter(arrays[f"{p}_{f}_b"], arrays[f"{p}_{f}_a"]) for f in FILTERS}
-    for name in SECTIONS:
-        parts[name] = tuple(Filter(row[:3], row[3:]) for row in arrays.get(f"{p}_{name}", ()))
-    selection = Selection(*(arrays[f"{p}_{name}"] - 1 for name in ("bpms", "slow", "fast")))
-    return GainSet(Tuning.model_validate_json(str(arrays[f"{p}_tuning"])), selection, **parts)
+def _read_plane(members: Mapping[str, Any], p: Plane) -> GainSet:
+    def array(s: str) -> ArrayGains:
+        q, g = (Filter(members[f"{p}_{f}{s}_b"], members[f"{p}_{f}{s}_a"]) for f in "qg")
+        sections = tuple(Filter(row[:3], row[3:]) for row in members.get(f"{p}_q{s}_sections", ()))
+        return ArrayGains(q, g, sections, K=members[f"{p}_K{s}"], P=members[f"{p}_P{s}"])
+
+    correctors = tuple(members[f"{p}_{name}"] - 1 for name in ARRAY_NAMES)
+    selection = Selection(members[f"{p}_bpms"] - 1, correctors)
+    tuning = Tuning.model_validate_json(str(members[f"{p}_tuning"]))
+    return GainSet(tuning, selection, tuple(map(array, _SUFFIXES)))

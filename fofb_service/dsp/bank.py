@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Int32s, Words
 from ..config import COMPENSATORS, Tuning
-from ..design import GainSet
+from ..design import ArrayGains, GainSet
 from ..errors import FofbError
 from ..machine import Selection
 from .bank_filters import ArrayFilters, as_numbers, as_words
@@ -104,20 +104,9 @@ class Bank:
             raise FofbError(
                 "the running bank has settings that this release cannot read"
             ) from error
-        gains = GainSet(
-            tuning,
-            Selection(*(part.astype(np.intp) for part in indices)),
-            Ks,
-            Kf,
-            Ps,
-            Pf,
-            qs=slow.q,
-            qf=fast.q,
-            gs=slow.g,
-            gf=fast.g,
-            qs_sections=slow.sections,
-            qf_sections=fast.sections,
-        )
+        used_bpms, *used_correctors = (part.astype(np.intp) for part in indices)
+        arrays = ArrayGains(**vars(slow), K=Ks, P=Ps), ArrayGains(**vars(fast), K=Kf, P=Pf)
+        gains = GainSet(tuning, Selection(used_bpms, tuple(used_correctors)), arrays)
         guards = {name: int(extension[at]) for name, at in _GUARD_WORDS.items() if len(extension)}
         protection = Protection(
             **{name: int(head[offset]) for name, offset in _LIMIT_WORDS.items()},

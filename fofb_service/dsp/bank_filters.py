@@ -24,10 +24,8 @@ class ArrayFilters:
     @classmethod
     def pair(cls, gains: GainSet) -> tuple[Self, Self]:
         """Slow and fast."""
-        return (
-            cls(gains.qs, gains.gs, gains.qs_sections),
-            cls(gains.qf, gains.gf, gains.qf_sections),
-        )
+        slow, fast = (cls(array.q, array.g, array.sections) for array in gains.arrays)
+        return slow, fast
 
     @property
     def delay(self) -> int:

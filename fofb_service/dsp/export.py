@@ -13,7 +13,6 @@ import numpy as np
 from ..arrays import Floats
 from ..config import PLANES, Plane
 from ..design import GainSet
-from ..design.gains import FILTERS
 from ..errors import FofbError
 from ..machine import Filter
 from .firmware import (
@@ -38,7 +37,7 @@ class Export:
     @property
     def counts(self) -> tuple[int, ...]:
         """The firmware's GSVD_NY, GSVD_NS and GSVD_NF."""
-        return tuple(map(len, vars(self.gains.selection).values()))
+        return tuple(map(len, self.gains.selection.named.values()))
 
     @property
     def settings(self) -> list[Setting]:
@@ -78,9 +77,9 @@ def firmware_sources(planes: Mapping[Plane, Export]) -> dict[str, str]:
             guard = f"GSVD_{stem}_{plane}_H".upper()
             text = f"#ifndef {guard}\n#define {guard}\n\n{checks}\n{body}\n#endif\n"
             sources[f"GSVD_{stem}_{plane}.h"] = _banner({plane: export}) + text
-    for name in FILTERS:
+    for name in ("qs", "qf", "gs", "gf"):
         coefficients: dict[str, str] = {
-            plane: _coefficients(name, getattr(planes[plane].gains, name), planes[plane])
+            plane: _coefficients(name, planes[plane])
             if plane in planes
             else f'#error "the configuration had no plane {plane}"'
             for plane in PLANES
@@ -134,25 +133,27 @@ def _gains(export: Export) -> str:
         [
             "".join(f"#define GSVD_GAIN_{name} ({value})\n" for name, value in macros.items()),
             "/* Row by row, padded with zeros. K is in A/nm, and P in nm/A. */",
-            matrix("Ks", gains.Ks * 1e-6, ns, ny),
-            matrix("Kf", gains.Kf * 1e-6, nf, ny),
-            matrix("Ps", gains.Ps * 1e6, ny, ns),
-            matrix("Pf", gains.Pf * 1e6, ny, nf),
+            matrix("Ks", gains.slow.K * 1e-6, ns, ny),
+            matrix("Kf", gains.fast.K * 1e-6, nf, ny),
+            matrix("Ps", gains.slow.P * 1e6, ny, ns),
+            matrix("Pf", gains.fast.P * 1e6, ny, nf),
         ]
     )
 
 
 def _devices(export: Export) -> str:
     """C has no empty arrays, so a missing fast array gets one element that nothing reads."""
-    selection = vars(export.gains.selection).values()
+    selection = export.gains.selection.named.values()
     return "\n".join(
         _array("int", f"GSVD_{name}_TO_BPM", ".gsvd_shared", [str(i) for i in indices] or ["0"])
         for name, indices in zip(("ID", "SLOW", "FAST"), selection, strict=True)
     )
 
 
-def _coefficients(name: str, f: Filter, export: Export) -> str:
+def _coefficients(name: str, export: Export) -> str:
     """A model is a delay and up to two taps; a q has three. The firmware's models work in nm."""
+    array = export.gains.slow if name.endswith("s") else export.gains.fast
+    f: Filter = getattr(array, name[0])
     is_model = name.startswith("g")
     b = f.b[1 - len(f.a) :] if is_model else f.b
 
@@ -163,7 +164,7 @@ def _coefficients(name: str, f: Filter, export: Export) -> str:
     lines = [*macros("B", b, 0), *macros("A", f.a[1:], 1), f"#define DELAY {len(f.b) - len(b)}"]
     if not is_model:
         lines.append(f"#define LIMIT_AMPS ({export.output_limit_amps!r})")
-    if sections := getattr(export.gains, f"{name}_sections", ()):
+    if not is_model and (sections := array.sections):
         rows = (", ".join(repr(float(v)) for v in (*s.b, *s.a[1:])) for s in sections)
         lines.append(f"#define SECTIONS {len(sections)}")
         lines.append("#define EACH_SECTION" + "".join(f" \\\n    SECTION({row})" for row in rows))

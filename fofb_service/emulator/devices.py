@@ -60,7 +60,7 @@ class TrueDevices(DeviceDynamics):
     def alike(cls, machine: RingPlane) -> "TrueDevices":
         """The arrays' own lags and no more."""
         plants, (bpms, correctors) = machine.dynamics.plants, machine.shape
-        delay, lags = _without_delay([plants[fast] for fast in machine.fast.tolist()])
+        delay, lags = _without_delay([plants[array] for array in machine.array_of.tolist()])
         return cls(delay, (lags,), FilterBank([_UNITY] * bpms), None, np.zeros(correctors, bool))
 
     def correctors(self, angles: Floats) -> Complexes:
@@ -107,9 +107,11 @@ def true_devices(
         return None
 
     own = []
-    for fast, spread in zip(ring.fast.tolist(), spreads.tolist(), strict=True):
-        array = dynamics.fast if fast else dynamics.slow
-        own.append(dynamics.held(replace(array, corrector_hz=spread * array.corrector_hz)))
+    for index, spread in zip(ring.array_of.tolist(), spreads.tolist(), strict=True):
+        array = dynamics.arrays[index]
+        own.append(
+            replace(array, corrector_hz=spread * array.corrector_hz).held(ring.sample_rate_hz)
+        )
     delay, lags = _without_delay(own)
     pickup = _lags([settings.bpm_filter_hz * per_hz], [1.0]) if settings.bpm_filter_hz else _UNITY
     pickups = FilterBank([_delayed(pickup, latency) for latency in latencies.tolist()])

@@ -44,7 +44,7 @@ def true_machine(config: Config, plane: Plane, model: RingPlane | None = None) -
     if keys := settings.of(plane).model_dump(
         include=set(DynamicsKeys.model_fields), exclude_none=True
     ):
-        ring = replace(ring, dynamics=Dynamics.from_keys(dict(table) | keys, config.sample_rate_hz))
+        ring = ring.with_dynamics(Dynamics.from_keys(dict(table) | keys, config.sample_rate_hz))
 
     response = settings.plant_gain * ring.known_response
     live = np.outer(response.any(axis=1), response.any(axis=0))

@@ -1,13 +1,18 @@
-"""`RingPlane`, one plane of a ring with its dynamics, from a configuration or built in."""
+"""`RingPlane`, one plane of a ring with its arrays, from a configuration or built in."""
 
+from .array import ARRAY_NAMES, FAST, SLOW, Array, ArrayDynamics
 from .devices import DeviceDynamics, MeasuredDevices
-from .dynamics import ArrayDynamics, Dynamics
+from .dynamics import Dynamics
 from .filter import Filter, Parallel, hold_pole, lag
 from .load import load_machine, load_machines
 from .machine import RingPlane, Selection, orbit_modes
 from .sources import matrices_in
 
 __all__ = [
+    "ARRAY_NAMES",
+    "FAST",
+    "SLOW",
+    "Array",
     "ArrayDynamics",
     "DeviceDynamics",
     "Dynamics",

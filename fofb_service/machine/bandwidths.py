@@ -7,9 +7,9 @@ import numpy as np
 from ..arrays import Floats, Mask
 from .machine import RingPlane
 
-SLOW = 0.45
-"""Of the median bandwidth in the array. Correctors of one make are within a factor of two, and a
-thick chamber takes off a factor of three or more."""
+SLOW_SHARE = 0.45
+"""A corrector is slow below this share of its array's median bandwidth. Correctors of one make are
+within a factor of two, and a thick chamber takes off a factor of three or more."""
 
 
 def corrector_bandwidths_hz(machine: RingPlane) -> Floats:
@@ -21,7 +21,8 @@ def corrector_bandwidths_hz(machine: RingPlane) -> Floats:
     hz = np.geomspace(1e-5, 0.5, 1000) * dynamics.sample_rate_hz
     angles = 2 * math.pi * hz / dynamics.sample_rate_hz
     sizes = np.abs(machine.corrector_responses(angles) * machine.bpm_responses(angles).mean(axis=0))
-    sizes[machine.fast] *= np.hypot(1, (dynamics.fast.highpass_hz or 0) / hz)
+    for array in machine.arrays:
+        sizes[array.correctors] *= np.hypot(1, (array.dynamics.highpass_hz or 0) / hz)
     below = sizes < math.sqrt(0.5)
     return np.asarray(np.where(below.any(axis=1), hz[below.argmax(axis=1)], hz[-1]))
 
@@ -29,7 +30,7 @@ def corrector_bandwidths_hz(machine: RingPlane) -> Floats:
 def slow_correctors(machine: RingPlane, among: Mask) -> Mask:
     """Those of `among` that are far slower than the usual one of `among` in their array."""
     hz, slow = corrector_bandwidths_hz(machine), np.zeros_like(among)
-    for array in (among & machine.fast, among & ~machine.fast):
+    for array in (among & (machine.array_of == i) for i in range(len(machine.arrays))):
         if array.any():
-            slow |= array & (hz < SLOW * np.median(hz[array]))
+            slow |= array & (hz < SLOW_SHARE * np.median(hz[array]))
     return slow

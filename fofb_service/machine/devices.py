@@ -13,7 +13,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Complexes, Floats, Mask
+from ..arrays import Complexes, Floats, Indices
+from .array import FAST, SLOW
 from .dynamics import Dynamics
 
 LAGUERRE_TERMS = 6
@@ -70,8 +71,8 @@ class MeasuredDevices(DeviceDynamics):
     """
 
     base: Dynamics
-    fast: Mask
-    """Which correctors have the fast array's g."""
+    array_of: Indices
+    """For each corrector, the index of the array whose g it has."""
     corners: Floats
     """In radians per sample."""
     corrector_weights: Floats
@@ -79,7 +80,7 @@ class MeasuredDevices(DeviceDynamics):
     bpm_weights: Floats
 
     def correctors(self, angles: Floats) -> Complexes:
-        lags = self.base.responses(angles)[self.fast.astype(np.intp)]
+        lags = self.base.responses(angles)[self.array_of]
         return np.asarray(lags * self._factors(self.corrector_weights, angles))
 
     def bpms(self, angles: Floats) -> Complexes:
@@ -89,10 +90,12 @@ class MeasuredDevices(DeviceDynamics):
         return np.asarray(np.exp(weights @ bode_terms(self.corners, angles)[1:]))
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        values = vars(self) | {"base": self.base.to_json()}
+        values = {"base": self.base.to_json(), "fast": self.array_of == FAST}
+        values |= {name: v for name, v in vars(self).items() if name not in ("base", "array_of")}
         return {name: np.asarray(value) for name, value in values.items()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
-        others = {name: array for name, array in arrays.items() if name != "base"}
-        return cls(Dynamics.from_json(str(arrays["base"])), **others)
+        others = {name: array for name, array in arrays.items() if name not in ("base", "fast")}
+        base = Dynamics.from_json(str(arrays["base"]))
+        return cls(base, np.where(arrays["fast"], FAST, SLOW), **others)

@@ -14,8 +14,8 @@ from ..formats import Matrix
 from ..formats.matrices.planes import named_plane
 from ..formats.matrices.plausibility import doubts, odd_size
 from ..formats.units import NotAResponseError, Units, parse_units, remedy
+from .array import ARRAY_NAMES, Array, ArrayDynamics
 from .builtin import BuiltInMatrix
-from .dynamics import Dynamics
 from .machine import RingPlane
 from .names import order_like, order_of_y
 from .sources import dispersion_of, indices, plane_matrix
@@ -100,20 +100,19 @@ def load_machine(
     in_amps = replace(matrix, values=matrix.values * np.where(second_file, scales[-1], scales[0]))
     warnings += dispersion_doubts + _calibration_doubts(in_amps, parts, units)
     usually_fast = matrix.fast if isinstance(matrix, BuiltInMatrix) else second_file
-    slow, fast = _slow_and_fast(table, usually_fast, key)
+    corrector_arrays = _arrays(table, usually_fast, key)
     machine = RingPlane(
         response=in_amps.values,
         scale=np.abs(scales[0]),
         bpms=_mask(table.bpms, bpm_count, f"{key}.bpms"),
-        slow=slow,
-        fast=fast,
+        arrays=corrector_arrays,
         dead_bpms=matrix.dead_bpms,
         dead_correctors=matrix.dead_correctors,
         bpm_names=matrix.bpm_names,
         corrector_names=matrix.corrector_names,
         units=units[0].name,
         origin=origin,
-        dynamics=Dynamics.from_keys(dict(table), sample_rate_hz),
+        sample_rate_hz=sample_rate_hz,
         dispersion=dispersion,
         matrix_error=table.matrix_error,
         gain_error=table.gain_error,
@@ -125,7 +124,8 @@ def load_machine(
     return machine
 
 
-def _slow_and_fast(table: PlaneConfig, usually_fast: Mask, key: str) -> tuple[Mask, Mask]:
+def _arrays(table: PlaneConfig, usually_fast: Mask, key: str) -> tuple[Array, ...]:
+    """The plane's arrays. `usually_fast` has the fast correctors unless the table lists them."""
     count = len(usually_fast)
     slow = None if table.slow is None else _mask(table.slow, count, f"{key}.slow")
     if table.fast is not None:
@@ -135,7 +135,9 @@ def _slow_and_fast(table: PlaneConfig, usually_fast: Mask, key: str) -> tuple[Ma
     for name in ("fast_corrector_hz", "slow_bandwidth_hz"):
         if fast.any() and getattr(table, name) is None:
             raise FofbError(f"{key}.{name} is needed, as there is a fast array")
-    return ~fast if slow is None else slow, fast
+    members = zip(ARRAY_NAMES, (~fast if slow is None else slow, fast), strict=True)
+    keys = dict(table)
+    return tuple(Array(name, own, ArrayDynamics.from_keys(keys, name)) for name, own in members)
 
 
 def _synchrotron_hz(

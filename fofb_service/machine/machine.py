@@ -1,7 +1,7 @@
 """One plane of a ring: its matrix in mm/A, its devices and arrays, and its dynamics."""
 
 import hashlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,31 +12,59 @@ from ..arrays import Complexes, Floats, Indices, Mask
 from ..config import format_numbers
 from ..errors import FofbError
 from ..formats import ABSURD, describe_bad
+from .array import ARRAY_NAMES, FAST, SLOW, Array
 from .devices import DeviceDynamics, MeasuredDevices
 from .dynamics import Dynamics
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Zero-based, rising indices of the devices that a controller uses."""
+    """The devices that a controller uses, as zero-based, rising indices in the ring."""
 
     bpms: Indices
-    slow: Indices
-    fast: Indices
+    arrays: tuple[Indices, ...]
+    """Each array's correctors."""
+
+    @property
+    def slow(self) -> Indices:
+        return self.arrays[SLOW]
+
+    @property
+    def fast(self) -> Indices:
+        return self.arrays[FAST]
 
     @property
     def correctors(self) -> Indices:
-        return np.concatenate([self.slow, self.fast])
+        """All the correctors, one array after the other, as the gains order them."""
+        return np.concatenate(self.arrays)
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """How many correctors each array has."""
+        return tuple(map(len, self.arrays))
+
+    @property
+    def named(self) -> dict[str, Indices]:
+        """The BPMs and then each array's correctors, by their keys in a configuration."""
+        return {"bpms": self.bpms} | dict(zip(ARRAY_NAMES, self.arrays, strict=True))
+
+    def split(self, values: Floats, axis: int) -> list[Floats]:
+        """Cut `values`, which run over `correctors` along this axis, into each array's part."""
+        return np.split(values, np.cumsum(self.counts)[:-1], axis)
+
+    def without(self, correctors: Indices) -> Self:
+        """The same selection with these correctors left out."""
+        return replace(self, arrays=tuple(own[~np.isin(own, correctors)] for own in self.arrays))
 
     def matches(self, other: "Selection") -> bool:
-        return all(np.array_equal(vars(self)[key], vars(other)[key]) for key in vars(self))
+        return all(map(np.array_equal, self.named.values(), other.named.values()))
 
 
 @dataclass(frozen=True, eq=False)
 class RingPlane:
     """The model that gains are designed for, the plant that judges them, or the emulator's truth.
 
-    Every array runs over the whole ring.
+    Every mask and matrix runs over the whole ring.
     """
 
     response: Floats
@@ -44,9 +72,10 @@ class RingPlane:
     scale: Floats
     """For each corrector, the mm/A in one of the matrix's own units."""
     bpms: Mask
-    """This and the next two are what the configuration selects."""
-    slow: Mask
-    fast: Mask
+    """The BPMs that the configuration selects."""
+    arrays: tuple[Array, ...]
+    """The slow array and the fast one. In a plane with a single array, the fast one has no
+    correctors. It keeps its dynamics, because stored files and the gains' id include them."""
     dead_bpms: Mask
     dead_correctors: Mask
     bpm_names: NDArray[np.str_]
@@ -55,8 +84,7 @@ class RingPlane:
     """The matrix's own."""
     origin: str
     """The file or files, for messages."""
-    dynamics: Dynamics
-    """Of each array's typical corrector, which is what a design allows for."""
+    sample_rate_hz: float
     dispersion: Floats | None = None
     """Each BPM's move for a rise of the RF frequency, in µm/Hz, where that is known."""
     matrix_error: float = 0.0
@@ -75,6 +103,32 @@ class RingPlane:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.bpms), len(self.slow)
+
+    @property
+    def slow(self) -> Mask:
+        """The correctors of the slow array."""
+        return self.arrays[SLOW].correctors
+
+    @property
+    def fast(self) -> Mask:
+        """The correctors of the fast array."""
+        return self.arrays[FAST].correctors
+
+    @property
+    def array_of(self) -> Indices:
+        """The index of each corrector's array. One that is in no array counts as slow."""
+        return np.asarray(np.argmax([array.correctors for array in self.arrays], axis=0))
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """The dynamics of each array's typical corrector, which are what a design allows for."""
+        return Dynamics(self.sample_rate_hz, tuple(array.dynamics for array in self.arrays))
+
+    def with_dynamics(self, dynamics: Dynamics) -> Self:
+        """The same plane, with these dynamics in its arrays."""
+        pairs = zip(self.arrays, dynamics.arrays, strict=True)
+        arrays = tuple(replace(array, dynamics=own) for array, own in pairs)
+        return replace(self, arrays=arrays, sample_rate_hz=dynamics.sample_rate_hz)
 
     @cached_property
     def matrix_id(self) -> str:
@@ -98,7 +152,7 @@ class RingPlane:
         self, bpms: Mask | None = None, correctors: Mask | None = None
     ) -> tuple[Selection, list[str]]:
         """The live devices among those enabled, and warnings about the ones left out."""
-        in_array = self.slow | self.fast
+        in_array = np.any([array.correctors for array in self.arrays], axis=0)
         bpms = self.bpms if bpms is None else bpms
         correctors = in_array if correctors is None else correctors
         warnings = [
@@ -112,7 +166,8 @@ class RingPlane:
         ]
         live = correctors & ~self.dead_correctors
         chosen = Selection(
-            *map(np.flatnonzero, (bpms & ~self.dead_bpms, live & self.slow, live & self.fast))
+            np.flatnonzero(bpms & ~self.dead_bpms),
+            tuple(np.flatnonzero(live & array.correctors) for array in self.arrays),
         )
         if not len(chosen.bpms) or not len(chosen.slow):
             missing = "slow corrector" if len(chosen.bpms) else "BPM"
@@ -141,7 +196,7 @@ class RingPlane:
         """From each output to its field at the BPMs' samples, as correctors x angles."""
         if self.devices:
             return self.devices.correctors(angles)
-        return self.dynamics.responses(angles)[self.fast.astype(np.intp)]
+        return self.dynamics.responses(angles)[self.array_of]
 
     def bpm_responses(self, angles: Floats) -> Complexes:
         """From the beam to each reading, as BPMs x angles."""
@@ -150,9 +205,14 @@ class RingPlane:
         return np.ones((self.shape[0], len(angles)), complex)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        """Plain arrays for a .npz file, which `from_arrays` takes back."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        values["dynamics"] = self.dynamics.to_json()
+        """The plane as NumPy arrays for a .npz file, which `from_arrays` takes back."""
+        stored_as: dict[str, dict[str, Any]] = {
+            "arrays": {array.name: array.correctors for array in self.arrays},
+            "sample_rate_hz": {"dynamics": self.dynamics.to_json()},
+        }
+        values: dict[str, Any] = {}
+        for field in fields(self):
+            values |= stored_as.get(field.name, {field.name: getattr(self, field.name)})
         if devices := values.pop("devices"):
             values |= {f"devices_{name}": array for name, array in devices.to_arrays().items()}
         return {name: np.asarray(value) for name, value in values.items() if value is not None}
@@ -160,7 +220,11 @@ class RingPlane:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
         values = {name: a if np.ndim(a) else np.asarray(a).item() for name, a in arrays.items()}
-        values["dynamics"] = Dynamics.from_json(values["dynamics"])
+        dynamics = Dynamics.from_json(values.pop("dynamics"))
+        values["sample_rate_hz"] = dynamics.sample_rate_hz
+        values["arrays"] = tuple(
+            Array(name, values.pop(name), own) for name, own in dynamics.named.items()
+        )
         if names := [name for name in values if name.startswith("devices_")]:
             own = {name.removeprefix("devices_"): values.pop(name) for name in names}
             values["devices"] = MeasuredDevices.from_arrays(own)

@@ -61,7 +61,7 @@ class _Weights:
 
 
 class DeviceFit:
-    """`outputs` are the excited correctors'. `array_of` is 0 for a slow one and 1 for a fast."""
+    """`outputs` are the excited correctors'. `array_of` has the index of each one's array."""
 
     def __init__(
         self, bpms: Tones, outputs: Tones, base: Dynamics, array_of: Indices, trusted: Mask
@@ -83,7 +83,7 @@ class DeviceFit:
         array_lags = np.where(steps < 1, UNSEEN_LAG, ARRAY_SPREAD)
         self._own = _Weights(np.eye(len(array_of)), spreads(OWN_SPREAD, own_lags, 0))
         self._arrays = _Weights(
-            np.eye(2)[array_of], spreads(ARRAY_SPREAD, array_lags, LAGUERRE_TERMS)
+            np.eye(len(base.arrays))[array_of], spreads(ARRAY_SPREAD, array_lags, LAGUERRE_TERMS)
         )
         self._bpm_spread = spreads(BPM_SPREAD, 0.0 * steps, BPM_LAGUERRE_TERMS)
         self._bpm_weights = np.zeros((len(trusted), len(self._terms)))
@@ -107,12 +107,12 @@ class DeviceFit:
         """y / b."""
         return self._bpms.times(np.exp(-real_product(self._bpm_weights[:, 1:], self._terms[1:])))
 
-    def devices(self, fast: Mask, columns: Indices) -> MeasuredDevices:
+    def devices(self, array_of: Indices, columns: Indices) -> MeasuredDevices:
         """For a ring in which `columns` were excited. Any other is like its array."""
-        weights = self._arrays.values[fast.astype(np.intp)]
+        weights = self._arrays.values[array_of]
         weights[columns] = self._corrector_weights
         bpm_weights = self._bpm_weights[:, 1:]
-        return MeasuredDevices(self._base, fast, self._corners, weights[:, 1:], bpm_weights)
+        return MeasuredDevices(self._base, array_of, self._corners, weights[:, 1:], bpm_weights)
 
     def restart_gains(self, factors: Floats | float = 1.0, prior: GainPrior | None = None) -> None:
         """For a new matrix, on whose columns these factors are the best guess so far."""

@@ -27,7 +27,7 @@ def likely_delays(
     are several, as in a closed loop the best may be the feedback's own, at zero.
     """
     angles = outputs.angles
-    lags = replace(dynamics, delay_samples=0).responses(angles)[array_of]
+    lags = dynamics.with_delay(0).responses(angles)[array_of]
     shares = (old.T @ real_pairs(bpms)).view(complex)
     cross = (shares * (lags * outputs.mean).conj()).astype(np.complex64)
     cross /= np.linalg.norm(cross, axis=1, keepdims=True) + 1e-30
@@ -67,7 +67,7 @@ class LagFit:
     ) -> None:
         self._root, self._angles, self._array_of = np.sqrt(weights), angles, array_of
         self._orbits, self._outputs = real_pairs(orbits * self._root), outputs * self._root
-        self._arrays = [("slow", "fast")[array] for array in np.unique(array_of)]
+        self._arrays: list[int] = np.unique(array_of).tolist()
         self._latest: _TriedLags | None = None
 
     def residual(self, dynamics: Dynamics) -> Complexes:
@@ -91,7 +91,7 @@ class LagFit:
         """The dynamics with the fewest lags that explain the data, and the matrix's relative error
         from theirs. `before` says which of two lags is the chamber's."""
 
-        def with_two_lags_in(arrays: tuple[str, ...], like: Dynamics) -> tuple[float, Dynamics]:
+        def with_two_lags_in(arrays: tuple[int, ...], like: Dynamics) -> tuple[float, Dynamics]:
             dynamics = self.refine(self._restructured(like, arrays))
             return self._try(dynamics).cost, dynamics
 
@@ -105,22 +105,22 @@ class LagFit:
         cost, dynamics = min(fits, key=lambda fit: fit[0])
         dynamics = dynamics if cost <= enough else full[1]
         scale_error = self._scale_error(self._try(dynamics), noise)
-        named = {a: _named(getattr(dynamics, a), getattr(before, a)) for a in self._arrays}
-        return replace(dynamics, **named), scale_error  # type: ignore[arg-type]
+        named = {a: _named(dynamics.arrays[a], before.arrays[a]) for a in self._arrays}
+        return dynamics.with_arrays(named), scale_error
 
-    def _restructured(self, like: Dynamics, two_lags: tuple[str, ...]) -> Dynamics:
+    def _restructured(self, like: Dynamics, two_lags: tuple[int, ...]) -> Dynamics:
         """`like` with a second lag in just these arrays, and about the same delay overall."""
         arrays, rate_hz, added = {}, like.sample_rate_hz, []
-        for name in self._arrays:
-            array: ArrayDynamics = getattr(like, name)
+        for index in self._arrays:
+            array = like.arrays[index]
             slower, *faster = sorted(array.corners_hz)
             chamber_hz = (
-                (faster or [max(rate_hz / 3, 1.5 * slower)])[0] if name in two_lags else None
+                (faster or [max(rate_hz / 3, 1.5 * slower)])[0] if index in two_lags else None
             )
-            arrays[name] = replace(array, corrector_hz=slower, chamber_hz=chamber_hz)
+            arrays[index] = replace(array, corrector_hz=slower, chamber_hz=chamber_hz)
             added.append((1 / chamber_hz if chamber_hz else 0) - sum(1 / hz for hz in faster))
         delay = max(like.delay_samples - float(np.mean(added)) * rate_hz / (2 * np.pi), 0)
-        return replace(like, delay_samples=delay, **arrays)  # type: ignore[arg-type]
+        return like.with_arrays(arrays).with_delay(delay)
 
     def _try(self, dynamics: Dynamics) -> _TriedLags:
         if self._latest is None or self._latest.dynamics != dynamics:
@@ -138,13 +138,13 @@ class LagFit:
         """Of the residual and of the matrix, each flattened, with a column for each parameter."""
         parts = [
             (trial.matrix[:, own] @ trial.fields[own]).view(complex)
-            for own in (self._array_of == 0, self._array_of == 1)
+            for own in (self._array_of == index for index in self._arrays)
         ]
         values, changes = _parameters(trial.dynamics, self._arrays), []
         for stepped in values + _STEP * np.eye(len(values)):
             lags = _dynamics(stepped, trial.dynamics, self._arrays).responses(self._angles)
-            slow, fast = (lags / trial.lags - 1) / _STEP
-            changes.append(real_pairs(slow * parts[0] + fast * parts[1]))
+            rates = (lags / trial.lags - 1)[self._arrays] / _STEP
+            changes.append(real_pairs((rates[:, None] * parts).sum(axis=0)))
         change = np.vstack(changes)
         absorbed = change @ trial.fields.T @ trial.inverse
         slopes = absorbed @ trial.fields - change
@@ -157,20 +157,20 @@ class LagFit:
         return float(np.sqrt(max(variance, 0)) / (np.linalg.norm(trial.matrix) or 1))
 
 
-def nearest_dynamics(start: Dynamics, angles: Floats, responses: dict[str, Complexes]) -> Dynamics:
-    """The delay, and one lag for each array that is named, that come nearest to its response."""
-    arrays, rows = list(responses), [("slow", "fast").index(name) for name in responses]
-    one_lag = {name: replace(getattr(start, name), chamber_hz=None) for name in arrays}
-    start, wanted = replace(start, **one_lag), np.array(list(responses.values()))
+def nearest_dynamics(start: Dynamics, angles: Floats, responses: dict[int, Complexes]) -> Dynamics:
+    """Fit a delay, and one lag for each array whose index is in `responses`, to those responses."""
+    arrays = list(responses)
+    one_lag = {index: replace(start.arrays[index], chamber_hz=None) for index in arrays}
+    start, wanted = start.with_arrays(one_lag), np.array(list(responses.values()))
 
     def residual(values: Floats) -> Any:
-        ratios = _dynamics(values, start, arrays).responses(angles)[rows] / wanted
+        ratios = _dynamics(values, start, arrays).responses(angles)[arrays] / wanted
         return np.append(np.log(np.abs(ratios)), np.unwrap(np.angle(ratios)))
 
     return _least_squares(residual, "2-point", start, arrays)
 
 
-def _least_squares(residual: Any, slopes: Any, start: Dynamics, arrays: list[str]) -> Dynamics:
+def _least_squares(residual: Any, slopes: Any, start: Dynamics, arrays: list[int]) -> Dynamics:
     from scipy.optimize import least_squares  # slow to import
 
     first, rate_hz = _parameters(start, arrays), start.sample_rate_hz
@@ -183,18 +183,18 @@ def _least_squares(residual: Any, slopes: Any, start: Dynamics, arrays: list[str
     return _dynamics(found.x, start, arrays)
 
 
-def _parameters(dynamics: Dynamics, arrays: list[str]) -> Floats:
-    corners = [hz for name in arrays for hz in getattr(dynamics, name).corners_hz]
+def _parameters(dynamics: Dynamics, arrays: list[int]) -> Floats:
+    corners = [hz for index in arrays for hz in dynamics.arrays[index].corners_hz]
     return np.array([dynamics.delay_samples, *np.log(corners)])
 
 
-def _dynamics(parameters: Floats, like: Dynamics, arrays: list[str]) -> Dynamics:
+def _dynamics(parameters: Floats, like: Dynamics, arrays: list[int]) -> Dynamics:
     corners, changed = iter(np.exp(parameters[1:]).tolist()), {}
-    for name in arrays:
-        array: ArrayDynamics = getattr(like, name)
+    for index in arrays:
+        array = like.arrays[index]
         corrector_hz, chamber_hz = next(corners), array.chamber_hz and next(corners)
-        changed[name] = replace(array, corrector_hz=corrector_hz, chamber_hz=chamber_hz)
-    return replace(like, delay_samples=float(parameters[0]), **changed)  # type: ignore[arg-type]
+        changed[index] = replace(array, corrector_hz=corrector_hz, chamber_hz=chamber_hz)
+    return like.with_arrays(changed).with_delay(float(parameters[0]))
 
 
 def _named(found: ArrayDynamics, before: ArrayDynamics) -> ArrayDynamics:

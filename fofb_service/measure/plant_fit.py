@@ -59,7 +59,7 @@ def fit_plant(
     """`outputs` are those of `columns`. `before` only starts the search for the dynamics."""
     if not bpms.mean[trusted].any():
         raise FofbError("too little signal: no enabled BPM's reading changes. Is there beam?")
-    array_of, bpm_weights = before.fast[columns].astype(np.intp), _bpm_weights(bpms.noise, trusted)
+    array_of, bpm_weights = before.array_of[columns], _bpm_weights(bpms.noise, trusted)
     old = bpm_weights * before.known_response[:, columns]
     dynamics, scale_error = _fit_arrays(
         bpms.times(bpm_weights), outputs, old, before.dynamics, array_of
@@ -85,7 +85,7 @@ def _fit_arrays(
     orbits = real_product(np.linalg.eigh(weighted @ weighted.T)[1][:, -_COMPONENTS:].T, bpms.mean)
     search = LagFit(orbits, outputs.mean, bpms.angles, array_of, weights)
     delays = likely_delays(bpms.mean, outputs, old, before, array_of)
-    starts = [before, *(replace(before, delay_samples=delay) for delay in delays)]
+    starts = [before, *map(before.with_delay, delays)]
     rough = search.refine(min(starts, key=search.cost))
     weights = tone_weights(search.residual(rough))
     search = LagFit(orbits, outputs.mean, bpms.angles, array_of, weights)

@@ -55,7 +55,7 @@ class ResponseRecord:
 def band(dynamics: Dynamics) -> tuple[float, float]:
     """The lowest and highest tone, in cycles per sample."""
     top = min(HIGHEST_TONE, DELAY_TURNS / (dynamics.delay_samples + 1))
-    slowest = min(*dynamics.slow.corners_hz, *dynamics.fast.corners_hz) / dynamics.sample_rate_hz
+    slowest = min(min(array.corners_hz) for array in dynamics.arrays) / dynamics.sample_rate_hz
     return min(top / TONE_RANGE, slowest / BELOW_CORNER), top
 
 
@@ -105,7 +105,7 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
     matrix_error, devices = SAFETY * found.uncertainty, None
     if plant.devices:
         found = settle_static(plant.devices, found)
-        devices = plant.devices.devices(before.fast, columns)
+        devices = plant.devices.devices(before.array_of, columns)
 
     def in_ring(values: Floats, rest: Floats | float) -> Floats:
         whole = np.array(np.broadcast_to(rest, (*values.shape[:-1], before.shape[1])))
@@ -118,11 +118,10 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
     dead_bpms = before.dead_bpms | found.bpms.dead
     response[dead_bpms], response[:, dead_correctors] = 0, 0  # which is how a file shows them
     machine = replace(
-        before,
+        before.with_dynamics(plant.dynamics),
         response=response,
         dead_bpms=dead_bpms,
         dead_correctors=dead_correctors,
-        dynamics=plant.dynamics,
         devices=devices,
         matrix_error=matrix_error,
         gain_error=SAFETY * found.gain_uncertainty,
@@ -130,7 +129,7 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
     )
     live = request.correctors & ~dead_correctors
     dynamics = _typical_dynamics(machine, live, request.bpms & ~dead_bpms, before.dynamics)
-    machine = replace(machine, dynamics=dynamics)
+    machine = machine.with_dynamics(dynamics)
     if running and not request.correctors[running.selection.correctors].all():
         running = None
     figures = running and analyse(running, machine, margins=False).figures
@@ -160,17 +159,17 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
 
 def _typical_dynamics(machine: RingPlane, live: Mask, bpms: Mask, before: Dynamics) -> Dynamics:
     """What a design should allow for. An array with no `live` corrector keeps its old lags."""
-    arrays = {"slow": live & ~machine.fast, "fast": live & machine.fast}
-    silent = {name: getattr(before, name) for name, own in arrays.items() if not own.any()}
+    arrays = {i: live & (machine.array_of == i) for i in range(len(machine.arrays))}
+    silent = {i: before.arrays[i] for i, own in arrays.items() if not own.any()}
     dynamics = machine.dynamics
     if machine.devices:  # over the lower part of the band, where the loop has gain
         low, top = band(before)
         angles = 2 * np.pi * np.geomspace(low, top / 3, 30)
         each = machine.corrector_responses(angles) * machine.bpm_responses(angles)[bpms].mean(0)
         usual = live & ~slow_correctors(machine, live)
-        means = {name: each[own & usual].mean(0) for name, own in arrays.items() if own.any()}
+        means = {i: each[own & usual].mean(0) for i, own in arrays.items() if own.any()}
         dynamics = nearest_dynamics(dynamics, angles, means)
-    return replace(dynamics, **silent)
+    return dynamics.with_arrays(silent).with_delay(dynamics.delay_samples)
 
 
 def _multisine(request: Request, entries: int, periods: int, fade: int) -> Multisine:
@@ -178,7 +177,7 @@ def _multisine(request: Request, entries: int, periods: int, fade: int) -> Multi
     machine, columns = request.machine, np.flatnonzero(request.correctors)
     low, top = band(machine.dynamics)
     bins = np.arange(max(round(low * entries), 2), round(top * entries) + 1)
-    array_of = machine.fast[columns].astype(np.intp)
+    array_of = machine.array_of[columns]
     lags = np.abs(machine.dynamics.responses(2 * np.pi * bins / entries))
     sizes = np.exp(-np.log(lags[np.unique(array_of)]).mean(axis=0))
     phases = np.random.default_rng(0).uniform(size=len(bins))

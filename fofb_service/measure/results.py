@@ -175,6 +175,7 @@ def adopted(configured: RingPlane, plane: Plane, path: Path) -> RingPlane:
                 path, *theirs, *ours
             )
         )
-    measured = ("response", "dead_bpms", "dead_correctors", "origin", "dynamics", "devices")
+    measured = ("response", "dead_bpms", "dead_correctors", "origin", "devices")
     errors = ("matrix_error", "gain_error", *["bandwidth_error"] * result.each_device)
-    return replace(configured, **{name: getattr(found, name) for name in measured + errors})
+    machine = configured.with_dynamics(found.dynamics)
+    return replace(machine, **{name: getattr(found, name) for name in measured + errors})

@@ -87,7 +87,7 @@ def plan_sensitivity(request: Request, gains: GainSet, mode: int) -> Sensitivity
     S, outputs = np.empty(len(angles), complex), np.zeros((machine.shape[1], len(angles)), complex)
     for i, response in enumerate(responses):
         S[i] = pattern @ response.S @ pattern
-        outputs[selection.correctors, i] = np.vstack([response.slow, response.fast]) @ pattern
+        outputs[selection.correctors, i] = response.outputs @ pattern
     fields = machine.corrector_responses(angles) * outputs
     motion = np.abs(machine.known_response @ fields) * ~machine.dead_bpms[:, None]
     motion[selection.bpms] = np.maximum(motion[selection.bpms], np.abs(pattern)[:, None])
@@ -218,7 +218,7 @@ def _first_sample(record: SensitivityRecord, reference: Complexes, angles: Float
     ratios = np.zeros(plan.period, complex)
     for tone, frame in zip(tones, seen, strict=True):
         response = controller.response(float(angles[tone]))
-        C = np.vstack([response.slow, response.fast])
+        C = response.outputs
         along = C @ plan.pattern
         rest = C @ frame[selection.bpms] - frame[machine.shape[0] + selection.correctors]
         ratio = np.vdot(along, rest) / reference[tone]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, Indices, decibels
 from ..config import Plane, format_numbers
-from ..machine import ArrayDynamics
+from ..machine import Array, ArrayDynamics
 from ..machine.bandwidths import slow_correctors
 from ..measure import MeasuredResponse, MeasuredSensitivity, Measurement
 from ..measure.response import band
@@ -30,8 +30,10 @@ def measurement_section(plane: Plane, result: Measurement, name: str) -> Section
     return Section(f"Response in {plane}", facts | _facts(result), pictures)
 
 
-def _arrays(result: MeasuredResponse) -> list[str]:
-    return [a for a in ("slow", "fast") if (getattr(result.machine, a) & result.excited).any()]
+def _arrays(result: MeasuredResponse) -> dict[int, Array]:
+    """The measured machine's arrays in which a corrector was excited, by their indices."""
+    arrays = enumerate(result.machine.arrays)
+    return {i: array for i, array in arrays if (array.correctors & result.excited).any()}
 
 
 def _facts(result: MeasuredResponse) -> dict[str, str]:
@@ -50,9 +52,9 @@ def _facts(result: MeasuredResponse) -> dict[str, str]:
         "from the data alone",
         "Delay": f"{now.delay_samples:.2f} samples; the model had {before.delay_samples:.4g}",
     }
-    for array in _arrays(result):
-        measured, model = (lags(getattr(dynamics, array)) for dynamics in (now, before))
-        facts[f"Lags of the {array} array"] = f"{measured}; the model had {model}"
+    for index, array in _arrays(result).items():
+        measured, model = lags(array.dynamics), lags(before.arrays[index])
+        facts[f"Lags of the {array.name} array"] = f"{measured}; the model had {model}"
     if result.gains_id:
         peak = f"{result.peak_db:.2f} dB" if np.isfinite(result.peak_db) else "Unstable"
         facts["Peak of S on this ring"] = f"{peak}, with gain set {result.gains_id}"
@@ -142,7 +144,7 @@ def _dynamics(result: MeasuredResponse) -> Picture:
     each = machine.corrector_responses(angles)
     draw(each[live & ~slow], "Correctors", color=BLUE, linewidth=0.5, alpha=0.5)
     draw(each[slow], "Slow ones", color=ORANGE, linewidth=1)
-    arrays = [("slow", "fast").index(name) for name in _arrays(result)]
+    arrays = list(_arrays(result))
     draw(before.responses(angles)[arrays], "The model", color="black", linestyle="--")
     label(size, "Gain (dB)")
     label(phase, "Phase beyond the delay (degrees)")

@@ -8,7 +8,7 @@ from ..analysis import GateResult, Loop
 from ..arrays import Floats, decibels
 from ..config import FullTuning, RejectedLine
 from ..design import Design
-from ..machine import Dynamics, RingPlane
+from ..machine import ARRAY_NAMES, Dynamics, RingPlane
 from .page import COLOURS, Picture, label, panels, picture
 
 
@@ -31,7 +31,7 @@ def sweep(
     for angle in 2 * np.pi * hz / sample_rate_hz:
         r = loop.response(angle)
         S, slow, fast, magnets = (
-            np.linalg.svd(m, compute_uv=False) for m in (r.S, r.slow, r.fast, r.magnets)
+            np.linalg.svd(m, compute_uv=False) for m in map(r.block, ("S", *ARRAY_NAMES, "magnets"))
         )
         rows.append([*decibels(S[[0, -1]]), slow[0], fast.max(initial=0), 1 / magnets[0]])
     return Sweep(hz, *np.array(rows).T)
@@ -87,7 +87,7 @@ def modes_picture(design: Design, machine: RingPlane, analysis: GateResult) -> P
     if median := analysis.figures.median_bandwidth_hz:
         left.axhline(median, color=COLOURS[1], label=f"Median, {median:.3g} Hz")
         left.set_yscale("log")
-    static = np.linalg.norm(loop.response(0).S @ loop.modes[:, : len(hz)], axis=0)
+    static = np.linalg.norm(loop.response(0).S @ loop.plant.modes[:, : len(hz)], axis=0)
     right.plot(number, 100 * static, ".", color=COLOURS[2])
     label(left, "Bandwidth (Hz)", "Mode")
     label(right, "Static error that is left (%)", "Mode")
@@ -109,10 +109,10 @@ def _bode(design: Design, dynamics: Dynamics) -> Picture:
     sample_rate_hz = dynamics.sample_rate_hz
     hz = _frequencies(sample_rate_hz, 500, gains.tuning.lines)
     points = np.exp(2j * np.pi * hz / sample_rate_hz)
-    slow = np.array([gains.q[0](z) * slow_lag(z) for z in points])
+    slow = np.array([gains.slow.whole_q(z) * slow_lag(z) for z in points])
     curves = {"Single array": slow}
     if len(design.sigma_f):
-        both = slow + [gains.q[1](z) * fast_lag(z) for z in points]
+        both = slow + [gains.fast.whole_q(z) * fast_lag(z) for z in points]
         curves = {"SISO: slow array alone": slow, "TISO: both arrays": both}
     for (name, T), colour in zip(curves.items(), COLOURS[1:], strict=False):
         left.semilogx(hz, decibels(abs(1 - T)), color=colour, label=f"S, {name}")

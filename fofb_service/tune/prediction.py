@@ -6,7 +6,7 @@ import numpy as np
 
 from ..analysis import Loop
 from ..analysis.linear import Inverse
-from ..arrays import Floats, real_product
+from ..arrays import Floats
 from ..design import GainSet
 from ..machine import RingPlane
 from .disturbance import Disturbance, mean_ibm
@@ -28,16 +28,16 @@ class Prediction:
 def predict(gains: GainSet, machine: RingPlane, disturbance: Disturbance) -> Prediction:
     loop, near_hz = Loop.on(gains, machine), np.array([line.hz for line in gains.tuning.lines])
     first, centres = disturbance.bands(_BAND, near_hz)
-    power, efforts = [], np.zeros(2)
+    power, efforts = [], np.zeros(len(gains.arrays))
     for centre, spectra in zip(centres, np.split(disturbance.spectra, first[1:]), strict=True):
         angle = 2 * np.pi * centre / machine.dynamics.sample_rate_hz
         inverse = Inverse(loop.difference(angle)).formed().astype(np.complex64)
         errors = inverse @ np.hstack(list(spectra))
         left = loop.without_plant(angle, np.complex64) @ errors
         power.append((np.abs(left) ** 2).reshape(loop.size, len(spectra), -1).sum(axis=2).T)
-        for array, (q, K) in enumerate(zip(loop.q, loop.K, strict=True)):
-            outputs = q(np.exp(1j * angle)) * real_product(K, errors)
-            efforts[array] += np.vdot(outputs, outputs).real / max(len(K), 1)
+        outputs = loop.controller.outputs(angle, errors)
+        for array, own in enumerate(outputs[rows] for rows in loop.controller.rows.values()):
+            efforts[array] += np.vdot(own, own).real / max(len(own), 1)
     bins = np.vstack(power)
     asd = np.sqrt(bins.mean(axis=1) / disturbance.bin_hz)
     hz = disturbance.bin_hz * np.arange(1, len(asd) + 1)

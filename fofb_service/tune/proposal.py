@@ -46,7 +46,7 @@ def propose(
     now, selection = predict(present.gains, machine, disturbance), present.gains.selection
     slow = slow_correctors(machine, mask_of(selection.fast, machine.shape[1]))
     if slow.any():
-        selection = replace(selection, fast=selection.fast[~slow[selection.fast]])
+        selection = selection.without(np.flatnonzero(slow))
         present = design(machine, start, selection)
     loops = ScalarLoops(machine, start, present, disturbance)
     if loops.two_arrays:  # the scalar loops are those of `weighted`

@@ -82,7 +82,7 @@ class ScalarLoops:
         self._weakness, self._fast, self._overlap = mean @ weakness, mean @ fast, mean @ V.T**2
 
         R = (U @ V).T @ design.matrix
-        Rs, Rf = np.hsplit(R, [len(selection.slow)])
+        Rs, Rf = selection.split(R, axis=1)
         inverses = np.linalg.pinv(Rs), np.linalg.pinv(Rf * fast[:, None], 1e-7)
         costs = np.array([(inverse**2).sum(axis=0) for inverse in inverses])
         self._costs = costs @ mean.T
@@ -159,10 +159,11 @@ class ScalarLoops:
     def _responses(self, tuning: FullTuning, hz: Floats) -> tuple[Complexes, ...]:
         """S, and the orbit that each array's outputs ask for, as groups x hz. Then the two lags."""
         gamma = self.strengths / (self.strengths + tuning.mu)
-        filters = design_filters(self._dynamics, tuning, self.two_arrays, float(gamma.min()))
+        arrays_used = 2 if self.two_arrays else 1
+        filters = design_filters(self._dynamics, tuning, arrays_used, float(gamma.min()))
         angles = 2 * np.pi * hz / self._dynamics.sample_rate_hz
-        (qs, qf), lags = filters.outputs(angles), self._arrays.means(hz)
-        ts, tf = filters.models(angles) * [qs, qf]
+        (qs, qf), lags = [each.whole_q.over(angles) for each in filters], self._arrays.means(hz)
+        ts, tf = (each.model_over(angles) * q for each, q in zip(filters, (qs, qf), strict=True))
         by_slow, by_both = 1 / (1 - ts), 1 / (1 - ts - tf)
         slow_gain, fast_gain = self._overlap @ gamma, self._fast / (1 + tuning.mu * self._weakness)
         slow = np.outer(slow_gain, qs * by_slow) + np.outer(fast_gain, qs * (by_both - by_slow))
@@ -189,17 +190,17 @@ def _group_modes(weakness: Floats, fast: Mask, strengths: Floats) -> Floats:
 
 
 class _ArrayResponses:
-    """Each array's mean response, and how its correctors differ, as 2 x frequencies."""
+    """Each array's mean response, and how its correctors differ, as arrays x frequencies."""
 
     def __init__(self, machine: RingPlane, selection: Selection, grid_hz: Floats) -> None:
         self._machine, self._grid_hz = machine, grid_hz
         angles = self._angles(grid_hz)
-        self._ratios = np.ones((2, len(angles)), complex)
-        self._measured = np.zeros((2, len(angles)))
+        self._ratios = np.ones((len(machine.arrays), len(angles)), complex)
+        self._measured = np.zeros(self._ratios.shape)
         if machine.devices:
             each, nominal = machine.corrector_responses(angles), machine.dynamics.responses(angles)
             bpms = machine.bpm_responses(angles)[selection.bpms].mean(axis=0)
-            for array, own in enumerate([selection.slow, selection.fast]):
+            for array, own in enumerate(selection.arrays):
                 if len(own):
                     mean = each[own].mean(axis=0)
                     self._ratios[array] = bpms * mean / nominal[array]
@@ -212,7 +213,7 @@ class _ArrayResponses:
     def spreads(self, hz: Floats) -> tuple[Floats, Floats]:
         """RMS fractions: those that the machine's errors allow, and those that were measured."""
         machine = self._machine
-        corners = [[machine.dynamics.slow.corrector_hz], [machine.dynamics.fast.corrector_hz]]
+        corners = [[array.dynamics.corrector_hz] for array in machine.arrays]
         allowed = np.hypot(machine.gain_error, machine.bandwidth_error * hz / np.hypot(hz, corners))
         return allowed, np.array([np.interp(hz, self._grid_hz, each) for each in self._measured])
 

@@ -50,7 +50,7 @@ def _lag(name: str, description: str, array: str, key: str, note: str = "") -> P
     def read(scope: Scope) -> float:
         result = _response(scope)
         excited = (result.excited & getattr(result.machine, array)).any()
-        return (excited and getattr(getattr(result.machine.dynamics, array), key)) or 0.0
+        return (excited and getattr(result.machine.dynamics.named[array], key)) or 0.0
 
     return Pv(name, DOUBLE, description, read, units="Hz", precision=1, note=note)
 

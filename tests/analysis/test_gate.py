@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from rig import fofb
-from rings import ROOT, designed, random_matrix
+from rings import ROOT, designed, loop_with, random_matrix
 from scipy.interpolate import PchipInterpolator
 
 from fofb_service.analysis import Loop, curve_frequencies, failures
@@ -83,7 +83,7 @@ def test_diamonds_margins(diamond, plane):
     R, lags = machine.block(design.gains.selection), machine.dynamics.plants
     reversed_first = R * np.append(-1, np.ones(159))
     plants = [2 * R, 4 * R, reversed_first]
-    stable = [unstable_poles(Loop(design.gains, plant, lags)) == 0 for plant in plants]
+    stable = [unstable_poles(loop_with(design.gains, plant, lags)) == 0 for plant in plants]
     assert stable == [True, False, False]
 
 
@@ -134,7 +134,7 @@ def test_a_block_that_is_never_formed_acts_as_numpys_would(model_config, block):
     loop, angle = loop_for(model_config), 0.05
     mixed = np.random.default_rng(0).permutation(loop.size)  # so that the LU has to pivot
     F, numerator = loop.difference(angle)[:, mixed], loop.numerator(block, angle)[:, mixed]
-    formed = getattr(loop.response(angle), block)
+    formed = loop.response(angle).block(block)
     np.testing.assert_allclose(numerator @ np.linalg.inv(F), formed, atol=1e-5)
     product = Product(numerator, Inverse(F))
     left, right = (np.exp(1j * np.arange(size) ** 2) for size in formed.shape)
@@ -145,13 +145,13 @@ def test_a_block_that_is_never_formed_acts_as_numpys_would(model_config, block):
 def whole_loop_poles(gains, R, poles, delay):
     """Eigenvalues of one sample of runtime and ring, written out as a state-space matrix."""
     K, P, nu = gains.K.astype(float), gains.P.astype(float), R.shape[1]
-    array = (np.arange(nu) >= len(gains.Ks)).astype(int)
+    array = (np.arange(nu) >= len(gains.slow.K)).astype(int)
     b, a = (
         np.array([np.pad(c, (0, 3 - len(c))) for c in sides])[array].T[:, :, None]
-        for sides in ([gains.qs.b, gains.qf.b], [gains.qs.a, gains.qf.a])
+        for sides in ([gains.slow.q.b, gains.fast.q.b], [gains.slow.q.a, gains.fast.q.a])
     )
-    model_pole = -np.array([gains.gs.a[1], gains.gf.a[1]])[array, None]
-    plant_pole, model_delay = np.array(poles)[array, None], len(gains.gs.b) - 1
+    model_pole = -np.array([gains.slow.g.a[1], gains.fast.g.a[1]])[array, None]
+    plant_pole, model_delay = np.array(poles)[array, None], len(gains.slow.g.b) - 1
     depth = max(delay, model_delay, 2)
     x, w, v1, v2, *past = np.split(np.eye(nu * (4 + depth)), 4 + depth)
     v = K @ (P @ w - R @ x)
@@ -195,7 +195,7 @@ def test_the_verdict_is_that_of_the_eigenvalues(small_config):
         rng = np.random.default_rng(seed)
         gains, R, poles, delay = random_system(small_config, rng, twins=seed % 3 == 0)
         R = R * rng.choice([0.3, 1, 1, 2, 5, -1])
-        counts.append(unstable_poles(Loop(gains, R, [lag(p, delay + 1) for p in poles])))
+        counts.append(unstable_poles(loop_with(gains, R, [lag(p, delay + 1) for p in poles])))
         assert counts[-1] == (abs(whole_loop_poles(gains, R, poles, delay)) > 1).sum(), seed
     assert 60 < counts.count(0) < 190
 
@@ -215,7 +215,7 @@ def test_double_poles_a_hair_either_side_of_the_circle(small_config):
             middle = np.sqrt(low * high)
             low, high = (low, middle) if outside(middle) else (middle, high)
         for gain in (low * (1 - 1e-4), high * (1 + 1e-4)):
-            loop = Loop(gains, gain * R, [lag(p, delay + 1) for p in poles])
+            loop = loop_with(gains, gain * R, [lag(p, delay + 1) for p in poles])
             assert unstable_poles(loop) == outside(gain), seed
         tried += 1
         if tried == 12:
@@ -227,7 +227,7 @@ def test_a_pole_on_the_circle_is_refused(small_config):
     np.save(small_config.parent / "y.npy", np.eye(2))
     _, machine, design = designed(small_config, fast="[]", mu=0, leak=0)
     # An integrator whose corrector is disconnected.
-    loop = Loop(design.gains, np.diag([1.0, 0.0]), machine.dynamics.plants)
+    loop = loop_with(design.gains, np.diag([1.0, 0.0]), machine.dynamics.plants)
     with pytest.raises(MarginalPoleError):
         unstable_poles(loop)
     result = analyse_loop(loop, 1e4).figures
@@ -243,7 +243,7 @@ def test_float32_rounding_is_in_the_verdict(small_config):
         _, machine, design = designed(small_config, fast="[]", mu=1, leak=1e-7, delay_samples=2)
         lags = machine.dynamics.plants
         poles = whole_loop_poles(design.gains, R, [-g.a[1] for g in lags], 2)
-        verdicts.add(count := unstable_poles(Loop(design.gains, R, lags)))
+        verdicts.add(count := unstable_poles(loop_with(design.gains, R, lags)))
         assert count == (abs(poles) > 1).sum()
     assert 0 in verdicts and len(verdicts) > 1
 
@@ -297,8 +297,8 @@ def test_any_shape_nulls_what_the_slow_array_reaches(
     assert unstable_poles(loop) == 0
     at_dc, beyond = loop.response(0), scipy.linalg.null_space(Rs.T, 1e-9)
     np.testing.assert_allclose(at_dc.S, beyond @ beyond.T, atol=1e-5)
-    np.testing.assert_allclose(at_dc.slow, np.linalg.pinv(Rs, 1e-9), atol=1e-5)
-    np.testing.assert_allclose(at_dc.fast, 0, atol=1e-9)
+    np.testing.assert_allclose(at_dc.block("slow"), np.linalg.pinv(Rs, 1e-9), atol=1e-5)
+    np.testing.assert_allclose(at_dc.block("fast"), 0, atol=1e-9)
 
 
 def test_fofb_analyse(small_config, tmp_path):

@@ -37,7 +37,7 @@ def test_quiet_inside_the_gain_and_delay_margins_and_diverging_outside(request, 
     for share, expected in [(0.95, "quiet"), (1.05, "diverges")]:
         stronger = replace(machine, response=share * f.gain_margin * machine.response)
         delay = dynamics.delay_samples + share * f.delay_margin
-        later = replace(machine, dynamics=replace(dynamics, delay_samples=delay))
+        later = machine.with_dynamics(dynamics.with_delay(delay))
         fates = [fate(config, machine, design.gains, true, 1.5) for true in (stronger, later)]
         assert fates == [expected, expected]
 
@@ -47,7 +47,7 @@ def test_quiet_inside_the_tolerance_and_diverging_outside(small_config):
     size = analyse(design.gains, machine).figures.matrix_tolerance * element_rms(machine)
     loop = Loop.on(design.gains, machine)
     errors = [
-        sign * size * loop.modes @ e for e in matrix_errors(machine.shape) for sign in (1, -1)
+        sign * size * loop.plant.modes @ e for e in matrix_errors(machine.shape) for sign in (1, -1)
     ]
     inverse = np.linalg.pinv(machine.response)
     second_worst = sorted(errors, key=lambda e: np.linalg.eigvals(e @ inverse).real.min())[1]

@@ -21,9 +21,7 @@ def scaled(machine, factor):
 
 def delayed(machine, samples):
     dynamics = machine.dynamics
-    return replace(
-        machine, dynamics=replace(dynamics, delay_samples=dynamics.delay_samples + samples)
-    )
+    return machine.with_dynamics(dynamics.with_delay(dynamics.delay_samples + samples))
 
 
 def random_case(small_config, seed):
@@ -82,7 +80,7 @@ def test_the_trials_survive_the_tolerance_and_not_much_more(small_config, keys):
     _, machine, design = designed(small_config, **keys)
     size = analyse(design.gains, machine).figures.matrix_tolerance * element_rms(machine)
     # The trials are made in mode space.
-    errors = [Loop.on(design.gains, machine).modes @ e for e in matrix_errors(machine.shape)]
+    errors = [Loop.on(design.gains, machine).plant.modes @ e for e in matrix_errors(machine.shape)]
 
     def lost(factor):
         return sum(
@@ -135,7 +133,7 @@ def test_each_modes_bandwidth_is_that_of_its_scalar_loop(small_config):
 
     def excess(hz, gamma):
         z = np.exp(2j * np.pi * hz / 1e4)
-        T = design.gains.qs(z) * plant(z)
+        T = design.gains.slow.q(z) * plant(z)
         return abs((1 - T) / (1 + (gamma - 1) * T)) - 0.5**0.5
 
     expected = [scipy.optimize.brentq(excess, 1e-3, 200, (gamma,)) for gamma in design.gamma]

@@ -16,9 +16,9 @@ from fofb_service.emulator import closed_loop, simulate, true_machine
 def sensitivity(gains, plant, angle):
     """(I + P C)⁻¹, with C the controller of the block diagram."""
     z, K, P = np.exp(1j * angle), gains.K.astype(float), gains.P.astype(float)
-    fast, eye = np.arange(len(K)) >= len(gains.Ks), np.eye(len(P))
-    Q = np.where(fast, gains.qf(z), gains.qs(z))[:, None] * K
-    model = P * np.where(fast, gains.gf(z), gains.gs(z)) / z
+    fast, eye = np.arange(len(K)) >= len(gains.slow.K), np.eye(len(P))
+    Q = np.where(fast, gains.fast.q(z), gains.slow.q(z))[:, None] * K
+    model = P * np.where(fast, gains.fast.g(z), gains.slow.g(z)) / z
     return np.linalg.inv(eye + plant @ Q @ np.linalg.inv(eye - model @ Q))
 
 

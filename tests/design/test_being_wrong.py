@@ -115,7 +115,9 @@ def test_second_lags_and_part_samples_get_a_first_order_model(small_config, keys
     config, machine, design = designed(small_config, discretisation=discretisation, **keys)
     gains = design.gains
     assert Bank.decode(bank_for(config, machine, design).encode(), 8, 12).gains.id == gains.id
-    assert len(gains.gs.a) == len(gains.gf.a) == 2 and len(gains.gs.b) == len(gains.gf.b)
+    assert len(gains.slow.g.a) == len(gains.fast.g.a) == 2 and len(gains.slow.g.b) == len(
+        gains.fast.g.b
+    )
     f = analyse(gains, machine).figures
     assert failures(f, config.limits) == [] and f.delay_margin > 4 and f.gain_margin > 1.9
 
@@ -125,7 +127,7 @@ def test_allowing_for_the_chamber_beats_ignoring_it(small_config):
     _, machine, design = designed(small_config, **keys)
     z = np.exp(2j * np.pi * 10 / 1e4)
     for model, plant in zip(
-        (design.gains.gs, design.gains.gf), machine.dynamics.plants, strict=True
+        (design.gains.slow.g, design.gains.fast.g), machine.dynamics.plants, strict=True
     ):
         assert np.angle(model(z) / z) == pytest.approx(np.angle(plant(z)), rel=1e-3)
     ignoring = analyse(designed(small_config)[2].gains, machine).figures

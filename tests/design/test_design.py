@@ -57,14 +57,17 @@ def test_gains_follow_the_formulas_as_written(small_config, compensator, weights
         "weighted": inv(Rf.T @ inv(gamma) @ Rf) @ Rf.T,
     }[compensator]
     expected = {"Ks": inv(Rs) @ gamma, "Kf": Kf, "Ps": inv(gamma) @ Rs, "Pf": inv(gamma) @ Rf}
-    for name, matrix in expected.items():
-        np.testing.assert_allclose(getattr(design.gains, name), matrix, atol=1e-10)
+    for suffix, array in zip("sf", design.gains.arrays, strict=True):
+        np.testing.assert_allclose(array.K, expected[f"K{suffix}"], atol=1e-10)
+        np.testing.assert_allclose(array.P, expected[f"P{suffix}"], atol=1e-10)
 
 
 def test_a_single_array_gets_the_regularised_inverse(small_config):
     _, machine, design = designed(small_config, fast="[]")
     R = machine.response
-    np.testing.assert_allclose(design.gains.Ks, np.linalg.solve(R.T @ R + 0.5 * np.eye(12), R.T))
+    np.testing.assert_allclose(
+        design.gains.slow.K, np.linalg.solve(R.T @ R + 0.5 * np.eye(12), R.T)
+    )
 
 
 def held(numerator, denominator, z):
@@ -80,15 +83,15 @@ def test_filters_are_scipys_zero_order_holds(small_config, hz):
     T = {b: held([b], [1, b], z) * z**-9 * (1 - 1e-6) for b in (whole, slow)}
 
     g = designed(small_config, discretisation="exact")[2].gains
-    assert g.qs(z) * plant[a_s] == pytest.approx(T[slow], rel=1e-8)
-    assert g.qf(z) * plant[a_f] == pytest.approx(T[whole] - T[slow], rel=1e-8)
-    assert [g.gs(z) / z, g.gf(z) / z] == pytest.approx([plant[a_s], plant[a_f]], rel=1e-8)
+    assert g.slow.q(z) * plant[a_s] == pytest.approx(T[slow], rel=1e-8)
+    assert g.fast.q(z) * plant[a_f] == pytest.approx(T[whole] - T[slow], rel=1e-8)
+    assert [g.slow.g(z) / z, g.fast.g(z) / z] == pytest.approx([plant[a_s], plant[a_f]], rel=1e-8)
 
     g = designed(small_config, discretisation="zoh", leak=0)[2].gains
     qf = held(np.array([1, a_f, 0]) * (whole - slow) / a_f, np.poly([-whole, -slow]), z)
-    assert g.qs(z) == pytest.approx(held([slow / a_s, slow], [1, slow], z), rel=1e-8)
-    assert g.qf(z) == pytest.approx(qf, rel=1e-8)
-    assert [g.gs(z), g.gf(z)] == pytest.approx([plant[a_s], plant[a_f]], rel=1e-8)
+    assert g.slow.q(z) == pytest.approx(held([slow / a_s, slow], [1, slow], z), rel=1e-8)
+    assert g.fast.q(z) == pytest.approx(qf, rel=1e-8)
+    assert [g.slow.g(z), g.fast.g(z)] == pytest.approx([plant[a_s], plant[a_f]], rel=1e-8)
 
 
 def test_mu_is_in_the_matrixs_own_units(small_config, tmp_path):

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.signal
 from listening import kicks, played, tone_um
 from rig import fofb
-from rings import designed
+from rings import designed, loop_with
 
 from fofb_service.analysis import Loop, analyse, failures, is_stable
 from fofb_service.analysis.stability import count_unstable_poles
@@ -27,14 +27,14 @@ def test_each_line_loses_its_depth_and_dc_is_untouched(small_config, keys, discr
 
     def left(gains, hz):
         z = np.exp(2j * np.pi * hz / 1e4)
-        return 1 - (gains.q[0](z) * gains.gs(z) + gains.q[1](z) * gains.gf(z)) / z
+        return 1 - sum(array.whole_q(z) * array.g(z) for array in gains.arrays) / z
 
     plain = designed(small_config, **keys)[2].gains
     gains = designed(small_config, lines='"50, 53, 20/8/0.75, 700/5"', **keys)[2].gains
     shares = [left(gains, hz) / left(plain, hz) for hz in (20, 50, 53, 700)]
     np.testing.assert_allclose(shares, [0.25, 0, 0, 0], atol=1e-9)
-    assert abs(left(gains, 0)) < 1e-9 and abs(gains.q[1](1)) < 1e-9
-    assert len(gains.qs_sections if "fast" in keys else gains.qf_sections) == 4
+    assert abs(left(gains, 0)) < 1e-9 and abs(gains.fast.whole_q(1)) < 1e-9
+    assert len(gains.slow.sections if "fast" in keys else gains.fast.sections) == 4
 
 
 def test_the_width_is_that_of_the_notch(small_config):
@@ -51,10 +51,16 @@ def test_the_width_is_that_of_the_notch(small_config):
 
 def unstable_by_eigenvalues(gains, R, lags):
     """Each path of F - I as a state-space system, closed on itself."""
-    K, P = np.vsplit(gains.K.astype(float), [len(gains.Ks)]), gains.P.astype(float)
-    arrays = zip(gains.q, K, np.hsplit(R, [len(K[0])]), np.hsplit(P, [len(K[0])]), strict=True)
+    K, P = np.vsplit(gains.K.astype(float), [len(gains.slow.K)]), gains.P.astype(float)
+    arrays = zip(
+        [a.whole_q for a in gains.arrays],
+        K,
+        np.hsplit(R, [len(K[0])]),
+        np.hsplit(P, [len(K[0])]),
+        strict=True,
+    )
     blocks = []
-    for (q, k, true, model), lag, g in zip(arrays, lags, (gains.gs, gains.gf), strict=True):
+    for (q, k, true, model), lag, g in zip(arrays, lags, (gains.slow.g, gains.fast.g), strict=True):
         for part in q.parts:
             for b, a, matrix in [(lag.b, lag.a, true @ k), (np.append(0, g.b), g.a, -model @ k)]:
                 b, a = np.convolve(part.b, b), np.convolve(part.a, a)
@@ -84,9 +90,9 @@ def test_the_gate_sees_narrow_resonances(small_config, seeds):
         }
         _, machine, design = designed(small_config, leak=1e-4, **keys)
         # A wrong delay turns the phase at a line, which only that line's poles notice.
-        lags = replace(machine.dynamics, delay_samples=rng.choice([2, 3, 6])).plants
+        lags = machine.dynamics.with_delay(rng.choice([2, 3, 6])).plants
         R = machine.block(design.gains.selection)
-        counts.append(count_unstable_poles(Loop(design.gains, R, lags), lambda *_: None))
+        counts.append(count_unstable_poles(loop_with(design.gains, R, lags), lambda *_: None))
         assert counts[-1] == unstable_by_eigenvalues(design.gains, R, lags), seed
     assert 0 < counts.count(0) < len(counts)
 
@@ -100,9 +106,9 @@ def test_the_figures_hold_beside_the_lines(small_config, keys):
     dense = max(np.linalg.norm(loop.response(2e-4 * np.pi * each).S, 2) for each in hz)
     assert f.peak_db == pytest.approx(20 * np.log10(dense), abs=0.02)
     for share in (0.95, 1.05):
-        later = replace(machine.dynamics, delay_samples=9 + share * f.delay_margin)
+        later = machine.dynamics.with_delay(9 + share * f.delay_margin)
         stronger = replace(machine, response=share * f.gain_margin * machine.response)
-        plants = replace(machine, dynamics=later), stronger
+        plants = machine.with_dynamics(later), stronger
         assert [is_stable(design.gains, plant) for plant in plants] == [share < 1] * 2
 
 
@@ -183,8 +189,8 @@ def test_a_gain_file_of_version_2_opens_for_good():
         "x": "c0052487bbeb1ead",
         "y": "02ec37a89039a310",
     }
-    assert format_lines(sets["y"].tuning.lines) == "20/8/0.7, 50" and len(sets["y"].gf.a) == 3
-    assert [len(sets["x"].qs_sections), len(sets["y"].qf_sections)] == [1, 2]
+    assert format_lines(sets["y"].tuning.lines) == "20/8/0.7, 50" and len(sets["y"].fast.g.a) == 3
+    assert [len(sets["x"].slow.sections), len(sets["y"].fast.sections)] == [1, 2]
 
 
 @pytest.mark.parametrize("ring", ["model", pytest.param("diamond", marks=pytest.mark.long)])

@@ -7,7 +7,7 @@ import pytest
 import scipy.signal
 from beam import QUIET, Beam
 from firmware import resonance, with_lines
-from rings import BPMS, CORRECTORS, bank_for, designed
+from rings import BPMS, CORRECTORS, bank_for, designed, with_arrays
 
 from fofb_service.dsp import Bank, LoopState, replay
 from fofb_service.errors import FofbError
@@ -19,12 +19,12 @@ def long_bank(small_config):
     config, machine, design = designed(small_config)
     gains = with_lines(design.gains, machine, 50, 100, 150, 200, 250, 300)
     highpass = np.convolve([0.5, -0.5], [0.3, 0.2, -0.1, 0.05])
-    gains = replace(
-        gains,
-        qs_sections=(resonance(20, machine.dynamics.plants[0], lambda z: 0.5),),
-        gs=Filter(np.append(np.zeros(7), [0.02, 0.03]), np.poly([0.9, 0.5])),
-        gf=Filter(np.append(np.zeros(63), highpass), np.poly([0.998, 0.6, 0.3 + 0.4j, 0.3 - 0.4j])),
-    )
+    slow = {
+        "sections": (resonance(20, machine.dynamics.plants[0], lambda z: 0.5),),
+        "g": Filter(np.append(np.zeros(7), [0.02, 0.03]), np.poly([0.9, 0.5])),
+    }
+    gf = Filter(np.append(np.zeros(63), highpass), np.poly([0.998, 0.6, 0.3 + 0.4j, 0.3 - 0.4j]))
+    gains = with_arrays(gains, slow, {"g": gf})
     return replace(bank_for(config, machine, design), gains=gains)
 
 
@@ -40,9 +40,9 @@ def test_the_step_against_scipy(long_bank):
 
     m, expected = 0, []
     for y in frames * 1e-6:
-        us = sum(advance(f, gains.Ks @ (y + m)) for f in (gains.qs, *gains.qs_sections))
-        uf = sum(advance(f, gains.Kf @ (y + m)) for f in (gains.qf, *gains.qf_sections))
-        m = gains.Ps @ advance(gains.gs, us) + gains.Pf @ advance(gains.gf, uf)
+        us = sum(advance(f, gains.slow.K @ (y + m)) for f in (gains.slow.q, *gains.slow.sections))
+        uf = sum(advance(f, gains.fast.K @ (y + m)) for f in (gains.fast.q, *gains.fast.sections))
+        m = gains.slow.P @ advance(gains.slow.g, us) + gains.fast.P @ advance(gains.fast.g, uf)
         expected.append(1e6 * np.append(us, uf))
     assert 1000 < np.abs(expected).max() < 4e6
     assert np.abs(replay(long_bank)(frames) - expected).max() < 0.6
@@ -50,7 +50,7 @@ def test_the_step_against_scipy(long_bank):
 
 def test_they_read_back_whole(long_bank):
     def sides(gains):
-        filters = gains.qs, gains.qf, gains.gs, gains.gf, *gains.qs_sections, *gains.qf_sections
+        filters = [f for array in gains.arrays for f in (array.q, array.g, *array.sections)]
         return [side.tolist() for f in filters for side in (f.b, f.a)]
 
     back = Bank.decode(long_bank.encode(), BPMS, CORRECTORS)
@@ -61,14 +61,17 @@ def test_they_read_back_whole(long_bank):
 def test_filters_beyond_the_runtime_are_refused(long_bank):
     gains, growing = long_bank.gains, Filter(np.array([1.0, -1]), np.array([1, -1.9, 1.01]))
     for fields, reason in [
-        ({"qf_sections": gains.qf_sections + gains.qs_sections}, "at most 6 sections"),
-        ({"gs": Filter(gains.gs.b, np.poly([0.5] * 5))}, "model of order 4 at most, not 5"),
-        ({"qs": gains.gf}, "q of order 2 at most"),
-        ({"qs_sections": (growing,)}, "unstable"),
-        ({"gs": growing}, "unstable"),
+        ({"fast": {"sections": tuple(gains.sections)}}, "at most 6 sections"),
+        (
+            {"slow": {"g": Filter(gains.slow.g.b, np.poly([0.5] * 5))}},
+            "model of order 4 at most, not 5",
+        ),
+        ({"slow": {"q": gains.fast.g}}, "q of order 2 at most"),
+        ({"slow": {"sections": (growing,)}}, "unstable"),
+        ({"slow": {"g": growing}}, "unstable"),
     ]:
         with pytest.raises(FofbError, match=reason):
-            replay(replace(long_bank, gains=replace(gains, **fields)))
+            replay(replace(long_bank, gains=with_arrays(gains, **fields)))
 
 
 class Mains:

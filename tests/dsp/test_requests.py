@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from firmware import excitation, layout_1_library, with_lines
-from rings import BPMS, CORRECTORS, bank_for, designed
+from rings import BPMS, CORRECTORS, bank_for, designed, with_arrays
 
 from fofb_service.dsp import (
     LocalDsp,
@@ -148,14 +148,14 @@ def test_layout_1_runs_plain_gains_and_says_what_it_cannot_do(small_config, bank
     back = port.read_bank(port.status())
     assert back.gains.id == design.gains.id and not back.protection.guards.chosen
 
-    two_lags = Filter(design.gains.gs.b, np.poly([0.5, 0.8]))
+    two_lags = Filter(design.gains.slow.g.b, np.poly([0.5, 0.8]))
     refusals = {
         "hold the currents": lambda: port.command("hold"),
         "mask BPMs": lambda: port.command("unmask"),
         "excite": lambda: port.excite(excitation(SHAPE), bank.protection),
         "mean outputs": lambda: port.mean_outputs_ua,
         "lines": lambda: port.load(replace(bank, gains=with_lines(bank.gains, machine, 50))),
-        "one lag": lambda: port.load(replace(bank, gains=replace(bank.gains, gs=two_lags))),
+        "one lag": lambda: port.load(replace(bank, gains=with_arrays(bank.gains, {"g": two_lags}))),
     }
     for what, attempt in refusals.items():
         with pytest.raises(UnsupportedError, match=f"layout 1, so it cannot .*{what}"):

@@ -40,9 +40,9 @@ def textbook(gains, bpm_nm, limit_amps, actual_ua=None):
 
     With `actual_ua`, each output is predicted from those outputs before it, not from its own.
     """
-    arrays = [(gains.Ks, gains.Ps, gains.qs, gains.gs), (gains.Kf, gains.Pf, gains.qf, gains.gf)]
+    arrays = [(array.K, array.P, array.q, array.g) for array in gains.arrays]
     v, u, w = ([np.zeros((len(bpm_nm), len(K))) for K, *_ in arrays] for _ in range(3))
-    past = u if actual_ua is None else np.hsplit(actual_ua * 1e-6, [len(gains.Ks)])
+    past = u if actual_ua is None else np.hsplit(actual_ua * 1e-6, [len(gains.slow.K)])
 
     def advance(f, given, made, t):
         recursion = sum(a * made[t - k] for k, a in enumerate(f.a) if 0 < k <= t)

@@ -26,13 +26,13 @@ class Tone:
 
 def textbook_sensitivity(machine, gains, table, hz):
     z, K, P = np.exp(2j * np.pi * hz / 1e4), gains.K.astype(float), gains.P.astype(float)
-    fast = np.arange(len(K)) >= len(gains.Ks)
+    fast = np.arange(len(K)) >= len(gains.slow.K)
     poles = np.exp(
         -2e-4 * np.pi * np.where(fast, table.fast_corrector_hz or 1, table.slow_corrector_hz)
     )
     plant = machine.block(gains.selection) * (1 - poles) / (z - poles) * z**-table.delay_samples
-    model = P * np.where(fast, gains.gf(z), gains.gs(z)) / z
-    Q, eye = np.where(fast, gains.qf(z), gains.qs(z))[:, None] * K, np.eye(len(P))
+    model = P * np.where(fast, gains.fast.g(z), gains.slow.g(z)) / z
+    Q, eye = np.where(fast, gains.fast.q(z), gains.slow.q(z))[:, None] * K, np.eye(len(P))
     return eye - plant @ Q @ np.linalg.inv(eye + (plant - model) @ Q)
 
 

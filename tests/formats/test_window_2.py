@@ -29,7 +29,7 @@ def test_the_driver_reads_it():
     assert y.mean_outputs_ua.tolist() == EXPECTED["means"]
     bank = y.read_bank(status)
     assert asdict(bank.protection.guards) == EXPECTED["guards"]
-    assert [[f.b.tolist(), f.a.tolist()] for f in bank.gains.qf_sections] == EXPECTED["sections"]
+    assert [[f.b.tolist(), f.a.tolist()] for f in bank.gains.fast.sections] == EXPECTED["sections"]
 
 
 def test_it_has_the_header_that_its_releases_write():

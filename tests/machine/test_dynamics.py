@@ -6,12 +6,16 @@ from fofb_service.config import load_config
 from fofb_service.machine import ArrayDynamics, Dynamics, RingPlane, load_machines, matrices_in
 
 
+def dynamics_of(delay, *corners):
+    lags = zip(["corrector_hz", "chamber_hz", "highpass_hz"], corners, strict=False)
+    return ArrayDynamics(delay_samples=delay, **dict(lags))
+
+
 @pytest.mark.parametrize("delay", [0, 9, 3.25, 0.9])
 @pytest.mark.parametrize("corners", [(500,), (500, 2000), (2000, 500), (700, 700), (2, 4000)])
 def test_the_plant_is_the_continuous_one_sampled(corners, delay):
     """Against scipy's simulation of the held input, at twenty times the rate."""
-    lags = ArrayDynamics(*corners)
-    plant, _ = Dynamics(1e4, delay, lags, lags).plants
+    plant = dynamics_of(delay, *corners).held(1e4)
     outputs = np.random.default_rng(0).standard_normal(60)
     held = np.append(np.zeros(round(20 * delay)), np.repeat(outputs, 20))[:1200]
     poles = 2 * np.pi * np.array(corners)
@@ -27,8 +31,7 @@ def test_the_plant_is_the_continuous_one_sampled(corners, delay):
     "corners", [(500, None, 3), (500, 2000, 0.1), (700, 700, 700), (9, 90, 900)]
 )
 def test_a_high_pass_is_sampled_too(corners, delay):
-    lags = ArrayDynamics(*corners)
-    _, plant = Dynamics(1e4, delay, lags, lags).plants
+    plant = dynamics_of(delay, *corners).held(1e4)
     outputs = 1 + np.random.default_rng(0).standard_normal(300)
     held = np.append(np.zeros(round(4 * delay)), np.repeat(outputs, 4))[:1200]
     poles = 2 * np.pi * np.array([hz for hz in corners if hz])
@@ -41,10 +44,18 @@ def test_a_high_pass_is_sampled_too(corners, delay):
 def test_a_machine_survives_as_plain_arrays(small_config):
     machine = load_machines(load_config(small_config, ["planes.y.fast_chamber_hz=3000"]))["y"]
     back = RingPlane.from_arrays(machine.to_arrays())
-    assert back.dynamics == Dynamics(1e4, 9, ArrayDynamics(300), ArrayDynamics(900, 3000))
-    for name, value in vars(machine).items():
-        assert type(getattr(back, name)) is type(value)
-        np.testing.assert_array_equal(getattr(back, name), value)
+    assert back.dynamics == Dynamics(1e4, (dynamics_of(9, 300), dynamics_of(9, 900, 3000)))
+    for old, new in [(machine, back), *zip(machine.arrays, back.arrays, strict=True)]:
+        for name in vars(old).keys() - {"arrays"}:
+            assert type(getattr(new, name)) is type(getattr(old, name))
+            np.testing.assert_array_equal(getattr(new, name), getattr(old, name))
+
+
+def test_delays_that_differ_are_not_stored_as_one():
+    dynamics = Dynamics(1e4, (dynamics_of(40, 300), dynamics_of(9, 900)))
+    assert [np.flatnonzero(plant.b)[0] for plant in dynamics.plants] == [41, 10]
+    with pytest.raises(ValueError, match="different delays"):
+        dynamics.to_json()
 
 
 def test_the_built_in_rings_have_their_dispersion():

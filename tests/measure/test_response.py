@@ -18,7 +18,7 @@ from fofb_service.measure.averaging import SynchronousAverage
 def assert_dynamics(found, true):
     assert found.delay_samples == pytest.approx(true.delay_samples, abs=0.2)
     for array in ("slow", "fast"):
-        corners = (getattr(dynamics, array).corners_hz for dynamics in (found, true))
+        corners = (dynamics.named[array].corners_hz for dynamics in (found, true))
         assert next(corners) == pytest.approx(next(corners), rel=0.05)
 
 
@@ -158,7 +158,7 @@ def test_a_dead_array_keeps_its_lags_and_a_foreign_ring_blames_no_device(small_c
         true = true_matrix(small_config, tmp_path, change)
         return EmulatedRing(small_config, true, closed=False).measure(seconds=1)
 
-    assert measured(lambda R: R[:, 8:].fill(0)).machine.dynamics.fast.corners_hz == [900]
+    assert measured(lambda R: R[:, 8:].fill(0)).machine.dynamics.named["fast"].corners_hz == [900]
     foreign = measured(lambda R: np.random.default_rng(0).standard_normal(out=R))
     assert foreign.suspects.startswith("the whole ring is unlike") and foreign.from_data > 0.99
 

@@ -26,7 +26,7 @@ def test_the_first_format_opens():
     assert (plane, result.machine.shape, result.excited.sum()) == ("y", (8, 12), 11)
     assert result.suspects == "corrector 2 reversed; corrector 10 dead; BPMs 3 and 4 swapped"
     assert dynamics.delay_samples == pytest.approx(10.4, abs=0.01)
-    assert dynamics.fast.corners_hz == pytest.approx([810], rel=0.01)
+    assert dynamics.named["fast"].corners_hz == pytest.approx([810], rel=0.01)
     assert result.dynamics_before.delay_samples == 9 and 0 < result.machine.matrix_error < 0.01
 
     plane, result = read_measurement(SENSITIVITY)
@@ -79,7 +79,7 @@ def test_it_serves_as_a_response_with_its_units_known(small_config):
 
 def test_as_a_plant_it_brings_its_dynamics_and_its_units(small_config, tmp_path):
     _, model, _ = designed(small_config)
-    slower = replace(model, dynamics=replace(model.dynamics, delay_samples=13))
+    slower = model.with_dynamics(model.dynamics.with_delay(13))
     path = tmp_path / "measured.npz"
     write_measurement(path, "y", replace(read_measurement(RESPONSE)[1], machine=slower))
     np.save(tmp_path / "y.npy", model.response / 1e3)

@@ -46,8 +46,11 @@ class Ring:
         self.detector.follow(self.machine, selection)
 
     def without(self, kind, device):
-        devices = np.setdiff1d(getattr(self.selection, kind), device)
-        self.use(replace(self.selection, **{kind: devices}))
+        bpms, *arrays = (
+            np.setdiff1d(own, device) if key == kind else own
+            for key, own in self.selection.named.items()
+        )
+        self.use(replace(self.selection, bpms=bpms, arrays=tuple(arrays)))
 
     def kicks(self, peak_um):
         orbit = self.response @ self.rng.standard_normal(self.machine.shape[1])

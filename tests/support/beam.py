@@ -70,7 +70,7 @@ class Beam:
 
     def without(self, kind, device):
         """A bank that leaves a zero-based device out of `bpms`, `slow` or `fast`."""
-        devices = dict(vars(self.bank.gains.selection))
+        devices = self.bank.gains.selection.named
         devices[kind] = np.setdiff1d(devices[kind], device)
         return self.redesigned(**{k: f'"{format_numbers(v + 1)}"' for k, v in devices.items()})
 

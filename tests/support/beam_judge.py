@@ -72,7 +72,7 @@ class Judge:
             "mode": mode,
             "gains": status.gains_id,
             "reference": bank and bank.reference_nm.tolist(),
-            "devices": bank and [each.tolist() for each in vars(bank.gains.selection).values()],
+            "devices": bank and [each.tolist() for each in bank.gains.selection.named.values()],
             "masks": sorted(status.masked),
             "releasing": status.releasing,
         }

@@ -90,7 +90,7 @@ def tuned(ring, result, seconds=10):
     baseline = Baseline.of(machine, table, selection)
     proposal = propose(baseline, config.limits, Disturbance.behind(segments, machine))
     assert proposal.tuning, proposal.summary
-    selection = replace(selection, fast=np.setdiff1d(selection.fast, proposal.left_out))
+    selection = selection.without(proposal.left_out)
     new = design(machine, table.with_tuning(proposal.tuning), selection)
     assert not failures(proposal.figures, config.limits, machine.matrix_error)
 

@@ -6,7 +6,7 @@ import tempfile
 from dataclasses import replace
 
 import numpy as np
-from rings import ROOT
+from rings import ROOT, with_arrays
 
 from fofb_service.dsp import Excitation
 from fofb_service.dsp.native import open_library
@@ -54,9 +54,11 @@ def with_lines(gains, machine, *lines_hz):
     slow, fast = machine.dynamics.plants
 
     def rest(z):
-        return gains.qf(z) + gains.qs(z) * slow(z) / fast(z)
+        return gains.fast.q(z) + gains.slow.q(z) * slow(z) / fast(z)
 
-    return replace(gains, qf_sections=tuple(resonance(hz, fast, rest) for hz in lines_hz))
+    return with_arrays(
+        gains, fast={"sections": tuple(resonance(hz, fast, rest) for hz in lines_hz)}
+    )
 
 
 def excitation(shape, target="correctors", amplitude=100.0, entries=127, seed=0, **fields):

@@ -96,11 +96,11 @@ class EmulatedRing:
 def sensitivity_on(machine, gains, mode, hz):
     """From the block diagram, and not through the analysis."""
     R, K, P = machine.block(gains.selection), gains.K.astype(float), gains.P.astype(float)
-    fast, eye, values = np.arange(len(K)) >= len(gains.Ks), np.eye(len(P)), []
+    fast, eye, values = np.arange(len(K)) >= len(gains.slow.K), np.eye(len(P)), []
     for z in np.exp(2j * np.pi * hz / machine.dynamics.sample_rate_hz):
         slow_lag, fast_lag = (plant(z) for plant in machine.dynamics.plants)
-        Q = np.where(fast, gains.qf(z), gains.qs(z))[:, None] * K
-        model = P * np.where(fast, gains.gf(z), gains.gs(z)) / z
+        Q = np.where(fast, gains.fast.q(z), gains.slow.q(z))[:, None] * K
+        model = P * np.where(fast, gains.fast.g(z), gains.slow.g(z)) / z
         controller = Q @ np.linalg.inv(eye - model @ Q)
         loop = R * np.where(fast, fast_lag, slow_lag) @ controller
         values.append(mode @ np.linalg.solve(eye + loop, mode))

@@ -1,10 +1,12 @@
 """Rings and designs for tests."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 
+from fofb_service.analysis import Controller, Loop, Plant
 from fofb_service.cli.gains import design_plane
 from fofb_service.config import format_numbers, load_config
 from fofb_service.dsp import Bank, Protection
@@ -97,6 +99,17 @@ def designed(path, plane="y", **keys):
     general = keys.pop("overrides", [])
     config = load_config(path, [*general, *(f"planes.{plane}.{k}={v}" for k, v in keys.items())])
     return config, *design_plane(config, plane)
+
+
+def with_arrays(gains, slow=None, fast=None):
+    """The gains with these fields of each array replaced."""
+    arrays = replace(gains.slow, **slow or {}), replace(gains.fast, **fast or {})
+    return replace(gains, arrays=arrays)
+
+
+def loop_with(gains, R, lags):
+    """The loop of these gains on a plant with this matrix, and these filters for its arrays."""
+    return Loop(Plant(R, tuple(lags), gains.selection.counts), Controller.of(gains))
 
 
 def bank_for(config, machine, design, plane="y", ramp_samples=0):

@@ -38,13 +38,9 @@ def _bank(lines_hz: list[int], long_models: bool, **keys: object) -> Bank:
     gains = with_lines(design.gains, machine, *lines_hz)
     if long_models:
         lags = np.poly([0.1, 0.2, 0.3])
-        models = {"gs": gains.gs, "gf": gains.gf}
-        gains = replace(
-            gains,
-            **{
-                name: Filter(g.b * lags.sum(), np.convolve(g.a, lags)) for name, g in models.items()
-            },
-        )
+        models = (Filter(a.g.b * lags.sum(), np.convolve(a.g.a, lags)) for a in gains.arrays)
+        arrays = (replace(array, g=g) for array, g in zip(gains.arrays, models, strict=True))
+        gains = replace(gains, arrays=tuple(arrays))
     return replace(bank_for(config, machine, design, ramp_samples=RAMP_SAMPLES), gains=gains)
 
 
@@ -68,7 +64,7 @@ def scene_inputs(design: Design) -> dict[str, Words]:
     retuned = _bank([hz + 10 for hz in lines_hz], long_models, mu=3)
     odd_counts = {
         key: f'"{format_numbers(devices[1:] + 1)}"'
-        for key, devices in vars(usual.gains.selection).items()
+        for key, devices in usual.gains.selection.named.items()
     }
     banks = {
         "usual": usual,

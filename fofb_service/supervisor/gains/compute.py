@@ -1,6 +1,6 @@
 """COMPUTE: read the matrix, design the gains and put them through the gate."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -36,11 +36,8 @@ class Candidate:
 
 def parameters_of(config: Config, plane: Plane, machine: RingPlane) -> dict[str, object]:
     """The dynamics and the errors are the machine's, as a measured one has its own."""
-    dynamics = machine.dynamics
     values = config.planes[plane].model_dump(include={"leak", "discretisation", "mode_weights"})
-    values |= {"sample_rate_hz": dynamics.sample_rate_hz, "delay_samples": dynamics.delay_samples}
-    for array, lags in {"slow": dynamics.slow, "fast": dynamics.fast}.items():
-        values |= {f"{array}_{name}": hz for name, hz in asdict(lags).items()}
+    values |= machine.dynamics.to_keys()
     values |= {key: value for key in _LATER_KEYS if (value := getattr(machine, key))}
     return values | {"matrix_error": machine.matrix_error, "gain_error": machine.gain_error}
 
@@ -162,8 +159,7 @@ def _as_known_today(config: Config, plane: Plane, gated: GatedGains) -> RingPlan
         return machine
     dynamics = Dynamics.from_keys(dict(table), config.sample_rate_hz)
     return replace(
-        machine,
-        dynamics=dynamics,
+        machine.with_dynamics(dynamics),
         matrix_error=table.matrix_error,
         gain_error=table.gain_error,
         bandwidth_error=table.bandwidth_error,

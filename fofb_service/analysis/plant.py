@@ -1,0 +1,119 @@
+"""The plant, from the correctors' outputs to the BPMs' readings, as a response at a frequency."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..arrays import Complexes, Floats, real_product
+from ..machine import Filter, RingPlane, Selection, orbit_modes
+
+
+class Devices(NamedTuple):
+    """What devices that differ from their array's typical one do at one angle."""
+
+    deviation: Complexes
+    """D, as BPMs x correctors in mm/A."""
+    fields: Complexes
+    """Each corrector's own response from its output to its field."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """The response P(θ) = [Rs gs(θ)  Rf gf(θ)] + D(θ), at an angle θ in radians per sample.
+
+    Each g is the dynamics of an array's typical corrector. The deviation D holds all the rest, so
+    any linear plant has this form. Where the devices are alike there is no D, and a loop on the
+    plant is much cheaper to work out.
+    """
+
+    R: Floats
+    """The static matrix [Rs Rf], as BPMs x correctors in mm/A."""
+    lags: tuple[Filter, ...]
+    """Each array's g, with its delay."""
+    counts: tuple[int, ...]
+    """How many of the columns belong to each array."""
+    scale: Floats | float = 1.0
+    """For each corrector, the mm/A in one of the matrix's own units."""
+    devices: Callable[[float], Devices] | None = None
+    resonances: tuple[float, ...] = ()
+    """The angles of any resonances in D that are so narrow that a sweep could step over them."""
+
+    @classmethod
+    def of(cls, machine: RingPlane, selection: Selection) -> Self:
+        """The selected part of a machine, with each device's own dynamics if they are known."""
+        bpms, correctors = selection.bpms, selection.correctors
+        scale = machine.scale[correctors]
+        typical = cls(machine.block(selection), machine.dynamics.plants, selection.counts, scale)
+        if (own := machine.devices) is None:
+            return typical
+
+        def devices(angle: float) -> Devices:
+            at = np.array([angle])
+            b, h = own.bpms(at)[bpms], own.correctors(at)[correctors, 0]
+            P = b * own.beam(machine.response, angle)[np.ix_(bpms, correctors)]
+            P *= h
+            P -= typical.response(angle)
+            return Devices(P, h)
+
+        return replace(typical._with_devices(devices), resonances=tuple(own.resonances))
+
+    @property
+    def modes(self) -> Floats:
+        """All the left singular vectors of the matrix in its own units, strongest first."""
+        return orbit_modes(self.R / self.scale)
+
+    def response(self, angle: float) -> Complexes:
+        """P at this angle."""
+        typical, deviation = self.R * self.typical_fields(angle), self.deviation(angle)
+        return np.asarray(typical if deviation is None else typical + deviation)
+
+    def deviation(self, angle: float) -> Complexes | None:
+        """D at this angle, or None if the devices are alike."""
+        return self.devices(angle).deviation if self.devices else None
+
+    def fields(self, angle: float) -> Complexes:
+        """Each corrector's response from its output to its field."""
+        return self.devices(angle).fields if self.devices else self.typical_fields(angle)
+
+    def typical_fields(self, angle: float) -> Complexes:
+        """For each corrector, its array's g at this angle."""
+        z = np.exp(1j * angle)
+        return np.repeat(np.array([lag(z) for lag in self.lags]), self.counts)
+
+    def with_gains(self, factors: Floats) -> Self:
+        """The same plant with each corrector stronger by its factor."""
+        return self._mapped(self.R * factors, lambda deviation: deviation * factors)
+
+    def in_basis(self, basis: Floats) -> Self:
+        """The same plant, with orbits as coordinates along these orthonormal columns."""
+        return self._mapped(basis.T @ self.R, lambda deviation: real_product(basis.T, deviation))
+
+    def filtered(self, ratios: Callable[[float], Complexes]) -> Self:
+        """The same plant with each corrector's response multiplied by its entry in `ratios(θ)`."""
+
+        def devices(angle: float) -> Devices:
+            ratio = ratios(angle)
+            deviation = self.R * (self.typical_fields(angle) * (ratio - 1))
+            if (before := self.deviation(angle)) is not None:
+                deviation += before * ratio
+            return Devices(deviation, self.fields(angle) * ratio)
+
+        return self._with_devices(devices)
+
+    def _mapped(self, R: Floats, change: Callable[[Complexes], Complexes]) -> Self:
+        """The plant whose static matrix is `R`, and whose D has been through the same `change`."""
+        if (before := self.devices) is None:
+            return replace(self, R=R)
+
+        def devices(angle: float) -> Devices:
+            deviation, fields = before(angle)
+            return Devices(change(deviation), fields)
+
+        return replace(self._with_devices(devices), R=R)
+
+    def _with_devices(self, devices: Callable[[float], Devices]) -> Self:
+        # A sweep asks many times for one angle, and for the one beside it that gives the slope.
+        return replace(self, devices=lru_cache(2)(devices))

@@ -1,0 +1,92 @@
+"""An array: the correctors of a plane that are built alike, and that the loop drives alike."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from .filter import Filter, hold_pole
+
+ARRAY_NAMES = ("slow", "fast")
+"""The arrays' names in keys, files and messages. Every tuple over the arrays has this order."""
+SLOW, FAST = range(len(ARRAY_NAMES))
+LAG_KEYS = ("corrector_hz", "chamber_hz", "highpass_hz")
+"""The fields of `ArrayDynamics` that a configuration gives after an array's name."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrayDynamics:
+    """How the output of an array's typical corrector reaches the BPMs.
+
+    It passes through a delay and one or two first-order lags, whose gain at DC is 1, and then
+    through a high-pass if there is one.
+    """
+
+    delay_samples: float
+    """The loop's delay through this array, beyond the hold's one sample. It need not be whole."""
+    corrector_hz: float
+    chamber_hz: float | None = None
+    """The corner of a second lag, which comes from eddy currents in the vacuum chamber."""
+    highpass_hz: float | None = None
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any], name: str) -> Self:
+        """Read the array of this name from the keys of a plane's table.
+
+        A plane without fast correctors need not give their bandwidth, and the slow one stands in.
+        """
+        lags: dict[str, Any] = {key: keys.get(f"{name}_{key}") for key in LAG_KEYS}
+        lags["corrector_hz"] = lags["corrector_hz"] or keys["slow_corrector_hz"]
+        return cls(delay_samples=keys["delay_samples"], **lags)
+
+    @property
+    def lags(self) -> dict[str, float | None]:
+        """The corners in Hz, by their names in LAG_KEYS."""
+        return {key: getattr(self, key) for key in LAG_KEYS}
+
+    @property
+    def corners_hz(self) -> list[float]:
+        """The corners of the one or two lags, without that of the high-pass."""
+        return [hz for hz in (self.corrector_hz, self.chamber_hz) if hz is not None]
+
+    def held(self, sample_rate_hz: float) -> Filter:
+        """The exact zero-order hold of the lags and the delay, found from their step response."""
+        corners = self.corners_hz + ([self.highpass_hz] if self.highpass_hz else [])
+        a = np.poly([hold_pole(hz, sample_rate_hz) for hz in corners])
+        whole, fraction = divmod(self.delay_samples, 1)
+        taps = len(a) - 1 + (fraction > 0)
+        pulse = np.diff(self._step_response((np.arange(taps + 1) - fraction) / sample_rate_hz))
+        return Filter(np.append(np.zeros(int(whole) + 1), np.convolve(a, pulse)[:taps]), a)
+
+    def _step_response(self, seconds: Floats) -> Floats:
+        """The field at these times after a unit step has passed the delay."""
+        t = np.maximum(seconds, 0)
+        slower, *faster = lags = sorted(2 * math.pi * hz for hz in self.corners_hz)
+        if self.highpass_hz:  # its s cancels the step's 1 / s
+            return math.prod(lags) * _pulse(sorted([*lags, 2 * math.pi * self.highpass_hz]), t)
+        if not faster:
+            return np.asarray(-np.expm1(-slower * t))
+        return np.asarray(-np.expm1(-slower * t) - slower * _pulse(lags, t))
+
+
+@dataclass(frozen=True, eq=False)
+class Array:
+    """One array of a plane, with all that can differ between the slow array and the fast one."""
+
+    name: str
+    correctors: Mask
+    """Which of the ring's correctors the configuration puts in this array."""
+    dynamics: ArrayDynamics
+
+
+def _pulse(poles: list[float], t: Floats) -> Floats:
+    """The impulse response of the product of 1 / (s + pole), for two or three rising poles."""
+    gap, decay = poles[-1] - poles[0], np.exp(-poles[0] * t)
+    if len(poles) == 2:  # this form holds for equal corners too
+        return np.asarray((-np.expm1(-gap * t) / gap if gap else t) * decay)
+    if gap < 1e-6 * poles[0]:
+        return np.asarray(t**2 / 2 * decay)
+    return np.asarray((_pulse(poles[:2], t) - _pulse(poles[1:], t)) / gap)
