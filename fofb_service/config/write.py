@@ -9,6 +9,7 @@ on_bad_bpm = "mask"  # a BPM that freezes or jumps is set aside, and the loop go
 jump_um = 10  # CHECK: more than the beam and a BPM's noise ever move in one sample
 capture_um = 1000  # closing draws in an orbit that is up to this far from the reference
 reference_limit_um = 1000  # the furthest that one write moves a reference with the loop closed
+correction_limit_um = 400  # CHECK: more than the drift that the loop alone must correct
 """
 """For a new plane's table. Their defaults leave them off, as they can stop the loop."""
 
