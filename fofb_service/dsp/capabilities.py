@@ -33,6 +33,8 @@ class Capabilities:
     """It takes a reference without a bank, from `PlanePort.set_reference`."""
     host_trips: bool
     """It trips the loop when the host asks, with `PlanePort.trip`."""
+    counts_stalls: bool
+    """It gives `Status.stalled_samples`."""
 
     @classmethod
     def of(cls, layout: int, features: int) -> Self:
@@ -49,6 +51,7 @@ class Capabilities:
             release=bool(features & L.FEATURE_RELEASE),
             reference_requests=third,
             host_trips=third,
+            counts_stalls=third,
         )
 
     def require(self, able: bool, to: str) -> None:

@@ -92,6 +92,9 @@ class Status:
     that reference does."""
     reference_slot: int | None = None
     """The window's slot that has the running reference, or None if it is the bank's own."""
+    stalled_samples: int = 0
+    """For how long an unfinished ramp of the reference has waited for the orbit, since it last made
+    real progress. A new target clears it only if the orbit can then go on."""
 
     @property
     def energised(self) -> bool:
@@ -139,6 +142,7 @@ class Status:
             releasing=bool(words[L.STATUS_RELEASING]),
             reference_crc=words[L.STATUS_REFERENCE_CRC if has_slots else L.STATUS_CRC],
             reference_slot=None if slot == L.NO_SLOT else slot,
+            stalled_samples=words[L.STATUS_STALLED],
         )
 
 

@@ -192,17 +192,35 @@ KERNEL float largest_error(const int32_t *reading, const int32_t *target, const 
     return most;
 }
 
+/* The target has moved from `previous`, so the orbit's error may grow by as much. Moves add up only
+ * to the distance from the best block's target, so a stream of small ones hides no instability. */
+void fofb_excuse_move(fofb *self, const int32_t *previous)
+{
+    const gains *g = self->running;
+    currents *i = &self->current;
+
+    if (!i->target_has_moved)
+        copy_integers(i->best_target, previous, g->ny);
+    i->target_has_moved = 1;
+    const float added = i->excused_nm + largest_error(previous, g->target, self->bpm.live, g->ny);
+    const float distance = largest_error(i->best_target, g->target, self->bpm.live, g->ny);
+    i->excused_nm = added < distance ? added : distance;
+}
+
 /* An unstable loop takes the orbit far out before any guard acts, and its currents with it. */
-static int is_as_good_as_ever(fofb *self)
+static int error_is_near_minimum(fofb *self)
 {
     const gains *g = self->running;
     currents *i = &self->current;
     const float slack = ERROR_SLACK * (float)g->head[FOFB_BANK_TRIP_NM];
     const float error = largest_error(self->bpm.reading, g->target, self->bpm.live, g->ny);
     const float least = i->least_error + slack / (FORGETTING_S * BLOCK_HZ);
+    const float excess = error > least ? error - least : 0.0f, excused = i->excused_nm;
 
     i->least_error = error < least ? error : least;
-    return error <= least + slack;
+    i->target_has_moved &= excess > 0.0f;
+    i->excused_nm = excess < excused ? excess : excused;
+    return excess <= excused + slack;
 }
 
 /* A block that showed a fault is not one to fall back on. But doubt that outlasts every guard's
@@ -217,7 +235,7 @@ static int is_sound(fofb *self)
     if (i->doubted > patience && i->doubted - patience > self->rate_hz)
         i->doubted = 0;
     i->suspect = 0;
-    return (!has_feedback(self->state) || is_as_good_as_ever(self)) && i->doubted == 0;
+    return (!has_feedback(self->state) || error_is_near_minimum(self)) && i->doubted == 0;
 }
 
 KERNEL void find_averages(int32_t *restrict average, const double *restrict sum, double each,

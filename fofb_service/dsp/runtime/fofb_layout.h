@@ -68,8 +68,8 @@
 #define FOFB_COMMAND_FOR_HOSTS 28 /* the words from here on are the hosts' own, in every layout */
 #define FOFB_COMMAND_WORDS 32
 
-/* Status area, written by the DSP. SAMPLE, RAMP, PENDING_NM and the claims stand alone. The rest
- * is consistent when REVISION is even, and the same before and after the read. */
+/* Status area, written by the DSP. SAMPLE, RAMP, PENDING_NM, STALLED and the claims stand alone.
+ * The rest is consistent when REVISION is even, and the same before and after the read. */
 #define FOFB_STATUS_SAMPLE 0
 #define FOFB_STATUS_RAMP 1 /* thousandths of the full output */
 #define FOFB_STATUS_REVISION 2
@@ -113,7 +113,8 @@
 #define FOFB_STATUS_REFERENCE_RESULT 40
 #define FOFB_STATUS_REFERENCE_SLOT 41 /* 0, 1, or FOFB_NO_SLOT while the bank's reference runs */
 #define FOFB_STATUS_REFERENCE_CRC 42  /* of the slot or the bank that brought the reference */
-#define FOFB_STATUS_ALL_WORDS 43
+#define FOFB_STATUS_STALLED 43 /* samples that the reference has waited without real progress */
+#define FOFB_STATUS_ALL_WORDS 44
 #define FOFB_STATUS_WORDS 32      /* the area's length in layout 1 */
 #define FOFB_STATUS_LONG_WORDS 64 /* in layout 2 */
 #define FOFB_STATUS_ROOM 56       /* and in layout 3 */

@@ -128,7 +128,7 @@ static size_t share_out(fofb *self, const fofb_setup *setup)
     TAKE(current.now, correctors), TAKE(current.setpoints, correctors);
     TAKE(current.fade_from, correctors), TAKE(current.newer, correctors);
     TAKE(current.older, correctors), TAKE(current.sum, correctors), TAKE(current.mean, correctors);
-    TAKE(current.overloaded, correctors);
+    TAKE(current.overloaded, correctors), TAKE(current.best_target, ny);
 
     TAKE(excite.watched, bpms), TAKE(excite.origin, bpms), TAKE(excite.limit, correctors);
     TAKE(excite.shift, channels), TAKE(excite.amplitude, channels), TAKE(excite.signal, channels);

@@ -98,6 +98,7 @@ typedef struct {
     /* The reference as it stands is the target plus `share` of `offset`. */
     float *offset, largest_offset;
     double share, share_step;
+    double progress_nm; /* how far it has moved since STALLED was last cleared */
     uint8_t *masks;
     int32_t *still;      /* samples for which the reading has repeated in a noisy ring */
     uint32_t *past_limit; /* samples running */
@@ -150,6 +151,9 @@ typedef struct {
     uint32_t unshared; /* how many of the firmware's setpoints the window has yet to get */
     int suspect;
     float least_error;           /* nm from the target, at the best recent end of a block */
+    int32_t *best_target;        /* the target of that block, in use, if `target_has_moved` */
+    int target_has_moved;
+    float excused_nm; /* how much more error the target's moves since then account for */
     uint32_t released, release_ua; /* the corrector that a release has got to, and its step */
 } currents;
 
@@ -315,6 +319,7 @@ void fofb_trim(fofb *self);
 void fofb_mark_sound(fofb *self);
 int fofb_roll_back(fofb *self);
 void fofb_forget_error(fofb *self);
+void fofb_excuse_move(fofb *self, const int32_t *previous);
 void fofb_set_releasing(fofb *self, uint32_t on);
 void fofb_release(fofb *self);
 void fofb_begin_fade(fofb *self);

@@ -4,12 +4,26 @@
 
 /* An orbit this near is corrected at once. Ramping from it would hold its noise for the ramp. */
 #define NEAR_NM 1000.0f
+/* A move by this share of the trip level is real progress. Noise lets a waiting reference creep on
+ * by less. */
+#define PROGRESS (1.0 / 32)
 
 static void report(fofb *self)
 {
     const sensors *s = &self->bpm;
     const uint32_t nm = s->share > 0.0 ? 1u + (uint32_t)(s->share * s->largest_offset) : 0u;
     self->shared_status[FOFB_STATUS_PENDING_NM] = self->status[FOFB_STATUS_PENDING_NM] = nm;
+}
+
+static void set_stalled(fofb *self, uint32_t samples)
+{
+    self->shared_status[FOFB_STATUS_STALLED] = self->status[FOFB_STATUS_STALLED] = samples;
+}
+
+static void note_progress(fofb *self)
+{
+    self->bpm.progress_nm = 0.0;
+    set_stalled(self, 0);
 }
 
 /* Sets out to remove `offset` at the bank's slew rate, in no fewer than `least_samples`. */
@@ -23,12 +37,15 @@ static void set_out(fofb *self, float largest, double least_samples)
     s->largest_offset = largest < 4e9f ? largest : 4e9f;
     s->share = longer > 1.0 ? 1.0 : 0.0;
     s->share_step = longer > 1.0 ? 1.0 / longer : 1.0;
+    if (s->share == 0.0)
+        note_progress(self);
     report(self);
 }
 
 void fofb_drop_reference(fofb *self)
 {
     self->bpm.share = 0.0;
+    note_progress(self);
     report(self);
 }
 
@@ -59,12 +76,11 @@ KERNEL void find_offsets(float *restrict offset, const int32_t *restrict nm,
     EACH(i, count, offset[i] = live[i] * difference(nm[i], target[i]));
 }
 
-static void offset_to_orbit(fofb *self)
+static void offset_to_orbit(fofb *self, const int32_t *steady)
 {
     const gains *g = self->running;
-    sensors *s = &self->bpm;
-    fofb_find_steady_orbit(self, s->bad);
-    find_offsets(s->offset, s->bad, g->target, s->live, g->ny);
+    find_offsets(self->bpm.offset, steady, g->target, self->bpm.live, g->ny);
+    note_progress(self);
 }
 
 /* Starts the reference at the steady orbit. Closing does so only for one that might trip the loop,
@@ -75,18 +91,36 @@ void fofb_start_reference(fofb *self, int from_open)
     const gains *g = self->running;
     sensors *s = &self->bpm;
 
-    offset_to_orbit(self);
+    fofb_find_steady_orbit(self, s->bad);
+    offset_to_orbit(self, s->bad);
     const float largest = largest_magnitude(s->offset, g->ny);
-    const double far = 0.5 * g->head[FOFB_BANK_TRIP_NM], ramp = g->head[FOFB_BANK_RAMP_SAMPLES];
-    if (from_open ? largest > far && largest < (float)g->guard.capture_nm : largest > NEAR_NM)
-        set_out(self, largest, largest < far ? ramp * largest / far : ramp);
+    const double half = 0.5 * g->head[FOFB_BANK_TRIP_NM], ramp = g->head[FOFB_BANK_RAMP_SAMPLES];
+    if (from_open ? largest > half && largest < (float)g->guard.capture_nm : largest > NEAR_NM)
+        set_out(self, largest, largest < half ? ramp * largest / half : ramp);
     else
         fofb_drop_reference(self);
 }
 
-/* With a target in place of `previous`, the reference goes on from where it stands. If it is
- * waiting for the orbit it starts from there instead, or one that is stuck could never be taken
- * back. */
+/* Whether the target gives up at least half of the lag, which is the reference less the orbit.
+ *
+ * What the correctors cannot make is orthogonal to all that they can. So for any target that they
+ * can make, (target - orbit) . lag is 0, and for one that is no better than the reference as it
+ * stands, it is lag . lag or more. */
+KERNEL int gives_up_lag(const int32_t *restrict orbit, const int32_t *restrict target,
+                        const float *restrict offset, const float *restrict live, size_t count)
+{
+    float beyond_half = 0.0f;
+    EACH(i, count, {
+        const float to_go = difference(target[i], orbit[i]), lag = live[i] * (to_go + offset[i]);
+        beyond_half += (to_go - 0.5f * lag) * lag;
+    });
+    return beyond_half < 0.0f;
+}
+
+/* With a target in place of `previous`, the reference goes on from where it stands. One that waits
+ * for the orbit starts from the orbit instead if the target gives up the lag, or one that is stuck
+ * could never be taken back. If every target did that, a stream of them would push the beam on,
+ * and would hide an orbit that runs away from the trip. */
 void fofb_change_reference(fofb *self, const int32_t *previous)
 {
     const gains *g = self->running;
@@ -98,13 +132,15 @@ void fofb_change_reference(fofb *self, const int32_t *previous)
         changed |= g->target[i] ^ previous[i];
     if (!changed)
         return;
-    if (s->lagging)
-        offset_to_orbit(self);
-    else
-        for (size_t i = 0; i < g->ny; i++)
-            s->offset[i] = share * s->offset[i] + difference(previous[i], g->target[i]);
+    for (size_t i = 0; i < g->ny; i++)
+        s->offset[i] = share * s->offset[i] + difference(previous[i], g->target[i]);
+    if (s->lagging) {
+        fofb_find_steady_orbit(self, s->bad);
+        if (gives_up_lag(s->bad, g->target, s->offset, s->live, g->ny))
+            offset_to_orbit(self, s->bad);
+    }
     set_out(self, largest_magnitude(s->offset, g->ny), 0);
-    fofb_forget_error(self);
+    fofb_excuse_move(self, previous);
 }
 
 void fofb_store_reference(fofb *self, uint32_t index, uint32_t word)
@@ -133,8 +169,15 @@ uint32_t fofb_adopt_reference(fofb *self)
 void fofb_advance_reference(fofb *self)
 {
     sensors *s = &self->bpm;
+    const uint32_t stalled = self->status[FOFB_STATUS_STALLED];
+
+    if (s->share > 0.0 && s->lagging)
+        set_stalled(self, stalled + (stalled < UINT32_MAX));
     if (s->share == 0.0 || s->lagging || s->paused)
         return;
     s->share = s->share > s->share_step ? s->share - s->share_step : 0.0;
+    s->progress_nm += s->share_step * s->largest_offset;
+    if (s->share == 0.0 || s->progress_nm > PROGRESS * self->running->head[FOFB_BANK_TRIP_NM])
+        note_progress(self);
     report(self);
 }

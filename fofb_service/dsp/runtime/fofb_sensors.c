@@ -271,9 +271,11 @@ static int read_bpms(fofb *self)
         start_guards(self);
     const uint32_t frozen = take_readings(self);
     find_orbit(s->orbit, s->reading, g->target, s->offset, s->live, (float)s->share, lanes(g));
-    s->paused = s->lagging = 0;
-    if (!g->head[FOFB_BANK_TRIP_SAMPLES])
+    s->paused = 0;
+    if (!g->head[FOFB_BANK_TRIP_SAMPLES]) {
+        s->lagging = 0;
         return 0;
+    }
     /* Readings that are all exactly on the reference steer nothing. */
     if (frozen && !count_beyond(s->orbit, g->ny, 0.5f)) {
         for (size_t i = 0; i < g->ny; i++)
