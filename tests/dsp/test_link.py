@@ -13,7 +13,7 @@ from ipbus_peers import BadNetwork, Target, writes_to
 from rings import BPMS, CORRECTORS, bank_for, designed
 
 from fofb_service.config import load_config
-from fofb_service.dsp import LocalDsp, LoopState, PlanePort, UndecidedError, WindowTakenError
+from fofb_service.dsp import LocalDsp, LoopState, PlanePort, UndecidedError
 from fofb_service.dsp.link import LinkError, MappedLink, MemoryLink, Read, Write, ipbus
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.dsp.native import LIBRARY
@@ -218,35 +218,10 @@ def test_ids_wrap_round_past_zero(stack):
     for packet_id in range(1, 0xFFFE):
         assert target.responder.answer(bytes([0x20, packet_id >> 8, packet_id & 0xFF, 0xF0]))
     link = taken_up(target.link())
-    for _ in range(3):
+    for _ in range(2):
         link.transfer(Read(0, 1))
     ids = dict.fromkeys(request[1:3].hex() for request in target.requests if request[3] == 0xF0)
-    assert list(ids) == ["fffe", "ffff", "0001", "0002"] and not link.contested
-
-
-def test_a_second_host_stands_by_and_the_first_knows_of_it(stack, monkeypatch):
-    monkeypatch.setattr(ipbus, "LISTEN_S", 0.5)
-    monkeypatch.setattr(ipbus, "RIVAL_S", 1.0)
-    target = stack.enter_context(Target(LocalDsp({"y": SHAPE}, 1e4).window))
-    first, second, done = taken_up(target.link()), target.link(), threading.Event()
-
-    def drive():
-        while not done.wait(0.01):
-            assert first.transfer(Read(0, 1))[0][0] == L.MAGIC
-
-    def is_noticed():
-        with pytest.raises(WindowTakenError, match="another IOC is using"):
-            second.transfer(Read(0, 1))
-        return first.contested
-
-    with ThreadPoolExecutor(1) as thread:
-        driving = thread.submit(drive)
-        try:
-            wait_for(is_noticed)
-        finally:
-            done.set()
-        driving.result()
-    assert not taken_up(second).contested
+    assert list(ids) == ["fffe", "ffff", "0001", "0002", "0003"] and not link.contested
 
 
 @pytest.mark.parametrize(

@@ -128,6 +128,48 @@ async def test_a_second_ioc_stands_by_and_both_raise_the_alarm(rig, make_rig, sm
     assert await rig.get("Y:STATE") == "Held"
 
 
+@pytest.mark.long
+async def test_one_of_two_iocs_drives_after_a_cut_and_after_a_stop(rig, make_rig, small_config):
+    (port,) = free_ports(1)
+    second = make_rig(small_config, f"stream.port={rig.stream_port}", ca_port=CA_PORTS[1])
+
+    async def sole_driver():
+        """Wait until one stands by and the other knows of it, and try a command on each."""
+
+        async def settled():
+            alarms = {each: await each.get("Y:ALARM:DSP") for each in (rig, second)}
+            drivers = [each for each in alarms if "another IOC is also on" in alarms[each]]
+            standbys = [each for each in alarms if "another IOC is using" in alarms[each]]
+            return drivers and standbys and drivers + standbys
+
+        driver, standby = await until(settled, "one IOC to stand by")
+        await standby.refused("Y:LOOP", "Open", "another IOC")
+        await driver.put("Y:LOOP", "Open")
+        assert await standby.get("Y:STATE") == "Offline"
+        return driver
+
+    with BadNetwork(port) as network:
+        await rig.start_emulator(f"dsp.window=ipbus://127.0.0.1:{port}")
+        await rig.start_ioc(f"dsp.window={network.url}")
+        await rig.await_value("Y:STATE", "Open")
+        await second.start_ioc(f"dsp.window={network.url}")
+        driver = await sole_driver()
+
+        network.cut = True
+        for each in (rig, second):
+            await each.await_value("Y:ALARM:DSP", lambda text: "is down" in text)
+        await asyncio.sleep(3)
+        network.cut = False
+        assert await sole_driver() is driver
+
+        other = second if driver is rig else rig
+        driver.ioc.send_signal(signal.SIGSTOP)
+        await asyncio.sleep(5)
+        await other.await_value("Y:STATE", "Open")
+        driver.ioc.send_signal(signal.SIGCONT)
+        assert await sole_driver() is other
+
+
 async def test_the_emulator_and_the_demo_keep_to_loopback(rig):
     """Both refuse by the name alone, before any socket is made."""
     for command in (["fofb", "emulate"], ["fofb-ioc", "demo"]):

@@ -48,6 +48,7 @@ def ids_between(earlier: int, later: int) -> int:
 @dataclass(frozen=True)
 class TargetStatus:
     packet_words: int
+    kept_replies: int
     expected_id: int
 
 
@@ -55,11 +56,11 @@ def parse_status(datagram: bytes) -> TargetStatus | None:
     """None for anything but a sound reply to `STATUS_REQUEST`."""
     if len(datagram) != len(STATUS_REQUEST) or datagram[:4] != STATUS_REQUEST[:4]:
         return None
-    largest_bytes, _, header = struct.unpack_from(">3I", datagram, 4)
+    largest_bytes, kept_replies, header = struct.unpack_from(">3I", datagram, 4)
     expected_id = header >> 8 & LAST_ID
     if largest_bytes < len(STATUS_REQUEST) or not expected_id:
         return None
-    return TargetStatus(min(largest_bytes // 4, PACKET_WORDS), expected_id)
+    return TargetStatus(min(largest_bytes // 4, PACKET_WORDS), kept_replies, expected_id)
 
 
 class ControlPacket:
