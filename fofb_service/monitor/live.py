@@ -13,6 +13,7 @@ from ..errors import FofbError
 from ..stream import StreamClient, StreamIds
 from .average import PlaneMonitor
 from .history import History
+from .stops import PlaneColumns
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ class Monitor:
             plane: PlaneMonitor(plane, config, shape, ids, np.array(wanted))
             for plane, shape in shapes.items()
         }
-        self.history = History(history_s)
+        self.history = History(history_s, [_columns(plane) for plane in self.planes.values()])
         self._thread = threading.Thread(target=self._work, name="monitor", daemon=True)
         self._failure: str | None = None
 
@@ -78,3 +79,7 @@ class Monitor:
         except Exception as error:
             log.exception("the monitor stopped")
             self._failure = f"the monitor stopped ({error!r}): restart the IOC"
+
+
+def _columns(plane: PlaneMonitor) -> PlaneColumns:
+    return PlaneColumns(*np.split(plane.columns, [len(plane.bpms)]))

@@ -3,17 +3,21 @@
 import asyncio
 import time
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ..counters import wrapped
 from ..stream import Run
-from .history import Arrival, History
+from .arrival import Arrival
+from .history import History
 
 AFTER_S = 0.2
 PATIENCE_S = 12.0  # the archiver gives up on a client that has stalled for 10 s
 POLL_S = 0.05
 AGREEMENT_S = 2.0  # a frame with the DSP's count is the trip's only if it is this near in time
+RATE_ERROR = 0.01
+"""An old trip's time is reckoned from the configured sample rate, which may be out by this much."""
 
 
 @dataclass(frozen=True)
@@ -57,25 +61,30 @@ def excerpt(
     delays = np.array([arrival.sampled for arrival in arrivals]) - played
     ends = played + np.minimum.accumulate(delays[::-1])[::-1]
 
+    # The history may omit frames between its stretches, and an excerpt keeps within one.
+    stretches = np.cumsum([0, *(a.end_frame != b.first_frame for a, b in pairwise(arrivals))])
+
+    agreement_s = max(AGREEMENT_S, RATE_ERROR * (now - trip.time))
     counted = (
         index
         for index, run in enumerate(runs)
-        if _holds_sample(run, trip.sample, step) and abs(ends[index] - trip.time) < AGREEMENT_S
+        if _holds_sample(run, trip.sample, step) and abs(ends[index] - trip.time) < agreement_s
     )
     if (at := next(counted, None)) is not None:
         holds_trip = True
     elif (at := int(np.searchsorted(ends, trip.time))) < len(runs):
-        follows = at > 0 and not runs[at].after_gap
+        follows = at > 0 and stretches[at - 1] == stretches[at] and not runs[at].after_gap
         holds_trip = follows or bool(ends[at] - lengths[at] <= trip.time)
     else:
         at, holds_trip = len(runs) - 1, False
 
-    last = min(int(np.searchsorted(played, played[at] + AFTER_S)), len(runs) - 1)
-    first = int(np.searchsorted(played, played[last] - seconds, "right"))
+    earliest, latest = np.flatnonzero(stretches == stretches[at])[[0, -1]].tolist()
+    last = min(int(np.searchsorted(played, played[at] + AFTER_S)), latest)
+    first = max(int(np.searchsorted(played, played[last] - seconds, "right")), earliest)
     kept = list(range(first, last + 1))
     if not holds_trip:
         kept = [index for index in kept if abs(ends[index] - trip.time) < seconds]
-    is_final = played[last] >= played[at] + AFTER_S and now > arrivals[at].arrived + AFTER_S
+    is_final = played[-1] >= played[at] + AFTER_S and now > arrivals[at].arrived + AFTER_S
     return Excerpt([runs[index] for index in kept], holds_trip), bool(is_final)
 
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
@@ -33,8 +32,6 @@ FILE_CHECK_S = 0.25
 STORE_CHECK_S = 1.0
 FIRST_POLLS = 25
 """At the start: enough to see a sample counter move."""
-RECOVERY_S = 1.0
-"""A stall of the IOC can make a link look dead for a few polls, with a trip still to be seen."""
 
 
 class Supervisor:
@@ -71,7 +68,7 @@ class Supervisor:
         """Claim the store and the windows, and take up what runs. Leaving never touches a loop."""
         async with AsyncExitStack() as stack:
             links = [
-                stack.enter_context(closing(PolledLink(open_link(place), planes)))
+                stack.enter_context(closing(PolledLink(open_link(place, planes), planes)))
                 for place, planes in config.dsp.windows(config.planes).items()
             ]
             for link in links:
@@ -147,12 +144,11 @@ class Supervisor:
 
     async def _follow_link(self, link: PolledLink, tasks: asyncio.TaskGroup) -> None:
         seen = {name: dsp.status for name, dsp in link.planes.items()}
-        history, offline_since = self.monitoring.monitor.history, math.inf
+        history = self.monitoring.monitor.history
         while True:
             streamed = history.frames
             await link.refresh()
             online = all(dsp.status for dsp in link.planes.values())
-            offline_since = math.inf if online else min(offline_since, time.monotonic())
             self.annunciator.alarm("compute", self._process.fault)
             for name, dsp in link.planes.items():
                 plane = self.planes[name]
@@ -163,9 +159,8 @@ class Supervisor:
                     seen[name] = dsp.status
                     for what, took_effect in dsp.verdicts():
                         tasks.create_task(self._report_verdict(name, what, took_effect))
-            given_up = time.monotonic() > offline_since + RECOVERY_S
             await asyncio.sleep(POLL_S)  # in which a new post-mortem begins its recording
-            if online or given_up:
+            if online:
                 history.release(link, streamed)
 
     def _record_trip(
