@@ -77,7 +77,8 @@ class StopFinder:
     @property
     def arrivals(self) -> list[Arrival]:
         """All that is kept, in order. It ends with the last run that was added."""
-        moments = [moment for kept in (*self._kept, self._peaks) for moment in kept if moment]
+        moments = [moment for kept in self._kept for moment in kept]
+        moments += [peak for peak in self._peaks if peak]
         blocks = {*self._blocks, *(block for moment in moments for block in moment.blocks)}
         arrivals = [arrival for block in blocks for arrival in block.arrivals]
         return sorted(arrivals + self._filling, key=lambda arrival: arrival.first_frame)

@@ -68,7 +68,7 @@ def sole_driver(world, settle_s=SETTLE_S):
     return driver
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_a_second_host_stands_by_and_takes_over_from_one_that_ends(make_world, release):
     world = make_world(library=released_library(release))
     first, second = with_hosts(world, 2)

@@ -15,9 +15,8 @@ from . import ipbus_codec as codec
 from .base import LinkError, Read, Write
 from .ipbus_codec import ControlPacket
 
-TOKEN_OFFSET = 28
-"""Where the token lies in a plane's command area. Words 28 to 31 are reserved for hosts."""
 TOKEN_WORDS = 2
+"""The token takes the first words that a plane's command area reserves for hosts."""
 RIVAL_S = 3.0
 """How long another host counts as present after its last packet. It outlasts that host's stalls."""
 KNOCK_IDS = 20
@@ -52,7 +51,7 @@ class Token:
         if not all(L.HEADER_WORDS <= area <= last_start for area in areas):
             raise LinkError("the window's header is damaged")
         self._header, self._base = header, base
-        self._places = [Read(area + TOKEN_OFFSET, TOKEN_WORDS) for area in areas]
+        self._places = [Read(area + L.COMMAND_FOR_HOSTS, TOKEN_WORDS) for area in areas]
         self._words = np.frombuffer(secrets.token_bytes(4 * TOKEN_WORDS), np.uint32)
 
     def claim(self) -> ControlPacket:
@@ -74,7 +73,7 @@ class Token:
         return Holder.ANOTHER_HOST if np.any(unlike) else Holder.NOBODY
 
     def _packet(self, *writes: Write) -> ControlPacket:
-        accesses = [*writes, Read(0, L.HEADER_WORDS), *self._places]
+        accesses: list[Read | Write] = [*writes, Read(0, L.HEADER_WORDS), *self._places]
         (packet,) = codec.packets(accesses, self._base, codec.PACKET_WORDS)
         return packet
 
