@@ -25,7 +25,7 @@ from ..formats.matrices.planes import corrector_columns
 from ..formats.matrices.plausibility import median_singular_value
 from ..formats.units import um_per_hz
 from ..machine import RingPlane, load_machine
-from ..machine.load import CALIBRATIONS
+from ..machine.load import CALIBRATIONS, warn_of_bpm_order
 from ..stream.ids import MAX_IDS
 from .common import Arguments
 from .init_source import Found, find_planes
@@ -101,6 +101,7 @@ def init(arguments: Arguments) -> None:
         tunings[plane] = first_tuning(machines[plane], table)
     if len({machine.matrix_id for machine in machines.values()}) < len(machines):
         log.warning("x and y have the same matrix: give each plane its own, or --plane")
+    warn_of_bpm_order(machines)
 
     bpms, correctors = np.max([machine.shape for machine in machines.values()], axis=0)
     first_id = 1 + 2 ** math.ceil(math.log2(max(256, bpms)))

@@ -64,6 +64,12 @@ def find_planes(arguments: Arguments) -> dict[Plane, Found]:
         else:
             whole = upright(matrices[name], arguments.transpose, file, "give --transpose")
             check_is_response(whole, file)
+            if files["x"] != files["y"] and (other not in (None, name) or find_stacking(whole)):
+                log.warning(
+                    "%s holds both planes, but only its %s is taken, as the two files are x's and "
+                    "y's. A fast array's matrix belongs in the key fast_response",
+                    *(file, plane),
+                )
             source = {"file": file, "variable": variable, "transpose": arguments.transpose}
             source |= _part(arguments, plane, file, whole, is_plane=apart or name != other)
             units = _units(file, arguments.units or whole.units)

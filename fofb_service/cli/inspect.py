@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Indices
 from ..config import PLANES, format_numbers
 from ..errors import FofbError
 from ..formats import Matrix, describe_bad
@@ -20,7 +21,7 @@ from ..formats.matrices.planes import (
 )
 from ..formats.matrices.plausibility import doubts
 from ..formats.names import printable, some
-from ..formats.units import Units, parse_units
+from ..formats.units import Units, parse_units, size_in
 from ..machine import matrices_in
 from ..machine.sources import choose, upright
 from .common import Arguments, show
@@ -43,7 +44,7 @@ def inspect(arguments: Arguments) -> None:
     has_planes = {"x", "y"} & set(matrices)
     for name, whole in matrices.items():
         try:
-            if not _is_dispersion(whole):
+            if _kind(whole) == "response":
                 whole = upright(whole, arguments.transpose, file, "give --transpose")
             is_main = not has_planes and choose(matrices, "x", arguments.variable) == name
             for key, (matrix, remarks) in _with_planes(name, whole, is_main).items():
@@ -60,20 +61,13 @@ def inspect(arguments: Arguments) -> None:
 
 
 def _with_planes(name: str, whole: Matrix, is_main: bool) -> dict[str, tuple[Matrix, list[str]]]:
-    """The matrix and, if it holds both planes or several tables, each of them, with remarks."""
-    rows, columns, rf = bpm_rows(whole), corrector_columns(whole), rf_column(whole)
+    """Return the matrix and, if it holds both planes or several tables, each part, with remarks."""
+    rows, columns = bpm_rows(whole), corrector_columns(whole)
     unlabelled = np.flatnonzero(whole.column_kinds != "label")
-    if _is_dispersion(whole):
+    if (kind := _kind(whole)) != "response":
         vector = whole.take(rows, unlabelled)
-        return {name: (vector, _about_dispersion(vector))}
-    remarks = [f"column {rf + 1} is the RF's"] if rf is not None else []
-    for what, kept, count in zip(
-        ("BPM's: row", "corrector's: column"), (rows, unlabelled), whole.values.shape, strict=True
-    ):
-        if len(kept) < count:
-            left_out = format_numbers(np.setdiff1d(range(count), kept) + 1)
-            remarks.append(f"left out as no {what} {left_out}")
-    stacking = find_stacking(whole)
+        return {name: (vector, _about_vector(vector, kind))}
+    remarks, stacking = _about_other_parts(whole, rows, unlabelled), find_stacking(whole)
     if stacking is None and (tables := separate_tables(whole)):
         return {
             f"{name}{n}": (whole.take(own, columns), [f"rows {format_numbers(own + 1)} of {name}"])
@@ -87,21 +81,46 @@ def _with_planes(name: str, whole: Matrix, is_main: bool) -> dict[str, tuple[Mat
     found = {name: (whole.take(rows, unlabelled), remarks)}
     if not stacking.sure or (whole.aside and not is_main):
         return found
-    if len(stacking.columns["x"]) == len(columns):  # two tables, which make no one matrix
-        found = {}
-    for plane in PLANES:
-        matrix = whole.take(stacking.rows[plane], stacking.columns[plane])
-        if not matrix.dead_bpms.all():
-            found[plane if is_main else f"{name}.{plane}"] = matrix, _warnings(matrix)
-    return found
+    parts = {p: whole.take(stacking.rows[p], stacking.columns[p]) for p in PLANES}
+    planes = {
+        plane if is_main else f"{name}.{plane}": (matrix, _warnings(matrix))
+        for plane, matrix in parts.items()
+        if not matrix.dead_bpms.all()
+    }
+    is_two_tables = len(stacking.columns["x"]) == len(columns)  # which make no one matrix
+    return planes if is_two_tables else found | planes
 
 
-def _is_dispersion(matrix: Matrix) -> bool:
+def _about_other_parts(whole: Matrix, rows: Indices, unlabelled: Indices) -> list[str]:
+    """Name the RF's column, and the rows and columns that are no BPMs and no correctors."""
+    rf = rf_column(whole)
+    remarks = [f"column {rf + 1} is the RF's"] if rf is not None else []
+    for what, kept, count in zip(
+        ("BPM's: row", "corrector's: column"), (rows, unlabelled), whole.values.shape, strict=True
+    ):
+        if len(kept) < count:
+            left_out = format_numbers(np.setdiff1d(range(count), kept) + 1)
+            remarks.append(f"left out as no {what} {left_out}")
+    return remarks
+
+
+def _kind(matrix: Matrix) -> str:
+    """Return `response`, `dispersion` or `orbit`, or `vector` if it could be either of the last."""
+    if matrix.is_orbit:
+        return "orbit"
+    if not len(corrector_columns(matrix)):
+        return "dispersion"
     is_vector = len(matrix.values) == 1 or len(matrix.corrector_columns) == 1
-    return not len(corrector_columns(matrix)) or (is_vector and bool(stated_units(matrix)))
+    if is_vector and (units := stated_units(matrix)):
+        return "vector" if size_in("m", units) else "dispersion"
+    return "response"
 
 
-def _about_dispersion(vector: Matrix) -> list[str]:
+def _about_vector(vector: Matrix, kind: str) -> list[str]:
+    if kind == "orbit":
+        return []
+    if kind == "vector":
+        return ["it may be an orbit or the optics' dispersion: the file does not say"]
     try:
         values = np.nan_to_num(in_um_per_hz(vector))
     except FofbError as error:
@@ -132,6 +151,7 @@ def _facts(file: str, name: str, matrix: Matrix) -> dict[str, Any]:
     sigma, units = np.linalg.svd(live, compute_uv=False), _units(matrix)
     norm = float(sigma.max(initial=0))
     return {
+        "kind": _kind(matrix),
         "shape": matrix.values.shape,
         "norm": norm,
         "condition": norm / sigma[-1] if norm and sigma[-1] > 1e-15 * norm else None,
@@ -144,8 +164,10 @@ def _facts(file: str, name: str, matrix: Matrix) -> dict[str, Any]:
 def _describe(name: str, matrix: Matrix, facts: dict[str, Any]) -> list[str]:
     condition = facts["condition"]
     units = facts["units"] or "units not stated"
-    if _is_dispersion(matrix):
-        return [f"{name}: a dispersion of {matrix.values.size} BPMs, {units}"]
+    if matrix.is_orbit:
+        return [f"{name}: an orbit of {len(matrix.values)} BPMs, {units}"]
+    if facts["kind"] != "response":
+        return [f"{name}: a {facts['kind']} of {matrix.values.size} BPMs, {units}"]
     lines = [
         "{}: {} BPMs x {} correctors, {}, norm {:.5g}, {}".format(
             name,

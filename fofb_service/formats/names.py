@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from ..config import PLANES, Plane
 
 LONGEST_NAME = 200
+# The fields and attributes that may state units, best first. In a struct of the MATLAB Middle
+# Layer, `Units` is only "Hardware" or "Physics", and `UnitsString` has the units themselves.
+UNITS_KEYS = ("UnitsString", "units", "unit", "Units", "Unit")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")  # and the bidi overrides
 _MARKS = {
     "x": re.compile(r"(?i)(?:(?<![a-z])(?:hcm|ch|cx|kh|hstr|hcor|bpm[hx]|[hx])(?![a-z])|\d[hx]$)"),
@@ -57,8 +60,18 @@ def _only_plane(patterns: dict[str, re.Pattern[str]], text: str) -> Plane | None
 
 
 def same_path(one: str, other: str) -> bool:
-    """A path to an array may be written with dots, as in MATLAB, or with slashes, as in HDF5."""
-    return one.strip("/").replace("/", ".") == other.strip("/").replace("/", ".")
+    """Compare two paths, which may have dots, as in MATLAB, or slashes, as in HDF5."""
+    return _dotted(one) == _dotted(other)
+
+
+def leads_to(outer: str, inner: str) -> bool:
+    """Say whether the path `inner` is `outer`, or lies inside it."""
+    outer, inner = _dotted(outer), _dotted(inner)
+    return inner.startswith(outer) and inner[len(outer) :][:1] in ("", ".", "{", "(")
+
+
+def _dotted(path: str) -> str:
+    return path.strip("/").replace("/", ".")
 
 
 def top_name(path: str) -> str:

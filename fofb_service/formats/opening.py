@@ -16,11 +16,15 @@ from numpy.typing import NDArray
 from ..errors import FofbError
 from ..files import text_encoding
 from .limits import MAX_MATRIX_BYTES, MAX_TEXT_BYTES, check_bytes
+from .mat import is_version_4
 from .names import printable
 
-Format = Literal["npy", "npz", "hdf5", "mat5", "sdds", "json", "text"]
+Format = Literal["npy", "npz", "hdf5", "mat", "sdds", "json", "octave", "text"]
+
+OCTAVE_VARIABLE = re.compile(r"(?m)^[#%] name: (.*)\s+^[#%] type: (.*)")
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"  # MATLAB puts 512 bytes of its own before it
+_SNIFFED_BYTES = 4096  # room for some comments above the first of Octave's variables
 _LONGEST_NPY_HEADER = 10_100  # NumPy refuses a longer one, but only once it has read it
 _NOT_READ = {
     (b"\x80",): "pickles are not read: save it as .npy or CSV",
@@ -28,6 +32,7 @@ _NOT_READ = {
     (b"<?xml", b"<!DOCTYPE", b"<html"): "it is XML or HTML: save the matrix as CSV",
     (b"BZh", b"\xfd7zXZ", b"(\xb5/\xfd"): "only gzip is unpacked: unpack it first",
     (b"MATLAB 5.0", b"MATLAB 7.3"): "it starts as a .mat file, but is cut short or damaged",
+    (b"Octave-1-",): "Octave's binary format is not read: save it with -v7, -hdf5 or -text",
     (b"version https://git-lfs",): "it is a Git LFS pointer: fetch the file that it stands for",
 }
 
@@ -60,24 +65,32 @@ def unpacked(file: Path) -> Iterator[IO[bytes]]:
 
 
 def format_of(stream: IO[bytes]) -> Format:
-    start = stream.read(520)
+    """Tell a file's format from its first bytes. Raise for one that is known but is not read."""
+    start = stream.read(_SNIFFED_BYTES)
     stream.seek(0)
+    if binary := _binary_format(start):
+        return binary
+    for signatures, reason in _NOT_READ.items():
+        if start.startswith(signatures):
+            raise FofbError(reason)
+    text = start.decode(text_encoding(start[:520]), "ignore")
+    if re.match(rb"SDDS\d", start) or re.match(r"SDDS\d", text):
+        return "sdds"
+    if re.match(r'\s*(\{\s*["}]|\[\s*\[)', text):
+        return "json"
+    return "octave" if OCTAVE_VARIABLE.search(text.replace("\r", "\n")) else "text"
+
+
+def _binary_format(start: bytes) -> Format | None:
     if start.startswith(b"\x93NUMPY"):
         return "npy"
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "npz"
-    if start.startswith(_HDF5) or start[512:] == _HDF5:
+    if _HDF5 in (start[:8], start[512:520]):
         return "hdf5"
-    if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return "mat5"
-    for signatures, reason in _NOT_READ.items():
-        if start.startswith(signatures):
-            raise FofbError(reason)
-    text = start.decode(text_encoding(start), "ignore")
-    if re.match(rb"SDDS\d", start) or re.match(r"SDDS\d", text):
-        return "sdds"
-    is_json = re.match(r'\s*(\{\s*["}]|\[\s*\[)', text)
-    return "json" if is_json else "text"
+    if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or is_version_4(start):
+        return "mat"
+    return None
 
 
 def read_whole(stream: IO[bytes]) -> bytes:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..errors import FofbError
+from .clock import is_time
 from .names import as_names
 from .text_rows import Layout, Row, is_number, read_rows
 from .units import is_unit, size_in
@@ -40,52 +41,85 @@ class TextTable:
 def read_table(stream: IO[bytes], layout: Layout) -> TextTable:
     """Rows of numbers, under any comments, titles and a header, beside any row labels."""
     rows, comments, delimiter = read_rows(stream, layout)
-    start = _first_data_row(rows)
-    above, rows = rows[:start], rows[start:]
-    if len(rows) > 1 and _is_numbered_header(rows):
-        above.append(rows.pop(0))
+    above, rows = _split_at_data(rows)
     remarks = comments | {row.line: row.remark(delimiter) for row in above}
     units = above.pop().cells if len(above) > 1 and _are_units(above[-1], above[-2]) else []
     header = above[-1].cells if above else []
     _check_all_are_data(rows)
+    if layout.has_times:
+        _move_times_first(rows, header, units)
     last_names = _drop_notes(rows, header)
     _drop_empty_edges(rows, header)
-    for row in rows[1:]:
-        if len(row.cells) != len(rows[0].cells):
-            raise FofbError(
-                f"the table is ragged: line {row.line} has {len(row.cells)} values, but line "
-                f"{rows[0].line} has {len(rows[0].cells)}"
-            )
-    labels = _count_label_columns(rows, header, layout.may_count)
+    _check_is_rectangular(rows)
+    labels = _count_label_columns(rows, header, layout.has_times)
     if len(rows) > layout.most_rows or len(rows[0].cells) - labels > layout.most_columns:
         raise FofbError(layout.too_large)
     values = _parse(rows, labels)
-
-    names, count = header[: _used_width(header)], values.shape[1]
-    if count <= len(names) and not any(names[: -count - labels]):
-        names = names[-count:]
-    elif len(names) > count and delimiter != " " and len(above) == 1:
-        raise FofbError(
-            f"the header on line {above[-1].line} has {len(names)} names, but the rows have "
-            f"{len(rows[0].cells)} values"
-        )
-    else:
-        names = [""] * count
+    count = values.shape[1]
+    names = _column_names(above, count, labels, delimiter)
     units = units[: _used_width(header)][-count:] if units and any(names) else [""] * count
     row_names = [" ".join(row.cells[:labels]) for row in rows]
-    before = [0, *(row.line for row in rows)]
     return TextTable(
         values,
         as_names(row_names if labels else last_names or row_names),
         as_names(names),
         as_names(cell.strip("[]()-") for cell in units).tolist(),
         list(remarks.values()),
-        {
-            i: " ".join(remarks[n] for n in range(before[i] + 1, row.line) if n in remarks)
-            for i, row in enumerate(rows)
-            if i == 0 or row.line > before[i] + 1
-        },
+        _headings(rows, remarks),
     )
+
+
+def _split_at_data(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """Return the titles and headers, and then the rows of numbers."""
+    start = _first_data_row(rows)
+    start += len(rows) - start > 1 and _is_numbered_header(rows[start:])
+    return rows[:start], rows[start:]
+
+
+def _move_times_first(rows: list[Row], *headers: list[str]) -> None:
+    """Move any columns of dates, or of times with units, to the left, where labels are read."""
+    first, lines = rows[0].cells, [row.cells for row in rows]
+    after = next(i for i, cell in enumerate(first) if is_number(cell))  # every row has a number
+    moved = [i for i in range(after, len(first)) if is_time(first[i])]
+    lines += filter(None, headers)
+    if moved and all(len(cells) > moved[-1] for cells in lines):
+        for cells in lines:
+            cells[:] = [cells[i] for i in moved] + [
+                cell for i, cell in enumerate(cells) if i not in moved
+            ]
+
+
+def _check_is_rectangular(rows: list[Row]) -> None:
+    for row in rows[1:]:
+        if len(row.cells) != len(rows[0].cells):
+            raise FofbError(
+                f"the table is ragged: line {row.line} has {len(row.cells)} values, but line "
+                f"{rows[0].line} has {len(rows[0].cells)}"
+            )
+
+
+def _column_names(above: list[Row], count: int, labels: int, delimiter: str) -> list[str]:
+    """Return the names of the `count` columns of numbers. They are empty if there is no header."""
+    header = above[-1].cells if above else []
+    names = header[: _used_width(header)]
+    if count <= len(names) and not any(names[: -count - labels]):
+        return names[-count:]
+    if len(names) > count and delimiter != " " and len(above) == 1:
+        raise FofbError(
+            f"the header on line {above[-1].line} has {len(names)} names, but the rows have "
+            f"{count + labels} values"
+        )
+    return [""] * count
+
+
+def _headings(rows: list[Row], remarks: dict[int, str]) -> dict[int, str]:
+    """Return the text just above the first row, and above each that follows a break."""
+    before = [0, *(row.line for row in rows)]
+    return {
+        i: " ".join(remarks[n] for n in range(before[i] + 1, row.line) if n in remarks)
+        for i, row in enumerate(rows)
+        if i == 0 or row.line > before[i] + 1
+    }
 
 
 def _first_data_row(rows: list[Row]) -> int:
@@ -195,7 +229,8 @@ def _drop_empty_edges(rows: list[Row], header: list[str]) -> None:
             del row.cells[0]
 
 
-def _count_label_columns(rows: list[Row], header: list[str], may_count: bool) -> int:
+def _count_label_columns(rows: list[Row], header: list[str], has_times: bool) -> int:
+    """Return how many columns at the left hold names or row numbers, and not values."""
     width, labels = len(rows[0].cells), 0
     first = [row.cells[0] for row in rows]
     if len(rows) > 1 and width > 1 and _counts_up(first):
@@ -203,13 +238,19 @@ def _count_label_columns(rows: list[Row], header: list[str], may_count: bool) ->
         named = corner is not None and re.fullmatch(r"(?i)|bpms?|index|id|no\.?|row|n", corner)
         if named or len(header) == width - 1:
             labels = 1
-        elif not may_count and len(rows) > 2 and _has_fractions(rows):
+        elif not has_times and len(rows) > 2 and _has_fractions(rows):
             raise FofbError(
                 "the first column could be row numbers or values: delete it or head it BPM, or "
                 "write its values with a decimal point"
             )
     while labels < width - 1 and not any(is_number(row.cells[labels]) for row in rows):
         labels += 1
+    _check_labels(rows, labels)
+    return labels
+
+
+def _check_labels(rows: list[Row], labels: int) -> None:
+    """Raise if the labels are really values with units, or if the last row is a summary."""
     for cell in rows[0].cells[:labels]:
         if (
             (match := _WITH_UNITS.fullmatch(cell))
@@ -219,7 +260,6 @@ def _count_label_columns(rows: list[Row], header: list[str], may_count: bool) ->
             raise FofbError(f"line {rows[0].line}: {cell!r} is not a number: state units above it")
     if labels and re.fullmatch(r"(?i)(total|sum|mean|average)s?:?", rows[-1].cells[0]):
         raise FofbError(f"line {rows[-1].line} is a summary ({rows[-1].cells[0]}): delete it")
-    return labels
 
 
 def _parse(rows: list[Row], labels: int) -> Floats:

@@ -4,6 +4,7 @@ import csv
 import io
 import logging
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO
 
@@ -32,8 +33,8 @@ class Layout:
     most_columns: int
     too_large: str
     """The message for more."""
-    may_count: bool = False
-    """Whether a first column of 1, 2, 3 may be values, as times are."""
+    has_times: bool = False
+    """Whether a column may hold times. A first column of 1, 2, 3 is then read as values."""
 
 
 @dataclass
@@ -54,42 +55,66 @@ def read_rows(stream: IO[bytes], layout: Layout) -> tuple[list[Row], dict[int, s
 
 
 def _read_lines(stream: IO[bytes], layout: Layout) -> tuple[list[tuple[int, str]], dict[int, str]]:
-    """Lines with content, and comments, by number. Stops as soon as the file is too large."""
+    """Return the lines that have content, and the comments, each with its line's number."""
+    lines: list[tuple[int, str]] = []
+    comments: dict[int, str] = {}
+    legacy = []
+    for number, raw in _bounded_lines(stream, layout, lines):
+        text, is_legacy = _tidied(raw)
+        if _COMMENT.match(text.lstrip()) and not text.lstrip().startswith(("#N/A", "#DIV")):
+            comments[number] = text[:_LONGEST_REMARK]
+            continue
+        legacy += [number] * is_legacy
+        if lines and lines[-1][1].count('"') % 2 and text.count('"') % 2:
+            lines[-1] = lines[-1][0], f"{lines[-1][1]} {text}"  # a line break within quotes
+        elif text.strip():
+            lines.append((number, re.split(r"\s#\s", text)[0] if "#" in text else text))
+    if not lines:
+        raise FofbError("it is empty")
+    if legacy:
+        log.warning("line %d is not UTF-8, so its names are read as Western European", legacy[0])
+    return lines, comments
+
+
+def _bounded_lines(
+    stream: IO[bytes], layout: Layout, kept: list[tuple[int, str]]
+) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, and raise as soon as the file is too large or is no text.
+
+    `kept` is the caller's growing list of the lines that have content.
+    """
     encoding = text_encoding(stream.read(256))
     stream.seek(0)
     errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-    lines: list[tuple[int, str]] = []
-    comments: dict[int, str] = {}
-    size, legacy = 0, []
+    size = 0
     with io.TextIOWrapper(stream, encoding, errors) as file:
         for number, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-            if "\0" in text and lines and _is_text(lines):
-                if text.endswith("\0"):
-                    raise FofbError(f"it ends in zero bytes at line {number}, as if half-written")
-                raise FofbError(f"line {number} has a zero byte, which no text has")
             if "\0" in text:
-                raise FofbError("it is binary, and none of .mat, .npy, .npz, HDF5 or SDDS")
+                raise FofbError(_explain_zero_byte(number, text, kept))
             size += len(text)
-            too_long = number > 8 * layout.most_rows or len(lines) > layout.most_rows + _MOST_TITLES
-            too_wide = len(text) == _LONGEST_LINE or (len(lines) < 5 and _too_wide(text, layout))
+            too_long = number > 8 * layout.most_rows or len(kept) > layout.most_rows + _MOST_TITLES
+            too_wide = len(text) == _LONGEST_LINE or (len(kept) < 5 and _too_wide(text, layout))
             if too_long or too_wide or size > MAX_TEXT_BYTES:
                 raise FofbError(layout.too_large)
-            if not text.isascii():
-                text, count = _NOT_UTF_8.subn(_as_western, text)
-                legacy += [number] * bool(count)
-                text = text.translate(_TIDY)
-            text = re.sub(r"^\* +(?=\w)", "", text.rstrip("\n\x1a"))  # TFS's mark of the header
-            if _COMMENT.match(text.lstrip()) and not text.lstrip().startswith(("#N/A", "#DIV")):
-                comments[number] = text[:_LONGEST_REMARK]
-            elif lines and lines[-1][1].count('"') % 2 and text.count('"') % 2:
-                lines[-1] = lines[-1][0], f"{lines[-1][1]} {text}"  # a line break within quotes
-            elif text.strip():
-                lines.append((number, re.split(r"\s#\s", text)[0] if "#" in text else text))
-    if not lines:
-        raise FofbError("it is empty")
-    if named := [number for number in legacy if number not in comments]:
-        log.warning("line %d is not UTF-8, so its names are read as Western European", named[0])
-    return lines, comments
+            yield number, text
+
+
+def _explain_zero_byte(number: int, text: str, before: list[tuple[int, str]]) -> str:
+    if not (before and _is_text(before)):
+        return "it is binary, and none of .mat, .npy, .npz, HDF5 or SDDS"
+    if text.endswith("\0"):
+        return f"it ends in zero bytes at line {number}, as if half-written"
+    return f"line {number} has a zero byte, which no text has"
+
+
+def _tidied(text: str) -> tuple[str, bool]:
+    """Return a line without its end or invisible marks, and whether it was not in UTF-8."""
+    legacy_runs = 0
+    if not text.isascii():
+        text, legacy_runs = _NOT_UTF_8.subn(_as_western, text)
+        text = text.translate(_TIDY)
+    text = re.sub(r"^\* +(?=\w)", "", text.rstrip("\n\x1a"))  # TFS's mark of the header
+    return text, legacy_runs > 0
 
 
 def _as_western(match: re.Match[str]) -> str:

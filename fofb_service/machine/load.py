@@ -17,7 +17,7 @@ from ..formats.units import NotAResponseError, Units, parse_units, remedy
 from .array import ARRAY_NAMES, Array, ArrayDynamics
 from .builtin import BuiltInMatrix
 from .machine import RingPlane
-from .names import order_like, order_of_y
+from .names import describe_shift, order_like, order_of_y, with_bpms_of
 from .sources import dispersion_of, indices, plane_matrix
 
 log = logging.getLogger(__name__)
@@ -53,6 +53,12 @@ def warn_of_bpm_order(machines: Mapping[Plane, RingPlane]) -> None:
             machines["y"].origin,
             format_in_order(order + 1),
         )
+    if shift := describe_shift(machines["x"].bpm_names, machines["y"].bpm_names):
+        log.warning(
+            "%s. BPM n has id n in both planes, so one plane would read the wrong BPMs: give its "
+            "matrix a row of zeros for each BPM of the stream that it lacks",
+            shift,
+        )
 
 
 def load_machine(
@@ -81,7 +87,7 @@ def load_machine(
         units.append(_units(source, part.units or unstated, f"{key}.{name}", for_hardware))
         warnings += [f"{source.file}: {each}" for each in _doubts(part, source, units[-1], plane)]
     origin = " and ".join(str(source.file) for source in sources.values())
-    matrix = _side_by_side(key, origin, *parts)
+    matrix = _side_by_side(key, *parts)
     bpm_count, corrector_count = matrix.values.shape
     for_each(table.corrector_limit_amps, corrector_count, f"{key}.corrector_limit_amps")
     for_each(table.beam_size_um or [1], bpm_count, f"{key}.beam_size_um")
@@ -217,17 +223,12 @@ def _scales(table: PlaneConfig, units: list[Units], count: int, key: str) -> lis
     return [each.factor * per_amp[each.kind] for each in units]
 
 
-def _side_by_side(key: str, origin: str, first: Matrix, second: Matrix | None = None) -> Matrix:
+def _side_by_side(key: str, first: Matrix, second: Matrix | None = None) -> Matrix:
     if second is None:
         return first
-    if len(first.values) != len(second.values):
-        raise FofbError(
-            f"{key}: response has {len(first.values)} BPMs, but fast_response {len(second.values)}"
-        )
     if first.values.shape[1] + second.values.shape[1] > MAX_DEVICES:
         raise FofbError(f"{key}: the two matrices have more than {MAX_DEVICES} correctors")
-    rows, _ = order_like(second.bpm_names, first.bpm_names, "BPM", origin)
-    second = second.take(rows, np.arange(second.values.shape[1]))
+    second = with_bpms_of(first, second, key)
     return Matrix.of(
         np.hstack([first.values, second.values]),
         bpm_names=first.bpm_names,

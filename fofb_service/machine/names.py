@@ -1,11 +1,17 @@
 """Pairs the devices of two matrices by their names."""
 
+import logging
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Indices
 from ..errors import FofbError
+from ..formats import Matrix
 from ..formats.names import some, without_plane
+
+log = logging.getLogger(__name__)
 
 
 def order_like(
@@ -47,3 +53,54 @@ def order_of_y(x_names: NDArray[np.str_], y_names: NDArray[np.str_]) -> Indices 
     if len(x) != len(y) or len(set(x)) < len(x) or set(x) != set(y) or (x == y).all():
         return None
     return order_like(y, x, "BPM", "")[0]
+
+
+def describe_shift(x_names: NDArray[np.str_], y_names: NDArray[np.str_]) -> str | None:
+    """Say how the planes list different BPMs, if that puts any BPM in two different rows."""
+    x, y = without_plane(x_names), without_plane(y_names)
+    if not (_are_distinct(x) and _are_distinct(y)) or set(x) == set(y):
+        return None
+    y_rows = {name: row for row, name in enumerate(y)}
+    moved = [row for row, name in enumerate(x) if y_rows.get(name, row) != row]
+    if not moved:
+        return None
+    lacks = [
+        f"{plane} lacks {some(missing)}"
+        for plane, missing in (("x", y[~np.isin(y, x)]), ("y", x[~np.isin(x, y)]))
+        if len(missing)
+    ]
+    first = x[moved[0]]
+    return (
+        f"{' and '.join(lacks)}, so {first} is row {moved[0] + 1} of x but row "
+        f"{y_rows[first] + 1} of y"
+    )
+
+
+def with_bpms_of(response: Matrix, fast: Matrix, key: str) -> Matrix:
+    """Return the fast array's matrix with one row for each BPM of `response`, paired by name.
+
+    A BPM that it lacks is marked as bad, and keeps its row, so that no other BPM's id changes.
+    Without names in common, the rows are paired in order.
+    """
+    known, names = without_plane(response.bpm_names), without_plane(fast.bpm_names)
+    columns, missing = np.arange(fast.values.shape[1]), ~np.isin(known, names)
+    if not (_are_distinct(known) and _are_distinct(names)) or missing.all():
+        if len(known) != len(names):
+            raise FofbError(
+                f"{key}: response has {len(known)} BPMs, but fast_response {len(names)}, and no "
+                f"names pair them: set {key}.fast_response.rows to the BPMs of response, or give "
+                "the shorter matrix a row of NaN for each BPM that it lacks"
+            )
+        return fast.take(order_like(fast.bpm_names, response.bpm_names, "BPM", key)[0], columns)
+    if missing.any():
+        lacking = some(response.bpm_names[missing])
+        log.warning("%s.fast_response lacks %s, which the loop will leave out", key, lacking)
+    rows = {name: row for row, name in enumerate(names)}
+    paired = fast.take(np.array([rows.get(name, 0) for name in known]), columns)
+    values = np.where(missing[:, None], np.nan, paired.values)
+    return replace(paired, values=values, bpm_off=paired.bpm_off | missing)
+
+
+def _are_distinct(names: NDArray[np.str_]) -> bool:
+    """Say whether every device has a name of its own."""
+    return all(names) and len(set(names)) == len(names)

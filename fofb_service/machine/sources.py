@@ -39,6 +39,7 @@ def choose(matrices: dict[str, Matrix], plane: Plane, variable: str | None) -> s
     if plane in matrices:
         return plane
     likely = [name for name, matrix in matrices.items() if not matrix.aside]
+    likely = [name for name in likely if not matrices[name].is_orbit] or likely
     if len(likely) > 1:
         likely = [name for name in likely if named_plane(matrices[name]) == plane]
     return likely[0] if len(likely) == 1 and likely[0] not in ("x", "y") else None
@@ -68,6 +69,7 @@ def named_array(source: Source, plane: Plane, key: str, array: Matrix | None = N
             f"{source.file} holds no matrix {wanted}: set {key}.variable to one of "
             f"{printable(some(matrices, 40))}"
         )
+    check_is_no_orbit(matrices[name], source.file)
     return matrices[name]
 
 
@@ -127,7 +129,16 @@ def _say_what_is_left_out(whole: Matrix, source: Source, rows: Indices, columns:
         log.warning("%s: row %d is taken as the sum of the kicks, and as no BPM", file, row + 1)
 
 
+def check_is_no_orbit(matrix: Matrix, file: Path | str) -> None:
+    if matrix.is_orbit:
+        raise FofbError(
+            f"{file} holds an orbit, as its struct has no Actuator: it is neither a response to "
+            "the correctors nor a dispersion"
+        )
+
+
 def check_is_response(matrix: Matrix, file: Path | str) -> None:
+    check_is_no_orbit(matrix, file)
     if not len(corrector_columns(matrix)):
         raise FofbError(f"{file} is a dispersion, but the response to the correctors is needed")
 

@@ -53,6 +53,7 @@ def test_real_files(shared, inspect, file, key, shape, norm, condition, dead):
     found = inspect(shared / "data" / file)
     assert set(found) == ({"matrix"} if key == "matrix" else {"x", "y"})
     assert found[key] == {
+        "kind": "response",
         "shape": shape,
         "norm": pytest.approx(norm, abs=0.005),
         "condition": pytest.approx(condition, rel=4e-4),

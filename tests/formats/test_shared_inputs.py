@@ -11,7 +11,9 @@ import scipy.signal
 from rig import fofb
 
 from fofb_service.config import load_config
+from fofb_service.formats import open_recording, read_matrices
 from fofb_service.machine import load_machines
+from fofb_service.monitor.recordings import ring_frames
 
 # Where a file's matrix has a name of its own, and what `init` must be told.
 NAMES = {"struct_field.mat": {"matrix": "setup.orm"}, "two_names.mat": {"x": "Rh", "y": "Rv"}}
@@ -134,3 +136,71 @@ def test_the_further_files(inputs, tmp_path, monkeypatch):
     tuned = fofb("tune", "ring.toml", "record_um.h5", "--plane=x", "--rate=10000", "--json")
     source = json.loads(tuned.stdout)["x"]["sources"][0]
     assert (round(source["hz"]), source["corrector"]) == (50, 3) and 0.1 < source["um"] < 10
+
+
+@pytest.fixture
+def third(inputs, monkeypatch):
+    monkeypatch.chdir(inputs / "third")
+    return json.loads(Path("expected.json").read_text())
+
+
+def test_the_third_sets_matrices(third):
+    readings = [
+        (name, key, wanted)
+        for name, expected in third.items()
+        for key, wanted in expected.items()
+        if isinstance(wanted, dict)
+    ]
+    assert len(readings) == 17
+    for name, key, wanted in readings:
+        found = json.loads(fofb("inspect", name, "--json").stdout)
+        assert len(found) == sum(name == each[0] for each in readings), name
+        got = next(iter(found.values())) if key == "matrix" else found[key]
+        assert (got["shape"], got["units"]) == (wanted["shape"], wanted["units"]), name
+        for figure in ("norm", "condition"):
+            assert got[figure] == pytest.approx(wanted[figure], rel=2e-5), name
+    (square,) = read_matrices(Path("octave_square.h5")).values()
+    assert np.array_equal(square.values, np.load("octave_square_true.npy"))
+    assert read_matrices(Path("wrapped_rmat.mat"))["y"].bpm_names[4] == "BPMy(2,2)"
+    for variable in ("entry/instrument/orm", "entry/data/soft"):
+        assert f"{variable}: 12 BPMs" in fofb("inspect", "linked.h5", "--variable", variable).stdout
+
+
+def test_the_third_sets_messages(third, tmp_path, caplog):
+    refusal = fofb("inspect", "unknown_filter.h5").stderr
+    assert "compression filter 32008" in refusal and "damaged" not in refusal
+    orbits = json.loads(fofb("inspect", "golden_orbit.mat", "--json").stdout)
+    assert {each["kind"] for each in orbits.values()} == {third["golden_orbit.mat"]["kind"]}
+    assert "dispersion" not in fofb("inspect", "golden_orbit.mat").stdout
+    banded = fofb("inspect", "banded_inverse.txt").stdout
+    assert "an inverse" in banded and "both planes" not in banded
+    for command in (["init", "y_lacks_a_bpm.mat", "-o"], ["analyse"]):
+        caplog.clear()
+        assert fofb(*command, tmp_path / "a.toml").returncode == 0
+        assert "y lacks BPM(2,2)" in caplog.text
+    assert fofb("init", "slow.mat", "fast.mat", "-o", tmp_path / "b.toml").returncode == 0
+    assert "holds both planes" in caplog.text and "fast_response" in caplog.text
+    machine = load_machines(load_config(Path("two_arrays.toml")))["y"]
+    assert np.flatnonzero(machine.dead_bpms).tolist() == [4] and "lacks BPMy(2,2)" in caplog.text
+
+
+def test_the_third_sets_recordings(third, tmp_path, caplog):
+    output = tmp_path / "o.npz"
+    recordings = {name: wanted for name, wanted in third.items() if "rms" in wanted}
+    assert len(recordings) == 7
+    for name, wanted in recordings.items():
+        with open_recording(Path(name)) as record:
+            assert record.rate_hz == wanted.get("rate_hz"), name
+            assert list(record.gaps) == wanted.get("gaps", []), name
+        rate = ["--rate=1000"] * ("rate_hz" not in wanted)
+        assert fofb("spectra", name, "-o", output, *rate).returncode == 0
+        with np.load(output) as found:
+            np.testing.assert_allclose(found["ibm"][-1], wanted["rms"], rtol=1e-3, err_msg=name)
+    assert "only 4000 of its 16000 samples" in caplog.text
+    spectra = fofb("spectra", "mml_record.mat", "--rate=10000", "-o", output)
+    assert "12 channels, sampled at 10000 Hz, in mm" in spectra.stdout
+    config = load_config(Path("ring_y.toml"))
+    with open_recording(Path("mml_record.mat")) as record:
+        pieces = ring_frames(record, config, "y", load_machines(config)["y"], np.arange(12))
+        um = np.vstack([nm for _, nm, _ in pieces]).std(axis=0).mean() / 1000
+    assert um == pytest.approx(third["mml_record.mat"]["mean_rms_um"], rel=0.01)

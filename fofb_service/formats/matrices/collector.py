@@ -61,6 +61,10 @@ class Collector:
     def has(self, name: str) -> bool:
         return name in self._offers
 
+    def has_a_matrix(self) -> bool:
+        """Say whether anything but an orbit has been found, outside of structs and cells."""
+        return bool(self._offers) or not all(each.is_orbit for each in self.matrices.values())
+
     def fits(self, rows: int, columns: int) -> bool:
         """An array that is too large is an error only if the file has nothing else."""
         try:

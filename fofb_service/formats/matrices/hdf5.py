@@ -1,6 +1,5 @@
-"""Matrices in HDF5: plain, or as MATLAB v7.3, pySC and aphla write them."""
+"""Reads the matrices in HDF5: plain, or as MATLAB v7.3, Octave, pySC and aphla write them."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
 
@@ -8,34 +7,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...config import MAX_DEVICES
-from ..hdf5 import child, datasets, is_matlab, load, stated_units
+from ..hdf5 import Contents, child, load, open_file, stated_units, writers_type
 from ..names import as_names, top_name
 from .collector import Collector
 from .matrix import Matrix, plane_kinds
-from .middle_layer import Field, add_planes, diagonal
+from .middle_layer import Field, Structs, diagonal
 
 
 def read_hdf5(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
-    import h5py  # slow to import
-
     found = Collector(variable)
-    with h5py.File(stream, "r") as file:
-        structs = dict(_middle_layer_structs(file, variable))
-        for name, dataset in datasets(file):
-            if variable is None and top_name(name) in structs:
+    with open_file(stream) as file:
+        contents, structs = Contents(file, variable), Structs(found)
+        for path, group in contents.groups.items():
+            structs.offer(path, _struct_blocks(group))
+        for path, dataset in contents.arrays.items():
+            if structs.hide(path):
                 continue
-            shape = dataset.shape[::-1] if is_matlab(dataset) else dataset.shape
+            is_transposed = bool(writers_type(dataset))
             found.offer(
-                name,
-                shape,
+                path,
+                dataset.shape[::-1] if is_transposed else dataset.shape,
                 dataset.dtype,
                 partial(load, dataset),
                 stated_units(dataset),
-                nested=is_matlab(dataset) and top_name(name) != name,
+                nested=is_transposed and top_name(path) != path,
                 aside=_is_beside_pysc(dataset),
-                **(_labels(dataset) if len(shape) == 2 else {}),
+                **(_labels(dataset) if dataset.ndim == 2 else {}),
             )
-        add_planes(found, structs)
+        structs.add_matrices()
         return found.finish()
 
 
@@ -66,25 +65,20 @@ def _labels(dataset: Any) -> dict[str, Any]:
     }
 
 
-def _middle_layer_structs(file: Any, variable: str | None) -> Iterator[tuple[str, list[Field]]]:
-    import h5py
+def _struct_blocks(group: Any) -> list[Field]:
+    """Return the diagonal elements of a MATLAB struct that has the field `Data`, or else none."""
+    import h5py  # slow to import
 
-    def field(group: Any, at: tuple[int, int] | None, *names: str) -> NDArray[Any] | None:
+    def field(at: tuple[int, int] | None, *names: str) -> NDArray[Any] | None:
         node = child(group, names[0])
         if node is not None and at:  # each field of a struct array is an array of references
-            node = file[node[at]]
+            node = group.file[node[at]]
         for name in names[1:]:
             node = child(node, name)
         return load(node) if isinstance(node, h5py.Dataset) else None
 
-    for name in file:
-        group = child(file, name)
-        data = child(group, "Data")
-        if (
-            isinstance(data, h5py.Dataset)
-            and is_matlab(group)
-            and top_name(variable or name) == name
-        ):
-            places = diagonal(data.shape) if data.dtype.kind == "O" else [None]
-            if places:
-                yield name, [partial(field, group, at) for at in places]
+    data = child(group, "Data")
+    if not (isinstance(data, h5py.Dataset) and writers_type(group)):
+        return []
+    places = diagonal(data.shape) if data.dtype.kind == "O" else [None]
+    return [partial(field, at) for at in places]

@@ -1,19 +1,22 @@
-"""Matrices in MATLAB's files up to v7."""
+"""Reads the matrices in MATLAB's files up to v7, and in Octave's text format."""
 
+from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..limits import MAX_MATRIX_BYTES
-from ..mat5 import Variable, load_variables, walk
+from ..mat import Variable, load_variables, walk
 from ..names import top_name
+from ..octave import read_variables
 from .collector import Collector
 from .matrix import Matrix
-from .middle_layer import Field, add_planes, diagonal
+from .middle_layer import Field, Structs, diagonal
+from .text import read_text
 
 
-def read_mat5(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
+def read_mat(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
     found = Collector(variable)
 
     def wanted(each: Variable) -> bool:
@@ -24,15 +27,24 @@ def read_mat5(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
     variables, refusals = load_variables(stream, wanted, MAX_MATRIX_BYTES)
     for refusal in refusals:
         found.pass_over(refusal)
-    structs = {}
-    for name, value in variables.items():
-        if "Data" in (value.dtype.names or ()) and diagonal(value.shape):
-            structs[name] = [_fields_of(value[at]) for at in diagonal(value.shape)]
-            if variable in (None, name):
-                continue
-        for path, array in walk(name, value):
-            found.offer(path, array.shape, array.dtype, array.view, nested=path != name)
-    add_planes(found, structs)
+    return _among(dict(item for top in variables.items() for item in walk(*top)), found)
+
+
+def read_octave(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
+    if (arrays := read_variables(stream)) is None:
+        return {"matrix": read_text(stream)}
+    return _among(arrays, Collector(variable))
+
+
+def _among(arrays: Mapping[str, NDArray[Any]], found: Collector) -> dict[str, Matrix]:
+    """`arrays` has each variable, and each array inside one, by its path."""
+    structs = Structs(found)
+    for path, array in arrays.items():
+        if "Data" in (array.dtype.names or ()):
+            structs.offer(path, [_fields_of(array[at]) for at in diagonal(array.shape)])
+        if not structs.hide(path):
+            found.offer(path, array.shape, array.dtype, array.view, nested=path != top_name(path))
+    structs.add_matrices()
     return found.finish()
 
 

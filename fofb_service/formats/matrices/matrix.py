@@ -34,6 +34,8 @@ class Matrix:
     momentum_compaction: float | None = None
     """This and `rf_hz` are the ring's, where a dispersion's file states them."""
     rf_hz: float | None = None
+    is_orbit: bool = False
+    """Whether the file says that these are BPMs' readings, and no response to anything."""
     aside: bool = False
     """Such as raw readings beside the result: it is taken only when asked for by name."""
 
@@ -77,6 +79,7 @@ class Matrix:
             bpm_off=kept.corrector_off,
             corrector_off=kept.bpm_off,
             rf_units=self.rf_units,
+            is_orbit=self.is_orbit,
             aside=self.aside,
         )
 

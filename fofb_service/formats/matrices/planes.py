@@ -18,6 +18,9 @@ _FEWEST_BPMS, _FEWEST_CORRECTORS = 4, 2
 # In SI units an RF column is η / (α f) in m/Hz, which is 1e-8 to 1e-5 of a corrector's in m/rad.
 # A corrector that does nothing still has the noise of its measurement, which is more than this.
 _RF_SHARE = 1e-4
+# The median size of an element, over its column's RMS, is near 0.9 in a response, as in a cosine,
+# and near 0.25 in an inverse.
+_BANDED_MEDIAN = 0.45
 _ROUNDING = 1e-9  # of a derivative that is taken by differences
 
 
@@ -195,15 +198,38 @@ def _by_kinds(rows: NDArray[np.str_], kinds: NDArray[np.str_], columns: Indices)
 
 
 def _by_blocks(matrix: Matrix, columns: Indices) -> Stacking | None:
-    """Tries the rows in two runs, and in alternation. The plane of the first row is called x."""
-    count = len(matrix.values)
-    if count < 2 * _FEWEST_BPMS or len(columns) < 2 * _FEWEST_CORRECTORS:
-        return None
+    """Find the planes by the two nearly empty blocks that weak coupling leaves.
+
+    The plane of the first row is called x. An inverse is large only near its diagonal, so its
+    corners are nearly empty too. But so are most of its other elements, which tells it apart.
+    """
     values = _finite(matrix.values[:, columns])
     live = np.asarray(values.any(axis=0))
-    if not live.any():
+    if len(values) < 2 * _FEWEST_BPMS or len(columns) < 2 * _FEWEST_CORRECTORS or not live.any():
         return None
-    power = values[:, live] ** 2
+    first_rows, first_live, coupling = _least_coupled_split(values[:, live])
+    if coupling > PERHAPS_COUPLING:
+        return None
+    first = _with_dead(first_live, live)
+    x, y = values[first_rows][:, first], values[~first_rows][:, ~first]
+    if np.array_equal(x, y) or not (_is_full(x) and _is_full(y)):  # made up, and no ring's planes
+        return None
+    is_weak, is_banded = coupling < SURELY_COUPLING, _median_share(x, y) < _BANDED_MEDIAN
+    if is_banded and not is_weak:
+        return None
+    return Stacking(
+        {"x": np.flatnonzero(first_rows), "y": np.flatnonzero(~first_rows)},
+        {"x": columns[first], "y": columns[~first]},
+        sure=is_weak and not is_banded and not _dead_at_a_boundary(first, live),
+    )
+
+
+def _least_coupled_split(values: Floats) -> tuple[Mask, Mask, float]:
+    """Try the rows in two runs, and in alternation, and return the split with the least coupling.
+
+    The result is the first plane's rows, its columns, and the coupling. No column may be all zeros.
+    """
+    count, power = len(values), values**2
     power /= np.maximum(power.sum(axis=0), 1e-300)
     # Dead BPMs at the boundary leave it open, and the even split is then the likely one.
     cuts = sorted(range(_FEWEST_BPMS, count - _FEWEST_BPMS + 1), key=lambda n: abs(2 * n - count))
@@ -213,19 +239,8 @@ def _by_blocks(matrix: Matrix, columns: Indices) -> Stacking | None:
     fewer = np.minimum((shares > 0.5).sum(axis=1), (shares <= 0.5).sum(axis=1))
     crossed[fewer < _FEWEST_CORRECTORS] = 0.5
     best = int(crossed.argmin())
-    coupling = np.sqrt(max(crossed[best], 0) / (1 - crossed[best]))
-    if coupling > PERHAPS_COUPLING:
-        return None
-
-    first_rows, first = choices[best], _with_dead(shares[best] > 0.5, live)
-    x, y = values[first_rows][:, first], values[~first_rows][:, ~first]
-    if np.array_equal(x, y) or not (_is_full(x) and _is_full(y)):  # made up, and no ring's planes
-        return None
-    return Stacking(
-        {"x": np.flatnonzero(first_rows), "y": np.flatnonzero(~first_rows)},
-        {"x": columns[first], "y": columns[~first]},
-        sure=bool(coupling < SURELY_COUPLING and not _dead_at_a_boundary(first, live)),
-    )
+    coupling = float(np.sqrt(max(crossed[best], 0) / (1 - crossed[best])))
+    return choices[best], shares[best] > 0.5, coupling
 
 
 def _with_dead(first: Mask, live: Mask) -> Mask:
@@ -239,5 +254,14 @@ def _dead_at_a_boundary(first: Mask, live: Mask) -> bool:
 
 
 def _is_full(block: Floats) -> bool:
-    """Every corrector moves the orbit all round a ring."""
+    """Say whether few elements are zero, as every corrector moves the orbit all round a ring."""
     return bool((np.abs(block) > 0.01 * np.sqrt((block**2).mean())).mean() > 0.6)
+
+
+def _median_share(*blocks: Floats) -> float:
+    """Return the median size of the live devices' elements, each over the RMS of its column."""
+    shares = []
+    for block in map(np.abs, blocks):
+        live = block[np.ix_(block.any(axis=1), block.any(axis=0))]
+        shares.append((live / np.maximum(np.sqrt((live**2).mean(axis=0)), 1e-300)).ravel())
+    return float(np.median(np.concatenate(shares)))

@@ -1,5 +1,6 @@
 """Reads the matrices in a file of any format."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -7,11 +8,11 @@ from typing import IO, Any
 
 from ...errors import FofbError
 from ..names import as_names, as_text
-from ..opening import Npz, explaining, format_of, load_npy, read_npy_header, unpacked
+from ..opening import Format, Npz, explaining, format_of, load_npy, read_npy_header, unpacked
 from .collector import Collector
 from .hdf5 import read_hdf5
 from .json_matrix import read_json
-from .matlab import read_mat5
+from .matlab import read_mat, read_octave
 from .matrix import Matrix
 from .sdds import read_elegant
 from .text import read_text
@@ -23,7 +24,7 @@ def read_matrices(file: Path, variable: str | None = None) -> dict[str, Matrix]:
     With `variable`, the file's other arrays may be left unread.
     """
     with explaining(file), unpacked(file) as stream:
-        matrices = _read(stream, variable)
+        matrices = _READERS[format_of(stream)](stream, variable)
     if not matrices and variable is not None:
         return read_matrices(file)  # so that the caller can say what is there instead
     if not matrices:
@@ -31,25 +32,11 @@ def read_matrices(file: Path, variable: str | None = None) -> dict[str, Matrix]:
     return matrices if variable else _with_at_planes(matrices)
 
 
-def _read(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
-    match format_of(stream):
-        case "npy":
-            found = Collector(None)
-            shape, _, dtype = read_npy_header(stream)
-            found.offer("matrix", shape, dtype, partial(load_npy, stream), vector=True)
-            return found.finish()
-        case "npz":
-            return _read_npz(stream, variable)
-        case "hdf5":
-            return read_hdf5(stream, variable)
-        case "mat5":
-            return read_mat5(stream, variable)
-        case "sdds":
-            return read_elegant(stream)
-        case "json":
-            return {"matrix": read_json(stream)}
-        case "text":
-            return {"matrix": read_text(stream)}
+def _read_npy(stream: IO[bytes], _: str | None) -> dict[str, Matrix]:
+    found = Collector(None)
+    shape, _order, dtype = read_npy_header(stream)
+    found.offer("matrix", shape, dtype, partial(load_npy, stream), vector=True)
+    return found.finish()
 
 
 def _with_at_planes(matrices: dict[str, Matrix]) -> dict[str, Matrix]:
@@ -81,3 +68,15 @@ def _read_npz(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
             shape, dtype = archive.header(name)
             found.offer(name, shape, dtype, partial(archive.load, name), vector=len(shape) == 2)
         return {name: described(matrix) for name, matrix in found.finish().items()}
+
+
+_READERS: dict[Format, Callable[[IO[bytes], str | None], dict[str, Matrix]]] = {
+    "npy": _read_npy,
+    "npz": _read_npz,
+    "hdf5": read_hdf5,
+    "mat": read_mat,
+    "octave": read_octave,
+    "sdds": lambda stream, _: read_elegant(stream),
+    "json": lambda stream, _: {"matrix": read_json(stream)},
+    "text": lambda stream, _: {"matrix": read_text(stream)},
+}

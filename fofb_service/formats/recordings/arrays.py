@@ -1,5 +1,6 @@
-"""Recordings in .mat and HDF5 files: those of Diamond's fa-capture, and any other array."""
+"""Reads recordings from .mat, Octave and HDF5 files: Diamond's fa-capture, or any other array."""
 
+import logging
 import re
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -10,22 +11,26 @@ from numpy.typing import NDArray
 
 from ...errors import FofbError
 from .. import hdf5
+from ..hdf5_storage import check_storage, written_runs
 from ..limits import MAX_CELLS, MAX_RECORD_BYTES, check_bytes
-from ..mat5 import Variable, load_variables, walk
-from ..names import as_text, same_path, some, top_name
+from ..mat import Variable, load_variables, walk
+from ..names import UNITS_KEYS, as_text, same_path, some, top_name
+from ..octave import read_variables
 from .recording import Recording, of_array
+from .tables import in_text
+
+log = logging.getLogger(__name__)
 
 _TIME = re.compile(r"(?i)(.*[./])?(t|time|times|seconds)")
 _FA_CAPTURE = {"data", "ids", "f_s"}
-_UNITS = ("units", "Units", "unit", "UnitsString")
-_MOST_PACKING = 10_000  # gzip's best is 1,032 to 1, so a dataset with more was never written
+_MIDDLE_LAYER_MODES = ("hardware", "physics")  # the values of its `Units`, which are no units
 
 
-def in_mat5(name: str, stream: IO[bytes], variable: str | None) -> Recording:
-    """It is read into memory, as its format allows nothing else."""
+def in_mat(name: str, stream: IO[bytes], variable: str | None) -> Recording:
+    """Read a .mat file of up to v7 into memory, as its format allows nothing else."""
 
     def wanted(each: Variable) -> bool:
-        return variable is None or each.name in (top_name(variable), *_FA_CAPTURE, *_UNITS)
+        return variable is None or each.name in (top_name(variable), *_FA_CAPTURE, *UNITS_KEYS)
 
     variables, refusals = load_variables(stream, wanted, MAX_RECORD_BYTES)
     if refusals:
@@ -37,32 +42,69 @@ def in_mat5(name: str, stream: IO[bytes], variable: str | None) -> Recording:
         stream.seek(0)
         variables = load_variables(stream, lambda _: True, MAX_RECORD_BYTES)[0]  # to list them
         arrays = dict(item for top in variables.items() for item in walk(*top))
+    return _in_memory(name, arrays, variable)
+
+
+def in_octave(name: str, stream: IO[bytes], variable: str | None) -> Recording:
+    arrays = read_variables(stream)
+    return in_text(name, stream) if arrays is None else _in_memory(name, arrays, variable)
+
+
+def _in_memory(name: str, arrays: Mapping[str, NDArray[Any]], variable: str | None) -> Recording:
     path = _choose(arrays, variable, lambda array: array.dtype == object)
-    struct = path[: path.rfind(".") + 1]
-    texts = (arrays.get(struct + key, np.zeros(0)) for key in _UNITS)
-    units = next((text.item() for text in texts if text.dtype.kind == "U" and text.size == 1), "")
+    texts = {key: a for key, a in arrays.items() if a.dtype.kind == "U" and a.size == 1}
+    units = _units_beside(path, texts, np.ndarray.item)
     array = arrays[path]
     array = _stacked(path, array.ravel(), np.asarray) if array.dtype == object else array
-    return _along_its_longer_axis(f"{name} ({as_text(path)})", array, as_text(units))
+    return _along_its_longer_axis(f"{name} ({as_text(path)})", array, units)
 
 
 def in_hdf5(name: str, stream: IO[bytes], variable: str | None, stack: ExitStack) -> Recording:
-    import h5py  # slow to import
+    """Open a dataset, which stays in its file unless it is a MATLAB cell."""
+    file = stack.enter_context(hdf5.open_file(stream))
+    contents = hdf5.Contents(file, variable)
+    path = _choose(contents.arrays, variable, lambda array: hdf5.writers_type(array) == "cell")
+    dataset, name = contents.arrays[path], f"{name} ({as_text(path)})"
+    check_storage(dataset)
+    units = hdf5.stated_units(dataset) or hdf5.stated_units(dataset.parent)
+    units = units or _units_beside(path, contents.texts, hdf5.load)
+    if hdf5.writers_type(dataset) == "cell":
+        cell = _stacked(path, hdf5.read(dataset).ravel(), lambda each: hdf5.load(file[each]))
+        return _along_its_longer_axis(name, cell, units)
+    return _written_part(_along_its_longer_axis(name, dataset, units), dataset)
 
-    file = stack.enter_context(h5py.File(stream, "r"))
-    arrays = dict(hdf5.datasets(file))
-    path = _choose(arrays, variable, lambda array: array.attrs.get("MATLAB_class") == b"cell")
-    array = arrays[path]
-    hdf5.check_storage(array)
-    if array.nbytes > _MOST_PACKING * array.id.get_storage_size():
-        raise FofbError(f"{path} is declared as {array.shape}, but its samples were never written")
-    units = hdf5.stated_units(array) or hdf5.stated_units(array.parent)
-    for text in (hdf5.child(array.parent, key) for key in _UNITS):
-        if not units and text is not None and text.attrs.get("MATLAB_class") == b"char":
-            units = as_text(hdf5.load(text))
-    if h5py.check_ref_dtype(array.dtype):
-        array = _stacked(path, hdf5.read(array).ravel(), lambda each: hdf5.load(file[each]))
-    return _along_its_longer_axis(f"{name} ({as_text(path)})", array, units or "")
+
+def _units_beside(path: str, texts: Mapping[str, Any], load: Callable[[Any], object]) -> str:
+    """Return the units that a text states in the same struct as the array at `path`, or ""."""
+    keys = [path[: path.rfind(".") + 1] + key for key in UNITS_KEYS]
+    stated = (as_text(load(texts[key])) for key in keys if key in texts)
+    return next((text for text in stated if text.lower() not in ("", *_MIDDLE_LAYER_MODES)), "")
+
+
+def _written_part(whole: Recording, dataset: Any) -> Recording:
+    """Leave out the samples that were never written, as when the recorder stopped early."""
+    axis, samples = dataset.shape.index(whole.shape[0]), whole.shape[0]
+    runs = written_runs(dataset, axis)
+    if runs == [range(samples)]:
+        return whole
+    runs = [kept for run in runs if (kept := _without_fill(whole, run, dataset, axis))]
+    if not runs:
+        raise FofbError(
+            f"{dataset.name} is declared as {dataset.shape}, but its samples were never written, "
+            "or not for every channel"
+        )
+    written = sum(map(len, runs))
+    log.warning("%s: only %d of its %d samples were written", whole.name, written, samples)
+    return whole.only(runs)
+
+
+def _without_fill(whole: Recording, run: range, dataset: Any, axis: int) -> range:
+    """Cut the end off a run where its last chunk holds the fill value in every channel."""
+    start = max(run.start, run.stop - dataset.chunks[axis])
+    last = whole.read(start, run.stop)
+    is_fill = (last == dataset.fillvalue) | (np.isnan(last) & np.isnan(dataset.fillvalue))
+    written = np.flatnonzero(~is_fill.all(axis=1))
+    return range(run.start, start + int(written.max(initial=-1)) + 1)
 
 
 def _choose(arrays: Mapping[str, Any], variable: str | None, is_cell: Callable[[Any], bool]) -> str:

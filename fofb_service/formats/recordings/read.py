@@ -7,7 +7,7 @@ from typing import IO
 
 from ...errors import FofbError
 from ..opening import explaining, format_of, unpacked
-from .arrays import in_hdf5, in_mat5
+from .arrays import in_hdf5, in_mat, in_octave
 from .numpy_files import in_npy, in_npz
 from .recording import Recording
 from .tables import in_sdds, in_text
@@ -30,8 +30,10 @@ def _open(name: str, stream: IO[bytes], variable: str | None, stack: ExitStack) 
             return in_npz(name, stream, variable, stack)
         case "hdf5":
             return in_hdf5(name, stream, variable, stack)
-        case "mat5":
-            return in_mat5(name, stream, variable)
+        case "mat":
+            return in_mat(name, stream, variable)
+        case "octave":
+            return in_octave(name, stream, variable)
         case "sdds":
             return in_sdds(name, stream, variable)
         case "text":

@@ -24,7 +24,7 @@ _PIECE_BYTES = 2**23
 class Recording:
     name: str
     read: Callable[[int, int], NDArray[Any]]
-    """Gives the samples from `start` to `stop`, as samples x channels."""
+    """Gives the samples from `start` to `stop`, which span no gap, as samples x channels."""
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     gaps: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
@@ -45,6 +45,18 @@ class Recording:
             return self
         log.warning("%s is taken as %d channels x %d samples", self.name, *other.shape[::-1])
         return other
+
+    def only(self, runs: list[range]) -> "Recording":
+        """Return just these runs of samples, with a gap between each and the next."""
+        starts = np.cumsum([0, *map(len, runs)])
+
+        def read(start: int, stop: int) -> NDArray[Any]:
+            at = int(np.searchsorted(starts, start, "right")) - 1
+            first = runs[at].start + start - int(starts[at])
+            return self.read(first, first + stop - start)
+
+        shape = int(starts[-1]), self.shape[1]
+        return replace(self, read=read, shape=shape, gaps=starts[1:-1], transposed=None)
 
     def pieces(self, used: Mask | None = None) -> Iterator[tuple[int, NDArray[Any]]]:
         """Each piece's first sample, and its samples x channels. None holds a gap.

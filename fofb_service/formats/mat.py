@@ -1,15 +1,17 @@
-"""MATLAB's files up to v7, as in MathWorks' "MAT-File Format". Those of v7.3 are HDF5.
+"""Reads MATLAB's files of v4 to v7, as in MathWorks' "MAT-File Format". Those of v7.3 are HDF5.
 
 SciPy reads them, but it allocates whatever a variable declares, and recurses as deep as it is
 nested. So each variable is first measured here, without keeping any of it.
 """
 
 import math
+import re
 import struct
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -25,38 +27,51 @@ _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # the elements of nu
 _COMPLEX = 0x800  # among an array's flags
 _LONGEST_HEADER = 4096  # bytes of flags, dimensions or a name
 _PIECE_BYTES = 2**16
+_LAST_V4_TYPE = 52  # its tens give the type of number, and its units full, text or sparse
 
 
 @dataclass(frozen=True)
 class Variable:
+    """A variable of numbers, text, cells or structs, as its header describes it."""
+
     name: str
     shape: tuple[int, ...]
     is_nested: bool
-    """A cell or a struct, and not an array of numbers or text."""
+    """Whether it is a cell or a struct."""
+    measure: Callable[[int], int]
+    """Returns the bytes that its data take, or raises if that is over the given limit."""
+
+
+def is_version_4(start: bytes) -> bool:
+    """Say whether a file starts as one of v4 does, which has no signature.
+
+    Its first variable has five integers (a type, the rows, the columns, whether it is complex, and
+    the length of its name) and then that name. The type's thousands give the byte order.
+    """
+    for order, least_type in (("<", 0), (">", 1000)):
+        kind, _, _, is_complex, length = struct.unpack(f"{order}5I", start[:20].ljust(20, b"?"))
+        is_named = re.fullmatch(rb"[A-Za-z][ -~]*\0", start[20:][:length])
+        if 0 <= kind - least_type <= _LAST_V4_TYPE and is_complex <= 1 and is_named:
+            return True
+    return False
 
 
 def load_variables(
     stream: IO[bytes], wanted: Callable[[Variable], bool], limit_bytes: int
 ) -> tuple[dict[str, NDArray[Any]], list[FofbError]]:
-    """The `wanted` numbers, texts, cells and structs, and why any of them were too much to read."""
+    """Return the `wanted` variables, and an error for each one that was too large to read."""
     import scipy.io  # slow to import
 
-    names, seen, refusals, used_bytes = [], set(), [], 0
-    for element in _elements(stream):
-        kind, flags, shape, name = element.header()
-        if name and name in seen:  # SciPy would read the first, whichever was measured
-            raise FofbError(f"it has two variables called {name}")
-        seen.add(name)
-        is_nested = kind in (_CELL, _STRUCT)
-        is_plain = kind == _CHAR or kind in _NUMERIC
-        if name and (is_nested or is_plain) and wanted(Variable(name, shape, is_nested)):
-            try:
-                element.measure(name, kind, flags, shape, limit_bytes - used_bytes)
-            except FofbError as error:
-                refusals.append(error)
-            else:
-                names.append(name)
-                used_bytes += element.data_bytes
+    is_old = is_version_4(stream.read(_LONGEST_HEADER))
+    stream.seek(0)
+    names, refusals = [], []
+    for variable in filter(wanted, _version_4(stream) if is_old else _version_5(stream)):
+        try:
+            limit_bytes -= variable.measure(limit_bytes)
+        except FofbError as error:
+            refusals.append(error)
+        else:
+            names.append(variable.name)
     if not names:  # SciPy would read them all
         return {}, refusals
     stream.seek(0)
@@ -77,6 +92,37 @@ def walk(name: str, value: object, depth: int = 0) -> Iterator[tuple[str, NDArra
             lead = name if value.size == 1 else f"{name}({number})"
             for field in value.dtype.names or ():
                 yield from walk(f"{lead}.{field}", element[field], depth + 1)
+
+
+def _version_4(stream: IO[bytes]) -> Iterator[Variable]:
+    import scipy.io
+
+    def measure(name: str, count: int, room: int) -> int:
+        check_bytes(name, 8 * count, room)
+        return 8 * count
+
+    seen: set[str] = set()
+    for name, shape, kind in scipy.io.whosmat(stream, chars_as_strings=False):  # type: ignore[arg-type,unused-ignore]
+        _check_is_new(name, seen)
+        if kind != "sparse":
+            yield Variable(name, shape, False, partial(measure, name, math.prod(shape)))
+
+
+def _version_5(stream: IO[bytes]) -> Iterator[Variable]:
+    """Each variable must be measured, if at all, before the next is taken."""
+    seen: set[str] = set()
+    for element in _elements(stream):
+        kind, flags, shape, name = element.header()
+        _check_is_new(name, seen)
+        if name and kind in (_CELL, _STRUCT, _CHAR, *_NUMERIC):
+            measure = partial(element.measure, name, kind, flags, shape)
+            yield Variable(name, shape, kind in (_CELL, _STRUCT), measure)
+
+
+def _check_is_new(name: str, seen: set[str]) -> None:
+    if name and name in seen:  # SciPy would read the first, whichever was measured
+        raise FofbError(f"it has two variables called {name}")
+    seen.add(name)
 
 
 def _elements(stream: IO[bytes]) -> Iterator["_Element"]:
@@ -112,7 +158,7 @@ class _Element:
         self._pieces, self._order = pieces, order
         self._buffer, self._at = b"", 0  # `_at` passes the buffer's end when data are skipped
         self._cells = 0
-        self.data_bytes = 0
+        self._data_bytes = 0
 
     def _read(self, count: int) -> bytes:
         while self._at + count > len(self._buffer):
@@ -145,7 +191,7 @@ class _Element:
     def _skip_data(self) -> int:
         size, padding = self._tag()
         self._at += size + padding
-        self.data_bytes += size
+        self._data_bytes += size
         return size
 
     def _numbers(self) -> tuple[int, ...]:
@@ -161,29 +207,38 @@ class _Element:
 
     def measure(
         self, name: str, kind: int, flags: int, shape: tuple[int, ...], room: int, depth: int = 0
-    ) -> None:
-        """Pass over the rest of an array. Raises as soon as it is known to be beyond a limit."""
+    ) -> int:
+        """Pass over the rest of an array, and return the bytes of data in the variable so far.
+
+        Raises as soon as the variable is known to be beyond a limit.
+        """
         if depth > MAX_NESTING:
             raise FofbError(f"{name} is nested too deeply: the limit is {MAX_NESTING} levels")
-        count, inside = math.prod(shape), 0
+        members = self._skip_to_members(kind, flags, math.prod(shape))
+        if self._cells > MAX_CELLS:
+            raise FofbError(f"{name} is too large: the limit is {MAX_CELLS:,} cells and fields")
+        check_bytes(name, self._data_bytes, room)
+        for _ in range(members):
+            if self.words(2)[1]:
+                self.measure(name, *self.header()[:3], room, depth + 1)
+        return self._data_bytes
+
+    def _skip_to_members(self, kind: int, flags: int, count: int) -> int:
+        """Pass over an array's own data, and return the number of arrays that it contains."""
         if kind in (_STRUCT, _OBJECT):
             if kind == _OBJECT:
                 self._skip_data()  # its class's name
             (name_bytes,) = self._numbers()
-            inside = count * (self._skip_data() // name_bytes)
-            self._cells += max(inside, count)
-        elif kind in (_CELL, _FUNCTION, _OPAQUE):
+            members = count * (self._skip_data() // name_bytes)
+            self._cells += max(members, count)
+            return members
+        if kind in (_CELL, _FUNCTION, _OPAQUE):
             for _ in range(3 * (kind == _OPAQUE)):
                 self._skip_data()  # its names
-            inside = count if kind == _CELL else 1
-            self._cells += inside
-        else:
-            for _ in range(1 + 2 * (kind == _SPARSE) + bool(flags & _COMPLEX)):
-                self._skip_data()
-            self.data_bytes += 4 * count * (kind == _CHAR)  # SciPy pads text to its declared size
-        if self._cells > MAX_CELLS:
-            raise FofbError(f"{name} is too large: the limit is {MAX_CELLS:,} cells and fields")
-        check_bytes(name, self.data_bytes, room)
-        for _ in range(inside):
-            if self.words(2)[1]:
-                self.measure(name, *self.header()[:3], room, depth + 1)
+            members = count if kind == _CELL else 1
+            self._cells += members
+            return members
+        for _ in range(1 + 2 * (kind == _SPARSE) + bool(flags & _COMPLEX)):
+            self._skip_data()
+        self._data_bytes += 4 * count * (kind == _CHAR)  # SciPy pads text to its declared size
+        return 0
