@@ -28,11 +28,12 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
             raise FofbError(f"{path} is too large for a configuration: the limit is 1 MiB")
         text = raw.decode(text_encoding(raw[:256]), errors="replace")
         # Editors may leave old Mac line ends, or DOS's end-of-file mark.
-        tables = _parse(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+        text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        tables = _parse(text)
     except OSError as error:
         raise FofbError(f"cannot read {path}: {error.strerror}") from error
     except ValueError as error:
-        raise FofbError(f"{path} is not valid TOML: {error}") from error
+        raise FofbError(f"{path} is not valid TOML: {error}{_quote_line(text, error)}") from error
     if "\ufffd" in repr(tables):
         raise FofbError(f"{path} has a value with characters that are not UTF-8: save it as UTF-8")
     for override in overrides:
@@ -41,6 +42,12 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         return Config.model_validate(tables, context=path.parent)
     except ValidationError as error:
         raise FofbError(f"{path}: {explain(error, Config)}") from error
+
+
+def _quote_line(text: str, error: ValueError) -> str:
+    """Return the line that tomllib blames, with escapes that show any invisible characters."""
+    match = re.search(r"at line (\d+)", str(error))
+    return f", in {text.split(chr(10))[int(match[1]) - 1][:80]!r}" if match else ""
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Readers of users' files. They know nothing of control.
+"""This package reads users' files, and knows nothing of control.
 
 The modules here open a format, within the limits of `limits.py`. The packages `matrices` and
 `recordings` say what its content means.

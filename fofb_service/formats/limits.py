@@ -1,4 +1,4 @@
-"""How much a file may hold. Each reader checks what a file declares before it allocates."""
+"""Sets how much a file may hold. Each reader checks what a file declares before it allocates."""
 
 import numpy as np
 

@@ -81,7 +81,7 @@ def load_variables(
 
 
 def walk(name: str, value: object, depth: int = 0) -> Iterator[tuple[str, NDArray[Any]]]:
-    """A variable and each array inside it, with its path as MATLAB would write it."""
+    """Yield a variable and each array inside it, with its path as MATLAB would write it."""
     if not isinstance(value, np.ndarray) or depth > SEARCH_DEPTH:
         return
     yield name, value
@@ -109,7 +109,7 @@ def _version_4(stream: IO[bytes]) -> Iterator[Variable]:
 
 
 def _version_5(stream: IO[bytes]) -> Iterator[Variable]:
-    """Each variable must be measured, if at all, before the next is taken."""
+    """Yield the variables of a file. Each must be measured, if at all, before the next is taken."""
     seen: set[str] = set()
     for element in _elements(stream):
         kind, flags, shape, name = element.header()
@@ -152,7 +152,7 @@ def _pieces(stream: IO[bytes], size: int, packed: bool) -> Iterator[bytes]:
 
 
 class _Element:
-    """One variable's bytes, taken in the order in which SciPy will take them."""
+    """A reader of one variable's bytes, which takes them in the order in which SciPy will."""
 
     def __init__(self, pieces: Iterator[bytes], order: str) -> None:
         self._pieces, self._order = pieces, order
@@ -173,7 +173,10 @@ class _Element:
         return struct.unpack(f"{self._order}{count}I", self._read(4 * count))
 
     def _tag(self) -> tuple[int, int]:
-        """The bytes of data that follow, and of padding. Up to four may lie in the tag itself."""
+        """Return the sizes of the data and of the padding that follow.
+
+        Up to four bytes of data may lie in the tag itself.
+        """
         short, kind = divmod(self.words(1)[0], 2**16)
         if kind not in _DATA_TYPES:  # SciPy would crash
             raise ValueError(f"it has data of the unknown type {kind}")
@@ -199,7 +202,7 @@ class _Element:
         return struct.unpack(f"{self._order}{len(data) // 4}I", data)
 
     def header(self) -> tuple[int, int, tuple[int, ...], str]:
-        """An array's class, flags, shape and name."""
+        """Read an array's class, flags, shape and name."""
         flags = self.words(4)[2]
         if (kind := flags & 0xFF) == _OPAQUE:
             return kind, flags, (), ""

@@ -1,4 +1,4 @@
-"""The names that files give to devices and arrays, and what they tell."""
+"""Cleans the names that files give to devices and arrays, and reads what those names say."""
 
 import re
 from collections.abc import Iterable
@@ -25,12 +25,12 @@ _HEADINGS = {
 
 
 def printable(text: str) -> str:
-    """With an escape in place of each character that a terminal would act on."""
+    """Return the text with an escape in place of each character that a terminal would act on."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def as_text(value: object) -> str:
-    """A name, a unit or a label from a file, fit to be shown."""
+    """Make a name, a unit or a label from a file fit to be shown."""
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return printable(text.strip()[:LONGEST_NAME])
 
@@ -40,17 +40,17 @@ def as_names(values: Iterable[object]) -> NDArray[np.str_]:
 
 
 def plane_marks(names: Iterable[str]) -> NDArray[np.str_]:
-    """The plane that each device's name plainly says, as `HCM3` and `PU01V` do, or nothing."""
+    """Return the plane that each device's name plainly says, as `HCM3` and `PU01V` do, or ""."""
     return np.array([_only_plane(_MARKS, name) or "" for name in names], str)
 
 
 def plane_of_heading(text: str) -> Plane | None:
-    """The plane that a title, a comment or a description names."""
+    """Return the plane that a title, a comment or a description names, if it names just one."""
     return _only_plane(_HEADINGS, text)
 
 
 def without_plane(bpm_names: Iterable[str]) -> NDArray[np.str_]:
-    """So that a BPM has one name in both planes, as `BPMx(1,2)` and `BPMy(1,2)` then do."""
+    """Remove the plane from BPMs' names, so that `BPMx(1,2)` and `BPMy(1,2)` become one name."""
     return np.array([_BPM_MARK.sub("", name) for name in bpm_names], str)
 
 
@@ -75,11 +75,11 @@ def _dotted(path: str) -> str:
 
 
 def top_name(path: str) -> str:
-    """The variable that a path such as `setup.orm` or `blocks{2}` starts at."""
+    """Return the variable at which a path such as `setup.orm` or `blocks{2}` starts."""
     return re.split(r"[./{(]", path.lstrip("/"))[0]
 
 
 def some(names: Iterable[str], most: int = 4) -> str:
-    """The first few, for a message."""
+    """List the first few names for a message, and count the rest."""
     names = list(names)
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

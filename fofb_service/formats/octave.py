@@ -70,7 +70,10 @@ def _count(body: str, key: str) -> int | None:
 
 
 def _shape_and_values(body: str) -> tuple[tuple[int, ...], str]:
-    """The shape is in the comments `rows` and `columns`, or else on the line after `ndims`."""
+    """Split a variable's text into its shape and its values.
+
+    The shape is in the comments `rows` and `columns`, or else on the line after `ndims`.
+    """
     values = _COMMENT.sub("", body).lstrip()
     if _count(body, "ndims") is None:
         return (_count(body, "rows") or 0, _count(body, "columns") or 0), values

@@ -39,7 +39,7 @@ _NOT_READ = {
 
 @contextmanager
 def explaining(file: Path) -> Iterator[None]:
-    """Turns whatever goes wrong in reading `file` into one message that names it."""
+    """Turn whatever goes wrong in reading `file` into one message that names it."""
     try:
         if file.exists() and not file.is_file():
             raise FofbError("it is not a file")
@@ -58,7 +58,7 @@ def explaining(file: Path) -> Iterator[None]:
 
 @contextmanager
 def unpacked(file: Path) -> Iterator[IO[bytes]]:
-    """The file's content, whether or not it is gzipped."""
+    """Open the file's content, whether or not it is gzipped."""
     with file.open("rb") as raw:
         packed = raw.peek(2).startswith(b"\x1f\x8b")
         yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if packed else raw
@@ -94,14 +94,14 @@ def _binary_format(start: bytes) -> Format | None:
 
 
 def read_whole(stream: IO[bytes]) -> bytes:
-    """For the formats whose parsers take nothing less."""
+    """Read the whole stream, within the limit, for a parser that cannot work in pieces."""
     content = stream.read(MAX_TEXT_BYTES + 1)
     check_bytes("it", len(content), MAX_TEXT_BYTES)
     return content
 
 
 def read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """Shape, Fortran order and type, leaving the stream at the data."""
+    """Return an array's shape, Fortran order and type, and leave the stream at its data."""
     start = io.BytesIO(stream.read(_LONGEST_NPY_HEADER))
     if np.lib.format.read_magic(start)[0] == 1:
         header = np.lib.format.read_array_header_1_0(start)
@@ -138,7 +138,7 @@ class Npz(zipfile.ZipFile):
             return load_npy(member)
 
     def text(self, name: str, shape: tuple[int, ...] = ()) -> NDArray[np.str_] | None:
-        """The array of that name, if it is text of that shape."""
+        """Return the array of that name if it is text of that shape, and otherwise None."""
         if name not in self.names():
             return None
         found, dtype = self.header(name)

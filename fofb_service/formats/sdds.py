@@ -1,4 +1,4 @@
-"""SDDS, as text or binary. Needs the optional pysdds."""
+"""Opens SDDS files, as text or binary, with the optional package pysdds."""
 
 import io
 import math
@@ -17,7 +17,7 @@ _LONG_ROW_COUNT = -(2**31)  # says that the count follows, in eight bytes
 
 
 def read_sdds(stream: IO[bytes]) -> Any:
-    """A `pysdds.SDDSFile`."""
+    """Check the sizes that a file declares, and then return it as a `pysdds.SDDSFile`."""
     try:
         import pysdds
     except ImportError as error:
@@ -37,7 +37,7 @@ def numeric_columns(file: Any) -> list[Any]:
 
 
 def _tidied(content: bytes) -> bytes:
-    """Text as pysdds takes it, however an editor has saved it. A binary file stays as it is."""
+    """Return text as pysdds takes it, however an editor saved it. A binary file stays as it is."""
     start = content[:_SEARCHED_BYTES]
     if content.startswith(b"SDDS") and not re.search(rb"mode\s*=\s*\"?ascii", start):
         return content
@@ -50,7 +50,7 @@ def _tidied(content: bytes) -> bytes:
 
 
 def _check_rows(head: Any, rows: int) -> None:
-    """pysdds allocates each column for the rows that a page declares."""
+    """Raise if a page declares too many rows, as pysdds allocates them before it reads any."""
     texts = len(head.columns) - len(numeric_columns(head))
     if rows * texts > MAX_TEXT_VALUES or not 0 <= rows * len(head.columns) <= MAX_TEXT_BYTES // 2:
         raise FofbError(f"a page declares {rows} rows of {len(head.columns)}, which is too large")

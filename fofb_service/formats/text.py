@@ -1,4 +1,4 @@
-"""Tables as text or CSV, however they were saved. What is ambiguous is refused, not guessed."""
+"""Reads tables of text or CSV, however they were saved. What is ambiguous is refused."""
 
 import logging
 import re
@@ -19,27 +19,29 @@ log = logging.getLogger(__name__)
 
 _NOTES = re.compile(r"(?i)(notes?|comments?|remarks?|description|info)\b.*")
 _NAMES = re.compile(r"(?i)(bpm|monitor|device|element)?[ _]?(name|bpm)s?")
+_MISSING = re.compile(r"(?i)n/?a|null|none|missing")
 _WITH_UNITS = re.compile(r"[+-]?\d*[.,]?\d+(?:[eE][+-]?\d+)?\s*([^\W\d][\w/]+)")
+_ROW_NUMBERS = re.compile(r"(?i)|bpms?|index|id|no\.?|row|n")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?([1-9]\d{0,2}),\d{3}")
 
 
 @dataclass(frozen=True, eq=False)
 class TextTable:
-    """A name is empty where the file has none."""
+    """A table of numbers with the text around it. A name is empty where the file has none."""
 
     values: Floats
     row_names: NDArray[np.str_]
     column_names: NDArray[np.str_]
     column_units: list[str]
-    """From a row of units under the header."""
+    """Each column's units, from a row of them under the header."""
     remarks: list[str]
     """The comments, and the lines above the numbers."""
     headings: dict[int, str]
-    """For the first row, and each that follows blank lines or comments, the text just above."""
+    """The text just above the first row, and above each row that follows a break, by its index."""
 
 
 def read_table(stream: IO[bytes], layout: Layout) -> TextTable:
-    """Rows of numbers, under any comments, titles and a header, beside any row labels."""
+    """Read rows of numbers, with any comments, titles and header above and any labels beside."""
     rows, comments, delimiter = read_rows(stream, layout)
     above, rows = _split_at_data(rows)
     remarks = comments | {row.line: row.remark(delimiter) for row in above}
@@ -143,7 +145,7 @@ def _are_units(row: Row, header: Row) -> bool:
 
 
 def _is_data(row: Row) -> bool:
-    """Mostly numbers after the label. A title may hold a date or an energy."""
+    """Say whether a row is mostly numbers after its label. A title may hold a number or two."""
     cells = [cell for cell in row.cells if cell]
     numbers = sum(map(is_number, cells))
     return numbers > 0 and 2 * numbers >= len(cells) - (not is_number(cells[0]))
@@ -171,13 +173,29 @@ def _is_numbered_header(rows: list[Row]) -> bool:
 
 
 def _check_all_are_data(rows: list[Row]) -> None:
+    """Raise for a row without any number, which is either a line of words or has bad values."""
+    good = next(row.cells for row in rows if _is_data(row))
+    column = next(i for i, cell in enumerate(good) if is_number(cell))
     for row in rows:
-        if not any(map(is_number, row.cells)):
-            text = " ".join(filter(None, row.cells))[:30]
-            raise FofbError(
-                f"line {row.line} ({text!r}) is text, after the rows "
-                "of numbers have begun: start it with #, or keep one table in a file"
-            )
+        if any(map(is_number, row.cells)):
+            continue
+        if len(row.cells) == len(good) and not _is_word(row.cells[column]):
+            raise _bad_value(row, column)
+        text = " ".join(filter(None, row.cells))[:30]
+        raise FofbError(
+            f"line {row.line} ({text!r}) is text, after the rows "
+            "of numbers have begun: start it with #, or keep one table in a file"
+        )
+
+
+def _is_word(cell: str) -> bool:
+    """Say whether a cell starts with a letter, and is no number and no mark of a missing one."""
+    return bool(re.match(r"[^\W\d]", cell)) and not (is_number(cell) or _MISSING.fullmatch(cell))
+
+
+def _bad_value(row: Row, column: int) -> FofbError:
+    what = f"{cell!r} is not a number" if (cell := row.cells[column]) else "the value is missing"
+    return FofbError(f"line {row.line}, column {column + 1}: {what}")
 
 
 def _used_width(cells: list[str]) -> int:
@@ -185,16 +203,16 @@ def _used_width(cells: list[str]) -> int:
 
 
 def _drop_notes(rows: list[Row], header: list[str]) -> list[str]:
-    """Last columns of remarks: those headed so, or with words and not one number.
+    """Drop the last columns while they are notes: headed as such, or with words and no number.
 
-    Returns the one that names the rows, if there is such.
+    Returns the cells of the dropped column that names the rows, if there is one.
     """
     names: list[str] = []
     while (last := max(_used_width(row.cells) for row in rows) - 1) > 0 and len(rows) > 1:
         cells = [row.cells[last] for row in rows if row.cells[last:] and row.cells[last]]
         headed = bool(header[last:]) and _NOTES.fullmatch(header[last])
         words = all(re.match(r"[^\W\d]", cell) and not is_number(cell) for cell in cells)
-        missing = all(re.fullmatch(r"(?i)n/?a|null|none|missing", cell) for cell in cells)
+        missing = all(map(_MISSING.fullmatch, cells))
         unnamed = not any(header[last:])
         if not (headed or (words and not missing and (unnamed or len(cells) > 1))):
             break
@@ -212,41 +230,55 @@ def _drop_notes(rows: list[Row], header: list[str]) -> list[str]:
 
 
 def _drop_empty_edges(rows: list[Row], header: list[str]) -> None:
-    """Spreadsheets leave empty columns at either side. One with a name is a missing corrector."""
+    """Drop the empty columns that spreadsheets leave at either side."""
     width = max(_used_width(row.cells) for row in rows)
-    padded = min(len(row.cells) for row in rows) > width
-    if padded and _used_width(header) > width:
-        raise FofbError(
-            f"column {width + 1} is headed {header[width]!r}, but has no values: delete it, or "
-            "fill it with zeros for a dead device"
-        )
-    if padded and not header:
+    shortest = min(len(row.cells) for row in rows)
+    if _used_width(header) >= width:  # a shorter header may not start above the first column
+        _check_named_columns(rows, header[:shortest])
+    if shortest > width and not header:
         log.warning("column %d of the table is empty, and is not counted", width + 1)
     for row in rows:
         del row.cells[width:]
     while not any(row.cells[0] for row in rows):
+        if _used_width(header) == len(rows[0].cells):
+            del header[0]
         for row in rows:
             del row.cells[0]
 
 
+def _check_named_columns(rows: list[Row], header: list[str]) -> None:
+    """Raise for an empty column that has a device's name, as the later ones would shift."""
+    for column, name in enumerate(header):
+        is_device = name and not (_NAMES.fullmatch(name) or _NOTES.fullmatch(name))
+        if is_device and not any(row.cells[column] for row in rows):
+            raise FofbError(
+                f"column {column + 1} is headed {name!r}, but has no values: delete it, or fill "
+                "it with zeros for a dead device"
+            )
+
+
 def _count_label_columns(rows: list[Row], header: list[str], has_times: bool) -> int:
     """Return how many columns at the left hold names or row numbers, and not values."""
-    width, labels = len(rows[0].cells), 0
-    first = [row.cells[0] for row in rows]
-    if len(rows) > 1 and width > 1 and _counts_up(first):
-        corner = header[0] if len(header) >= width else None
-        named = corner is not None and re.fullmatch(r"(?i)|bpms?|index|id|no\.?|row|n", corner)
-        if named or len(header) == width - 1:
-            labels = 1
-        elif not has_times and len(rows) > 2 and _has_fractions(rows):
-            raise FofbError(
-                "the first column could be row numbers or values: delete it or head it BPM, or "
-                "write its values with a decimal point"
-            )
+    width, labels = len(rows[0].cells), int(_has_row_numbers(rows, header, has_times))
     while labels < width - 1 and not any(is_number(row.cells[labels]) for row in rows):
         labels += 1
     _check_labels(rows, labels)
     return labels
+
+
+def _has_row_numbers(rows: list[Row], header: list[str], has_times: bool) -> bool:
+    """Say whether the first column numbers the rows. Raise if it could equally be values."""
+    width = len(rows[0].cells)
+    if min(len(rows), width) < 2 or not _counts_up([row.cells[0] for row in rows]):
+        return False
+    if len(header) == width - 1 or (len(header) >= width and _ROW_NUMBERS.fullmatch(header[0])):
+        return True
+    if not has_times and len(rows) > 2 and _has_fractions(rows):
+        raise FofbError(
+            "the first column could be row numbers or values: delete it or head it BPM, or "
+            "write its values with a decimal point"
+        )
+    return False
 
 
 def _check_labels(rows: list[Row], labels: int) -> None:
@@ -266,10 +298,9 @@ def _parse(rows: list[Row], labels: int) -> Floats:
     commas: list[tuple[int, str]] = []
     points = False
     for row in rows:
-        for column, cell in enumerate(row.cells[labels:], labels + 1):
+        for column, cell in enumerate(row.cells[labels:], labels):
             if not is_number(cell):
-                what = f"{cell!r} is not a number" if cell else "the value is missing"
-                raise FofbError(f"line {row.line}, column {column}: {what}")
+                raise _bad_value(row, column)
             points = points or "." in cell
             if "," in cell:
                 commas.append((row.line, cell))

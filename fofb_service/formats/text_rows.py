@@ -27,12 +27,12 @@ _NOT_UTF_8 = re.compile("[\udc80-\udcff]+")
 
 @dataclass(frozen=True)
 class Layout:
-    """What a kind of table may be."""
+    """The limits and conventions of one kind of table."""
 
     most_rows: int
     most_columns: int
     too_large: str
-    """The message for more."""
+    """The message for a table that is beyond the limits."""
     has_times: bool = False
     """Whether a column may hold times. A first column of 1, 2, 3 is then read as values."""
 
@@ -43,12 +43,12 @@ class Row:
     cells: list[str]
 
     def remark(self, delimiter: str) -> str:
-        """As a line of text, for a title or a header."""
+        """Return the row as a line of text, for a title or a header."""
         return delimiter.join(self.cells)[:_LONGEST_REMARK]
 
 
 def read_rows(stream: IO[bytes], layout: Layout) -> tuple[list[Row], dict[int, str], str]:
-    """The rows that have content, the comments by their lines' numbers, and the delimiter."""
+    """Return the rows that have content, the comments by their line numbers, and the delimiter."""
     lines, comments = _read_lines(stream, layout)
     delimiter = _find_delimiter([text for _, text in lines[-10:]])
     return _split_lines(lines, layout, delimiter), comments, delimiter
@@ -100,7 +100,7 @@ def _bounded_lines(
 
 
 def _explain_zero_byte(number: int, text: str, before: list[tuple[int, str]]) -> str:
-    if not (before and _is_text(before)):
+    if not (before and _is_text([*before, (number, re.sub("[\0\n]", "", text))])):
         return "it is binary, and none of .mat, .npy, .npz, HDF5 or SDDS"
     if text.endswith("\0"):
         return f"it ends in zero bytes at line {number}, as if half-written"
@@ -118,12 +118,12 @@ def _tidied(text: str) -> tuple[str, bool]:
 
 
 def _as_western(match: re.Match[str]) -> str:
-    """A legacy code page can change only a name, never a number."""
+    """Decode bytes that are not UTF-8. The wrong code page can change a name, but not a number."""
     return match[0].encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def _is_text(lines: list[tuple[int, str]]) -> bool:
-    """Some binary formats start with a line of letters, but none with numbers."""
+    """Say whether lines are text. Some binary formats start with letters, but none with numbers."""
     texts = [text.replace("\t", " ") for _, text in lines]
     return all(map(str.isprintable, texts)) and any(re.search(r"\d", text) for text in texts)
 
@@ -157,7 +157,7 @@ def is_number(cell: str) -> bool:
 
 
 def _find_delimiter(sample: list[str]) -> str:
-    """The one that yields the most numbers, less whatever else it yields.
+    """Return the delimiter that splits most lines, and yields the most numbers and least else.
 
     Spaces come last of all, as they also part the words of a name such as `BPM 1`.
     """
@@ -170,9 +170,10 @@ def _find_delimiter(sample: list[str]) -> str:
         ):
             return delimiter
 
-    def merit(delimiter: str) -> tuple[bool, int]:
-        rows = [row for text in sample if len(row := _split(text, delimiter)) > 1]
-        numbers = [is_number(cell) for row in rows for cell in row if cell]
-        return any(numbers), 2 * sum(numbers) - len(numbers)
+    def merit(delimiter: str) -> tuple[bool, bool, int]:
+        rows = [_split(text, delimiter) for text in sample]
+        numbers = [is_number(cell) for row in rows if len(row) > 1 for cell in row if cell]
+        is_split = [len(row) > 1 for row in rows[len(rows) // 2 :]]  # titles are in the first half
+        return any(numbers), 2 * sum(is_split) > len(is_split), 2 * sum(numbers) - len(numbers)
 
     return max(_DELIMITERS, key=merit)

@@ -1,4 +1,4 @@
-"""Units of responses, dispersions and records, in the spellings that sites use."""
+"""Reads the units of responses, dispersions and recordings, in the spellings that sites use."""
 
 import re
 import unicodedata
@@ -40,12 +40,12 @@ class NotAResponseError(FofbError):
 
 
 def remedy(error: FofbError, how: str) -> str:
-    """The end of a message about units: `how` to state them, where that would help."""
+    """Return the end of a message about units, which says `how` to state them if that helps."""
     return "" if isinstance(error, NotAResponseError) else f"; {how}"
 
 
 def parse_units(text: str) -> Units:
-    """Raises for anything that is not a length over a corrector's setting."""
+    """Read a response's units. Raise unless they are a length over a corrector's setting."""
     match = re.fullmatch(r"([mun]?)m/([mun]?)(a|rad)", _plain(text))
     if re.fullmatch(r"[mun]?(a|rad)/[mun]?m", _plain(text)):
         raise NotAResponseError(
@@ -71,25 +71,25 @@ def parse_units(text: str) -> Units:
 
 
 def size_in(base: Literal["m", "a", "s"], text: str | None) -> float | None:
-    """One of these units in metres, amps or seconds. None unless they are of that kind."""
+    """Return the size of a unit in metres, amps or seconds, or None if it is of another kind."""
     match = re.fullmatch(rf"([mun]?){base}", _plain(text or ""))
     return _PREFIXES[match[1]] if match else None
 
 
 def size_in_hz(text: str | None) -> float | None:
-    """No site means millihertz, so `mhz` is MHz."""
+    """Return the size of a unit of frequency in Hz. No site means millihertz, so `mhz` is MHz."""
     return {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}.get(_plain(text or ""))
 
 
 def um_per_hz(text: str | None) -> float | None:
-    """One of these units in µm/Hz. None unless they are a length over a frequency."""
+    """Return the size of a unit in µm/Hz, or None unless it is a length over a frequency."""
     length, _, frequency = _plain(text or "").partition("/")
     metres, hz = size_in("m", length), size_in_hz(frequency)
     return 1e6 * metres / hz if metres and hz else None
 
 
 def metres_per_momentum(text: str | None) -> float | None:
-    """One of these units in metres. None unless they are a length over δ = dp/p."""
+    """Return the size of a unit in metres, or None unless it is a length over δ = dp/p."""
     length, _, denominator = _plain(text or "").partition("/")
     return size_in("m", length) if re.fullmatch(_MOMENTUM, denominator) else None
 
@@ -102,7 +102,7 @@ def _plain(text: str) -> str:
 
 
 def find_units(line: str, known: Callable[[str], object]) -> str | None:
-    """The units in a comment or title.
+    """Find the units in a comment or a title.
 
     They are whatever follows "units:", or else `known` ones, in brackets or at the line's end.
     """
@@ -119,7 +119,7 @@ def find_units(line: str, known: Callable[[str], object]) -> str | None:
 
 
 def find_rf_units(line: str) -> str | None:
-    """From a remark such as "last column is in [um/Hz]"."""
+    """Find the RF column's units in a remark such as "last column is in [um/Hz]"."""
     match = re.search(r"(?i)\b(?:last|rf)\b.*?(?<!\w)([munµμ]?m/[kmg]?hz)", line)
     return match[1] if match else None
 

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 def order_like(
     names: NDArray[np.str_], known: NDArray[np.str_], kind: str, file: str
 ) -> tuple[Indices, str | None]:
-    """The order that puts `names` as in `known`, and any warning. Raises if some do not match.
+    """Return the order that puts `names` as in `known`, and any warning. Raise if only some match.
 
     Where either has no names, or no name is in both, only their positions can pair the devices.
     """
@@ -37,7 +37,7 @@ def order_like(
 
 
 def describe_renaming(names: NDArray[np.str_], known: NDArray[np.str_]) -> str | None:
-    """How two lists of one length differ, or None if they do not, or if either lacks names."""
+    """Say how two lists of one length differ. Return None if they agree, or one lacks names."""
     if not (all(names) and all(known)) or (names == known).all():
         return None
     missing, extra = known[~np.isin(known, names)], names[~np.isin(names, known)]
@@ -48,7 +48,7 @@ def describe_renaming(names: NDArray[np.str_], known: NDArray[np.str_]) -> str |
 
 
 def order_of_y(x_names: NDArray[np.str_], y_names: NDArray[np.str_]) -> Indices | None:
-    """The order that puts y's BPMs as x's, if they are the same ones in another order."""
+    """Return the order that puts y's BPMs as x's, if they are the same ones in another order."""
     x, y = without_plane(x_names), without_plane(y_names)
     if len(x) != len(y) or len(set(x)) < len(x) or set(x) != set(y) or (x == y).all():
         return None

@@ -1,4 +1,4 @@
-"""Recordings of the stream: writing a post-mortem file, and the frames and spectra of any file."""
+"""Writes post-mortem files, and gives the frames and the spectra of any recording."""
 
 import logging
 import zipfile
@@ -59,7 +59,9 @@ def ring_frames(
     bpms: Indices,
     correctors: Indices | None = None,
 ) -> Iterator[tuple[bool, NDArray[Any], NDArray[Any]]]:
-    """In pieces: whether a gap comes first, samples x every BPM in nm, and every corrector in µA.
+    """Yield each piece of a recording as whether a gap precedes it, its BPMs and its correctors.
+
+    The BPMs are samples x every BPM in nm, and the correctors are samples x every corrector in µA.
 
     Only these `bpms` and `correctors` need be in the record. The others come as zeros.
     """
@@ -83,7 +85,7 @@ def ring_frames(
 
 
 def recording_spectra(record: Recording, rate_hz: float, resolution_hz: float) -> dict[str, Floats]:
-    """`frequency`, and `asd` and `ibm` as bins x channels, in the samples' own units.
+    """Return `frequency`, and `asd` and `ibm` as bins x channels, in the samples' own units.
 
     A channel with nothing but NaN has NaN for its spectra.
     """

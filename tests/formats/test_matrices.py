@@ -121,6 +121,7 @@ def test_text_as_people_save_it(tmp_path, form, encoding):
         ",0,1,2\n" + "".join(f"{i},{row}\n" for i, row in enumerate(CLEAN.split())),
         "a b c\n" + "".join(f"bpm{i} {r.replace(',', ' ')}\n" for i, r in enumerate(CLEAN.split())),
         NAMED,
+        "BPM,a,b,c\n" + "".join(f",{row}\n" for row in CLEAN.split()),
     ],
 )
 def test_other_habits(tmp_path, text):
@@ -144,6 +145,10 @@ def test_other_habits(tmp_path, text):
         (NAMED + "Total,1,2,3\n", "is a summary"),
         (CLEAN + "Exported by MML\n", "line 5"),
         (CLEAN[:-9], "ragged"),
+        ("BPM,eta\nA1,0.5\nA2,(0.25)\n", r"line 3, column 2: '\(0.25\)' is not a number"),
+        ("BPM,eta\nA1,about 0.5\nA2,0.25\nA3,1\n", "line 2, column 2: 'about 0.5' is not"),
+        ("BPM,eta\nA\x001,0.5\n", "line 2 has a zero byte"),
+        ("BPM,K1,K2,K3\nA1,,1.5,2\nA2,,3,4\n", "column 2 is headed 'K1', but has no values"),
         (CLEAN + "\0" * 4, "half-written"),
     ],
 )
@@ -267,6 +272,12 @@ def test_a_configuration_as_editors_save_it(small_config, encoding, ending):
     text = "# µ for the café's ring\n" + small_config.read_text()
     small_config.write_bytes(text.replace("\n", ending).encode(encoding))
     assert load_config(small_config) == clean
+
+
+def test_a_configurations_bad_line_is_shown_with_its_invisible_characters(small_config):
+    small_config.write_text("# from a web page\nsample_rate_hz =\u00a010000\n")
+    with pytest.raises(FofbError, match=r"line 2.*'sample_rate_hz =\\xa010000'"):
+        load_config(small_config)
 
 
 def test_init(tmp_path, monkeypatch, capsys):

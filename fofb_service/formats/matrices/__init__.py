@@ -1,1 +1,1 @@
-"""Response matrices and dispersions, in the forms that sites keep them."""
+"""This package reads response matrices and dispersions, in the forms that sites keep them."""

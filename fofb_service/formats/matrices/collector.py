@@ -18,7 +18,7 @@ _NARROW = 16  # an array that is too large, but narrower than this, is a log and
 @dataclass(frozen=True)
 class _Offer:
     size: int
-    """In bytes, once it is loaded."""
+    """The array's size in bytes, once it is loaded."""
     load: Callable[[], Matrix]
 
 
@@ -26,7 +26,7 @@ class Collector:
     def __init__(self, variable: str | None) -> None:
         self.variable = variable
         self.matrices: dict[str, Matrix] = {}
-        """Those that a reader has made itself."""
+        """The matrices that a reader has made itself, and did not offer."""
         self._offers: dict[str, _Offer] = {}
         self._nested: dict[str, _Offer] = {}
         self._too_large: list[FofbError] = []
@@ -66,7 +66,10 @@ class Collector:
         return bool(self._offers) or not all(each.is_orbit for each in self.matrices.values())
 
     def fits(self, rows: int, columns: int) -> bool:
-        """An array that is too large is an error only if the file has nothing else."""
+        """Say whether an array is within the limits.
+
+        One that is too large is an error only if the file has nothing else.
+        """
         try:
             check_size(rows, columns)
         except FofbError as error:

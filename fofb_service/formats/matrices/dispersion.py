@@ -1,4 +1,4 @@
-"""A dispersion's units and sign.
+"""Converts a dispersion's units and sign.
 
 The service needs each BPM's move for a rise of the RF frequency f. The optics' dispersion η is the
 move for a rise of the momentum, and dp/p = -df / (α f), where α is the momentum compaction. So
@@ -23,7 +23,7 @@ _PLAINLY_POSITIVE = 0.3  # the mean over the RMS. Orbits of either sign, as in y
 
 
 def stated_units(matrix: Matrix) -> str | None:
-    """Those of its RF column, or its own if they can be a dispersion's."""
+    """Return the RF column's units, or else the matrix's own, if a dispersion can have them."""
     units = matrix.rf_units or matrix.units
     return units if um_per_hz(units) or metres_per_momentum(units) or size_in("m", units) else None
 
@@ -34,7 +34,10 @@ def in_um_per_hz(
     momentum_compaction: float | None = None,
     rf_hz: float | None = None,
 ) -> Floats:
-    """Of a single row or column. The arguments are the user's keys, and override the file's."""
+    """Convert a single row or column to µm/Hz for a rise of the RF.
+
+    The other arguments are the user's keys, which override what the file states.
+    """
     stated, values = stated_units(matrix), matrix.values.ravel()
     if factor := um_per_hz(units or stated):
         if metres_per_momentum(stated):
@@ -62,7 +65,7 @@ def in_um_per_hz(
 
 
 def horizontal_doubts(um_per_hz: Floats, momentum_compaction: float | None) -> list[str]:
-    """Signs that x's dispersion is in other units than it is taken for, or has the other sign."""
+    """Return warnings if x's dispersion seems to have other units, or the other sign."""
     found, peak = [], np.abs(um_per_hz).max()
     if peak and not USUAL_UM_PER_HZ[0] < peak < USUAL_UM_PER_HZ[1]:
         found.append(f"it is up to {peak:.2g} um/Hz, far from any real ring's: check its units")
@@ -76,6 +79,6 @@ def horizontal_doubts(um_per_hz: Floats, momentum_compaction: float | None) -> l
 
 
 def likely_units(values: Floats) -> str:
-    """For an RF column that states none, those that bring it nearest to 1 µm/Hz."""
+    """Return the units that bring an RF column nearest to 1 µm/Hz, for `init` to suggest."""
     peak = np.abs(np.nan_to_num(values)).max() or 1.0
     return min(_UNITS_TO_GUESS, key=lambda units: abs(np.log(peak * (um_per_hz(units) or 1))))

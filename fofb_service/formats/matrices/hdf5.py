@@ -39,13 +39,16 @@ def read_hdf5(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
 
 
 def _is_beside_pysc(dataset: Any) -> bool:
-    """pySC keeps the errors and raw readings of a measurement beside its `matrix`."""
+    """Say whether a dataset holds the errors or raw readings that pySC keeps by its `matrix`."""
     group = dataset.parent
     return "matrix" in group and "input_names" in group and not dataset.name.endswith("/matrix")
 
 
 def _labels(dataset: Any) -> dict[str, Any]:
-    """aphla keeps names and planes in attributes, and pySC keeps names in the same group."""
+    """Return the devices' names and planes, as the fields of a `Matrix`.
+
+    aphla keeps them in the dataset's attributes, and pySC in datasets of the same group.
+    """
 
     def listed(attribute: str, sibling: str, count: int) -> NDArray[Any] | None:
         values = dataset.attrs.get(attribute)

@@ -1,14 +1,16 @@
-"""The JSON files of pyAML and pySC. Both work in SI units, which their files do not state."""
+"""Reads the JSON files of pyAML and pySC. Both work in SI units, which their files do not state."""
 
 import json
+from collections.abc import Callable
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...config import MAX_DEVICES
 from ...errors import FofbError
 from ..limits import TOO_MANY_DEVICES, check_size
-from ..names import as_text
+from ..names import as_names, as_text
 from ..opening import read_whole
 from .matrix import Matrix, plane_kinds
 
@@ -22,7 +24,27 @@ _COLUMN_PLANES = ("variable_planes", "input_planes", "inputs_plane")
 
 
 def read_json(stream: IO[bytes]) -> Matrix:
-    raw = read_whole(stream)
+    """Read the key `matrix`, with any names, planes and response to the RF beside it."""
+    content = _parse(read_whole(stream))
+    values = _numbers(content, "matrix", 2)
+    check_size(*values.shape)
+    is_si = any(key in content for key in (*_COLUMN_NAMES, *_COLUMN_PLANES))
+    units = as_text(content["units"]) if content.get("units") else "m/rad" if is_si else None
+    names = _listed(content, _COLUMN_NAMES, values.shape, 1)
+    kinds = _listed(content, _COLUMN_PLANES, values.shape, 1, plane_kinds)
+    rows = {
+        "bpm_names": _listed(content, _ROW_NAMES, values.shape, 0),
+        "row_kinds": _listed(content, _ROW_PLANES, values.shape, 0, plane_kinds),
+    }
+    if (rf := _rf_response(content, len(values))) is not None:
+        values, names, kinds = np.c_[values, rf], np.append(names, "RF"), np.append(kinds, "rf")
+    rf_units = "m/Hz" if is_si else None
+    return Matrix.of(
+        values, units, corrector_names=names, column_kinds=kinds, rf_units=rf_units, **rows
+    )
+
+
+def _parse(raw: bytes) -> dict[str, Any]:
     if raw.count(b",") > _MOST_VALUES or raw.count(b"[") + raw.count(b"{") > _MOST_LISTS:
         raise FofbError(f"it is too large: {TOO_MANY_DEVICES}")
     try:
@@ -31,49 +53,42 @@ def read_json(stream: IO[bytes]) -> Matrix:
         raise FofbError("its JSON is nested too deeply to be a matrix") from None
     except ValueError as error:
         raise FofbError(f"it starts as JSON, but is not valid JSON: {error}") from error
-    content = content if isinstance(content, dict) else {"matrix": content}
+    if not isinstance(content, dict):
+        return {"matrix": content}
     if "matrix" not in content:
         raise FofbError('it is JSON, but has no "matrix" as the files of pyAML and pySC have')
-    values = _numbers(content, "matrix", 2)
-    rows, columns = values.shape
-    check_size(rows, columns)
+    return content
 
-    def listed(keys: tuple[str, ...], count: int) -> list[str]:
-        for key in keys:
-            if (items := content.get(key)) is not None:
-                if not isinstance(items, list) or len(items) != count:
-                    raise FofbError(
-                        f'"{key}" must list {count}, as the matrix is {rows} x {columns}'
-                    )
-                return list(map(as_text, items))
-        return []
 
-    names, kinds = listed(_COLUMN_NAMES, columns), listed(_COLUMN_PLANES, columns)
-    column_kinds = plane_kinds(kinds) if kinds else np.full(columns, "")
-    names, row_planes = names or [""] * columns, listed(_ROW_PLANES, rows)
-    if content.get("rf_response") is not None:
-        if len(rf := _numbers(content, "rf_response", 1)) != rows:
-            raise FofbError(f'"rf_response" has {len(rf)} values, but the matrix has {rows} rows')
-        if rf.any():  # pySC writes zeros for one that was not measured
-            values, names, column_kinds = (
-                np.c_[values, rf],
-                [*names, "RF"],
-                np.r_[column_kinds, ["rf"]],
-            )
-    is_si = any(key in content for key in (*_COLUMN_NAMES, *_COLUMN_PLANES))
-    return Matrix.of(
-        values,
-        as_text(content["units"]) if content.get("units") else "m/rad" if is_si else None,
-        bpm_names=np.array(listed(_ROW_NAMES, rows) or [""] * rows),
-        corrector_names=np.array(names),
-        row_kinds=plane_kinds(row_planes) if row_planes else np.full(rows, ""),
-        column_kinds=column_kinds,
-        rf_units="m/Hz" if is_si else None,
-    )
+def _listed(
+    content: dict[str, Any],
+    keys: tuple[str, ...],
+    shape: tuple[int, int],
+    axis: int,
+    convert: Callable[[list[object]], NDArray[np.str_]] = as_names,
+) -> NDArray[np.str_]:
+    """Return a text for each row or column, from the first of `keys` that is there, or else ""."""
+    for key in keys:
+        if (items := content.get(key)) is None:
+            continue
+        if not isinstance(items, list) or len(items) != shape[axis]:
+            size = " x ".join(map(str, shape))
+            raise FofbError(f'"{key}" must list {shape[axis]}, as the matrix is {size}')
+        return convert(items)
+    return np.full(shape[axis], "")
+
+
+def _rf_response(content: dict[str, Any], rows: int) -> Any:
+    """Return the response to the RF, or None. pySC writes zeros for one that was not measured."""
+    if content.get("rf_response") is None:
+        return None
+    if len(rf := _numbers(content, "rf_response", 1)) != rows:
+        raise FofbError(f'"rf_response" has {len(rf)} values, but the matrix has {rows} rows')
+    return rf if rf.any() else None
 
 
 def _numbers(content: dict[str, Any], key: str, dimensions: int) -> Any:
-    """JSON has no NaN, so null stands for it."""
+    """Return a key's value as an array of floats. JSON has no NaN, so null stands for it."""
     items = np.array(content[key], object)
     numbers = all(item is None or type(item) in (int, float) for item in items.ravel())
     if items.ndim != dimensions or not items.size or not numbers:

@@ -37,7 +37,7 @@ def read_octave(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
 
 
 def _among(arrays: Mapping[str, NDArray[Any]], found: Collector) -> dict[str, Matrix]:
-    """`arrays` has each variable, and each array inside one, by its path."""
+    """Return the matrices among `arrays`, which has every variable and nested array by its path."""
     structs = Structs(found)
     for path, array in arrays.items():
         if "Data" in (array.dtype.names or ()):

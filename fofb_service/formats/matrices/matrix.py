@@ -1,4 +1,4 @@
-"""One array as a file holds it."""
+"""Defines `Matrix`, which is one array as a file holds it."""
 
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
@@ -13,31 +13,31 @@ from ..names import as_text
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """BPMs by correctors, in the file's units. A name is empty where the file has none."""
+    """An array of BPMs x correctors, in the file's units. A name is empty if the file has none."""
 
     values: Floats
     units: str | None
     bpm_names: NDArray[np.str_]
     corrector_names: NDArray[np.str_]
     bpm_off: Mask
-    """Marked bad by the file."""
+    """True for each BPM that the file marks as bad."""
     corrector_off: Mask
     row_kinds: NDArray[np.str_]
-    """Each row's plane, `x` or `y`, where the file labels it. One that is no BPM is `label`."""
+    """Each row's plane, `x` or `y`, where the file labels it. A row that is no BPM is `label`."""
     column_kinds: NDArray[np.str_]
-    """The same for the columns. One that is no corrector is `rf` or `label`."""
+    """Each column's plane. A column that is no corrector is `rf` or `label`."""
     row_blocks: Indices
-    """Each row's block, from 0. In text, blank lines and comments part the blocks."""
+    """Each row's block, counted from 0. In text, blank lines and comments separate the blocks."""
     _: KW_ONLY
     rf_units: str | None = None
-    """Of the RF column, where the file states them."""
+    """The units of the RF column, where the file states them."""
     momentum_compaction: float | None = None
-    """This and `rf_hz` are the ring's, where a dispersion's file states them."""
+    """The ring's momentum compaction. A dispersion's file may state it, and also `rf_hz`."""
     rf_hz: float | None = None
     is_orbit: bool = False
     """Whether the file says that these are BPMs' readings, and no response to anything."""
     aside: bool = False
-    """Such as raw readings beside the result: it is taken only when asked for by name."""
+    """Whether it is taken only when asked for by name, as raw readings beside a result are."""
 
     @classmethod
     def of(cls, values: NDArray[Any], units: str | None = None, **known: Any) -> Self:
@@ -69,7 +69,7 @@ class Matrix:
         )
 
     def transposed(self) -> "Matrix":
-        """For a file whose rows are the correctors."""
+        """Return the transpose without any label columns, for a file whose rows are correctors."""
         kept = self.take(np.arange(len(self.values)), np.flatnonzero(self.column_kinds != "label"))
         return Matrix.of(
             kept.values.T,
@@ -89,17 +89,17 @@ class Matrix:
 
     @property
     def dead_bpms(self) -> Mask:
-        """Marked bad, or a row with nothing but zeros and NaN."""
+        """True for each BPM that is marked as bad, or whose row has only zeros and NaN."""
         return self.bpm_off | ~np.nan_to_num(self.values).any(axis=1)
 
     @property
     def dead_correctors(self) -> Mask:
-        """Marked bad, or a column that is all zeros, or all NaN, at the live BPMs."""
+        """True for each corrector that is marked as bad, or is all zeros or NaN at live BPMs."""
         live = self.values[~self.dead_bpms]
         return np.asarray(self.corrector_off | ~live.any(axis=0) | np.isnan(live).all(axis=0))
 
 
 def plane_kinds(labels: Iterable[object]) -> NDArray[np.str_]:
-    """From a file's own labels, such as H and V. Any other, such as a quadrupole's, is `label`."""
+    """Turn a file's labels, such as H and V, into planes. Any other label becomes `label`."""
     planes = {"x": "x", "h": "x", "y": "y", "v": "y"}
     return np.array([planes.get(as_text(each).lower(), "label") for each in labels])

@@ -18,7 +18,7 @@ from .collector import Collector
 from .matrix import Matrix
 
 Field = Callable[..., NDArray[Any] | None]
-"""Looks up a nested field of one element of an MML struct."""
+"""A function that looks up a nested field in one element of an MML struct."""
 
 
 class Structs:
@@ -45,7 +45,7 @@ class Structs:
         return self._found.variable is None and any(leads_to(each, path) for each in structs)
 
     def add_matrices(self) -> None:
-        """As with plain arrays, a nested struct counts if it is asked for or there is no other."""
+        """Add the structs' matrices. A nested struct must be asked for, or be all there is."""
         self._add(self._top)
         if self._found.variable or not self._found.has_a_matrix():
             self._add(self._nested)
@@ -105,7 +105,10 @@ def _devices(field: Field, device: str, count: int) -> dict[str, Any]:
 
 
 def _of_dispersion(field: Field) -> dict[str, Any]:
-    """In physics units, `measdisp` multiplies the response to the RF by -MCF x the frequency."""
+    """Return what a dispersion's struct says about the ring, as the fields of a `Matrix`.
+
+    In physics units, `measdisp` multiplies the response to the RF by -MCF x the frequency.
+    """
     frequency = _first(field("Actuator", "Data"))
     hz = frequency and frequency * (size_in_hz(_text(field("Actuator", "UnitsString"))) or 1)
     return {
@@ -116,7 +119,7 @@ def _of_dispersion(field: Field) -> dict[str, Any]:
 
 
 def _first(value: NDArray[Any] | None) -> float | None:
-    """None unless it is a number other than 0. The RF has one for each cavity."""
+    """Return the first number of a field, or None if it is 0. The RF has one for each cavity."""
     if value is None or not value.size or value.dtype.kind not in "fiu":
         return None
     return float(np.nan_to_num(value.flat[0], posinf=0, neginf=0)) or None

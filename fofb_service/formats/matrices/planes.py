@@ -26,14 +26,14 @@ _ROUNDING = 1e-9  # of a derivative that is taken by differences
 
 @dataclass(frozen=True, eq=False)
 class Stacking:
-    """Zero-based rows and columns of the whole matrix."""
+    """The place of each plane in a matrix that holds both, as rows and columns counted from 0."""
 
     rows: dict[Plane, Indices]
     columns: dict[Plane, Indices]
     sure: bool
 
     def describe(self, plane: Plane) -> tuple[str, str]:
-        """The values of the keys `rows` and `columns`."""
+        """Return the values of the keys `rows` and `columns` that select a plane."""
         return format_numbers(self.rows[plane] + 1), format_numbers(self.columns[plane] + 1)
 
     def __str__(self) -> str:
@@ -43,7 +43,7 @@ class Stacking:
 
 
 def rf_column(matrix: Matrix) -> int | None:
-    """The one that the file calls so, or else one that follows the correctors and is unlike them.
+    """Return the RF's column: the one so named, or one after the correctors that is unlike them.
 
     It is unlike them if it is far smaller, or if it is horizontal and follows the vertical ones.
     """
@@ -70,7 +70,7 @@ def rf_column(matrix: Matrix) -> int | None:
 
 
 def bpm_rows(matrix: Matrix) -> Indices:
-    """All but the labels, and pyAT's sum of each plane's kicks, which is a row of ones."""
+    """Return the BPMs' rows. The others are labels, or pyAT's sums of the kicks, which are ones."""
     values = _finite(matrix.values)
     ones, zeros = (np.abs(values - each) < _ROUNDING for each in (1, 0))
     sums = (ones | zeros).all(axis=1) & (ones.sum(axis=1) > _FEWEST_CORRECTORS)
@@ -80,13 +80,13 @@ def bpm_rows(matrix: Matrix) -> Indices:
 
 
 def corrector_columns(matrix: Matrix) -> Indices:
-    """All but the labels and the RF column."""
+    """Return the correctors' columns, which are all but the labels and the RF's column."""
     columns = matrix.corrector_columns
     return np.asarray(columns[columns != rf_column(matrix)])
 
 
 def named_plane(matrix: Matrix) -> Plane | None:
-    """The plane of a matrix that holds one, by its labels or by most of its devices' names."""
+    """Return the plane that a matrix's labels, or most of its devices' names, say that it has."""
     correctors = matrix.corrector_names[corrector_columns(matrix)]
     said = {
         plane
@@ -98,7 +98,7 @@ def named_plane(matrix: Matrix) -> Plane | None:
 
 
 def separate_tables(matrix: Matrix) -> list[Indices]:
-    """The rows of each table, if the matrix looks like several that no heading names.
+    """Return the rows of each table, if the matrix looks like several that no heading names.
 
     They have the same BPMs, and so one length. A sector's BPMs, which some files set apart too,
     are far fewer than the correctors.
@@ -115,7 +115,11 @@ def separate_tables(matrix: Matrix) -> list[Indices]:
 
 
 def find_stacking(matrix: Matrix) -> Stacking | None:
-    """By the file's labels, the devices' names, the blocks that coupling leaves, or headings."""
+    """Find the two planes in a matrix, or return None if it seems to hold only one.
+
+    The file's labels are tried first, then the devices' names, the empty blocks that weak coupling
+    leaves, and the headings.
+    """
     columns, rows = corrector_columns(matrix), bpm_rows(matrix)
     found = _by_content(matrix, columns)
     if not found and rf_column(matrix) is not None:
@@ -125,7 +129,7 @@ def find_stacking(matrix: Matrix) -> Stacking | None:
 
 
 def _by_tables(matrix: Matrix, columns: Indices) -> Stacking | None:
-    """A table for each plane, under its own heading, or with the same BPMs named for it."""
+    """Find a table for each plane, under its own heading or with the same BPMs named for it."""
     by_heading = set(matrix.row_kinds) == set(PLANES)
     marks = matrix.row_kinds if by_heading else plane_marks(matrix.bpm_names)
     rows = {plane: np.flatnonzero(marks == plane) for plane in PLANES}
@@ -157,7 +161,7 @@ def _by_content(matrix: Matrix, columns: Indices) -> Stacking | None:
 
 
 def _agrees(matrix: Matrix, stacking: Stacking) -> bool:
-    """A letter in a name can mislead, so no device may act mostly in the other plane."""
+    """Say whether each device acts mostly in its named plane, as a letter in a name can mislead."""
     own = np.zeros(matrix.values.shape, bool)
     for plane in PLANES:
         own[np.ix_(stacking.rows[plane], stacking.columns[plane])] = True
@@ -172,12 +176,12 @@ def _exchanged(parts: dict[Plane, Indices]) -> dict[Plane, Indices]:
 
 
 def _finite(values: Floats) -> Floats:
-    """With zero for NaN and infinity, and safe to square."""
+    """Return the values with zero for NaN and infinity, clipped so that they are safe to square."""
     return np.asarray(np.nan_to_num(values, posinf=0, neginf=0).clip(-1e100, 1e100))
 
 
 def _with_y_unmeasured(matrix: Matrix, columns: Indices) -> Stacking | None:
-    """The second half of the rows is empty, and so are the last of these columns."""
+    """Find the planes where y is empty: the second half of the rows, and the last columns."""
     live, (half, odd) = _finite(matrix.values[:, columns]) != 0, divmod(len(matrix.values), 2)
     if odd or half < _FEWEST_BPMS or live[half:].any() or not live.any():
         return None
@@ -244,12 +248,12 @@ def _least_coupled_split(values: Floats) -> tuple[Mask, Mask, float]:
 
 
 def _with_dead(first: Mask, live: Mask) -> Mask:
-    """A dead corrector is counted with the live one before it."""
+    """Extend a mask over the live correctors to all. A dead one goes with the one before it."""
     return np.asarray(first[np.maximum(np.cumsum(live) - 1, 0)])
 
 
 def _dead_at_a_boundary(first: Mask, live: Mask) -> bool:
-    """Such a corrector could be of either plane, and would shift the numbers of the rest."""
+    """Say whether a dead corrector lies between the planes, where it could belong to either."""
     return bool((~live[:-1] & (first[:-1] != first[1:])).any())
 
 

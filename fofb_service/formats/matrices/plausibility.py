@@ -1,4 +1,4 @@
-"""Signs that a matrix is not what it is taken for: transposed, an inverse, or in other units."""
+"""Looks for signs that a matrix is transposed, is an inverse, or is in other units."""
 
 import re
 
@@ -29,7 +29,7 @@ def is_transposed(matrix: Matrix) -> bool:
 
 
 def doubts(matrix: Matrix, units: Units | None) -> list[str]:
-    """Warnings about one plane's matrix. None of them is certain enough for a refusal."""
+    """Return warnings about one plane's matrix. None of them is certain enough for a refusal."""
     found, (bpms, correctors), live = [], matrix.values.shape, _live(matrix)
     if not live.size:
         return []
@@ -49,7 +49,7 @@ def doubts(matrix: Matrix, units: Units | None) -> list[str]:
 
 
 def odd_size(matrix: Matrix, units: Units) -> str | None:
-    """Its size in words, if no ring has such a matrix."""
+    """Describe the matrix's size if no real ring has one like it, and otherwise return None."""
     if units.kind not in _USUAL:
         return None
     low, high, usual_units, factor = _USUAL[units.kind]
@@ -60,12 +60,12 @@ def odd_size(matrix: Matrix, units: Units) -> str | None:
 
 
 def median_singular_value(matrix: Matrix) -> float:
-    """Over the live devices; 0 where there is none."""
+    """Return the median singular value over the live devices, or 0 if there are none."""
     live = _live(matrix)
     return float(np.median(np.linalg.svd(live, compute_uv=False))) if live.size else 0.0
 
 
 def _live(matrix: Matrix) -> Floats:
-    """The live devices' part. It is empty if it has a bad element, which is refused elsewhere."""
+    """Return the live devices' part, or no rows if it has a bad element, which is refused later."""
     live = matrix.values[np.ix_(~matrix.dead_bpms, ~matrix.dead_correctors)]
     return live if (np.abs(live) < 1e100).all() else live[:0]

@@ -19,7 +19,7 @@ from .text import read_text
 
 
 def read_matrices(file: Path, variable: str | None = None) -> dict[str, Matrix]:
-    """The file's matrices, whole, keyed by plane, by variable name, or `matrix`.
+    """Return the file's matrices, whole, keyed by plane, by variable name, or as `matrix`.
 
     With `variable`, the file's other arrays may be left unread.
     """
@@ -40,7 +40,10 @@ def _read_npy(stream: IO[bytes], _: str | None) -> dict[str, Matrix]:
 
 
 def _with_at_planes(matrices: dict[str, Matrix]) -> dict[str, Matrix]:
-    """Accelerator Toolbox's ModelRM has cells of x, x', y and y' for each kind of corrector."""
+    """Add `x` and `y` if the file has Accelerator Toolbox's ModelRM.
+
+    That struct has a cell of the responses of x, x', y and y' for each kind of corrector.
+    """
     planes = {}
     for plane, path in [("x", ".OrbHCor{1}"), ("y", ".OrbVCor{3}")]:
         found = [matrix for name, matrix in matrices.items() if name.endswith(path)]
@@ -50,7 +53,7 @@ def _with_at_planes(matrices: dict[str, Matrix]) -> dict[str, Matrix]:
 
 
 def _read_npz(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
-    """The text arrays `units`, `bpm_names` and `corrector_names` describe its matrices."""
+    """Read an archive, whose text arrays `units`, `bpm_names` and `corrector_names` describe it."""
 
     def described(matrix: Matrix) -> Matrix:
         counts = zip(("bpm_names", "corrector_names"), matrix.values.shape, strict=True)

@@ -1,4 +1,4 @@
-"""elegant's response matrices, in SDDS."""
+"""Reads elegant's response matrices from SDDS."""
 
 from typing import IO
 
@@ -13,7 +13,7 @@ from .text import is_label_name
 
 
 def read_elegant(stream: IO[bytes]) -> dict[str, Matrix]:
-    """A matrix for each page. A single page is `x` or `y` if the description names its plane."""
+    """Return a matrix for each page. A single page is `x` or `y` if the description says which."""
     file = read_sdds(stream)
     for parameter in file.parameters:
         if parameter.name == "CorrectionMatrixType" and parameter.data[0] != "Response":

@@ -1,4 +1,4 @@
-"""A matrix in a table of text: its units, its planes, and the columns that are no correctors."""
+"""Reads a matrix from a table of text, with its units, its planes and its columns of labels."""
 
 import re
 from typing import IO
@@ -71,7 +71,7 @@ def is_rf_name(name: str) -> bool:
 
 
 def _column_kinds(values: Floats, names: list[str]) -> NDArray[np.str_]:
-    """`label` for positions and for sector or device numbers, and otherwise nothing.
+    """Return `label` for each column of positions or of sector or device numbers, and else "".
 
     Their names tell them anywhere. At the table's left their values tell them too, since an orbit
     swings to and fro, and is never all whole numbers.

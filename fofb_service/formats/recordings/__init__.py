@@ -1,1 +1,1 @@
-"""Records of BPMs and correctors over time."""
+"""This package reads recordings of BPMs and correctors over time."""

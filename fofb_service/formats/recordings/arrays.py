@@ -108,7 +108,10 @@ def _without_fill(whole: Recording, run: range, dataset: Any, axis: int) -> rang
 
 
 def _choose(arrays: Mapping[str, Any], variable: str | None, is_cell: Callable[[Any], bool]) -> str:
-    """The path of the only series. A cell of them is one, if there is none outside a cell."""
+    """Return the path of `variable`, or of the only series of samples, or ask the user to choose.
+
+    A cell of series counts as one series, if there is none outside a cell.
+    """
     series = [path for path, a in arrays.items() if a.dtype.kind in "fiu" and a.size > 1]
     series = [path for path in series if not _TIME.fullmatch(path)]
     cells = [path for path, array in arrays.items() if is_cell(array) and array.size > 1]
@@ -129,7 +132,7 @@ def _choose(arrays: Mapping[str, Any], variable: str | None, is_cell: Callable[[
 
 
 def _stacked(path: str, cell: NDArray[Any], load: Callable[[Any], NDArray[Any]]) -> NDArray[Any]:
-    """A cell with a vector for each sample, or for each channel, as one array."""
+    """Join a cell that has a vector for each sample, or for each channel, into one array."""
     if len(cell) > MAX_CELLS:
         raise FofbError(f"{path} is too large: the limit is {MAX_CELLS:,} cells")
     rows: list[NDArray[Any]] = []
@@ -146,12 +149,15 @@ def _stacked(path: str, cell: NDArray[Any], load: Callable[[Any], NDArray[Any]])
 
 
 def _along_its_longer_axis(name: str, array: Any, units: str) -> Recording:
-    """A time axis beside it gives no rate, as its unit is unknown."""
+    """Take the longer axis as time. Times beside the array give no rate, as they have no unit."""
     return of_array(name, array, array.ndim == 2 and array.shape[1] > array.shape[0], units)
 
 
 def _fa_capture(name: str, arrays: Mapping[str, Any]) -> Recording:
-    """`data` is plane x id x sample, in nm. Id 0 is the frame counter, which shows any gaps."""
+    """Read fa-capture's `data`, which is plane x id x sample, in nm.
+
+    Id 0 is the frame counter, which shows any gaps.
+    """
     data, ids = arrays["data"], arrays["ids"].ravel().astype(int)
     if data.shape[:-1] not in [(2, len(ids)), (2,) * (len(ids) == 1)] or not data.ndim > 1:
         raise FofbError(

@@ -1,4 +1,4 @@
-"""Which of a recording's channels are one plane's BPMs and correctors, and in what units."""
+"""Finds one plane's BPMs and correctors among a recording's channels, and their units."""
 
 import logging
 import re
@@ -19,7 +19,7 @@ _NUMBERED = re.compile(r"([xy]):(bpm|corrector|id):(\d+)")
 
 
 def planes_in(record: Recording) -> list[Plane]:
-    """Those that its channels' names say, or none unless they all do."""
+    """Return the planes that the channels' names say, or none unless every name says one."""
     names = record.channels or []
     marks = {name[0] for name in names} if is_numbered(record) else set(plane_marks(names))
     return [plane for plane in PLANES if plane in marks and "" not in marks]
@@ -32,7 +32,7 @@ def find_channels(
     corrector_names: NDArray[np.str_],
     corrector_first_id: int | None = None,
 ) -> tuple[Indices, Indices]:
-    """The record's column for every BPM, and for every corrector; -1 where it has none.
+    """Return the record's column for every BPM and for every corrector, or -1 where it has none.
 
     They are found by number or by name, or else they are every BPM and then every corrector.
     """
@@ -62,7 +62,7 @@ def find_channels(
 
 
 def stream_scales(record: Recording, bpms: Indices, correctors: Indices) -> tuple[Floats, Floats]:
-    """The nm in each of these BPMs' units, and the µA in each corrector's; 0 for column -1."""
+    """Return the nm in each BPM's unit, and the µA in each corrector's. Column -1 gets 0."""
     units = [record.units] * record.shape[1] if isinstance(record.units, str) else record.units
     if set(units) == {"nm"}:  # the stream's own, as said of BPMs and correctors together
         units = [""] * len(units)

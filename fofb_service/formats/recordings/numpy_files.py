@@ -1,4 +1,4 @@
-"""Recordings in .npy and .npz files: post-mortems, simulations, and any other array."""
+"""Reads recordings from .npy and .npz files: post-mortems, simulations, and any other array."""
 
 import gzip
 import io
@@ -77,7 +77,7 @@ def _post_mortem(archive: Npz, samples: Recording) -> Recording:
 
 
 def _joined(parts: dict[str, Recording]) -> Recording:
-    """Side by side, with each part's channels numbered after its key."""
+    """Put recordings side by side, and number each part's channels after its key."""
     first, channels = next(iter(parts.values())), []
     for key, part in parts.items():
         if part.shape[0] != first.shape[0]:

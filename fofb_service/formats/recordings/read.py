@@ -15,7 +15,7 @@ from .tables import in_sdds, in_text
 
 @contextmanager
 def open_recording(path: Path, variable: str | None = None) -> Iterator[Recording]:
-    """`variable` chooses among several arrays, or pages."""
+    """Open a recording. `variable` chooses among several arrays, or among the pages of SDDS."""
     with ExitStack() as stack:
         with explaining(path):
             recording = _open(str(path), stack.enter_context(unpacked(path)), variable, stack)

@@ -1,4 +1,4 @@
-"""An open array of samples x channels, of any length."""
+"""Defines `Recording`, which is an open array of samples x channels, of any length."""
 
 import logging
 import zipfile
@@ -24,21 +24,21 @@ _PIECE_BYTES = 2**23
 class Recording:
     name: str
     read: Callable[[int, int], NDArray[Any]]
-    """Gives the samples from `start` to `stop`, which span no gap, as samples x channels."""
+    """A function that reads samples x channels from `start` to `stop`, which span no gap."""
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     gaps: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-    """The samples that do not follow the one before."""
+    """The index of each sample that comes after a gap."""
     rate_hz: float | None = None
     channels: list[str] | None = None
-    """The file's own names, or such as `y:bpm:5`, `y:corrector:3`, or `y:id:5` in the stream."""
+    """The channels' names: the file's own, or such as `y:bpm:5`, `y:corrector:3` or `y:id:5`."""
     units: list[str] | str = ""
-    """Of each channel, or of all. Empty where the file states none."""
+    """The units of each channel, or of all. They are empty where the file states none."""
     transposed: Callable[[], "Recording"] | None = None
-    """The other reading, where the file does not say which axis is time."""
+    """A function that gives the other reading, where the file does not say which axis is time."""
 
     def oriented(self, fits: Callable[[int, int], bool]) -> "Recording":
-        """This reading, unless only the other has samples and channels that `fits` accepts."""
+        """Return this reading, unless `fits` accepts only the other's samples and channels."""
         if fits(*self.shape) or not self.transposed or self.shape[0] > MAX_CHANNELS:
             return self
         if not fits(*(other := self.transposed()).shape):
@@ -59,7 +59,7 @@ class Recording:
         return replace(self, read=read, shape=shape, gaps=starts[1:-1], transposed=None)
 
     def pieces(self, used: Mask | None = None) -> Iterator[tuple[int, NDArray[Any]]]:
-        """Each piece's first sample, and its samples x channels. None holds a gap.
+        """Yield each piece's first sample, and its samples x channels. No piece spans a gap.
 
         The channels that are not `used` may hold anything, and come as zeros.
         """
@@ -75,7 +75,7 @@ class Recording:
             yield start, piece
 
     def live_channels(self) -> Mask:
-        """All but those with nothing but NaN, as a BPM that is switched off has."""
+        """Mark the channels that have any number. A BPM that is switched off has only NaN."""
         live = np.full(self.shape[1], self.dtype.kind != "f")
         pieces = self._unchecked_pieces()
         while not live.all() and (piece := next(pieces, None)):
@@ -96,7 +96,10 @@ class Recording:
 
 
 def of_array(name: str, array: Any, by_channel: bool = False, units: str = "") -> Recording:
-    """`array` has a shape and a dtype, and can be sliced. `by_channel` is channels x samples."""
+    """Make a recording of anything that has a shape and a dtype, and can be sliced.
+
+    With `by_channel`, the array is channels x samples.
+    """
     shape, dtype = array.shape, array.dtype
     if dtype.kind not in "fiu" or len(shape) not in (1, 2) or min(shape) <= 0:
         raise FofbError(f"it holds {dtype} of shape {shape}, not real samples x channels")

@@ -1,4 +1,4 @@
-"""Recordings in text, CSV and SDDS, with a name for each column, and often a column of times."""
+"""Reads recordings from text, CSV and SDDS, which have named columns and often one of times."""
 
 import re
 from collections.abc import Sequence
@@ -62,7 +62,7 @@ def in_text(name: str, stream: IO[bytes]) -> Recording:
 
 
 def in_sdds(name: str, stream: IO[bytes], variable: str | None) -> Recording:
-    """A file of several pages has the variables `page1`, `page2` and so on."""
+    """Read one page. A file of several has the variables `page1`, `page2` and so on."""
     file = read_sdds(stream)
     pages, columns = [f"page{n + 1}" for n in range(file.n_pages)], numeric_columns(file)
     if not pages or not columns:
@@ -88,13 +88,13 @@ def _is_unit(text: str) -> bool:
 
 
 def _is_header(text: str, table: TextTable) -> bool:
-    """Or its row of units. The units there are each one column's."""
+    """Say whether a remark is the header or its row of units, which state no units for all."""
     lines = any(table.column_names) + any(table.column_units)
     return text in table.remarks[len(table.remarks) - lines :]
 
 
 def _name_and_units(heading: str) -> tuple[str, str]:
-    """From such as `BPM1 [um]`, `time_s` or `t / ms`. `BPM_A` and `BPM(1,2)` are only names."""
+    """Split a heading such as `BPM1 [um]`, `time_s` or `t / ms`. `BPM_A` is only a name."""
     if match := _WITH_UNITS.fullmatch(heading):
         units = match[2] or match[3] or match[4] or ""
         is_seconds = TIME_NAME.fullmatch(match[1]) and size_in("s", units)

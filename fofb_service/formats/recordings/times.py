@@ -64,7 +64,7 @@ class _Axis:
 def find_timing(
     file: str, names: list[str], units: list[str], values: Floats, labels: Sequence[str] = ()
 ) -> Timing:
-    """`values` is samples x columns, and `labels` is the text that stands beside each sample.
+    """Find the time in `values`, which is samples x columns, or in the samples' text `labels`.
 
     Of several measures of time, one with a known unit is preferred, and then one that rises evenly.
     """
