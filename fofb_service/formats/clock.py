@@ -11,7 +11,8 @@ from ..errors import FofbError
 from .units import size_in
 
 _DAY_S = 86_400
-_DATE = re.compile(r"(?<![\w.])\d{1,4}([-/.]) ?\w{1,9}?\1 ?\d{1,4}")
+_MONTH = r"(?:\d\d?|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)"
+_DATE = re.compile(rf"(?i)(?<![\w.])\d{{1,4}}([-/.]) ?{_MONTH}\1 ?\d{{1,4}}")
 _CLOCK = re.compile(
     r"(?i)(?<![\d:])(?P<hours>\d{1,2}):(?P<minutes>\d\d):(?P<seconds>\d\d(?:[.,]\d+)?)(?![\d:])"
     r"(?:\s*(?P<half>[ap])\.?m\b)?"

@@ -104,7 +104,8 @@ class Contents:
 
     def _add(self, path: str, dataset: Any) -> None:
         kind = writers_type(dataset)
-        if kind and self._variable and same_path(dataset.name or "", self._variable):
+        is_octaves = kind and "MATLAB_class" not in dataset.attrs
+        if is_octaves and self._variable and same_path(dataset.name, self._variable):
             path = self._variable  # such as R/value, where Octave stores its variable R
         if kind in _TEXT_TYPES:
             self.texts[path] = dataset
@@ -126,11 +127,10 @@ class Contents:
 
     def _referenced(self, path: str, dataset: Any) -> Iterator[tuple[str, Any]]:
         """MATLAB stores a cell, or one field of a struct array, as an array of references."""
-        import h5py
-
-        if h5py.check_ref_dtype(dataset.dtype) and dataset.size <= SEARCH_WIDTH:
+        if is_of_references(dataset) and dataset.size <= SEARCH_WIDTH:
             struct, _, field = path.rpartition(".")
-            for n, reference in enumerate(np.ravel(read(dataset)), 1):
+            check_storage(dataset)
+            for n, reference in enumerate(np.ravel(dataset[()]), 1):
                 inner = f"{path}{{{n}}}" if writers_type(dataset) else f"{struct}({n}).{field}"
                 yield inner, self._file[reference] if reference else None
 
@@ -151,6 +151,12 @@ def _octave_members(path: str, variable: Any) -> Iterator[tuple[str, Any]]:
     for name in value:
         if name[1:].isdigit() and len(value) <= SEARCH_WIDTH:
             yield f"{path}{{{int(name[1:]) + 1}}}", child(value, name)
+
+
+def is_of_references(dataset: Any) -> bool:
+    import h5py
+
+    return h5py.check_ref_dtype(dataset.dtype) is not None
 
 
 def writers_type(node: Any) -> str:

@@ -82,7 +82,8 @@ def _move_times_first(rows: list[Row], *headers: list[str]) -> None:
     """Move any columns of dates, or of times with units, to the left, where labels are read."""
     first, lines = rows[0].cells, [row.cells for row in rows]
     after = next(i for i, cell in enumerate(first) if is_number(cell))  # every row has a number
-    moved = [i for i in range(after, len(first)) if is_time(first[i])]
+    ends = enumerate(zip(first, lines[-1], strict=False))
+    moved = [i for i, cells in ends if i > after and all(map(is_time, cells))]
     lines += filter(None, headers)
     if moved and all(len(cells) > moved[-1] for cells in lines):
         for cells in lines:
@@ -189,8 +190,9 @@ def _check_all_are_data(rows: list[Row]) -> None:
 
 
 def _is_word(cell: str) -> bool:
-    """Say whether a cell starts with a letter, and is no number and no mark of a missing one."""
-    return bool(re.match(r"[^\W\d]", cell)) and not (is_number(cell) or _MISSING.fullmatch(cell))
+    """Say whether a cell starts with a letter, and has no number or mark of a missing one."""
+    is_value = any(map(is_number, cell.split())) or _MISSING.fullmatch(cell)
+    return bool(re.match(r"[^\W\d]", cell)) and not is_value
 
 
 def _bad_value(row: Row, column: int) -> FofbError:

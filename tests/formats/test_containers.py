@@ -108,6 +108,14 @@ def test_a_matrix_that_was_not_all_written_is_refused(path, chunks):
             read(path)
 
 
+def test_an_unwritten_array_neither_hides_the_others_nor_leaves_one_as_the_default(path, caplog):
+    with h5py.File(path, "w") as file:
+        file["old"] = R
+        file.create_dataset("new", (5, 5), float)
+    assert list(read_matrices(path)) == ["old"] and "/new was never written" in caplog.text
+    assert "choose one with --variable" in fofb("init", path, "-o", f"{path}.toml").stderr
+
+
 def test_a_file_that_is_being_written_is_not_called_damaged(path, tmp_path, caplog):
     copy = tmp_path / "copy"
     with h5py.File(path, "w", libver="latest") as file:

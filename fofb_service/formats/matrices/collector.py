@@ -1,5 +1,6 @@
 """Gathers the matrices in a file of several arrays, and reads no more than is wanted."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,8 +10,10 @@ from numpy.typing import NDArray
 
 from ...errors import FofbError
 from ..limits import MAX_MATRIX_BYTES, check_size
-from ..names import same_path, some
+from ..names import printable, same_path, some
 from .matrix import Matrix
+
+log = logging.getLogger(__name__)
 
 _NARROW = 16  # an array that is too large, but narrower than this, is a log and not a matrix
 
@@ -29,7 +32,7 @@ class Collector:
         """The matrices that a reader has made itself, and did not offer."""
         self._offers: dict[str, _Offer] = {}
         self._nested: dict[str, _Offer] = {}
-        self._too_large: list[FofbError] = []
+        self._refusals: list[FofbError] = []
         self._may_have_missed_it = False
 
     def offer(
@@ -78,7 +81,7 @@ class Collector:
         return True
 
     def pass_over(self, why: FofbError, may_be_it: bool = True) -> None:
-        self._too_large.append(why)
+        self._refusals.append(why)
         self._may_have_missed_it |= may_be_it
 
     def finish(self) -> dict[str, Matrix]:
@@ -92,9 +95,18 @@ class Collector:
                     f"{MAX_MATRIX_BYTES / 1e6:.0f} MB: name one as the variable"
                 )
             offers = planes
-        matrices = {name: offer.load() for name, offer in offers.items()} | self.matrices
-        if self._too_large and not matrices:
-            raise self._too_large[0]
+        matrices, unreadable = {}, []
+        for name, offer in offers.items():
+            try:
+                matrices[name] = offer.load()
+            except FofbError as error:  # one array that cannot be read need not hide the rest
+                unreadable.append(error)
+                self.pass_over(error)
+        matrices |= self.matrices
+        if self._refusals and not matrices:
+            raise (unreadable or self._refusals)[0]
+        for why in unreadable:
+            log.warning("%s", printable(str(why)))
         if self._may_have_missed_it:
             return {name: replace(matrix, aside=True) for name, matrix in matrices.items()}
         return matrices

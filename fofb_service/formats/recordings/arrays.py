@@ -68,7 +68,7 @@ def in_hdf5(name: str, stream: IO[bytes], variable: str | None, stack: ExitStack
     check_storage(dataset)
     units = hdf5.stated_units(dataset) or hdf5.stated_units(dataset.parent)
     units = units or _units_beside(path, contents.texts, hdf5.load)
-    if hdf5.writers_type(dataset) == "cell":
+    if hdf5.is_of_references(dataset):
         cell = _stacked(path, hdf5.read(dataset).ravel(), lambda each: hdf5.load(file[each]))
         return _along_its_longer_axis(name, cell, units)
     return _written_part(_along_its_longer_axis(name, dataset, units), dataset)
