@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..config.limits import Limits
+from ..machine import RingPlane
 
 LEAST_TOLERANCE = 0.01
 """An ordinary measurement of a response matrix is this far out."""
@@ -47,6 +48,9 @@ class Figures:
     """The rejected line that does most to raise the peak of S, if any raises it."""
     antidamping_per_s: float | None = None
     """The most that the loop takes off the energy oscillation's damping, given `synchrotron_hz`."""
+    matrix_peak_db: float | None = None
+    """The highest `peak_db` in trials with the machine's `matrix_error`. It is None wherever
+    `matrix_tolerance` is None or below that error, and in a set from an earlier release."""
 
     @property
     def stable(self) -> bool:
@@ -137,11 +141,11 @@ def percent(fraction: float) -> str:
     return f"{100 * fraction:.3g} %"
 
 
-def describe(figures: Figures, gain_error: float, bandwidth_error: float = 0.0) -> dict[str, str]:
-    """A stable loop's figures in words, by name."""
+def describe(figures: Figures, machine: RingPlane) -> dict[str, str]:
+    """The figures of a stable loop on `machine` in words, by name."""
     f = figures
     robust = "unstable" if f.robust_peak_db is None else f"{f.robust_peak_db:.2f} dB"
-    sizes = {"gains": gain_error, "bandwidths": bandwidth_error}
+    sizes = {"gains": machine.gain_error, "bandwidths": machine.bandwidth_error}
     errors = [f"{percent(size)} in the correctors' {what}" for what, size in sizes.items() if size]
     robust += f" with errors of {' and '.join(errors)}"
     words = {
@@ -152,8 +156,16 @@ def describe(figures: Figures, gain_error: float, bandwidth_error: float = 0.0) 
         "tolerance": f"an error of {percent(f.matrix_tolerance or 0)} in the matrix, in trials",
         "margins": f"{f.delay_margin:.3g} samples of delay, {f.gain_margin:.3g} times the gain",
         "robust peak": robust if errors else "not tried, as gain_error is 0",
+        "matrix peak": _describe_matrix_peak(f, machine.matrix_error),
         "bandwidth": f"{f.median_bandwidth_hz:.3g} Hz in the median mode",
     }
     if f.antidamping_per_s is not None:
         words["antidamping"] = f"at most {f.antidamping_per_s:.0f} a second, at synchrotron_hz"
     return words
+
+
+def _describe_matrix_peak(figures: Figures, matrix_error: float) -> str:
+    if not matrix_error:
+        return "not tried, as matrix_error is 0"
+    peak = "unstable" if figures.matrix_peak_db is None else f"{figures.matrix_peak_db:.2f} dB"
+    return f"{peak} with an error of {percent(matrix_error)} in the matrix"

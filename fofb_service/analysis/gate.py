@@ -16,7 +16,7 @@ from .lines import costliest_line
 from .loop import Loop, Response
 from .margins import gain_and_delay_margins
 from .stability import LOWEST_ANGLE, MarginalPoleError, count_unstable_poles, has_no_unstable_poles
-from .trials import CorrectorErrors, robust_peak, tolerated_error
+from .trials import CorrectorErrors, matrix_peak, robust_peak, tolerated_error
 
 LOW_BAND = 2 * math.pi / 500
 CURVE_POINTS = 200
@@ -58,7 +58,9 @@ def analyse(gains: GainSet, machine: RingPlane, margins: bool = True) -> GateRes
     by_array = [2 * math.pi * array.dynamics.corrector_hz / rate_hz for array in machine.arrays]
     corners = np.repeat(by_array, loop.plant.counts)
     errors = CorrectorErrors(machine.gain_error, machine.bandwidth_error, corners)
-    analysis = analyse_loop(loop, rate_hz, errors, element_rms(machine), margins)
+    analysis = analyse_loop(
+        loop, rate_hz, errors, element_rms(machine), margins, machine.matrix_error
+    )
     figures = analysis.figures
     figures = replace(
         figures,
@@ -76,11 +78,12 @@ def analyse_loop(
     errors: CorrectorErrors | None = None,
     element: float | None = None,
     margins: bool = True,
+    matrix_error: float = 0.0,
 ) -> GateResult:
     """One sweep gives the verdict, and the norms on its frequency grid. All else starts from those.
 
-    `element` is the size in mm/A of which `matrix_tolerance` is a fraction: by default, the RMS
-    of the loop's own matrix.
+    `element` is the size in mm/A of which `matrix_error` and `matrix_tolerance` are fractions: by
+    default, the RMS of the loop's own matrix.
     """
     sweep = _Sweep(loop.in_basis(loop.plant.modes))
     loop, hz = sweep.loop, sample_rate_hz / (2 * math.pi)
@@ -100,14 +103,21 @@ def analyse_loop(
     figures = Figures(poles, *peaks, 1 / magnets, slow_gain, fast_gain)
     if figures.stable and margins:
         gain_margin, delay_margin = gain_and_delay_margins(loop, grid)
-        error = tolerated_error(loop, sweep.most_exposed(magnets_at))
+        element = element or math.sqrt(np.mean(loop.plant.R**2))
+        tolerance = tolerated_error(loop, sweep.most_exposed(magnets_at)) / element
         robust = robust_peak(loop, errors, sweep.norms["S"]) if errors else peak
+        wrong_matrix: float | None = peak
+        if tolerance < matrix_error:  # some trials are unstable, so their S means nothing
+            wrong_matrix = None
+        elif matrix_error:
+            wrong_matrix = matrix_peak(loop, matrix_error * element, sweep.norms["S"])
         figures = replace(
             figures,
-            matrix_tolerance=error / (element or math.sqrt(np.mean(loop.plant.R**2))),
+            matrix_tolerance=tolerance,
             delay_margin=delay_margin,
             gain_margin=gain_margin,
             robust_peak_db=robust and decibels(max(robust, peak)),
+            matrix_peak_db=wrong_matrix and decibels(max(wrong_matrix, peak)),
             median_bandwidth_hz=float(np.median(bandwidths[: loop.plant.counts[SLOW]])),
         )
     return GateResult(figures, decibels(sweep.curve("S")), 1 / sweep.curve("magnets"), bandwidths)

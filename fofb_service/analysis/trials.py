@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from .stability import has_no_unstable_poles
 MATRIX_TRIALS = 20
 GAIN_TRIALS = 8
 _SMALL_S = 0.5  # errors are not expected to raise a peak where the exact loop's S is below this
-_SURELY_STABLE = 0.5  # the bound on `_Trial.reach` is 1, but it is known at only a few angles
+_SURELY_STABLE = 0.5  # the bound on a trial's `reach` is 1, but it is known at only a few angles
 _RIVAL_PEAK = 0.75  # of the highest in one trial. Another trial may have its highest there.
+_RAISED = 1.02  # a peak that one error raises by a smaller factor is about the same in all trials
 
 
 def matrix_errors(shape: tuple[int, ...]) -> Iterator[Floats]:
@@ -82,13 +84,13 @@ class CorrectorErrors:
 
 
 def robust_peak(loop: Loop, errors: CorrectorErrors, curve: dict[float, float]) -> float | None:
-    """The highest peak of S in the trials, or None if one of them is unstable.
+    """The highest peak of S in the trials of the correctors' errors, or None if one is unstable.
 
     `curve` is the norm of S without errors, on the sweep's grid. One trial is swept over the angles
     at which S is not small, and the others climb from where that one peaked.
     """
     angles = np.array([angle for angle, S in sorted(curve.items()) if angle and S > _SMALL_S])
-    trials = [_Trial(loop, each) for each in errors.trials(loop.plant)]
+    trials = [_CheckedTrial(loop, each) for each in errors.trials(loop.plant)]
     nominal = max(angles.tolist(), key=curve.__getitem__)
     for angle in [nominal, *angles[::3].tolist()]:
         trials[0].height(angle)
@@ -96,17 +98,45 @@ def robust_peak(loop: Loop, errors: CorrectorErrors, curve: dict[float, float]) 
     for trial in trials:
         for start in starts:
             trial.climb(angles, start, stride=2)
-    worst = max(trials, key=lambda trial: max(trial.curve.values()))
-    worst.climb(angles, max(worst.curve, key=worst.curve.__getitem__), stride=1)
+    peak = max(trials, key=_Trial.highest).peak(angles)
     if any(
         trial.reach > _SURELY_STABLE and not has_no_unstable_poles(trial.loop) for trial in trials
     ):
         return None
-    return norm(worst.loop.response(peak_angle(dict(worst.curve), worst.height)).S)
+    return peak
+
+
+def matrix_peak(loop: Loop, error: float, curve: dict[float, float]) -> float:
+    """The highest peak of S in the trials, with an RMS error of `error` mm/A in each element.
+
+    The errors are those of `tolerated_error`, which says whether the trials are stable. `curve` is
+    the norm of S without errors, on the sweep's grid.
+
+    A wrong matrix raises broad peaks in the weak modes, at DC or where the arrays hand over. So one
+    trial is swept coarsely, all are compared at DC and where the error raised that one's peaks, and
+    only the worst climbs to its summit. That can miss another's summit by about half a decibel.
+    """
+    plant, angles = loop.plant, np.array(sorted(curve))
+    trials = (
+        _Trial(loop, replace(plant, R=plant.R + error * each))
+        for each in matrix_errors(plant.R.shape)
+    )
+    scout, nominal = next(trials), max(curve, key=curve.__getitem__)
+    large = [angle for angle in angles.tolist() if curve[angle] > _SMALL_S]
+    for angle in [0.0, nominal, *large[::3]]:
+        scout.height(angle)
+    raised = [at for at in _highest_peaks(scout.curve) if scout.height(at) > _RAISED * curve[at]]
+
+    def height(trial: _Trial) -> float:
+        for angle in [0.0, *raised]:
+            trial.height(angle)
+        return trial.highest()
+
+    return max(chain([scout], trials), key=height).peak(angles)
 
 
 def _highest_peaks(curve: dict[float, float]) -> list[float]:
-    """The angles of the three highest."""
+    """The angles of the curve's highest peaks, of which there are at most three."""
     angles, heights = np.array(sorted(curve.items())).T
     padded = np.pad(heights, 1)
     tops = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
@@ -120,20 +150,20 @@ class _Trial:
     def __init__(self, nominal: Loop, plant: Plant) -> None:
         self._nominal, self.loop = nominal, Loop(plant, nominal.controller)
         self.curve: dict[float, float] = {}
-        self.reach = 0.0
-        """The largest spectral radius of F⁻¹ times the change in F. Below 1, no pole crosses."""
+        """The norm of S at the angles that have been looked at."""
 
     def height(self, angle: float) -> float:
-        """The norm of S."""
+        """A close estimate of the norm of S."""
         if angle not in self.curve:
-            F = self.loop.difference(angle)
-            change = (F - self._nominal.difference(angle)).astype(np.complex64)
-            # Near DC the weak modes make F too ill-conditioned for single precision.
-            inverse = Inverse(F.astype(np.complex64) if angle > 1e-3 else F)
-            radius = spectral_radius(lambda v: inverse @ (change @ v), len(F), 8)
-            self.reach = max(self.reach, radius if math.isfinite(radius) else math.inf)
-            self.curve[angle] = norm_estimate(Product(self.loop.numerator("S", angle), inverse), 10)
+            F, numerator = self.loop.difference(angle), self.loop.numerator("S", angle)
+            if not angle:  # all is real at DC, and real arithmetic takes a quarter of the time
+                F, numerator = np.ascontiguousarray(F.real), np.ascontiguousarray(numerator.real)
+            self.curve[angle] = norm_estimate(Product(numerator, self._factorise(angle, F)), 10)
         return self.curve[angle]
+
+    def highest(self) -> float:
+        """The highest norm of S that has been found so far."""
+        return max(self.curve.values())
 
     def climb(self, angles: Floats, start: float, stride: int) -> None:
         """Walk uphill over every `stride`th of `angles`."""
@@ -143,3 +173,26 @@ class _Trial:
                 self.height(angles[here + step]) > self.height(angles[here])
             ):
                 here += step
+
+    def peak(self, angles: Floats) -> float:
+        """The exact norm of S at the summit above the highest point that is known so far."""
+        self.climb(angles, max(self.curve, key=self.curve.__getitem__), stride=1)
+        return norm(self.loop.response(peak_angle(dict(self.curve), self.height)).S)
+
+    def _factorise(self, angle: float, F: Complexes) -> Inverse:
+        # Near DC the weak modes make F too ill-conditioned for single precision.
+        return Inverse(F.astype(np.complex64) if angle > 1e-3 else F)
+
+
+class _CheckedTrial(_Trial):
+    """A trial that also notes how near its errors come to moving a pole across the unit circle."""
+
+    reach = 0.0
+    """The largest spectral radius of F⁻¹ times the change in F. Below 1, no pole crosses."""
+
+    def _factorise(self, angle: float, F: Complexes) -> Inverse:
+        change = (F - self._nominal.difference(angle)).astype(np.complex64)
+        inverse = super()._factorise(angle, F)
+        radius = spectral_radius(lambda v: inverse @ (change @ v), len(F), 8)
+        self.reach = max(self.reach, radius if math.isfinite(radius) else math.inf)
+        return inverse

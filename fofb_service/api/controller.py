@@ -78,6 +78,7 @@ class Analysis:
     """The largest singular value of S at each frequency."""
     failures: list[str] = field(default_factory=list)
     """The gate's verdict: why these gains may not be loaded. It is empty if they pass."""
+    matrix_peak_db: float | None = None
 
 
 def design_gains(

@@ -32,7 +32,7 @@ def analyse_design(arguments: Arguments) -> int:
         verdict = f"FAILS: {'; '.join(failed)}" if failed else "is stable, and passes"
         lines.append(f"{plane}: gain set {each.gains.id} {verdict}")
         if f.stable:
-            words = describe(f, machine.gain_error, machine.bandwidth_error)
+            words = describe(f, machine)
             lines += [f"   {k:12}{v}" for k, v in words.items()]
         for warning in analysis.warnings:
             log.warning("%s: %s", plane, warning)

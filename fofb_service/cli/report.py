@@ -33,8 +33,8 @@ INTRODUCTION = (
     "emulator, whose disturbance is a model: none is a measurement of beam."
 )
 TRIALS = (
-    "The tolerance and the robust peak come from a few seeded trials, which are not proofs. The "
-    "margins come from the eigenvalues of the loop's gain."
+    "The tolerance, the robust peak and the matrix peak come from a few seeded trials, which are "
+    "not proofs. The margins come from the eigenvalues of the loop's gain."
 )
 
 
@@ -152,7 +152,7 @@ def _facts(
         "Condition numbers": ", ".join(f"κ({name}) = {k:.4g}" for name, k in conditions if k),
     }
     if f.stable:
-        words = describe(f, machine.gain_error, machine.bandwidth_error)
+        words = describe(f, machine)
         facts |= {k[0].upper() + k[1:]: v for k, v in words.items()}
         facts["How far to trust them"] = TRIALS
     if warnings := machine.select()[1] + design.warnings + analysis.warnings:

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -58,6 +58,9 @@ MIGRATIONS = [
     # No table changes. But an earlier release would take a machine whose devices differ for damage.
     "SELECT 1",
 ]
+ADDED_FIGURES = ("matrix_peak_db",)
+"""These figures are stored apart from the others. An earlier release with the same schema takes a
+figure that it does not know for damage, but passes over a fact that it does not know."""
 
 
 class NewerStoreError(FofbError):
@@ -192,11 +195,14 @@ class Store:
         arrays = gated.machine.to_arrays()
         np.savez(matrix, allow_pickle=False, **arrays)
         digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays.values())).hexdigest()
+        figures = asdict(gated.figures)
+        added = {name: figures.pop(name) for name in ADDED_FIGURES}
         facts = {
             "settings": gated.settings.as_dict(),
             "parameters": gated.parameters,
             "conditions": gated.conditions,
-            "figures": asdict(gated.figures),
+            "figures": figures,
+            "added_figures": added,
         }
         with self._transaction() as db:
             db.execute("INSERT OR IGNORE INTO matrices VALUES (?, ?)", [digest, matrix.getvalue()])
@@ -239,7 +245,7 @@ class Store:
         """A set's settings, parameters, conditions and figures, without its matrices."""
         with self._transaction() as db:
             query = "SELECT facts FROM gain_sets WHERE plane = ? AND id = ?"
-            return dict(json.loads(db.execute(query, [plane, gains_id]).fetchone()[0]))
+            return _read_facts(db.execute(query, [plane, gains_id]).fetchone()[0])
 
     def measurements_in_use(self, plane: Plane) -> set[str]:
         """The names of the files that stored gain sets were designed for."""
@@ -263,7 +269,7 @@ class Store:
             raise FofbError(f"{problem} gain set {gains_id!r} of plane {plane}")
         whole_id, facts, gain_file, matrix = rows[0]
         try:
-            facts = json.loads(facts)
+            facts = _read_facts(facts)
             parameters = facts["parameters"]
             # In the first format, only the parameters hold the dynamics.
             dynamics = Dynamics.from_keys(parameters, parameters["sample_rate_hz"]).to_json()
@@ -276,6 +282,13 @@ class Store:
             return GatedGains(gains, settings, machine, parameters, facts["conditions"], figures)
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise FofbError(f"gain set {whole_id} is damaged in the store ({error})") from error
+
+
+def _read_facts(text: str) -> dict[str, dict[str, Any]]:
+    """A gain set's facts, with all its figures together."""
+    facts = dict(json.loads(text))
+    facts["figures"] |= facts.pop("added_figures", {})
+    return facts
 
 
 def _prune_audit(db: sqlite3.Connection, where: str, values: list[object], keep: int) -> None:

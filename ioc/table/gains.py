@@ -43,6 +43,7 @@ FIGURES = Group("Their figures and history", per_plane=True, control=True, versi
 ), pvs=[
     _figure("PEAK", "peak_db", "Peak of S", "dB", 2),
     _figure("PEAK:ROBUST", "robust_peak_db", "Robust peak", "dB", 2),
+    _figure("PEAK:MATRIX", "matrix_peak_db", "Peak of S with matrix_error", "dB", 2),
     _figure("TOLERANCE", "matrix_tolerance", "Tolerance", "", 4),
     _figure("MARGIN:DELAY", "delay_margin", "Delay margin", "samples", 1),
     _figure("MARGIN:GAIN", "gain_margin", "Gain margin", "", 2),

@@ -59,6 +59,7 @@ async def test_an_ioc_carries_on_from_store_3(rig):
     await rig.start()
     await rig.await_value("Y:GAINS_RBV", expected["ids"][1])
     await rig.await_value("Y:PEAK_RBV", pytest.approx(expected["peak_db"], abs=0.001))
+    assert (await rig.get("Y:PEAK:MATRIX_RBV")).severity == 3  # it was stored without that figure
     hz = await rig.get("Y:MEASURE:COR_HZ")
     assert hz.tolist() == pytest.approx(expected["corrector_hz"], abs=0.01)
     assert (await rig.get("Y:COR:SETPOINT")).severity == 3 and await rig.get("Y:MU") == 3

@@ -77,7 +77,7 @@ async def test_what_runs_what_ran_and_what_was_said(rig):
     for monitor in monitors:
         monitor.close()
 
-    names = "PEAK", "PEAK:ROBUST", "TOLERANCE", "MARGIN:DELAY", "MARGIN:GAIN"
+    names = "PEAK", "PEAK:ROBUST", "PEAK:MATRIX", "TOLERANCE", "MARGIN:DELAY", "MARGIN:GAIN"
     first, figures = await rig.get("Y:GAINS"), [await rig.get(f"Y:{name}") for name in names]
     second = await rig.load(BW=100)
     assert await rig.get("Y:PEAK_RBV") == await rig.get("Y:PEAK") < figures[0]

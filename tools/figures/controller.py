@@ -6,7 +6,7 @@ import numpy as np
 from commissioning import off_the_energy_oscillation
 from rings import designed
 
-from fofb_service.analysis import analyse
+from fofb_service.analysis import Figures, analyse
 
 from . import Figure
 from ._experiment import SEEDS, diamond
@@ -33,6 +33,20 @@ def figures(quick: bool) -> Iterator[Figure]:
         "tolerates an error of only {:.1f} %",
         100 * analyse(design.gains, machine).figures.matrix_tolerance,
     )
+
+    def with_matrix_error(**keys: float) -> list[Figures]:
+        designs = (designed(path, "x", matrix_error=0.01, **keys)[1:] for path in (one, two))
+        return [analyse(design.gains, machine).figures for machine, design in designs]
+
+    row = " {:.1f} dB | {:.1f} dB |"
+    yield Figure(f"with the matrix right |{row}", *(f.peak_db for f in with_matrix_error()))
+    for name, keys in [
+        ("the default `leak`", {}),
+        ("| With μ = 10", {"mu": 10.0}),
+        ("| With `leak = 0.01`", {"leak": 0.01}),
+        ("| With both", {"mu": 10.0, "leak": 0.01}),
+    ]:
+        yield Figure(f"{name} |{row}", *(f.matrix_peak_db for f in with_matrix_error(**keys)))
 
     # Each seed has ten frequencies, and together they fill the range evenly.
     frequencies_hz = np.linspace(1500, 4000, 10 * len(SEEDS)).reshape(10, -1).T
