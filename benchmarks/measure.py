@@ -10,7 +10,7 @@ from measuring import EmulatedRing
 from fofb_service.measure import fit_response, plan_response, record_response, write_measurement
 from fofb_service.store.settings import Settings
 from fofb_service.supervisor.gains.compute import compute
-from fofb_service.supervisor.gains.source_files import measurement_path
+from fofb_service.supervisor.settings.source_files import measurement_path
 
 from .common import DIAMOND, DIAMOND2, Row, best_times, paper_sized, sized
 

@@ -13,15 +13,26 @@
         <details>The feedback itself is not affected. Check the FA archiver and the network to it. The IOC reconnects by itself. If devices give only zeros, see that the archiver is fed their ids, or switch them off.</details>
       </guidance>
     </pv>
-    <pv name="DEMO:ALARM:RELOAD">
-      <description>Orbit feedback, service: Why the last reload was refused</description>
+    <pv name="DEMO:ALARM:INTERNAL">
+      <description>Orbit feedback, service: Which part of the IOC has failed</description>
       <enabled>true</enabled>
       <latching>true</latching>
       <annunciating>false</annunciating>
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The earlier gains still run. Mend the matrix file and press RELOAD. If the new matrix is right, COMPUTE, look at the figures, and LOAD.</details>
+        <details>The IOC has met a fault in its own code, and has started that part again. The loop and the DSP's trips are not affected. The alarm clears after 10 s without another failure. If it stays, that part is not working: restart the IOC, and report what it logged.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:ALARM:RELOAD">
+      <description>Orbit feedback, service: Why the last reload was not done</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>If it is undecided, wait for the link to the DSP. If it was refused, the earlier gains still run. Mend the matrix file and press RELOAD. If the new matrix is right, COMPUTE, look at the figures, and LOAD.</details>
       </guidance>
     </pv>
     <pv name="DEMO:ALARM:PERMIT">
@@ -90,6 +101,17 @@
       <guidance>
         <title>What to do</title>
         <details>The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:X:ALARM:CORRECTION">
+      <description>Orbit feedback, plane x: That correction_limit_um stopped it</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The loop's own currents moved the beam further than was asked. Either the readings have stopped following the beam, or a real drift has built up. Check that the BPMs' data are live. Then RESET, write Open to take out any held currents, and close.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:ALARM:BPM">
@@ -268,6 +290,17 @@
       <guidance>
         <title>What to do</title>
         <details>The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:CORRECTION">
+      <description>Orbit feedback, plane y: That correction_limit_um stopped it</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>The loop's own currents moved the beam further than was asked. Either the readings have stopped following the beam, or a real drift has built up. Check that the BPMs' data are live. Then RESET, write Open to take out any held currents, and close.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:BPM">

@@ -1,9 +1,9 @@
 """Who may write what."""
 
-from dataclasses import dataclass
 from ipaddress import IPv6Address, ip_address, ip_network
 
 from fofb_service.config.service import AccessConfig, Role
+from fofb_service.supervisor import Client
 
 _DISPLAY = {"BPM", "MODE", "SPECTRA:SAVE"}
 _LOOP = {"LOOP", "HOLD", "RESET", "BPM:UNMASK", "COR:RELEASE", "REF", "REF:CAPTURE", "REF:UNDO"}
@@ -15,18 +15,6 @@ WRITABLE: dict[Role, set[str]] = {
     "operator": _DISPLAY | _LOOP | _DEVICES | {"RELOAD", "ROLLBACK", "MEASURE:STOP", "LOCATE"},
 }
 """An expert may write every PV, and alone may write one that is not here."""
-
-
-@dataclass(frozen=True)
-class Client:
-    """The user and host are the client's own claims. Only the address is seen for ourselves."""
-
-    user: str
-    host: str
-    address: str
-
-    def __str__(self) -> str:
-        return f"{self.user}@{self.address}"
 
 
 def refusal(rules: AccessConfig, client: Client, pv: str) -> str | None:

@@ -19,7 +19,7 @@ from fofb_service.config.dsp import IpbusTarget
 from fofb_service.config.service import AccessConfig
 from fofb_service.errors import FofbError
 from fofb_service.machine import load_machines
-from fofb_service.supervisor import Supervisor
+from fofb_service.supervisor import Client, Operation, Supervisor
 
 from .records import Records
 from .server import run_until_signal, serve_control
@@ -106,17 +106,15 @@ def child(module: str, *arguments: str, **environment: str) -> Iterator[subproce
 
 async def _load_gains(supervisor: Supervisor, emulator: subprocess.Popen[bytes]) -> None:
     for plane in supervisor.planes.values():
-        await plane.candidate.compute()
+        await plane.candidate.compute(Operation("COMPUTE", Client("demo"), plane.name))
         while plane.dsp.status is None:
             if emulator.poll() is not None:
                 raise FofbError("the emulator could not start")
             await asyncio.sleep(0.05)
             await plane.dsp.refresh()
-        try:
-            outcome, refused = await plane.candidate.load("demo"), False
-        except FofbError as error:  # the operator can mend the settings through the PVs
-            outcome, refused = f"no gains are loaded, as {error}", True
-        supervisor.annunciator.say(f"{plane.name.upper()}: {outcome}", refused)
+        # If the load is refused, the operator can mend the settings through the PVs.
+        load = Operation("LOAD", Client("demo"), plane.name)
+        await supervisor.operations.perform(load, plane.candidate.load)
 
 
 async def _invite(records: Records, ca_port: str) -> None:

@@ -5,8 +5,8 @@ import math
 from typing import Any
 
 from fofb_service.errors import FofbError
+from fofb_service.supervisor import Client
 
-from .access import Client
 from .records import Cause, Event, Record, Records
 from .table import Kind, Value
 from .values import printable

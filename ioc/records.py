@@ -6,18 +6,19 @@ Nothing here knows a protocol: Channel Access and pvAccess both listen to these 
 import asyncio
 import enum
 import logging
+import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from itertools import groupby
 
 import numpy as np
 
 from fofb_service.errors import FofbError
-from fofb_service.store import AuditEntry
+from fofb_service.supervisor import Client, Operation, Operations
 
 from . import access
-from .access import Client
 from .health import CLOCK_STEP_S
 from .table import Scope, Severity, Spec, Value, specs
 from .table.kinds import REFRESH_S
@@ -26,6 +27,7 @@ from .values import blank, checked, former, published, summary
 log = logging.getLogger(__name__)
 
 PAUSE_S = 0.001  # within a burst of work: long enough to answer the reads that came meanwhile
+AUDITED_CHARACTERS = 50_000  # of a written value: room for the longest waveform
 TICK_NS = 1000  # the least step between two timestamps of one PV
 
 
@@ -163,6 +165,8 @@ class Records:
     def __init__(self, scope: Scope) -> None:
         self.scope, self.config = scope, scope.monitoring.config
         self.by_name = {spec.name: Record(spec) for spec in specs(scope, bool(scope.service))}
+        service = scope.service
+        self._operations = service.operations if service else Operations(scope.annunciator)
         scope.health.records = len(self.by_name)
         self._polled = [r for r in self.by_name.values() if not r.spec.group.version]
         self._groups = [
@@ -189,7 +193,10 @@ class Records:
         for index, records in enumerate(self._groups):
             spec = records[0].spec
             assert spec.group.version
-            version = spec.group.version(spec.scope)
+            try:
+                version = spec.group.version(spec.scope)
+            except FofbError:  # the store has not been read yet, so look again each second
+                version = self.scope.health.heartbeat
             if index not in self._versions or self._versions[index] != version:
                 self._versions[index] = version
                 for record in records:
@@ -222,59 +229,41 @@ class Records:
             return "it is read-only"
         return access.refusal(self.config.access, client, spec.pv.name)
 
-    @contextmanager
-    def _shown_as_busy(self, spec: Spec) -> Iterator[None]:
-        """A command shows at once. Any other write shows only if it lasts until a refresh."""
-        if not (spec.group.control and spec.scope.name) or spec.pv.routine:
-            yield
-            return
-        with spec.scope.plane.context.commands.named(spec.pv.name):
-            if spec.pv.is_command:
-                self.by_name[f"{spec.scope.name.upper()}:BUSY"].refresh()
-            yield
-
     async def put(self, record: Record, written: Value, client: Client) -> None:
-        """Check, act, report and audit. Raises FofbError for a refusal.
+        """Check, act, report and audit, as one `Operation`. Raises FofbError unless it is done.
 
         By the time it returns or raises, every PV shows the outcome.
         """
-        spec, began, was = record.spec, time.time(), ""
-        failure: FofbError | None = None
-        try:
-            if denial := self._denial(spec, client):
-                raise FofbError(denial)
-            outcome, was = await self._write(record, checked(spec, written), client)
-        except FofbError as error:
-            failure = error
-        except Exception as error:
-            log.exception("writing %s failed", spec.name)
-            failure = FofbError(f"internal error: {error!r}")
-        if failure:
-            outcome = str(failure)
-        if outcome:
-            if self.scope.service:
-                whole = str(np.asarray(written).tolist())[:50_000]
-                who = client.user, client.host, client.address
-                entry = AuditEntry(began, *who, spec.name, whole, not failure, outcome + was)
-                await self.scope.service.store.audit(entry)
-            lead = f"{spec.name} {failure.verdict}" if failure else spec.name
-            self.scope.annunciator.say(f"{lead}: {outcome}", bool(failure), f"{was} [{client}]")
+        spec = record.spec
+        operation = Operation(spec.pv.name, client, spec.scope.name)
+        outcome = await self._operations.perform(
+            operation,
+            partial(self._write, record, written),
+            str(np.asarray(written).tolist())[:AUDITED_CHARACTERS],
+            spec.pv.busy_after_s if spec.group.control and not spec.pv.routine else math.inf,
+        )
         self.refresh()
-        if failure:
-            raise failure
+        if not outcome.ok:
+            raise FofbError(outcome.words)
 
-    async def _write(self, record: Record, value: Value, client: Client) -> tuple[str, str]:
-        """The outcome, and words to follow it that give the old value."""
+    async def _write(self, record: Record, written: Value, operation: Operation) -> str:
+        """Return the outcome in words. The operation's remark then gives a setting's old value."""
+        spec = record.spec
+        if denial := self._denial(spec, operation.client):
+            raise FofbError(denial)
+        value = checked(spec, written)
         record.refresh()
-        spec, arrived, earlier = record.spec, time.monotonic(), record.last_write
+        arrived, earlier = time.monotonic(), record.last_write
         old = None if record.severity is Severity.INVALID else record.value
+        # A command shows in BUSY at once. Any other write shows only if it lasts until a refresh.
+        if spec.pv.is_command and spec.group.control and spec.scope.name:
+            self.by_name[f"{spec.scope.name.upper()}:BUSY"].refresh()
         assert spec.pv.write
-        with self._shown_as_busy(spec):
-            outcome = await spec.pv.write(spec.scope, value, str(client))
+        words = await spec.pv.write(spec.scope, value, operation)
         if spec.pv.routine or spec.pv.is_command:
-            return outcome or "", ""
+            return words or ""
         if record.last_write is not earlier and record.last_write[0] < arrived:
             old = record.last_write[1]  # this write waited behind that one
         record.last_write = arrived, value
-        outcome = f"set to {summary(value)}" if outcome is None else outcome
-        return outcome, f" (was {'unknown' if old is None else former(old, value)})"
+        operation.remark = f" (was {'unknown' if old is None else former(old, value)})"
+        return f"set to {summary(value)}" if words is None else words

@@ -6,6 +6,7 @@ import logging
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Coroutine
+from functools import partial
 from typing import Any
 
 from fofb_service.config import Config
@@ -58,9 +59,13 @@ async def serve_control(
         if prepare:
             await prepare(supervisor)
         records = Records(Scope(supervisor.monitoring, Health(), supervisor))
-        work = [supervisor.run, lambda: follow_history(supervisor, records.scope.histories)]
+        keep_running = supervisor.monitoring.tasks.keep_running
+        history = partial(follow_history, supervisor, records.scope.histories)
+        work: list[Callable[[], Work]] = [supervisor.run]
+        work.append(lambda: keep_running("the reading of HISTORY", history))
         if permit := config.permit:
-            work.append(lambda: follow_permit(permit, supervisor.permit.report))
+            client = partial(follow_permit, permit, supervisor.permit.report)
+            work.append(lambda: keep_running("the reading of the permit", client))
         await _serve(records, work, pva, on_ready)
 
 

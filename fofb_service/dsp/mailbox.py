@@ -45,8 +45,6 @@ _NOT_STEADY = "the loop must be closed, or for the correctors open or held, with
 class UndecidedError(OfflineError):
     """Neither done nor refused: the link, or the DSP, stopped at the wrong moment."""
 
-    verdict = "undecided"
-
     def __init__(self, cause: object, took_effect: Future[bool]) -> None:
         super().__init__(
             f"it may yet take effect, as {cause}; it is undecided until the DSP is back, when "

@@ -10,6 +10,7 @@ from ..arrays import Floats, Indices
 from ..config import PlaneConfig
 from ..errors import FofbError
 from ..machine import RingPlane, Selection
+from ..worker import Worker
 from .average import PlaneMonitor
 from .history import MOST_BURST_S
 from .live import Monitor
@@ -47,12 +48,16 @@ class PlaneView:
     """BPMs and modes are numbered from 1 here. Figures are None until there are spectra."""
 
     def __init__(
-        self, monitor: Monitor, source: PlaneMonitor, table: PlaneConfig, machine: RingPlane
-    ):
+        self,
+        monitor: Monitor,
+        source: PlaneMonitor,
+        table: PlaneConfig,
+        machine: RingPlane,
+        loop_is_closed: Callable[[], bool] = lambda: False,
+    ) -> None:
         self._monitor, self.source, self.table, self.machine = monitor, source, table, machine
         self.selection = machine.select()[0]
-        self.loop_is_closed: Callable[[], bool] = lambda: False
-        """A monitor-only IOC cannot tell."""
+        self._loop_is_closed = loop_is_closed
         self._correctors_are_silent = False
         watched = np.intersect1d(self.selection.bpms, source.bpms)
         self.bpm = int((watched if len(watched) else source.bpms)[0]) + 1
@@ -98,7 +103,7 @@ class PlaneView:
     async def follow(self, machine: RingPlane, selection: Selection) -> None:
         """Take the controlled devices, and the modes, from the gains that now run."""
         self.machine, self.selection = machine, selection
-        modes = await asyncio.to_thread(_modes, machine, selection)
+        modes = await Worker("modes").run(_modes, machine, selection)
         if self.selection is selection:
             self._modes = modes
             self._project()
@@ -134,7 +139,7 @@ class PlaneView:
     @property
     def correctors_are_silent(self) -> bool:
         """Whether their ids give only zeros, though the loop is closed on a moving beam."""
-        if not (self.fresh and self.loop_is_closed()):
+        if not (self.fresh and self._loop_is_closed()):
             self._correctors_are_silent = False
         elif self.current:  # older spectra may be of the open loop, so the last verdict stands
             bpms, correctors = self.spectra.bpms, self.spectra.correctors

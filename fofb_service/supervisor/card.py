@@ -1,73 +1,112 @@
-"""The card as the event loop sees it: each plane's latest poll, and calls that do not block."""
+"""The card as the event loop sees it: each plane's latest poll, and requests that do not block."""
 
 import asyncio
-from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from typing import Literal, get_args
 
 from ..arrays import Int32s
 from ..config import Plane
 from ..counters import wrapped
-from ..dsp import Bank, Capabilities, LoopState, OfflineError, PlanePort, Status, UndecidedError
+from ..dsp import Bank, Capabilities, LoopState, OfflineError, PlanePort, Status
 from ..dsp.link import Link
 from ..dsp.poller import Poll, Poller
 from ..errors import FofbError
+from ..worker import Worker
+from .operation import Operation
 
+POLL_S = 0.05
+"""The time between a link's regular polls."""
 WAIT_POLL_S = 0.02
-"""Between polls while a command waits for the DSP."""
+"""The time between polls while a command waits for the DSP."""
 STUCK_S = 5
-"""Of the DSP's time. By then a reference that waits for the orbit is not about to move."""
+"""A reference that has waited for the orbit this long, by the DSP's clock, is not about to move."""
+
+RequestKind = Literal["loop", "bank", "reference", "setpoints"]
+"""Each kind has a thread of its own, so a command to the loop waits only for earlier such ones."""
 
 
 class PolledLink:
     """One link, and the thread that polls it. A dead link holds up that thread alone."""
 
     def __init__(self, link: Link, planes: Sequence[Plane]) -> None:
-        self.link, self._poller = link, Poller(link, planes)
-        self._thread = ThreadPoolExecutor(1, "link")
-        self.planes = {plane: DspState(self) for plane in planes}
+        self.link, self._poller, self._thread = link, Poller(link, planes), Worker("link")
+        self.polls = dict.fromkeys(planes, Poll())
+        self._followers: list[Callable[[], None]] = []
+        self._polled = asyncio.Event()
 
     @property
     def error(self) -> OfflineError | None:
         return self._poller.error
 
+    @property
+    def online(self) -> bool:
+        """Whether the DSP of every plane on the link answers."""
+        return not any(poll.fault for poll in self.polls.values())
+
+    def is_closed(self, plane: Plane) -> bool:
+        poll = self.polls[plane]
+        return bool(not poll.fault and poll.status and poll.status.state is LoopState.CLOSED)
+
+    def add_follower(self, follower: Callable[[], None]) -> None:
+        """Have `follower` called whenever `polls` has been renewed."""
+        self._followers.append(follower)
+
     async def refresh(self) -> None:
-        """Poll, and give each plane what was found."""
-        polls = await asyncio.wrap_future(self._thread.submit(self._poller.poll))
-        for name, poll in polls.items():
-            self.planes[name].take(poll)
+        """Poll now."""
+        self.polls = await self._thread.run(self._poller.poll)
+        for follower in self._followers:
+            follower()
+
+    async def keep_polling(self) -> None:
+        while True:
+            await self.refresh()
+            self._polled.set()
+            self._polled.clear()
+            await asyncio.sleep(POLL_S)
+
+    async def next_poll(self) -> None:
+        """Wait for the end of the next regular poll."""
+        await self._polled.wait()
 
     def close(self) -> None:
-        self._thread.shutdown()
+        self._thread.drain()
         self.link.close()
 
 
 class DspState:
     """One plane's DSP. Nothing here touches the window on the event loop."""
 
-    def __init__(self, link: PolledLink) -> None:
-        self._link, self._poll = link, Poll()
-        self.refresh = link.refresh
-        self._expected: tuple[int, int, int] | None = None
-        self._on_change: Callable[[], None] = lambda: None
-        self._in_doubt: deque[tuple[str, Future[bool]]] = deque()
-        self._reference_moved_at = 0
+    def __init__(
+        self,
+        link: PolledLink,
+        plane: Plane,
+        ring: tuple[int, int, int],
+        on_change: Callable[[], None],
+    ) -> None:
+        """`ring` is the configuration's BPMs, correctors and sample rate in whole Hz.
+
+        `on_change` is called when the loop's state, its gains or its reference has changed.
+        """
+        self._link, self._plane, self._ring, self._on_change = link, plane, ring, on_change
+        self.refresh, self.next_poll = link.refresh, link.next_poll
+        self._threads = {kind: Worker(f"{plane} {kind}") for kind in get_args(RequestKind)}
+        self._poll, self._reference_moved_at = Poll(), 0
         self.last_bank: Bank | None = None
-        """`bank`, but kept when the DSP restarts."""
+        """The same as `bank`, but kept when the DSP restarts."""
+        self._take_poll()
+        link.add_follower(self._take_poll)
 
-    def expect(self, shape: tuple[int, int], rate_hz: float, on_change: Callable[[], None]) -> None:
-        """`on_change` is called when the loop's state, or the bank that runs, has changed."""
-        self._expected, self._on_change = (*shape, round(rate_hz)), on_change
-
-    def take(self, poll: Poll) -> None:
-        before, self._poll = self._poll.status, poll
-        if before and poll.status and _regime(before) != _regime(poll.status):
+    def _take_poll(self) -> None:
+        before, self._poll = self._poll.status, self._link.polls[self._plane]
+        if (status := self._poll.status) is None:
+            return
+        if before and _regime(before) != _regime(status):
             self._on_change()
-        if poll.status and (not before or _progress(before) != _progress(poll.status)):
-            self._reference_moved_at = poll.status.sample
-        if self._expected and not self.mismatch and poll.status and poll.status.gains_id:
-            self.last_bank = poll.bank
+        if not before or _progress(before) != _progress(status):
+            self._reference_moved_at = status.sample
+        if not self.mismatch and status.gains_id:
+            self.last_bank = self._poll.bank
 
     @property
     def fault(self) -> str | None:
@@ -75,20 +114,15 @@ class DspState:
         return self._poll.fault
 
     @property
-    def shape(self) -> tuple[int, int] | None:
-        """Of the ring in the window's header, even if the DSP is not running."""
-        return self._poll.port.shape if self._poll.port else None
-
-    @property
     def mismatch(self) -> str | None:
         """How the DSP's ring differs from the configuration's. Then it can only be opened."""
         port = self._poll.port
-        if not port or not self._expected or (*port.shape, port.rate_hz) == self._expected:
+        if not port or (*port.shape, port.rate_hz) == self._ring:
             return None
         return (
             "the DSP has {} BPMs and {} correctors at {} Hz, but the configuration has {} and {} "
             "at {} Hz, so its loop can only be opened"
-        ).format(*port.shape, port.rate_hz, *self._expected)
+        ).format(*port.shape, port.rate_hz, *self._ring)
 
     @property
     def alarm(self) -> str | None:
@@ -120,7 +154,11 @@ class DspState:
         status, port = self.status, self._poll.port
         if not (status and port and status.state is LoopState.CLOSED and status.pending_nm):
             return None
-        if wrapped(status.sample - self._reference_moved_at) <= STUCK_S * port.rate_hz:
+        if port.can.counts_stalls:
+            waited = status.stalled_samples
+        else:  # a new reference starts this count again
+            waited = wrapped(status.sample - self._reference_moved_at)
+        if waited <= STUCK_S * port.rate_hz:
             return None
         to_go_um = status.pending_nm / 1e3
         return f"the orbit has stopped following the reference, with {to_go_um:.1f} um to go"
@@ -141,48 +179,50 @@ class DspState:
         return port, status
 
     def answering(self) -> tuple[PlanePort, Status]:
+        """Raises unless the DSP answers."""
         poll = self._poll
         if poll.fault or poll.port is None or poll.status is None:
             raise OfflineError(poll.fault)
         return poll.port, poll.status
 
-    async def request(self, what: str, call: Callable[..., object], *arguments: object) -> None:
-        """Make a port's call, and see its effect. `what` names it, should it be left in doubt."""
-        try:
-            await asyncio.to_thread(call, *arguments)
-        except UndecidedError as error:
-            self.await_verdict(what, error)
-            raise
+    async def call(self, kind: RequestKind, call: Callable[..., object], *values: object) -> None:
+        """Make a port's blocking call, behind earlier ones of its kind."""
+        await self._threads[kind].run(call, *values)
+
+    async def request(
+        self,
+        operation: Operation,
+        what: str,
+        kind: RequestKind,
+        call: Callable[..., object],
+        *values: object,
+    ) -> None:
+        """Make a port's call as an act of `operation`, and return when `status` shows its effect.
+
+        `what` names the request for operators, as in "the command to close".
+        """
+        await operation.act(what, self.call(kind, call, *values))
         await self.refresh()
-
-    def await_verdict(self, what: str, error: UndecidedError) -> None:
-        """Any thread may call this."""
-        self._in_doubt.append((what, error.took_effect))
-
-    def verdicts(self) -> list[tuple[str, bool]]:
-        """The requests that have been settled since the last call, and whether each took effect."""
-        settled = [entry for entry in list(self._in_doubt) if entry[1].done()]
-        for entry in settled:
-            self._in_doubt.remove(entry)
-        return [(what, took_effect.result()) for what, took_effect in settled]
-
-    async def load(self, bank: Bank, what: str) -> None:
-        """Returns when the bank runs."""
-        await self.request(what, self.online()[0].load, bank)
+        # A late answer comes with the link's first poll, and it takes two to see the DSP run.
+        while self.fault and operation.first_outcome.done():
+            await self.next_poll()
 
     async def wait_while(self, condition: Callable[[Status], object]) -> None:
+        """Raises if the DSP goes offline meanwhile."""
         while condition(self.answering()[1]):
             await asyncio.sleep(WAIT_POLL_S)
             await self.refresh()
 
     async def wait_for_reference(self) -> str | None:
-        """Wait while the closed loop's reference moves. Returns `stuck_reference`."""
-        first = self.status
+        """Wait until the closed loop's reference arrives, or is replaced, or is stuck.
+
+        Returns `stuck_reference`.
+        """
         with suppress(OfflineError):
+            first = self.answering()[1]
             await self.wait_while(
                 lambda now: (
-                    first
-                    and (now.state, now.crc) == (LoopState.CLOSED, first.crc)  # no later load
+                    (now.state, now.reference_crc) == (LoopState.CLOSED, first.reference_crc)
                     and now.pending_nm
                     and not self.stuck_reference
                 )
@@ -191,7 +231,7 @@ class DspState:
 
 
 def _regime(status: Status) -> tuple[object, ...]:
-    return status.boot, status.state, status.crc
+    return status.boot, status.state, status.crc, status.reference_crc
 
 
 def _progress(status: Status) -> tuple[object, ...]:

@@ -7,11 +7,30 @@ from typing import TypeVar
 
 from ..config import Config, Plane, PlaneConfig
 from ..machine import RingPlane
+from ..monitor import PlaneView
 from ..store import AsyncStore, Kept
+from ..worker import DiskWorker
 from .card import DspState
-from .command_queue import CommandQueue
+from .compute_process import ComputeProcess
+from .operation import Resource
+from .permit import Permit
 
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Facilities:
+    """What both planes share."""
+
+    store: AsyncStore
+    permit: Permit
+    process: ComputeProcess
+    matrix_disk: DiskWorker
+    """The thread that looks at matrix files. COMPUTE's process is the one that reads them."""
+    state_disk: DiskWorker
+    """The thread for the measurements and post-mortem files under `state_dir`."""
+    beam: Resource
+    """It is held while a plane excites the beam, as coupling would spoil the other's record."""
 
 
 @dataclass(frozen=True)
@@ -19,17 +38,23 @@ class PlaneContext:
     config: Config
     name: Plane
     machine: RingPlane
-    """As the IOC found it at its start. It sets the ring's size, and names its devices."""
+    """The plane as the IOC found it at its start. It sets the ring's size and names its devices."""
     dsp: DspState
-    store: AsyncStore
-    commands: CommandQueue
+    view: PlaneView
+    queue: Resource
+    """Commands that change the plane hold it, so they run one at a time and in order."""
+    shared: Facilities
 
     @property
     def table(self) -> PlaneConfig:
         return self.config.planes[self.name]
 
+    @property
+    def store(self) -> AsyncStore:
+        return self.shared.store
+
     def keep(
         self, key: str, default: T, parse: Callable[[str], T], dump: Callable[[T], str] = json.dumps
     ) -> Kept[T]:
-        """A value of this plane's that outlives the IOC."""
+        """Return a value of this plane's that outlives the IOC."""
         return self.store.keep(f"{self.name}.{key}", default, parse, dump)

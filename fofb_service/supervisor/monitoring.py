@@ -2,25 +2,42 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Self
 
 from ..config import Config, Plane, format_numbers
 from ..machine import RingPlane
 from ..monitor import Monitor, PlaneView
+from ..worker import Worker
 from .annunciator import Annunciator
+from .tasks import StandingTasks
 
 STARTUP_GRACE_S = 2.0
 
 
 class Monitoring:
-    def __init__(self, config: Config, machines: Mapping[Plane, RingPlane], history_s: float = 0.0):
+    def __init__(
+        self,
+        config: Config,
+        machines: Mapping[Plane, RingPlane],
+        history_s: float = 0.0,
+        loop_is_closed: Callable[[Plane], bool] = lambda _: False,
+    ) -> None:
+        """An IOC that only monitors keeps no history, and cannot tell whether a loop is closed."""
         self.config, self.annunciator = config, Annunciator()
+        self.tasks = StandingTasks(self.annunciator)
         self.monitor = Monitor(
             config, {p: machine.shape for p, machine in machines.items()}, history_s
         )
         self.views = {
-            plane: PlaneView(self.monitor, source, config.planes[plane], machines[plane])
+            plane: PlaneView(
+                self.monitor,
+                source,
+                config.planes[plane],
+                machines[plane],
+                partial(loop_is_closed, plane),
+            )
             for plane, source in self.monitor.planes.items()
         }
 
@@ -29,10 +46,12 @@ class Monitoring:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await asyncio.to_thread(self.monitor.stop)
+        await Worker("stop the monitor").run(self.monitor.stop)
 
     async def run(self) -> None:
-        """Keep the stream's alarm up to date."""
+        await self.tasks.keep_running("the watch on the stream", self._keep_alarm)
+
+    async def _keep_alarm(self) -> None:
         await asyncio.sleep(STARTUP_GRACE_S)
         continuity = self.monitor.client.continuity
         recent_gaps = deque([continuity.gaps], maxlen=20)

@@ -1,120 +1,120 @@
 """One plane: the owner of each piece of its state, kept in step with what the DSP really runs."""
 
-import asyncio
-import time
+from functools import partial
 
-from ..errors import FofbError
-from ..monitor import PlaneView
-from .beam.device_watch import DeviceWatch
+from .beam.device_watch import DeviceWatch, keep_findings
 from .beam.measurements import Measurements
+from .beam.pauses import PauseRate
+from .beam.results import MeasurementResults
 from .beam.tuner import Tuner
-from .compute_process import ComputeProcess
+from .beam.watch import PlaneSnapshot, Watch
 from .context import PlaneContext
 from .gains.candidate import CandidateGains
 from .gains.running import RunningGains
-from .gains.settings import TypedSettings
+from .loop.capture import OrbitCapture
 from .loop.control import LoopControl
+from .loop.correction_guard import CorrectionGuard
 from .loop.left_out import LeftOutCurrents
-from .loop.pauses import PauseRate
-from .loop.permit import Permit
 from .loop.reference import ReferenceOrbit
 from .loop.slow_feedback import SlowFeedback
+from .loop.trip_log import TripLog
 from .loop.unasked_opening import UnaskedOpening
-
-RETRY_S = 2.0
+from .operation import Client, Operation
+from .settings.typed import TypedSettings
 
 
 class PlaneSupervisor:
-    """The parts' commands return their outcome in words, or raise FofbError."""
+    """Each command of its parts takes the `Operation` that it is work for."""
 
-    def __init__(
-        self,
-        context: PlaneContext,
-        view: PlaneView,
-        process: ComputeProcess,
-        permit: Permit,
-        beam: asyncio.Lock,
-    ) -> None:
-        self.context, self.name, self.dsp, self.view = context, context.name, context.dsp, view
-        self.slow_feedback = SlowFeedback(context, view)
+    def __init__(self, context: PlaneContext) -> None:
+        self.context, self.name, self.dsp = context, context.name, context.dsp
         self.settings = TypedSettings(context)
-        self.reference = ReferenceOrbit(context, self.settings, self.slow_feedback, view, permit)
-        self.device_watch = DeviceWatch(context, view, self.slow_feedback, permit)
-        self.reference.on_capture = self.device_watch.accept_readings
-        self.running = RunningGains(context, self.reference, process, self.slow_feedback, view)
-        self.candidate = CandidateGains(context, self.settings, self.running, process, view)
-        self.loop = LoopControl(context, permit)
+        self.slow_feedback = SlowFeedback(context)
+        self.reference = ReferenceOrbit(context, self.slow_feedback)
+        self.capture = OrbitCapture(context, self.settings, self.reference)
+        self.unasked_opening = UnaskedOpening(context)
+        self.correction = CorrectionGuard(context, self.slow_feedback)
+        self.loop = LoopControl(context, self.reference, self.unasked_opening, self.correction)
         self.left_out = LeftOutCurrents(context)
-        self._pauses = PauseRate(context.config.sample_rate_hz)
-        self.unasked_opening = UnaskedOpening(context, self.loop)
+        self.trip_log = TripLog(context)
+        self.running = RunningGains(context, self.reference, self.slow_feedback)
+        self.candidate = CandidateGains(context, self.settings, self.running)
+        self.results = MeasurementResults(context, self.settings, self.running)
         self.measurements = Measurements(
-            context,
-            self.settings,
-            self.running,
-            self.loop,
-            self.slow_feedback,
-            view,
-            permit,
-            process,
-            beam,
+            context, self.settings, self.running, self.loop, self.slow_feedback, self.results
         )
-        self.tuner = Tuner(context, self.settings, self.candidate, self.measurements, process)
-        self._followed: tuple[int, int] | None = None
+        self.tuner = Tuner(context, self.settings, self.candidate, self.measurements)
+        findings, rate_hz = keep_findings(context), context.config.sample_rate_hz
+        self.device_watch = Watch("device watch", partial(DeviceWatch, context, findings))
+        self.pause_watch = Watch("watch on pauses", partial(PauseRate, rate_hz))
+        self._followed: tuple[object, ...] | None = None
         self._store_generation = context.store.generation
-        self._retry_at = 0.0
+        self._has_last_results = False
+
+    def snapshot(self) -> PlaneSnapshot:
+        return PlaneSnapshot(
+            None if self.dsp.mismatch else self.dsp.status,
+            self.dsp.means_ua,
+            self.slow_feedback.setpoints_ua,
+            not self.context.shared.permit.refusal,
+            self.capture.count,
+        )
 
     def observe(self) -> dict[str, str | None]:
         """Call it after each poll. Returns the alarms that are known now, and their causes."""
+        self.reference.observe()
         self.running.matrices.observe()
         self.unasked_opening.observe()
-        self.device_watch.observe()
-        alarms = {"dsp": self.dsp.alarm, "loop": self.unasked_opening.alarm}
-        if status := self.dsp.status:
+        alarms = {
+            "dsp": self.dsp.alarm,
+            "loop": self.unasked_opening.alarm,
+            "gains": self.running.fault,
+        }
+        if self.dsp.status:
             loop, devices = self.loop, (self.device_watch.alarm, self.left_out.alarm)
             alarms |= {
                 "trip": loop.trip,
+                "correction": self.correction.alarm,
                 "held": loop.held,
                 "bpm": loop.masked,
                 "firmware": loop.unenforced,
                 "ref": self.dsp.stuck_reference,
-                "pauses": self._pauses.observe(status),
+                "pauses": self.pause_watch.alarm,
                 "device": "; ".join(filter(None, devices)) or None,
             }
         return alarms
 
     async def follow(self) -> str | None:
-        """Act on a restart of the DSP or the store, or on a bank that is new to the IOC.
+        """Act on a restart of the IOC, the DSP or the store, or on gains that are new to the IOC.
 
-        Returns news for the operators, if any.
+        Returns news for the operators, if any. If it raises FofbError, call it again later.
         """
-        if time.monotonic() < self._retry_at:
+        context, dsp = self.context, self.dsp
+        operation = Operation("follow", Client(), self.name, patient=True)
+        if self._followed is None and dsp.status and await self.measurements.stop_orphan(operation):
+            return "stopped an excitation that an earlier IOC had left running"
+        await context.store.recall()
+        if not self._has_last_results:
+            await self.results.read_last()
+            self._has_last_results = True
+        if self._store_generation != (generation := context.store.generation):
+            await self.running.store_again(operation)
+            self._store_generation, self._followed = generation, None
+        if dsp.status is None or dsp.mismatch:
             return None
-        try:
-            if self._store_generation != (generation := self.context.store.generation):
-                async with self.context.commands.slot(patient=True):
-                    await self.running.store_again()
-                self._store_generation, self._followed = generation, None
-            if (status := self.dsp.status) is None or self.dsp.mismatch:
-                return None
-            await self.slow_feedback.follow_dsp()
-            if self._followed is None and status.exciting and not self.measurements.busy:
-                await self.measurements.stop()
-                return "stopped an excitation that an earlier IOC had left running"
-            if self._followed == (status.boot, status.crc):
-                return None
-            async with self.context.commands.slot(patient=True):
-                return await self._follow_bank()
-        except FofbError:
-            self._retry_at = time.monotonic() + RETRY_S
+        await self.slow_feedback.follow_dsp(operation)
+        if self._followed == self._what_runs():
             return None
-
-    async def _follow_bank(self) -> str | None:
-        news = await self.running.follow_dsp()
-        _, status = self.dsp.online()
-        self.reference.follow_dsp()
-        if running := self.running.current:
-            await self.view.follow(running.machine, running.gains.selection)
-        elif bank := self.dsp.bank:
-            await self.view.follow(self.view.machine, bank.gains.selection)
-        self._followed = status.boot, status.crc
+        async with operation.holding(context.queue):
+            news = await self.running.follow_dsp(operation)
+            self._followed = self._what_runs()
+            if running := self.running.current:
+                await context.view.follow(running.machine, running.gains.selection)
+            elif bank := dsp.bank:
+                await context.view.follow(context.view.machine, bank.gains.selection)
         return news
+
+    def _what_runs(self) -> tuple[object, ...]:
+        """A new reference changes none of this, even where it takes a whole bank."""
+        status = self.dsp.online()[1]
+        return status.boot, status.gains_id, self.dsp.bank is None, self.running.loads

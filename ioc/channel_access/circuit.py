@@ -16,8 +16,8 @@ from caproto.asyncio.server import VirtualCircuit
 from caproto.server.common import DisconnectedCircuit
 
 from fofb_service.errors import FofbError
+from fofb_service.supervisor import Client
 
-from ..access import Client
 from ..values import printable
 from .channel import Channel, Monitor
 from .outbox import BadClient, Outbox

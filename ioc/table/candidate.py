@@ -46,7 +46,7 @@ def _mode_bandwidths(scope: Scope) -> Floats | None:
 CANDIDATE = Group("The candidate", per_plane=True, control=True, version=lambda s: (
     s.plane.candidate.current, s.plane.candidate.objection,
 ), pvs=[
-    command("COMPUTE", "Design and check a candidate", lambda s, _: s.plane.candidate.compute()),
+    command("COMPUTE", "Design and check a candidate", lambda s, op: s.plane.candidate.compute(op)),
     Pv("GAINS", STRING, "Id of the candidate",
        lambda s: s.candidate.gated.gains.id if s.plane.candidate.current else ""),
     Pv("GATE", ENUM, "Whether LOAD would take the candidate", _gate,

@@ -20,16 +20,17 @@ def _figure(name: str, key: str, description: str, units: str, precision: int) -
 
 # fmt: off
 GAINS = Group("The running gains", per_plane=True, control=True, pvs=[
-    Pv("BUSY", STRING, "The command under way, or empty", lambda s: s.plane.context.commands.busy),
+    Pv("BUSY", STRING, "The command under way, or empty",
+       lambda s: s.supervisor.operations.busy(s.plane.name)),
     Pv("GATE:WARNING", TEXT, "What to know before loading",
        lambda s: "; ".join(s.plane.candidate.warnings),
        severity=lambda s: Severity(bool(s.plane.candidate.warnings)),
        note="MINOR unless it is empty. LOAD takes the candidate all the same."),
-    command("LOAD", "Put the candidate on the DSP", lambda s, who: s.plane.candidate.load(who)),
+    command("LOAD", "Put the candidate on the DSP", lambda s, op: s.plane.candidate.load(op)),
     command("ROLLBACK", "Return to the gain set before",
-            lambda s, who: s.plane.running.rollback(who)),
+            lambda s, op: s.plane.running.rollback(op)),
     Pv("RESTORE", STRING, "Write a stored set's id to load it", lambda s: "",
-       write=lambda s, gains_id, who: s.plane.running.restore(gains_id, who),
+       write=lambda s, gains_id, op: s.plane.running.restore(op, gains_id),
        note="The first four digits or more will do. `fofb history` lists the ids."),
     Pv("GAINS_RBV", STRING, "Id of the running gain set", lambda s: s.status.gains_id or "",
        archive_s=1),

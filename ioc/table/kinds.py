@@ -7,6 +7,8 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
+from fofb_service.supervisor import Operation
+
 from .scope import Scope
 
 Value = Any
@@ -57,8 +59,8 @@ class Pv:
     read: Callable[[Scope], Value]
     """None, or a FofbError, makes the PV INVALID with its last value."""
     _: KW_ONLY
-    write: Callable[[Scope, Value, str], Awaitable[str | None]] | None = None
-    """Takes a checked value and who wrote it, and may return the outcome in words."""
+    write: Callable[[Scope, Value, Operation], Awaitable[str | None]] | None = None
+    """It takes a checked value and the write's operation, and may return the outcome in words."""
     length: Length | None = None
     text_bytes: int = TEXT_BYTES
     units: str = ""
@@ -82,6 +84,8 @@ class Pv:
     """The change that an archiver's monitor waits for (ADEL)."""
     routine: bool = False
     """Written by a program many times a second, so only refusals are announced and audited."""
+    busy_after_s: float = 0.0
+    """How long a write must last before the plane's BUSY shows it."""
     is_command: bool = False
     """Any write to its `.PROC` field does what writing 1 does."""
     note: str = ""
@@ -161,11 +165,11 @@ class Spec:
         return types.get(self.pv.kind, ("ai", "ao"))[self.pv.write is not None]
 
 
-def command(name: str, description: str, run: Callable[[Scope, str], Awaitable[str]]) -> Pv:
+def command(name: str, description: str, run: Callable[[Scope, Operation], Awaitable[str]]) -> Pv:
     """Writing 1 does the work, and the put completes when it is done. It always reads 0."""
 
-    async def write(scope: Scope, value: Value, who: str) -> str | None:
-        return await run(scope, who) if value else ""
+    async def write(scope: Scope, value: Value, operation: Operation) -> str | None:
+        return await run(scope, operation) if value else ""
 
     return Pv(
         name, Kind.LONG, description, lambda _: 0, write=write, limits=(0, 1), is_command=True

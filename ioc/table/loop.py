@@ -32,12 +32,12 @@ def _loop_wanted(scope: Scope) -> str:
 LOOP = Group("The loop", per_plane=True, control=True, pvs=[
     *with_readback(
         Pv("LOOP", ENUM, "Open or close the loop", _loop_wanted, choices=("Open", "Closed"),
-           write=lambda s, to, _: s.plane.loop.open() if to == "Open" else s.plane.loop.close(),
+           write=lambda s, to, op: (s.plane.loop.open if to == "Open" else s.plane.loop.close)(op),
            note="The put completes when the ramp has. While currents are held it reads "
                 "`Closed`; writing that resumes, and `Open` ramps to zero."),
         _loop_running),
-    command("HOLD", "Stop the feedback, keep the currents", lambda s, _: s.plane.loop.hold()),
-    command("RESET", "Clear a trip", lambda s, _: s.plane.loop.reset()),
+    command("HOLD", "Stop the feedback, keep the currents", lambda s, op: s.plane.loop.hold(op)),
+    command("RESET", "Clear a trip", lambda s, op: s.plane.loop.reset(op)),
     Pv("STATE", ENUM, "The loop's state, from the DSP", _state,
        choices=("Offline", "Open", "Closed", "Tripped", "Held"), archive_s=1,
        severity=lambda s: _SEVERITIES.get(_state(s), Severity.NO_ALARM),
@@ -47,9 +47,9 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
     Pv("BPM:MASKED", TEXT, "The BPMs that the DSP has set aside",
        lambda s: format_numbers(bpm + 1 for bpm in s.status.masked), archive_s=1,
        severity=lambda s: Severity(bool(s.status.masked)), note="As in `5,17-19`."),
-    command("BPM:UNMASK", "Take back the masked BPMs", lambda s, _: s.plane.loop.unmask()),
+    command("BPM:UNMASK", "Take back the masked BPMs", lambda s, op: s.plane.loop.unmask(op)),
     command("COR:RELEASE", "Ramp out left-out correctors' currents",
-            lambda s, _: s.plane.left_out.release()),
+            lambda s, op: s.plane.left_out.release(op)),
     Pv("PAUSES", Kind.LONG, "Jumps of the whole beam waited out",
        lambda s: s.status.pauses % 2**31, archive_s=1, note="Since the DSP started."),
     Pv("EXCITING", ENUM, "Whether the DSP plays an excitation",
@@ -62,6 +62,10 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
           "The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. Look "
           "at the device that is named, and at the file in POSTMORTEM. RESET; if the device is "
           "faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop."),
+    alarm("ALARM:CORRECTION", "correction", "That correction_limit_um stopped it",
+          "The loop's own currents moved the beam further than was asked. Either the readings "
+          "have stopped following the beam, or a real drift has built up. Check that the BPMs' "
+          "data are live. Then RESET, write Open to take out any held currents, and close."),
     alarm("ALARM:BPM", "bpm", "Which BPMs are masked, and why",
           "The loop goes on without these BPMs, so the orbit there is not held. If they have "
           "recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop "

@@ -8,7 +8,8 @@ import numpy as np
 
 from fofb_service.arrays import Floats
 from fofb_service.measure import MAX_TONES, MeasuredResponse, MeasuredSensitivity
-from fofb_service.supervisor.beam.measurements import SECONDS_RANGE, UM_RANGE
+from fofb_service.supervisor import Operation
+from fofb_service.supervisor.beam.results import SECONDS_RANGE, UM_RANGE
 
 from .kinds import Group, Kind, Pv, Severity, Value, command, with_readback
 from .scope import Scope, known
@@ -21,8 +22,8 @@ def _setting(name: str, description: str, key: str, units: str, limits: tuple[fl
         name,
         DOUBLE,
         description,
-        lambda s: getattr(s.plane.measurements.kept, key),
-        write=lambda s, value, _: s.plane.measurements.set(key, value),
+        lambda s: getattr(s.plane.results.kept, key),
+        write=lambda s, value, op: s.plane.results.set(op, key, value),
         units=units,
         precision=2,
         limits=limits,
@@ -30,17 +31,17 @@ def _setting(name: str, description: str, key: str, units: str, limits: tuple[fl
 
 
 def _response(scope: Scope) -> MeasuredResponse:
-    return known(scope.plane.measurements.response)
+    return known(scope.plane.results.response)
 
 
 def _beside_running(scope: Scope) -> MeasuredResponse:
-    measurements = scope.plane.measurements
-    return known(measurements.response if measurements.response_is_beside_running else None)
+    results = scope.plane.results
+    return known(results.response if results.response_is_beside_running else None)
 
 
 def _taken(kind: str) -> Callable[[Scope], float]:
     def stamp(scope: Scope) -> float:
-        result = getattr(scope.plane.measurements, kind)
+        result = getattr(scope.plane.results, kind)
         return float(result.time) if result else time.time()
 
     return stamp
@@ -57,25 +58,25 @@ def _lag(name: str, description: str, array: str, key: str, note: str = "") -> P
 
 def _file(kind: str) -> Callable[[Scope], str]:
     def read(scope: Scope) -> str:
-        measurements = scope.plane.measurements
-        name = getattr(measurements.kept, kind)
-        return str(measurements.path(name)) if getattr(measurements, kind) else ""
+        results = scope.plane.results
+        name = getattr(results.kept, kind)
+        return str(results.path(name)) if getattr(results, kind) else ""
 
     return read
 
 
 def _suspects(scope: Scope) -> str:
-    result = scope.plane.measurements.response
+    result = scope.plane.results.response
     return result.suspects if result else ""
 
 
 def _when(scope: Scope) -> str:
-    result = scope.plane.measurements.response
+    result = scope.plane.results.response
     return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(result.time)) if result else ""
 
 
 def _peak_severity(scope: Scope) -> Severity:
-    peak_db = scope.plane.measurements.peak_db
+    peak_db = scope.plane.results.peak_db
     return Severity(peak_db is not None and peak_db > scope.supervisor.config.limits.peak_db)
 
 
@@ -89,32 +90,33 @@ def _curve(name: str, description: str, key: str, units: str, note: str = "") ->
 
 def _sensitivity(scope: Scope) -> MeasuredSensitivity:
     """It is that of the gains which ran at the time."""
-    result = known(scope.plane.measurements.sensitivity)
+    result = known(scope.plane.results.sensitivity)
     return known(result if result.gains_id == scope.status.gains_id else None)
 
 
-async def _adopt_file(scope: Scope, name: Value, _: str) -> None:
-    await scope.plane.measurements.adopt_file(name)
+async def _adopt_file(scope: Scope, name: Value, operation: Operation) -> None:
+    await scope.plane.results.adopt(operation, name)
 
 
 # fmt: off
 CONTROLS = Group("Measuring", per_plane=True, control=True, version=lambda s: (
-    s.plane.measurements.kept, s.plane.measurements.progress, s.plane.settings.current,
+    s.plane.results.kept, s.plane.measurements.progress, s.plane.settings.current,
     s.plane.running.current,
 ), pvs=[
     replace(_setting("MEASURE:UM", "Most RMS motion to add at any BPM", "um", "um", UM_RANGE),
             note="See [measuring](measuring.md)."),
     _setting("MEASURE:SECONDS", "Length of a measurement", "seconds", "s", SECONDS_RANGE),
     command("MEASURE:RESPONSE", "Measure the matrix, delay and lags",
-            lambda s, _: s.plane.measurements.measure_response()),
+            lambda s, op: s.plane.measurements.measure_response(op)),
     command("MEASURE:SENSITIVITY", "Measure S of the chosen mode",
-            lambda s, _: s.plane.measurements.measure_sensitivity()),
-    command("MEASURE:STOP", "End a measurement at once", lambda s, _: s.plane.measurements.stop()),
+            lambda s, op: s.plane.measurements.measure_sensitivity(op)),
+    command("MEASURE:STOP", "End a measurement at once",
+            lambda s, op: s.plane.measurements.stop(op)),
     Pv("MEASURE:PROGRESS", DOUBLE, "How much of the measurement is done",
        lambda s: s.plane.measurements.progress, units="%", limits=(0, 100),
-       note="100 after a success, and 0 after a refusal."),
+       note="100 after a success, and 0 after any other outcome."),
     command("MEASURE:ADOPT", "Design for the measured machine",
-            lambda s, _: s.plane.measurements.adopt()),
+            lambda s, op: s.plane.measurements.adopt(op)),
     *with_readback(
         Pv("MEASURE:ADOPTED", TEXT, "Adopted measurement",
            lambda s: s.plane.settings.current.measurement, write=_adopt_file,
@@ -124,7 +126,7 @@ CONTROLS = Group("Measuring", per_plane=True, control=True, version=lambda s: (
 ])
 
 RESPONSE = Group("The measured response", per_plane=True, control=True, version=lambda s: (
-    s.plane.measurements.response, s.plane.running.current, s.plane.measurements.peak_db,
+    s.plane.results.response, s.plane.running.current, s.plane.results.peak_db,
 ), stamp=_taken("response"), pvs=[
     Pv("MEASURE:FILE", TEXT, "The measured response's file", _file("response"),
        note="It serves as `response`, and for `--plant`."),
@@ -142,7 +144,7 @@ RESPONSE = Group("The measured response", per_plane=True, control=True, version=
     Pv("MEASURE:ERROR", DOUBLE, "Uncertainty of the measured matrix",
        lambda s: 100 * _response(s).uncertainty, units="%", precision=3),
     Pv("MEASURE:PEAK", DOUBLE, "Peak of S of the running gains on it",
-       lambda s: s.plane.measurements.peak_db, units="dB", precision=2, severity=_peak_severity,
+       lambda s: s.plane.results.peak_db, units="dB", precision=2, severity=_peak_severity,
        note="MINOR above `limits.peak_db`; infinite if unstable. INVALID under other gains, unless "
             "they were designed for it."),
     Pv("MEASURE:COR_HZ", DOUBLE, "Each corrector's -3 dB bandwidth",
@@ -160,7 +162,7 @@ RESPONSE = Group("The measured response", per_plane=True, control=True, version=
 ])
 
 SENSITIVITY = Group("The measured sensitivity", per_plane=True, control=True, version=lambda s: (
-    s.plane.measurements.sensitivity, s.plane.dsp.status and s.plane.dsp.status.gains_id,
+    s.plane.results.sensitivity, s.plane.dsp.status and s.plane.dsp.status.gains_id,
 ), stamp=_taken("sensitivity"), pvs=[
     Pv("MEASURE:S:FILE", TEXT, "The measured sensitivity's file", _file("sensitivity")),
     Pv("MEASURE:S:MODE", LONG, "The mode whose S was measured", lambda s: _sensitivity(s).mode),

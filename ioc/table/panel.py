@@ -77,10 +77,9 @@ def _capture(scope: Scope) -> str:
 
 
 def _undo(scope: Scope) -> str:
-    reference = scope.plane.reference
-    if reference.before_capture is None:
+    if (before_nm := scope.plane.capture.before_last) is None:
         return ""
-    um = _most((reference.before_capture.astype(float) - reference.nm) / 1e3)
+    um = _most((before_nm.astype(float) - scope.plane.reference.nm) / 1e3)
     what = "the reference, and the beam," if scope.status.state.feedback else "the reference"
     return f"Undo the last capture in {_plane(scope)}? That moves {what} by up to {um:.1f} um."
 
@@ -94,7 +93,7 @@ def _rollback(scope: Scope) -> str:
 
 
 def _measure(scope: Scope) -> str:
-    kept = scope.plane.measurements.kept
+    kept = scope.plane.results.kept
     return f"Shake the beam in {_plane(scope)} by up to {kept.um:g} um RMS, for {kept.seconds:g} s?"
 
 

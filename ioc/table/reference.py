@@ -3,6 +3,8 @@
 from .kinds import Group, Kind, Pv, command, with_readback
 
 DOUBLE = Kind.DOUBLE
+LONG_RAMP_S = 0.5
+"""A write of REF shows in BUSY only after this long, so a slow feedback's writes never do."""
 
 
 # fmt: off
@@ -11,14 +13,15 @@ REFERENCE = Group("The reference orbit", per_plane=True, control=True, version=l
 ), pvs=[
     *with_readback(
         Pv("REF", DOUBLE, "Reference orbit", lambda s: s.plane.reference.nm / 1e3,
-           write=lambda s, um, _: s.plane.reference.set(um),
+           write=lambda s, um, op: s.plane.reference.set(op, um), busy_after_s=LONG_RAMP_S,
            length="bpms", units="um", precision=3, limits=(-1e5, 1e5),
-           note="With the loop closed it is ramped in, and the put completes when it has arrived."),
+           note="With the loop closed it is ramped in, and the put completes when it has "
+                "arrived or a later write has taken over."),
         lambda s: s.bank.reference_nm / 1e3),
     command("REF:CAPTURE", "Take the present orbit as reference",
-            lambda s, _: s.plane.reference.capture()),
+            lambda s, op: s.plane.capture.capture(op)),
     command("REF:UNDO", "Return to the reference before a capture",
-            lambda s, _: s.plane.reference.undo_capture()),
+            lambda s, op: s.plane.capture.undo(op)),
 ])
 RAMP = Group("The reference's ramp", per_plane=True, control=True, pvs=[
     Pv("REF:PENDING", DOUBLE, "How far the reference has still to move",

@@ -45,6 +45,10 @@ GENERAL = Group("The IOC", [
           "The feedback itself is not affected. Check the FA archiver and the network to it. The "
           "IOC reconnects by itself. If devices give only zeros, see that the archiver is fed "
           "their ids, or switch them off."),
+    alarm("ALARM:INTERNAL", "internal", "Which part of the IOC has failed",
+          "The IOC has met a fault in its own code, and has started that part again. The loop and "
+          "the DSP's trips are not affected. The alarm clears after 10 s without another failure. "
+          "If it stays, that part is not working: restart the IOC, and report what it logged."),
 ])
 
 LOG = Group("The log", version=lambda s: s.annunciator.recent, pvs=[
@@ -54,15 +58,16 @@ LOG = Group("The log", version=lambda s: s.annunciator.recent, pvs=[
 
 SHIFT = Group("Reload, permit and store", control=True, pvs=[
     command("RELOAD", "The shift-start reload, now",
-            lambda s, who: s.supervisor.shift_reload.reload(who)),
+            lambda s, op: s.supervisor.shift_reload.reload(op)),
     Pv("RELOAD:NEXT", STRING, "When the next shift-start reload is", _next_reload),
     Pv("RELOAD:LAST", TEXT, "Time and outcome of the last reload",
        lambda s: s.supervisor.shift_reload.last_outcome, archive_s=1),
     Pv("PERMIT", ENUM, "Whether the loop may be closed",
        lambda s: "No" if s.supervisor.permit.refusal else "Yes", choices=("No", "Yes"),
        archive_s=1, note="Always `Yes` without a `[permit]` table."),
-    alarm("ALARM:RELOAD", "reload", "Why the last reload was refused",
-          "The earlier gains still run. Mend the matrix file and press RELOAD. If the new matrix "
+    alarm("ALARM:RELOAD", "reload", "Why the last reload was not done",
+          "If it is undecided, wait for the link to the DSP. If it was refused, the earlier gains "
+          "still run. Mend the matrix file and press RELOAD. If the new matrix "
           "is right, COMPUTE, look at the figures, and LOAD."),
     alarm("ALARM:PERMIT", "permit", "Why there is no permit",
           "The IOC opens the loop, and keeps it open. When the beam, or the permit's PV, is back, "

@@ -10,6 +10,7 @@ from fofb_service.config import COMPENSATORS, format_lines, format_numbers
 from fofb_service.config.tuning import MAX_MU
 from fofb_service.config.values import parse_numbers
 from fofb_service.errors import FofbError
+from fofb_service.supervisor import Operation
 
 from .kinds import Group, Kind, Pv, Value, with_readback
 from .scope import Scope
@@ -22,9 +23,9 @@ def _setting(name: str, kind: Kind, description: str, key: str, **more: Any) -> 
         value = scope.plane.settings.current.as_dict()[key]
         return 0 if value is None else value
 
-    async def write(scope: Scope, value: Value, _: str) -> None:
+    async def write(scope: Scope, value: Value, operation: Operation) -> None:
         unset = key == "slow_bandwidth_hz" and value == 0
-        await scope.plane.settings.set(key, None if unset else value)
+        await scope.plane.settings.set(operation, key, None if unset else value)
 
     return Pv(name, kind, description, read, write=write, **more)
 
@@ -52,7 +53,7 @@ def _switched_off(name: str, description: str, key: str) -> Pv:
         on, configured = masks(scope)
         return format_numbers(np.flatnonzero(np.greater(configured, on)) + 1)
 
-    async def write(scope: Scope, text: str, _: str) -> None:
+    async def write(scope: Scope, text: str, operation: Operation) -> None:
         on, configured = masks(scope)
         try:
             off = np.array(parse_numbers(text), int) - 1
@@ -60,7 +61,9 @@ def _switched_off(name: str, description: str, key: str) -> Pv:
             raise FofbError(str(error)) from error
         if off.max(initial=0) >= len(on):
             raise FofbError(f"the ring has only {len(on)}")
-        await scope.plane.settings.set(key, np.logical_or(on, configured) & ~mask_of(off, len(on)))
+        await scope.plane.settings.set(
+            operation, key, np.logical_or(on, configured) & ~mask_of(off, len(on))
+        )
 
     return Pv(name, TEXT, description, read, write=write, note="The mask again, as in `5,17-19`.")
 

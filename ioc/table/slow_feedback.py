@@ -9,7 +9,7 @@ DOUBLE = Kind.DOUBLE
 SLOW_FEEDBACK = Group("The slow feedback", per_plane=True, control=True, pvs=[
     Pv("COR:SETPOINT", DOUBLE, "Slow feedback's current in each magnet",
        lambda s: s.plane.slow_feedback.setpoints_amps,
-       write=lambda s, amps, _: s.plane.slow_feedback.set_setpoints(amps),
+       write=lambda s, amps, op: s.plane.slow_feedback.set_setpoints(op, amps),
        length="correctors", units="A", precision=4, limits=(-2000, 2000), routine=True,
        note="For the slow feedback to write. INVALID if a restart of both the IOC and the DSP "
             "lost it."),

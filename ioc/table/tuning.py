@@ -36,7 +36,7 @@ def _sources(name: str, kind: Kind, description: str, key: str, units: str, note
 # fmt: off
 TUNE = Group("Tuning from the beam", per_plane=True, control=True,
              version=lambda s: s.plane.tuner.proposal, pvs=[
-    command("TUNE", "Set the tuning that suits the beam", lambda s, _: s.plane.tuner.tune()),
+    command("TUNE", "Set the tuning that suits the beam", lambda s, op: s.plane.tuner.tune(op)),
     Pv("TUNE:RESULT", TEXT, "What TUNE chose, or why nothing",
        lambda s: s.plane.tuner.proposal.summary if s.plane.tuner.proposal else "",
        note="This and the rest last until another candidate is computed."),
@@ -56,7 +56,7 @@ TUNE = Group("Tuning from the beam", per_plane=True, control=True,
 
 SOURCES = Group("Sources", per_plane=True, control=True,
                 version=lambda s: s.plane.tuner.sources, pvs=[
-    command("LOCATE", "Find the strongest lines' sources", lambda s, _: s.plane.tuner.locate()),
+    command("LOCATE", "Find the strongest lines' sources", lambda s, op: s.plane.tuner.locate(op)),
     _sources("SOURCE:HZ", DOUBLE, "Frequencies of the strongest lines", "hz", "Hz",
              "Strongest first, padded with 0."),
     _sources("SOURCE:UM", DOUBLE, "Size of each with the loop open", "um", "um",

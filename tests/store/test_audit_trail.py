@@ -39,7 +39,7 @@ async def test_a_disk_that_stalls_is_a_refusal_and_loses_no_entry(tmp_path):
         for call in (store.call(lambda s: s.put("late", "1")), stalled):
             with pytest.raises(StoreError, match="does not answer"):
                 await call
-        await store.audit(put("192.0.2.1", False, "9" * 50_000))
+        store.audit(put("192.0.2.1", False, "9" * 50_000))
         assert "does not answer" in store.fault
         disk.set()
         while store.fault:

@@ -31,14 +31,16 @@ async def test_a_trip_is_blamed_on_a_matrix_in_its_first_minute_unless_a_bpm_fai
     dsp, config = SimpleNamespace(), SimpleNamespace(sample_rate_hz=1e4)
     for seconds, state in history:
         with closing(AsyncStore(tmp_path)) as store:
-            plane = PlaneContext(config, "y", MACHINE, dsp, store, None)
+            plane = PlaneContext(
+                config, "y", MACHINE, dsp, None, None, SimpleNamespace(store=store)
+            )
             sample = (first_sample + seconds * 10_000) % 2**32
             trip = SimpleNamespace(sample=sample - 1, cause=cause) if state is TRIPPED else None
             dsp.status = SimpleNamespace(boot=1, sample=sample, state=state, trip=trip)
             record = MatrixRecord(plane)
             await store.recall()
             if seconds == 0:
-                record.loaded(MACHINE, None)
+                record.loaded(MACHINE, dsp.status)
             record.observe()
             await store.catch_up()
     assert bool(record.setback(MACHINE)) == (blamed and cause is TripCause.BPM)

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from fofb_service.config.service import ReloadConfig
-from fofb_service.supervisor.gains.schedule import Schedule
+from fofb_service.supervisor.schedule import Schedule
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ from rings import small_lattice_matrix
 from fofb_service.config import load_config
 from fofb_service.config.emulator import Fault
 from fofb_service.dsp.native import LIBRARY
-from fofb_service.errors import FofbError
+from fofb_service.supervisor import Client, Operation
 from fofb_service.supervisor.beam.device_detector import WORST_GAIN_ERROR
 
 DEVICES, MOST_IDLE_STEPS = 24, 2
@@ -128,6 +129,7 @@ class AnyOrder(RuleBasedStateMachine):
         judge.allow(np.sqrt(np.mean(lost_um**2)))
         self.dead = dead
         if self.world.supervisor:
+            assert "internal" not in self.world.supervisor.annunciator.alarms
             self.check_the_named_correctors()
         judge.look(block)
 
@@ -136,7 +138,8 @@ class AnyOrder(RuleBasedStateMachine):
         running = self.world.supervisor.monitoring.views["y"].machine.known_response
         self.misled |= np.abs(running).max() > (1 + WORST_GAIN_ERROR) * self.strongest
         killed = {f.device - 1 for _, f in self.faults if f.kind == "dead_corrector"}
-        assert self.misled or set(self.plane.device_watch.dead_correctors) <= killed
+        watcher = self.plane.device_watch.watcher
+        assert self.misled or not watcher or set(watcher.dead_correctors) <= killed
 
     def wait(self, seconds):
         self.world.run(seconds)
@@ -150,16 +153,19 @@ class AnyOrder(RuleBasedStateMachine):
         def host_state():
             return self.plane.settings.current, self.plane.reference.nm.tolist()
 
+        async def in_words(operation):
+            return await work(operation) or "done"
+
         async def carry_out():
             alone, before = not self.judge.commands, (host_state(), self.asked)
             self.judge.commands.append(command)
             try:
-                await work()
-                command.verdict = "done"
-            except FofbError as error:
-                command.verdict, command.reason = error.verdict, str(error)
-                if error.verdict == "refused" and alone and self.asked == before[1]:
-                    assert host_state() == before[0], error
+                operation = Operation(name, Client("test"), "y")
+                outcome = await self.world.supervisor.operations.start(operation, in_words)
+                command.verdict, command.reason = outcome.verdict, outcome.words
+                assert "internal error" not in outcome.words, outcome
+                if outcome.verdict == "refused" and alone and self.asked == before[1]:
+                    assert host_state() == before[0], outcome
             finally:
                 command.verdict = command.verdict or "killed"
                 TALLY[f"{name} {command.verdict}"] += 1
@@ -216,12 +222,12 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(bpm=bpms, um=st.sampled_from([0, 30, -400, 20_000]), wait_s=waits)
     def bump(self, bpm, um, wait_s):
         reference_um = um * (np.arange(DEVICES) == bpm - 1.0)
-        self.ask("REF", "reference", lambda: self.plane.reference.set(reference_um), wait_s)
+        self.ask("REF", "reference", lambda op: self.plane.reference.set(op, reference_um), wait_s)
 
     @ioc_is_up
     @rule(undo=st.booleans(), wait_s=waits)
     def capture(self, undo, wait_s):
-        work = self.plane.reference.undo_capture if undo else self.plane.reference.capture
+        work = self.plane.capture.undo if undo else self.plane.capture.capture
         self.ask("CAPTURE", "reference", work, wait_s)
 
     @ioc_is_up
@@ -230,23 +236,23 @@ class AnyOrder(RuleBasedStateMachine):
         typed = self.plane.settings
         for key, device in zip(("bpms", "correctors"), off, strict=True):
             mask = [on and i + 1 != device for i, on in enumerate(getattr(typed.configured, key))]
-            self.ask("OFF", "", lambda key=key, mask=mask: typed.set(key, mask), 0)
+            self.ask("OFF", "", partial(typed.set, key=key, value=mask), 0)
         self.compute_and_load(wait_s)
 
     @ioc_is_up
     @rule(mu=st.sampled_from([0.5, 2.0]), wait_s=waits)
     def retune(self, mu, wait_s):
-        self.ask("MU", "", lambda: self.plane.settings.set("mu", mu), 0)
+        self.ask("MU", "", lambda op: self.plane.settings.set(op, "mu", mu), 0)
         self.compute_and_load(wait_s)
 
     def compute_and_load(self, wait_s):
         self.ask("COMPUTE", "", self.plane.candidate.compute, 0)
-        self.ask("LOAD", "gains devices", lambda: self.plane.candidate.load("test"), wait_s)
+        self.ask("LOAD", "gains devices", self.plane.candidate.load, wait_s)
 
     @ioc_is_up
     @rule(wait_s=waits)
     def roll_back(self, wait_s):
-        self.ask("ROLLBACK", "gains devices", lambda: self.plane.running.rollback("test"), wait_s)
+        self.ask("ROLLBACK", "gains devices", self.plane.running.rollback, wait_s)
 
     @ioc_is_up
     @rule(file=st.sampled_from([(1.0, None), (1.0, 7), (1.02, None), (1.5, None)]), wait_s=waits)
@@ -254,7 +260,7 @@ class AnyOrder(RuleBasedStateMachine):
         scale, dead = file
         alive = np.arange(DEVICES) + 1 != dead
         np.save(self.folder / "y.npy", scale * small_lattice_matrix() * alive[:, None])
-        self.ask("RELOAD", "gains", lambda: self.world.supervisor.shift_reload.reload("t"), wait_s)
+        self.ask("RELOAD", "gains", self.world.supervisor.shift_reload.reload, wait_s)
 
     def strike(self, wait_s, **keys):
         self.world.ring.add_fault(fault := Fault(at_s=keys.pop("at_s", 0), **keys))

@@ -53,8 +53,8 @@ class Judge:
 
     def look(self, block):
         status, beam_um = self._port.status(), _steady_um(block.beam_nm)
-        if status.crc != self._crc:
-            self._crc, self._bank = status.crc, status.gains_id and self._port.read_bank(status)
+        if (crc := (status.crc, status.reference_crc)) != self._crc:
+            self._crc, self._bank = crc, status.gains_id and self._port.read_bank(status)
         self.status, facts, before = status, self.facts(status), self._facts
         changed = {key for key in facts if before and facts[key] != before[key]}
         self._facts = facts

@@ -15,7 +15,8 @@ from wire_client import WireClient
 
 from fofb_service.config.service import AccessConfig, Writer
 from fofb_service.store import Store
-from ioc.access import WRITABLE, Client, refusal
+from fofb_service.supervisor import Client
+from ioc.access import WRITABLE, refusal
 from ioc.table import GROUPS
 
 

@@ -11,9 +11,11 @@ from ...errors import FofbError
 from ...machine import RingPlane
 from ...stream.recorder import Recorder, Sink
 from ..context import PlaneContext
+from ..operation import Operation
 
 T = TypeVar("T")
 _POLL_S = 0.01
+SHAKEN = "the beam had been excited"
 LEASE_S = 1.5
 """An excitation outlives the IOC by at most twice this. A stall as long ends a measurement."""
 
@@ -36,13 +38,11 @@ def loop_change(first: Status, status: Status, machine: RingPlane) -> str | None
 class LiveRing:
     """Good for one `run`. The loop must stay as it was when this was made.
 
-    `objection` gives any reason of the host's to stop. It is called from the recording's thread.
+    The recording also stops if `operation` is cancelled, or if the permit is lost.
     """
 
-    def __init__(
-        self, plane: PlaneContext, limits: Protection, objection: Callable[[], str | None]
-    ) -> None:
-        self._plane, self._limits, self._objection = plane, limits, objection
+    def __init__(self, plane: PlaneContext, limits: Protection, operation: Operation) -> None:
+        self._plane, self._limits, self._operation = plane, limits, operation
         self._port: PlanePort
         self._port, self._first = plane.dsp.online()
         self._exciting = False
@@ -55,7 +55,12 @@ class LiveRing:
         )
 
     async def run(self, work: Callable[["LiveRing"], T]) -> T:
-        return await self.recorder.run(lambda _: work(self))
+        try:
+            return await self.recorder.run(lambda _: work(self))
+        except UndecidedError as doubt:
+            await self._operation.await_answer("the start of an excitation", doubt)
+            self._operation.note_effect(SHAKEN)
+            raise FofbError("the IOC lost the DSP, which ends an excitation by itself") from doubt
 
     def listen(self, count: int, sink: Sink) -> None:
         self.recorder.record(count, sink)
@@ -66,15 +71,14 @@ class LiveRing:
             lease_samples = round(LEASE_S * self._port.rate_hz)
             self._port.excite(replace(excitation, lease_samples=lease_samples), self._limits)
             self._exciting = True
+            self._operation.note_effect(SHAKEN)
             began = self._check().excitation
             assert began
             self.recorder.skip_to(self.recorder.frame_at(began.start) + skip)
             self.recorder.record(count, sink)
             while (now := self._check().excitation) and now.state is ExcitationState.RUNNING:
                 time.sleep(_POLL_S)
-        except BaseException as error:
-            if isinstance(error, UndecidedError):
-                self._plane.dsp.await_verdict("the start of an excitation", error)
+        except BaseException:
             with suppress(FofbError):  # a DSP that does not answer ends it by itself
                 self._port.command("stop_excitation")
             raise
@@ -85,7 +89,9 @@ class LiveRing:
         if self._exciting:
             self._port.renew_lease()
         status = self._port.status()
-        if cause := self._objection() or self._plane.dsp.fault or self._cause(status):
+        self._operation.check()
+        plane = self._plane
+        if cause := plane.shared.permit.refusal or plane.dsp.fault or self._cause(status):
             raise FofbError(cause)
         return status
 

@@ -1,8 +1,6 @@
 """One plane's TUNE and LOCATE, and their latest results."""
 
 import asyncio
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -15,18 +13,18 @@ from ...machine import RingPlane, Selection
 from ...store import Settings
 from ...stream.recorder import Recorder
 from ...tune import Baseline, Disturbance, LineSource, Proposal, Segments
-from ..compute_process import ComputeProcess
 from ..context import PlaneContext
 from ..gains.candidate import CandidateGains
 from ..gains.compute import Candidate
-from ..gains.settings import TypedSettings
-from ..gains.source_files import machine_for
+from ..operation import Operation, Resource
+from ..settings.source_files import machine_for
+from ..settings.typed import TypedSettings
 from .live_ring import loop_change
 from .measurements import Measurements
 
 
 class Tuner:
-    """It only listens to the beam, so it takes a slot only to set the tuning and compute it."""
+    """It only listens to the beam, so it holds the queue only to set the tuning and compute it."""
 
     def __init__(
         self,
@@ -34,11 +32,11 @@ class Tuner:
         settings: TypedSettings,
         candidate: CandidateGains,
         measurements: Measurements,
-        process: ComputeProcess,
     ) -> None:
         self._plane, self._settings = plane, settings
-        self._candidate, self._measurements, self._process = candidate, measurements, process
-        self._busy = False
+        self._candidate, self._measurements = candidate, measurements
+        self._process = plane.shared.process
+        self._turn = Resource(taken="a TUNE or a LOCATE is already under way")
         self._proposal: Proposal | None = None
         self._its_candidate: Candidate | None = None
         self.sources: tuple[LineSource, ...] | None = None
@@ -49,8 +47,8 @@ class Tuner:
         """The latest, until another candidate is computed."""
         return self._proposal if self._candidate.current is self._its_candidate else None
 
-    async def tune(self) -> str:
-        with self._alone():
+    async def tune(self, operation: Operation) -> str:
+        async with operation.holding(self._turn):
             plane, settings = self._plane, self._settings.current
             self._proposal = None
             machine, selection = await self._machine(settings)
@@ -66,13 +64,13 @@ class Tuner:
             proposal = await self._process.run(
                 _propose, baseline, plane.config.limits, segments, port.can.long_filters
             )
-            async with plane.commands.slot():
-                outcome = await self._apply(settings, proposal)
+            async with operation.holding(plane.queue):
+                outcome = await self._apply(operation, settings, proposal)
                 self._proposal, self._its_candidate = proposal, self._candidate.current
         return outcome
 
-    async def locate(self) -> str:
-        with self._alone():
+    async def locate(self, operation: Operation) -> str:
+        async with operation.holding(self._turn):
             self.sources, self.source_words = None, []
             machine, selection = await self._machine(self._settings.current)
             segments, clock = await self._listen(selection)
@@ -80,29 +78,19 @@ class Tuner:
             self.source_words = tune.describe_sources(self.sources, machine)
         return "; ".join(self.source_words) or "no line stands out"
 
-    async def _apply(self, settings: Settings, proposal: Proposal) -> str:
+    async def _apply(self, operation: Operation, settings: Settings, proposal: Proposal) -> str:
         if proposal.tuning is None:
             return proposal.summary
         if changed := self._settings.current.differences(settings):
             raise FofbError(f"settings were changed meanwhile ({', '.join(changed)}): TUNE again")
         enabled = (on and i not in proposal.left_out for i, on in enumerate(settings.correctors))
         tuned = replace(settings, tuning=proposal.tuning, correctors=tuple(enabled))
-        await self._settings.replace(tuned)
+        await self._settings.replace(operation, tuned)
         try:
-            return f"{proposal.summary}; {await self._candidate.compute()}"
+            return f"{proposal.summary}; {await self._candidate.compute(operation)}"
         except FofbError:
-            await self._settings.replace(settings)
+            await self._settings.replace(operation, settings)
             raise
-
-    @contextmanager
-    def _alone(self) -> Iterator[None]:
-        if self._busy:
-            raise FofbError("a TUNE or a LOCATE is already under way")
-        self._busy = True
-        try:
-            yield
-        finally:
-            self._busy = False
 
     async def _machine(self, settings: Settings) -> tuple[RingPlane, Selection]:
         """What COMPUTE would design for."""

@@ -1,6 +1,5 @@
 """One plane's way to new gains: COMPUTE and LOAD, or the reload that does both."""
 
-import asyncio
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,14 +7,13 @@ import numpy as np
 
 from ...errors import FofbError
 from ...machine import Selection
-from ...monitor import PlaneView
 from ...store import Settings
-from ..compute_process import ComputeProcess
 from ..context import PlaneContext
+from ..operation import Operation
+from ..settings.source_files import unused_file_change
+from ..settings.typed import TypedSettings
 from .compute import Candidate, compute
 from .running import RunningGains
-from .settings import TypedSettings
-from .source_files import unused_file_change
 
 JOINING_UM = 10.0
 """A BPM that would join further than this from its reference is warned of. It is well above the
@@ -23,16 +21,9 @@ beam's own motion."""
 
 
 class CandidateGains:
-    def __init__(
-        self,
-        plane: PlaneContext,
-        settings: TypedSettings,
-        running: RunningGains,
-        process: ComputeProcess,
-        view: PlaneView,
-    ) -> None:
+    def __init__(self, plane: PlaneContext, settings: TypedSettings, running: RunningGains) -> None:
         self._plane, self._settings = plane, settings
-        self._running, self._process, self._view = running, process, view
+        self._running, self._process, self._view = running, plane.shared.process, plane.view
         self._loaded_files = plane.keep("loaded_files", "", str, str)
         """The digest of the matrix's files at the last LOAD or reload."""
         self.current: Candidate | None = None
@@ -61,13 +52,13 @@ class CandidateGains:
 
     async def check_files(self) -> None:
         if candidate := self.current:
-            changed = await asyncio.to_thread(candidate.files.changed)
+            changed = await self._plane.shared.matrix_disk.run(candidate.files.changed)
             if candidate is self.current:
                 self._changed_file = changed
 
-    async def compute(self) -> str:
+    async def compute(self, operation: Operation) -> str:
         """A candidate that fails the gate is still a result, with figures to look at."""
-        async with self._plane.commands.slot():
+        async with operation.holding(self._plane.queue):
             self.current = self._changed_file = None
             self.current = candidate = await self._compute(self._settings.current)
         if candidate.failures:
@@ -76,21 +67,19 @@ class CandidateGains:
             verdict = f"it passes the gate, with a peak of {candidate.gated.figures.peak_db:.2f} dB"
         return "; ".join([f"computed {candidate.gated.gains.id}", verdict, *self.warnings])
 
-    async def load(self, who: str) -> str:
-        async with self._plane.commands.slot():
-            try:
-                await asyncio.wait_for(self.check_files(), self._plane.config.commands.wait_s)
-            except TimeoutError:
-                raise FofbError("the disk that holds the matrix file does not answer") from None
+    async def load(self, operation: Operation) -> str:
+        async with operation.holding(self._plane.queue):
+            await self.check_files()
             if self.objection or self.current is None:
                 raise FofbError(self.objection)
-            return await self._load(self.current, who, "LOAD")
+            return await self._load(operation, self.current, "LOAD")
 
-    async def reload(self, who: str, patient: bool) -> str:
+    async def reload(self, operation: Operation) -> str:
         """Recompute with the settings and devices last loaded. What is typed stays."""
         plane = self._plane
-        async with plane.commands.slot(patient):
+        async with operation.holding(plane.queue):
             plane.dsp.online()
+            await plane.store.recall()
             last, bank = self._running.last, plane.dsp.bank
             settings = last.settings if last else self._settings.configured
             gains = bank.gains if bank else last and last.gains
@@ -111,13 +100,13 @@ class CandidateGains:
                 reasons.append("COMPUTE and LOAD to accept it")
             if reasons:
                 raise FofbError("; ".join(reasons))
-            outcome = await self._load(fresh, who, "RELOAD")
+            outcome = await self._load(operation, fresh, "RELOAD")
         if settings.measurement:
             outcome += f", for the measurement {settings.measurement} and not the matrix file"
         return "; ".join([outcome, *fresh.warnings])
 
-    async def _load(self, candidate: Candidate, who: str, how: str) -> str:
-        outcome = await self._running.load(candidate.gated, who, how)
+    async def _load(self, operation: Operation, candidate: Candidate, how: str) -> str:
+        outcome = await self._running.load(operation, candidate.gated, how)
         self._loaded_files.value = candidate.files.digest
         return outcome
 

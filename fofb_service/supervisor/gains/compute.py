@@ -14,7 +14,7 @@ from ...machine.compare import describe_miswiring, find_miswiring
 from ...machine.names import describe_renaming
 from ...measure import MeasuredResponse, read_measurement
 from ...store import GatedGains, Settings
-from .source_files import SourceFiles, machine_for, measurement_path
+from ..settings.source_files import SourceFiles, machine_for, measurement_path
 
 WORSE_DB = 0.2
 """A rise in the peak of S that is beyond what a measurement is wrong by."""

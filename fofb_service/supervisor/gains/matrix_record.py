@@ -44,23 +44,25 @@ class MatrixRecord:
         what = self._setbacks.value.get(machine.matrix_id)
         return what and f"the matrix in {machine.origin} {what}"
 
-    def loaded(self, machine: RingPlane, rolled_back: RingPlane | None) -> None:
-        """Whoever loads a matrix accepts it, whatever happened before."""
+    def loaded(
+        self, machine: RingPlane, before: Status, rolled_back: RingPlane | None = None
+    ) -> None:
+        """Put a matrix on trial. Whoever loads one accepts it, whatever happened earlier.
+
+        `before` is the DSP's status from before the load, so that no trip since then is missed.
+        """
         setbacks = dict(self._setbacks.value)
         if rolled_back:
             setbacks[rolled_back.matrix_id] = "was rolled back"
         setbacks.pop(machine.matrix_id, None)
         self._setbacks.value = setbacks
-        if status := self._plane.dsp.status:
-            self._trial.value = _Probation(
-                machine.matrix_id, status.boot, status.sample, started=False
-            )
+        self._trial.value = _Probation(machine.matrix_id, before.boot, before.sample, started=False)
         self.observe()
 
     def observe(self) -> None:
         """Follow the trial of the latest load. Call it after each look at the DSP."""
-        status, trial = self._plane.dsp.status, self._trial.value
-        if status and trial:
+        status = self._plane.dsp.status
+        if status and self._trial.known and self._setbacks.known and (trial := self._trial.value):
             self._trial.value = self._advance(trial, status)
 
     def _advance(self, trial: _Probation, status: Status) -> _Probation | None:

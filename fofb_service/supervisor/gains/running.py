@@ -7,12 +7,11 @@ import numpy as np
 from ...design import GainSet
 from ...dsp import Bank, LoopState, Protection
 from ...errors import FofbError
-from ...monitor import PlaneView
 from ...store import GatedGains, Load, StoreError
-from ..compute_process import ComputeProcess
 from ..context import PlaneContext
 from ..loop.reference import ReferenceOrbit
 from ..loop.slow_feedback import SlowFeedback
+from ..operation import Operation
 from .compute import needs_new_figures, recheck
 from .matrix_record import MatrixRecord
 from .tighter_limits import check_tighter_limits
@@ -20,15 +19,9 @@ from .tighter_limits import check_tighter_limits
 
 class RunningGains:
     def __init__(
-        self,
-        plane: PlaneContext,
-        reference: ReferenceOrbit,
-        process: ComputeProcess,
-        slow_feedback: SlowFeedback,
-        view: PlaneView,
+        self, plane: PlaneContext, reference: ReferenceOrbit, slow_feedback: SlowFeedback
     ) -> None:
-        self._plane, self._reference, self._process = plane, reference, process
-        self._slow_feedback, self._view = slow_feedback, view
+        self._plane, self._reference, self._slow_feedback = plane, reference, slow_feedback
         ramp_samples = round(plane.config.dsp.ramp_s * plane.config.sample_rate_hz)
         self._limits = Protection.of(plane.table, plane.machine.shape[1], ramp_samples)
         self.last: GatedGains | None = None
@@ -46,69 +39,72 @@ class RunningGains:
         known = status and self.last and self.last.gains.id == status.gains_id
         return self.last if known else None
 
-    async def load(self, gated: GatedGains, who: str, how: str, back_to: Load | None = None) -> str:
-        """The set is on the disk before the DSP gets it."""
-        plane = self._plane
-        async with plane.commands.slot():
+    async def load(
+        self, operation: Operation, gated: GatedGains, how: str, back_to: Load | None = None
+    ) -> str:
+        """The set is on the disk before the DSP gets it. `how` names the command in HISTORY."""
+        plane, who = self._plane, str(operation.client)
+        async with operation.holding(plane.queue):
+            await plane.store.recall()  # for the reference, and the matrices' records
             await plane.dsp.wait_while(lambda status: status.state is LoopState.OPENING)
-            if (driving := plane.dsp.online()[1].state.driving) and plane.dsp.bank:
+            if plane.dsp.online()[1].state.driving and plane.dsp.bank:
                 setpoints_ua = self._slow_feedback.setpoints_ua
-                await check_tighter_limits(plane.dsp.bank, self._limits, setpoints_ua, self._view)
+                await check_tighter_limits(plane.dsp.bank, self._limits, setpoints_ua, plane.view)
                 self._check_joining(gated.gains, plane.dsp.bank.gains)
             await plane.store.call(lambda s: s.intend_load(plane.name, gated, who, how, back_to))
             replaced = self.current if how in ("ROLLBACK", "RESTORE") else None
-            await self._send(gated.gains)
+            before = plane.dsp.online()[1]
+            await self._send(operation, gated.gains)
             self.last, self.loads = gated, self.loads + 1
+            self.matrices.loaded(gated.machine, before, replaced.machine if replaced else None)
             with suppress(StoreError):  # the intent is on the disk, and the next start confirms it
                 await plane.store.call(lambda s: s.confirm_load(plane.name, gated.gains.id))
-            self.matrices.loaded(gated.machine, replaced.machine if replaced else None)
-            await plane.store.catch_up()
-            if driving and plane.dsp.state is LoopState.TRIPPED:
+            if before.state.driving and plane.dsp.state is LoopState.TRIPPED:
                 return f"loaded {gated.gains.id}, but the loop has tripped: see ALARM:TRIP"
         return f"loaded {gated.gains.id}"
 
-    async def rollback(self, who: str) -> str:
-        async with self._plane.commands.slot():
+    async def rollback(self, operation: Operation) -> str:
+        async with operation.holding(self._plane.queue):
             _, status = self._plane.dsp.online()
             target = latest = await self._latest_load()
             if latest and latest.id == status.gains_id:
                 target = await self._plane.store.call(lambda store: store.load_before(latest))
             if target is None:
                 raise FofbError("the store has no earlier gain set to return to")
-            return await self.restore(target.id, who, "ROLLBACK", target)
+            return await self.restore(operation, target.id, "ROLLBACK", target)
 
     async def restore(
-        self, gains_id: str, who: str, how: str = "RESTORE", back_to: Load | None = None
+        self, operation: Operation, gains_id: str, how: str = "RESTORE", back_to: Load | None = None
     ) -> str:
         """Load a stored set, if it passes today's gate."""
         plane = self._plane
-        async with plane.commands.slot():
+        async with operation.holding(plane.queue):
             gated = await plane.store.call(lambda s: s.gated_gains(plane.name, gains_id.strip()))
             if gated.machine.shape != plane.machine.shape:
                 raise FofbError(f"gain set {gated.gains.id} is for a ring of another size")
             if needs_new_figures(plane.config, plane.name, gated):
-                failed = await self._process.run(recheck, plane.config, plane.name, gated)
+                failed = await plane.shared.process.run(recheck, plane.config, plane.name, gated)
             else:  # so that going back seldom depends on the child process
                 failed = recheck(plane.config, plane.name, gated)
             if failed:
                 raise FofbError(f"gain set {gated.gains.id} fails the gate: {'; '.join(failed)}")
-            return await self.load(gated, who, how, back_to)
+            return await self.load(operation, gated, how, back_to)
 
-    async def store_again(self) -> None:
+    async def store_again(self, operation: Operation) -> None:
         """Put the last set into a store that has started afresh."""
         plane = self._plane
-        async with plane.commands.slot():
+        async with operation.holding(plane.queue):
             if last := self.last:
                 await plane.store.call(lambda s: s.intend_load(plane.name, last, "", "kept"))
                 await plane.store.call(lambda s: s.confirm_load(plane.name, last.gains.id))
 
-    async def follow_dsp(self) -> str | None:
+    async def follow_dsp(self, operation: Operation) -> str | None:
         """Identify the set that runs, or give a restarted DSP its last one. Returns any news."""
-        async with self._plane.commands.slot():
+        async with operation.holding(self._plane.queue):
             news = None
             if self._plane.dsp.online()[1].gains_id is None:
                 try:
-                    news = await self._give_back()
+                    news = await self._give_back(operation)
                 except FofbError as error:
                     self.fault = f"the DSP has no gains, and its last ones cannot go back: {error}"
                     raise
@@ -132,32 +128,37 @@ class RunningGains:
         loads = await self._plane.store.call(lambda store: store.loads(self._plane.name, 1))
         return loads[0] if loads else None
 
-    async def _send(self, gains: GainSet) -> None:
-        """With the present reference and limits."""
-        bank = Bank(gains, self._reference.nm, self._limits)
-        await self._plane.dsp.load(bank, f"the load of {gains.id}")
+    async def _send(self, operation: Operation, gains: GainSet) -> None:
+        """Load the gains with the present reference and limits."""
+        dsp = self._plane.dsp
+        async with operation.holding(self._reference.turn):
+            bank, port = Bank(gains, self._reference.nm, self._limits), dsp.online()[0]
+            await dsp.request(operation, f"the load of {gains.id}", "bank", port.load, bank)
 
-    async def _give_back(self) -> str | None:
+    async def _give_back(self, operation: Operation) -> str | None:
         if bank := self._plane.dsp.last_bank:  # needs no store, so it works on a full disk
             gains_id = bank.gains.id
-            await self._send(bank.gains)
+            await self._send(operation, bank.gains)
         elif latest := await self._latest_load():
             gains_id = latest.id
-            await self.restore(gains_id, "", "DSP restart")
+            await self.restore(operation, gains_id, "DSP restart")
         else:
             return None
         return f"the DSP restarted: it has gain set {gains_id} back, and the loop is open"
 
     async def _identify(self, gains_id: str) -> str | None:
         """Returns what is amiss, if anything."""
-        plane = self._plane
+        plane, latest = self._plane, None
         try:
+            latest = await self._latest_load()
             known = await plane.store.call(lambda store: store.confirm_load(plane.name, gains_id))
         except StoreError:
             known = True  # it cannot be confirmed now, but it may still be readable
         if known and not self.current:
             with suppress(FofbError):
                 self.last = await plane.store.call(lambda s: s.gated_gains(plane.name, gains_id))
+                if latest and latest.id != gains_id:  # an IOC died before it saw this load's end
+                    self.matrices.loaded(self.last.machine, plane.dsp.online()[1])
         if not self.current:
             return f"the DSP runs gain set {gains_id}, which the store does not know"
         if plane.dsp.bank is None:

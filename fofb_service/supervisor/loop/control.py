@@ -4,27 +4,33 @@ The state, and the table of its transitions, belong to the C runtime. This side 
 host knows (the permit, the order of operators' commands) and waits for ramps to end.
 """
 
-import asyncio
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from ...dsp import Guards, LoopState, UndecidedError
+from ...dsp import Guards, LoopState
 from ...dsp.driver import Command
-from ...errors import FofbError, UnfinishedError
+from ...errors import FofbError
 from ..context import PlaneContext
-from .permit import Permit
+from ..operation import Operation
+from .correction import Excess
+from .correction_guard import CorrectionGuard
+from .reference import ReferenceOrbit
+from .unasked_opening import UnaskedOpening
 
 
 class LoopControl:
-    def __init__(self, plane: PlaneContext, permit: Permit) -> None:
-        """Opening and holding bypass the queue of commands."""
-        self._plane, self._dsp, self._permit = plane, plane.dsp, permit
-        self._mailbox = asyncio.Lock()
-        self.stops: tuple[int, str] = 0, ""
-        """How many Opens and HOLDs have been asked for, and which was the last."""
-        self.opened_for: str | None = None
-        """Why the service itself last opened the loop, until it is closed again."""
-        self.acknowledgements = 0
-        """How many of operators' Opens and RESETs the DSP has taken."""
+    """Open and HOLD hold no resource, and so wait for no other command, no file and no store."""
+
+    def __init__(
+        self,
+        plane: PlaneContext,
+        reference: ReferenceOrbit,
+        unasked_opening: UnaskedOpening,
+        correction: CorrectionGuard,
+    ) -> None:
+        self._plane, self._dsp, self._correction = plane, plane.dsp, correction
+        self._reference, self._unasked_opening = reference, unasked_opening
+        self._ended_by_stops: dict[Operation, str] = {}
 
     @property
     def trip(self) -> str | None:
@@ -50,76 +56,88 @@ class LoopControl:
     @property
     def unenforced(self) -> str | None:
         """The protections that the configuration asks for, and the DSP's firmware lacks."""
-        if (can := self._dsp.can).guards or not (keys := Guards.of(self._plane.table).chosen):
+        can = self._dsp.can
+        keys = [] if can.guards else Guards.of(self._plane.table).chosen
+        keys += ["correction_limit_um"] * self._correction.lacks_means
+        if not keys:
             return None
         return f"the DSP's firmware has window layout {can.layout}, which ignores {', '.join(keys)}"
 
-    @property
-    def sending(self) -> bool:
-        """Whether the DSP may have taken a command that has not yet returned."""
-        return self._mailbox.locked()
-
-    async def open(self, cause: str | None = None) -> str:
-        """Works whenever the DSP answers. `cause` is for an opening that no operator asked for."""
-        self.stops, self.opened_for = (self.stops[0] + 1, "Open"), cause
+    @contextmanager
+    def ended_by_stops(self, operation: Operation, words: str) -> Iterator[None]:
+        """During the block, Open or HOLD cancels `operation`. Its name follows `words`."""
+        self._ended_by_stops[operation] = words
         try:
-            await self._send("open")
-        except UndecidedError:
-            self.acknowledgements += cause is None  # the loop's state will show if it failed
-            raise
-        self.acknowledgements += cause is None
+            yield
+        finally:
+            del self._ended_by_stops[operation]
+
+    async def open(self, operation: Operation, cause: str | None = None) -> str:
+        """It works whenever the DSP answers. `cause` is for an opening that no operator wanted."""
+        self._begin_stop(operation, "Open")
+        with self._unasked_opening.explained(cause):
+            await self._send(operation, "open")
         await self._dsp.wait_while(
-            lambda now: now.state is LoopState.OPENING or (now.holding and self.stops[1] == "Open")
+            lambda now: now.state is LoopState.OPENING or (now.holding and not now.held)
         )
         held = self._dsp.state is LoopState.HELD
         return self.trip or ("HOLD stopped the ramp" if held else "the loop is open")
 
-    async def hold(self) -> str:
+    async def hold(self, operation: Operation) -> str:
         """Like Open, it works whenever the DSP answers."""
         self._dsp.answering()[0].check_command("hold")
-        self.stops = self.stops[0] + 1, "HOLD"
-        await self._send("hold")
-        if self._dsp.state is LoopState.HELD:
+        self._begin_stop(operation, "HOLD")
+        await self._send(operation, "hold")
+        if self._dsp.answering()[1].state is LoopState.HELD:
             return "the feedback has stopped, and the currents are held"
         return self.trip or "the loop is open, so there is nothing to hold"
 
-    async def close(self) -> str:
-        stops = self.stops
+    async def stop_for(self, excess: Excess, operation: Operation) -> str:
+        """Trip the loop for `correction_limit_um`. Older firmware is held, or opened, instead."""
+        port, words = self._dsp.answering()[0], self._correction.describe(excess)
+        if port.can.host_trips:
+            self._begin_stop(operation, "correction_limit_um")
+            arguments = port.trip, excess.bpm, 1e3 * excess.um
+            await self._dsp.request(operation, "the trip", "loop", *arguments)
+            return self.trip or "the feedback had already stopped"
+        self._correction.latch(words)
+        if port.can.guards and self._plane.table.on_trip == "hold":
+            return f"{words}; {await self.hold(operation)}"
+        return f"{words}; {await self.open(operation, words)}"
 
-        def check(error: type[FofbError] = FofbError) -> None:
-            if self.trip:
-                raise error(f"{self.trip}; RESET first")
-            if reason := self._permit.refusal:
-                raise error(reason)
-            if self.stops != stops:
-                raise error(f"closing was overtaken by {self.stops[1]}")
-
-        async with self._plane.commands.slot():
-            await self._dsp.wait_while(lambda now: now.state is LoopState.OPENING)
-            await self._send("close", check)
-            self.opened_for = None
-            await self._dsp.wait_while(lambda now: now.state is LoopState.CLOSING)
-            check(UnfinishedError)
-        stuck = await self._dsp.wait_for_reference()
-        check(UnfinishedError)
+    async def close(self, operation: Operation) -> str:
+        with self.ended_by_stops(operation, "closing was overtaken by"):
+            async with operation.holding(self._plane.queue):
+                await self._dsp.wait_while(lambda now: now.state is LoopState.OPENING)
+                async with operation.holding(self._reference.turn):  # behind an earlier REF
+                    self._dsp.online()
+                    self._check_may_run(operation)
+                    await self._send(operation, "close")
+                await self._dsp.wait_while(lambda now: now.state is LoopState.CLOSING)
+                self._check_may_run(operation)
+            stuck = await self._dsp.wait_for_reference()
+            self._check_may_run(operation)
+        if self._dsp.answering()[1].state is not LoopState.CLOSED:
+            raise FofbError("the loop is open again: see ALARM:LOOP")
         return ", but ".join(filter(None, ["the loop is closed", stuck]))
 
-    async def reset(self) -> str:
-        async with self._plane.commands.slot():
-            trip = self.trip
-            await self._send("reset")
-            self.acknowledgements += self._dsp.state is LoopState.OPEN
+    async def reset(self, operation: Operation) -> str:
+        async with operation.holding(self._plane.queue):
+            trip = self.trip or self._correction.latched
+            with self._unasked_opening.explained():
+                await self._send(operation, "reset")
+            self._correction.latch("")
         if not trip:
             return "there was no trip"
+        held = self._dsp.answering()[1].state is LoopState.HELD
         if self.trip:
             return f"the trip was cleared, but the loop has again {self.trip}"
-        held = self._dsp.state is LoopState.HELD
         return f"the trip is cleared, and the {'currents are held' if held else 'loop is open'}"
 
-    async def unmask(self) -> str:
-        async with self._plane.commands.slot():
+    async def unmask(self, operation: Operation) -> str:
+        async with operation.holding(self._plane.queue):
             bpms = list(self._dsp.online()[1].masked)
-            await self._send("unmask")
+            await self._send(operation, "unmask")
         if not bpms:
             return "no BPM was masked"
         stuck = await self._dsp.wait_for_reference()
@@ -127,8 +145,19 @@ class LoopControl:
             filter(None, [f"took back {self._plane.machine.name_bpms(bpms)}", stuck])
         )
 
-    async def _send(self, command: Command, check: Callable[[], None] = lambda: None) -> None:
-        async with self._mailbox:
-            port, _ = self._dsp.online() if command == "close" else self._dsp.answering()
-            check()
-            await self._dsp.request(f"the command to {command}", port.command, command)
+    def _begin_stop(self, operation: Operation, name: str) -> None:
+        operation.stops_loop = True
+        for other, words in self._ended_by_stops.items():
+            other.cancel(f"{words} {name}")
+
+    def _check_may_run(self, operation: Operation) -> None:
+        if self.trip:
+            raise FofbError(f"{self.trip}; RESET first")
+        if reason := self._correction.refusal or self._plane.shared.permit.refusal:
+            raise FofbError(reason)
+        operation.check()
+
+    async def _send(self, operation: Operation, command: Command) -> None:
+        """It joins its thread's line before anything else can run, so commands keep their order."""
+        port, what = self._dsp.answering()[0], f"the command to {command}"
+        await self._dsp.request(operation, what, "loop", port.command, command)

@@ -4,15 +4,16 @@ import numpy as np
 
 from ...arrays import Floats, Indices
 from ...counters import wrapped
-from ...errors import UnfinishedError
+from ...errors import FofbError
 from ..context import PlaneContext
+from ..operation import Operation
 
 NOTICEABLE_UM = 1.0
 """A current that moves no BPM this far is within the beam's own motion, and raises no alarm."""
 RELEASE_UM_PER_S = 100.0
 """How fast a release would move the beam with the loop open. A mode of 1 Hz then lags by 16 µm."""
 MEANS_SETTLE_S = 2.5
-"""Ten of their time constants, for a current of 20,000 times what is noticeable."""
+"""The settling time of the DSP's mean outputs: ten time constants of 0.25 s."""
 
 
 class LeftOutCurrents:
@@ -41,14 +42,14 @@ class LeftOutCurrents:
         verb = "carries" if len(correctors) == 1 else "carry up to"
         return f"{named} {verb} {float(f'{most_ma:.2g}'):g} mA, though left out"
 
-    async def release(self) -> str:
+    async def release(self, operation: Operation) -> str:
         """Ramp them to zero, while the loop makes up for them as far as it can."""
         plane, dsp = self._plane, self._plane.dsp
-        async with plane.commands.slot():
+        async with operation.holding(plane.queue):
             port, correctors = dsp.online()[0], self.correctors
             um_per_ma = self._um_per_ma[correctors if len(correctors) else slice(None)].max()
             step_ua = max(round(1e3 * RELEASE_UM_PER_S / um_per_ma / port.rate_hz), 1)
-            await dsp.request("COR:RELEASE", port.release, step_ua)
+            await dsp.request(operation, "the command to release", "loop", port.release, step_ua)
         await dsp.wait_while(lambda now: now.releasing)
         ended, settling = dsp.answering()[1], MEANS_SETTLE_S * port.rate_hz
         await dsp.wait_while(
@@ -56,7 +57,7 @@ class LeftOutCurrents:
         )
         if self.alarm:
             why = "the orbit strayed" if ended.state.feedback else "the feedback stopped"
-            raise UnfinishedError(f"it stopped, as {why}, and {self.alarm}")
+            raise FofbError(f"it stopped, as {why}, and {self.alarm}")
         if not len(correctors):
             return "no corrector that is left out carries current"
         return f"released {plane.machine.name_correctors(correctors)}"

@@ -5,20 +5,20 @@ import time
 from pathlib import Path
 
 from ...config import Config, Plane
-from ...counters import wrapped
-from ...dsp import Status
 from ...errors import FofbError
 from ...monitor import Monitor, write_post_mortem
 from ...monitor.trip import Instant, await_excerpt
 from ...stream import Run
+from ...worker import DiskWorker
+from .trip_log import SeenTrip
 
 RETRY_S = 2.0
 MISSED = " (the stream has no frames from the trip itself)"
 
 
 class PostMortems:
-    def __init__(self, config: Config, monitor: Monitor) -> None:
-        self._config, self._monitor = config, monitor
+    def __init__(self, config: Config, monitor: Monitor, disk: DiskWorker) -> None:
+        self._config, self._monitor, self._disk = config, monitor, disk
         self._folder = config.state_dir / "postmortem"
         self._latest: dict[Plane, Path] = {}
         self.saved: dict[Plane, Path] = {
@@ -30,18 +30,17 @@ class PostMortems:
         """The file of each plane's last trip, once it is written."""
         self.faults: dict[Plane, str] = {}
 
-    async def record(self, plane: Plane, cause: str, status: Status) -> None:
-        """`status` is the one, just read, that shows the trip.
+    async def record(self, plane: Plane, trip: SeenTrip) -> None:
+        """Save the frames round a trip that has just been seen.
 
         On a full disk, holds the frames and tries again until the plane's next trip.
         """
-        sample = (status.trip or status).sample
-        age_s = wrapped(status.sample - sample) / self._config.sample_rate_hz
+        age_s, cause = trip.age_s, f"{plane.upper()}: {trip.words}"
         path = self._latest[plane] = self._folder / f"{_name(time.time() - age_s)}-{plane}.npz"
         self.saved.pop(plane, None)
         excerpt = await await_excerpt(
             self._monitor.history,
-            Instant(sample, time.monotonic() - age_s),
+            Instant(trip.sample, time.monotonic() - age_s),
             self._config.postmortem.seconds,
             self._config.stream.decimation,
         )
@@ -50,7 +49,7 @@ class PostMortems:
         cause += "" if excerpt.holds_trip else MISSED
         while True:
             try:
-                await asyncio.to_thread(self._write, path, excerpt.runs, cause)
+                await self._disk.run(self._write, path, excerpt.runs, cause)
                 if self._latest[plane] == path:
                     self.saved[plane] = path
                 self.faults.pop(plane, None)

@@ -1,7 +1,5 @@
 """What one plane shares with the slow feedback beside it."""
 
-import asyncio
-
 import numpy as np
 
 from ...arrays import Floats, Int32s
@@ -9,9 +7,9 @@ from ...dsp import PlanePort
 from ...dsp.link import LinkError
 from ...errors import FofbError
 from ...machine import RingPlane, Selection
-from ...monitor import PlaneView
 from ...store import Kept
 from ..context import PlaneContext
+from ..operation import Operation, Resource
 
 WEAKEST_MODE = 0.02
 """Of the strongest. Weaker modes are slow to settle and ill measured, so they count for less."""
@@ -38,12 +36,12 @@ def rf_weights(machine: RingPlane, selection: Selection, dispersion: Floats) -> 
 
 
 class SlowFeedback:
-    def __init__(self, plane: PlaneContext, view: PlaneView) -> None:
-        self._dsp, self._machine, self._view = plane.dsp, plane.machine, view
+    def __init__(self, plane: PlaneContext) -> None:
+        self._dsp, self._machine, self._view = plane.dsp, plane.machine, plane.view
         self._rf_weights: tuple[object, Floats] | None = None
         self._boot: int | None = None
         self._told_ua: Int32s = np.zeros(plane.machine.shape[1], np.int32)
-        self._writing, self._in_step = asyncio.Lock(), True
+        self._writing, self._in_step = Resource(), True
         self._told_boot: Kept[int | None] = plane.keep("setpoints_boot", None, int)
         """The boot number of the last DSP that was given a slow feedback's currents."""
         self._lost = False
@@ -94,23 +92,24 @@ class SlowFeedback:
             self._rf_weights = key, rf_weights(*key, dispersion)
         return float(self._rf_weights[1] @ amps)
 
-    async def set_setpoints(self, amps: Floats) -> None:
+    async def set_setpoints(self, operation: Operation, amps: Floats) -> None:
         """Bypasses the queue of commands, as the slow feedback must not wait behind a ramp."""
-        async with self._writing:
+        async with operation.holding(self._writing):
             port, status = self._dsp.online()
             try:
                 await self._write(port, np.rint(1e6 * amps).astype(np.int32))
-            except LinkError as error:
-                raise FofbError(
-                    f"{error}; the DSP may have these setpoints until the link is back, when it "
-                    "gets the earlier ones again"
-                ) from error
+            except LinkError:
+                operation.note_effect(
+                    "the DSP may have these setpoints until the link is back, when it gets the "
+                    "earlier ones again"
+                )
+                raise
             self._boot, self._lost = status.boot, False
             self._told_boot.value = status.boot
 
-    async def follow_dsp(self) -> None:
+    async def follow_dsp(self, operation: Operation) -> None:
         """Take the setpoints from a DSP that has kept them, or give them to one that lacks them."""
-        async with self._writing:
+        async with operation.holding(self._writing):
             port, status = self._dsp.online()
             if status.boot != self._boot and (self._boot is None or status.gains_id):
                 self._told_ua = self._dsp.setpoints_ua
@@ -123,5 +122,5 @@ class SlowFeedback:
 
     async def _write(self, port: PlanePort, setpoints_ua: Int32s) -> None:
         self._in_step = False
-        await asyncio.to_thread(setattr, port, "setpoints_ua", setpoints_ua)
+        await self._dsp.call("setpoints", setattr, port, "setpoints_ua", setpoints_ua)
         self._told_ua, self._in_step = setpoints_ua, True

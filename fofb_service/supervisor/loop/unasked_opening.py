@@ -1,11 +1,12 @@
 """Latches an alarm for a loop that was closed, and that no operator opened."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 
 from ...dsp import LoopState
 from ..context import PlaneContext
-from .control import LoopControl
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,8 @@ class _Closed:
 class UnaskedOpening:
     """What it knows is in the store, so a power cut to both the IOC and the DSP raises it too."""
 
-    def __init__(self, plane: PlaneContext, loop: LoopControl) -> None:
-        self._plane, self._loop, self._acknowledgements = plane, loop, loop.acknowledgements
+    def __init__(self, plane: PlaneContext) -> None:
+        self._dsp, self._commands_on_their_way = plane.dsp, 0
         self._closed = plane.keep(
             "closed",
             _Closed(),
@@ -30,21 +31,36 @@ class UnaskedOpening:
 
     @property
     def alarm(self) -> str | None:
-        cause = self._closed.value.cause
+        cause = self._closed.value.cause if self._closed.known else None
         return cause and f"the loop is open, though no operator opened it: {cause}"
 
+    @contextmanager
+    def explained(self, cause: str | None = None) -> Iterator[None]:
+        """Enclose a command that may open the loop: an operator's, or the service's for `cause`.
+
+        A poll may show the loop open before the command returns, so none counts meanwhile.
+        """
+        before = self._dsp.status
+        self._commands_on_their_way += 1
+        try:
+            yield
+        finally:
+            self._commands_on_their_way -= 1
+        if cause is None:
+            self._closed.value = _Closed()
+        elif before and not before.trip:  # a trip has an alarm of its own
+            self._closed.value = _Closed(before.boot, cause)
+
     def observe(self) -> None:
-        """Call it after each look at the DSP."""
-        status, closed = self._plane.dsp.status, self._closed.value
-        if status is None or self._loop.sending:
+        """Call it after each poll."""
+        status = self._dsp.status
+        if status is None or status.state is LoopState.TRIPPED or self._commands_on_their_way:
             return
-        if self._acknowledgements != self._loop.acknowledgements:
-            self._acknowledgements, closed = self._loop.acknowledgements, _Closed()
-        if status.state in (LoopState.OPEN, LoopState.OPENING):
+        if status.state not in (LoopState.OPEN, LoopState.OPENING):
+            self._closed.value = _Closed(status.boot)
+        elif self._closed.known:
+            closed = self._closed.value
             if closed.boot is not None and closed.cause is None:
-                restarted = "the DSP restarted" if status.boot != closed.boot else None
-                cause = restarted or self._loop.opened_for or "the IOC did not see why"
-                closed = replace(closed, cause=cause)
-        elif status.state is not LoopState.TRIPPED:  # a trip has an alarm of its own
-            closed = _Closed(status.boot)
-        self._closed.value = closed
+                restarted = status.boot != closed.boot
+                cause = "the DSP restarted" if restarted else "the IOC did not see why"
+                self._closed.value = replace(closed, cause=cause)

@@ -3,6 +3,7 @@
 from ...errors import FofbError
 from ...store import Settings
 from ..context import PlaneContext
+from ..operation import Operation
 from .source_files import matrix_path
 
 
@@ -18,19 +19,20 @@ class TypedSettings:
     def current(self) -> Settings:
         return self._kept.value
 
-    async def set(self, key: str, value: object) -> None:
+    async def set(self, operation: Operation, key: str, value: object) -> None:
         """Each value is judged alone, so that a saved set restores in any order."""
-        async with self._plane.commands.slot():
+        async with operation.holding(self._plane.queue):
             settings = self.current.with_value(key, value)
             try:
                 settings.tuning.check_rate(self._plane.config.sample_rate_hz)
             except ValueError as error:
                 raise FofbError(str(error)) from error
             if key == "matrix" and settings.matrix:
-                matrix_path(self._plane.config, settings.matrix)
-            await self.replace(settings)
+                disk = self._plane.shared.matrix_disk
+                await disk.run(matrix_path, self._plane.config, settings.matrix)
+            await self.replace(operation, settings)
 
-    async def replace(self, settings: Settings) -> None:
-        """They change only once they are on the disk."""
-        async with self._plane.commands.slot():
+    async def replace(self, operation: Operation, settings: Settings) -> None:
+        """The settings change only once they are on the disk."""
+        async with operation.holding(self._plane.queue):
             await self._kept.set(settings)

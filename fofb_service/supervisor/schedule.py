@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from ...config.service import ReloadConfig
+from ..config.service import ReloadConfig
 
 
 class Schedule:

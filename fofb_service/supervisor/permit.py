@@ -2,7 +2,7 @@
 
 import time
 
-from ...config.service import PermitConfig
+from ..config.service import PermitConfig
 
 GRACE_S = 5.0  # a restarted IOC leaves the loop alone while its permit first connects
 

@@ -4,6 +4,7 @@ from collections import deque
 
 from ...counters import wrapped
 from ...dsp import Status
+from .watch import PlaneSnapshot
 
 SPAN_S = 3
 MOST_PER_S = 8
@@ -11,15 +12,17 @@ MOST_PER_S = 8
 
 
 class PauseRate:
-    """Timed in the DSP's samples."""
+    """A `Watcher` that counts the pauses in the last SPAN_S of the DSP's clock."""
 
     def __init__(self, rate_hz: float) -> None:
         self._span = SPAN_S * rate_hz
         self._seen: deque[Status] = deque()
 
-    def observe(self, status: Status) -> str | None:
+    def observe(self, snapshot: PlaneSnapshot) -> str | None:
         """Returns the alarm's cause, if any."""
-        seen = self._seen
+        seen, status = self._seen, snapshot.status
+        if status is None:
+            return None
         if seen and seen[-1].boot != status.boot:
             seen.clear()
         if not seen or seen[-1].sample != status.sample:

@@ -1,0 +1,1 @@
+"""What operators have typed for one plane, and the files that it names."""
