@@ -3,7 +3,8 @@
 import os
 import sys
 
-from fofb_service.cli.common import Arguments, Commands, add_output, config_of, log_as_service
+from fofb_service.cli.common import Arguments, Commands, add_output, config_of
+from fofb_service.cli.service_log import log_as_service
 from fofb_service.config import PLANES, load_config
 from fofb_service.files import replacing
 

@@ -70,12 +70,6 @@ def _for_terminal(*texts: str) -> str:
     return "\n".join(printable(line) for text in texts for line in text.split("\n"))
 
 
-def log_as_service() -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", force=True)
-    for package in ("fofb_service", "ioc"):
-        logging.getLogger(package).setLevel(logging.INFO)
-
-
 def config_of(arguments: Arguments) -> Config:
     return load_config(arguments.config, arguments.set)
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from ..config import PLANES
 from . import gains
 from .analyse import analyse_design
-from .common import Arguments, Commands, add_output, config_of, log_as_service
+from .common import Arguments, Commands, add_output, config_of
 from .export import export
 from .history import history
 from .init import init
 from .inspect import inspect
+from .service_log import log_as_service
 from .spectra import spectra
 
 

@@ -4,13 +4,14 @@ import asyncio
 import os
 import signal
 import sqlite3
+import subprocess
 import sys
 from contextlib import closing
 
 import aioca
 import numpy as np
 import pytest
-from rig import until
+from rig import BIN, until
 from rings import BPMS, ROOT
 
 from fofb_service.dsp import LoopState
@@ -62,3 +63,18 @@ async def test_a_store_that_is_locked_as_the_ioc_starts_keeps_the_golden_orbit(r
     await rig.await_value("Y:GAINS_RBV", bool)
     await rig.put("Y:LOOP", "Closed")
     np.testing.assert_allclose(await rig.get("Y:REF_RBV"), golden_um)
+
+
+async def test_the_loop_opens_while_nobody_reads_the_log(rig):
+    await rig.start_closed()
+    rig.stop(rig.ioc)
+    aioca.purge_channel_caches()
+    command = list(map(str, [BIN / "fofb-ioc", "run", *rig.arguments()]))
+    with subprocess.Popen(command, stderr=subprocess.PIPE, pipesize=4096) as ioc:
+        try:
+            for _ in range(100):  # each line is over 60 bytes
+                await asyncio.wait_for(rig.put("Y:RESET", 1), 60)
+            await rig.put("Y:LOOP", "Open")
+        finally:
+            ioc.kill()
+    assert rig.dsp().status().state is LoopState.OPEN

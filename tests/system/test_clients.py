@@ -109,7 +109,7 @@ async def test_each_write_is_logged_with_its_user_and_old_value_and_phoebus_clea
         (getpass.getuser(), "set to 12 values (was 1 at 5)"),
         ("phoebus", "set to '' (was '5')"),
     ]
-    assert "Y:COR:OFF: set to '' (was '5') [phoebus@127.0.0.1]" in rig.logs()
+    await until(lambda: "Y:COR:OFF: set to '' (was '5') [phoebus@127.0.0.1]" in rig.logs())
 
 
 async def test_readbacks_and_fields_cannot_be_written(rig):

@@ -184,7 +184,7 @@ async def test_a_hold_a_trip_and_a_broken_stream(rig):
                 await asyncio.sleep(0.5)
 
         await cut_short(rig, stall, "MEASURE:RESPONSE refused: ")
-        assert re.search("refused: .*(has a gap|no stream)", rig.ioc.log.read_text())
+        await until(lambda: re.search("failed: .*(has a gap|no stream)", rig.logs()))
         await rig.put("Y:MEASURE:SECONDS", 2)
         await rig.put("Y:MEASURE:RESPONSE", 1)
         assert await rig.get("Y:MEASURE:CHANGE") < 0.5 and await rig.get("Y:STATE") == "Held"

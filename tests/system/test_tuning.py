@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from beam import fault
 from listening import kicks
-from rig import EMULATE_LAYOUT_1, fofb
+from rig import EMULATE_LAYOUT_1, fofb, until
 
 # A live test cannot choose its seconds of beam, so the random part of the motion is kept small.
 HUM = kicks((50, 1, 10)), "emulator.vibration=0.3"
@@ -59,7 +59,7 @@ async def test_what_is_refused_changes_nothing(rig):
         await rig.put(name, value)
         with pytest.raises(aioca.CANothing):
             await tuning
-        assert cause in rig.ioc.log.read_text()
+        await until(lambda: cause in rig.ioc.log.read_text(), cause)
         assert (await rig.get("Y:LINES"), await rig.get("Y:BW")) == ("", 150)
 
     await disturbed("Y:MU", 2, "changed meanwhile (mu)")
