@@ -3,6 +3,7 @@
 import logging
 import math
 import threading
+import time
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,6 +17,11 @@ from .history import History
 from .stops import PlaneColumns
 
 log = logging.getLogger(__name__)
+
+RESTART_S = 1.0
+"""The pause before the thread reads the stream again, after a fault in its own code."""
+RECOVERED_S = 2.0
+"""The fault stands until the thread has run for this long, which is past its next spectra."""
 
 
 class Monitor:
@@ -47,6 +53,7 @@ class Monitor:
         self.history = History(history_s, [_columns(plane) for plane in self.planes.values()])
         self._thread = threading.Thread(target=self._work, name="monitor", daemon=True)
         self._failure: str | None = None
+        self._stopping = threading.Event()
 
     @property
     def rate_hz(self) -> float:
@@ -67,18 +74,33 @@ class Monitor:
         self._thread.start()
 
     def stop(self) -> None:
+        self._stopping.set()
         self.client.stop()
         self._thread.join(timeout=5)
 
     def _work(self) -> None:
-        try:
-            for run in self.client.runs():
-                arrival = self.history.add(run)
+        while not self._stopping.is_set():
+            try:
+                self._read_stream()
+            except Exception as error:
+                failure = f"the monitor stopped, and is starting again: {error!r}"
+                if failure != self._failure:
+                    log.exception("the monitor stopped")
+                self._failure = failure
+                self.client.continuity.interrupt()
                 for plane in self.planes.values():
-                    plane.feed(run, math.inf if self.client.drained else arrival.sampled)
-        except Exception as error:
-            log.exception("the monitor stopped")
-            self._failure = f"the monitor stopped ({error!r}): restart the IOC"
+                    plane.restart()
+                self._stopping.wait(RESTART_S)
+
+    def _read_stream(self) -> None:
+        """Returns when the client is stopped."""
+        sound_at = time.monotonic() + RECOVERED_S
+        for run in self.client.runs():
+            arrival = self.history.add(run)
+            for plane in self.planes.values():
+                plane.feed(run, math.inf if self.client.drained else arrival.sampled)
+            if self._failure and arrival.arrived > sound_at:
+                self._failure = None
 
 
 def _columns(plane: PlaneMonitor) -> PlaneColumns:
