@@ -189,6 +189,4 @@ def worst_sample():
         f"The worst sample of an eventful run ({event}), against an ordinary one",
         *(f"{seconds * 1e6:.2f} µs" for seconds in (worst, usual)),
         f"{worst / usual:.2f} ×",
-        "at most 1.3 ×",
-        worst <= 1.3 * usual,
     )

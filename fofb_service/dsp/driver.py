@@ -148,11 +148,11 @@ class PlanePort:
         self.can.require(self.can.reference_requests, "take a reference without gains")
         if reference_nm.shape != self.shape[:1] or reference_nm.dtype != np.int32:
             raise ValueError(f"expected an int32 for each of {self.shape[0]} BPMs")
-        words = np.insert(reference_nm, L.REFERENCE_CRC, 0).view(np.uint32)
-        words[L.REFERENCE_CRC] = crc = crc_after_first(words)
+        words = slot_words(reference_nm)
         self._references.await_idle()  # or the idle slot might be about to become the running one
         idle = int(self.status().reference_slot == 0)
         _fill(self.areas.references[idle], words, "reference")
+        crc = words[L.REFERENCE_CRC]
         self._references.ask({L.COMMAND_REFERENCE_SLOT: idle, L.COMMAND_REFERENCE_CRC: crc})
 
     def trip(self, bpm: int, nm: float) -> None:
@@ -224,6 +224,13 @@ class PlanePort:
     @setpoints_ua.setter
     def setpoints_ua(self, values: Int32s) -> None:
         self.areas.setpoints.write(0, values.view(np.uint32))
+
+
+def slot_words(reference_nm: Int32s) -> Words:
+    """A reference for every BPM of the ring, as the words of one of the window's slots."""
+    words = np.insert(reference_nm, L.REFERENCE_CRC, 0).view(np.uint32)
+    words[L.REFERENCE_CRC] = crc_after_first(words)
+    return words
 
 
 def _event(command: Command) -> dict[int, int]:

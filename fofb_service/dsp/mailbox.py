@@ -37,6 +37,10 @@ _REFUSALS = {
     L.RESULT_INHIBITED: "the enable line is low, so the magnets would not get the outputs",
     L.RESULT_TOO_MANY_MASKED: "more BPMs are masked than on_bad_bpm and max_masked allow: switch "
     "them off, or BPM:UNMASK to trust them",
+    L.RESULT_BPM_MASKED: "more BPMs are masked than on_bad_bpm and max_masked allow, starting with "
+    "BPM {bpm}: switch them off, or BPM:UNMASK to trust them",
+    L.RESULT_BPM_FROZEN: "more BPMs are frozen than on_bad_bpm and max_masked allow, starting with "
+    "BPM {bpm}: mend them, or switch them off",
     L.RESULT_NOT_CLOSED: "the loop must be closed, and its ramp over",
 }
 _NOT_STEADY = "the loop must be closed, or for the correctors open or held, with no ramp or trip"

@@ -108,7 +108,17 @@ int main(int argc, char **argv)
                 mutate(window + areas[FOFB_AREA_EXCITATION], good, 0);
             command[FOFB_COMMAND_EXCITE_TICKET]++;
         }
-        command[FOFB_COMMAND_LOOP_EVENT] = next() % 2 ? 1 + next() % 2 : next() % 9;
+        if (next() % 3 == 0) {
+            const uint32_t slot = command[FOFB_COMMAND_REFERENCE_SLOT] = next() % 2;
+            uint32_t *at = window + areas[FOFB_AREA_REFERENCES] + slot * (1 + BPMS);
+            for (int i = 0; i < BPMS; i++)
+                at[FOFB_REFERENCE_ORBIT + i] = mood ? next() % 1000 : awkward();
+            command[FOFB_COMMAND_REFERENCE_CRC] = at[0] = crc32(at + 1, BPMS);
+            command[FOFB_COMMAND_REFERENCE_TICKET]++;
+        }
+        command[FOFB_COMMAND_TRIP_BPM] = next() % (BPMS + 1);
+        command[FOFB_COMMAND_TRIP_NM] = awkward();
+        command[FOFB_COMMAND_LOOP_EVENT] = next() % 2 ? 1 + next() % 2 : next() % 10;
         command[FOFB_COMMAND_LOOP_TICKET]++;
         if (kind == 39)
             command[FOFB_COMMAND_LOAD_WITHDRAWN] = command[FOFB_COMMAND_LOAD_TICKET];

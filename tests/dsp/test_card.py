@@ -68,7 +68,8 @@ def format_window(window):
 
 @pytest.fixture
 def bank(small_config):
-    return bank_for(*designed(small_config))
+    """No ring answers these chips, so their readings are frozen."""
+    return bank_for(*designed(small_config, frozen_ms=0))
 
 
 @pytest.mark.parametrize("order", ["xy", "yx"])
@@ -130,7 +131,7 @@ def test_a_lowered_output_limit_holds_during_a_pause(small_config):
 
 
 def test_memory_follows_the_devices_in_use(model_config):
-    config, machine, design = designed(model_config, **GUARDED)
+    config, machine, design = designed(model_config, **GUARDED, frozen_ms=0)
     bank = replace(bank_for(config, machine, design), gains=with_lines(design.gains, machine, 50))
     small, whole = (
         Chip(powered_up(machine.shape), "y", machine.shape, room) for room in [(96, 160), (0, 0)]
@@ -288,5 +289,6 @@ def test_random_windows_under_sanitizers(tmp_path, small_config, dispatch):
     states, trips, loads, excitations = np.loadtxt(result.stdout.splitlines())
     print(result.stdout)
     assert states[: L.STATE_HELD + 1].all() and trips[: L.TRIP_SATURATION + 1].all()
+    assert trips[L.TRIP_CORRECTION]
     assert loads[: L.RESULT_BAD_CRC + 1].all() and loads[L.RESULT_WITHDRAWN]
     assert excitations[L.EXCITATION_RUNNING : L.EXCITATION_NEW_GAINS + 1].all()

@@ -66,6 +66,8 @@ def test_the_outputs_get_the_signal_and_it_ends_by_itself(bank, commands, entrie
 
 
 def test_the_reference_gets_the_signal(bank):
+    guards = replace(bank.protection.guards, frozen_us=0)  # no ring answers the outputs
+    bank = replace(bank, protection=replace(bank.protection, guards=guards))
     bench, wave = Bench(bank, "close"), excitation(SHAPE, "reference", 20_000, samples=100)
     bench.excite(wave)
     bench.run(600)

@@ -94,8 +94,8 @@ def card(firmware, tmp_path):
 
 @pytest.fixture
 def bank(model_config):
-    """Its own trip on the orbit comes well after the firmware's."""
-    return bank_for(*designed(model_config, on_trip="hold", trip_samples=50))
+    """Its own trip on the orbit comes well after the firmware's. No ring answers its outputs."""
+    return bank_for(*designed(model_config, on_trip="hold", trip_samples=50, frozen_ms=0))
 
 
 def test_the_glue_gives_the_runtimes_outputs(card, bank):

@@ -91,6 +91,15 @@ def test_an_id_acts_once_and_its_reply_can_be_had_again(dsp, order):
     assert ask(responder, 0x200000F1, *[0] * 15)[:4] == [0x200000F1, 1472, 4, 0x200003F0]
 
 
+def test_the_last_four_replies_are_kept_where_the_ids_wrap(dsp):
+    responder, ids = Responder(dsp.window), [*range(1, 65536), 1, 2, 3, 4]
+    for sent, packet_id in enumerate(ids, 1):
+        ask(responder, 0x200000F0 | packet_id << 8)
+        if sent > 65530:
+            again = [ask(responder, 0x200000F2 | each << 8) for each in ids[sent - 5 : sent]]
+            assert again == [[], *([0x200000F0 | each << 8] for each in ids[sent - 4 : sent])]
+
+
 @pytest.mark.parametrize(
     ("transaction", "answer"),
     [

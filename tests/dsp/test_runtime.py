@@ -11,6 +11,9 @@ from fofb_service.dsp import LocalDsp, LoopState, TripCause, replay
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.errors import FofbError
 
+NO_RING = {"frozen_ms": 0}
+"""Nothing answers the outputs here, so steady readings would count as frozen."""
+
 
 @pytest.fixture
 def bank(small_config):
@@ -155,7 +158,7 @@ def test_checking_is_spread_over_samples_and_the_window_is_not_run_from(dsp, ban
 
 
 def test_open_interrupts_the_ramp_in_and_ramps_out_from_there(small_config, dsp):
-    port = closed(dsp, bank_for(*designed(small_config), ramp_samples=1000))
+    port = closed(dsp, bank_for(*designed(small_config, **NO_RING), ramp_samples=1000))
     dsp.run("y", steady(50_000, 436))
     assert (port.status().state, port.status().ramp) == (
         LoopState.CLOSING,
@@ -173,7 +176,7 @@ def test_open_interrupts_the_ramp_in_and_ramps_out_from_there(small_config, dsp)
 
 
 def test_a_bpm_trips_after_five_samples_running_and_it_latches(small_config, dsp):
-    bank = bank_for(*designed(small_config, bpms="2-8"))
+    bank = bank_for(*designed(small_config, bpms="2-8", **NO_RING))
     port = closed(dsp, replace(bank, reference_nm=np.full(BPMS, 1000, np.int32)))
     dsp.run("y", steady(900_000, 20, bpm=0))  # not controlled
     for _ in range(3):
@@ -196,7 +199,7 @@ def test_a_bpm_trips_after_five_samples_running_and_it_latches(small_config, dsp
 
 def test_a_corrector_trips_at_its_own_limit_with_the_slow_setpoint(small_config, dsp):
     limits = [5.0] * 4 + [2.0] + [5.0] * 7
-    bank = bank_for(*designed(small_config, corrector_limit_amps=limits))
+    bank = bank_for(*designed(small_config, corrector_limit_amps=limits, **NO_RING))
     free = replay(bank)(steady(50_000, 300))[:, 4]
     port, sign = closed(dsp, bank), np.sign(free[200])
     # The magnet carries the setpoint less the output.

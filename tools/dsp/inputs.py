@@ -1,4 +1,4 @@
-"""The banks and excitations of scene.c, for `model:diamond` at 96 / 96 / 64."""
+"""The banks, references and excitations of scene.c, for `model:diamond` at 96 / 96 / 64."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from rings import ROOT, bank_for, designed, paper_devices
 from fofb_service.arrays import Words
 from fofb_service.config import format_numbers
 from fofb_service.dsp import Bank
+from fofb_service.dsp.driver import slot_words
 from fofb_service.machine import Filter
 
 GUARDED = {"on_trip": "hold", "on_bad_bpm": "mask", "jump_um": 10, "capture_um": 1000}
@@ -79,4 +80,8 @@ def scene_inputs(design: Design) -> dict[str, Words]:
         "on_reference": excitation(SHAPE, "reference", **fields),
     }
     words = {name: bank.encode() for name, bank in banks.items()}
+    words |= {
+        "golden": slot_words(usual.reference_nm + 40),
+        "nudged": slot_words(usual.reference_nm),
+    }
     return words | {name: wave.encode(SHAPE, usual.protection) for name, wave in waves.items()}

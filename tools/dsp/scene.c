@@ -12,12 +12,12 @@ enum { BANK_EDGE_WORDS = 700 };
 
 /* inputs.py makes these, and says what they are. */
 extern const uint32_t usual[], watchful[], moved[], retuned[], fewer[];
-extern const uint32_t on_outputs[], on_reference[];
+extern const uint32_t on_outputs[], on_reference[], golden[], nudged[];
 
 static uint32_t window[1 << 18], seed = 1, hash = 1;
 static uint64_t memory[1 << 16] __attribute__((aligned(64)));
 static int32_t noise[BPMS], offset[BPMS], in[BPMS], out[CORRECTORS], setpoints[CORRECTORS];
-static int inhibited, ends_blocks;
+static int inhibited, ends_blocks, stuck = -1;
 static fofb *plane;
 
 #define STATUS(name) (plane->status[FOFB_STATUS_##name])
@@ -30,7 +30,7 @@ static void run(int samples)
         for (int b = 0; b < BPMS; b++) {
             seed = seed * 1664525u + 1013904223u;
             noise[b] = STATUS(SAMPLE) & 1 ? -noise[b] : (int32_t)(seed >> 20) - 2048;
-            in[b] = noise[b] + offset[b];
+            in[b] = b == stuck ? in[b] : noise[b] + offset[b];
         }
         if (ends_blocks)
             plane->current.summed = plane->rate_hz;
@@ -75,7 +75,8 @@ static void begin_load(const uint32_t *bank)
     COMMAND(LOAD_BANK) = idle;
     COMMAND(LOAD_CRC) = bank[FOFB_BANK_CRC];
     COMMAND(LOAD_TICKET)++;
-    run(1);
+    while (!plane->load.read.area)
+        run(1);
 }
 
 static int load(const uint32_t *bank)
@@ -84,6 +85,26 @@ static int load(const uint32_t *bank)
     load_until(0);
     run(3);
     return STATUS(CRC) == bank[FOFB_BANK_CRC];
+}
+
+/* Stops one sample short of the one in which the reference takes effect. */
+static void begin_reference(const uint32_t *slot)
+{
+    const reader *read = &plane->reference.read;
+    const uint32_t idle = STATUS(REFERENCE_SLOT) == 0;
+
+    fofb_copy_words(plane->references + idle * slot_words(plane), slot, slot_words(plane));
+    COMMAND(REFERENCE_SLOT) = idle;
+    COMMAND(REFERENCE_CRC) = slot[FOFB_REFERENCE_CRC];
+    COMMAND(REFERENCE_TICKET)++;
+    while (!read->area || read->next < read->length)
+        run(1);
+    plane->bpm.lagging = 1; /* so that it must ask whether the target gives up the lag */
+}
+
+static int has_reference(const uint32_t *slot)
+{
+    return STATUS(REFERENCE_CRC) == slot[FOFB_REFERENCE_CRC];
 }
 
 static int excite(const uint32_t *wave)
@@ -108,19 +129,28 @@ static void spike(uint32_t count)
         offset[g->bpm[i]] -= JUMP_NM;
 }
 
-/* In one sample as many BPMs jump as may be masked, every output clips, and every corrector is
- * overloaded. The trip then goes back to earlier currents, and must trim those. */
+/* In the next sample, this BPM of those in use repeats its reading once too often. */
+static void freeze(uint32_t i)
+{
+    plane->answer.silent[i] = plane->running->guard.frozen;
+    stuck = (int)plane->running->bpm[i];
+}
+
+/* In one sample as many BPMs freeze or jump as may be masked, every output clips, and every
+ * corrector is overloaded. The trip then goes back to earlier currents, and must trim those. */
 static int fail_at_once(void)
 {
     gains *g = plane->running;
     const uint32_t limit = g->head[FOFB_BANK_OUTPUT_LIMIT_UA];
 
+    freeze(0);
     g->head[FOFB_BANK_OUTPUT_LIMIT_UA] = 1;
     for (int c = 0; c < CORRECTORS; c++) {
         setpoints[c] = (int32_t)LARGEST_LIMIT;
         plane->current.older[c] = -1000;
     }
-    spike(g->guard.max_masked);
+    spike(g->guard.max_masked - 1);
+    stuck = -1;
     g->head[FOFB_BANK_OUTPUT_LIMIT_UA] = limit;
     for (int c = 0; c < CORRECTORS; c++)
         setpoints[c] = 0;
@@ -175,6 +205,23 @@ static void play_faults(void)
     load_until(0);
 
     excited = recover() && excite(on_outputs);
+    begin_reference(golden);
+    phase("masks, clips and a trip while exciting, as a reference comes",
+          excited && fail_at_once() && has_reference(golden));
+
+    excited = recover() && excite(on_outputs);
+    command(FOFB_EVENT_HOST_TRIP, 2);
+    phase("the host's trip while exciting", excited && STATUS(TRIP_CAUSE) == FOFB_TRIP_CORRECTION);
+
+    excited = recover() && excite(on_outputs);
+    begin_reference(nudged);
+    spike(plane->running->ny / 2 - 1);
+    excited &= STATUS(TRIP_CAUSE) == FOFB_TRIP_TOO_MANY && has_reference(nudged);
+    run(2);
+    command(FOFB_EVENT_RESET, 1);
+    phase("many BPMs jump as a reference comes, and return", excited && !STATUS(MASKED));
+
+    excited = recover() && excite(on_outputs);
     inhibited = 1;
     run(2);
     inhibited = 0;
@@ -190,7 +237,8 @@ void scene(void)
     offset[plane->running->bpm[1]] = STANDING_NM;
     run(1);
     command(FOFB_EVENT_CLOSE, 12);
-    phase("closing", plane->state == CLOSED);
+    phase("closing, and looking for noise", plane->state == CLOSED);
+    plane->answer.noisy_windows = UINT32_MAX;
     run(8);
     phase("ordinary", plane->state == CLOSED);
     ends_blocks = 1;

@@ -140,6 +140,7 @@ static void read_head(fofb *self)
     g->arrays[0].count = g->arrays[1].first = slow;
     g->arrays[1].count = fast;
     g->guard = off;
+    g->rounding_nm2 = 0.0f;
     require(read, head[FOFB_BANK_READ_LIMIT_NM] <= LARGEST_LIMIT, FOFB_RESULT_BAD_NUMBER);
     require(read, head[FOFB_BANK_OUTPUT_LIMIT_UA] <= LARGEST_LIMIT, FOFB_RESULT_BAD_NUMBER);
     self->load.row = self->load.column = 0;
@@ -157,8 +158,9 @@ static int enlist(loader *load, int32_t *uses, uint32_t count, uint32_t device)
     return unused;
 }
 
-static void store_element(loader *load, float *tiles, uint32_t rows, uint32_t columns,
-                          uint32_t word)
+/* Returns the element as it is stored. */
+static float store_element(loader *load, float *tiles, uint32_t rows, uint32_t columns,
+                           uint32_t word)
 {
     const float value = as_float(word);
     const int sane = value > (float)-LARGEST && value < (float)LARGEST;
@@ -169,6 +171,18 @@ static void store_element(loader *load, float *tiles, uint32_t rows, uint32_t co
         load->column = 0;
         load->row = load->row + 1 == rows ? 0 : load->row + 1;
     }
+    return sane ? value : 0.0f;
+}
+
+/* P's mm/A are nm/uA. Rounding has a variance of 1/12, and the true gain may be twice as much. */
+static void store_response(loader *load, gains *g, uint32_t word)
+{
+    const float before = load->column ? load->row_sum : 0.0f;
+    const float nm = store_element(load, g->p, g->ny, g->nu, word);
+
+    load->row_sum = before + nm * nm * (4.0f / 12);
+    if (load->row_sum > g->rounding_nm2)
+        g->rounding_nm2 = load->row_sum;
 }
 
 /* Each part is read as soon as it is whole, which spreads the work over samples. */
@@ -221,7 +235,7 @@ void fofb_store_bank(fofb *self, uint32_t i, uint32_t word)
     } else if ((i -= g->nu) < g->nu * g->ny) {
         store_element(load, g->k, g->nu, g->ny, word);
     } else if ((i -= g->nu * g->ny) < g->nu * g->ny) {
-        store_element(load, g->p, g->ny, g->nu, word);
+        store_response(load, g, word);
     } else if ((i -= g->nu * g->ny) < FOFB_EXTENSION_WORDS) {
         store_extension(self, i, word);
     }

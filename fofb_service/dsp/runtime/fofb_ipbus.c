@@ -24,6 +24,7 @@ typedef struct {
 struct fofb_ipbus {
     volatile uint32_t *window;
     uint32_t words, base, expected_id;
+    uint32_t oldest; /* the kept reply to replace next; ids skip 0, so they cannot say */
     packet kept[KEPT], unkept;
 };
 
@@ -125,11 +126,21 @@ static const packet *control(fofb_ipbus *self, const uint8_t *request, size_t wo
     /* Id 0 asks for no protection from repeats. Any other runs only in its turn. */
     if (id && id != self->expected_id)
         return NULL;
-    if (id)
+    packet *reply = begin(id ? self->kept + self->oldest : &self->unkept, header, big_endian);
+    if (id) {
         self->expected_id = id % LAST_ID + 1;
-    packet *reply = begin(id ? self->kept + id % KEPT : &self->unkept, header, big_endian);
+        self->oldest = (self->oldest + 1) % KEPT;
+    }
     run(self, request, words, reply);
     return reply;
+}
+
+static const packet *kept_reply(const fofb_ipbus *self, uint32_t id)
+{
+    for (size_t i = 0; i < KEPT; i++)
+        if (self->kept[i].id == id)
+            return self->kept + i;
+    return NULL;
 }
 
 static const packet *status(fofb_ipbus *self)
@@ -155,6 +166,7 @@ fofb_ipbus *fofb_ipbus_start(void *memory, volatile uint32_t *window, uint32_t w
     self->words = words;
     self->base = base;
     self->expected_id = 1;
+    self->oldest = 0;
     for (size_t i = 0; i < KEPT; i++)
         self->kept[i].id = 0;
     return self;
@@ -176,8 +188,8 @@ size_t fofb_ipbus_answer(fofb_ipbus *self, const uint8_t *request, size_t bytes,
         answer = control(self, request, bytes / 4, big_endian);
     else if (type == STATUS && big_endian && !id && bytes == 4 * STATUS_WORDS)
         answer = status(self);
-    else if (type == RESEND && big_endian && id && bytes == 4 && self->kept[id % KEPT].id == id)
-        answer = self->kept + id % KEPT;
+    else if (type == RESEND && big_endian && id && bytes == 4)
+        answer = kept_reply(self, id);
     if (!answer)
         return 0;
     *reply = answer->bytes;

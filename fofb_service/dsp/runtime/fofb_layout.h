@@ -102,7 +102,7 @@
 #define FOFB_STATUS_EXCITE_PLANNED 30 /* samples, both fades included */
 #define FOFB_STATUS_EXCITE_PLAYED 31  /* samples, once it has ended */
 #define FOFB_STATUS_EXCITE_DEVICE 32  /* the one that ended it, zero-based */
-#define FOFB_STATUS_FAR_BPM 33        /* the one behind the last FOFB_RESULT_TOO_FAR */
+#define FOFB_STATUS_FAR_BPM 33        /* the one behind the last refusal for a BPM */
 #define FOFB_STATUS_USED_WORDS 34     /* by the first firmware of layout 2, which zeroes the rest */
 #define FOFB_STATUS_FEATURES 34       /* the FOFB_FEATURE_ bits */
 #define FOFB_STATUS_INHIBITED 35      /* 1 while the magnets are not getting the outputs */
@@ -245,6 +245,8 @@
 #define FOFB_RESULT_INHIBITED 13
 #define FOFB_RESULT_TOO_MANY_MASKED 14
 #define FOFB_RESULT_NOT_CLOSED 15
+#define FOFB_RESULT_BPM_MASKED 16 /* (3) in place of TOO_MANY_MASKED, and with a FAR_BPM */
+#define FOFB_RESULT_BPM_FROZEN 17
 
 #define FOFB_TRIP_NONE 0
 #define FOFB_TRIP_BPM 1

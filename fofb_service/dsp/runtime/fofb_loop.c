@@ -29,6 +29,8 @@ static void enter(fofb *self, uint32_t next)
         self->status[FOFB_STATUS_TRIP_CAUSE] = FOFB_TRIP_NONE;
     self->news = 1;
     fofb_set_releasing(self, 0);
+    if (has_feedback(next)) /* a suspect that the loop goes on without stays masked */
+        self->suspect.count = 0;
     self->bpm.guarding &= has_feedback(next) && has_feedback(last);
 
     if (has_feedback(next) != has_feedback(last)) {
@@ -49,6 +51,24 @@ static void enter(fofb *self, uint32_t next)
         fofb_mark_sound(self);
 }
 
+/* Feedback may not start with more bad BPMs than may be masked. A refusal names the first. */
+static uint32_t check_bpms(fofb *self)
+{
+    const gains *g = self->running;
+    const uint32_t masked = self->status[FOFB_STATUS_MASKED], frozen = fofb_mark_frozen(self);
+    uint32_t *named = self->status + FOFB_STATUS_FAR_BPM;
+
+    if (masked + frozen <= most_masked(g))
+        return FOFB_RESULT_DONE;
+    if (masked <= most_masked(g)) {
+        *named = g->bpm[first_marked(self->bpm.bad, g->ny)];
+        return FOFB_RESULT_BPM_FROZEN;
+    }
+    for (*named = 0; !self->bpm.masks[*named];)
+        ++*named;
+    return FOFB_RESULT_BPM_MASKED;
+}
+
 static uint32_t raise_event(fofb *self, uint32_t event)
 {
     uint32_t next = NEXT_STATE[self->state][event];
@@ -59,9 +79,13 @@ static uint32_t raise_event(fofb *self, uint32_t event)
         return FOFB_RESULT_NO_GAINS;
     if (event == FOFB_EVENT_CLOSE && is_inhibited(self))
         return FOFB_RESULT_INHIBITED;
-    if (has_feedback(next) && !has_feedback(self->state) &&
-        self->status[FOFB_STATUS_MASKED] > most_masked(self->running))
-        return FOFB_RESULT_TOO_MANY_MASKED;
+    if (self->suspect.count && (event == FOFB_EVENT_RESET || event == FOFB_EVENT_CLOSE))
+        fofb_acquit(self);
+    if (has_feedback(next) && !has_feedback(self->state)) {
+        const uint32_t refusal = check_bpms(self);
+        if (refusal)
+            return refusal;
+    }
     /* Resuming on such an orbit would trip, and might throw the held currents away. */
     if (self->state == HELD && next == CLOSED && !fofb_within_reach(self, self->running, NULL))
         return FOFB_RESULT_TOO_FAR;
@@ -186,6 +210,7 @@ uint32_t fofb_swap(fofb *self)
         self->control.rebase = 1;
         fofb_set_releasing(self, 0);
         fofb_unmask(self, g->uses_bpm);
+        fofb_forget_answers(self);
         gather(self->bpm.reading, self->past.last, g->bpm, g->ny);
     } else if (self->started) {
         fofb_change_reference(self, previous->target);

@@ -109,11 +109,17 @@ static size_t share_out(fofb *self, const fofb_setup *setup)
 
     TAKE(bpm.reading, ny), TAKE(bpm.last, ny), TAKE(bpm.before_pause, ny), TAKE(bpm.moved, ny);
     TAKE(bpm.orbit, ny), TAKE(bpm.live, ny), TAKE(bpm.offset, ny), TAKE(bpm.masks, bpms);
-    TAKE(bpm.still, ny), TAKE(bpm.past_limit, ny), TAKE(bpm.side, ny), TAKE(bpm.swings, ny);
-    TAKE(bpm.usual_move, ny), TAKE(bpm.bad, ny), TAKE(past.last, bpms);
+    TAKE(bpm.were_frozen, ny), TAKE(bpm.past_limit, ny), TAKE(bpm.side, ny);
+    TAKE(bpm.swings, ny), TAKE(bpm.usual_move, ny), TAKE(bpm.bad, ny), TAKE(past.last, bpms);
     TAKE(reference.orbit, bpms), TAKE(reference.previous, ny);
     for (size_t k = 0; k < SNAPSHOTS; k++)
         TAKE(past.snapshots[k], bpms);
+
+    TAKE(answer.silent, ny), TAKE(answer.correction_mm, ny), TAKE(answer.unanswered, ny);
+    TAKE(answer.last_move, ny), TAKE(answer.last_change, ny), TAKE(answer.recent_noise, ny);
+    TAKE(answer.usual_noise, ny), TAKE(answer.scratch, ny), TAKE(answer.pace, ny);
+    TAKE(answer.reversals, ny);
+    TAKE(suspect.step, ny), TAKE(suspect.left, ny), TAKE(suspect.before, ny);
 
     TAKE(control.seen, ny), TAKE(control.error, ny), TAKE(control.model_out, nu);
     TAKE(control.drive, nu), TAKE(control.in1, nu), TAKE(control.in2, nu);

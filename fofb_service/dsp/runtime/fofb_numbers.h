@@ -71,6 +71,12 @@ static inline int32_t as_limit(uint32_t word)
     return word > INT32_MAX ? 0 : (int32_t)word;
 }
 
+static inline int32_t as_bits(float value)
+{
+    union { float value; int32_t bits; } number = {value};
+    return number.bits;
+}
+
 static inline float as_float(uint32_t word)
 {
     union { uint32_t bits; float value; } number;

@@ -65,6 +65,7 @@ typedef struct {
     int32_t *target;                                        /* the reference, in use */
     uint32_t *bpm, *corrector;
     float *k, *p;
+    float rounding_nm2; /* the most variance that rounding the outputs can give a reading */
 } gains;
 
 /* Progress through a bank or an excitation that is being copied and checked. */
@@ -78,6 +79,7 @@ typedef struct {
     reader read;
     uint32_t bank, row, column, extension[FOFB_EXTENSION_WORDS];
     int same_devices;
+    float row_sum; /* of the squares in the row of P that is being read */
 } loader;
 
 /* A reference that comes without a bank. */
@@ -100,15 +102,35 @@ typedef struct {
     double share, share_step;
     double progress_nm; /* how far it has moved since STALLED was last cleared */
     uint8_t *masks;
-    int32_t *still;      /* samples for which the reading has repeated in a noisy ring */
     uint32_t *past_limit; /* samples running */
     int32_t *side, *swings;
+    int32_t *were_frozen; /* if `had_frozen`, 1 for each BPM that was frozen before this sample */
+    int had_frozen;
     int32_t *bad; /* 1 where the guard that ran last found a fault; otherwise scratch */
-    float noisiness; /* the recent share of readings that reverse their direction */
     int32_t excited_left, pause_left, pause_credit, swing_memory, oscillation, saturation;
     int paused, lagging;
     int guarding; /* the guards' states belong to the present devices, masks and readings */
 } sensors;
+
+/* Whether the readings answer the beam. The arrays are in use, and in nm unless they say. */
+typedef struct {
+    int32_t *silent, longest; /* samples running without an answer, and the most of them */
+    float *correction_mm;     /* the model's output, at the last drive */
+    float *unanswered;        /* how far that has moved since the reading last answered */
+    float light_nm;           /* the largest reading, when all were last on the reference */
+    int dark;
+    float *last_move, *last_change, *recent_noise, *usual_noise, *scratch;
+    float *pace, slowest_pace; /* the share by which the usual noise moves in a sample */
+    int32_t *reversals;        /* in the present window */
+    uint32_t window_samples, noisy_windows;
+} answers;
+
+/* The BPMs whose lone steps tripped the loop. The arrays are in use, and in nm. */
+typedef struct {
+    uint32_t count;
+    float *step, *left; /* 0 for any other BPM; and what its own moves have left of that step */
+    int32_t *before;    /* every BPM's reading before the trip */
+} suspects;
 
 /* Past readings, by ring. */
 #define SNAPSHOTS 3
@@ -137,6 +159,7 @@ typedef struct {
     uint32_t clipped;  /* not 0 if an output is at the clip */
     /* How q's past inputs stand to the next drive. With the last two, there is no drive yet. */
     enum { AS_THEY_ARE, FROM_OTHER_GAINS, FROM_ZERO, FROM_REST } past_inputs;
+    int continuous; /* fofb_expect saw the last drive's model, and no pause has come since */
     int rebase; /* the next start takes the slow array's currents as its base */
 } controller;
 
@@ -192,6 +215,8 @@ struct fofb {
     loader load;
     reference_loader reference;
     sensors bpm;
+    answers answer;
+    suspects suspect;
     history past;
     controller control;
     currents current;
@@ -214,6 +239,11 @@ static inline uint32_t slot_words(const fofb *self)
 static inline uint32_t most_masked(const gains *g)
 {
     return g->guard.max_masked < g->ny / 2 ? g->guard.max_masked : g->ny / 2;
+}
+
+static inline int watches_for_freezes(const gains *g)
+{
+    return g->guard.frozen && g->head[FOFB_BANK_TRIP_SAMPLES];
 }
 
 static inline int has_feedback(uint32_t state)
@@ -283,10 +313,26 @@ void fofb_drop_reference(fofb *self);
 
 /* fofb_sensors.c */
 int fofb_read_bpms(fofb *self);
+void fofb_accuse_lone_steps(fofb *self);
+
+/* fofb_frozen.c */
+void fofb_forget_answers(fofb *self);
+int fofb_expect(fofb *self, const float *correction_mm, int continuous);
+void fofb_allow_dimming(fofb *self, float pending_nm);
+int fofb_listen(fofb *self);
+uint32_t fofb_mark_frozen(fofb *self);
+void fofb_ignore_silent(fofb *self);
+
+/* fofb_masks.c */
+void fofb_mask(fofb *self, size_t i, uint32_t cause);
 void fofb_unmask(fofb *self, const int32_t *except);
+void fofb_accuse(fofb *self);
+void fofb_watch_suspects(fofb *self);
+void fofb_acquit(fofb *self);
 
 /* fofb_steady.c */
 void fofb_remember_orbit(fofb *self);
+void fofb_find_recent_orbit(const fofb *self, int32_t *nm);
 void fofb_find_steady_orbit(const fofb *self, int32_t *nm);
 
 /* fofb_watchdog.c */

@@ -141,6 +141,7 @@ void fofb_change_reference(fofb *self, const int32_t *previous)
     }
     set_out(self, largest_magnitude(s->offset, g->ny), 0);
     fofb_excuse_move(self, previous);
+    fofb_allow_dimming(self, s->largest_offset);
 }
 
 void fofb_store_reference(fofb *self, uint32_t index, uint32_t word)

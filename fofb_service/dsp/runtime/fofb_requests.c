@@ -225,7 +225,7 @@ static void serve_excitation(fofb *self)
                       self->command[FOFB_COMMAND_EXCITE_CRC]);
 }
 
-/* Serves one request at most, so that no sample is long. A reference is short, and so goes ahead of a
+/* Serves one request at most, so that no sample is long. A reference is short, and goes ahead of a
  * load. The setpoints must stay fresh throughout a load, and wait only for a loop command. */
 void fofb_serve(fofb *self)
 {

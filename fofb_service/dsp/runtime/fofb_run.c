@@ -17,10 +17,16 @@ static int run_feedback(fofb *self)
 {
     if (self->state == CLOSED)
         fofb_advance_reference(self);
-    if (fofb_read_bpms(self) || fofb_judge_orbit(self))
+    if (fofb_read_bpms(self))
         return 1;
+    if (fofb_judge_orbit(self)) {
+        if (self->status[FOFB_STATUS_TRIP_CAUSE] == FOFB_TRIP_BPM)
+            fofb_accuse_lone_steps(self);
+        return 1;
+    }
     if (is_exciting(self))
         fofb_excite_reference(self);
+    fofb_ignore_silent(self);
     if (is_releasing(self))
         fofb_release(self);
     fofb_step(self);
@@ -49,7 +55,7 @@ static void run_sample(fofb *self)
     else if (self->running)
         fofb_keep_warm(self, self->running, 32);
     if (self->running && !has_feedback(self->state))
-        fofb_read_bpms(self); /* for jumps while the currents are held, and to learn the noise */
+        fofb_read_bpms(self); /* the BPMs are watched in every state */
 
     if (!trip && (has_feedback(self->state) || self->state == HELD) && fofb_overloaded(self))
         trip = fofb_latch_overload(self);

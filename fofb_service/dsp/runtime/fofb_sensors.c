@@ -1,11 +1,6 @@
-/* Takes the BPMs' readings, and finds those that freeze or jump.
+/* Takes the BPMs' readings, and sets aside those that freeze or jump.
  * docs/protection.md gives the rules. */
 #include "fofb_vectors.h"
-
-/* White noise reverses a reading's direction in two samples of three, and smooth motion hardly
- * ever. Above this share, averaged over NOISE_SAMPLES, the ring has noise. */
-#define NOISY 0.3f
-#define NOISE_SAMPLES 64.0f
 
 /* The whole beam has jumped if half of the BPMs moved by this share of the largest move. */
 #define IN_COMPANY 0.125f
@@ -26,34 +21,6 @@
 #define PAUSE_COST 4
 #define PAUSES_SAVED 4
 
-/* The window has the masks of four BPMs in each word. */
-static void set_mask(fofb *self, size_t b, uint32_t cause)
-{
-    const uint8_t *four = self->bpm.masks + b / 4 * 4;
-    self->bpm.masks[b] = (uint8_t)cause;
-    self->masks[b / 4] = (uint32_t)(four[0] | four[1] << 8 | four[2] << 16 | four[3] << 24);
-}
-
-/* Takes back every masked BPM but those that `except` marks, by ring. */
-void fofb_unmask(fofb *self, const int32_t *except)
-{
-    for (size_t b = 0; b < self->bpms && self->status[FOFB_STATUS_MASKED]; b++) {
-        if (self->bpm.masks[b] && !(except && except[b])) {
-            set_mask(self, b, FOFB_TRIP_NONE);
-            self->status[FOFB_STATUS_MASKED]--;
-        }
-    }
-}
-
-/* Operators have been told of such a BPM, and its recovery must not count as another jump. */
-static uint32_t tripped_bpm(const fofb *self)
-{
-    const uint32_t cause = self->status[FOFB_STATUS_TRIP_CAUSE];
-    const int by_bpm =
-        cause == FOFB_TRIP_BPM || cause == FOFB_TRIP_JUMP || cause == FOFB_TRIP_FROZEN;
-    return by_bpm ? self->status[FOFB_STATUS_TRIP_DEVICE] : self->bpms;
-}
-
 /* Every BPM starts with the noisiest one's usual move, as the devices may have changed. */
 static void start_guards(fofb *self)
 {
@@ -65,16 +32,14 @@ static void start_guards(fofb *self)
         s->usual_move[i] = i < g->ny ? known : 0.0f;
     if (!self->past.count) /* a beam that has just appeared has not jumped */
         gather(s->reading, self->bpm_nm, g->bpm, g->ny);
-    for (size_t i = 0, tripped = tripped_bpm(self); i < g->ny; i++)
-        s->live[i] = s->masks[g->bpm[i]] || g->bpm[i] == tripped ? 0.0f : 1.0f;
+    for (size_t i = 0; i < g->ny; i++)
+        s->live[i] = s->masks[g->bpm[i]] ? 0.0f : 1.0f;
     for (size_t i = g->ny; i < lanes(g); i++)
         s->live[i] = 0.0f;
     for (size_t i = 0, count = lanes(g); i < count; i++) {
-        s->moved[i] = 0.0f;
-        s->still[i] = s->side[i] = s->swings[i] = 0;
+        s->side[i] = s->swings[i] = 0;
         s->past_limit[i] = 0;
     }
-    s->noisiness = 0.0f;
     s->excited_left = 0;
     s->guarding = 1;
     s->pause_left = s->swing_memory = s->oscillation = s->saturation = s->paused = s->lagging = 0;
@@ -101,12 +66,23 @@ KERNEL uint32_t mark_beyond(int32_t *restrict bad, const float *restrict moved,
     return (uint32_t)jumps;
 }
 
-/* Returns how many BPMs have jumped. */
+/* Returns how many marks are left. */
+KERNEL uint32_t unmark(int32_t *restrict marks, const int32_t *restrict excused, size_t count)
+{
+    int32_t left = 0;
+    for (size_t i = 0; i < count; i++)
+        left += marks[i] &= 1 - excused[i];
+    return (uint32_t)left;
+}
+
+/* Returns how many BPMs have jumped. The move with which a frozen one recovers is no jump. */
 static uint32_t mark_jumps(fofb *self)
 {
     sensors *s = &self->bpm;
     const float level = jump_level(self), margin = s->excited_left ? level : 0.0f;
-    return mark_beyond(s->bad, s->moved, s->usual_move, level, margin, lanes(self->running));
+    const size_t count = lanes(self->running);
+    const uint32_t jumps = mark_beyond(s->bad, s->moved, s->usual_move, level, margin, count);
+    return s->had_frozen ? unmark(s->bad, s->were_frozen, count) : jumps;
 }
 
 KERNEL void follow_peaks(float *restrict peak, const float *restrict moved, float rise,
@@ -137,24 +113,24 @@ static int set_aside(fofb *self, uint32_t cause, uint32_t count)
     const gains *g = self->running;
     sensors *s = &self->bpm;
     const uint32_t total = self->status[FOFB_STATUS_MASKED] + count;
+    size_t i = first_marked(s->bad, g->ny);
 
     if (!has_feedback(self->state) && !is_held(self->state))
-        return 0; /* an open loop only learns the noise */
-    for (size_t i = 0; count > 0; i++, count--) {
-        i += first_marked(s->bad + i, g->ny - i);
-        const uint32_t b = g->bpm[i];
-        if (has_feedback(self->state) && !g->guard.max_masked)
-            return fofb_latch(self, cause, b, cause == FOFB_TRIP_JUMP ? s->moved[i] : s->orbit[i]);
-        if (has_feedback(self->state) && total > most_masked(g))
-            return fofb_latch(self, FOFB_TRIP_TOO_MANY, b, total);
-        set_mask(self, b, cause);
-        s->live[i] = s->orbit[i] = s->moved[i] = 0.0f;
-        s->still[i] = s->swings[i] = 0;
-        self->status[FOFB_STATUS_MASKED]++;
-        self->news = 1;
-        if (is_exciting(self))
-            fofb_end_excitation(self, FOFB_EXCITATION_BAD_BPM, b);
+        return 0; /* an open loop only learns the usual moves */
+    if (has_feedback(self->state) && total > most_masked(g)) {
+        if (g->guard.max_masked)
+            fofb_latch(self, FOFB_TRIP_TOO_MANY, g->bpm[i], total);
+        else
+            fofb_latch(self, cause, g->bpm[i], cause == FOFB_TRIP_JUMP ? s->moved[i] : s->orbit[i]);
+        if (cause == FOFB_TRIP_JUMP)
+            fofb_accuse(self);
+        return 1;
     }
+    if (is_exciting(self))
+        fofb_end_excitation(self, FOFB_EXCITATION_BAD_BPM, g->bpm[i]);
+    for (; i < g->ny; i++)
+        if (s->bad[i])
+            fofb_mask(self, i, cause);
     return 0;
 }
 
@@ -182,17 +158,24 @@ static void pause(fofb *self)
     s->pause_left = g->guard.pause + 1;
 }
 
-/* Returns how many moves are against the ones that they replace. */
-KERNEL uint32_t find_moves(float *restrict moved, const int32_t *restrict reading,
-                           const int32_t *restrict last, const float *restrict live, size_t count)
+KERNEL void find_moves(float *restrict moved, const int32_t *restrict reading,
+                       const int32_t *restrict last, const float *restrict live, size_t count)
 {
-    uint32_t reversals = 0;
-    EACH(i, count, {
-        const float move = live[i] * difference(reading[i], last[i]);
-        reversals += move * moved[i] < 0.0f;
-        moved[i] = move;
-    });
-    return reversals;
+    EACH(i, count, moved[i] = live[i] * difference(reading[i], last[i]));
+}
+
+/* After a trip for the orbit. If that came of a step at a few BPMs alone, they are at fault. */
+void fofb_accuse_lone_steps(fofb *self)
+{
+    const gains *g = self->running;
+    sensors *s = &self->bpm;
+    const float least_nm = 0.5f * (float)g->head[FOFB_BANK_TRIP_NM];
+
+    fofb_find_recent_orbit(self, s->bad);
+    find_moves(s->moved, s->reading, s->bad, s->live, g->ny);
+    if (mark_beyond(s->bad, s->moved, s->usual_move, least_nm, 0.0f, g->ny) &&
+        !whole_beam_moved(self))
+        fofb_accuse(self);
 }
 
 static int judge_jumps(fofb *self)
@@ -221,37 +204,31 @@ static int judge_jumps(fofb *self)
     return jumps && !whole_beam_moved(self) && set_aside(self, FOFB_TRIP_JUMP, jumps);
 }
 
-/* A first repeat adds `first` to a BPM's count, and a later one `later`. */
-KERNEL void count_repeats(int32_t *restrict still, const int32_t *restrict reading,
-                          const int32_t *restrict last, const float *restrict live,
-                          int32_t first, int32_t later, size_t count)
-{
-    EACH(i, count, {
-        const int32_t repeats = still[i] & -(reading[i] == last[i]);
-        still[i] = (repeats + (first | (later & (repeats > 0)))) & -(live[i] > 0.0f);
-    });
-}
-
-/* Takes this sample's readings. A repeat counts only if the ring has noise, or had when the
- * repeats began. Marks the BPMs that have repeated for too long, and returns how many. */
-static uint32_t take_readings(fofb *self)
+static void take_readings(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
-    const size_t count = lanes(g);
-    int32_t *reading = s->last, *last = s->reading;
-    /* Outputs that wait or clip take the rounding noise out of a ring that has no other. */
-    const int32_t counts =
-        g->guard.frozen && has_feedback(self->state) && !s->paused && !self->control.clipped;
-    const int32_t noisy = counts && s->noisiness > NOISY, patience = g->guard.frozen;
+    int32_t *reading = s->last;
 
+    s->last = s->reading;
     s->reading = reading;
-    s->last = last;
     gather(reading, self->bpm_nm, g->bpm, g->ny);
-    const uint32_t reversals = find_moves(s->moved, reading, last, s->live, count);
-    s->noisiness += ((float)reversals / (float)g->ny + 1e-9f - s->noisiness) / NOISE_SAMPLES;
-    count_repeats(s->still, reading, last, s->live, noisy, counts, count);
-    return patience ? mark_above(s->bad, s->still, patience, count) : 0;
+    find_moves(s->moved, reading, s->last, s->live, lanes(g));
+}
+
+/* Without feedback a frozen BPM does no harm, and closing is refused for as long as it lasts. So it
+ * is not masked then. Returns 1 to trip. */
+static int judge_freezes(fofb *self)
+{
+    sensors *s = &self->bpm;
+
+    s->had_frozen = fofb_mark_frozen(self) > 0;
+    if (s->had_frozen)
+        copy_integers(s->were_frozen, s->bad, lanes(self->running));
+    if (watches_for_freezes(self->running))
+        fofb_listen(self);
+    const uint32_t frozen = has_feedback(self->state) ? fofb_mark_frozen(self) : 0;
+    return frozen && set_aside(self, FOFB_TRIP_FROZEN, frozen);
 }
 
 KERNEL void find_orbit(float *restrict orbit, const int32_t *restrict reading,
@@ -269,20 +246,17 @@ static int read_bpms(fofb *self)
 
     if (!s->guarding)
         start_guards(self);
-    const uint32_t frozen = take_readings(self);
+    take_readings(self);
     find_orbit(s->orbit, s->reading, g->target, s->offset, s->live, (float)s->share, lanes(g));
     s->paused = 0;
     if (!g->head[FOFB_BANK_TRIP_SAMPLES]) {
         s->lagging = 0;
         return 0;
     }
-    /* Readings that are all exactly on the reference steer nothing. */
-    if (frozen && !count_beyond(s->orbit, g->ny, 0.5f)) {
-        for (size_t i = 0; i < g->ny; i++)
-            s->still[i] = 0;
-    } else if (frozen && set_aside(self, FOFB_TRIP_FROZEN, frozen)) {
+    if (self->suspect.count)
+        fofb_watch_suspects(self);
+    if (judge_freezes(self))
         return 1;
-    }
     if (jump_level(self) == 0.0f)
         s->pause_left = 0;
     else if (judge_jumps(self))

@@ -39,14 +39,19 @@ KERNEL void find_medians(int32_t *restrict median, const int32_t *a, const int32
     }
 }
 
-/* For the BPMs in use. */
-void fofb_find_steady_orbit(const fofb *self, int32_t *nm)
+/* What the BPMs in use have lately read, even if that was all zeros. */
+void fofb_find_recent_orbit(const fofb *self, int32_t *nm)
 {
     const gains *g = self->running;
     int32_t *const *snapshots = self->past.snapshots;
+    find_medians(nm, snapshots[0], snapshots[1], snapshots[2], g->bpm, g->ny);
+}
 
+/* For the BPMs in use. A beam that has only just appeared is taken as it is. */
+void fofb_find_steady_orbit(const fofb *self, int32_t *nm)
+{
     if (self->past.count < SNAPSHOTS)
-        gather(nm, self->bpm_nm, g->bpm, g->ny);
+        gather(nm, self->bpm_nm, self->running->bpm, self->running->ny);
     else
-        find_medians(nm, snapshots[0], snapshots[1], snapshots[2], g->bpm, g->ny);
+        fofb_find_recent_orbit(self, nm);
 }

@@ -1,5 +1,5 @@
 /* One sample of the controller. docs/controller.md has the equations. */
-#include "fofb_private.h"
+#include "fofb_vectors.h"
 
 KERNEL void clip_orbit(float *restrict seen, const float *restrict orbit, float limit, size_t count)
 {
@@ -7,12 +7,6 @@ KERNEL void clip_orbit(float *restrict seen, const float *restrict orbit, float 
         const float size = magnitude(orbit[i]);
         seen[i] = 1e-6f * float_with_sign(size < limit ? size : limit, orbit[i]);
     });
-}
-
-KERNEL void copy_floats(float *restrict to, const float *restrict from, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        to[i] = from[i];
 }
 
 KERNEL void to_floats(float *restrict to, const double *restrict from, size_t count)
@@ -49,6 +43,9 @@ static void find_drive(fofb *self)
         to_floats(c->model_out, c->model[0], g->nu);
     }
     fofb_multiply(c->error, g->p, c->model_out, g->ny, g->nu);
+    if (watches_for_freezes(g))
+        fofb_expect(self, c->error, c->continuous && c->past_inputs == AS_THEY_ARE);
+    c->continuous = watches_for_freezes(g);
     add(c->error, c->seen, g->ny);
     fofb_multiply(c->drive, g->k, c->error, g->nu, g->ny);
     if (c->past_inputs == FROM_OTHER_GAINS || c->past_inputs == FROM_REST)
@@ -90,6 +87,7 @@ static int step(fofb *self)
 
     if (self->bpm.paused || (self->busy && c->past_inputs > FROM_OTHER_GAINS)) {
         fofb_coast(self);
+        c->continuous = 0;
     } else {
         if (self->busy) /* the last drive serves again */
             copy_floats(c->drive, c->in1, self->running->nu);

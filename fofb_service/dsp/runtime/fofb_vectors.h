@@ -59,6 +59,12 @@ KERNEL void copy_integers(int32_t *restrict to, const int32_t *restrict from, si
         to[i] = from[i];
 }
 
+KERNEL void copy_floats(float *restrict to, const float *restrict from, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        to[i] = from[i];
+}
+
 KERNEL void gather(int32_t *restrict in_use, const int32_t *restrict by_ring,
                    const uint32_t *restrict device, size_t count)
 {
