@@ -248,7 +248,7 @@ def test_a_healthy_loop_gives_the_third_releases_outputs(small_config, keys, noi
 
 
 def gain_at(ring, bpms, um, fall_s=None, for_s=0.0):
-    """The BPMs read `um` too much. With `fall_s`, that ends after `for_s`, and falls in `fall_s`."""
+    """The BPMs read `um` too much. With `fall_s`, that ends in so long, after `for_s`."""
     start_s, nm = ring.now_s, 1e3 * um * np.isin(np.arange(len(ring.true_nm)), bpms)
 
     def share(times):
