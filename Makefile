@@ -17,7 +17,7 @@ PYTEST := $(BIN)/pytest --dist=worksteal --numprocesses=3
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo panel test test-long lint bench soak dsp figures shift-report generated \
+.PHONY: demo panel test test-long test-all lint bench soak dsp figures shift-report generated \
 	constraints clean
 
 demo: $(VENV)/.has-service
@@ -61,11 +61,15 @@ constraints:
 	build/latest/bin/pip freeze --all --exclude-editable --exclude pip >> constraints.txt
 
 test: lint $(VENV)/.has-bare
-	$(PYTEST) -m "not long"
+	$(PYTEST) -m "not long and not exhaustive"
 
-# The exhaustive sweeps, and the system tests that take long in real time.
+# The tests that take long, most of them with real processes. CI runs these too.
 test-long: $(VENV)/.has-test $(VENV)/.has-bare
-	$(PYTEST) -m long
+	$(PYTEST) -m "long and not exhaustive"
+
+# Everything, with the sweeps that CI has no time for.
+test-all: lint $(VENV)/.has-bare
+	$(PYTEST)
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

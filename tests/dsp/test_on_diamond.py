@@ -22,6 +22,7 @@ def test_each_bpm_in_turn(diamond, plane, kind):
     assert trials.each_bpm_in_turn(diamond, plane, kind) < 5
 
 
+@pytest.mark.exhaustive
 @both_planes
 def test_ten_minutes_with_injections(diamond, plane):
     rng = np.random.default_rng(0)

@@ -264,7 +264,9 @@ def test_memory_does_not_grow_with_the_length(small_config):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in range(2, 20))]
+)
 def test_diamonds_two_arrays_in_ten_seconds(shared, seed):
     path, plane = shared / "configs" / "diamond-two-array.toml", "xy"[seed % 2]
     ring = EmulatedRing(path, *OTHER_RING, f"emulator.seed={seed}", plane=plane, twin=seed < 2)

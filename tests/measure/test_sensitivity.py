@@ -59,7 +59,7 @@ def test_the_shared_machines_in_thirty_seconds(shared, name, plane, weakest):
     assert (np.abs(result.db - true_db) <= result.error_db).all() and result.error_db.max() < 0.5
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("plane", "xy")
 def test_the_accuracy_and_the_bars_hold_over_seeds(shared, plane):
     """The bars claim to hold a whole curve with 99.7 % confidence. If they do, this test fails for

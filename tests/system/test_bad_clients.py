@@ -87,7 +87,7 @@ def fuzz_a_text(rng, client, channels):
     assert status in (wire.NORMAL, wire.PUTFAIL)
 
 
-@pytest.mark.parametrize("rounds", [40, pytest.param(500, marks=pytest.mark.long)])
+@pytest.mark.parametrize("rounds", [40, pytest.param(500, marks=pytest.mark.exhaustive)])
 async def test_seeded_fuzzing_disturbs_no_other_client_and_no_other_plane(rig, rounds):
     """It reads anything, and writes to X, whose loop is the only one that it may change."""
     await rig.start_closed(f"matrix_dir={rig.config.parent}")

@@ -47,7 +47,7 @@ async def test_the_first_commands_close_the_loop_and_ctrl_c_stops_both_processes
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("over_ipbus", [False, True])
+@pytest.mark.parametrize("over_ipbus", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 async def test_the_rest_of_the_tour_measures_the_ring_and_tunes_to_it(rig, over_ipbus):
     link = [f"--set=dsp.window=ipbus://127.0.0.1:{free_ports(1)[0]}"] * over_ipbus
     demo, _ = await try_demo(rig, BIN / "fofb-ioc", *link)
@@ -76,7 +76,7 @@ async def test_a_read_only_site_configuration_runs_and_leaves_no_orphan(
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.exhaustive)])
 async def test_an_installed_copy_runs(rig, tmp_path, source):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")

@@ -129,7 +129,7 @@ async def test_the_hand_over_client_and_the_rf_step(rig):
     assert rig.stop(client) == 0
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 async def test_the_hand_over_client_moves_a_sites_magnets_and_rf_only_if_the_ioc_is_told(rig):
     np.save(eta := rig.folder / "eta.npy", np.linspace(-0.3, -0.1, BPMS))
     dispersions = (f'planes.{p}.dispersion={{file = "{eta}", units = "um/Hz"}}' for p in "xy")

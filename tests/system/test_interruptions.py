@@ -45,7 +45,7 @@ async def test_no_timestamp_stays_in_the_future_after_the_clock_was_a_year_ahead
     assert abs(started - time.time()) < 4000  # an hour is ambiguous once a year
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 async def test_the_permit_returns_after_its_ioc_was_silent_for_45_s(rig):
     script, port = SUPPORT / "site_ioc.py", str(CA_PORTS[1])
     current = rig.spawn(sys.executable, script, rig.prefix, EPICS_CA_SERVER_PORT=port)

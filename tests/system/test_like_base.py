@@ -136,7 +136,7 @@ def test_gets_and_monitors_of_each_kind(pair, ours, base):
         sweep_types(ours, base, name, [*range(7), *range(7 + index % 6, 39, 6)])
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.timeout(1500)  # it takes minutes, and more on a busy host
 def test_gets_and_monitors_of_every_pv_in_every_type_and_count(pair, ours, base):
     for name, spec in pair.table.items():

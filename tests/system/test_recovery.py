@@ -33,7 +33,7 @@ class Undisturbed:
         assert self.port.status().state is LoopState.CLOSED
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.timeout(1500)
 async def test_sigkill_round_load_leaves_one_whole_set_running(rig, tmp_path):
     # Large enough that writing the bank, and the runtime's check of it, take a while.

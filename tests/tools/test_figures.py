@@ -38,7 +38,7 @@ def test_a_page_agrees_with_what_a_figure_could_round_to(figure, agrees):
     assert figure.is_in(PAGE) is agrees
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_every_page_gives_its_figures():
     command = [sys.executable, "-m", "tools.figures", "--quick"]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

@@ -12,7 +12,7 @@ from benchmarks.common import DIAMOND
 from benchmarks.emulator import emulator_speed
 from fofb_service.config import load_config
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.exhaustive
 
 
 def python(*arguments):

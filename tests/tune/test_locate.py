@@ -44,7 +44,7 @@ def test_a_kick_between_two_correctors_names_one_of_them(model_config):
     assert line.number in (87, 89)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("plane", "xy")
 def test_nineteen_of_twenty_sources_on_a_ring_that_is_not_its_matrix(shared, plane):
     assert placed_sources(shared / "configs" / "diamond-two-array.toml", plane) >= 19

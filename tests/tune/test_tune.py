@@ -21,7 +21,7 @@ def rms(outcome, correctors):
     return np.sqrt(outcome.out_ua[5000:, correctors].var(axis=0).mean())
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("plane", "xy")
 def test_diamond_is_a_third_quieter_and_no_less_robust(shared, plane):
     path, shares = shared / "configs" / "diamond-two-array.toml", []
@@ -41,7 +41,7 @@ def test_diamond_is_a_third_quieter_and_no_less_robust(shared, plane):
     assert np.mean(shares) < 0.7
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["mains", "a fast pump", "other girders"])
 def test_it_helps_on_other_disturbances_and_a_wrong_ring(model_config, monkeypatch, kind):
     keys = ["emulator.seed=5", "emulator.matrix_error=0.01", "emulator.gain_error=0.02"]
