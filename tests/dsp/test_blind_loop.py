@@ -328,6 +328,21 @@ def test_an_injection_does_not_pass_for_a_bpm_coming_back(small_config):
         ring.command("reset", "close")
 
 
+@mended
+def test_an_injection_is_no_jump_of_bpms_that_differ_in_latency(library, diamond):
+    ring = PlainRing(diamond, library, **SHIPPED).command("close").run(0.05)
+    latency, last = ring.rng.uniform(size=173), [np.zeros(173)]
+
+    def late(times, beam, noise):
+        before, last[0] = np.vstack([last[0], beam[:-1]]), beam[-1]
+        return beam + latency * (before - beam) + noise
+
+    ring.spoil = late
+    for um in (50, 100, 300):
+        status = ring.inject(um).run(0.1).status
+        assert (status.state, status.masked) == (LoopState.CLOSED, {})
+
+
 @pytest.mark.parametrize("corrector", [0, 57, 171])
 def test_a_real_orbit_that_trips_the_loop_is_drawn_in_after_a_reset(diamond, corrector):
     ring = PlainRing(diamond, capture_um=1000, reference_um_per_s=5000).command("close").run(0.1)

@@ -335,12 +335,7 @@ def test_stale_buffers_of_many_kinds_on_diamond(model_configs, arrays, plane):
         assert beam.status.trip
 
 
-FALSE_JUMPS = pytest.mark.xfail(
-    reason="the runtime takes an injection for bad BPMs when their latencies differ", strict=True
-)
-
-
-@pytest.mark.parametrize("ring", [pytest.param({}, marks=FALSE_JUMPS), {"bpm_latency_samples": 0}])
+@pytest.mark.parametrize("ring", [{}, {"bpm_latency_samples": 0}])
 def test_a_healthy_diamond_stops_nothing(model_configs, ring):
     result = healthy_beam(diamond(model_configs, "two-array", "y", ring), 12)
     assert result.stopped_by is None

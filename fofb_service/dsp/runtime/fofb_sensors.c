@@ -2,8 +2,10 @@
  * docs/protection.md gives the rules. */
 #include "fofb_vectors.h"
 
-/* The whole beam has jumped if half of the BPMs moved by this share of the largest move. */
-#define IN_COMPANY 0.125f
+/* The whole beam has moved if half of the BPMs moved by IN_COMPANY of the largest move. BPMs differ
+ * in latency, so within one sample it is enough that a quarter did, and half by LATE_COMPANY. */
+#define IN_COMPANY (1.0f / 8)
+#define LATE_COMPANY (1.0f / 32)
 
 /* A move is a jump only if it is also this many times the BPM's usual move. For white noise that
  * peak is about three standard deviations, so the level is about nine. */
@@ -134,12 +136,24 @@ static int set_aside(fofb *self, uint32_t cause, uint32_t count)
     return 0;
 }
 
+/* Whether several BPMs, and one in `one_in` of those that are not masked, moved by `nm`. */
+static int many_moved(const fofb *self, float nm, uint32_t one_in)
+{
+    const uint32_t ny = self->running->ny, company = count_beyond(self->bpm.moved, ny, nm);
+    return company > 1 && one_in * company >= ny - self->status[FOFB_STATUS_MASKED];
+}
+
+/* For moves over several samples. */
 static int whole_beam_moved(const fofb *self)
 {
-    const uint32_t ny = self->running->ny;
-    const float *moved = self->bpm.moved, most = largest_magnitude(moved, ny);
-    const uint32_t company = count_beyond(moved, ny, IN_COMPANY * most);
-    return company > 1 && 2 * company >= ny - self->status[FOFB_STATUS_MASKED];
+    return many_moved(self, IN_COMPANY * largest_magnitude(self->bpm.moved, self->running->ny), 2);
+}
+
+/* For the moves of one sample. */
+static int whole_beam_jumped(const fofb *self)
+{
+    const float most = largest_magnitude(self->bpm.moved, self->running->ny);
+    return many_moved(self, IN_COMPANY * most, 4) && many_moved(self, LATE_COMPANY * most, 2);
 }
 
 /* An excitation moves the whole beam on purpose, and has a bound of its own. */
@@ -184,7 +198,7 @@ static int judge_jumps(fofb *self)
     sensors *s = &self->bpm;
     uint32_t jumps = mark_jumps(self);
 
-    if (jumps && whole_beam_moved(self))
+    if (jumps && whole_beam_jumped(self))
         pause(self);
     else if (jumps && set_aside(self, FOFB_TRIP_JUMP, jumps))
         return 1;
