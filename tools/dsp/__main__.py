@@ -14,9 +14,9 @@ def show(design: str, phases: list[Phase]) -> int:
     """Returns the cycles of the worst sample."""
     worst = max(phases, key=lambda phase: phase["worst"])
     stack = max(phase["stack_bytes"] for phase in phases)
-    print(f"\n{design:<52}{'mean':>8}{'worst':>8}")
+    print(f"\n{design:<64}{'mean':>8}{'worst':>8}")
     for phase in phases:
-        print(f"  {phase['name']:<50}{phase['mean']:>8}{phase['worst']:>8}")
+        print(f"  {phase['name']:<62}{phase['mean']:>8}{phase['worst']:>8}")
     print(
         f"The worst sample takes {worst['worst']} cycles, and {worst['cache_misses']} cache misses."
     )

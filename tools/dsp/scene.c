@@ -215,7 +215,7 @@ static void play_faults(void)
 
     excited = recover() && excite(on_outputs);
     begin_reference(nudged);
-    spike(plane->running->ny / 2 - 1);
+    spike(plane->running->ny / 4 - 1);
     excited &= STATUS(TRIP_CAUSE) == FOFB_TRIP_TOO_MANY && has_reference(nudged);
     run(2);
     command(FOFB_EVENT_RESET, 1);
