@@ -145,5 +145,16 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--transpose", action="store_true", help="the file's rows are correctors")
     for what in ("rows", "columns"):
         parser.add_argument(f"--{what}", help=f"with --plane: its {what}, such as 1-160")
+    parser.add_argument("--rate", type=float, metavar="HZ", help="the sample rate; default 10000")
+    parser.add_argument("--delay", type=float, metavar="N", help="in samples; default 9")
+    parser.add_argument(
+        "--fast",
+        action="append",
+        help="the fast array's matrix file, or its correctors' numbers, such as 2,5,8-12; "
+        "give it twice for x and then y",
+    )
+    parser.add_argument("--fast-variable", metavar="VARIABLE", help="FAST's array, or X,Y for two")
+    for what in ("units", "rows", "columns"):
+        parser.add_argument(f"--fast-{what}", metavar=what.upper(), help=f"as --{what}, for FAST")
     parser.add_argument("-o", "--output", type=Path, default=Path("fofb.toml"), metavar="F.toml")
     return commands.run(argv)

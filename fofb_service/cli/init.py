@@ -3,11 +3,12 @@
 import logging
 import math
 import os
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from ..analysis.first_tuning import (
     BANDWIDTH_ERROR,
@@ -15,8 +16,10 @@ from ..analysis.first_tuning import (
     ROBUST_PEAK_DB,
     FirstTuning,
     first_tuning,
+    three_digits,
 )
-from ..config import Plane, PlaneConfig, explain
+from ..config import Config, Plane, PlaneConfig, explain
+from ..config.limits import Limits
 from ..config.write import PROTECTIONS, toml_value
 from ..errors import FofbError
 from ..files import replacing
@@ -32,16 +35,24 @@ from .init_source import Found, find_planes
 
 log = logging.getLogger(__name__)
 
-SAMPLE_RATE_HZ = 10_000
-STAND_INS = {"delay_samples": 9, "slow_corrector_hz": 700, "bandwidth_hz": 176}
-FAST_STAND_INS = {"fast_corrector_hz": 700, "slow_bandwidth_hz": 10}
+DIAMOND_RATE_HZ, DIAMOND_DELAY_SAMPLES = 10_000, 9
+DIAMOND_DELAY_MARGIN = 4  # samples
+DIAMOND_HZ = {
+    "slow_corrector_hz": 700,
+    "fast_corrector_hz": 700,
+    "bandwidth_hz": 176,
+    "slow_bandwidth_hz": 10,
+}
+DIAMOND_TRIP_SAMPLES = 5
+EXAMPLE_CALIBRATIONS = {"kick_urad_per_amp": 200, "corrector_units_per_amp": 3276.8}
 
 HEAD = """\
-# Written by `fofb init`. Values marked CHECK are stand-ins, taken from Diamond, for what a matrix
-# does not tell. docs/configuration.md has every key. Relative paths start at this file's folder.
+# Written by `fofb init`. Values marked CHECK are stand-ins for what a matrix does not tell. They
+# are Diamond's, scaled to the rate and the delay. docs/configuration.md has every key. Relative
+# paths start at this file's folder.
 prefix = "FOFB:"
 state_dir = "state"
-sample_rate_hz = {sample_rate_hz}  # CHECK
+sample_rate_hz = {sample_rate_hz:.12g}{check_rate}
 
 [dsp]
 window = "state/amc540.window"  # the emulator's; at a site, the card's PCI resource or UIO device
@@ -52,7 +63,7 @@ port = 8888
 {corrector_ids}
 
 [limits]  # what a design must meet to be loaded
-delay_margin = 4  # samples
+delay_margin = {delay_margin:g}  # samples
 {robust_limit}
 
 # [reload]  # at the start of each shift
@@ -66,24 +77,82 @@ delay_margin = 4  # samples
 PLANE = """
 [planes.{plane}]  # {bpms} BPMs, {correctors} correctors{dead}
 response = {source}
-{extras}delay_samples = {delay_samples}  # CHECK: the loop's whole delay, less one sample
-slow_corrector_hz = {slow_corrector_hz}  # CHECK: the correctors' bandwidth, vacuum chamber included
-bandwidth_hz = {bandwidth_hz}  # about 1 / (2 pi x the delay) is a good start
+{extras}delay_samples = {delay_samples:g}  # {check_delay}the loop's whole delay, less one sample
+slow_corrector_hz = {slow_corrector_hz:g}  # CHECK: the correctors' bandwidth, chamber included
+bandwidth_hz = {bandwidth_hz:g}  # about 1 / (2 pi x the delay) is a good start
 mu = {mu:g}  # modes with a singular value below its square root are slowed
 matrix_error = {matrix_error:g}  # CHECK: how well the matrix is known, as a fraction of its norm
 gain_error = {gain_error:g}  # how well the correctors' gains are known
 bandwidth_error = {bandwidth_error:g}  # and how much their bandwidths differ
-{protections}{two_arrays}"""
+{protections}trip_samples = {trip_samples}  # how long a BPM may be past trip_um: 0.5 ms
+{two_arrays}"""
 
 SINGLE_ARRAY = """\
 # For two arrays, name the fast correctors:
 # fast = "2,5,8"
-# fast_corrector_hz = 700
-# slow_bandwidth_hz = 10
+# fast_corrector_hz = {fast_corrector_hz:g}
+# slow_bandwidth_hz = {slow_bandwidth_hz:g}
 """
-TWO_ARRAYS = (
-    "fast_corrector_hz = {fast_corrector_hz}  # CHECK\nslow_bandwidth_hz = {slow_bandwidth_hz}\n"
-)
+TWO_ARRAYS = """\
+fast_corrector_hz = {fast_corrector_hz:g}  # CHECK
+slow_bandwidth_hz = {slow_bandwidth_hz:g}
+input_compensator = "{input_compensator}"
+"""
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The loop's rate and delay, as `--rate` and `--delay` give them, and what follows from them.
+
+    A loop's shape depends on its frequencies only through their products with its whole delay,
+    (delay_samples + 1) / rate_hz. So Diamond's values carry over when those products are kept.
+    """
+
+    given_rate_hz: float | None
+    given_delay_samples: float | None
+
+    def __post_init__(self) -> None:
+        _check_option("--rate", self.rate_hz, Config, "sample_rate_hz")
+        _check_option("--delay", self.delay_samples, PlaneConfig, "delay_samples")
+
+    @property
+    def rate_hz(self) -> float:
+        return DIAMOND_RATE_HZ if self.given_rate_hz is None else self.given_rate_hz
+
+    @property
+    def delay_samples(self) -> float:
+        given = self.given_delay_samples
+        return DIAMOND_DELAY_SAMPLES if given is None else given
+
+    @property
+    def delay_margin(self) -> float:
+        """The added delay that a design must survive, in samples."""
+        return three_digits(DIAMOND_DELAY_MARGIN * self._delay_ratio)
+
+    @property
+    def keys(self) -> dict[str, float]:
+        """The values of a plane's table that depend on the rate or the delay."""
+        rate_ratio = self.rate_hz / DIAMOND_RATE_HZ
+        speed = rate_ratio / self._delay_ratio
+        return {key: three_digits(hz * speed) for key, hz in DIAMOND_HZ.items()} | {
+            "delay_samples": self.delay_samples,
+            "trip_samples": max(round(DIAMOND_TRIP_SAMPLES * rate_ratio), 1),
+        }
+
+    @property
+    def _delay_ratio(self) -> float:
+        return (self.delay_samples + 1) / (DIAMOND_DELAY_SAMPLES + 1)
+
+
+def _check_option(flag: str, value: float, table: type[BaseModel], key: str) -> None:
+    """Raise unless the option's value is one that its key may have."""
+    field = table.model_fields[key]
+    kind: Any = Annotated[field.annotation, field]
+    try:
+        TypeAdapter(kind).validate_python(value)
+    except ValidationError as error:
+        rule = error.errors()[0]["msg"].removeprefix("Input ")
+        raise FofbError(f"{flag} {rule}, not {value:g}") from error
 
 
 def init(arguments: Arguments) -> None:
@@ -91,14 +160,18 @@ def init(arguments: Arguments) -> None:
     output: Path = arguments.output
     if output.exists():
         raise FofbError(f"{output} exists already: choose another name with -o")
-    found = find_planes(arguments)
-    machines, tunings = {}, {}
+    timing, found = Timing(arguments.rate, arguments.delay), find_planes(arguments)
+    limits, machines, tunings = Limits(delay_margin=timing.delay_margin), {}, {}
     for plane, each in found.items():
-        table = _stand_in_table(each)
-        machines[plane] = load_machine(plane, table, SAMPLE_RATE_HZ)
+        table = _stand_in_table(each, timing)
+        machines[plane] = load_machine(plane, table, timing.rate_hz)
         for warning in machines[plane].select()[1]:
             log.warning("%s: %s", plane, warning)
-        tunings[plane] = first_tuning(machines[plane], table)
+        tunings[plane] = first_tuning(machines[plane], table, limits)
+        if failed := tunings[plane].failures:
+            log.warning(
+                "%s: no tuning was found that passes `analyse`: %s", plane, "; ".join(failed)
+            )
     if len({machine.matrix_id for machine in machines.values()}) < len(machines):
         log.warning("x and y have the same matrix: give each plane its own, or --plane")
     warn_of_bpm_order(machines)
@@ -109,56 +182,95 @@ def init(arguments: Arguments) -> None:
     robust = f"robust_peak_db = {ROBUST_PEAK_DB:g}  # the peak of S with the correctors' errors"
     is_robust = all(each.peaks_below(ROBUST_PEAK_DB) for each in tunings.values())
     text = HEAD.format(
-        sample_rate_hz=SAMPLE_RATE_HZ,
+        sample_rate_hz=timing.rate_hz,
+        check_rate="  # CHECK" if timing.given_rate_hz is None else "",
+        delay_margin=timing.delay_margin,
         corrector_ids=ids if first_id + correctors <= MAX_IDS else f"# {ids}",
         robust_limit=robust if is_robust else f"# {robust}",
     )
     for plane, each in found.items():
-        text += _plane(plane, each, machines[plane], tunings[plane], output.parent)
+        text += _plane(plane, each, machines[plane], tunings[plane], timing, output.parent)
     with replacing(output) as written:
         written.write(text.encode())
     print(f"wrote {output}, for plane {' and '.join(found)}; check the values marked CHECK")
-    for key in sorted({CALIBRATIONS.get(each.units.kind, "") for each in found.values()} - {""}):
-        print(f"set {key} in it, on the lines marked NEEDED")
+    for key in sorted({key for each in found.values() for key in _calibrations(each)}):
+        if arguments.fast:
+            log.warning(
+                "%s in %s is a stand-in: set it before the loop closes on beam", key, output
+            )
+        else:
+            print(f"set {key} in it, on the lines marked NEEDED")
 
 
-def _stand_in_table(found: Found) -> PlaneConfig:
-    """μ is in the matrix's own units, so any calibration that gives sane numbers will do."""
-    keys: dict[str, Any] = {"response": found.source, **STAND_INS, **FAST_STAND_INS}
-    if key := CALIBRATIONS.get(found.units.kind):
-        own = found.whole.take(found.rows, corrector_columns(found.whole))
-        keys[key] = 1 / found.units.factor / (median_singular_value(own) or 1)
+def _calibrations(found: Found) -> dict[str, float]:
+    """Return a stand-in for each key that turns this plane's matrices into amps.
+
+    μ is in the matrix's own units, so any calibration that gives sane numbers will do. This one
+    makes the median singular value about 1 mm/A.
+    """
+    stand_ins: dict[str, float] = {}
+    for each in filter(None, (found, found.fast_matrix)):
+        if key := CALIBRATIONS.get(each.units.kind):
+            own = each.whole.take(each.rows, corrector_columns(each.whole))
+            per_amp = 1 / each.units.factor / (median_singular_value(own) or 1)
+            stand_ins.setdefault(key, three_digits(per_amp))
+    return stand_ins
+
+
+def _stand_in_table(found: Found, timing: Timing) -> PlaneConfig:
+    """Return the plane's table as it will be written, but for what `first_tuning` chooses."""
+    keys: dict[str, Any] = {"response": found.source, **timing.keys, **_calibrations(found)}
+    if found.fast_matrix:
+        keys["fast_response"] = found.fast_matrix.source
+    if found.fast_numbers:
+        keys["fast"] = found.fast_numbers
+    if found.has_fast:
+        keys["input_compensator"] = "weighted"
     try:
         return PlaneConfig.model_validate(keys)
     except ValidationError as error:
         raise FofbError(explain(error, PlaneConfig)) from error
 
 
-def _plane(plane: Plane, found: Found, machine: RingPlane, first: FirstTuning, folder: Path) -> str:
+def _source(found: Found, folder: Path) -> str:
+    """Return where the matrix is, as TOML, with a relative path starting at `folder`."""
     source, file = found.source, found.source["file"]
     if not file.startswith("model:") and not Path(file).is_absolute():
         source = source | {"file": os.path.relpath(file, folder)}
-    extras = _dispersion(found)
-    if key := CALIBRATIONS.get(found.units.kind):
-        example = 200 if found.units.kind == "angle" else 3276.8
-        extras += (
-            f"# {key} = {example}  # NEEDED: one number, or one for each; it may be negative\n"
-        )
+    return toml_value(source)
+
+
+def _plane(
+    plane: Plane, found: Found, machine: RingPlane, first: FirstTuning, timing: Timing, folder: Path
+) -> str:
+    extras = ""
+    if found.fast_matrix:
+        extras += f"fast_response = {_source(found.fast_matrix, folder)}\n"
+    if found.fast_numbers:
+        extras += f"fast = {toml_value(found.fast_numbers)}\n"
+    extras += _dispersion(found)
+    forms = "one number, or one for each; it may be negative"
+    for key, stand_in in _calibrations(found).items():
+        if found.has_fast:
+            extras += f"{key} = {stand_in:g}  # CHECK: {forms}\n"
+        else:
+            extras += f"# {key} = {EXAMPLE_CALIBRATIONS[key]}  # NEEDED: {forms}\n"
+    values = timing.keys | dict(first.tuning.tuning)
     dead = int(machine.dead_bpms.sum())
     return PLANE.format(
         plane=plane,
         bpms=machine.shape[0],
         correctors=machine.shape[1],
         dead=f"; {dead} dead BPMs are left out" * bool(dead),
-        source=toml_value(source),
+        source=_source(found, folder),
         extras=extras,
         protections=PROTECTIONS,
-        mu=first.mu,
+        check_delay="CHECK: " if timing.given_delay_samples is None else "",
         matrix_error=first.matrix_error,
         gain_error=GAIN_ERROR,
         bandwidth_error=BANDWIDTH_ERROR,
-        two_arrays=TWO_ARRAYS.format(**FAST_STAND_INS) if machine.fast.any() else SINGLE_ARRAY,
-        **STAND_INS,
+        two_arrays=(TWO_ARRAYS if machine.fast.any() else SINGLE_ARRAY).format(**values),
+        **values,
     )
 
 
