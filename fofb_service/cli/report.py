@@ -30,7 +30,7 @@ DEFAULT_SAMPLES = 200_000
 INTRODUCTION = (
     "The figures of Kempf, Goulart and Duncan, “Control of Cross-Directional Systems using the "
     "GSVD” (arXiv 2308.08631), for this configuration. They come from calculation and from the "
-    "emulator, whose disturbance is a model: none is a measurement of beam."
+    "emulator, which plays a modelled or a recorded disturbance: none is a measurement of beam."
 )
 TRIALS = (
     "The tolerance, the robust peak and the matrix peak come from a few seeded trials, which are "

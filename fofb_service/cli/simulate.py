@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..config import Config, Plane, format_numbers
+from ..arrays import Indices
+from ..config import Beamline, Config, Plane, format_numbers
 from ..dsp import Protection
-from ..emulator import Outcome, seeded, simulate, true_machine
+from ..emulator import Outcome, recorded_motion, seeded, simulate, true_machine
 from ..emulator.outcome import sample_count
 from ..errors import FofbError
 from ..files import replacing
 from ..machine import RingPlane
+from ..monitor.beamlines import beam_fraction, source_fraction
 from .common import Arguments, check_output, config_of, show
 from .gains import config_for_output, design_plane
 
@@ -27,8 +29,10 @@ def run_simulation(arguments: Arguments) -> None:
     truths = {plane: true_machine(config, plane, designs[plane][0]) for plane in planes}
     if output:
         tables = map(config.emulator.of, config.planes)
-        check_output(output, *(s.file for t in tables for s in (t.response, t.fast_response) if s))
+        inputs = [s for t in tables for s in (t.response, t.fast_response, t.recording) if s]
+        check_output(output, *(source.file for source in inputs))
         _check_memory(samples, list(truths.values()))
+    recordings = {p: recorded_motion(config, p, designs[p][0], samples) for p in planes}
 
     outcomes, results, lines = {}, {}, []
     for plane, (model, design) in designs.items():
@@ -41,9 +45,12 @@ def run_simulation(arguments: Arguments) -> None:
             plane=plane,
             model=model,
             monitor=config.monitor,
+            beamlines=config.beamlines,
+            recording=recordings[plane],
             record=output is not None,
         )
         results[plane] = _summary(outcome, model) | {"seed": config.emulator.seed}
+        results[plane] |= _fractions(outcome, config, plane, model, design.gains.selection.bpms)
         lines += _in_words(plane, results[plane], config)
     if output:
         with replacing(output) as file:
@@ -72,6 +79,36 @@ def _summary(outcome: Outcome, machine: RingPlane) -> dict[str, Any]:
     }
 
 
+def _fractions(
+    outcome: Outcome, config: Config, plane: Plane, machine: RingPlane, bpms: Indices
+) -> dict[str, Any]:
+    """Return `fraction` if there is a beam size, and `beamlines` if there are any."""
+    figures: dict[str, Any] = {}
+    if sizes := config.planes[plane].beam_size_um:
+        figures["fraction"] = beam_fraction(outcome.bpm_ibm_um, bpms, sizes, machine.shape[0])
+    for beamline in config.beamlines:
+        motion = outcome.beamlines.get(beamline.name)
+        position, angle = motion or (None, None)
+        figures.setdefault("beamlines", {})[beamline.name] = {
+            "position": position,
+            "angle": angle,
+            "fraction": source_fraction(motion, beamline.beam(plane)) if motion else None,
+        }
+    return figures
+
+
+def _beamline_in_words(beamline: Beamline, figures: dict[str, float | None]) -> str:
+    if figures["position"] is None:
+        return f"   beamline {beamline.name}: not known, as one of its BPMs is dead"
+    words = (
+        f"   beamline {beamline.name}: {figures['position']:.3g} um, {figures['angle']:.3g} urad"
+    )
+    if (fraction := figures["fraction"]) is None:
+        return words
+    verdict = "within" if fraction < beamline.limit_percent else "OVER"
+    return f"{words}, {fraction:.3g} % of the beam, {verdict} its {beamline.limit_percent:g} %"
+
+
 def _in_words(plane: Plane, result: dict[str, Any], config: Config) -> list[str]:
     lines = [
         f"{plane}: {result['trip'] or result['state'].lower()}, with seed {result['seed']}",
@@ -79,6 +116,9 @@ def _in_words(plane: Plane, result: dict[str, Any], config: Config) -> list[str]
         f"against {result['ibm_open_um']:.3g} um with the loop open",
         f"   largest excursion: {result['worst_um']:.3g} um",
     ]
+    if "fraction" in result:
+        lines.append(f"   IBM at the worst BPM: {result['fraction']:.3g} % of the beam's size")
+    lines += [_beamline_in_words(b, result["beamlines"][b.name]) for b in config.beamlines]
     return lines + [f"   masked BPMs: {format_numbers(result['masked'])}"] * bool(result["masked"])
 
 

@@ -11,7 +11,7 @@ from ..errors import FofbError
 from ..formats import Recording, open_recording
 from ..formats.recordings.channels import planes_in
 from ..machine import RingPlane, Selection
-from ..monitor.recordings import ring_frames
+from ..monitor.recordings import QUIETEST_UM, ring_frames
 from ..tune import Baseline, Disturbance, Segments, describe_sources, locate, propose
 from .common import Arguments, config_of, show
 from .gains import design_plane
@@ -19,7 +19,6 @@ from .gains import design_plane
 log = logging.getLogger(__name__)
 
 RATE_TOLERANCE = 0.05  # a ring's real rate is within 1 % of its nominal one
-QUIETEST_UM = 0.003  # far below any BPM's noise, and above a real beam's motion in µm taken as nm
 
 
 def tune_from_record(arguments: Arguments) -> None:

@@ -1,12 +1,13 @@
 """The keys of the emulator's ring. The IOC never reads them."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, create_model, model_validator
 
 from .dynamics import DynamicsKeys
 from .source import Source
-from .values import MAX_DEVICES, Table, parse_numbers
+from .values import MAX_DEVICES, FilePath, Table, parse_numbers
 
 DEFAULT_BUFFER_S = 0.1
 """How much a stale buffer holds, unless its fault says otherwise."""
@@ -90,6 +91,22 @@ class Fault(Table):
         return self
 
 
+class RecordingSource(Table):
+    """Where a recording of the open loop is."""
+
+    file: FilePath
+    """The file, in any form that `fofb tune` reads."""
+    variable: str | None = None
+    """The array to take, where the file holds several."""
+    rate_hz: PositiveFloat | None = None
+    """Its sample rate. By default it is the one that the file states, or else `sample_rate_hz`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_bare_path(cls, value: object) -> object:
+        return {"file": value} if isinstance(value, str | Path) else value
+
+
 def _optional_dynamics() -> Any:
     """Every key of a plane's dynamics, with its limits, but none required."""
     keys: dict[str, Any] = {
@@ -111,6 +128,9 @@ class EmulatedPlane(_optional_dynamics()):  # type: ignore[misc]
     """The true matrix, of the same size. Where it states no units, they are the plane's."""
     fast_response: Source | None = None
     """The same for the fast array, where the plane has a `fast_response`."""
+    recording: RecordingSource | None = None
+    """[A recording of the open loop](emulator.md#your-own-disturbance), as a path or a table. It
+    takes the place of `vibration`."""
     lines: list[Line] = Field([])
     """Steady sinusoids, each as `{ hz, um, corrector }`."""
     faults: list[Fault] = Field([])
@@ -143,7 +163,8 @@ class EmulatorConfig(Table):
     vibration: float = Field(1.0, ge=0, le=1e5)
     """Scale of the moving disturbance, which is about 1 µm RMS at 1; 0 for none."""
     bpm_noise_um: float = Field(0.1, ge=0, le=1e5)
-    """RMS of the BPMs' own noise."""
+    """RMS of the BPMs' own noise. A `recording` has its own, and gets this too only if the key is
+    given."""
     offset_um: float = Field(0.0, ge=0, le=1e5)
     """Largest value of a static orbit distortion, made by random kicks."""
     drift_um_per_s: float = Field(0.0, ge=-1e5, le=1e5)

@@ -82,7 +82,9 @@ def _apply(tables: dict[str, Any], override: str) -> None:
             f"--set {key[:40]}... is nested too deeply: the limit is {MAX_DEPTH} levels"
         )
     for name in parents:
-        if name.endswith(("response", "dispersion")) and isinstance(tables.get(name), str):
+        if name.endswith(("response", "dispersion", "recording")) and isinstance(
+            tables.get(name), str
+        ):
             tables[name] = {"file": tables[name]}
         tables = tables.setdefault(name, {})
         if not isinstance(tables, dict):

@@ -3,6 +3,7 @@
 from .disturbance import EmulatedDisturbance
 from .outcome import Outcome, simulate
 from .process import emulate
+from .recording import recorded_motion
 from .simulation import PlaneEmulator, closed_loop
 from .truth import seeded, true_machine
 
@@ -12,6 +13,7 @@ __all__ = [
     "PlaneEmulator",
     "closed_loop",
     "emulate",
+    "recorded_motion",
     "seeded",
     "simulate",
     "true_machine",

@@ -11,6 +11,7 @@ from ..errors import FofbError
 from ..machine import Filter, RingPlane
 from .devices import FilterBank
 from .kernel import RunningFilters
+from .recording import RecordedMotion
 from .truth import random_source
 
 
@@ -44,10 +45,21 @@ class EmulatedDisturbance:
     """The orbit with the magnets off. Its random part is stationary from the first sample.
 
     Random kicks act through the `model`'s matrix, so that one seed gives the same motion whatever
-    the ring's errors. A line is a kick on the `true` ring.
+    the ring's errors. A line is a kick on the `true` ring. A `recording` takes the place of the
+    random part.
     """
 
-    def __init__(self, settings: EmulatorConfig, plane: Plane, true: RingPlane, model: RingPlane):
+    def __init__(
+        self,
+        settings: EmulatorConfig,
+        plane: Plane,
+        true: RingPlane,
+        model: RingPlane,
+        recording: RecordedMotion | None = None,
+    ) -> None:
+        self._recording = recording
+        if recording:
+            settings = settings.model_copy(update={"vibration": 0.0})
         self._rate_hz = rate_hz = true.dynamics.sample_rate_hz
         response, rng = model.known_response, random_source(settings, plane, "shapes")
         static = response @ rng.standard_normal(model.shape[1])
@@ -77,14 +89,18 @@ class EmulatedDisturbance:
 
     def __call__(self, samples: int) -> Floats:
         """The next samples x BPMs, in nm."""
-        seconds = (self._sample + np.arange(samples)) / self._rate_hz
+        first = self._sample
+        seconds = (first + np.arange(samples)) / self._rate_hz
         self._sample += samples
         turning = 2 * np.pi / WANDER_PERIOD_S
         mains_s = seconds + self._wander * np.sin(turning * seconds) / turning
         lines = np.sin(2 * np.pi * (np.outer(mains_s, self._line_hz) + self._line_phases))
         slow = np.column_stack([np.ones(samples), seconds, _gap(seconds), _septum(seconds)])
         signals = np.hstack([slow, lines, self._vibration(samples)], dtype=np.float32)
-        return signals @ self._patterns_nm
+        orbit_nm = signals @ self._patterns_nm
+        if self._recording:
+            orbit_nm[:, self._recording.bpms] += self._recording.at(first, samples)
+        return orbit_nm
 
 
 def _gap(seconds: Floats) -> Floats:

@@ -1,11 +1,12 @@
 """A whole run of one plane, unpaced and without a service, and the figures that sum it up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Int32s
-from ..config import Plane
+from ..arrays import Floats, Indices, Int32s
+from ..config import Beamline, Plane
 from ..config.emulator import EmulatorConfig
 from ..config.service import MonitorConfig
 from ..counters import wrapped
@@ -14,6 +15,8 @@ from ..dsp import LoopState, Protection, Trip
 from ..errors import FofbError
 from ..machine import RingPlane
 from ..monitor import Welch, integrated_motion
+from ..monitor.beamlines import SourcePoints
+from .recording import RecordedMotion
 from .simulation import PlaneEmulator, private_dsp
 
 MIN_SAMPLES = 20
@@ -34,6 +37,10 @@ class Outcome:
     """The mean over the BPMs of each one's IBM."""
     ibm_open_um: float
     """The same for this disturbance with the magnets off."""
+    bpm_ibm_um: Floats
+    """The IBM of each controlled BPM."""
+    beamlines: dict[str, tuple[float, float]]
+    """The RMS position (µm) and angle (µrad) up to the cut-off, where both BPMs are live."""
     worst_um: float
     """The largest excursion. It takes in any fault or trip, however early."""
     beam_nm: Floats | None
@@ -52,22 +59,28 @@ def simulate(
     plane: Plane = "y",
     model: RingPlane | None = None,
     monitor: MonitorConfig | None = None,
+    beamlines: Sequence[Beamline] = (),
+    recording: RecordedMotion | None = None,
     record: bool = False,
 ) -> Outcome:
     """Close the loop on `true`, exactly as given, under the disturbance and faults of `settings`.
 
     `plane` picks the lines, the faults and the random numbers. To compare rings under one
     disturbance, give them one seed and one `model`. `monitor` has the IBM's resolution and cutoff.
-    Memory does not grow with `seconds` unless the samples are to be recorded.
+    A `recording` takes the place of `vibration`. Memory does not grow with `seconds` unless
+    `record` asks for every sample to be kept.
     """
     rate_hz, bpms = true.dynamics.sample_rate_hz, gains.selection.bpms
     samples = sample_count(seconds, rate_hz)
     dsp = private_dsp(plane, true, gains, protection)
-    simulation, port = PlaneEmulator(dsp, plane, true, settings, model), dsp.port(plane)
+    simulation = PlaneEmulator(dsp, plane, true, settings, model, recording=recording)
+    port = dsp.port(plane)
     simulation.start_faults()
     first_sample, settled = port.status().sample, round(SETTLING * samples)
     watched = min([settled, *(round(f.at_s * rate_hz) for f in settings.of(plane).faults)])
-    ibm = _MeanIbm(len(bpms), samples - settled, rate_hz, monitor or MonitorConfig())
+    live = np.flatnonzero(~(true.dead_bpms | (model or true).dead_bpms))
+    sources = SourcePoints(beamlines, plane, true.shape[0], live)
+    ibm = _Ibm(bpms, live, sources, samples - settled, rate_hz, monitor or MonitorConfig())
     rows = samples if record else 0
     beam_nm = np.empty((rows, true.shape[0]), np.float32)
     bpm_nm, out_ua = (np.empty((rows, count), np.int32) for count in true.shape)
@@ -79,18 +92,22 @@ def simulate(
             for whole, part in zip((beam_nm, bpm_nm, out_ua), block[:3], strict=True):
                 whole[start : start + _BLOCK] = part
         orbit_nm, skip = block.beam_nm[:, bpms], max(settled - start, 0)
-        ibm.feed(orbit_nm[skip:], block.open_nm[skip:, bpms])
+        ibm.feed(block.beam_nm[skip:], block.open_nm[skip:])
         largest = np.abs(orbit_nm).max(axis=1)
         worst_ever_nm = max(worst_ever_nm, float(largest.max()))
         worst_nm = float(largest[max(watched - start, 0) :].max(initial=worst_nm))
 
     status = port.status()
     trip = status.trip and replace(status.trip, sample=wrapped(status.trip.sample - first_sample))
+    closed_nm, open_nm, at_sources = ibm.result()
     return Outcome(
         status.state,
         trip,
         sorted(status.masked),
-        *ibm.closed_and_open_um(),
+        float(closed_nm.mean() / 1e3),
+        float(open_nm.mean() / 1e3),
+        closed_nm / 1e3,
+        sources.by_name(at_sources),
         (worst_ever_nm if trip and trip.sample <= watched else worst_nm) / 1e3,
         beam_nm if record else None,
         bpm_nm if record else None,
@@ -107,18 +124,35 @@ def sample_count(seconds: float, rate_hz: float) -> int:
     return round(seconds * rate_hz)
 
 
-class _MeanIbm:
-    """`IBM:MEAN` of two orbits. A run too short for the monitor's resolution is one segment."""
+class _Ibm:
+    """The IBM at the controlled `bpms`, with the loop closed and open, and at the `sources`.
 
-    def __init__(self, bpms: int, samples: int, rate_hz: float, monitor: MonitorConfig) -> None:
+    The sources' weights are of the `live` BPMs. A run that is too short for the monitor's
+    resolution is one segment.
+    """
+
+    def __init__(
+        self,
+        bpms: Indices,
+        live: Indices,
+        sources: SourcePoints,
+        samples: int,
+        rate_hz: float,
+        monitor: MonitorConfig,
+    ) -> None:
+        used = sources.weights.any(axis=0)
+        self._bpms, self._source_bpms = bpms, live[used]
+        self._weights = sources.weights[:, used].T.astype(np.float32)
         length = min(max(round(rate_hz / monitor.resolution_hz), 4), samples)
         bins = max(int(monitor.cutoff_hz * length / rate_hz + 1e-9), 1) + 1
-        self._welch = Welch(2 * bpms, rate_hz, length, bins=bins)
+        self._welch = Welch(2 * len(bpms) + len(sources.weights), rate_hz, length, bins=bins)
 
     def feed(self, closed_nm: Floats, open_nm: Floats) -> None:
-        self._welch.feed(np.hstack([closed_nm, open_nm]))
+        """Take the orbits with the loop closed and open, each as samples x every BPM."""
+        at_sources = closed_nm[:, self._source_bpms] @ self._weights
+        self._welch.feed(np.hstack([closed_nm[:, self._bpms], open_nm[:, self._bpms], at_sources]))
 
-    def closed_and_open_um(self) -> tuple[float, float]:
-        ibm_nm = integrated_motion(self._welch.density(), self._welch.frequency[1])[:, -1]
-        closed, opened = ibm_nm.reshape(2, -1).mean(axis=1) / 1e3
-        return float(closed), float(opened)
+    def result(self) -> list[Floats]:
+        """Return the IBM in nm with the loop closed, with it open, and of each source's weights."""
+        ibm = integrated_motion(self._welch.density(), self._welch.frequency[1])[:, -1]
+        return np.split(ibm, [len(self._bpms), 2 * len(self._bpms)])

@@ -16,6 +16,7 @@ from ..dsp import LocalDsp
 from ..machine import load_machines
 from ..stream import Block, StreamIds, StreamServer
 from ..stream.server import BLOCK_FRAMES
+from .recording import recorded_motion
 from .simulation import PlaneEmulator
 from .truth import seeded, true_machine
 from .windows import served_window
@@ -31,6 +32,7 @@ def emulate(config: Config, stop: threading.Event) -> None:
     config = seeded(config)
     machines = load_machines(config)
     truths = {plane: true_machine(config, plane, model) for plane, model in machines.items()}
+    recordings = {plane: recorded_motion(config, plane, model) for plane, model in machines.items()}
     shapes = {plane: machine.shape for plane, machine in machines.items()}
     stream, rate_hz = config.stream, config.sample_rate_hz
     ids = StreamIds.of(shapes.values(), stream.corrector_first_id)
@@ -46,7 +48,12 @@ def emulate(config: Config, stop: threading.Event) -> None:
             dsp = LocalDsp({name: shapes[name] for name in names}, rate_hz, allocators[place])
             for name in names:
                 planes[name] = PlaneEmulator(
-                    dsp, name, truths[name], config.emulator, machines[name]
+                    dsp,
+                    name,
+                    truths[name],
+                    config.emulator,
+                    machines[name],
+                    recording=recordings[name],
                 )
         windows = " and ".join(str(place.window) for place in places)
         log.info(

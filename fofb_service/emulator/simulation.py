@@ -14,6 +14,7 @@ from ..machine import RingPlane
 from .disturbance import EmulatedDisturbance
 from .faults import Faults
 from .kernel import RingKernel, WhiteNoise
+from .recording import RecordedMotion, recorded_motion
 from .truth import noise_levels_nm, random_source, true_machine
 
 
@@ -36,8 +37,9 @@ class PlaneEmulator:
     An output cannot reach a BPM within the loop's delay. So that many readings at a time follow
     from outputs already known, with no approximation.
 
-    `model` is as for `EmulatedDisturbance`. A `disturbance` of the caller's own gives samples x
-    BPMs in nm, and takes the place of the emulator's and of the BPMs' noise.
+    `model` and `recording` are as for `EmulatedDisturbance`. A recording has its BPMs' noise in it,
+    so they get no more unless `bpm_noise_um` is given. A `disturbance` of the caller's own gives
+    samples x BPMs in nm, and takes the place of the emulator's and of the BPMs' noise.
     """
 
     def __init__(
@@ -48,11 +50,16 @@ class PlaneEmulator:
         settings: EmulatorConfig,
         model: RingPlane | None = None,
         disturbance: Callable[[int], Floats] | None = None,
+        recording: RecordedMotion | None = None,
     ) -> None:
         self.true = true
         self._dsp, self._plane, self._port = dsp, plane, dsp.port(plane)
-        self._disturbance = disturbance or EmulatedDisturbance(settings, plane, true, model or true)
+        self._disturbance = disturbance or EmulatedDisturbance(
+            settings, plane, true, model or true, recording
+        )
         noise_nm = noise_levels_nm(settings, plane, true.shape[0]) * (disturbance is None)
+        if recording and "bpm_noise_um" not in settings.model_fields_set:
+            noise_nm[recording.bpms] = 0
         self._noise = WhiteNoise(noise_nm, random_source(settings, plane, "noise"))
         self._apply_setpoints = settings.apply_setpoints
         self._faults, self._ring = Faults(settings, plane, true), RingKernel(true)
@@ -155,7 +162,8 @@ def closed_loop(
     true = true_machine(config, plane, machine)
     protection = Protection.of(config.planes[plane], machine.shape[1], ramp_samples=0)
     dsp = private_dsp(plane, true, gains, protection)
-    simulation = PlaneEmulator(dsp, plane, true, config.emulator, machine, disturbance)
+    recording = None if disturbance else recorded_motion(config, plane, machine)
+    simulation = PlaneEmulator(dsp, plane, true, config.emulator, machine, disturbance, recording)
     if gains is not None:
         simulation.start_faults()
     return simulation, dsp

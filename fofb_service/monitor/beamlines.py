@@ -1,4 +1,4 @@
-"""The beam's position and angle at each beamline's source, from the BPMs either side of it."""
+"""The beam's motion at each beamline's source, and motion as a share of the beam's size."""
 
 from collections.abc import Sequence
 
@@ -40,3 +40,23 @@ class SourcePoints:
         """From the RMS of each row of `weights`, to each beamline's in µm and µrad."""
         positions, angles = (rms / 1e3).reshape(2, -1).tolist()
         return dict(zip(self.names, zip(positions, angles, strict=True), strict=True))
+
+
+def source_fraction(
+    motion: tuple[float, float], beam: tuple[float | None, float | None]
+) -> float | None:
+    """Return the larger of position over size and angle over divergence, in %, where known."""
+    pairs = zip(motion, beam, strict=True)
+    return max((100 * rms / size for rms, size in pairs if size), default=None)
+
+
+def beam_fraction(
+    ibm_um: Floats, bpms: Indices, beam_size_um: list[float] | None, bpm_count: int
+) -> float | None:
+    """Return the largest IBM of these zero-based `bpms`, in % of the beam's size at each.
+
+    `beam_size_um` is one number, or one for each BPM of the ring.
+    """
+    if beam_size_um is None or not len(bpms):
+        return None
+    return float((100 * ibm_um / np.resize(beam_size_um, bpm_count)[bpms]).max())

@@ -22,6 +22,7 @@ from .welch import Welch, integrated_motion, segment_length
 
 log = logging.getLogger(__name__)
 
+QUIETEST_UM = 0.003  # far below any BPM's noise, and above a real beam's motion in µm taken as nm
 _MAX_SEGMENT_BYTES = 2**33
 
 

@@ -12,6 +12,7 @@ from ..errors import FofbError
 from ..machine import RingPlane, Selection
 from ..worker import Worker
 from .average import PlaneMonitor
+from .beamlines import beam_fraction
 from .history import MOST_BURST_S
 from .live import Monitor
 from .snapshot import PlaneSpectra
@@ -171,9 +172,8 @@ class PlaneView:
         """The largest IBM as a percentage of the beam size, if that is configured."""
         if self.table.beam_size_um is None:
             return None
-        sizes = np.resize(self.table.beam_size_um, self.machine.shape[0])
-        percent = (100 * self.spectra.ring_ibm / sizes)[self.controlled]
-        return float(percent.max()) if len(percent) else None
+        bpms, sizes = self.controlled, self.table.beam_size_um
+        return beam_fraction(self.spectra.ring_ibm[bpms], bpms, sizes, self.machine.shape[0])
 
     @property
     def ring_asd(self) -> Floats:

@@ -1,6 +1,7 @@
 """PVs of the motion at one beamline's source."""
 
 from fofb_service.errors import FofbError
+from fofb_service.monitor.beamlines import source_fraction
 
 from .kinds import Kind, Pv, of_the_spectra
 from .scope import Scope, known
@@ -23,8 +24,7 @@ def _beam(scope: Scope) -> tuple[float | None, float | None]:
 
 
 def _fraction(scope: Scope) -> float | None:
-    pairs = zip(_motion(scope), _beam(scope), strict=True)
-    return max((100 * motion / beam for motion, beam in pairs if beam), default=None)
+    return source_fraction(_motion(scope), _beam(scope))
 
 
 # fmt: off
