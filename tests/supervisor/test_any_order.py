@@ -9,7 +9,7 @@ import re
 
 import numpy as np
 import pytest
-from any_order import TALLY, AnyOrder, a_history
+from any_order import TALLY, WORST_UM, AnyOrder, a_history
 from beam_judge import GRACE_S
 from firmware import released_library
 from hypothesis import HealthCheck, Phase, seed, settings
@@ -20,10 +20,15 @@ from hypothesis.stateful import (
 from fofb_service.dsp.native import LIBRARY
 
 STEPS_IN_A_HISTORY = 25
+LEAST_JUDGED_SHARE = 0.2
+"""For at least this share of the time, the loop must be closed with no alarm to excuse the beam."""
+KEEN_WATCH = "planes.y.dead_alarm_ma=1"
+"""A site without gap moves may set this. Only the directed tests of the device watch use it."""
 
 
 def run_histories(steps):
     TALLY.clear()
+    WORST_UM.clear()
     histories = settings(
         max_examples=max(steps // STEPS_IN_A_HISTORY, 1),
         stateful_step_count=STEPS_IN_A_HISTORY,
@@ -32,8 +37,9 @@ def run_histories(steps):
     )
     machine = seed(int(os.getenv("FOFB_SEED", "0")))(AnyOrder)
     run_state_machine_as_test(machine, settings=histories)
-    print(dict(sorted(TALLY.items())))
-    assert TALLY["Close done"] and TALLY["REF done"]
+    print(dict(sorted(TALLY.items())), dict(WORST_UM))
+    blocks = sum(count for name, count in TALLY.items() if name.endswith(("judged", "excused")))
+    assert TALLY["blocks closed, judged"] > LEAST_JUDGED_SHARE * blocks
 
 
 def resume_in_an_injection(history):
@@ -55,6 +61,34 @@ def test_the_judge_finds_the_faults_of_the_second_release(steps):
         steps(history)
     fails = pytest.raises(AssertionError, match=r"um out|with no fault")
     with a_history(released_library(2), unwatched) as history, fails:
+        steps(history)
+
+
+def all_bpms_stick_in_a_pause(history):
+    history.bump(7, 30, 0.3)
+    history.inject(50.0, 0.0)
+    history.strike(0.8, at_s=0.001, kind="frozen", devices="all", for_s=2.0)
+
+
+def close_on_stuck_bpms(history):
+    history.open()
+    history.spoil_many_bpms("1-17", {"kind": "frozen"}, 2.0, 0.3)
+    history.close(0.8)
+
+
+def the_readings_fade(history):
+    history.bump(7, 30, 0.3)
+    history.spoil_many_bpms("all", {"kind": "fade", "decay_s": 0.01}, 2.0, 0.8)
+
+
+@pytest.mark.parametrize(
+    "steps", [all_bpms_stick_in_a_pause, close_on_stuck_bpms, the_readings_fade]
+)
+def test_the_judge_finds_the_faults_of_the_third_release(steps):
+    with a_history() as history:
+        steps(history)
+    fails = pytest.raises(AssertionError, match="stuck readings took the beam")
+    with a_history(released_library(3)) as history, fails:
         steps(history)
 
 
@@ -82,7 +116,7 @@ def a_bpm_drifts_across_a_restart(history):
 
 @pytest.mark.parametrize("delay_s", [0.0, 0.05, 0.1, 0.15])
 def test_a_corrector_that_winds_up_fast_is_named_at_the_next_poll(delay_s):
-    with a_history() as history:
+    with a_history(LIBRARY, KEEN_WATCH) as history:
         history.wait(1 + delay_s)
         history.kill_a_corrector(15, 5.0, GRACE_S)
         assert history.plane.device_watch.alarm == "corrector 15 does not act"
@@ -92,12 +126,12 @@ def test_a_corrector_that_winds_up_fast_is_named_at_the_next_poll(delay_s):
     "steps", [two_bpms_drift, a_supply_dies_unwatched_and_returns, a_bpm_drifts_across_a_restart]
 )
 def test_a_device_is_named_before_the_beam_strays(steps):
-    with a_history() as history:
+    with a_history(LIBRARY, KEEN_WATCH) as history:
         assert re.search(steps(history), history.plane.device_watch.alarm or "")
 
 
 def test_a_look_that_a_dump_has_blurred_names_no_corrector():
-    with a_history() as history:
+    with a_history(LIBRARY, KEEN_WATCH) as history:
         history.open()
         history.bump(13, -400, 0.3)
         for wait_s in (0.5, 0.525, 0.55, 0.575):

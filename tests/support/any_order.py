@@ -4,12 +4,12 @@ import os
 import shutil
 import tempfile
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from beam_judge import Command, Judge
+from beam_judge import Judge
 from beam_time import World
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -18,11 +18,16 @@ from hypothesis.stateful import (
     precondition,
     rule,
 )
+from outcome_judge import Command
+from ring_faults import RingFaults
 from rings import small_lattice_matrix
 
 from fofb_service.config import load_config
 from fofb_service.config.emulator import Fault
+from fofb_service.config.write import PROTECTIONS
+from fofb_service.dsp.link import Write
 from fofb_service.dsp.native import LIBRARY
+from fofb_service.store import StoreError
 from fofb_service.supervisor import Client, Operation
 from fofb_service.supervisor.beam.device_detector import WORST_GAIN_ERROR
 
@@ -59,18 +64,36 @@ input_compensator = "weighted"
 mu = 0.5
 matrix_error = 0.01
 gain_error = 0.02
-on_trip = "hold"
-on_bad_bpm = "mask"
-jump_um = 10
-capture_um = 1000
-dead_alarm_ma = 1  # no gap moves here. Five times this is 7 um RMS, within the judge's bound.
-reference_um_per_s = 1000
 """
+CONFIG += PROTECTIONS
 TALLY = Counter()
+WORST_UM = Counter()
+"""The largest value that any history has held against each of the judge's bounds."""
+HEARD_S = 0.2
+"""The IOC hears a DSP this soon after its restart, or after the end of a cut."""
+STREAM_STEP_UM = 0.5
 bpms = st.sampled_from([1, 7, 13])
+many_bpms = st.sampled_from(["all", "1-17", "1-9", "1,7,13"])
+"""They are 12, 9, 5 and 3 of the controlled BPMs. The shipped keys mask up to 4."""
 correctors = st.sampled_from([3, 6, 15])
 waits = st.sampled_from([0.0, 0.03, 0.1, 0.3, 0.8])
 ioc_is_up = precondition(lambda self: self.world.supervisor)
+
+
+class JudgedOperation(Operation):
+    """It gives its `Command` its last outcome, which the client of an undecided one never hears."""
+
+    def __init__(self, command, world):
+        super().__init__(command.name, Client("test"), "y")
+        self._command, self._world = command, world
+
+    async def perform(self, work):
+        outcome = await super().perform(work)
+        command = self._command
+        command.verdict, command.reason = outcome.verdict, outcome.words
+        command.ended_at = self._world.now
+        TALLY[f"{command.name} {command.verdict}"] += 1
+        return outcome
 
 
 class AnyOrder(RuleBasedStateMachine):
@@ -83,12 +106,13 @@ class AnyOrder(RuleBasedStateMachine):
         np.save(self.folder / "y.npy", small_lattice_matrix())
         (self.folder / "ring.toml").write_text(CONFIG)
         self.world = World(load_config(self.folder / "ring.toml", overrides), self.look, library)
-        self.judge, self.tasks, self.faults = Judge(self.world), [], []
-        self.dead, self.idle_steps, self.asked = np.zeros(DEVICES, bool), 0, 0
+        self.faults = RingFaults(self.world)
+        self.judge, self.tasks = Judge(self.world, self.faults), []
+        self.idle_steps, self.asked, self.stream_times = 0, 0, []
         self.misled, self.strongest = False, np.abs(self.world.true.response).max()
         self.world.start_ioc()
-        self.compute_and_load(0.4)
-        self.close(0.6)
+        self.compute_and_load(0.3)
+        self.close(0.4)
         assert self.judge.status.state.feedback
 
     def teardown(self):
@@ -96,97 +120,124 @@ class AnyOrder(RuleBasedStateMachine):
         shutil.rmtree(self.folder)
         TALLY.update(self.judge.tally)
         TALLY["steps"] -= 1  # the invariant also runs before the first step
+        WORST_UM.update(self.judge.worst_um - WORST_UM)
 
     @invariant()
     def keep_the_loop_in_use(self):
-        """As operators would, or histories would spend most of their time open."""
+        """As operators would, or histories would spend most of their time open or in alarm."""
         TALLY["steps"] += 1
-        self.idle_steps = 0 if self.judge.status.state.feedback else self.idle_steps + 1
+        status = self.judge.status
+        in_use = status.state.feedback and self.world.supervisor and not status.masked
+        self.idle_steps = 0 if in_use else self.idle_steps + 1
         if self.idle_steps > MOST_IDLE_STEPS:
-            if not self.world.supervisor:
-                self.world.start_ioc()
-            self.reset(0.1)
-            self.close(0.5)
             self.idle_steps = 0
+            self.bring_back_the_loop()
+
+    def bring_back_the_loop(self):
+        if not self.world.supervisor:
+            self.world.start_ioc()
+        if self.judge.status.masked:
+            self.unmask(0)
+        self.reset(0.05)
+        close = self.ask("Close", "closed", self.plane.loop.close, 0.3)
+        if close.verdict in ("refused", "failed") and self.world.ioc_sees_dsp:
+            self.start_opening(0.3)
+            self.bump(1, 0, 0)
+            self.reset(0)
+            self.close(0.3)
 
     @property
     def plane(self):
         return self.world.supervisor.planes["y"]
 
     def look(self, block):
-        """Tells the judge what the faults are doing."""
-        now, judge = self.world.now, self.judge
-        judge.offsets_um, dead = np.zeros(DEVICES), np.zeros(DEVICES, bool)
-        for start, fault in self.faults:
-            if start < now and now - 0.03 < start + (fault.for_s or np.inf):
-                judge.faulted_at = now
-                if fault.kind in ("jump", "drift"):
-                    age_s = now - start if fault.kind == "drift" else 1
-                    judge.offsets_um[fault.device - 1] += fault.um * age_s
-                dead[(fault.device or 1) - 1] |= fault.kind == "dead_corrector"
-        died = dead & ~self.dead  # the magnet's current goes, and the loop may not make it up
-        lost_um = self.world.true.response[:, died] @ block.out_ua[0, died] / 1e3
-        judge.allow(np.sqrt(np.mean(lost_um**2)))
-        self.dead = dead
+        self.judge.look(block)
         if self.world.supervisor:
-            assert "internal" not in self.world.supervisor.annunciator.alarms
+            alarms = self.world.supervisor.annunciator.alarms
+            assert "internal" not in alarms, alarms["internal"]
             self.check_the_named_correctors()
-        judge.look(block)
+        if self.stream_times and self.stream_times[0] <= self.world.now:
+            self.stream_times.pop(0)
+            self.write_the_next_reference()
 
     def check_the_named_correctors(self):
-        """A false alarm would excuse the beam. The watch can be right only with a fair matrix."""
+        """A false alarm would excuse the beam. The watch needs a fair matrix and live readings."""
         running = self.world.supervisor.monitoring.views["y"].machine.known_response
         self.misled |= np.abs(running).max() > (1 + WORST_GAIN_ERROR) * self.strongest
-        killed = {f.device - 1 for _, f in self.faults if f.kind == "dead_corrector"}
         watcher = self.plane.device_watch.watcher
-        assert self.misled or not watcher or set(watcher.dead_correctors) <= killed
+        named = set(watcher.dead_correctors) if watcher else set()
+        assert self.misled or named <= self.faults.ever_dead, f"correctors {named} are sound"
+
+    def check_the_settings(self):
+        with suppress(StoreError):
+            for key in ("mu", "bpms", "correctors"):
+                settings = self.plane.settings.current
+                value = settings.tuning.mu if key == "mu" else list(getattr(settings, key))
+                self.judge.outcomes.check_stored(key, value)
 
     def wait(self, seconds):
         self.world.run(seconds)
         for task in [task for task in self.tasks if task.done()]:
             self.tasks.remove(task)
             task.cancelled() or task.result()
+        if self.world.supervisor:
+            self.check_the_settings()
 
-    def ask(self, name, may_change, work, wait_s):
-        command = Command(name, set(may_change.split()))
-
-        def host_state():
+    def host_state(self):
+        with suppress(StoreError):
             return self.plane.settings.current, self.plane.reference.nm.tolist()
+
+    def send(self, command, work):
+        """Start a command as a client's put does. No time passes."""
+        outcomes, operations = self.judge.outcomes, self.world.supervisor.operations
 
         async def in_words(operation):
             return await work(operation) or "done"
 
-        async def carry_out():
-            alone, before = not self.judge.commands, (host_state(), self.asked)
-            self.judge.commands.append(command)
-            try:
-                operation = Operation(name, Client("test"), "y")
-                outcome = await self.world.supervisor.operations.start(operation, in_words)
-                command.verdict, command.reason = outcome.verdict, outcome.words
-                assert "internal error" not in outcome.words, outcome
-                if outcome.verdict == "refused" and alone and self.asked == before[1]:
-                    assert host_state() == before[0], outcome
-            finally:
-                command.verdict = command.verdict or "killed"
-                TALLY[f"{name} {command.verdict}"] += 1
-                self.world.loop.call_later(0.03, self.judge.commands.remove, command)
+        async def put():
+            before = self.host_state() if outcomes.commands == [command] else None
+            first = await operations.perform(JudgedOperation(command, self.world), in_words)
+            if first.verdict == "undecided":
+                command.undecided_at = self.world.now
+                TALLY["undecided"] += 1
+            elif first.verdict == "done":
+                outcomes.told(command)
+            elif first.verdict == "refused" and before and self.asked == number:
+                assert self.host_state() == before, command
 
-        self.asked += 1
-        self.tasks.append(self.world.loop.create_task(carry_out()))
+        self.asked = number = self.asked + 1
+        outcomes.begin(command)
+        self.tasks.append(self.world.loop.create_task(put()))
+
+    def ask(self, name, may_change, work, wait_s, **writes):
+        self.send(command := Command(name, set(may_change.split()), writes), work)
         self.wait(wait_s)
         return command
+
+    def send_reference(self, reference_nm):
+        command = Command("REF", {"reference"}, {"reference": reference_nm.tolist()})
+        self.send(command, partial(self.plane.reference.set, reference_um=reference_nm / 1e3))
+
+    def write_the_next_reference(self):
+        """A slow feedback adds a small step to the running reference, and waits for no put."""
+        if self.world.supervisor and self.judge.bank:
+            step_nm = 1e3 * STREAM_STEP_UM * np.cos(np.arange(DEVICES) + self.asked)
+            self.send_reference(self.judge.bank.reference_nm + step_nm.astype(int))
 
     @ioc_is_up
     @rule()
     def open(self):
-        self.world.run(0.2)  # in which a DSP that has just restarted is heard
-        command = self.ask("Open", "open", self.plane.loop.open, 0)
+        """Open must work, whatever else is going on, if only the link is up."""
+        world = self.world
+        world.run(HEARD_S)
+        began, command = world.now, self.ask("Open", "open", self.plane.loop.open, 0)
         for _ in range(10):
             if command.verdict is None:
-                self.world.run(0.05)
-        assert command.verdict == "done", vars(command)
-        queued = [c for c in self.judge.commands if "closed" in c.may_change]
-        assert queued or not self.judge.status.energised
+                world.run(0.05)
+        if world.cut_until < began - HEARD_S:
+            assert command.verdict == "done", command
+            queued = [c for c in self.judge.outcomes.commands if "closed" in c.may_change]
+            assert queued or not self.judge.status.energised
 
     @ioc_is_up
     @rule(wait_s=waits)
@@ -221,13 +272,25 @@ class AnyOrder(RuleBasedStateMachine):
     @ioc_is_up
     @rule(bpm=bpms, um=st.sampled_from([0, 30, -400, 20_000]), wait_s=waits)
     def bump(self, bpm, um, wait_s):
-        reference_um = um * (np.arange(DEVICES) == bpm - 1.0)
-        self.ask("REF", "reference", lambda op: self.plane.reference.set(op, reference_um), wait_s)
+        self.send_reference(1000 * um * (np.arange(DEVICES) == bpm - 1))
+        self.wait(wait_s)
+
+    @rule(hz=st.sampled_from([1, 2, 10, 20]), for_s=st.sampled_from([2, 6]), wait_s=waits)
+    def stream_references(self, hz, for_s, wait_s):
+        """The stream goes on across later steps, restarts included."""
+        self.stream_times = list(self.world.now + np.arange(for_s * hz) / hz)
+        self.wait(wait_s)
 
     @ioc_is_up
     @rule(undo=st.booleans(), wait_s=waits)
     def capture(self, undo, wait_s):
-        work = self.plane.capture.undo if undo else self.plane.capture.capture
+        plane = self.plane
+
+        async def work(operation):
+            words = await (plane.capture.undo if undo else plane.capture.capture)(operation)
+            self.judge.outcomes.note_write("reference", plane.reference.nm.tolist())
+            return words
+
         self.ask("CAPTURE", "reference", work, wait_s)
 
     @ioc_is_up
@@ -236,13 +299,13 @@ class AnyOrder(RuleBasedStateMachine):
         typed = self.plane.settings
         for key, device in zip(("bpms", "correctors"), off, strict=True):
             mask = [on and i + 1 != device for i, on in enumerate(getattr(typed.configured, key))]
-            self.ask("OFF", "", partial(typed.set, key=key, value=mask), 0)
+            self.ask("OFF", "", partial(typed.set, key=key, value=mask), 0, **{key: mask})
         self.compute_and_load(wait_s)
 
     @ioc_is_up
     @rule(mu=st.sampled_from([0.5, 2.0]), wait_s=waits)
     def retune(self, mu, wait_s):
-        self.ask("MU", "", lambda op: self.plane.settings.set(op, "mu", mu), 0)
+        self.ask("MU", "", partial(self.plane.settings.set, key="mu", value=mu), 0, mu=mu)
         self.compute_and_load(wait_s)
 
     def compute_and_load(self, wait_s):
@@ -263,10 +326,8 @@ class AnyOrder(RuleBasedStateMachine):
         self.ask("RELOAD", "gains", self.world.supervisor.shift_reload.reload, wait_s)
 
     def strike(self, wait_s, **keys):
-        self.world.ring.add_fault(fault := Fault(at_s=keys.pop("at_s", 0), **keys))
-        TALLY[fault.kind] += 1
-        if fault.kind != "injection":
-            self.faults.append((self.world.now, fault))
+        self.faults.add(fault := Fault(at_s=keys.pop("at_s", 0), **keys))
+        TALLY[fault.kind + " of many" * bool(fault.devices)] += 1
         self.wait(wait_s)
 
     @rule(
@@ -279,6 +340,25 @@ class AnyOrder(RuleBasedStateMachine):
     def spoil_a_bpm(self, bpm, kind, um, for_s, wait_s):
         for_s = 0.0005 if kind == "glitch" else for_s
         self.strike(wait_s, kind=kind, device=bpm, um=um, for_s=for_s)
+
+    @rule(
+        devices=many_bpms,
+        fault=st.sampled_from(
+            [
+                {"kind": "frozen"},
+                {"kind": "fade", "decay_s": 0.01},
+                {"kind": "fade", "decay_s": 0.3},
+                {"kind": "stale", "buffer_s": 0.002},
+                {"kind": "stale", "buffer_s": 0.1},
+                {"kind": "jump", "um": 40.0},
+                {"kind": "jump", "um": -200.0},
+            ]
+        ),
+        for_s=st.sampled_from([0.3, 2.0]),
+        wait_s=waits,
+    )
+    def spoil_many_bpms(self, devices, fault, for_s, wait_s):
+        self.strike(wait_s, devices=devices, for_s=for_s, **fault)
 
     @rule(bpm=bpms, um_per_s=st.sampled_from([3.0, -10.0]), wait_s=waits)
     def let_a_bpm_drift(self, bpm, um_per_s, wait_s):
@@ -297,6 +377,28 @@ class AnyOrder(RuleBasedStateMachine):
     def drop_the_enable(self, for_s, wait_s):
         self.strike(wait_s, kind="inhibit", for_s=for_s)
 
+    @rule(for_s=st.sampled_from([0.001, 0.3, 2.0]), wait_s=waits)
+    def cut_the_link(self, for_s, wait_s):
+        self.world.cut_link(for_s)
+        self.wait(wait_s)
+
+    @rule(for_s=st.sampled_from([0.001, 0.3, 2.0]), accesses=st.sampled_from(range(16)))
+    def cut_the_link_in_a_request(self, for_s, accesses):
+        """The cut falls this many accesses after the next write, whichever command makes that."""
+        since_write = []
+
+        def is_due(access):
+            if since_write or isinstance(access, Write):
+                since_write.append(access)
+            return len(since_write) > accesses
+
+        self.world.cut_link(for_s, after=is_due)
+
+    @rule(for_s=st.sampled_from([0.1, 1.0, 3.0]), wait_s=waits)
+    def lock_the_store(self, for_s, wait_s):
+        self.world.lock_store(for_s)
+        self.wait(wait_s)
+
     @rule(wait_s=waits)
     def restart_the_dsp(self, wait_s):
         self.world.restart_dsp()
@@ -304,8 +406,26 @@ class AnyOrder(RuleBasedStateMachine):
 
     @rule(wait_s=waits)
     def kill_or_start_the_ioc(self, wait_s):
-        self.world.kill_ioc() if self.world.supervisor else self.world.start_ioc()
+        self.kill_the_ioc() if self.world.supervisor else self.world.start_ioc()
         self.wait(wait_s)
+
+    @rule(power_cut=st.booleans(), locked_s=st.sampled_from([0.0, 0.5, 2.0]), wait_s=waits)
+    def restart(self, power_cut, locked_s, wait_s):
+        """The IOC restarts, with the DSP if the power was cut, and may find its store locked."""
+        if self.world.supervisor:
+            self.kill_the_ioc()
+        if power_cut:
+            self.world.restart_dsp()
+        if locked_s:
+            self.world.lock_store(locked_s)
+        self.world.start_ioc()
+        self.wait(wait_s)
+
+    def kill_the_ioc(self):
+        self.world.kill_ioc()
+        for command in self.judge.outcomes.commands:
+            if command.verdict is None:
+                command.verdict, command.ended_at = "killed", self.world.now
 
 
 @contextmanager

@@ -1,19 +1,42 @@
 """Judges the true beam, and every change of the loop, against what operators asked for."""
 
 from collections import Counter
-from dataclasses import dataclass, field
 
 import numpy as np
+from outcome_judge import LINGER_S, OutcomeJudge
 
 BOUND_UM = 10.0
 """RMS over the controlled BPMs. The beam may be this much further from where operators put it than
 it has ever been since they did, unless an alarm stands."""
+UNNAMED_CURRENT_RATIO = 5
+"""The loop may wind a dead corrector up by this many times `dead_alarm_ma` before it is named."""
+NAMING_S = 0.5
+"""A watch that has just started needs two looks of 0.2 s, and a poll, to name a corrector."""
+STUCK_BOUND_UM = 200.0
+"""Stuck or faded readings move no controlled BPM further than this, whatever alarms stand."""
+STALE_BOUND_RATIO = 2
+"""The same for a stale buffer, in units of `correction_limit_um`, while the IOC sees the DSP.
+
+It is the IOC that stops such a loop, which takes a poll and the lag of the DSP's means. A buffer
+whose mean is some µm from the reference moves the beam by mm a second, and so overshoots. The judge
+then demands that the feedback stops within GRACE_S, and counts the overshoot."""
 GRACE_S = 0.15
-"""From an event in the DSP to its alarm, which takes a poll."""
-NEXT_BLOCK_S = 0.03
-"""A command at the end of one block of samples may show its effect in the next."""
-NO_EXCUSE = "y.held", "y.pauses", "y.firmware", "reload", "store", "stream", "compute"
+"""The time from an event in the DSP to its alarm, which takes a poll."""
+AFTERMATH_S = 5.0
+"""A trip or a mask may come this long after the fault that caused it."""
+NO_EXCUSE = "y.held", "y.pauses", "y.firmware", "y.dsp", "reload", "store", "stream", "compute"
 """Alarms that do not say that the beam may move."""
+
+
+def unnamed_kick_um(world):
+    """Return the largest RMS kick of a corrector that dies, is wound up unnamed, and returns.
+
+        kick = UNNAMED_CURRENT_RATIO x dead_alarm_ma x the RMS of the corrector's column of R
+
+    That is 5 x 40 mA x 1.5 um/mA = 300 um for the shipped keys on the small ring.
+    """
+    column_um_per_ma = np.sqrt(np.mean(world.true.response**2, axis=0)).max()
+    return UNNAMED_CURRENT_RATIO * world.config.planes["y"].dead_alarm_ma * column_um_per_ma
 
 
 def _steady_um(block_nm):
@@ -21,123 +44,197 @@ def _steady_um(block_nm):
     return np.sort(block_nm[::31], axis=0)[4] / 1e3
 
 
-@dataclass(eq=False)
-class Command:
-    name: str
-    may_change: set[str]
-    """Of `Judge.facts`. For the mode, the one that it may bring about."""
-    verdict: str | None = None
+def _rms(values):
+    return float(np.sqrt(values @ values / max(len(values), 1)))
 
 
-@dataclass
 class Judge:
-    world: object = None
-    commands: list[Command] = field(default_factory=list)
-    """Those under way."""
-    offsets_um: np.ndarray | float = 0.0
-    """What the faults add to the readings."""
-    faulted_at: float = -np.inf
-    """The last time at which some fault was at work. An injection is none."""
+    """`look` takes each block of samples, and raises AssertionError at the first wrong."""
 
-    def __post_init__(self):
-        self._changes, self._facts, self._port = [], None, self.world.dsp.port("y")
-        self._accepted_um = np.zeros(self.world.model.shape[0])
-        self._bank, self._crc, self._place_um = None, None, None
-        self._radius_um, self._astray_at, self._beam_um = np.inf, None, None
-        self._out_of_reach_at, self._device_named = -np.inf, False
+    def __init__(self, world, faults):
+        self.world, self.faults, self.outcomes = world, faults, OutcomeJudge(world)
         self.tally = Counter()
-
-    def allow(self, um):
-        """A fault's own effect, which no loop could have prevented."""
-        self._radius_um += um
+        self.worst_um = Counter()
+        """The largest value that has been held against each bound."""
+        self.bank = None
+        """What the DSP runs."""
+        self._facts, self._port, self._crc = None, world.dsp.port("y"), None
+        zeros = np.zeros(world.model.shape[0])
+        self._accepted_um, self._current_at_death_ma = zeros.copy(), zeros.copy()
+        self._dead = zeros > 0
+        self._place_um = self._beam_um = self._wanted_um = self._low_um = self._high_um = zeros
+        self._radius_um, self._astray_at = np.inf, None
+        self._out_of_reach_at, self._device_named = -np.inf, False
+        self._wrong_since = {}
 
     def look(self, block):
-        status, beam_um = self._port.status(), _steady_um(block.beam_nm)
-        if (crc := (status.crc, status.reference_crc)) != self._crc:
-            self._crc, self._bank = crc, status.gains_id and self._port.read_bank(status)
-        self.status, facts, before = status, self.facts(status), self._facts
+        self.faults.advance()
+        self.status, beam_um, before = self._port.status(), _steady_um(block.beam_nm), self._facts
+        self._facts = facts = self._read_facts(self.status)
         changed = {key for key in facts if before and facts[key] != before[key]}
-        self._facts = facts
         if before and before["mode"] == "open" and self._is_out_of_reach(beam_um):
             self._out_of_reach_at = self.world.now
-        self._explain(changed, before, facts)
-        self._judge_beam(beam_um, _steady_um(block.open_nm), changed)
+        self.outcomes.look(facts, self._explained_by_faults(changed, before))
+        if self.bank:
+            open_um = _steady_um(block.open_nm)
+            excused = self._is_excused()
+            self._judge_dead_correctors(block.out_ua[0] / 1e3, excused)
+            self._judge_beam(beam_um, open_um, changed, excused)
+            self._judge_blind_loop(beam_um, open_um)
+        self._beam_um = beam_um
 
-    def facts(self, status):
-        bank = self._bank or None
-        mode = "closed" if status.state.feedback else "held" if status.held else "open"
-        return {
+    def _read_facts(self, status):
+        if (crc := (status.crc, status.reference_crc)) != self._crc:
+            self._crc = crc
+            self.bank = bank = self._port.read_bank(status) if status.gains_id else None
+            devices = bank and bank.gains.selection.named.values()
+            self._bank_facts = {
+                "reference": bank and bank.reference_nm.tolist(),
+                "devices": bank and [each.tolist() for each in devices],
+            }
+        return self._bank_facts | {
             "boot": status.boot,
             "trip": status.trip,
-            "mode": mode,
+            "mode": "closed" if status.state.feedback else "held" if status.held else "open",
             "gains": status.gains_id,
-            "reference": bank and bank.reference_nm.tolist(),
-            "devices": bank and [each.tolist() for each in bank.gains.selection.named.values()],
             "masks": sorted(status.masked),
             "releasing": status.releasing,
         }
 
     def _is_out_of_reach(self, beam_um):
         """Whether the reference is beyond `capture_um`, so that closing must trip at once."""
-        if not (bank := self._bank):
+        if not (bank := self.bank):
             return False
         errors_nm = (bank.reference_nm - 1e3 * beam_um)[bank.gains.selection.bpms]
         return np.abs(errors_nm).max() > 1e3 * self.world.config.planes["y"].capture_um
 
-    def _explain(self, changed, before, facts):
-        """A change needs a command that may make it, and that is not then refused."""
-        if "boot" in changed or not (before and before["gains"]):
-            return
-        recent = self.world.now - self.faulted_at < 5
-        assert recent or set(facts["masks"]) <= set(before["masks"]), "with no fault, a mask"
-        if facts["trip"] and "trip" in changed:
-            closed_out_of_reach = self.world.now - self._out_of_reach_at < NEXT_BLOCK_S
-            assert recent or closed_out_of_reach, (
-                f"with no fault, the loop {facts['trip'].describe(self.world.model)}"
-            )
-            changed = changed - {"mode", "trip"}
-        for key in changed - {"masks", "releasing"}:
-            what = facts["mode"] if key == "mode" else key
-            self._changes.append((what, [c for c in self.commands if what in c.may_change]))
-        for what, authors in self._changes:
-            assert any(c.verdict != "refused" for c in authors), f"nobody asked: {what}, {authors}"
-        self._changes = [
-            c for c in self._changes if all(a.verdict in (None, "refused") for a in c[1])
-        ]
+    def _explained_by_faults(self, changed, before):
+        """A mask or a trip needs a fault. Return the facts whose change needs no command."""
+        facts, now = self._facts, self.world.now
+        recent = now - self.faults.last_at_work < AFTERMATH_S
+        if "masks" in changed:
+            assert recent or set(facts["masks"]) <= set(before["masks"]), "with no fault, a mask"
+        if not (facts["trip"] and "trip" in changed):
+            return {"masks", "releasing"}
+        assert recent or now - self._out_of_reach_at < LINGER_S, (
+            f"with no fault, the loop {facts['trip'].describe(self.world.model)}"
+        )
+        self.tally[f"trips {facts['trip'].cause.name}"] += 1
+        return {"masks", "releasing", "mode", "trip"}
 
-    def _judge_beam(self, beam_um, open_um, changed):
-        world, status, mode = self.world, self.status, self._facts["mode"]
-        if not self._bank:
-            return
-        alarms = world.supervisor.annunciator.alarms if world.supervisor else {}
-        excused = any(name not in NO_EXCUSE for name in alarms)
-        if world.supervisor:
+    def _note_worst(self, name, um):
+        self.worst_um[name] = max(self.worst_um[name], round(float(um), 1))
+
+    def _outlasts(self, seconds, name, is_wrong):
+        """Return whether this wrong has gone on for so many seconds."""
+        if not is_wrong:
+            self._wrong_since.pop(name, None)
+            return False
+        return self.world.now >= self._wrong_since.setdefault(name, self.world.now) + seconds
+
+    def _judge_dead_correctors(self, outputs_ma, excused):
+        """A magnet kicks the beam by its current as it dies, and again as it returns.
+
+        No loop could prevent those kicks. What is bounded is the current that builds up unalarmed.
+        """
+        dead, was_dead = self.faults.devices("dead_corrector"), self._dead
+        self._dead, response = dead, self.world.true.response
+        if (switched := dead != was_dead).any():
+            self._current_at_death_ma[switched] = outputs_ma[switched]
+            self._radius_um += _rms(response[:, switched] @ outputs_ma[switched])
+        kick_um = 0.0
+        if dead.any() and self.world.ioc_sees_dsp and not excused:
+            gained_ma = outputs_ma - self._current_at_death_ma
+            kick_um = max(_rms(response[:, c] * gained_ma[c]) for c in np.flatnonzero(dead))
+            self._note_worst("unnamed wind-up", kick_um)
+        too_far = kick_um > 0 and kick_um > unnamed_kick_um(self.world)
+        assert not self._outlasts(NAMING_S, "wind-up", too_far), f"{kick_um:.0f} um wound up"
+
+    def _is_excused(self):
+        world, status = self.world, self.status
+        if world.ioc_sees_dsp:
+            alarms = world.supervisor.annunciator.alarms
             self._device_named = "y.device" in alarms
-        else:  # which is an alarm too, and clears no other. The DSP must still do its part.
-            excused = bool(status.trip or status.masked or self._device_named)
-        if excused or mode == "open":  # operators have been told of the readings, or close on them
-            self._accepted_um[:] = self.offsets_um
-        bpms = np.setdiff1d(self._bank.gains.selection.bpms, list(status.masked))
-        if "mode" in changed or self._place_um is None or status.releasing:
+            return any(name not in NO_EXCUSE for name in alarms)
+        # That is an alarm too, and clears no other. The DSP must still do its part.
+        return bool(status.trip or status.masked or self._device_named)
+
+    def _believed_offsets_um(self, excused):
+        """Return the offsets of the readings that the loop may follow without blame."""
+        faults = self.faults
+        offsets = faults.at_work("jump", "drift")
+        # A jump of half of the BPMs looks like the beam's own, and only the IOC can see a drift.
+        bpms = self.bank.gains.selection.bpms
+        unknowable = [each for each in offsets if each.devices[bpms].mean() >= 0.5]
+        if excused or self._facts["mode"] == "open":  # operators were told, or close on them
+            self._accepted_um = faults.offsets_um(set(offsets) - set(unknowable))
+        elif not self.world.ioc_sees_dsp:
+            drifting = faults.devices("drift")
+            self._accepted_um[drifting] = faults.offsets_um(faults.at_work("drift"))[drifting]
+        return self._accepted_um + faults.offsets_um(unknowable)
+
+    def _judge_beam(self, beam_um, open_um, changed, excused):
+        """Hold the beam to BOUND_UM, unless an alarm stands or a stale buffer is at work."""
+        world, status, mode = self.world, self.status, self._facts["mode"]
+        offsets_um = self._believed_offsets_um(excused)
+        excused |= mode == "closed" and bool(self.faults.at_work("stale"))
+        bpms = [bpm for bpm in self.bank.gains.selection.bpms if bpm not in status.masked]
+        if "mode" in changed or status.releasing:
             self._place_um = beam_um
         wanted_um = {
-            "closed": self._bank.reference_nm / 1e3 - self._accepted_um,
+            "closed": self.bank.reference_nm / 1e3 - offsets_um,
             "held": self._place_um,
             "open": open_um,
         }[mode]
-        before_um, self._beam_um = beam_um if self._beam_um is None else self._beam_um, beam_um
-        was_um, distance_um = (
-            float(np.sqrt(np.mean((um - wanted_um)[bpms] ** 2))) for um in (before_um, beam_um)
-        )
-        asked = changed & {"boot", "mode", "reference", "devices", "masks"} or status.releasing
-        if excused or asked:
+        step_um, self._wanted_um = _rms((wanted_um - self._wanted_um)[bpms]), wanted_um
+        was_um, distance_um = (_rms((um - wanted_um)[bpms]) for um in (self._beam_um, beam_um))
+        if excused or changed & {"boot", "mode", "devices", "masks"} or status.releasing:
             self._radius_um, self._astray_at = distance_um if excused else was_um, None
+        elif mode == "closed" and step_um:  # a stream of references must earn no more than it moves
+            self._radius_um = np.clip(was_um, self._radius_um, self._radius_um + step_um)
         self.tally[f"blocks {mode}, {'excused' if excused else 'judged'}"] += 1
         if distance_um > self._radius_um + BOUND_UM:
             self._astray_at = self._astray_at or world.now
-            self._astray = (
-                f"{distance_um:.1f} um out, after {self._radius_um:.1f}; {mode}, {alarms}"
-            )
-        elif world.now > self.faulted_at + 1:
+            self._astray = f"{distance_um:.1f} um out, after {self._radius_um:.1f}; {mode}"
+        elif world.now > self.faults.last_at_work + 1:
             self._radius_um = min(self._radius_um, distance_um)
         assert not self._astray_at or world.now < self._astray_at + GRACE_S, self._astray
+
+    def _judge_blind_loop(self, beam_um, open_um):
+        """While readings do not answer, bound each BPM's distance from where it had reason to be.
+
+        That is the range between its place when they stopped, and wherever it has been sent since.
+        """
+        faults, mode, bpms = self.faults, self._facts["mode"], self.bank.gains.selection.bpms
+        stale = faults.at_work("stale")
+        moved_otherwise = self._dead.any() or self.status.releasing
+        if (
+            not faults.at_work("frozen", "fade", "stale")
+            or moved_otherwise
+            or (stale and not self.world.ioc_sees_dsp)
+            or (self._wrong_since.get("stale") and mode != "closed")
+        ):
+            self._wrong_since.pop("stale", None)
+            self._low_um = self._high_um = beam_um
+            return
+        sent_um = beam_um.copy()
+        sent_um[bpms] = self._low_um[bpms]
+        if mode == "closed":
+            offsets_um = faults.offsets_um(faults.at_work("jump", "drift"))
+            sent_um[bpms] = (self.bank.reference_nm / 1e3 - offsets_um)[bpms]
+        elif mode == "open":
+            sent_um = open_um
+        self._low_um = np.minimum(self._low_um, sent_um)
+        self._high_um = np.maximum(self._high_um, sent_um)
+        beyond_um = np.maximum(self._low_um - beam_um, beam_um - self._high_um)[bpms].max()
+        name = "stale" if stale else "stuck"
+        self.tally[f"blocks {name}"] += 1
+        self._note_worst(name, beyond_um)
+        if stale:
+            bound_um = STALE_BOUND_RATIO * self.world.config.planes["y"].correction_limit_um
+            overshoots = bool(beyond_um > bound_um) and mode == "closed"
+            self.tally["stale overshoots"] += overshoots and "stale" not in self._wrong_since
+            is_wrong = self._outlasts(GRACE_S, "stale", overshoots)
+        else:
+            is_wrong = beyond_um > STUCK_BOUND_UM
+        assert not is_wrong, f"{name} readings took the beam {beyond_um:.0f} um out"

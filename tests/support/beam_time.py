@@ -16,7 +16,8 @@ import numpy as np
 
 from fofb_service.dsp import LocalDsp, driver
 from fofb_service.dsp.link import LinkError, open_link
-from fofb_service.emulator import PlaneEmulator, true_machine
+from fofb_service.emulator import PlaneEmulator, simulation, true_machine
+from fofb_service.emulator.disturbance import EmulatedDisturbance
 from fofb_service.emulator.process import next_frames
 from fofb_service.errors import FofbError
 from fofb_service.machine import load_machines
@@ -33,7 +34,7 @@ from ioc.table import Scope
 BLOCK_S = BLOCK_FRAMES / 1e4
 COMPUTE_S = 0.2
 OPERATOR = Client("operator", "console", "127.0.0.1")
-_analyse, _analyses = compute.analyse, {}
+_analyse, _analyses, _disturbances = compute.analyse, {}, {}
 
 
 def analyse_once(gains, machine, **options):
@@ -52,6 +53,24 @@ def at_once(_, function, *arguments):
     except Exception as error:
         future.set_exception(error)
     return future
+
+
+class RememberedDisturbance:
+    """`EmulatedDisturbance`, block by block. Worlds with the same seed and ring share the work."""
+
+    def __init__(self, settings, plane, true, model):
+        key = settings.model_dump_json(), true.matrix_id, model.matrix_id
+        if key not in _disturbances:
+            _disturbances.clear()
+            _disturbances[key] = EmulatedDisturbance(settings, plane, true, model), []
+        (self._source, self._blocks), self._played = _disturbances[key], 0
+
+    def __call__(self, samples):
+        assert samples == BLOCK_FRAMES
+        if self._played == len(self._blocks):
+            self._blocks.append(self._source(samples))
+        self._played += 1
+        return self._blocks[self._played - 1]
 
 
 class CuttableLink:
@@ -116,7 +135,8 @@ class World:
         self._window, self.supervisor, self._library = None, None, library
         self.dsp = self._boot()
         self.true = true_machine(config, "y", self.model)
-        self.ring = PlaneEmulator(self, "y", self.true, config.emulator, self.model)
+        with mock.patch.object(simulation, "EmulatedDisturbance", RememberedDisturbance):
+            self.ring = PlaneEmulator(self, "y", self.true, config.emulator, self.model)
         self.ring.start_faults()
         self.cut_at, self.cut_s, self.cut_until = None, 0.0, 0.0
         self._lock, self._locked_until, self._records, self._objection = None, 0.0, None, None
@@ -159,6 +179,14 @@ class World:
     @property
     def link_is_cut(self):
         return self.now < self.cut_until
+
+    @property
+    def ioc_sees_dsp(self):
+        return bool(self.supervisor) and not self.link_is_cut
+
+    @property
+    def store_is_locked(self):
+        return bool(self._lock)
 
     def cut_link(self, seconds, after=None):
         """Cut it now or, with `after`, once an access has been made for which that is true."""
