@@ -58,11 +58,11 @@ def at_once(_, function, *arguments):
 class RememberedDisturbance:
     """`EmulatedDisturbance`, block by block. Worlds with the same seed and ring share the work."""
 
-    def __init__(self, settings, plane, true, model):
+    def __init__(self, settings, plane, true, model, recording):
         key = settings.model_dump_json(), true.matrix_id, model.matrix_id
         if key not in _disturbances:
             _disturbances.clear()
-            _disturbances[key] = EmulatedDisturbance(settings, plane, true, model), []
+            _disturbances[key] = EmulatedDisturbance(settings, plane, true, model, recording), []
         (self._source, self._blocks), self._played = _disturbances[key], 0
 
     def __call__(self, samples):
