@@ -47,7 +47,8 @@ class ProtectionKeys(Table):
     """The furthest that one write may move any BPM's reference, with the loop closed or held."""
     correction_limit_um: float | None = Field(None, ge=0.001, le=1e6)
     """The furthest that the loop's own currents may move any BPM, by the matrix, beyond what the
-    reference and drawing in asked of them. Past it the IOC stops the loop. It trusts no reading."""
+    reference and drawing in asked of them. Past it the IOC stops the loop. It trusts no reading.
+    With this key the DSP also trips on a stale buffer."""
     drift_alarm_um: float = Field(10.0, ge=0, le=1e6)
     """How far a BPM may disagree with the rest of the ring before it is named; 0 for never."""
     dead_alarm_ma: float = Field(40.0, ge=0.001, le=1e6)

@@ -41,6 +41,8 @@ _REFUSALS = {
     "BPM {bpm}: switch them off, or BPM:UNMASK to trust them",
     L.RESULT_BPM_FROZEN: "more BPMs are frozen than on_bad_bpm and max_masked allow, starting with "
     "BPM {bpm}: mend them, or switch them off",
+    L.RESULT_BPM_STALE: "BPM {bpm} is repeating earlier readings, as from a stale buffer: mend the "
+    "BPMs' data, or switch it off",
     L.RESULT_NOT_CLOSED: "the loop must be closed, and its ramp over",
 }
 _NOT_STEADY = "the loop must be closed, or for the correctors open or held, with no ramp or trip"

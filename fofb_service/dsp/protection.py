@@ -9,6 +9,10 @@ import numpy as np
 from ..arrays import Int32s
 from ..config.protection import ProtectionKeys
 
+LONGEST_STALE_MS = 1250
+"""With `correction_limit_um`, the DSP looks for stale buffers of up to a second and a little more.
+Looking for longer ones would make it slower to find those on few BPMs."""
+
 
 @dataclass(frozen=True)
 class Guards:
@@ -25,6 +29,8 @@ class Guards:
     saturation_us: int = 0
     capture_nm: int = 0
     slew_nm_per_s: int = 0
+    stale_us: int = 0
+    """The longest stale buffer that the DSP looks for. Layout 2 ignores it."""
 
     @classmethod
     def of(cls, table: ProtectionKeys) -> Self:
@@ -41,6 +47,7 @@ class Guards:
             saturation_us=_thousandths(table.saturation_ms),
             capture_nm=_thousandths(table.capture_um),
             slew_nm_per_s=_thousandths(table.reference_um_per_s),
+            stale_us=_thousandths(table.correction_limit_um and LONGEST_STALE_MS),
         )
 
     @property

@@ -29,6 +29,7 @@ class TripCause(enum.Enum):
         "BPM",
         "the loop's own currents moved {bpm} by {um}, past correction_limit_um",
     )
+    STALE = L.TRIP_STALE, "BPM", "{bpm} repeated earlier readings, as from a stale buffer"
 
     suspect: Suspect
     words: str

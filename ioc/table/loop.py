@@ -63,9 +63,10 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
           "at the device that is named, and at the file in POSTMORTEM. RESET; if the device is "
           "faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop."),
     alarm("ALARM:CORRECTION", "correction", "That correction_limit_um stopped it",
-          "The loop's own currents moved the beam further than was asked. Either the readings "
-          "have stopped following the beam, or a real drift has built up. Check that the BPMs' "
-          "data are live. Then RESET, write Open to take out any held currents, and close."),
+          "The readings are a stale buffer, or the loop's own currents moved the beam further "
+          "than was asked. Either the BPMs have stopped following the beam, or a real drift has "
+          "built up. Check that their data are live. Then RESET, write Open to take out any held "
+          "currents, and close."),
     alarm("ALARM:BPM", "bpm", "Which BPMs are masked, and why",
           "The loop goes on without these BPMs, so the orbit there is not held. If they have "
           "recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop "

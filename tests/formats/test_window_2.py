@@ -28,7 +28,7 @@ def test_the_driver_reads_it():
     assert (status.excitation.state, status.excitation.device) == (ExcitationState.BAD_BPM, 2)
     assert y.mean_outputs_ua.tolist() == EXPECTED["means"]
     bank = y.read_bank(status)
-    assert asdict(bank.protection.guards) == EXPECTED["guards"]
+    assert asdict(bank.protection.guards) == EXPECTED["guards"] | {"stale_us": 0}
     assert [[f.b.tolist(), f.a.tolist()] for f in bank.gains.fast.sections] == EXPECTED["sections"]
 
 

@@ -27,7 +27,9 @@ def await_alarm(world):
 
 
 @pytest.mark.parametrize(("release", "state"), [(None, "Tripped"), (3, "Held"), (1, "Open")])
-def test_a_stale_buffer_stops_the_loop_until_an_operator_has_seen_to_it(tmp_path, release, state):
+def test_a_stale_buffer_stops_the_loop_until_an_operator_has_seen_to_it(
+    tmp_path, ioc_alone, release, state
+):
     library, worst_um = released_library(release) if release else LIBRARY, []
 
     def look(block):
@@ -54,7 +56,9 @@ def test_a_stale_buffer_stops_the_loop_until_an_operator_has_seen_to_it(tmp_path
         assert world.get("Y:ALARM:CORRECTION") == "" and world.put("Y:LOOP", "Closed")
 
 
-def test_neither_a_restart_of_the_ioc_nor_a_locked_store_forgives_what_has_built_up(tmp_path):
+def test_neither_a_restart_of_the_ioc_nor_a_locked_store_forgives_what_has_built_up(
+    tmp_path, ioc_alone
+):
     worst_um = [0]
 
     def look(block):
@@ -68,3 +72,10 @@ def test_neither_a_restart_of_the_ioc_nor_a_locked_store_forgives_what_has_built
         world.start_ioc()
         world.lock_store(60)
         assert await_alarm(world) and max(worst_um) < 1.5 * LIMIT_UM
+
+
+def test_a_stale_buffer_that_the_dsp_finds_raises_the_same_alarm(tmp_path):
+    with closed_world(tmp_path, *KEYS) as world:
+        play_a_stale_buffer(world)
+        assert "as from a stale buffer" in await_alarm(world) and world.put("Y:RESET")
+        assert not world.put("Y:LOOP", "Closed") and "stale buffer" in world.get("MESSAGE")

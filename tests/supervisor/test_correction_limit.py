@@ -19,7 +19,7 @@ DRIFT_UM_PER_S = 100
 
 
 @pytest.fixture
-def small(small_config):
+def small(small_config, ioc_alone):
     return lambda keys=(), **ring: LimitedBeam(small_config, RING | ring, **dict(keys))
 
 
@@ -319,7 +319,7 @@ def test_our_configurations_have_the_limit_that_init_writes(name):
     ("arrays", "plane", "devices", "buffer_s"),
     [("two-array", "x", "all", 0.002), ("single-array", "y", "1-130", 0.01)],
 )
-def test_a_stale_buffer_on_diamond(model_configs, arrays, plane, devices, buffer_s):
+def test_a_stale_buffer_on_diamond(model_configs, ioc_alone, arrays, plane, devices, buffer_s):
     beam = diamond(model_configs, arrays, plane).command("close").play(2)
     assert_still_guarded(beam, devices=devices, buffer_s=buffer_s)
 
@@ -327,7 +327,7 @@ def test_a_stale_buffer_on_diamond(model_configs, arrays, plane, devices, buffer
 @pytest.mark.long
 @pytest.mark.parametrize("plane", ["x", "y"])
 @pytest.mark.parametrize("arrays", ["single-array", "two-array"])
-def test_stale_buffers_of_many_kinds_on_diamond(model_configs, arrays, plane):
+def test_stale_buffers_of_many_kinds_on_diamond(model_configs, ioc_alone, arrays, plane):
     beam = diamond(model_configs, arrays, plane)
     for devices, buffer_s in [("all", 0.01), ("1-130", 0.002), ("40-49", 0.002), ("all", 0.03)]:
         beam.restart(beam.config.emulator).command("close").play(2)

@@ -104,6 +104,7 @@ static void read_guards(const fofb *self, guards *guard, const uint32_t *words)
     guard->jump_nm = (float)words[FOFB_EXTENSION_JUMP_NM];
     guard->oscillation_nm = (float)words[FOFB_EXTENSION_OSCILLATION_NM];
     guard->frozen = in_samples(self, words[FOFB_EXTENSION_FROZEN_US], 32);
+    guard->stale = in_samples(self, words[FOFB_EXTENSION_STALE_US], 1);
     guard->pause = in_samples(self, words[FOFB_EXTENSION_PAUSE_US], 1);
     guard->saturation = in_samples(self, words[FOFB_EXTENSION_SATURATION_US], 1);
     /* What the orbit's own trip would sit out must not count as an oscillation. */

@@ -25,8 +25,6 @@
 #define LEAST_WINDOW_SAMPLES 100u
 #define NOISY_WINDOWS 5u
 #define NOISY_SHARE_DIVISOR 8u
-/* With less noise than this, a healthy reading may repeat many times by chance. */
-#define LEAST_NOISE_NM 4.0f
 
 /* The corrections that a reading must answer, as shares of the trip level. */
 #define UNANSWERED_REPEAT (1.0f / 32)
@@ -191,11 +189,12 @@ static void mark_silent_in_noise(fofb *self, int32_t *marks)
     answers *a = &self->answer;
     const float *moved = self->bpm.moved, trip_nm = (float)self->running->head[FOFB_BANK_TRIP_NM];
     const size_t count = lanes(self->running);
+    float *size = self->control.error; /* which is free until the step works it out afresh */
 
-    follow_recent_noise(a->recent_noise, a->scratch, a->last_change, a->usual_noise, moved,
+    follow_recent_noise(a->recent_noise, size, a->last_change, a->usual_noise, moved,
                         a->last_move, count);
     if (!is_exciting(self))
-        follow_usual_noise(a->usual_noise, a->pace, a->scratch, a->slowest_pace, count);
+        follow_usual_noise(a->usual_noise, a->pace, size, a->slowest_pace, count);
     mark_faded(marks, a->unanswered, a->recent_noise, a->usual_noise, a->pace,
                UNANSWERED_FADE * trip_nm, count);
     mark_repeats(marks, moved, count);

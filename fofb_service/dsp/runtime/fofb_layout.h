@@ -161,6 +161,7 @@
 #define FOFB_EXTENSION_SATURATION_US 7
 #define FOFB_EXTENSION_CAPTURE_NM 8
 #define FOFB_EXTENSION_SLEW_NM_PER_S 9 /* 0: a new reference is a step */
+#define FOFB_EXTENSION_STALE_US 10     /* (3) the longest stale buffer that is looked for */
 #define FOFB_EXTENSION_ARRAYS 32       /* slow, then fast */
 #define FOFB_EXTENSION_WORDS 192
 #define FOFB_EXTENSION_HOST_WORDS 224 /* room that even the largest bank has after those */
@@ -247,6 +248,7 @@
 #define FOFB_RESULT_NOT_CLOSED 15
 #define FOFB_RESULT_BPM_MASKED 16 /* (3) in place of TOO_MANY_MASKED, and with a FAR_BPM */
 #define FOFB_RESULT_BPM_FROZEN 17
+#define FOFB_RESULT_BPM_STALE 18
 
 #define FOFB_TRIP_NONE 0
 #define FOFB_TRIP_BPM 1
@@ -258,5 +260,6 @@
 #define FOFB_TRIP_SATURATION 7
 #define FOFB_TRIP_INHIBIT 8
 #define FOFB_TRIP_CORRECTION 9 /* (3) */
+#define FOFB_TRIP_STALE 10
 
 #endif

@@ -58,6 +58,10 @@ static uint32_t check_bpms(fofb *self)
     const uint32_t masked = self->status[FOFB_STATUS_MASKED], frozen = fofb_mark_frozen(self);
     uint32_t *named = self->status + FOFB_STATUS_FAR_BPM;
 
+    if (g->guard.stale && self->stale.recent) {
+        *named = self->stale.bpm;
+        return FOFB_RESULT_BPM_STALE;
+    }
     if (masked + frozen <= most_masked(g))
         return FOFB_RESULT_DONE;
     if (masked <= most_masked(g)) {

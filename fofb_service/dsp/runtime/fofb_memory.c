@@ -117,8 +117,9 @@ static size_t share_out(fofb *self, const fofb_setup *setup)
 
     TAKE(answer.silent, ny), TAKE(answer.correction_mm, ny), TAKE(answer.unanswered, ny);
     TAKE(answer.last_move, ny), TAKE(answer.last_change, ny), TAKE(answer.recent_noise, ny);
-    TAKE(answer.usual_noise, ny), TAKE(answer.scratch, ny), TAKE(answer.pace, ny);
+    TAKE(answer.usual_noise, ny), TAKE(answer.pace, ny);
     TAKE(answer.reversals, ny);
+    TAKE(stale.signature, ny), TAKE(stale.slow.of, ny), TAKE(stale.quick.of, ny);
     TAKE(suspect.step, ny), TAKE(suspect.left, ny), TAKE(suspect.before, ny);
 
     TAKE(control.seen, ny), TAKE(control.error, ny), TAKE(control.model_out, nu);

@@ -17,6 +17,8 @@
 #define HISTORY_ROWS (FOFB_HISTORY + FOFB_MODEL_ORDER)
 #define STILL_READING 0xFFFFFFFFu /* a result that is not yet known */
 #define LARGEST_LIMIT 1000000000u /* nm or uA; the sum of two still fits an int32 */
+/* With less noise than this, a healthy reading may repeat many times by chance. */
+#define LEAST_NOISE_NM 4.0f
 
 /* The loop's states. */
 enum {
@@ -50,7 +52,7 @@ typedef struct {
 /* The extension's guards, with their times in samples. */
 typedef struct {
     uint32_t hold_on_trip, max_masked, capture_nm;
-    int32_t frozen, pause, oscillation, saturation;
+    int32_t frozen, stale, pause, oscillation, saturation;
     float jump_nm, oscillation_nm;
     double slew_nm; /* in a sample */
 } guards;
@@ -119,11 +121,25 @@ typedef struct {
     float *unanswered;        /* how far that has moved since the reading last answered */
     float light_nm;           /* the largest reading, when all were last on the reference */
     int dark;
-    float *last_move, *last_change, *recent_noise, *usual_noise, *scratch;
+    float *last_move, *last_change, *recent_noise, *usual_noise;
     float *pace, slowest_pace; /* the share by which the usual noise moves in a sample */
     int32_t *reversals;        /* in the present window */
     uint32_t window_samples, noisy_windows;
 } answers;
+
+/* A signature that each BPM in use had earlier. */
+typedef struct {
+    uint64_t *of;
+    uint32_t next, credit; /* the BPM that was renewed last, and the progress towards the next */
+} earlier_signatures;
+
+/* Whether the readings are a stale buffer. */
+typedef struct {
+    uint64_t *signature; /* in use: of each BPM's latest readings */
+    earlier_signatures slow, quick;
+    uint32_t recent; /* samples for which the last finding still forbids closing */
+    uint32_t bpm;    /* the one that showed it, by ring */
+} staleness;
 
 /* The BPMs whose lone steps tripped the loop. The arrays are in use, and in nm. */
 typedef struct {
@@ -216,12 +232,13 @@ struct fofb {
     reference_loader reference;
     sensors bpm;
     answers answer;
+    staleness stale;
     suspects suspect;
     history past;
     controller control;
     currents current;
     exciter excite;
-    uint32_t crc_table[4][256];
+    uint32_t crc_table[2][256];
 };
 
 /* Of the controller's arrays that have several rows. */
@@ -322,6 +339,9 @@ void fofb_allow_dimming(fofb *self, float pending_nm);
 int fofb_listen(fofb *self);
 uint32_t fofb_mark_frozen(fofb *self);
 void fofb_ignore_silent(fofb *self);
+
+/* fofb_stale.c */
+int fofb_judge_staleness(fofb *self);
 
 /* fofb_masks.c */
 void fofb_mask(fofb *self, size_t i, uint32_t cause);

@@ -28,11 +28,11 @@ void fofb_publish(fofb *self)
 }
 
 /* Table k gives a byte's effect on the CRC once k more bytes have followed it. */
-static void fill_crc_tables(uint32_t table[4][256])
+static void fill_crc_tables(uint32_t table[2][256])
 {
     for (uint32_t byte = 0; byte < 256; byte++) {
         uint32_t crc = byte;
-        for (int k = 0; k < 4; k++) {
+        for (int k = 0; k < 2; k++) {
             for (int bit = 0; bit < 8; bit++)
                 crc = (crc >> 1) ^ (crc & 1u ? 0xEDB88320u : 0u);
             table[k][byte] = crc;
@@ -115,8 +115,8 @@ static uint32_t read_more(fofb *self, reader *read, const mailbox *box, word_sto
     if (read->next < read->length) {
         for (uint32_t n = 0; n < share && read->next < read->length; n++) {
             const uint32_t word = read->area[read->next], x = read->crc ^ word;
-            read->crc = table[3][x & 0xFFu] ^ table[2][x >> 8 & 0xFFu] ^
-                        table[1][x >> 16 & 0xFFu] ^ table[0][x >> 24];
+            const uint32_t half = table[1][x & 0xFFu] ^ table[0][x >> 8 & 0xFFu] ^ x >> 16;
+            read->crc = table[1][half & 0xFFu] ^ table[0][half >> 8 & 0xFFu] ^ half >> 16;
             store(self, read->next++, word);
         }
         return STILL_READING;

@@ -239,8 +239,8 @@ static int judge_freezes(fofb *self)
     s->had_frozen = fofb_mark_frozen(self) > 0;
     if (s->had_frozen)
         copy_integers(s->were_frozen, s->bad, lanes(self->running));
-    if (watches_for_freezes(self->running))
-        fofb_listen(self);
+    if (watches_for_freezes(self->running) || self->running->guard.stale)
+        fofb_listen(self); /* which also learns each BPM's noise */
     const uint32_t frozen = has_feedback(self->state) ? fofb_mark_frozen(self) : 0;
     return frozen && set_aside(self, FOFB_TRIP_FROZEN, frozen);
 }
@@ -269,7 +269,7 @@ static int read_bpms(fofb *self)
     }
     if (self->suspect.count)
         fofb_watch_suspects(self);
-    if (judge_freezes(self))
+    if (judge_freezes(self) || (g->guard.stale && fofb_judge_staleness(self)))
         return 1;
     if (jump_level(self) == 0.0f)
         s->pause_left = 0;

@@ -31,7 +31,7 @@ class CorrectionGuard:
     @property
     def alarm(self) -> str | None:
         status = self._plane.dsp.status
-        if status and status.trip and status.trip.cause is TripCause.CORRECTION:
+        if status and status.trip and status.trip.cause in (TripCause.CORRECTION, TripCause.STALE):
             return status.trip.describe(self._plane.machine)
         return self.refusal
 
