@@ -1,6 +1,7 @@
 """One plane's spectra as operators look at them: a chosen BPM and mode, and figures to trend."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from itertools import pairwise
 
@@ -17,6 +18,9 @@ from .history import MOST_BURST_S
 from .live import Monitor
 from .snapshot import PlaneSpectra
 from .welch import integrated_motion
+
+FIRST_FRAMES_S = 0.5
+"""How long a stream that has just connected has for its first frames to reach the spectra."""
 
 
 class LogBins:
@@ -92,11 +96,13 @@ class PlaneView:
         """Or, while the loop keeps changing, spectra from after every change made so far."""
         most_frames = MOST_BURST_S * self.source.rate_hz + self.source.patience
         last_frame, epoch = self.source.frames + most_frames, self.source.epoch
+        flowing_by = time.monotonic() + FIRST_FRAMES_S
         while not self.current:
             snapshot = self.source.snapshot
             if self.fresh and snapshot and snapshot.mixed and snapshot.epoch >= epoch:
                 return snapshot.spectra
-            if self._monitor.fault or not self.source.flowing or self.source.frames > last_frame:
+            stopped = not self.source.flowing and time.monotonic() > flowing_by
+            if self._monitor.fault or stopped or self.source.frames > last_frame:
                 raise FofbError(self._monitor.fault or "the stream is giving no spectra")
             await asyncio.sleep(0.05)
         return self.spectra
