@@ -49,7 +49,9 @@ class Supervisor:
             queue = Resource(config.commands.wait_s + config.dsp.ramp_s)
             context = PlaneContext(config, name, view.machine, dsp, view, queue, shared)
             self.planes[name] = PlaneSupervisor(context)
-        self.shift_reload = ShiftReload(config.reload, self.planes, self.store, self.operations)
+        self.shift_reload = ShiftReload(
+            config.reload, self.planes, self.store, self.operations, self.annunciator
+        )
 
     @classmethod
     @asynccontextmanager
@@ -114,7 +116,7 @@ class Supervisor:
         unsaved = next(iter(self.post_mortems.faults.values()), None)
         self.annunciator.alarm("store", self.store.fault or unsaved)
         self.annunciator.alarm("compute", self._process.fault)
-        self.annunciator.alarm("reload", self.shift_reload.observe())
+        self.shift_reload.observe()
 
     async def _keep_alarms(self, plane: PlaneSupervisor) -> None:
         while True:

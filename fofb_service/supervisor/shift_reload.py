@@ -10,6 +10,7 @@ from ..config import Plane
 from ..config.service import ReloadConfig
 from ..errors import FofbError
 from ..store import AsyncStore, Kept
+from .annunciator import Annunciator
 from .operation import Client, Operation, Outcome, Verdict
 from .operations import Operations
 from .plane import PlaneSupervisor
@@ -39,8 +40,9 @@ class ShiftReload:
         planes: Mapping[Plane, PlaneSupervisor],
         store: AsyncStore,
         operations: Operations,
+        annunciator: Annunciator,
     ) -> None:
-        self._planes, self._operations = planes, operations
+        self._planes, self._operations, self._annunciator = planes, operations, annunciator
         self._scheduled, self.schedule = bool(config.times), Schedule(config)
         self._record = store.keep("reload", _Record(), self._parse, lambda r: json.dumps(asdict(r)))
         self._last_shift: Kept[float | None] = store.keep("last_shift", None, float, repr)
@@ -50,17 +52,18 @@ class ShiftReload:
     def last_outcome(self) -> str:
         return self._record.value.outcome
 
-    def observe(self) -> str | None:
-        """Return the alarm's cause. A load since a refusal means that it has been seen to."""
-        if not (self._record.known and (record := self._record.value).failures):
-            return None
+    def observe(self) -> None:
+        """Keep the alarm up to date. A load since a refusal means that it has been seen to."""
+        if not self._record.known:
+            return
+        record = self._record.value
         failures = {
             name: failure
             for name, failure in record.failures.items()
             if self._planes[name].running.loads <= self._loads_at_failure.get(name, 0)
         }
         self._record.value = replace(record, failures=failures)
-        return "; ".join(why for why, _ in failures.values())
+        self._annunciator.alarm("reload", "; ".join(why for why, _ in failures.values()))
 
     async def reload(self, operation: Operation) -> str:
         """Each plane's reload is an operation of its own. The loop's state never changes."""
@@ -106,6 +109,7 @@ class ShiftReload:
         failures = {name: (texts[name], now) for name in outcomes if not outcomes[name].ok}
         words = "; ".join(texts.values())
         self._record.value = _Record(f"{self.schedule.describe(now)} {words}", failures)
+        self.observe()
         return words
 
     def _parse(self, text: str) -> _Record:

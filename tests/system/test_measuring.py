@@ -183,7 +183,7 @@ async def test_a_hold_a_trip_and_a_broken_stream(rig):
                 await rig.await_value("ALARM:STREAM", bool)
                 await asyncio.sleep(0.5)
 
-        await cut_short(rig, stall, "MEASURE:RESPONSE refused: ")
+        await cut_short(rig, stall, "MEASURE:RESPONSE failed: ")
         await until(lambda: re.search("failed: .*(has a gap|no stream)", rig.logs()))
         await rig.put("Y:MEASURE:SECONDS", 2)
         await rig.put("Y:MEASURE:RESPONSE", 1)
@@ -192,7 +192,7 @@ async def test_a_hold_a_trip_and_a_broken_stream(rig):
         await rig.put("Y:LOOP", "Closed")
         await rig.put("Y:MEASURE:SECONDS", 60)
         kick = np.where(np.arange(12) == 2, 4.0, 0)
-        await cut_short(rig, lambda: rig.put("Y:COR:SETPOINT", kick), "refused")
+        await cut_short(rig, lambda: rig.put("Y:COR:SETPOINT", kick), "RESPONSE failed")
         await rig.await_value("Y:STATE", "Tripped")
         await rig.refused("Y:MEASURE:RESPONSE", 1, "RESET first")
 

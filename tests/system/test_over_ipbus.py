@@ -31,9 +31,8 @@ async def test_commands_on_a_bad_network_take_effect_once_or_not_at_all_as_repor
     with BadNetwork(port) as network:
         dsp = await start_behind(rig, network, port)
         command = dsp.areas.command.start
-        is_ticket = [
-            writes_to(command + at) for at in (L.COMMAND_LOOP_TICKET, L.COMMAND_LOAD_TICKET)
-        ]
+        kinds = "LOOP", "LOAD", "REFERENCE"
+        is_ticket = [writes_to(command + getattr(L, f"COMMAND_{kind}_TICKET")) for kind in kinds]
         network.loss = network.repeats = 0.05
         state, reference_nm, outcomes = LoopState.OPEN, 0, []
 
@@ -52,7 +51,7 @@ async def test_commands_on_a_bad_network_take_effect_once_or_not_at_all_as_repor
 
         def tickets():
             words = dsp.mailboxes[0].status_words()
-            return words[L.STATUS_LOOP_TICKET] + words[L.STATUS_LOAD_TICKET]
+            return sum(words[getattr(L, f"STATUS_{kind}_TICKET")] for kind in kinds)
 
         for number in range(1, 201):
             await rig.await_value("Y:STATE", lambda shown: shown != "Offline")
