@@ -1,5 +1,6 @@
 """`correction_limit_um` with the keys that we ship, judged on the emulator's true beam."""
 
+import itertools
 import json
 from dataclasses import replace
 
@@ -100,6 +101,16 @@ def test_a_restless_reference_excuses_nothing(small):
     beam.command("close").play(60, lambda: beam.steer(beam.kicked_orbit(rng, 10)))
     assert beam.stops
     assert currents_um(beam) < 1.3 * LIMIT_UM
+
+
+@pytest.mark.parametrize(("um", "polls"), [(100, 1), (450, 1), (450, 40)])
+def test_large_steps_to_and_fro_excuse_a_drift_only_once(small, um, polls):
+    beam = small(drift_um_per_s=100).command("close")
+    signs = itertools.cycle([1] * polls + [-1] * polls)
+    beam.play(30, lambda: beam.steer(next(signs) * orbit(beam, um)))
+    assert beam.stops
+    drifted_um, step_um = 100 * beam.status.trip.sample / 1e4, 2 * um
+    assert drifted_um < 1.3 * LIMIT_UM + step_um
 
 
 def test_a_reference_that_cannot_be_reached_may_be_taken_back(small):

@@ -104,7 +104,7 @@ class CorrectionLimit:
         self._saved: _Ledger | None = None
         self._time_s = -math.inf
         self._unseen_um: Floats | float = 0.0
-        self._spread = _Spread()
+        self._spread, self._reach = _Spread(), _Reach()
         self.excess: Excess | None = None
         """The excess at the last snapshot, if it is past the limit. It outlasts a hold."""
 
@@ -171,7 +171,8 @@ class CorrectionLimit:
         if status.state.feedback:
             step_um[bpms] = (reference_um - last.reference_um)[bpms]
         large_step_um = np.abs(step_um).max() - SMALL_SHARE * self._limit_um
-        room_um = MATRIX_ERROR_SHARE * max(large_step_um, 0)
+        further_um = self._reach.growth(reference_um - step_um, reference_um, status.state.feedback)
+        room_um = MATRIX_ERROR_SHARE * max(min(large_step_um, further_um), 0)
         if devices and (devices != last.devices or set(last.masked) - set(status.masked)):
             room_um += (1 + MATRIX_ERROR_SHARE) * self._drawn_in_um(last, status, elapsed_s)
 
@@ -242,6 +243,26 @@ class CorrectionLimit:
             room_up_um=kept * ledger.room_up_um,
             room_down_um=kept * ledger.room_down_um,
         )
+
+
+class _Reach:
+    """The furthest that the reference has been from where it was when the feedback started.
+
+    The matrix's error is in proportion to the reference, so a move back undoes it. Only a move that
+    goes further than any before needs room, and a reference that goes to and fro earns it once.
+    """
+
+    def __init__(self) -> None:
+        self._start_um: Floats | None = None
+        self._reach_um = 0.0
+
+    def growth(self, before_um: Floats, reference_um: Floats, feedback: bool) -> float:
+        """Take in a step of the reference, and return how much further it has gone, in µm."""
+        if self._start_um is None or not feedback:
+            self._start_um, self._reach_um = before_um, 0.0
+        earlier_um = self._reach_um
+        self._reach_um = max(earlier_um, float(np.abs(reference_um - self._start_um).max()))
+        return self._reach_um - earlier_um
 
 
 class _Spread:
