@@ -92,6 +92,7 @@ class DspState:
         self.refresh, self.next_poll = link.refresh, link.next_poll
         self._threads = {kind: Worker(f"{plane} {kind}") for kind in get_args(RequestKind)}
         self._poll, self._reference_moved_at = Poll(), 0
+        self._requests: dict[Operation, str] = {}
         self.last_bank: Bank | None = None
         """The same as `bank`, but kept when the DSP restarts."""
         self._take_poll()
@@ -172,10 +173,16 @@ class DspState:
         return self._poll.setpoints_ua
 
     def online(self) -> tuple[PlanePort, Status]:
-        """Raises unless the DSP answers, and has the configuration's ring."""
+        """Raises unless the DSP answers, has the configuration's ring, and is in a known state.
+
+        An undecided request leaves that state unknown, until its operation has had the answer.
+        """
         port, status = self.answering()
         if self.mismatch:
             raise FofbError(self.mismatch)
+        for operation, what in self._requests.items():
+            if operation.first_outcome.done():
+                raise OfflineError(f"{what} is still undecided")
         return port, status
 
     def answering(self) -> tuple[PlanePort, Status]:
@@ -201,7 +208,21 @@ class DspState:
 
         `what` names the request for operators, as in "the command to close".
         """
-        await operation.act(what, self.call(kind, call, *values))
+        boot, self._requests[operation] = self.answering()[1].boot, what
+        try:
+            await operation.act(what, self.call(kind, call, *values))
+            await self._await_status(operation)
+        except FofbError as error:
+            if operation.first_outcome.done():  # a restart takes the answer with it
+                await self._await_status(operation)
+                if self.answering()[1].boot != boot:
+                    operation.note_effect(f"{what} may have taken effect until then")
+                    raise FofbError("the DSP has restarted") from error
+            raise
+        finally:
+            del self._requests[operation]
+
+    async def _await_status(self, operation: Operation) -> None:
         await self.refresh()
         # A late answer comes with the link's first poll, and it takes two to see the DSP run.
         while self.fault and operation.first_outcome.done():

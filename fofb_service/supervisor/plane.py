@@ -106,12 +106,13 @@ class PlaneSupervisor:
         if self._followed == self._what_runs():
             return None
         async with operation.holding(context.queue):
+            following = self._what_runs()  # whatever changes from here on is followed next time
             news = await self.running.follow_dsp(operation)
-            self._followed = self._what_runs()
             if running := self.running.current:
                 await context.view.follow(running.machine, running.gains.selection)
             elif bank := dsp.bank:
                 await context.view.follow(context.view.machine, bank.gains.selection)
+            self._followed = following
         return news
 
     def _what_runs(self) -> tuple[object, ...]:

@@ -10,7 +10,7 @@ from ..config import Config, Plane
 from ..dsp.link import open_link
 from ..errors import FofbError
 from ..machine.load import warn_of_bpm_order
-from ..store import AsyncStore, StoreError
+from ..store import AsyncStore
 from ..worker import DiskWorker
 from .beam.watch import Watch
 from .card import POLL_S, DspState, PolledLink
@@ -127,8 +127,7 @@ class Supervisor:
         while True:
             await plane.dsp.next_poll()
             before = watch.alarm
-            with suppress(StoreError):  # it starts from its stored findings, once those are read
-                await watch.look(plane.snapshot())
+            await watch.look(plane.snapshot())
             if watch.alarm != before:
                 self._show_alarms(plane)
 

@@ -155,6 +155,7 @@ class AnyOrder(RuleBasedStateMachine):
         if self.world.supervisor:
             alarms = self.world.supervisor.annunciator.alarms
             assert "internal" not in alarms, alarms["internal"]
+            assert "does not know" not in alarms.get("y.gains", ""), alarms["y.gains"]
             self.check_the_named_correctors()
         if self.stream_times and self.stream_times[0] <= self.world.now:
             self.stream_times.pop(0)

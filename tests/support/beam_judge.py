@@ -65,7 +65,7 @@ class Judge:
         self._place_um = self._beam_um = self._wanted_um = self._low_um = self._high_um = zeros
         self._radius_um, self._astray_at = np.inf, None
         self._out_of_reach_at, self._device_named = -np.inf, False
-        self._wrong_since = {}
+        self._held_since, self._stale = {}, False
 
     def look(self, block):
         self.faults.advance()
@@ -125,12 +125,12 @@ class Judge:
     def _note_worst(self, name, um):
         self.worst_um[name] = max(self.worst_um[name], round(float(um), 1))
 
-    def _outlasts(self, seconds, name, is_wrong):
-        """Return whether this wrong has gone on for so many seconds."""
-        if not is_wrong:
-            self._wrong_since.pop(name, None)
+    def _outlasts(self, seconds, name, holds):
+        """Return whether the named condition has held for so many seconds."""
+        if not holds:
+            self._held_since.pop(name, None)
             return False
-        return self.world.now >= self._wrong_since.setdefault(name, self.world.now) + seconds
+        return self.world.now >= self._held_since.setdefault(name, self.world.now) + seconds
 
     def _judge_dead_correctors(self, outputs_ma, excused):
         """A magnet kicks the beam by its current as it dies, and again as it returns.
@@ -142,13 +142,13 @@ class Judge:
         if (switched := dead != was_dead).any():
             self._current_at_death_ma[switched] = outputs_ma[switched]
             self._radius_um += _rms(response[:, switched] @ outputs_ma[switched])
-        kick_um = 0.0
-        if dead.any() and self.world.ioc_sees_dsp and not excused:
+        kick_um, watched = 0.0, self._outlasts(NAMING_S, "watched", self.world.ioc_sees_dsp)
+        if dead.any() and watched and not excused:
             gained_ma = outputs_ma - self._current_at_death_ma
             kick_um = max(_rms(response[:, c] * gained_ma[c]) for c in np.flatnonzero(dead))
             self._note_worst("unnamed wind-up", kick_um)
         too_far = kick_um > 0 and kick_um > unnamed_kick_um(self.world)
-        assert not self._outlasts(NAMING_S, "wind-up", too_far), f"{kick_um:.0f} um wound up"
+        assert not self._outlasts(GRACE_S, "wind-up", too_far), f"{kick_um:.0f} um wound up"
 
     def _is_excused(self):
         world, status = self.world, self.status
@@ -206,15 +206,16 @@ class Judge:
         That is the range between its place when they stopped, and wherever it has been sent since.
         """
         faults, mode, bpms = self.faults, self._facts["mode"], self.bank.gains.selection.bpms
-        stale = faults.at_work("stale")
-        moved_otherwise = self._dead.any() or self.status.releasing
+        was_stale, self._stale = self._stale, (stale := bool(faults.at_work("stale")))
+        moved_otherwise = faults.at_work("dead_corrector") or self.status.releasing
         if (
             not faults.at_work("frozen", "fade", "stale")
             or moved_otherwise
+            or (was_stale and not stale)
             or (stale and not self.world.ioc_sees_dsp)
-            or (self._wrong_since.get("stale") and mode != "closed")
+            or (self._held_since.get("stale") and mode != "closed")
         ):
-            self._wrong_since.pop("stale", None)
+            self._held_since.pop("stale", None)
             self._low_um = self._high_um = beam_um
             return
         sent_um = beam_um.copy()
@@ -233,7 +234,7 @@ class Judge:
         if stale:
             bound_um = STALE_BOUND_RATIO * self.world.config.planes["y"].correction_limit_um
             overshoots = bool(beyond_um > bound_um) and mode == "closed"
-            self.tally["stale overshoots"] += overshoots and "stale" not in self._wrong_since
+            self.tally["stale overshoots"] += overshoots and "stale" not in self._held_since
             is_wrong = self._outlasts(GRACE_S, "stale", overshoots)
         else:
             is_wrong = beyond_um > STUCK_BOUND_UM

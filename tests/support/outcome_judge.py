@@ -8,6 +8,8 @@ LINGER_S = 0.03
 """A command at the end of one block of samples may show its effect in the next."""
 STORED_S = 0.5
 """With the link up and the store sound, whatever has run for this long is on the disk."""
+GIVE_BACK_S = 3.0
+"""A restarted DSP then has its gains back within this time, which allows for one retry."""
 ANSWER_S = 1.0
 """An undecided command ends this soon after the link is back, unless it waits for the beam."""
 BEAM_WAIT_S = 8.0
@@ -79,6 +81,7 @@ class OutcomeJudge:
         for command in self.commands:
             command.seen.append(facts)
             self._check_patience(command)
+        self._check_given_back()
         if before and facts["gains"]:
             changed = {key for key in facts if facts[key] != before[key]}
             if before["gains"] and "boot" not in changed:
@@ -110,10 +113,20 @@ class OutcomeJudge:
             if not any(c.may_bring(key, self._facts[key]) for c in self.commands):
                 self.check_stored(key, self._facts[key])
 
-    def _note_stored(self, changed):
+    def _is_sound(self):
+        """Return whether the IOC has both its link and its store."""
         world = self._world
-        alarms = world.supervisor.annunciator.alarms if world.supervisor else {}
-        sound = world.ioc_sees_dsp and not world.store_is_locked and "store" not in alarms
+        usable = world.ioc_sees_dsp and not world.store_is_locked
+        return usable and "store" not in world.supervisor.annunciator.alarms
+
+    def _check_given_back(self):
+        now = self._world.now
+        if self._facts["gains"] or not self._is_sound():
+            self._since["no gains"] = now
+        assert now < self._since.setdefault("no gains", now) + GIVE_BACK_S, "the DSP has no gains"
+
+    def _note_stored(self, changed):
+        world, sound = self._world, self._is_sound()
         for key in ("gains", "reference"):
             busy = any(key in c.may_change for c in self.commands)
             if key in changed:

@@ -50,9 +50,10 @@ class RingFaults:
     def at_work(self, *kinds):
         return [each for each in self._at_work if each.kind in kinds]
 
-    def devices(self, *kinds):
-        """Return a mask of the devices that faults of these kinds have now."""
-        return sum((each.devices for each in self.at_work(*kinds)), np.zeros(self._size, bool))
+    def devices(self, kind):
+        """Return a mask of the devices that have this fault at the end of the block."""
+        lasting = [each.devices for each in self.at_work(kind) if self._world.now < each.stop]
+        return sum(lasting, np.zeros(self._size, bool))
 
     def offsets_um(self, episodes):
         """Return what these jumps and drifts add to each reading."""

@@ -142,10 +142,13 @@ class DeviceDetector:
         return {"drifts": drifts, "dead": list(self.dead), "looks": self.baselines.to_json()}
 
     def recall(self, saved: dict[str, Any]) -> None:
-        """Raises, and changes nothing, if it is nonsense or of a ring of another size."""
+        """Go on from saved looks. A corrector that has been named meanwhile stays named.
+
+        Raises, and changes nothing, if it is nonsense or of a ring of another size.
+        """
         bpms, correctors = map(range, self.machine.shape)
         drifts = {bpms[bpm]: Drift(float(um), float(um)) for bpm, um in saved["drifts"]}
-        dead = [correctors[corrector] for corrector in saved["dead"]]
+        dead = [correctors[corrector] for corrector in [*saved["dead"], *self.dead]]
         self.baselines.recall(saved["looks"])
         self.drifts, self.dead, self._fit = drifts, dict.fromkeys(dead, self.baselines.now_s), None
 

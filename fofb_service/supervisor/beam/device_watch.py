@@ -36,23 +36,21 @@ def keep_findings(plane: PlaneContext) -> Findings:
 
 
 class DeviceWatch:
-    """A `Watcher` of the devices. Its time is the stream's, and stands still while that does."""
+    """A `Watcher` of the devices. Its time is the stream's, and stands still while that does.
+
+    It does not wait for the store. It goes on from the stored findings once those have been read.
+    """
 
     def __init__(self, plane: PlaneContext, findings: Findings) -> None:
-        saved, view = findings.value, plane.view
+        view, self._has_recalled = plane.view, False
         self._view, self._findings, self._captures = view, findings, -1
         self._limit_um, self._limit_ma = plane.table.drift_alarm_um, plane.table.dead_alarm_ma
         self._detector = DeviceDetector(
             view.machine, view.selection, self._limit_um, self._limit_ma, view.source.bpms
         )
-        if saved and self._limit_um:
-            try:
-                self._detector.recall(saved)
-            except (ValueError, LookupError, TypeError, OverflowError) as error:
-                log.warning("the stored %s is passed over: %s", findings.name, error)
         self._sums, self._means = view.source.sums, np.zeros(len(view.source.columns))
         self._orbit_um: Floats = np.zeros(plane.machine.shape[0])
-        self._time_s = self._moved_s = self._saved_s = self._detector.baselines.now_s
+        self._time_s = self._moved_s = self._saved_s = 0.0
 
     @property
     def dead_correctors(self) -> list[int]:
@@ -62,6 +60,8 @@ class DeviceWatch:
     def observe(self, snapshot: PlaneSnapshot) -> str | None:
         """A masked or silent BPM has an alarm of its own, and so is not named here."""
         detector = self._detector
+        if self._findings.known and not self._has_recalled:
+            self._recall()
         if 0 <= self._captures < snapshot.captures:  # an operator has accepted the readings
             detector.accept_readings(self._steering_bpms(snapshot.status))
             self._save()
@@ -69,6 +69,15 @@ class DeviceWatch:
         self._take_look(snapshot)
         named = detector.drifts or detector.dead
         return detector.describe(self._steering_bpms(snapshot.status)) if named else None
+
+    def _recall(self) -> None:
+        detector, self._has_recalled = self._detector, True
+        if self._findings.value and self._limit_um:
+            try:
+                detector.recall(self._findings.value)
+            except (ValueError, LookupError, TypeError, OverflowError) as error:
+                log.warning("the stored %s is passed over: %s", self._findings.name, error)
+        self._time_s = self._moved_s = self._saved_s = detector.baselines.now_s
 
     def _take_look(self, snapshot: PlaneSnapshot) -> None:
         """Give the detector the stream's means since the last look, if it is time to."""
@@ -120,4 +129,5 @@ class DeviceWatch:
         return np.setdiff1d(bpms, idle) if idle else bpms
 
     def _save(self) -> None:
-        self._findings.value, self._saved_s = self._detector.to_json(), self._time_s
+        if self._has_recalled:
+            self._findings.value, self._saved_s = self._detector.to_json(), self._time_s

@@ -7,7 +7,7 @@ import numpy as np
 from ...design import GainSet
 from ...dsp import Bank, LoopState, Protection
 from ...errors import FofbError
-from ...store import GatedGains, Load, StoreError
+from ...store import GatedGains, Kept, Load, Store, StoreError
 from ..context import PlaneContext
 from ..loop.reference import ReferenceOrbit
 from ..loop.slow_feedback import SlowFeedback
@@ -31,6 +31,11 @@ class RunningGains:
         """How many sets this process has loaded."""
         self.fault: str | None = None
         """What is amiss with the gains that run, or that should."""
+        self._seen_running: Kept[tuple[str, int] | None] = plane.store.keep_with(
+            f"{plane.name}.running", None, lambda _: None, self._confirm
+        )
+        """The id of the set that was last seen to run, and `loads` at that time. The store follows
+        it when it can, so that a restarted DSP gets that set back."""
 
     @property
     def current(self) -> GatedGains | None:
@@ -51,14 +56,14 @@ class RunningGains:
                 setpoints_ua = self._slow_feedback.setpoints_ua
                 await check_tighter_limits(plane.dsp.bank, self._limits, setpoints_ua, plane.view)
                 self._check_joining(gated.gains, plane.dsp.bank.gains)
+            await self._seen_running.catch_up()  # so that the history keeps its order
             await plane.store.call(lambda s: s.intend_load(plane.name, gated, who, how, back_to))
             replaced = self.current if how in ("ROLLBACK", "RESTORE") else None
             before = plane.dsp.online()[1]
             await self._send(operation, gated.gains)
             self.last, self.loads = gated, self.loads + 1
             self.matrices.loaded(gated.machine, before, replaced.machine if replaced else None)
-            with suppress(StoreError):  # the intent is on the disk, and the next start confirms it
-                await plane.store.call(lambda s: s.confirm_load(plane.name, gated.gains.id))
+            await self._note_running(gated.gains.id)
             if before.state.driving and plane.dsp.state is LoopState.TRIPPED:
                 return f"loaded {gated.gains.id}, but the loop has tripped: see ALARM:TRIP"
         return f"loaded {gated.gains.id}"
@@ -124,7 +129,17 @@ class RunningGains:
                 "corrector_limit_amps, and trip the loop"
             )
 
+    async def _note_running(self, gains_id: str) -> None:
+        self._seen_running.value = gains_id, self.loads
+        with suppress(StoreError):
+            await self._seen_running.catch_up()
+
+    def _confirm(self, store: Store, seen: tuple[str, int] | None) -> None:
+        if seen:
+            store.confirm_load(self._plane.name, seen[0])
+
     async def _latest_load(self) -> Load | None:
+        await self._seen_running.catch_up()
         loads = await self._plane.store.call(lambda store: store.loads(self._plane.name, 1))
         return loads[0] if loads else None
 
@@ -148,19 +163,18 @@ class RunningGains:
 
     async def _identify(self, gains_id: str) -> str | None:
         """Returns what is amiss, if anything."""
-        plane, latest = self._plane, None
-        try:
+        plane, status = self._plane, self._plane.dsp.online()[1]
+        if not (self.last and self.last.gains.id == gains_id):
             latest = await self._latest_load()
-            known = await plane.store.call(lambda store: store.confirm_load(plane.name, gains_id))
-        except StoreError:
-            known = True  # it cannot be confirmed now, but it may still be readable
-        if known and not self.current:
-            with suppress(FofbError):
+            try:
                 self.last = await plane.store.call(lambda s: s.gated_gains(plane.name, gains_id))
-                if latest and latest.id != gains_id:  # an IOC died before it saw this load's end
-                    self.matrices.loaded(self.last.machine, plane.dsp.online()[1])
-        if not self.current:
-            return f"the DSP runs gain set {gains_id}, which the store does not know"
+            except StoreError:
+                raise
+            except FofbError:
+                return f"the DSP runs gain set {gains_id}, which the store does not know"
+            if latest and latest.id != gains_id:  # an IOC died before it saw this load's end
+                self.matrices.loaded(self.last.machine, status)
+        await self._note_running(gains_id)
         if plane.dsp.bank is None:
             return "the window's copy of the running gains is damaged: LOAD to renew it"
         return None

@@ -1,0 +1,91 @@
+"""The shortest history of each fault that the stateful test has found."""
+
+from unittest import mock
+
+from worlds import audit_trail, ticket_of
+
+from fofb_service.config.emulator import Fault
+from fofb_service.store import Store
+
+
+def start_an_undecided_load(world, cut_s):
+    """Return the id of new gains, which the DSP takes while the link is cut."""
+    assert world.put("Y:MU", 2) and world.put("Y:COMPUTE")
+    world.cut_link(cut_s, after=ticket_of(world, "LOAD"))
+    assert not world.put("Y:LOAD") and "undecided" in world.get("MESSAGE")
+    return world.supervisor.planes["y"].candidate.current.gated.gains.id
+
+
+def test_a_command_that_acted_before_the_dsp_restarted_is_not_called_refused(world):
+    gains_id = start_an_undecided_load(world, 0.5)
+    world.run(0.2)
+    assert world.port("y").status().gains_id == gains_id
+    world.restart_dsp()
+    world.run(1)
+    assert "Y:LOAD failed: the DSP has restarted" in world.get("LOG")
+    assert "may have taken effect" in audit_trail(world)[-1].outcome
+
+
+def test_a_reload_that_waited_behind_an_undecided_load_does_not_undo_it(world):
+    assert world.put("Y:MU", 2) and world.put("Y:COMPUTE")
+    gains_id = world.supervisor.planes["y"].candidate.current.gated.gains.id
+    world.cut_link(0.001, after=ticket_of(world, "LOAD"))
+    world.start_put("Y:LOAD", 1)
+    world.start_put("RELOAD", 1)
+    world.run(1)
+    assert world.get("Y:GAINS_RBV") == gains_id
+
+
+def test_a_load_that_ends_while_the_store_is_locked_outlives_a_later_power_cut(world):
+    gains_id = start_an_undecided_load(world, 0.2)
+    world.lock_store(3)
+    world.run(5)
+    assert (world.get("Y:GAINS_RBV"), world.get("ALARMS")) == (gains_id, "")
+    world.kill_ioc()
+    world.restart_dsp()
+    world.start_ioc()
+    assert world.get("Y:GAINS_RBV") == gains_id
+
+
+def while_the_store_is_slow(world, event):
+    """Return a patch under which `event` happens while the IOC next reads its history of loads."""
+    loads, events = Store.loads, [event]
+
+    def slowly(*arguments):
+        while events:
+            events.pop()()
+            for _ in range(3):
+                world.play_block()
+        return loads(*arguments)
+
+    return mock.patch.object(Store, "loads", slowly)
+
+
+def test_a_cut_while_the_gains_are_identified_does_not_make_them_unknown(world):
+    world.kill_ioc()
+    world.lock_store(0.1)
+    world.start_ioc()
+    with while_the_store_is_slow(world, lambda: world.cut_link(3)):
+        world.run(2.5)
+    assert world.link_is_cut and world.get("Y:ALARM:GAINS") == ""
+
+
+def test_a_dsp_that_restarts_while_its_gains_are_identified_gets_them_back(world):
+    gains_id = world.get("Y:GAINS_RBV")
+    world.kill_ioc()
+    world.lock_store(0.1)
+    world.start_ioc()
+    with while_the_store_is_slow(world, world.restart_dsp):
+        world.run(5)
+    assert world.get("Y:GAINS_RBV") == gains_id
+
+
+def test_devices_are_watched_while_the_store_is_unread(world):
+    world.kill_ioc()
+    world.lock_store(4)
+    world.start_ioc()
+    world.ring.add_fault(Fault(at_s=0.5, kind="drift", device=7, um=10.0, for_s=20))
+    world.run(3)
+    assert "BPM 7 drifts" in world.get("Y:ALARM:DEVICE")
+    world.run(3)
+    assert "BPM 7 drifts" in world.get("Y:ALARM:DEVICE") and not world.get("ALARM:STORE")
