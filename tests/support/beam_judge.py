@@ -15,11 +15,7 @@ NAMING_S = 0.5
 STUCK_BOUND_UM = 200.0
 """Stuck or faded readings move no controlled BPM further than this, whatever alarms stand."""
 STALE_BOUND_RATIO = 2
-"""The same for a stale buffer, in units of `correction_limit_um`, while the IOC sees the DSP.
-
-It is the IOC that stops such a loop, which takes a poll and the lag of the DSP's means. A buffer
-whose mean is some µm from the reference moves the beam by mm a second, and so overshoots. The judge
-then demands that the feedback stops within GRACE_S, and counts the overshoot."""
+"""The same for a stale buffer, in units of `correction_limit_um`."""
 GRACE_S = 0.15
 """The time from an event in the DSP to its alarm, which takes a poll."""
 AFTERMATH_S = 5.0
@@ -65,6 +61,7 @@ class Judge:
         self._place_um = self._beam_um = self._wanted_um = self._low_um = self._high_um = zeros
         self._radius_um, self._astray_at = np.inf, None
         self._out_of_reach_at, self._device_named = -np.inf, False
+        self._kick_um, self._kicked_at = 0.0, -np.inf
         self._held_since, self._stale = {}, False
 
     def look(self, block):
@@ -141,7 +138,9 @@ class Judge:
         self._dead, response = dead, self.world.true.response
         if (switched := dead != was_dead).any():
             self._current_at_death_ma[switched] = outputs_ma[switched]
-            self._radius_um += _rms(response[:, switched] @ outputs_ma[switched])
+            self._kick_um = _rms(response[:, switched] @ outputs_ma[switched])
+            self._radius_um += self._kick_um
+            self._kicked_at = self.world.now
         kick_um, watched = 0.0, self._outlasts(NAMING_S, "watched", self.world.ioc_sees_dsp)
         if dead.any() and watched and not excused:
             gained_ma = outputs_ma - self._current_at_death_ma
@@ -177,7 +176,7 @@ class Judge:
         """Hold the beam to BOUND_UM, unless an alarm stands or a stale buffer is at work."""
         world, status, mode = self.world, self.status, self._facts["mode"]
         offsets_um = self._believed_offsets_um(excused)
-        excused |= mode == "closed" and bool(self.faults.at_work("stale"))
+        excused |= (mode == "closed" or "mode" in changed) and bool(self.faults.at_work("stale"))
         bpms = [bpm for bpm in self.bank.gains.selection.bpms if bpm not in status.masked]
         if "mode" in changed or status.releasing:
             self._place_um = beam_um
@@ -188,10 +187,14 @@ class Judge:
         }[mode]
         step_um, self._wanted_um = _rms((wanted_um - self._wanted_um)[bpms]), wanted_um
         was_um, distance_um = (_rms((um - wanted_um)[bpms]) for um in (self._beam_um, beam_um))
-        if excused or changed & {"boot", "mode", "devices", "masks"} or status.releasing:
-            self._radius_um, self._astray_at = distance_um if excused else was_um, None
+        kick_um = self._kick_um * (world.now < self._kicked_at + LINGER_S)
+        if changed & {"boot", "mode", "devices", "masks"} or status.releasing:
+            self._radius_um, self._astray_at = was_um + kick_um, None
         elif mode == "closed" and step_um:  # a stream of references must earn no more than it moves
             self._radius_um = np.clip(was_um, self._radius_um, self._radius_um + step_um)
+        if excused:  # a beam that a fault has put ahead of a ramp will go back to that ramp
+            on_its_way_um = self._radius_um if status.pending_nm else 0
+            self._radius_um, self._astray_at = max(distance_um + kick_um, on_its_way_um), None
         self.tally[f"blocks {mode}, {'excused' if excused else 'judged'}"] += 1
         if distance_um > self._radius_um + BOUND_UM:
             self._astray_at = self._astray_at or world.now
@@ -212,10 +215,7 @@ class Judge:
             not faults.at_work("frozen", "fade", "stale")
             or moved_otherwise
             or (was_stale and not stale)
-            or (stale and not self.world.ioc_sees_dsp)
-            or (self._held_since.get("stale") and mode != "closed")
         ):
-            self._held_since.pop("stale", None)
             self._low_um = self._high_um = beam_um
             return
         sent_um = beam_um.copy()
@@ -231,11 +231,6 @@ class Judge:
         name = "stale" if stale else "stuck"
         self.tally[f"blocks {name}"] += 1
         self._note_worst(name, beyond_um)
-        if stale:
-            bound_um = STALE_BOUND_RATIO * self.world.config.planes["y"].correction_limit_um
-            overshoots = bool(beyond_um > bound_um) and mode == "closed"
-            self.tally["stale overshoots"] += overshoots and "stale" not in self._held_since
-            is_wrong = self._outlasts(GRACE_S, "stale", overshoots)
-        else:
-            is_wrong = beyond_um > STUCK_BOUND_UM
-        assert not is_wrong, f"{name} readings took the beam {beyond_um:.0f} um out"
+        limit_um = self.world.config.planes["y"].correction_limit_um
+        bound_um = STALE_BOUND_RATIO * limit_um if stale else STUCK_BOUND_UM
+        assert beyond_um < bound_um, f"{name} readings took the beam {beyond_um:.0f} um out"
