@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+from any_order import a_history
 from worlds import audit_trail, ticket_of
 
 from fofb_service.config.emulator import Fault
@@ -89,3 +90,12 @@ def test_devices_are_watched_while_the_store_is_unread(world):
     assert "BPM 7 drifts" in world.get("Y:ALARM:DEVICE")
     world.run(3)
     assert "BPM 7 drifts" in world.get("Y:ALARM:DEVICE") and not world.get("ALARM:STORE")
+
+
+def test_readings_that_faded_before_the_dsp_learnt_their_noise_stop_the_loop():
+    with a_history() as history:
+        history.open()
+        history.spoil_many_bpms("1-17", {"kind": "fade", "decay_s": 0.3}, 2.0, 0)
+        history.restart_the_dsp(0.4)
+        history.close(0.8)
+        assert "bad BPMs" in history.world.get("Y:ALARM:TRIP")

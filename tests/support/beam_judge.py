@@ -12,6 +12,10 @@ UNNAMED_CURRENT_RATIO = 5
 """The loop may wind a dead corrector up by this many times `dead_alarm_ma` before it is named."""
 NAMING_S = 0.5
 """A watch that has just started needs two looks of 0.2 s, and a poll, to name a corrector."""
+FADED_SHARE = 0.25
+"""A fading reading steers the beam by this share of `trip_um` before the DSP finds it."""
+NOISE_HEARD_S = 0.1
+"""A DSP that has just started must run on live readings for this long to hear their noise."""
 STUCK_BOUND_UM = 200.0
 """Stuck or faded readings move no controlled BPM further than this, whatever alarms stand."""
 STALE_BOUND_RATIO = 2
@@ -61,7 +65,7 @@ class Judge:
         self._place_um = self._beam_um = self._wanted_um = self._low_um = self._high_um = zeros
         self._radius_um, self._astray_at = np.inf, None
         self._out_of_reach_at, self._device_named = -np.inf, False
-        self._kick_um, self._kicked_at = 0.0, -np.inf
+        self._kick_um, self._kicked_at, self._without_gains_at = 0.0, -np.inf, -np.inf
         self._held_since, self._stale = {}, False
 
     def look(self, block):
@@ -78,6 +82,8 @@ class Judge:
             self._judge_dead_correctors(block.out_ua[0] / 1e3, excused)
             self._judge_beam(beam_um, open_um, changed, excused)
             self._judge_blind_loop(beam_um, open_um)
+        else:
+            self._without_gains_at = self.world.now
         self._beam_um = beam_um
 
     def _read_facts(self, status):
@@ -172,11 +178,20 @@ class Judge:
             self._accepted_um[drifting] = faults.offsets_um(faults.at_work("drift"))[drifting]
         return self._accepted_um + faults.offsets_um(unknowable)
 
+    def _fades_unheard(self):
+        """Whether every reading has been fading since before the DSP could hear any noise.
+
+        That looks just like a drift in a ring without noise, so only the IOC's limit stops it.
+        """
+        heard_at = self._without_gains_at + NOISE_HEARD_S
+        return any(f.devices.all() and f.start < heard_at for f in self.faults.at_work("fade"))
+
     def _judge_beam(self, beam_um, open_um, changed, excused):
         """Hold the beam to BOUND_UM, unless an alarm stands or a stale buffer is at work."""
-        world, status, mode = self.world, self.status, self._facts["mode"]
+        world, faults, status, mode = self.world, self.faults, self.status, self._facts["mode"]
         offsets_um = self._believed_offsets_um(excused)
-        excused |= (mode == "closed" or "mode" in changed) and bool(self.faults.at_work("stale"))
+        if faults.at_work("stale") or self._fades_unheard():
+            excused |= mode == "closed" or "mode" in changed
         bpms = [bpm for bpm in self.bank.gains.selection.bpms if bpm not in status.masked]
         if "mode" in changed or status.releasing:
             self._place_um = beam_um
@@ -196,7 +211,8 @@ class Judge:
             on_its_way_um = self._radius_um if status.pending_nm else 0
             self._radius_um, self._astray_at = max(distance_um + kick_um, on_its_way_um), None
         self.tally[f"blocks {mode}, {'excused' if excused else 'judged'}"] += 1
-        if distance_um > self._radius_um + BOUND_UM:
+        fading_um = FADED_SHARE * world.config.planes["y"].trip_um * bool(faults.at_work("fade"))
+        if distance_um > self._radius_um + BOUND_UM + fading_um:
             self._astray_at = self._astray_at or world.now
             self._astray = f"{distance_um:.1f} um out, after {self._radius_um:.1f}; {mode}"
         elif world.now > self.faults.last_at_work + 1:
@@ -214,6 +230,7 @@ class Judge:
         if (
             not faults.at_work("frozen", "fade", "stale")
             or moved_otherwise
+            or self._fades_unheard()
             or (was_stale and not stale)
         ):
             self._low_um = self._high_um = beam_um

@@ -168,14 +168,16 @@ KERNEL void follow_usual_noise(float *restrict usual, float *restrict pace,
     });
 }
 
-/* A reading answers for as long as it has its noise. */
+/* A reading answers for as long as it has its noise. Until its usual noise is known, the least that
+ * counts as noise stands in for that, as the reading may have faded before it was first heard. */
 KERNEL void mark_faded(int32_t *restrict marks, float *restrict unanswered,
                        const float *restrict recent, const float *restrict usual,
                        const float *restrict pace, float level, size_t count)
 {
     EACH(i, count, {
-        unanswered[i] *= (float)((recent[i] < usual[i]) & (pace[i] < KNOWN_PACE));
-        marks[i] = (recent[i] < FADED * usual[i]) & (magnitude(unanswered[i]) > level);
+        const float own = pace[i] < KNOWN_PACE ? usual[i] : LEAST_NOISE_NM;
+        unanswered[i] *= (float)(recent[i] < own);
+        marks[i] = (recent[i] < FADED * own) & (magnitude(unanswered[i]) > level);
     });
 }
 
