@@ -81,13 +81,24 @@ def the_readings_fade(history):
     history.spoil_many_bpms("all", {"kind": "fade", "decay_s": 0.01}, 2.0, 0.8)
 
 
+def a_stale_buffer_meets_a_bump(history):
+    history.spoil_many_bpms("all", {"kind": "stale", "buffer_s": 0.1}, 2.0, 0)
+    history.bump(7, -400, 0.8)
+
+
 @pytest.mark.parametrize(
-    "steps", [all_bpms_stick_in_a_pause, close_on_stuck_bpms, the_readings_fade]
+    "steps",
+    [
+        all_bpms_stick_in_a_pause,
+        close_on_stuck_bpms,
+        the_readings_fade,
+        a_stale_buffer_meets_a_bump,
+    ],
 )
 def test_the_judge_finds_the_faults_of_the_third_release(steps):
     with a_history() as history:
         steps(history)
-    fails = pytest.raises(AssertionError, match="stuck readings took the beam")
+    fails = pytest.raises(AssertionError, match="readings took the beam")
     with a_history(released_library(3)) as history, fails:
         steps(history)
 
