@@ -61,7 +61,7 @@ class Poller:
             self.error, fault = error, f"the DSP is offline: {error}"
             self._polls = {name: replace(poll, fault=fault) for name, poll in self._polls.items()}
             for plane in self._planes.values():
-                plane.sample = None
+                plane.forget_counter()
         return self._polls
 
     def _look(self) -> dict[Plane, Poll]:
@@ -91,7 +91,7 @@ class Poller:
 class _PlanePoller:
     def __init__(self, port: PlanePort) -> None:
         self.port, self._last = port, Poll(port=port)
-        self.sample: int | None = None
+        self._sample: int | None = None
         """The counter at the last poll, if that found the window."""
         self._heard, self._cursor = time.monotonic(), 0
         self._revision: tuple[int, int] | None = None
@@ -99,6 +99,10 @@ class _PlanePoller:
         self._loaded: Bank | None = None
         """The bank of that key, with the reference that it brought."""
         self._reference_key: tuple[object, ...] | None = None
+
+    def forget_counter(self) -> None:
+        """The link has failed, so the time until its return says nothing of the DSP's counter."""
+        self._sample, self._heard = None, time.monotonic()
 
     def next_reads(self) -> list[Read]:
         areas, status = self.port.areas, self._last.status
@@ -119,9 +123,9 @@ class _PlanePoller:
                 poll, self._revision = fresh, revision
             else:
                 poll = self._last
-            if self.sample not in (None, status.sample):
+            if self._sample not in (None, status.sample):
                 self._heard, fault = time.monotonic(), None
-            self.sample = status.sample
+            self._sample = status.sample
             for mailbox in self.port.mailboxes:
                 mailbox.settle()
         # A window left by a dead DSP looks sound, so only a moving counter counts.

@@ -23,7 +23,7 @@ def test_a_close_whose_link_is_cut_in_its_ramp_is_not_called_refused(world):
     world.run(3)
     assert not put.result() and world.get("Y:STATE") == "Closed"
     assert "Y:LOOP failed: the DSP is offline" in world.get("LOG")
-    assert "refused" not in world.get("LOG")
+    assert "refused" not in world.get("LOG") and "counter" not in world.get("LOG")
     assert "the command to close had taken effect" in audit_trail(world)[-1].outcome
 
 
