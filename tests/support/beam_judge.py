@@ -18,6 +18,9 @@ NOISE_HEARD_S = 0.1
 """A DSP that has just started must run on live readings for this long to hear their noise."""
 STUCK_BOUND_UM = 200.0
 """Stuck or faded readings move no controlled BPM further than this, whatever alarms stand."""
+MASKED_SHARE = 0.5
+"""Nothing holds a masked BPM, so it goes along with a move that is asked of the others, by up to
+this share. The small ring gives 0.4."""
 STALE_BOUND_RATIO = 2
 """The same for a stale buffer, in units of `correction_limit_um`."""
 GRACE_S = 0.15
@@ -61,7 +64,7 @@ class Judge:
         self._facts, self._port, self._crc = None, world.dsp.port("y"), None
         zeros = np.zeros(world.model.shape[0])
         self._accepted_um, self._current_at_death_ma = zeros.copy(), zeros.copy()
-        self._dead = zeros > 0
+        self._dead, self._was_masked = zeros > 0, zeros > 0
         self._place_um = self._beam_um = self._wanted_um = self._low_um = self._high_um = zeros
         self._radius_um, self._astray_at = np.inf, None
         self._out_of_reach_at, self._device_named = -np.inf, False
@@ -234,6 +237,7 @@ class Judge:
             or (was_stale and not stale)
         ):
             self._low_um = self._high_um = beam_um
+            self._was_masked[:] = False
             return
         sent_um = beam_um.copy()
         sent_um[bpms] = self._low_um[bpms]
@@ -244,7 +248,10 @@ class Judge:
             sent_um = open_um
         self._low_um = np.minimum(self._low_um, sent_um)
         self._high_um = np.maximum(self._high_um, sent_um)
-        beyond_um = np.maximum(self._low_um - beam_um, beam_um - self._high_um)[bpms].max()
+        outside_um = np.maximum(self._low_um - beam_um, beam_um - self._high_um)
+        self._was_masked[list(self.status.masked)] = True
+        outside_um[self._was_masked] -= MASKED_SHARE * (self._high_um - self._low_um)[bpms].max()
+        beyond_um = outside_um[bpms].max()
         name = "stale" if stale else "stuck"
         self.tally[f"blocks {name}"] += 1
         self._note_worst(name, beyond_um)
