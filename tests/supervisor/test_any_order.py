@@ -1,7 +1,7 @@
 """Commands, faults, injections and restarts in any order, judged on the true beam.
 
-`FOFB_STEPS=20000 pytest -s tests/supervisor/test_any_order.py` runs it for longer, and
-`FOFB_SEED` draws other histories.
+`FOFB_STEPS=25000 pytest -s -m long tests/supervisor/test_any_order.py` runs it for longer, and
+`FOFB_SEED` draws other histories. Some histories end early, so it prints how many steps it made.
 """
 
 import os
