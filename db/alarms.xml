@@ -111,7 +111,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The readings are a stale buffer, or the loop's own currents moved the beam further than was asked. Either the BPMs have stopped following the beam, or a real drift has built up. Check that their data are live. Then RESET, write Open to take out any held currents, and close.</details>
+        <details>The readings are a stale buffer, or the loop's own currents moved the beam further than was asked. The BPMs may have stopped following the beam, a corrector may be dead, or a real drift may have built up. Check the BPMs' data and ALARM:DEVICE. Then RESET, write Open to take out any held currents, and close.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:ALARM:BPM">
@@ -300,7 +300,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The readings are a stale buffer, or the loop's own currents moved the beam further than was asked. Either the BPMs have stopped following the beam, or a real drift has built up. Check that their data are live. Then RESET, write Open to take out any held currents, and close.</details>
+        <details>The readings are a stale buffer, or the loop's own currents moved the beam further than was asked. The BPMs may have stopped following the beam, a corrector may be dead, or a real drift may have built up. Check the BPMs' data and ALARM:DEVICE. Then RESET, write Open to take out any held currents, and close.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:BPM">

@@ -95,6 +95,8 @@ class DspState:
         self._requests: dict[Operation, str] = {}
         self.last_bank: Bank | None = None
         """The same as `bank`, but kept when the DSP restarts."""
+        self.last_unenergised: Status | None = None
+        """The latest status in which the outputs were zero, which any poll may have seen."""
         self._take_poll()
         link.add_follower(self._take_poll)
 
@@ -106,6 +108,8 @@ class DspState:
             self._on_change()
         if not before or _progress(before) != _progress(status):
             self._reference_moved_at = status.sample
+        if not status.energised:
+            self.last_unenergised = status
         if not self.mismatch and status.gains_id:
             self.last_bank = self._poll.bank
 

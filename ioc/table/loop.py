@@ -64,9 +64,9 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
           "faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop."),
     alarm("ALARM:CORRECTION", "correction", "That correction_limit_um stopped it",
           "The readings are a stale buffer, or the loop's own currents moved the beam further "
-          "than was asked. Either the BPMs have stopped following the beam, or a real drift has "
-          "built up. Check that their data are live. Then RESET, write Open to take out any held "
-          "currents, and close."),
+          "than was asked. The BPMs may have stopped following the beam, a corrector may be dead, "
+          "or a real drift may have built up. Check the BPMs' data and ALARM:DEVICE. Then RESET, "
+          "write Open to take out any held currents, and close."),
     alarm("ALARM:BPM", "bpm", "Which BPMs are masked, and why",
           "The loop goes on without these BPMs, so the orbit there is not held. If they have "
           "recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop "

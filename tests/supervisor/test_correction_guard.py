@@ -79,3 +79,16 @@ def test_a_stale_buffer_that_the_dsp_finds_raises_the_same_alarm(tmp_path):
         play_a_stale_buffer(world)
         assert "as from a stale buffer" in await_alarm(world) and world.put("Y:RESET")
         assert not world.put("Y:LOOP", "Closed") and "stale buffer" in world.get("MESSAGE")
+
+
+@pytest.mark.parametrize("delay_s", [0.0, 0.02, 0.05])
+def test_closing_straight_after_opening_counts_none_of_the_old_currents(tmp_path, delay_s):
+    with closed_world(tmp_path, *KEYS) as world:
+        world.ring.add_fault(Fault(at_s=0, kind="dead_corrector", device=3))
+        world.put("Y:REF", 50 * np.cos(np.arange(24)))
+        assert await_alarm(world) and world.put("Y:RESET")
+        world.run(delay_s)
+        assert world.put("Y:LOOP", "Open")
+        world.start_put("Y:LOOP", "Closed")
+        world.run(0.15)  # too soon for the corrector to be wound up again
+        assert (world.get("Y:STATE"), world.get("Y:ALARM:CORRECTION")) == ("Closed", "")

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 
 from ...counters import wrapped
 from ...dsp import Status, Trip, TripCause
@@ -26,6 +27,7 @@ class CorrectionGuard:
         self._untripped_stop = plane.keep("correction_stop", "", str, str)
         """Why the loop was stopped, where the firmware could not latch that as a trip."""
         self._sample: int | None = None
+        self._unenergised: Status | None = None
         self._time_s, self._saved_s = 0.0, -math.inf
 
     @property
@@ -79,7 +81,11 @@ class CorrectionGuard:
             self._slow_feedback.setpoints_ua,
             DSP_MEANS_LAG_S if dsp.can.mean_outputs else 0.0,
         )
-        excess = self._limit.observe(snapshot)
+        # The loop may have been open only between two calls, and the means that were read lag.
+        if (opened := dsp.last_unenergised) and opened is not self._unenergised:
+            self._unenergised = opened
+            self._limit.observe(replace(snapshot, status=opened, means_ua=0 * means_ua))
+        excess = self._limit.observe(snapshot) if status.energised else None
         if self._time_s >= self._saved_s + SAVE_S and self._limit.worth_saving:
             self._accounts.value, self._saved_s = self._limit.to_json(), self._time_s
         return excess
