@@ -37,6 +37,12 @@ class GainSet:
     selection: Selection
     arrays: tuple[ArrayGains, ...]
     """An array with no selected corrector has empty matrices. Its filters are still in the id."""
+    decimation: int = 1
+    """N, the number of samples in a block. The slower work is done once in each block."""
+    leak_share: float = 0.0
+    """α: with N > 1, the share of L = I - K P that a single array is given once in each block."""
+    leak_smoothing: float = 1.0
+    """β: the step, in each block, of the first-order low-pass through which that share goes."""
 
     @property
     def slow(self) -> ArrayGains:
@@ -81,6 +87,8 @@ class GainSet:
             parts.append([len(array.sections) for array in self.arrays])
             parts += [side for f in self.sections for side in (f.b, f.a)]
             parts += [[line.hz, line.width_hz or 0, line.depth or 0] for line in tuning.lines]
+        if self.decimation > 1:
+            parts.append([self.decimation, self.leak_share, self.leak_smoothing])
         digest = hashlib.sha256()
         for part in parts:
             numbers = np.ravel(part)
