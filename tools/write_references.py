@@ -8,7 +8,7 @@ from typing import get_origin
 
 from pydantic import BaseModel
 
-from fofb_service.config import Config, PlaneConfig, Source
+from fofb_service.config import Config, PerArray, PlaneConfig, Source
 from fofb_service.config.load import nested_table
 from fofb_service.config.source import DispersionSource
 from ioc.table import GROUPS, Kind, Pv
@@ -39,7 +39,8 @@ CONFIG_INTRODUCTION = """# Configuration
 The configuration is one TOML file, of at most 1 MiB.
 Relative paths start at its folder. `--set KEY=VALUE` overrides any key, and a path
 given that way starts at the working directory. BPMs and correctors are numbered from 1, as a list
-or as a string such as `"1-5,9"`. `fofb init` writes a first file, and
+or as a string such as `"1-5,9"`. A key that takes a number for each array is written as
+`{ slow = 100, fast = 3 }`. `fofb init` writes a first file, and
 [deploy/site.toml](../deploy/site.toml) is a fuller example.
 """
 
@@ -91,6 +92,8 @@ def inner_tables(path: str, model: type[BaseModel]) -> Iterator[str]:
     """A table that both planes have is given once, and a matrix's has been given already."""
     for key, field in model.model_fields.items():
         if (inner := nested_table(field.annotation)) and key != "y" and inner is not Source:
+            if issubclass(inner, PerArray):
+                continue
             title = f"`[{path}.x]` and `[{path}.y]`" if key == "x" else f"Each of `{path}.{key}`"
             if issubclass(model, inner):
                 yield f"## {title}\n\nEach needs a `window`, and takes the two keys after it.\n"

@@ -61,7 +61,7 @@ def simulate(
         gains._set,
         true,
         checked(EmulatorConfig, keys | {"seed": seed}),
-        Protection.of(model._table, true.shape[1], ramp_samples=0),
+        Protection.of(model._table, true, ramp_samples=0),
         seconds,
         plane=model._plane,
         model=model._machine,

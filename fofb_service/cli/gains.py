@@ -76,7 +76,7 @@ def replay_frames(arguments: Arguments) -> None:
     check_output(arguments.output, arguments.frames)
     machine, each = design_plane(config, plane)
     bpms, correctors = machine.shape
-    protection = Protection.of(config.planes[plane], correctors, 0)
+    protection = Protection.of(config.planes[plane], machine, 0)
     run = replay(Bank(each.gains, np.zeros(bpms, np.int32), protection))
     with open_recording(arguments.frames) as opened, replacing(arguments.output) as file:
         record = opened.oriented(lambda _, channels: channels == bpms)

@@ -40,7 +40,7 @@ def run_simulation(arguments: Arguments) -> None:
             design.gains,
             truths[plane],
             config.emulator,
-            Protection.of(config.planes[plane], model.shape[1], ramp_samples=0),
+            Protection.of(config.planes[plane], model, ramp_samples=0),
             arguments.seconds,
             plane=plane,
             model=model,

@@ -3,6 +3,7 @@
 from .beamline import Beamline
 from .lines import RejectedLine, format_lines
 from .load import explain, load_config
+from .per_array import PerArray, for_array
 from .plane import PlaneConfig
 from .service import PLANES, Config, Plane
 from .source import Source
@@ -17,12 +18,14 @@ __all__ = [
     "Compensator",
     "Config",
     "FullTuning",
+    "PerArray",
     "Plane",
     "PlaneConfig",
     "RejectedLine",
     "Source",
     "Tuning",
     "explain",
+    "for_array",
     "format_lines",
     "format_numbers",
     "load_config",

@@ -72,6 +72,10 @@ class DspConfig(WindowPlace):
     """A PCI resource, a UIO device, the emulator's plain file, or `ipbus://HOST:PORT`."""
     ramp_s: float = Field(1.0, ge=0, le=60)
     """How long closing and opening take."""
+    cores: int = Field(1, ge=1, le=8)
+    """How many of the DSP's cores each plane's runtime has."""
+    clock_mhz: float = Field(1000.0, ge=1, le=10_000)
+    """The clock of those cores."""
     x: WindowPlace | None = None
     y: WindowPlace | None = None
 

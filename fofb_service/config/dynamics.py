@@ -1,15 +1,24 @@
 """The keys that say how fast one plane's correctors reach its BPMs."""
 
+from typing import Annotated
+
 from pydantic import Field
 
+from .per_array import PerArray, shared_or_per_array
 from .values import Bandwidth, Table
+
+MAX_DELAY_SAMPLES = 1000
+"""The runtime's model has room for 1023 samples, which leaves some for a second lag's share."""
+_Samples = Annotated[float, Field(ge=0, le=MAX_DELAY_SAMPLES)]
+Delay = Annotated[float | PerArray[float], shared_or_per_array(_Samples)]
 
 
 class DynamicsKeys(Table):
-    """The loop's delay, and each array's lags."""
+    """Each array's delay and lags."""
 
-    delay_samples: float = Field(ge=0, le=62)
-    """The loop's delay, beyond the one sample of the hold. It need not be whole."""
+    delay_samples: Delay
+    """The loop's delay beyond the one sample of the hold, up to 1000: one number, or one for each
+    array. It need not be whole."""
     slow_corrector_hz: Bandwidth
     """The slow correctors' first-order bandwidth."""
     fast_corrector_hz: Bandwidth | None = None

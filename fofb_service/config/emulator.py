@@ -122,8 +122,6 @@ def _optional_dynamics() -> Any:
 class EmulatedPlane(_optional_dynamics()):  # type: ignore[misc]
     """Where one plane of the true ring differs from its table under `planes`."""
 
-    delay_samples: float | None = Field(None, ge=0, le=250)
-    """The true `delay_samples`. It need not be whole."""
     response: Source | None = None
     """The true matrix, of the same size. Where it states no units, they are the plane's."""
     fast_response: Source | None = None

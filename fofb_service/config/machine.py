@@ -1,12 +1,19 @@
 """The keys that describe one plane of the ring."""
 
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
 from .dynamics import DynamicsKeys
+from .per_array import PerArray, shared_or_per_array
 from .source import DispersionSource, Source
-from .values import Numbers, SignedOneOrEach, format_numbers
+from .values import NonZero, Numbers, SignedOneOrEach, format_numbers
+
+MAX_DECIMATION = 256
+Calibration = Annotated[
+    list[float] | PerArray[float], shared_or_per_array(SignedOneOrEach, each=NonZero)
+]
+SlewRate = Annotated[float | PerArray[float], shared_or_per_array(PositiveFloat)]
 
 
 class MachineKeys(DynamicsKeys):
@@ -16,11 +23,17 @@ class MachineKeys(DynamicsKeys):
     """The response matrix, BPMs by correctors: a path, a built-in ring, or a table."""
     fast_response: Source | None = None
     """The fast array's matrix, if it is apart. Its correctors are numbered after the others."""
-    kick_urad_per_amp: SignedOneOrEach | None = None
-    """Calibration of a matrix in angle units: one number, or one for each corrector. Negative
-    where a positive current gives a negative kick."""
-    corrector_units_per_amp: SignedOneOrEach | None = None
+    kick_urad_per_amp: Calibration | None = None
+    """Calibration of a matrix in angle units: one number, one for each array, or one for each
+    corrector. It is negative where a positive current gives a negative kick."""
+    corrector_units_per_amp: Calibration | None = None
     """The same for a matrix in other units, such as `m/Counts`: how many of them make an amp."""
+    slew_amps_per_s: SlewRate | None = None
+    """The fastest that a supply can change its current: one number, or one for each array. By
+    default there is no such limit."""
+    slow_decimation: int = Field(1, ge=1, le=MAX_DECIMATION)
+    """The slow array's outputs are worked out once in this many samples. A single array still runs
+    in every sample."""
     bpms: Numbers | None = None
     """The BPMs to control; all by default."""
     slow: Numbers | None = None

@@ -1,10 +1,21 @@
 """The limits with which the DSP protects the beam."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from .per_array import PerArray, shared_or_per_array
 from .values import OneOrEach, Table
+
+MAX_TRIP_AMPS = 2000
+"""The runtime holds a current in µA, in 32 bits."""
+OutputLimit = Annotated[
+    float | PerArray[float], shared_or_per_array(Annotated[float, Field(ge=1e-6, le=1000)])
+]
+TripLevel = Annotated[
+    list[float] | PerArray[float],
+    shared_or_per_array(OneOrEach, each=Annotated[float, Field(gt=0, le=MAX_TRIP_AMPS)]),
+]
 
 
 class ProtectionKeys(Table):
@@ -12,14 +23,15 @@ class ProtectionKeys(Table):
 
     read_limit_um: float = Field(100.0, ge=0.001, le=1e6)
     """BPM readings are clipped to this distance from the reference."""
-    output_limit_amps: float = Field(4.99, ge=1e-6, le=1000)
-    """The controller's outputs are clipped to this."""
+    output_limit_amps: OutputLimit = 4.99
+    """The controller's outputs are clipped to this: one number, or one for each array."""
     trip_um: float = Field(145.0, ge=0.001, le=1e6)
     """A controlled BPM this far from the reference for `trip_samples` trips the loop."""
     trip_samples: int = Field(5, ge=1, le=1_000_000)
     """How many samples running a BPM must be at or past `trip_um`."""
-    corrector_limit_amps: OneOrEach = Field(default_factory=lambda: [5.0])
-    """Trip level for a magnet's current, slow setpoint included: one number, or one for each."""
+    corrector_limit_amps: TripLevel = Field(default_factory=lambda: [5.0])
+    """Trip level for a magnet's current, slow setpoint included: one number, one for each array,
+    or one for each corrector."""
     on_trip: Literal["zero", "hold"] = "zero"
     """`zero` the outputs at a trip, or `hold` the currents from before the fault."""
     on_bad_bpm: Literal["trip", "mask"] = "trip"
@@ -56,8 +68,9 @@ class ProtectionKeys(Table):
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
-        if max(self.corrector_limit_amps) > 2000:
-            raise ValueError("corrector_limit_amps must be at most 2000")
+        levels = self.corrector_limit_amps
+        if isinstance(levels, list) and max(levels) > MAX_TRIP_AMPS:
+            raise ValueError(f"corrector_limit_amps must be at most {MAX_TRIP_AMPS}")
         if self.capture_um is not None and self.capture_um < self.trip_um:
             raise ValueError(f"capture_um must be at least trip_um ({self.trip_um:g})")
         return self

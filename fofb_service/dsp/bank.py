@@ -18,7 +18,7 @@ from .protection import Guards, Protection
 
 _LIMIT_WORDS = {
     name: getattr(L, f"BANK_{name.upper()}")
-    for name in ("read_limit_nm", "output_limit_ua", "trip_nm", "trip_samples", "ramp_samples")
+    for name in ("read_limit_nm", "trip_nm", "trip_samples", "ramp_samples")
 }
 _GUARD_WORDS = {f.name: getattr(L, f"EXTENSION_{f.name.upper()}") for f in fields(Guards)}
 
@@ -55,6 +55,7 @@ class Bank:
         head[L.BANK_COMPENSATOR] = COMPENSATORS.index(tuning.input_compensator)
         for name, offset in _LIMIT_WORDS.items():
             head[offset] = getattr(self.protection, name)
+        head[L.BANK_OUTPUT_LIMIT_UA] = self.protection.shared_clip_ua
         head[L.BANK_FILTERS : L.BANK_TUNING] = np.append(slow.head(), fast.head())
         head[L.BANK_TUNING : L.BANK_EXTENSION] = as_words(
             [tuning.bandwidth_hz, tuning.slow_bandwidth_hz or 0.0, tuning.mu]
@@ -110,6 +111,7 @@ class Bank:
         guards = {name: int(extension[at]) for name, at in _GUARD_WORDS.items() if len(extension)}
         protection = Protection(
             **{name: int(head[offset]) for name, offset in _LIMIT_WORDS.items()},
+            output_limit_ua=(int(head[L.BANK_OUTPUT_LIMIT_UA]),) * len(arrays),
             corrector_limit_ua=limits.view(np.int32),
             guards=Guards(**guards),
         )

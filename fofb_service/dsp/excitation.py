@@ -64,7 +64,7 @@ class Excitation:
         head[L.EXCITE_FADE] = self.fade_samples
         head[L.EXCITE_LEASE] = self.lease_samples
         head[L.EXCITE_BOUND_NM] = self.bound_nm
-        head[L.EXCITE_OUTPUT_LIMIT_UA] = limits.output_limit_ua
+        head[L.EXCITE_OUTPUT_LIMIT_UA] = limits.shared_clip_ua
         return sealed(
             head,
             self.watched.astype(np.uint32),

@@ -6,8 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Int32s
+from ..arrays import Indices, Int32s
+from ..config import for_array
 from ..config.protection import ProtectionKeys
+from ..errors import FofbError
+from ..machine import ARRAY_NAMES, SLOW, RingPlane, for_correctors
 
 LONGEST_STALE_MS = 1250
 """With `correction_limit_um`, the DSP looks for stale buffers of up to a second and a little more.
@@ -70,7 +73,8 @@ def _thousandths(value: float | None) -> int:
 @dataclass(frozen=True, eq=False)
 class Protection:
     read_limit_nm: int
-    output_limit_ua: int
+    output_limit_ua: tuple[int, ...]
+    """Each array's clip."""
     trip_nm: int
     trip_samples: int
     """0 turns the watchdog off, and every guard with it."""
@@ -80,14 +84,29 @@ class Protection:
     guards: Guards = field(default_factory=Guards)
 
     @classmethod
-    def of(cls, table: ProtectionKeys, correctors: int, ramp_samples: int) -> Self:
-        limits_amps = np.resize(table.corrector_limit_amps, correctors)
+    def of(cls, table: ProtectionKeys, machine: RingPlane, ramp_samples: int) -> Self:
+        """The table's limits on this ring. A single array's clip also stands for the fast one's."""
+        limits_amps = for_correctors(table.corrector_limit_amps, machine.array_of)
+        names = ARRAY_NAMES if machine.fast.any() else (ARRAY_NAMES[SLOW],) * len(ARRAY_NAMES)
         return cls(
             round(table.read_limit_um * 1e3),
-            round(table.output_limit_amps * 1e6),
+            tuple(round(for_array(table.output_limit_amps, name) * 1e6) for name in names),
             round(table.trip_um * 1e3),
             table.trip_samples,
             ramp_samples,
             np.rint(limits_amps * 1e6).astype(np.int32),
             Guards.of(table),
         )
+
+    def clips_ua(self, array_of: Indices) -> Int32s:
+        """The clip of each corrector, given the index of its array."""
+        return np.array(self.output_limit_ua, np.int32)[array_of]
+
+    @property
+    def shared_clip_ua(self) -> int:
+        """The clip of both arrays, for whatever has room for only one. It raises if they differ."""
+        if len(set(self.output_limit_ua)) > 1:
+            raise FofbError(
+                "this runtime has one output_limit_amps for both arrays, but they differ"
+            )
+        return self.output_limit_ua[SLOW]

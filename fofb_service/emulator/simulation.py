@@ -160,7 +160,7 @@ def closed_loop(
     The ring is `machine`, with the differences that `[emulator]` gives it.
     """
     true = true_machine(config, plane, machine)
-    protection = Protection.of(config.planes[plane], machine.shape[1], ramp_samples=0)
+    protection = Protection.of(config.planes[plane], machine, ramp_samples=0)
     dsp = private_dsp(plane, true, gains, protection)
     recording = None if disturbance else recorded_motion(config, plane, machine)
     simulation = PlaneEmulator(dsp, plane, true, config.emulator, machine, disturbance, recording)

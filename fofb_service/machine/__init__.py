@@ -1,6 +1,6 @@
 """`RingPlane`, one plane of a ring with its arrays, from a configuration or built in."""
 
-from .array import ARRAY_NAMES, FAST, SLOW, Array, ArrayDynamics
+from .array import ARRAY_NAMES, FAST, SLOW, Array, ArrayDynamics, for_correctors
 from .devices import DeviceDynamics, MeasuredDevices
 from .dynamics import Dynamics
 from .filter import Filter, Parallel, hold_pole, lag
@@ -21,6 +21,7 @@ __all__ = [
     "Parallel",
     "RingPlane",
     "Selection",
+    "for_correctors",
     "hold_pole",
     "lag",
     "load_machine",

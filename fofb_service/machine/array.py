@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Floats, Mask
+from ..arrays import Floats, Indices, Mask
+from ..config import PerArray, for_array
 from .filter import Filter, hold_pole
 
 ARRAY_NAMES = ("slow", "fast")
@@ -40,7 +41,7 @@ class ArrayDynamics:
         """
         lags: dict[str, Any] = {key: keys.get(f"{name}_{key}") for key in LAG_KEYS}
         lags["corrector_hz"] = lags["corrector_hz"] or keys["slow_corrector_hz"]
-        return cls(delay_samples=keys["delay_samples"], **lags)
+        return cls(delay_samples=for_array(keys["delay_samples"], name), **lags)
 
     @property
     def lags(self) -> dict[str, float | None]:
@@ -80,6 +81,25 @@ class Array:
     correctors: Mask
     """Which of the ring's correctors the configuration puts in this array."""
     dynamics: ArrayDynamics
+    output_limit_amps: float = math.inf
+    """The clip on the loop's outputs. A stored plane has neither this limit nor the next."""
+    slew_amps_per_s: float = math.inf
+    """The fastest that a supply can change its current."""
+
+
+def array_indices(arrays: tuple[Array, ...]) -> Indices:
+    """The index of each corrector's array. One that is in no array counts as slow."""
+    return np.asarray(np.argmax([array.correctors for array in arrays], axis=0))
+
+
+def for_correctors(value: list[float] | PerArray[float], array_of: Indices) -> Floats:
+    """A key's number for each corrector, from one for all, for each array or for each corrector.
+
+    `array_of` has the index of each corrector's array.
+    """
+    if isinstance(value, PerArray):
+        return np.array([for_array(value, name) for name in ARRAY_NAMES], float)[array_of]
+    return np.resize(np.array(value, float), len(array_of))
 
 
 def _pulse(poles: list[float], t: Floats) -> Floats:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import Complexes, Floats
+from ..config import for_array
 from .array import ARRAY_NAMES, ArrayDynamics
 from .filter import Filter
 
@@ -22,37 +23,49 @@ class Dynamics:
 
     sample_rate_hz: float
     arrays: tuple[ArrayDynamics, ...]
+    decimation: int = 1
+    """The key `slow_decimation`. It is the configuration's choice and no property of the ring, so
+    neither `to_keys` nor `to_json` has it."""
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any], sample_rate_hz: float) -> Self:
         """Read the dynamics from the keys of a plane's table."""
         arrays = (ArrayDynamics.from_keys(keys, name) for name in ARRAY_NAMES)
-        return cls(sample_rate_hz, tuple(arrays))
+        return cls(sample_rate_hz, tuple(arrays), keys.get("slow_decimation", 1))
 
-    def to_keys(self) -> dict[str, float | None]:
+    def to_keys(self) -> dict[str, Any]:
         """The sample rate, and the keys from which `from_keys` gives these dynamics."""
         lags = {
             f"{name}_{key}": hz
             for name, array in self.named.items()
             for key, hz in array.lags.items()
         }
-        return {"sample_rate_hz": self.sample_rate_hz, "delay_samples": self.delay_samples, **lags}
+        return {"sample_rate_hz": self.sample_rate_hz, "delay_samples": self.delay_key, **lags}
 
     def to_json(self) -> str:
         """The text that the store and a measurement's file hold."""
-        shared = {"sample_rate_hz": self.sample_rate_hz, "delay_samples": self.delay_samples}
+        shared = {"sample_rate_hz": self.sample_rate_hz, "delay_samples": self.delay_key}
         return json.dumps(shared | {name: array.lags for name, array in self.named.items()})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
         values = json.loads(text)
         delay = values["delay_samples"]
-        arrays = (ArrayDynamics(delay_samples=delay, **values[name]) for name in ARRAY_NAMES)
+        arrays = (
+            ArrayDynamics(delay_samples=for_array(delay, name), **values[name])
+            for name in ARRAY_NAMES
+        )
         return cls(values["sample_rate_hz"], tuple(arrays))
 
     @property
     def named(self) -> dict[str, ArrayDynamics]:
         return dict(zip(ARRAY_NAMES, self.arrays, strict=True))
+
+    @property
+    def delay_key(self) -> float | dict[str, float]:
+        """The value of the key `delay_samples`, which is one number if the arrays share it."""
+        delays = {name: array.delay_samples for name, array in self.named.items()}
+        return delays if len(set(delays.values())) > 1 else self.delay_samples
 
     @property
     def delay_samples(self) -> float:

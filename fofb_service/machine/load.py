@@ -1,20 +1,21 @@
 """Builds a plane's RingPlane from its table in the configuration, and the files that it names."""
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats, Mask
-from ..config import MAX_DEVICES, Config, Plane, PlaneConfig, Source
+from ..arrays import Floats, Indices, Mask
+from ..config import MAX_DEVICES, Config, PerArray, Plane, PlaneConfig, Source, for_array
 from ..config.values import format_in_order
 from ..errors import FofbError
 from ..formats import Matrix
 from ..formats.matrices.planes import named_plane
 from ..formats.matrices.plausibility import doubts, odd_size
 from ..formats.units import NotAResponseError, Units, parse_units, remedy
-from .array import ARRAY_NAMES, Array, ArrayDynamics
+from .array import ARRAY_NAMES, Array, ArrayDynamics, array_indices, for_correctors
 from .builtin import BuiltInMatrix
 from .machine import RingPlane
 from .names import describe_shift, order_like, order_of_y, with_bpms_of
@@ -26,11 +27,10 @@ CALIBRATIONS = {"angle": "kick_urad_per_amp", "other": "corrector_units_per_amp"
 """The key that turns each kind of corrector unit into amps."""
 
 
-def for_each(values: list[float], count: int, key: str) -> Floats:
-    """A key that holds one number, or one for each device, as the latter."""
-    if len(values) not in (1, count):
+def _check_count(values: list[float] | PerArray[float], count: int, key: str) -> None:
+    """Raise if a key's list has neither one number nor one for each device."""
+    if isinstance(values, list) and len(values) not in (1, count):
         raise FofbError(f"{key} has {len(values)} values: it needs one, or one for each of {count}")
-    return np.resize(np.array(values, float), count)
 
 
 def load_machines(config: Config, for_hardware: bool = False) -> dict[Plane, RingPlane]:
@@ -89,9 +89,8 @@ def load_machine(
     origin = " and ".join(str(source.file) for source in sources.values())
     matrix = _side_by_side(key, *parts)
     bpm_count, corrector_count = matrix.values.shape
-    for_each(table.corrector_limit_amps, corrector_count, f"{key}.corrector_limit_amps")
-    for_each(table.beam_size_um or [1], bpm_count, f"{key}.beam_size_um")
-    scales = _scales(table, units, corrector_count, key)
+    _check_count(table.corrector_limit_amps, corrector_count, f"{key}.corrector_limit_amps")
+    _check_count(table.beam_size_um or [1], bpm_count, f"{key}.beam_size_um")
     second_file = np.arange(corrector_count) >= parts[0].values.shape[1]
     rows = np.arange(bpm_count)
     if like:
@@ -101,12 +100,13 @@ def load_machine(
         )
         matrix, second_file = matrix.take(rows, columns), second_file[columns]
         warnings += [f"{origin}: {each}" for each in (row_warning, column_warning) if each]
+    usually_fast = matrix.fast if isinstance(matrix, BuiltInMatrix) else second_file
+    corrector_arrays = _arrays(table, usually_fast, key)
+    scales = _scales(table, units, array_indices(corrector_arrays), key)
     first = parts[0].take(rows, np.arange(parts[0].values.shape[1]))
     dispersion, dispersion_doubts = dispersion_of(plane, table, first, arrays.get("dispersion"))
     in_amps = replace(matrix, values=matrix.values * np.where(second_file, scales[-1], scales[0]))
     warnings += dispersion_doubts + _calibration_doubts(in_amps, parts, units)
-    usually_fast = matrix.fast if isinstance(matrix, BuiltInMatrix) else second_file
-    corrector_arrays = _arrays(table, usually_fast, key)
     machine = RingPlane(
         response=in_amps.values,
         scale=np.abs(scales[0]),
@@ -125,6 +125,7 @@ def load_machine(
         bandwidth_error=table.bandwidth_error,
         synchrotron_hz=_synchrotron_hz(table, dispersion, sample_rate_hz, key),
         doubts="; ".join(warnings),
+        decimation=table.slow_decimation,
     )
     machine.select()
     return machine
@@ -143,7 +144,18 @@ def _arrays(table: PlaneConfig, usually_fast: Mask, key: str) -> tuple[Array, ..
             raise FofbError(f"{key}.{name} is needed, as there is a fast array")
     members = zip(ARRAY_NAMES, (~fast if slow is None else slow, fast), strict=True)
     keys = dict(table)
-    return tuple(Array(name, own, ArrayDynamics.from_keys(keys, name)) for name, own in members)
+    if not fast.any():  # so that an array without correctors never makes the delays differ
+        keys["delay_samples"] = for_array(table.delay_samples, "slow")
+    return tuple(
+        Array(
+            name,
+            own,
+            ArrayDynamics.from_keys(keys, name),
+            for_array(table.output_limit_amps, name),
+            for_array(table.slew_amps_per_s or math.inf, name),
+        )
+        for name, own in members
+    )
 
 
 def _synchrotron_hz(
@@ -210,16 +222,17 @@ def _relabelled(matrix: Matrix, used: Units) -> list[str]:
     return [f"it is in {stated.name}, which `units` only relabels as {used.name}{advice}"]
 
 
-def _scales(table: PlaneConfig, units: list[Units], count: int, key: str) -> list[Floats]:
+def _scales(table: PlaneConfig, units: list[Units], array_of: Indices, key: str) -> list[Floats]:
     """For each file, and each corrector, the mm/A in one of the file's own units."""
-    per_amp: dict[str, Floats] = {"current": np.ones(count)}
+    per_amp: dict[str, Floats] = {"current": np.ones(len(array_of))}
     for kind, name in CALIBRATIONS.items():
         needing, values = [each.name for each in units if each.kind == kind], getattr(table, name)
         if needing and values is None:
             raise FofbError(f"{key}.{name} is needed, as the matrix is in {needing[0]}")
         if values is not None and not needing:
             raise FofbError(f"{key}.{name} is set, but the matrix is in {units[0].name}")
-        per_amp[kind] = for_each(values or [1], count, f"{key}.{name}")
+        _check_count(values or [1], len(array_of), f"{key}.{name}")
+        per_amp[kind] = for_correctors(values or [1], array_of)
     return [each.factor * per_amp[each.kind] for each in units]
 
 

@@ -12,7 +12,7 @@ from ..arrays import Complexes, Floats, Indices, Mask
 from ..config import format_numbers
 from ..errors import FofbError
 from ..formats import ABSURD, describe_bad
-from .array import ARRAY_NAMES, FAST, SLOW, Array
+from .array import ARRAY_NAMES, FAST, SLOW, Array, array_indices
 from .devices import DeviceDynamics, MeasuredDevices
 from .dynamics import Dynamics
 
@@ -99,6 +99,8 @@ class RingPlane:
     """The frequency of the energy oscillation that the loop must keep off, or 0."""
     devices: DeviceDynamics | None = None
     """Each device's own dynamics, where they are known and differ. Gains are judged on these."""
+    decimation: int = 1
+    """The key `slow_decimation`. Like the arrays' limits, it is not stored with the plane."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -117,18 +119,28 @@ class RingPlane:
     @property
     def array_of(self) -> Indices:
         """The index of each corrector's array. One that is in no array counts as slow."""
-        return np.asarray(np.argmax([array.correctors for array in self.arrays], axis=0))
+        return array_indices(self.arrays)
 
     @cached_property
     def dynamics(self) -> Dynamics:
         """The dynamics of each array's typical corrector, which are what a design allows for."""
-        return Dynamics(self.sample_rate_hz, tuple(array.dynamics for array in self.arrays))
+        arrays = tuple(array.dynamics for array in self.arrays)
+        return Dynamics(self.sample_rate_hz, arrays, self.decimation)
 
     def with_dynamics(self, dynamics: Dynamics) -> Self:
         """The same plane, with these dynamics in its arrays."""
         pairs = zip(self.arrays, dynamics.arrays, strict=True)
         arrays = tuple(replace(array, dynamics=own) for array, own in pairs)
-        return replace(self, arrays=arrays, sample_rate_hz=dynamics.sample_rate_hz)
+        rate_hz, decimation = dynamics.sample_rate_hz, dynamics.decimation
+        return replace(self, arrays=arrays, sample_rate_hz=rate_hz, decimation=decimation)
+
+    def run_like(self, configured: "RingPlane") -> Self:
+        """This stored or measured plane, with the limits and the decimation of `configured`."""
+        arrays = tuple(
+            replace(other, correctors=own.correctors, dynamics=own.dynamics)
+            for own, other in zip(self.arrays, configured.arrays, strict=True)
+        )
+        return replace(self, arrays=arrays, decimation=configured.decimation)
 
     @cached_property
     def matrix_id(self) -> str:
@@ -209,6 +221,7 @@ class RingPlane:
         stored_as: dict[str, dict[str, Any]] = {
             "arrays": {array.name: array.correctors for array in self.arrays},
             "sample_rate_hz": {"dynamics": self.dynamics.to_json()},
+            "decimation": {},
         }
         values: dict[str, Any] = {}
         for field in fields(self):

@@ -186,7 +186,8 @@ class Session:
         limits, extremes = self._request.limits, self._extremes
         outputs = np.stack([extremes.lowest, extremes.highest])[:, self._bpms :]
         to_trip = limits.corrector_limit_ua - np.abs(self._request.setpoints_ua - outputs)
-        room = np.minimum(to_trip, limits.output_limit_ua - np.abs(outputs)).min(axis=0).clip(0)
+        to_clip = limits.clips_ua(self._request.machine.array_of) - np.abs(outputs)
+        room = np.minimum(to_trip, to_clip).min(axis=0).clip(0)
         most = np.full(len(room), np.inf)
         np.divide(room, CREST * currents_ua, out=most, where=currents_ua > 0)
         if most[tightest := int(most.argmin())] < LEAST_BY_HEADROOM * factor:

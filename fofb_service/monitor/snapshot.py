@@ -60,14 +60,14 @@ class Channels:
             self._means[key] = weights @ span
         return np.array(self._means[key], float)
 
-    def headroom(self, setpoints_ua: Floats, trip_ua: Int32s, clip_ua: int) -> Floats:
+    def headroom(self, setpoints_ua: Floats, trip_ua: Int32s, clip_ua: Int32s) -> Floats:
         """How near, in A, each corrector came to its clip or trip level since the last update.
 
-        The setpoints and trip levels are of every corrector of the ring.
+        The setpoints, trip levels and clips are of every corrector of the ring.
         """
         outputs = np.array([self.lowest, self.highest])
         to_trip = trip_ua[self.devices] - np.abs(setpoints_ua[self.devices] - outputs)
-        to_clip = clip_ua - np.abs(outputs)
+        to_clip = clip_ua[self.devices] - np.abs(outputs)
         return np.asarray(np.minimum(to_trip, to_clip).min(axis=0) / 1e6)
 
 

@@ -29,7 +29,7 @@ def _share_of_limits(scope: Scope) -> Floats:
     """The clip is on what the loop adds, and the trip on that and the setpoint together."""
     slow_feedback, limits = scope.plane.slow_feedback, scope.limits
     added_ua = 1e6 * slow_feedback.mean_amps
-    of_clip = added_ua / limits.output_limit_ua
+    of_clip = added_ua / limits.clips_ua(scope.view.machine.array_of)
     of_trip = (slow_feedback.setpoints_ua + added_ua) / limits.corrector_limit_ua
     return 100 * np.where(np.abs(of_clip) > np.abs(of_trip), of_clip, of_trip)
 

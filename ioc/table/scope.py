@@ -72,7 +72,7 @@ class Scope:
         """Those that run. Those of an edited configuration apply only from the next load."""
         if self.service and (bank := self.plane.dsp.bank):
             return bank.protection
-        return Protection.of(self.view.table, self.length_of("correctors"), 0)
+        return Protection.of(self.view.table, self.view.machine, 0)
 
     @property
     def history(self) -> History | None:

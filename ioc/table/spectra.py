@@ -3,6 +3,7 @@
 import numpy as np
 
 from fofb_service.arrays import Floats, Indices
+from fofb_service.machine import ARRAY_NAMES, for_correctors
 
 from .kinds import Group, Kind, Pv, command, of_the_spectra
 from .scope import Scope, known
@@ -32,8 +33,9 @@ def _headroom(scope: Scope, array: str) -> tuple[float, int]:
     channels, members = scope.spectra.correctors, getattr(scope.view.machine, array)
     driven = channels.devices[~channels.zeros & members[channels.devices]]
     if not len(rows := channels.rows(np.concatenate([_array(scope, array), driven]))):
-        return limits.output_limit_ua / 1e6, 0
-    amps = channels.headroom(setpoints, limits.corrector_limit_ua, limits.output_limit_ua)
+        return limits.output_limit_ua[ARRAY_NAMES.index(array)] / 1e6, 0
+    clips_ua = limits.clips_ua(scope.view.machine.array_of)
+    amps = channels.headroom(setpoints, limits.corrector_limit_ua, clips_ua)
     row = rows[amps[rows].argmin()]
     return float(amps[row]), int(channels.devices[row]) + 1
 
@@ -44,9 +46,10 @@ def _nearest_name(scope: Scope, array: str) -> str:
 
 
 def _headroom_limits(scope: Scope, array: str) -> tuple[float, float]:
-    table, members = scope.view.table, getattr(scope.view.machine, array)
-    trip_amps = np.resize(table.corrector_limit_amps, len(members))[members]
-    lowest = float(trip_amps.min(initial=table.output_limit_amps))
+    table, machine = scope.view.table, scope.view.machine
+    own = machine.arrays[ARRAY_NAMES.index(array)]
+    trip_amps = for_correctors(table.corrector_limit_amps, machine.array_of)[own.correctors]
+    lowest = float(trip_amps.min(initial=own.output_limit_amps))
     return round(lowest * table.headroom_warning_percent / 100, 6), 0.0
 
 

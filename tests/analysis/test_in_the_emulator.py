@@ -16,7 +16,7 @@ from fofb_service.emulator import simulate
 
 
 def fate(config, machine, gains, true, seconds):
-    protection = Protection.of(config.planes["y"], machine.shape[1], 0)
+    protection = Protection.of(config.planes["y"], machine, 0)
     settings = config.emulator.model_copy(update={"seed": 1})
     outcome = simulate(gains, true, settings, protection, seconds, model=machine)
     return "quiet" if outcome.worst_um < 15 else "diverges" if outcome.worst_um > 60 else "unclear"

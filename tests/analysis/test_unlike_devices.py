@@ -103,7 +103,7 @@ def test_the_loop_keeps_off_the_energy_oscillation(model_configs, arrays):
         return true_machine(config.model_copy(update={"emulator": other}), "x", machine)
 
     def run(gains, true):
-        return simulate(gains, true, settings, Protection.of(table, 172, 0), 1.5, plane="x")
+        return simulate(gains, true, settings, Protection.of(table, true, 0), 1.5, plane="x")
 
     rings = [ring(hz) for hz in (2300.0, 2550.0, 2750.0)]
     lost = [true for true in rings if not is_stable(plain.gains, true)]

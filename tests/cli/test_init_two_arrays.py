@@ -112,7 +112,7 @@ def test_two_files_without_fast_say_how_they_are_taken(caplog):
     [
         ("--rate=0", "--rate should be greater than or equal to 10"),
         ("--rate=nan", "--rate should be"),
-        ("--delay=63", "--delay should be less than or equal to 62"),
+        ("--delay=1001", "--delay should be less than or equal to 1000"),
         ("--fast=", "--fast needs a matrix file"),
         ("--fast=5-2", "--fast: the range 5-2 runs backwards"),
         ("--fast=10", "fast names 10, but the matrix has only 9"),

@@ -123,7 +123,9 @@ def test_a_lowered_output_limit_holds_during_a_pause(small_config):
     held = beam.closed(0.11).take()[1][-1]
     limit_ua = int(np.median(np.abs(held)))
     beam.port.load(
-        replace(beam.bank, protection=replace(beam.bank.protection, output_limit_ua=limit_ua))
+        replace(
+            beam.bank, protection=replace(beam.bank.protection, output_limit_ua=(limit_ua,) * 2)
+        )
     )
     out = beam.run(0.005).out_ua
     assert (beam.status.state, beam.status.pauses) == (LoopState.CLOSED, 1) and limit_ua > 0

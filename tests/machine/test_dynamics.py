@@ -43,7 +43,7 @@ def test_a_high_pass_is_sampled_too(corners, delay):
 
 def test_a_machine_survives_as_plain_arrays(small_config):
     machine = load_machines(load_config(small_config, ["planes.y.fast_chamber_hz=3000"]))["y"]
-    back = RingPlane.from_arrays(machine.to_arrays())
+    back = RingPlane.from_arrays(machine.to_arrays()).run_like(machine)
     assert back.dynamics == Dynamics(1e4, (dynamics_of(9, 300), dynamics_of(9, 900, 3000)))
     for old, new in [(machine, back), *zip(machine.arrays, back.arrays, strict=True)]:
         for name in vars(old).keys() - {"arrays"}:
@@ -54,8 +54,9 @@ def test_a_machine_survives_as_plain_arrays(small_config):
 def test_delays_that_differ_are_not_stored_as_one():
     dynamics = Dynamics(1e4, (dynamics_of(40, 300), dynamics_of(9, 900)))
     assert [np.flatnonzero(plant.b)[0] for plant in dynamics.plants] == [41, 10]
+    assert Dynamics.from_json(dynamics.to_json()) == dynamics
     with pytest.raises(ValueError, match="different delays"):
-        dynamics.to_json()
+        _ = dynamics.delay_samples
 
 
 def test_the_built_in_rings_have_their_dispersion():

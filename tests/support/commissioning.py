@@ -29,7 +29,7 @@ def true_peak_db(gains, true):
 
 def true_ibm_um(config, plane, machine, gains, seconds):
     true, limits = true_machine(config, plane, machine), config.planes[plane]
-    protection = Protection.of(limits, machine.shape[1], 0)
+    protection = Protection.of(limits, machine, 0)
     outcome = simulate(
         gains, true, config.emulator, protection, seconds, plane=plane, model=machine
     )

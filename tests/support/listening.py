@@ -38,7 +38,7 @@ def tuned(config, machine, design, plane="y", **options):
 
 def played(config, machine, gains, seconds, plane="y"):
     """The true ring under these gains, with every sample. Only the controlled BPMs are kept."""
-    protection = Protection.of(config.planes[plane], machine.shape[1], 0)
+    protection = Protection.of(config.planes[plane], machine, 0)
     true, options = true_machine(config, plane, machine), {"plane": plane, "model": machine}
     outcome = simulate(gains, true, config.emulator, protection, seconds, record=True, **options)
     assert outcome.trip is None

@@ -51,7 +51,7 @@ class EmulatedRing:
         self.twin = closed_loop(*arguments)[0] if twin else None
         self.true = self.simulation.true
         self.port = dsp.port(plane, pause=lambda: self.listen(16))
-        self.limits = Protection.of(self.config.planes[plane], self.model.shape[1], 0)
+        self.limits = Protection.of(self.config.planes[plane], self.model, 0)
         self._squares = 0
         self.listen(2000)
 

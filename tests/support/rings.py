@@ -113,7 +113,7 @@ def loop_with(gains, R, lags):
 
 
 def bank_for(config, machine, design, plane="y", ramp_samples=0):
-    protection = Protection.of(config.planes[plane], machine.shape[1], ramp_samples)
+    protection = Protection.of(config.planes[plane], machine, ramp_samples)
     return Bank(design.gains, np.zeros(machine.shape[0], np.int32), protection)
 
 

@@ -158,7 +158,7 @@ class Measurements:
     def _limits(self) -> Protection:
         plane = self._plane
         bank = plane.dsp.bank
-        return bank.protection if bank else Protection.of(plane.table, plane.machine.shape[1], 0)
+        return bank.protection if bank else Protection.of(plane.table, plane.machine, 0)
 
     def _ring(self, operation: Operation) -> LiveRing:
         port, status = self._plane.dsp.online()

@@ -23,7 +23,7 @@ class RunningGains:
     ) -> None:
         self._plane, self._reference, self._slow_feedback = plane, reference, slow_feedback
         ramp_samples = round(plane.config.dsp.ramp_s * plane.config.sample_rate_hz)
-        self._limits = Protection.of(plane.table, plane.machine.shape[1], ramp_samples)
+        self._limits = Protection.of(plane.table, plane.machine, ramp_samples)
         self.last: GatedGains | None = None
         """The store's record of the set that runs, or that ran last."""
         self.matrices = MatrixRecord(plane)

@@ -19,9 +19,11 @@ async def check_tighter_limits(
     old, selection = running.protection, running.gains.selection
     bpms, correctors = selection.bpms, selection.correctors
     lowered = (new.corrector_limit_ua < old.corrector_limit_ua)[correctors]
-    clip_lowered = new.output_limit_ua < old.output_limit_ua
+    array_of = np.repeat(np.arange(len(selection.arrays)), selection.counts)
+    old_clips_ua, new_clips_ua = old.clips_ua(array_of), new.clips_ua(array_of)
+    clip_lowered = new_clips_ua < old_clips_ua
     trip_lowered = new.trip_nm < old.trip_nm
-    if not (lowered.any() or clip_lowered or trip_lowered):
+    if not (lowered.any() or clip_lowered.any() or trip_lowered):
         return
     try:
         spectra = await view.await_current()
@@ -30,13 +32,13 @@ async def check_tighter_limits(
             f"the limits are lower than those that run, and {error}: open the loop"
         ) from error
 
-    outputs = _extremes(spectra.correctors, correctors, 0, old.output_limit_ua)
+    outputs = _extremes(spectra.correctors, correctors, 0, old_clips_ua)
     currents = np.abs(setpoints_ua[correctors] - outputs).max(axis=0)
     reference = running.reference_nm[bpms]
     offsets = np.abs(_extremes(spectra.bpms, bpms, reference, old.trip_nm) - reference).max(axis=0)
     name_correctors, name_bpms = view.machine.name_correctors, view.machine.name_bpms
     too_high = lowered & (currents >= new.corrector_limit_ua[correctors])
-    clipped = clip_lowered & (np.abs(outputs).max(axis=0) > new.output_limit_ua)
+    clipped = clip_lowered & (np.abs(outputs).max(axis=0) > new_clips_ua)
     too_far = trip_lowered & (offsets >= new.trip_nm)
     for key, name, devices in [
         ("corrector_limit_amps", name_correctors, correctors[too_high]),
@@ -50,8 +52,10 @@ async def check_tighter_limits(
             )
 
 
-def _extremes(channels: Channels, devices: Indices, centre: Int32s | int, reach: int) -> Floats:
+def _extremes(
+    channels: Channels, devices: Indices, centre: Int32s | int, reach: Int32s | int
+) -> Floats:
     """The lowest and highest values, as 2 x devices. Those not on the stream are centre ± reach."""
     seen = np.array([channels.over_ring(channels.lowest), channels.over_ring(channels.highest)])
-    possible = np.array([[-reach], [reach]], float) + centre
+    possible = np.array([[-1.0], [1.0]]) * reach + centre
     return np.where(np.isin(devices, channels.devices), seen[:, devices], possible)

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Int32s
 from ...dsp import Bank
 from ...errors import FofbError
-from ...machine import RingPlane
+from ...machine import SLOW, RingPlane
 
 WEAKEST_MODE = 1e-3
 """Of the strongest. Weaker modes may leak, or never settle, so their currents are not counted."""
@@ -46,7 +46,7 @@ def check_currents(bank: Bank, new_nm: Int32s, start: WorkingPoint, machine: Rin
     move_nm = (new_nm - start.orbit_nm)[selection.bpms]
     added_ua = np.linalg.lstsq(response, move_nm, WEAKEST_MODE)[0] - start.outputs_ua[slow]
     magnet_ua = np.abs(start.setpoints_ua[slow] + added_ua)
-    over = (np.abs(added_ua) > limits.output_limit_ua) | (
+    over = (np.abs(added_ua) > limits.output_limit_ua[SLOW]) | (
         magnet_ua >= limits.corrector_limit_ua[slow]
     )
     if over.any():
