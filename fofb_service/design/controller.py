@@ -8,6 +8,7 @@ from ..arrays import Floats
 from ..config import Compensator, FullTuning
 from ..errors import FofbError
 from ..machine import RingPlane, Selection
+from .block_leak import BlockLeak, design_block_leak
 from .filters import design_filters
 from .gains import ArrayGains, GainSet
 from .gsvd import Gsvd, gsvd
@@ -81,6 +82,11 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
         raise FofbError("the selected slow correctors move none of the selected BPMs")
     Rs, Rf = basis.T @ Rs, basis.T @ Rf
     _, _, Vf = _significant(Rf, slow_values[0])
+    if len(selection.fast) and not Vf.size and machine.dynamics.decimation > 1:
+        raise FofbError(
+            "the selected fast correctors move none of the selected BPMs, and with "
+            "slow_decimation above 1 the slow array cannot run in their place: leave them out"
+        )
     slow_scale, fast_scale = selection.split(scale, axis=0)
     unknown = machine.matrix_error * element_rms(machine) if machine.matrix_error else 0.0
     firm: list[Floats] = [Rs, Rf]
@@ -102,8 +108,11 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
     slow_gains = np.append(factors.sigma_s, np.ones(len(sigma) - len(factors.sigma_s)))
     Ks: Floats = Vs @ (factors.Us / slow_gains) @ X_mu_inverse
     Kf: Floats = Vf @ _fast_gain(tuning.input_compensator, factors, X_mu_inverse, axes, speeds)
+    decimation, leak = machine.dynamics.decimation, BlockLeak(0.0, 1.0)
+    if decimation > 1 and not Vf.size:
+        leak = design_block_leak(machine.dynamics, tuning)
     if unknown:
-        Ks = leaky_gain(Ks, Rs, Vs, slow_scale, unknown)
+        Ks = leaky_gain(Ks, Rs, Vs, slow_scale, unknown, leak.share or 1.0)
         Kf = leaky_gain(Kf, Rf, Vf, fast_scale, unknown)
     K = np.vstack([Ks, Kf]) @ basis.T / scale[:, None]
     P = basis @ (axes / speeds) @ (axes.T @ np.hstack(firm)) * scale
@@ -113,7 +122,7 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
     filters = design_filters(machine.dynamics, tuning, 2 if Vf.size else 1, float(speeds.min()))
     parts = zip(filters, selection.split(K, axis=0), selection.split(P, axis=1), strict=True)
     arrays = tuple(ArrayGains(**vars(own), K=gain, P=model) for own, gain, model in parts)
-    gains = GainSet(tuning.tuning, selection, arrays)
+    gains = GainSet(tuning.tuning, selection, arrays, decimation, leak.share, leak.smoothing)
     matrix, X = basis @ np.hstack(firm) * scale, basis @ factors.X
     return Design(gains, matrix, basis @ U, sigma, gamma, X, factors.sigma_s, factors.sigma_f)
 

@@ -1,19 +1,35 @@
 """The scalar filters: mid-ranging q for each array, and each array's model g."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Complexes, Floats
 from ..config import FullTuning
-from ..machine import ArrayDynamics, Dynamics, Filter, Parallel, hold_pole, lag
-from .lines import line_angles, line_sections
+from ..machine import (
+    SLOW,
+    ArrayDynamics,
+    Dynamics,
+    Filter,
+    Parallel,
+    Series,
+    Transfer,
+    constant,
+    hold_pole,
+    lag,
+)
+from .blocks import BLOCKS_LATE, BlockRate, MeanAndHold, at_block_rate, block_means
+from .lines import line_angles, line_depths, line_sections
 
-LONGEST_DELAY = 62  # that the runtime's model can hold
+SHORT_DELAY = 62
+"""Every runtime's model holds this delay, so an array whose own is no longer stays within it."""
+LONGEST_DELAY = 1022  # that the present runtime's model holds, with the sample that `zoh` adds
 _IDLE = Filter(np.zeros(3), np.array([1.0, 0, 0]))
 """The q of an array that is not used."""
+_ONE_SAMPLE = Filter(np.array([0.0, 1]), np.ones(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +37,7 @@ class ControllerFilters:
     """The filters that the controller runs for each corrector of one array."""
 
     q: Filter
+    """With two rates, the slow one of two arrays has its q in powers of z^-N."""
     g: Filter
     """The model of the array's dynamics. The controller uses its output one sample later."""
     sections: tuple[Filter, ...] = ()
@@ -31,9 +48,38 @@ class ControllerFilters:
         """The sum of `q` and the sections."""
         return Parallel((self.q, *self.sections))
 
-    def model_over(self, angles: Floats) -> Complexes:
-        """The response of g / z, which is the model as the loop sees it."""
-        return np.asarray(self.g.over(angles) * np.exp(-1j * angles))
+    @property
+    def model(self) -> Series:
+        """g / z, which is the model as the loop sees it."""
+        return Series(self.g, _ONE_SAMPLE)
+
+
+class Path(NamedTuple):
+    """One array's filters as responses at the full rate, whatever rate they run at."""
+
+    q: Transfer
+    """From the error to the outputs, with any sections."""
+    model: Transfer
+    """From the outputs to the model's orbit that the fastest array is given."""
+
+
+def paths_of(
+    filters: Sequence[ControllerFilters], decimation: int, arrays_used: int
+) -> tuple[Path, ...]:
+    """Each array's responses, in a loop that uses the first `arrays_used` of these filters.
+
+    With two rates and two arrays, the slow q is H qs(z^N), and the fast array is given the slow
+    model's mean over each block, Gs(z^N). The slow array's own model and its plant are averaged
+    alike, so its own loop has g / z in place of Gs. That difference, r = H qs (g / z - Gs), is a
+    few hundredths, and is taken into the slow q as the factor 1 + r.
+    """
+    paths = [Path(each.whole_q, each.model) for each in filters]
+    if decimation > 1 and arrays_used > 1:
+        q = Series(MeanAndHold(decimation), BlockRate(filters[SLOW].q, decimation))
+        means = BlockRate(block_means(filters[SLOW].g, decimation), decimation)
+        r = Series(q, Parallel((filters[SLOW].model, Series(constant(-1), means))))
+        paths[SLOW] = Path(Series(q, Parallel((constant(1), r))), means)
+    return tuple(paths)
 
 
 def design_filters(
@@ -47,9 +93,11 @@ def design_filters(
     filters, rate_hz = _plain_filters(dynamics, tuning, arrays_used), dynamics.sample_rate_hz
     if tuning.lines:
         angles, carrier = line_angles(tuning.lines, rate_hz), arrays_used - 1
-        models = np.array([each.model_over(angles) for each in filters])
-        T = (models * np.array([each.whole_q.over(angles) for each in filters])).sum(axis=0)
-        sections = line_sections(tuning, rate_hz, T, models[carrier], weakest, arrays_used > 1)
+        paths = paths_of(filters, dynamics.decimation, arrays_used)
+        models = np.array([path.model.over(angles) for path in paths])
+        T = (models * np.array([path.q.over(angles) for path in paths])).sum(axis=0)
+        depths = line_depths(tuning, dynamics.decimation, arrays_used)
+        sections = line_sections(tuning, rate_hz, T, models[carrier], weakest, depths)
         filters[carrier] = replace(filters[carrier], sections=sections)
     return tuple(filters)
 
@@ -60,7 +108,8 @@ def _plain_filters(
     """Each array's q and g, before any sections are added for lines."""
     exact, sample_rate_hz = tuning.discretisation == "exact", dynamics.sample_rate_hz
     bandwidths_hz = [tuning.slow_bandwidth_hz or tuning.bandwidth_hz, tuning.bandwidth_hz]
-    bandwidths_hz = bandwidths_hz[-arrays_used:]
+    bandwidths_hz, arrays = bandwidths_hz[-arrays_used:], first_order(dynamics, arrays_used)
+    block = dynamics.decimation if arrays_used > 1 else 1  # the samples between slow outputs
 
     def inverse(bandwidth_hz: float, corrector_hz: float) -> Filter:
         """T / g for a first-order T, less the leak."""
@@ -74,15 +123,21 @@ def _plain_filters(
         return Filter((1 - tuning.leak) * b, np.array([1, -closed]))
 
     def mid_ranging(index: int, corrector_hz: float) -> Filter:
-        """The q with which an array does what the slower one leaves of its bandwidth."""
+        """The q with which an array does what the slower one leaves of its bandwidth.
+
+        That is (T - z^-D T_slower) / g, where the slower array acts D samples later than this one.
+        One that acts sooner cannot be cancelled in time. It is taken as D = 0, and then helps.
+        """
         whole = inverse(bandwidths_hz[index], corrector_hz)
         if not index:
-            return whole
+            return at_block_rate(whole, block) if block > 1 else whole
         slower = inverse(bandwidths_hz[index - 1], corrector_hz)
-        return Filter(
-            np.convolve(whole.b, slower.a) - np.convolve(slower.b, whole.a),
-            np.convolve(whole.a, slower.a),
-        )
+        later = round(arrays[index - 1].delay_samples - arrays[index].delay_samples)
+        later = max(later + (BLOCKS_LATE * block if block > 1 else 0), 0)
+        b = np.zeros(later + 3)
+        b[:3] = np.convolve(whole.b, slower.a)
+        b[later:] -= np.convolve(slower.b, whole.a)
+        return Filter(b, np.convolve(whole.a, slower.a))
 
     def model(array: ArrayDynamics, highpass_hz: float | None) -> Filter:
         """The model's output is used a sample later, which only `exact` allows for.
@@ -102,23 +157,26 @@ def _plain_filters(
         )
         if i < arrays_used
         else ControllerFilters(_IDLE, model(array, None))
-        for i, array in enumerate(first_order(dynamics, arrays_used))
+        for i, array in enumerate(arrays)
     ]
 
 
 @lru_cache(8)  # TUNE designs thousands of filters for one machine
 def first_order(dynamics: Dynamics, arrays_used: int) -> tuple[ArrayDynamics, ...]:
-    """The nearest dynamics with one lag for each array and one whole delay, as the DSP models.
+    """The nearest dynamics with one lag and one whole delay for each array, as the DSP models.
 
-    The array that acts at high frequencies gives half of its shorter lag to the delay, which is
+    The array that acts at high frequencies gives half of its shorter lag to every delay, which is
     Skogestad's half rule. Each array's one lag then takes what is left of its mean delay, so the
-    model's phase is the plant's at low frequencies. A high-pass is left out.
+    model's phase is the plant's at low frequencies. A high-pass is left out. An array that is not
+    used takes the delay of one that is, so that it asks nothing more of the runtime.
     """
-    rate_hz, leading = dynamics.sample_rate_hz, dynamics.arrays[arrays_used - 1].corners_hz
-    shorter = rate_hz / (2 * math.pi * max(leading)) if len(leading) > 1 else 0.0
-    delay = min(round(dynamics.delay_samples + shorter / 2), LONGEST_DELAY)
+    rate_hz, leading = dynamics.sample_rate_hz, dynamics.arrays[arrays_used - 1]
+    corners_hz = leading.corners_hz
+    shorter = rate_hz / (2 * math.pi * max(corners_hz)) if len(corners_hz) > 1 else 0.0
 
     def one_lag(array: ArrayDynamics) -> ArrayDynamics:
+        longest = SHORT_DELAY if array.delay_samples <= SHORT_DELAY else LONGEST_DELAY
+        delay = min(round(array.delay_samples + shorter / 2), longest)
         if array.chamber_hz is None and delay == array.delay_samples:
             return array
         # A held lag's mean delay is 1 / (1 - pole) samples, so it cannot be less than one.
@@ -126,4 +184,6 @@ def first_order(dynamics: Dynamics, arrays_used: int) -> tuple[ArrayDynamics, ..
         corrector_hz = -math.log1p(-1 / samples) * rate_hz / (2 * math.pi)
         return ArrayDynamics(delay_samples=delay, corrector_hz=corrector_hz)
 
-    return tuple(one_lag(replace(array, highpass_hz=None)) for array in dynamics.arrays)
+    idle = [replace(a, delay_samples=leading.delay_samples) for a in dynamics.arrays[arrays_used:]]
+    arrays = *dynamics.arrays[:arrays_used], *idle
+    return tuple(one_lag(replace(array, highpass_hz=None)) for array in arrays)

@@ -12,9 +12,10 @@ from ..arrays import Floats
 from ..config import COMPENSATORS, PLANES, Plane, Tuning
 from ..errors import FofbError
 from ..machine import ARRAY_NAMES, FAST, SLOW, Filter, Selection
-from .filters import ControllerFilters
+from .filters import SHORT_DELAY, ControllerFilters, Path, paths_of
 
-GAIN_FILE_VERSION = 2
+GAIN_FILE_VERSION = 3
+_RATE_FIELDS = ("decimation", "leak_share", "leak_smoothing")
 _SUFFIXES = tuple(name[0] for name in ARRAY_NAMES)
 """In a gain file, each array's symbols end in its initial, as in `Ks` and `qf`."""
 
@@ -72,6 +73,22 @@ class GainSet:
         """Whether it has sections, or a model that is more than a delay and one lag."""
         return any(array.sections or len(array.g.a) > 2 for array in self.arrays)
 
+    @property
+    def has_own_timing(self) -> bool:
+        """Whether it has two rates, unequal delays, or a delay too long for the first runtimes."""
+        delays = {int(np.argmax(array.g.b != 0)) for array in self.arrays}
+        return self.decimation > 1 or len(delays) > 1 or max(delays) > SHORT_DELAY + 1
+
+    @property
+    def arrays_used(self) -> int:
+        """1 for a single array, and 2 if any fast corrector is selected."""
+        return 2 if len(self.fast.K) else 1
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Each array's q and model as responses at the full rate."""
+        return paths_of(self.arrays, self.decimation, self.arrays_used)
+
     @cached_property
     def id(self) -> str:
         """16 hex digits: a hash of the settings, devices, filters and rounded matrices."""
@@ -99,13 +116,17 @@ class GainSet:
 def write_gain_file(file: IO[bytes], sets: Mapping[Plane, GainSet]) -> None:
     """Write the .npz of docs/files.md, in which devices are numbered from 1.
 
-    It is of version 1, which more programs read, unless a set has longer filters.
+    It is of the earliest version that can hold every set, as more programs read that.
     """
-    version = 2 if any(gains.has_long_filters for gains in sets.values()) else 1
+    version = max(map(_earliest_version, sets.values()), default=1)
     members: dict[str, Any] = {"format_version": version}
     for plane, gains in sets.items():
         members |= {f"{plane}_{key}": value for key, value in _members(gains, version).items()}
     np.savez(file, **members)
+
+
+def _earliest_version(gains: GainSet) -> int:
+    return 3 if gains.has_own_timing else 2 if gains.has_long_filters else 1
 
 
 def _members(gains: GainSet, version: int) -> dict[str, Any]:
@@ -118,8 +139,10 @@ def _members(gains: GainSet, version: int) -> dict[str, Any]:
     filters = {f"{symbol}{s}": getattr(array, symbol) for symbol in "qg" for s, array in arrays}
     for name, each in filters.items():
         members |= {f"{name}_b": each.b, f"{name}_a": each.a}
-    for s, array in arrays if version == 2 else ():
+    for s, array in arrays if version >= 2 else ():
         members[f"q{s}_sections"] = np.reshape([[*f.b, *f.a] for f in array.sections], (-1, 6))
+    if version >= 3:
+        members |= {name: getattr(gains, name) for name in _RATE_FIELDS}
     return members
 
 
@@ -139,4 +162,7 @@ def _read_plane(members: Mapping[str, Any], p: Plane) -> GainSet:
     correctors = tuple(members[f"{p}_{name}"] - 1 for name in ARRAY_NAMES)
     selection = Selection(members[f"{p}_bpms"] - 1, correctors)
     tuning = Tuning.model_validate_json(str(members[f"{p}_tuning"]))
-    return GainSet(tuning, selection, tuple(map(array, _SUFFIXES)))
+    rates = {
+        name: members[key].item() for name in _RATE_FIELDS if (key := f"{p}_{name}") in members
+    }
+    return GainSet(tuning, selection, tuple(map(array, _SUFFIXES)), **rates)

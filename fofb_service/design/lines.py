@@ -9,6 +9,8 @@ from ..config import FullTuning, RejectedLine
 from ..errors import FofbError
 from ..machine import Filter
 
+PARTIAL_DEPTH = 0.97
+"""The depth of a line that states none, in a loop where a full null would do harm."""
 _TILTS = np.radians(np.linspace(-70, 70, 281))
 _POWERS = np.linspace(0, 1, 10)[:, None]
 _LARGEST_COEFFICIENT = 1e3  # a section that needs more asks the magnets for the impossible
@@ -20,18 +22,16 @@ def line_sections(
     plain: Complexes,
     model: Complexes,
     weakest: float,
-    two_arrays: bool,
+    depths: Floats,
 ) -> tuple[Filter, ...]:
     """One section for each line, to run beside the q of the array that carries them.
 
     `plain` is the whole loop's T without them, and `model` that array's, both at the lines.
     `weakest` is the least γ of the modes. Each section is (1 - 1/z) (c0 + c1 / z) over a pair of
     poles, so it does nothing at DC. All the c are solved together, so that at each line 1 - T
-    shrinks by exactly its depth.
+    shrinks by exactly its entry in `depths`.
     """
     lines = tuning.lines
-    # Where the fast array's fit is oblique, fully nulling its weak modes amplifies other orbits.
-    usual_depth = 0.97 if two_arrays and tuning.input_compensator != "weighted" else 1.0
     angles = line_angles(lines, rate_hz)
     poles = []
     for line, angle, T in zip(lines, angles, plain, strict=True):
@@ -43,7 +43,7 @@ def line_sections(
 
     shapes = np.array([[1.0, -1, 0], [0, 1, -1]])
     effects = np.array([Filter(b, a).over(angles) * model for a in poles for b in shapes]).T
-    wanted = np.array([line.depth or usual_depth for line in lines]) * (1 - tuning.leak - plain)
+    wanted = depths * (1 - tuning.leak - plain)
     c = np.linalg.lstsq(
         np.vstack([effects.real, effects.imag]), np.append(wanted.real, wanted.imag)
     )
@@ -54,6 +54,18 @@ def line_sections(
             "respond there"
         )
     return tuple(map(Filter, numerators, poles))
+
+
+def line_depths(tuning: FullTuning, decimation: int, arrays_used: int) -> Floats:
+    """Each line's depth, which is its own if it states one.
+
+    Where the fast array's fit is oblique, fully nulling its weak modes amplifies other orbits.
+    With two rates the weak modes' leak does not act at a line, and what is left of 1 - T there
+    takes its place.
+    """
+    oblique = arrays_used > 1 and tuning.input_compensator != "weighted"
+    usual = PARTIAL_DEPTH if oblique or decimation > 1 else 1.0
+    return np.array([line.depth or usual for line in tuning.lines])
 
 
 def line_angles(lines: tuple[RejectedLine, ...], rate_hz: float) -> Floats:

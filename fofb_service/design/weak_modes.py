@@ -39,17 +39,21 @@ def firmed(R: Floats, row_space: Floats, scale: Floats, error: float) -> Floats:
     return R + _excess(modes, gains, 1 / error) @ R
 
 
-def leaky_gain(K: Floats, R: Floats, row_space: Floats, scale: Floats, error: float) -> Floats:
+def leaky_gain(
+    K: Floats, R: Floats, row_space: Floats, scale: Floats, error: float, share: float = 1.0
+) -> Floats:
     """One array's gain, less what an error of ε = `error` mm/A in each element makes unsafe.
 
     K and R are in the matrix's own units, and `scale` has each corrector's mm/A in one of those.
     The result is (I + K E R)⁻¹ K, where E has the eigenvalue floor / σ - 1 in each mode below
     the floor, and 0 in the rest. The model stays as it is, so those modes' integrators leak.
+    If the loop applies only a `share` of the leak, E is divided by it, so that the static error
+    that is left stays the same.
     """
     if not row_space.size:
         return K
     modes, gains = _inverse_modes(R, row_space, scale)
-    excess = _excess(modes, gains, _highest_safe_gain(gains, _HEADROOM * error))
+    excess = _excess(modes, gains, _highest_safe_gain(gains, _HEADROOM * error)) / share
     return np.linalg.solve(np.eye(len(K)) + K @ excess @ R, K)
 
 

@@ -3,7 +3,7 @@
 from .array import ARRAY_NAMES, FAST, SLOW, Array, ArrayDynamics, for_correctors
 from .devices import DeviceDynamics, MeasuredDevices
 from .dynamics import Dynamics
-from .filter import Filter, Parallel, hold_pole, lag
+from .filter import Filter, Parallel, Series, Transfer, constant, hold_pole, lag
 from .load import load_machine, load_machines
 from .machine import RingPlane, Selection, orbit_modes
 from .sources import matrices_in
@@ -21,6 +21,9 @@ __all__ = [
     "Parallel",
     "RingPlane",
     "Selection",
+    "Series",
+    "Transfer",
+    "constant",
     "for_correctors",
     "hold_pole",
     "lag",

@@ -1,12 +1,29 @@
-"""A scalar discrete filter."""
+"""A scalar discrete filter, and sums and products of filters."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..arrays import Complexes, Floats
+
+_MOST_DENSE_TAPS = 68
+"""A longer polynomial is mostly a delay, and its zero taps are skipped. That rounds differently,
+so this covers every filter of a loop with up to 62 samples of delay, whose ids must not change."""
+
+
+class Transfer(Protocol):
+    """A scalar transfer function, of which only the response on the unit circle is needed."""
+
+    def __call__(self, z: complex) -> complex:
+        """The response at one point of the unit circle."""
+
+    def over(self, angles: Floats) -> Complexes:
+        """The response at many angles, in radians per sample."""
+
+    def slope(self, z: complex) -> complex:
+        """The derivative by the angle of z."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +56,7 @@ class Filter:
 class Parallel:
     """Filters whose outputs add. As one ratio of polynomials, narrow resonances would be lost."""
 
-    parts: tuple[Filter, ...]
+    parts: tuple[Transfer, ...]
 
     def __call__(self, z: complex) -> complex:
         return sum(part(z) for part in self.parts)
@@ -51,6 +68,23 @@ class Parallel:
         return sum(part.slope(z) for part in self.parts)
 
 
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Two transfer functions, of which one feeds the other."""
+
+    first: Transfer
+    second: Transfer
+
+    def __call__(self, z: complex) -> complex:
+        return self.first(z) * self.second(z)
+
+    def over(self, angles: Floats) -> Complexes:
+        return self.first.over(angles) * self.second.over(angles)
+
+    def slope(self, z: complex) -> complex:
+        return self.first.slope(z) * self.second(z) + self.first(z) * self.second.slope(z)
+
+
 def _polynomial(coefficients: Floats | Complexes, z: complex) -> complex:
     return complex(_horner(coefficients, 1 / complex(z)))
 
@@ -58,6 +92,12 @@ def _polynomial(coefficients: Floats | Complexes, z: complex) -> complex:
 def _horner(coefficients: Floats | Complexes, delay: Any) -> Any:
     """Horner's rule beats NumPy's polyval on so few terms. A sweep makes thousands of calls."""
     total = 0j
+    if len(coefficients) > _MOST_DENSE_TAPS:
+        taps = np.flatnonzero(coefficients)
+        gaps = np.diff(taps, prepend=0).tolist()
+        for coefficient, gap in zip(coefficients[taps].tolist()[::-1], gaps[::-1], strict=True):
+            total = (total + coefficient) * delay**gap
+        return total + 0 * delay
     for coefficient in reversed(coefficients.tolist()):
         total = total * delay + coefficient
     return total
@@ -66,6 +106,11 @@ def _horner(coefficients: Floats | Complexes, delay: Any) -> Any:
 def hold_pole(bandwidth_hz: float, sample_rate_hz: float) -> float:
     """The pole of the zero-order hold of a / (s + a)."""
     return math.exp(-2 * math.pi * bandwidth_hz / sample_rate_hz)
+
+
+def constant(gain: float) -> Filter:
+    """The filter that only multiplies by `gain`."""
+    return Filter(np.array([gain]), np.ones(1))
 
 
 def lag(pole: float, delay: int) -> Filter:

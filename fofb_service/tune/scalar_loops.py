@@ -17,7 +17,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, Mask
 from ..config import FullTuning
-from ..design import Design, design_filters
+from ..design import Design, design_filters, paths_of
 from ..machine import RingPlane, Selection
 from .disturbance import Disturbance
 
@@ -162,8 +162,9 @@ class ScalarLoops:
         arrays_used = 2 if self.two_arrays else 1
         filters = design_filters(self._dynamics, tuning, arrays_used, float(gamma.min()))
         angles = 2 * np.pi * hz / self._dynamics.sample_rate_hz
-        (qs, qf), lags = [each.whole_q.over(angles) for each in filters], self._arrays.means(hz)
-        ts, tf = (each.model_over(angles) * q for each, q in zip(filters, (qs, qf), strict=True))
+        paths = paths_of(filters, self._dynamics.decimation, arrays_used)
+        (qs, qf), lags = [path.q.over(angles) for path in paths], self._arrays.means(hz)
+        ts, tf = (path.model.over(angles) * q for path, q in zip(paths, (qs, qf), strict=True))
         by_slow, by_both = 1 / (1 - ts), 1 / (1 - ts - tf)
         slow_gain, fast_gain = self._overlap @ gamma, self._fast / (1 + tuning.mu * self._weakness)
         slow = np.outer(slow_gain, qs * by_slow) + np.outer(fast_gain, qs * (by_both - by_slow))
