@@ -11,28 +11,35 @@ from fofb_service.files import replacing
 from .client import request_reload
 from .demo import DEMO_CONFIG, LOOPBACK_ENVIRONMENT, run_demo
 from .hand_over import run_hand_over
-from .server import run_until_signal, serve_control, serve_monitor
+from .server import Server, import_pva_server, run_until_signal, serve_control, serve_monitor
 from .site_files import site_files
 
 
 def run(arguments: Arguments) -> None:
     """Run the service. It takes up the DSP as it finds it, and leaves it so."""
     config = config_of(arguments)
-    log_as_service()
-    run_until_signal(serve_control(config, arguments.pva))
+    pva = _begin_service(arguments)
+    run_until_signal(serve_control(config, pva))
 
 
 def monitor(arguments: Arguments) -> None:
     """Serve only the spectra, of the BPMs and correctors that [monitor] selects."""
     config = config_of(arguments)
-    log_as_service()
-    run_until_signal(serve_monitor(config, arguments.pva))
+    pva = _begin_service(arguments)
+    run_until_signal(serve_monitor(config, pva))
 
 
 def demo(arguments: Arguments) -> None:
     """Run the emulator and the IOC on loopback, with gains loaded and the loop open."""
+    pva = _begin_service(arguments)
+    run_demo(arguments.config, arguments.set, pva)
+
+
+def _begin_service(arguments: Arguments) -> Server | None:
+    """Return the pvAccess server if it is wanted, and start the log, which is the first thread."""
+    pva = import_pva_server() if arguments.pva else None
     log_as_service()
-    run_demo(arguments.config, arguments.set, arguments.pva)
+    return pva
 
 
 def reload(arguments: Arguments) -> int:

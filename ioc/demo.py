@@ -22,7 +22,7 @@ from fofb_service.machine import load_machines
 from fofb_service.supervisor import Client, Operation, Supervisor
 
 from .records import Records
-from .server import run_until_signal, serve_control
+from .server import Server, run_until_signal, serve_control
 
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
 LOOPBACK = "127.0.0.1"
@@ -42,7 +42,7 @@ LOOPBACK_ENVIRONMENT = {
 PR_SET_PDEATHSIG = 1
 
 
-def run_demo(path: Path | None, overrides: list[str], pva: bool) -> None:
+def run_demo(path: Path | None, overrides: list[str], pva: Server | None) -> None:
     """A site's own configuration is safe here: its window, store and archiver are not used."""
     path = path or DEMO_CONFIG
     given = load_config(path, overrides)

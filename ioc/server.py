@@ -24,6 +24,19 @@ from .table import Scope
 log = logging.getLogger(__name__)
 
 Work = Coroutine[Any, Any, None]
+Server = Callable[[Records], Work]
+
+
+def import_pva_server() -> Server:
+    """Return the pvAccess server. Call this before any thread starts.
+
+    p4p imports setuptools, which puts a finder at the head of `sys.meta_path` and takes it out
+    again. A thread that is going through that list meanwhile skips a finder, and fails to import
+    even a module of the standard library.
+    """
+    from .pv_access import serve_pv_access
+
+    return serve_pv_access
 
 
 def run_until_signal(work: Work) -> None:
@@ -50,7 +63,7 @@ def _cancel_once(task: asyncio.Task[None]) -> None:
 
 async def serve_control(
     config: Config,
-    pva: bool,
+    pva: Server | None,
     prepare: Callable[[Supervisor], Awaitable[None]] | None = None,
     on_ready: Callable[[Records], Work] | None = None,
 ) -> None:
@@ -69,7 +82,7 @@ async def serve_control(
         await _serve(records, work, pva, on_ready)
 
 
-async def serve_monitor(config: Config, pva: bool) -> None:
+async def serve_monitor(config: Config, pva: Server | None) -> None:
     """Spectra alone: no window, no store."""
     async with Monitoring(config, load_machines(config)) as monitoring:
         await _serve(Records(Scope(monitoring, Health())), [monitoring.run], pva)
@@ -78,7 +91,7 @@ async def serve_monitor(config: Config, pva: bool) -> None:
 async def _serve(
     records: Records,
     work: list[Callable[[], Work]],
-    pva: bool,
+    pva: Server | None,
     on_ready: Callable[[Records], Work] | None = None,
 ) -> None:
     def ready() -> None:
@@ -91,9 +104,7 @@ async def _serve(
     try:
         async with asyncio.TaskGroup() as tasks:
             if pva:
-                from .pv_access import serve_pv_access
-
-                tasks.create_task(serve_pv_access(records))
+                tasks.create_task(pva(records))
             tasks.create_task(serve_channel_access(records, ready))
             tasks.create_task(records.run())
             for start in work:
