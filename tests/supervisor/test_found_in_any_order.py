@@ -2,11 +2,14 @@
 
 from unittest import mock
 
+import pytest
 from any_order import a_history
+from beam_time import BLOCK_S
 from worlds import audit_trail, ticket_of
 
 from fofb_service.config.emulator import Fault
 from fofb_service.store import Store
+from fofb_service.supervisor import Client, Operation
 
 
 def start_an_undecided_load(world, cut_s):
@@ -99,3 +102,43 @@ def test_readings_that_faded_before_the_dsp_learnt_their_noise_stop_the_loop():
         history.restart_the_dsp(0.4)
         history.close(0.8)
         assert "bad BPMs" in history.world.get("Y:ALARM:TRIP")
+
+
+@pytest.mark.parametrize("already_masked", [False, True])
+def test_unmask_accepts_no_reading_that_jumped_after_the_last_poll(already_masked):
+    with a_history() as history:
+        world = history.world
+        if already_masked:
+            history.spoil_a_bpm(1, "jump", 40.0, 3.0, 0.3)
+        history.spoil_a_bpm(7, "jump", -800.0, 3.0, 0)
+        world.play_block()  # in which the IOC does not poll
+        assert not world.put("Y:BPM:UNMASK")
+        assert "written before the mask of BPM 7 was known" in world.get("LOG")
+        history.wait(0.5)
+        assert "7" in world.get("Y:ALARM:BPM") and 6 in history.judge.status.masked
+        assert world.put("Y:BPM:UNMASK") and not history.judge.status.masked
+
+
+def test_reset_clears_no_trip_that_came_after_the_last_poll(world):
+    world.ring.add_fault(Fault(at_s=0, kind="inhibit", for_s=0.01))
+    world.play_block()
+    assert not world.put("Y:RESET")
+    assert "written before this trip was known" in world.get("LOG")
+    assert "enable" in world.get("Y:ALARM:TRIP")
+    assert world.put("Y:RESET") and not world.port("y").status().trip
+
+
+@pytest.mark.parametrize("blocks_later", [0, 1])
+def test_a_trip_that_is_reset_at_once_is_still_audited(world, blocks_later):
+    world.run(blocks_later * BLOCK_S / 2)  # so that one of the two falls between polls
+    world.ring.add_fault(Fault(at_s=0, kind="inhibit", for_s=0.01))
+    world.play_block()
+    plane = world.supervisor.planes["y"]
+
+    async def look_and_reset():
+        await plane.dsp.refresh()  # as any command does, between the regular polls
+        return await plane.loop.reset(Operation("RESET", Client("test"), "y"))
+
+    assert "the trip is cleared" in world.loop.run_until_complete(look_and_reset())
+    world.run(0.5)
+    assert [entry.value for entry in audit_trail(world)].count("Tripped") == 1

@@ -7,7 +7,7 @@ host knows (the permit, the order of operators' commands) and waits for ramps to
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ...dsp import Guards, LoopState
+from ...dsp import Guards, LoopState, Status
 from ...dsp.driver import Command
 from ...errors import FofbError
 from ..context import PlaneContext
@@ -122,8 +122,14 @@ class LoopControl:
         return ", but ".join(filter(None, ["the loop is closed", stuck]))
 
     async def reset(self, operation: Operation) -> str:
+        """Clear the trip that stood when the command was written, and no later one."""
+        shown = self.trip or self._correction.latched
         async with operation.holding(self._plane.queue):
-            trip = self.trip or self._correction.latched
+            status = await self._announced_status()
+            if (trip := self.trip or self._correction.latched) and trip != shown:
+                raise FofbError(f"it was written before this trip was known: {trip}")
+            if status.state.feedback and not trip:  # sending it could only clear a later one
+                return "there was no trip"
             with self._unasked_opening.explained():
                 await self._send(operation, "reset")
             self._correction.latch("")
@@ -135,15 +141,32 @@ class LoopControl:
         return f"the trip is cleared, and the {'currents are held' if held else 'loop is open'}"
 
     async def unmask(self, operation: Operation) -> str:
+        """Take back the BPMs that were masked when the command was written.
+
+        That draws the beam on to their readings. The DSP takes back all or none, so a later mask,
+        which no operator has accepted, refuses the command.
+        """
+        (port, shown), name_bpms = self._dsp.online(), self._plane.machine.name_bpms
+        port.check_command("unmask")
         async with operation.holding(self._plane.queue):
-            bpms = list(self._dsp.online()[1].masked)
+            bpms = list((await self._announced_status()).masked)
+            if later := [bpm for bpm in bpms if bpm not in shown.masked]:
+                raise FofbError(f"it was written before the mask of {name_bpms(later)} was known")
+            if not bpms:
+                return "no BPM was masked"
+            self._dsp.online()
             await self._send(operation, "unmask")
-        if not bpms:
-            return "no BPM was masked"
         stuck = await self._dsp.wait_for_reference()
-        return ", but ".join(
-            filter(None, [f"took back {self._plane.machine.name_bpms(bpms)}", stuck])
-        )
+        return ", but ".join(filter(None, [f"took back {name_bpms(bpms)}", stuck]))
+
+    async def _announced_status(self) -> Status:
+        """Return a fresh status that the alarms and the record of trips are given too.
+
+        A command that clears a trip or a mask waits for this, so that none goes unreported.
+        """
+        self._dsp.answering()
+        await self._dsp.next_poll()
+        return self._dsp.answering()[1]
 
     def _begin_stop(self, operation: Operation, name: str) -> None:
         operation.stops_loop = True
