@@ -15,11 +15,16 @@ os.environ.update(network.ENVIRONMENT)
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
+from hypothesis.internal.conjecture import providers  # noqa: E402
 from rig import EMULATE_PATIENTLY, Rig, need  # noqa: E402
 from rings import SHARED, write_model_configs, write_small_config  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# Hypothesis also draws the literals of whichever of our modules have been imported. A seed would
+# then give other examples after other tests, on another worker, or after any edit of the source.
+assert providers._get_local_constants, "Hypothesis now collects those literals elsewhere"
+providers._get_local_constants = providers.Constants
 
 
 @pytest.fixture(scope="session")

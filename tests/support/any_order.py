@@ -324,6 +324,7 @@ class AnyOrder(RuleBasedStateMachine):
         scale, dead = file
         alive = np.arange(DEVICES) + 1 != dead
         np.save(self.folder / "y.npy", scale * small_lattice_matrix() * alive[:, None])
+        os.utime(self.folder / "y.npy", (self.asked,) * 2)  # real time may not have ticked
         self.ask("RELOAD", "gains", self.world.supervisor.shift_reload.reload, wait_s)
 
     def strike(self, wait_s, **keys):
