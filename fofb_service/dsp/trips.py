@@ -1,60 +1,46 @@
-"""Why the loop trips, or masks a BPM: the one table of causes."""
+"""The runtime's trips, by its own numbers. `stops.py` has the words and the advice for each."""
 
 import enum
 from dataclasses import dataclass
-from typing import Literal, Self
 
 from ..machine import RingPlane
+from .advice import StopCause, Suspect
 from .native import LAYOUT as L
-
-Suspect = Literal["gains", "BPM", "other"]
+from .stops import stop_cause
 
 
 class TripCause(enum.Enum):
-    """Each row has the runtime's number, what is most likely at fault, and the words.
+    """Why the runtime trips the loop, or masks a BPM. Each name has a row in the table of stops."""
 
-    In the words, {bpm} or {corrector} is the trip's device, and {um}, {amps} or {count} its value.
-    """
+    BPM = L.TRIP_BPM
+    CORRECTOR = L.TRIP_CORRECTOR
+    FROZEN = L.TRIP_FROZEN
+    JUMP = L.TRIP_JUMP
+    TOO_MANY = L.TRIP_TOO_MANY
+    OSCILLATION = L.TRIP_OSCILLATION
+    SATURATION = L.TRIP_SATURATION
+    INHIBIT = L.TRIP_INHIBIT
+    CORRECTION = L.TRIP_CORRECTION
+    STALE = L.TRIP_STALE
 
-    BPM = L.TRIP_BPM, "gains", "{bpm} was {um} from its reference, at or past its limit"
-    CORRECTOR = L.TRIP_CORRECTOR, "gains", "{corrector} reached {amps}, at or past its limit"
-    FROZEN = L.TRIP_FROZEN, "BPM", "{bpm} froze, {um} from its reference", "froze"
-    JUMP = L.TRIP_JUMP, "BPM", "{bpm} jumped by {um}, without the beam", "jumped"
-    TOO_MANY = L.TRIP_TOO_MANY, "BPM", "{bpm} made {count} bad BPMs, too many to mask"
-    OSCILLATION = L.TRIP_OSCILLATION, "gains", "{bpm} oscillated, to {um} from its reference"
-    SATURATION = L.TRIP_SATURATION, "gains", "{corrector} stayed saturated, at {amps}"
-    INHIBIT = L.TRIP_INHIBIT, "other", "the enable line went low, so the magnets lost the outputs"
-    CORRECTION = (
-        L.TRIP_CORRECTION,
-        "BPM",
-        "the loop's own currents moved {bpm} by {um}, past correction_limit_um",
-    )
-    STALE = L.TRIP_STALE, "BPM", "{bpm} repeated earlier readings, as from a stale buffer"
+    @property
+    def row(self) -> StopCause:
+        return stop_cause(self.name)
 
-    suspect: Suspect
-    words: str
-    masked_words: str
-    """What a BPM did, to be masked for this cause."""
+    @property
+    def suspect(self) -> Suspect:
+        return self.row.suspect
 
-    def __new__(cls, number: int, *_: str) -> Self:
-        cause = object.__new__(cls)
-        cause._value_ = number
-        return cause
-
-    def __init__(
-        self, number: int, suspect: Suspect = "other", words: str = "", masked_words: str = ""
-    ) -> None:
-        self.suspect = suspect
-        self.words = words or f"cause {number} of newer firmware, at device {{device}} ({{count}})"
-        self.masked_words = masked_words or f"had fault {number} of newer firmware"
+    @property
+    def masked_words(self) -> str:
+        return self.row.masked_words or f"had fault {self.value} of newer firmware"
 
     @classmethod
     def _missing_(cls, value: object) -> "TripCause":
-        """A cause from newer firmware joins the table under its number."""
+        """A cause from newer firmware joins the others under its number."""
         assert isinstance(value, int)
         cause = object.__new__(cls)
         cause._name_, cause._value_ = f"CAUSE_{value}", value
-        TripCause.__init__(cause, value)
         cls._value2member_map_[value] = cause
         return cause
 
@@ -68,11 +54,17 @@ class Trip:
     """The nm of a distance, a jump or a move; a count of bad BPMs; or the magnet's µA."""
     sample: int
 
+    def name_device(self, machine: RingPlane) -> str:
+        """Return the device as in `BPM 44 [name]`, or nothing if the cause names none."""
+        names = {"BPM": machine.name_bpms, "corrector": machine.name_correctors}
+        kind = self.cause.row.device_kind
+        return names[kind]([self.device]) if kind else ""
+
     def describe(self, machine: RingPlane) -> str:
-        words, device = self.cause.words, [self.device]
-        what = words.format(
-            bpm="{bpm}" in words and machine.name_bpms(device),
-            corrector="{corrector}" in words and machine.name_correctors(device),
+        named = self.name_device(machine)
+        what = self.cause.row.words.format(
+            bpm=named,
+            corrector=named,
             device=self.device + 1,
             um=f"{self.value / 1e3:+.1f} um",
             amps=f"{self.value / 1e6:+.3f} A",
