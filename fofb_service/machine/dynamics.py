@@ -62,10 +62,15 @@ class Dynamics:
         return dict(zip(ARRAY_NAMES, self.arrays, strict=True))
 
     @property
+    def shares_delay(self) -> bool:
+        """Whether all the arrays have the same delay."""
+        return len({array.delay_samples for array in self.arrays}) == 1
+
+    @property
     def delay_key(self) -> float | dict[str, float]:
         """The value of the key `delay_samples`, which is one number if the arrays share it."""
         delays = {name: array.delay_samples for name, array in self.named.items()}
-        return delays if len(set(delays.values())) > 1 else self.delay_samples
+        return self.delay_samples if self.shares_delay else delays
 
     @property
     def delay_samples(self) -> float:
@@ -76,6 +81,13 @@ class Dynamics:
         if len(delays := {array.delay_samples for array in self.arrays}) > 1:
             raise ValueError(f"the arrays have different delays, {sorted(delays)} samples")
         return self.arrays[0].delay_samples
+
+    def describe_delay(self, style: str) -> str:
+        """The shared delay, or each array's, in words. `style` is the numbers' format."""
+        if self.shares_delay:
+            return f"{self.delay_samples:{style}} samples"
+        each = (f"{a.delay_samples:{style}} samples ({name})" for name, a in self.named.items())
+        return " and ".join(each)
 
     def with_delay(self, samples: float) -> Self:
         """The same lags, with this delay in every array."""

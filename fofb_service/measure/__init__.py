@@ -1,6 +1,7 @@
 """Measures a ring from its stream, with the loop open or closed: the RingPlane, or a mode's S."""
 
-from .response import fit_response, plan_response, record_response
+from .response import fit_response, record_response
+from .response_plan import plan_response
 from .results import (
     MeasuredResponse,
     MeasuredSensitivity,

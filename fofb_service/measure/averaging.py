@@ -1,12 +1,15 @@
 """The synchronous average of a periodic signal, in memory that does not grow with time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from ..arrays import Complexes, Floats, Indices, Int32s, Mask, real_product
 
 _CHANNELS_AT_ONCE = 32
+_FILTER_ORDER = 8  # an image at 0.7 of the thinned rate is then 59 dB below a tone at 0.3
 _SMOOTHING = 15  # tones, over which the noise's spectrum is averaged
 _LINE = 3.0  # a tone with this many times the average power is taken to be on a line of the beam
 
@@ -30,7 +33,13 @@ class Tones:
     def __sub__(self, other: "Tones") -> "Tones":
         return Tones(self.angles, self.mean - other.mean, self.noise - other.noise)
 
-    def at(self, tones: slice) -> "Tones":
+    @classmethod
+    def joined(cls, records: Sequence["Tones"]) -> "Tones":
+        """The tones of several records of the same channels, one record after the other."""
+        angles, mean, noise = zip(*((r.angles, r.mean, r.noise) for r in records), strict=True)
+        return cls(np.concatenate(angles), np.hstack(mean), np.hstack(noise))
+
+    def at(self, tones: slice | Indices) -> "Tones":
         return Tones(self.angles[tones], self.mean[:, tones], self.noise[:, tones])
 
     def times(self, factors: Floats | Complexes) -> "Tones":
@@ -59,42 +68,56 @@ def tone_weights(noise: Complexes, keep_lines: bool = True) -> Floats:
 
 
 class SynchronousAverage:
-    """Sums every `stride`th frame's steps over an even number of periods, for each half.
+    """Sums the frames' steps over an even number of periods, for each half of the record.
 
-    Steps, not values: an offset or a slow drift would otherwise leak into every tone.
+    It takes steps, because an offset or a slow drift of the values would leak into every tone. A
+    period is `entries` blocks of `stride` frames, and one value is kept for each block. So that
+    nothing aliases, that value comes from a cascade of moving sums (Hogenauer, 1981), which runs
+    round the period as on a circle.
     """
 
     def __init__(self, channels: int, entries: int, periods: int, stride: int = 1) -> None:
-        self._sums = np.zeros((2, entries, channels), np.int32)
+        self._sums = np.zeros((2, entries, channels), np.float32)
         self._entries, self._periods, self._stride = entries, periods, stride
-        self._last: Int32s | None = None
-        self._seen = self._summed = 0
+        self._order = _FILTER_ORDER if stride > 1 else 1
+        pulse = reduce(np.convolve, [np.full(stride, 1 / stride)] * self._order)
+        self._shares = np.pad(pulse, (0, self._order - 1)).reshape(-1, stride).astype(np.float32)
+        """Row k has the share of each of a block's steps, last first, in the value k blocks on."""
+        self._unused = np.empty((0, channels), np.int32)
+        self._summed = 0
         self.frames = entries * periods * stride + 1
         """How many it must be fed."""
 
     def __call__(self, frames: Int32s) -> None:
-        taken = frames[-self._seen % self._stride :: self._stride]
-        self._seen += len(frames)
-        if not len(taken):
-            return
-        steps = np.diff(taken if self._last is None else np.vstack([self._last, taken]), axis=0)
-        self._last = taken[-1]
-        while len(steps):
+        frames = np.vstack([self._unused, frames])
+        used = (len(frames) - 1) // self._stride * self._stride
+        steps, self._unused = np.diff(frames[: used + 1], axis=0), frames[used:]
+        blocks = steps.astype(np.float32).reshape(-1, self._stride, frames.shape[1])
+        values = self._shares @ blocks[:, ::-1] if self._stride > 1 else blocks
+        while len(values):
             period, at = divmod(self._summed, self._entries)
-            now, steps = steps[: self._entries - at], steps[self._entries - at :]
-            self._sums[2 * period // self._periods, at : at + len(now)] += now
+            now, values = values[: self._entries - at], values[self._entries - at :]
+            sums = self._sums[2 * period // self._periods]
+            for later in range(self._order):
+                start = (at + later) % self._entries
+                fitting, wrapped = np.split(now[:, later], [self._entries - start])
+                sums[start : start + len(fitting)] += fitting
+                sums[: len(wrapped)] += wrapped
             self._summed += len(now)
 
     def tones(self, bins: Indices) -> Tones:
         """At these multiples of the period's frequency, with phases as at the first frame."""
         turn = 2 * np.pi * bins / self._entries
-        scale = 4 / (self._entries * self._periods) / np.expm1(1j * turn)
+        angles = turn / self._stride
+        moving_sum = np.expm1(-1j * turn) / np.expm1(-1j * angles) / self._stride
+        gain = np.expm1(1j * angles) * moving_sum**self._order * np.exp(1j * (turn - angles))
+        scale = 4 / (self._entries * self._periods) / gain
         halves = np.empty((2, self._sums.shape[2], len(bins)), np.complex64)
         for first in range(0, self._sums.shape[2], _CHANNELS_AT_ONCE):
             some = slice(first, first + _CHANNELS_AT_ONCE)
             steps = np.ascontiguousarray(self._sums[:, :, some].transpose(0, 2, 1), float)
             halves[:, some] = np.fft.rfft(steps)[:, :, bins] * scale
-        return Tones(turn / self._stride, (halves[0] + halves[1]) / 2, (halves[0] - halves[1]) / 2)
+        return Tones(angles, (halves[0] + halves[1]) / 2, (halves[0] - halves[1]) / 2)
 
 
 class Extremes:

@@ -20,6 +20,7 @@ from ..arrays import Complexes, Floats, Indices, Mask, real_product
 from ..machine import Dynamics, MeasuredDevices
 from ..machine.devices import LAGUERRE_TERMS, bode_terms
 from .averaging import Tones, real_pairs, tone_weights
+from .bands import Band, band_of
 
 OCTAVES_BELOW = 3  # how far the corners go below the tones
 UNSEEN_LAG = 0.02
@@ -32,6 +33,7 @@ ARRAY_SPREAD, OWN_SPREAD, BPM_SPREAD = 0.3, 0.3, 0.5
 BPM_LAGUERRE_TERMS = 2  # and a delay: a BPM's filter is near the top of the band or above
 FREE_GAIN = 1.0  # in the logarithm
 MOST_STEP = 1.0  # in log h at any tone. Further than this, the linearisation fails.
+_FIXED = 1e-6  # a prior this narrow holds a weight at 0
 _BAND = 0.2  # in the logarithm of the frequency. The Hessian takes the terms as constant over it.
 _TOP_BANDS = 16  # more, evenly spread, as the Laguerre terms change fastest at the top
 _LEAST_TONES = 48  # from which a band's covariance is estimated
@@ -50,9 +52,9 @@ class _Weights:
     """Those of the terms, for each group of correctors."""
 
     def __init__(self, members: Floats, spread: Floats) -> None:
-        """`members` is correctors x groups, of 0 and 1. A term whose `spread` is 0 stays at 0."""
-        self.members, self.fitted = members, spread > 0
-        self.spread = np.tile(spread, (members.shape[1], 1))
+        """`members` is correctors x groups, of 0 and 1. A weight whose `spread` is 0 stays at 0."""
+        self.members, self.fitted = members, spread.any(axis=0)
+        self.spread = np.maximum(spread, _FIXED)
         """The prior's standard deviations, as groups x terms."""
         self.values = np.zeros_like(self.spread)
 
@@ -64,7 +66,13 @@ class DeviceFit:
     """`outputs` are the excited correctors'. `array_of` has the index of each one's array."""
 
     def __init__(
-        self, bpms: Tones, outputs: Tones, base: Dynamics, array_of: Indices, trusted: Mask
+        self,
+        bpms: Tones,
+        outputs: Tones,
+        base: Dynamics,
+        array_of: Indices,
+        trusted: Mask,
+        bands: list[Band],
     ) -> None:
         self._bpms, self._outputs, self._trusted = bpms, outputs, trusted
         self._base, self._array_of, angles = base, array_of, bpms.angles
@@ -79,12 +87,19 @@ class DeviceFit:
             resonant = usual * (np.arange(LAGUERRE_TERMS) < laguerre)
             return np.array([FREE_GAIN, usual, *lags, *resonant])
 
-        own_lags = np.select([steps < 1, steps == 1], [0, LOWEST_OWN_LAG], OWN_SPREAD)
-        array_lags = np.where(steps < 1, UNSEEN_LAG, ARRAY_SPREAD)
-        self._own = _Weights(np.eye(len(array_of)), spreads(OWN_SPREAD, own_lags, 0))
-        self._arrays = _Weights(
-            np.eye(len(base.arrays))[array_of], spreads(ARRAY_SPREAD, array_lags, LAGUERRE_TERMS)
-        )
+        own, shared = [], []
+        for index in range(len(base.arrays)):
+            band = band_of(index, bands)
+            # Each corner's place in octaves above the lowest of the array's own tones.
+            octaves = steps - max(round(math.log2(2 * math.pi * band.low / angles[0])), 0)
+            own_lags = np.select([octaves < 1, octaves == 1], [0, LOWEST_OWN_LAG], OWN_SPREAD)
+            array_lags = np.where(octaves < 1, UNSEEN_LAG, ARRAY_SPREAD)
+            own.append(spreads(OWN_SPREAD, own_lags, 0))
+            shared.append(
+                spreads(ARRAY_SPREAD, array_lags * (octaves >= -OCTAVES_BELOW), LAGUERRE_TERMS)
+            )
+        self._own = _Weights(np.eye(len(array_of)), np.array(own)[array_of])
+        self._arrays = _Weights(np.eye(len(base.arrays))[array_of], np.array(shared))
         self._bpm_spread = spreads(BPM_SPREAD, 0.0 * steps, BPM_LAGUERRE_TERMS)
         self._bpm_weights = np.zeros((len(trusted), len(self._terms)))
         self._factor: tuple[Floats, bool] | None = None

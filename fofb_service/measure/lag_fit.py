@@ -1,16 +1,20 @@
-"""The search for the delay and each array's lags, with the best matrix for each trial."""
+"""The search for the arrays' delays and lags, with the best matrix for each trial."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..arrays import Complexes, Floats, Indices
-from ..machine import ArrayDynamics, Dynamics
+from ..config.dynamics import MAX_DELAY_SAMPLES
+from ..machine import ArrayDynamics, Dynamics, RingPlane
 from .averaging import Tones, real_pairs
+from .bands import Band, band_of, bands
 
-LONGEST_DELAY = 128  # samples
+# The search for a delay goes up to this many samples, or this many times the longest one expected.
+USUAL_LONGEST_DELAY, DELAY_RANGE = 128, 4
 # A second lag must take this many times one value's variance off the sum of squares, and change
 # the response by this fraction. Less would be noise, or of no use to the design.
 SIGNIFICANT, NOTICEABLE = 50.0, 3e-4
@@ -18,8 +22,72 @@ _STARTS = 4  # peaks of the correlation that are tried
 _STEP = 1e-5  # for the lags' derivatives
 
 
+@dataclass(frozen=True)
+class Search:
+    """The parameters that a fit moves: the delays, then the logarithm of each array's corners."""
+
+    arrays: list[int]
+    """The indices of the arrays whose lags are fitted."""
+    delays: list[list[int]]
+    """For each delay that is fitted, the indices of the arrays that have it."""
+    longest_delay: int
+    bands: list[Band]
+
+    @classmethod
+    def on(cls, before: RingPlane, columns: Indices) -> Self:
+        """For a ring in which these correctors are excited. A delay that was shared stays so."""
+        dynamics, arrays = before.dynamics, np.unique(before.array_of[columns]).tolist()
+        every_array = list(range(len(dynamics.arrays)))
+        delays = [every_array] if dynamics.shares_delay else [[index] for index in arrays]
+        expected = max(array.delay_samples for array in dynamics.arrays)
+        longest = min(max(USUAL_LONGEST_DELAY, round(DELAY_RANGE * expected)), MAX_DELAY_SAMPLES)
+        return cls(arrays, delays, longest, bands(dynamics, bool(before.fast.any())))
+
+    def parameters(self, dynamics: Dynamics) -> Floats:
+        delays = [dynamics.arrays[sharing[0]].delay_samples for sharing in self.delays]
+        corners = [hz for index in self.arrays for hz in dynamics.arrays[index].corners_hz]
+        return np.array([*delays, *np.log(corners)])
+
+    def dynamics(self, parameters: Floats, like: Dynamics) -> Dynamics:
+        """The dynamics with these parameters, and as many lags as `like`."""
+        delays, logarithms = np.split(parameters, [len(self.delays)])
+        corners, changed = iter(np.exp(logarithms).tolist()), {}
+        for index in self.arrays:
+            array = like.arrays[index]
+            corrector_hz, chamber_hz = next(corners), array.chamber_hz and next(corners)
+            changed[index] = replace(array, corrector_hz=corrector_hz, chamber_hz=chamber_hz)
+        dynamics = like.with_arrays(changed)
+        for sharing, delay in zip(self.delays, delays.tolist(), strict=True):
+            dynamics = delayed(dynamics, sharing, delay)
+        return dynamics
+
+    def least_squares(self, residual: Any, slopes: Any, start: Dynamics) -> Dynamics:
+        """The dynamics near `start` whose `parameters` make the residual least."""
+        from scipy.optimize import least_squares  # slow to import
+
+        first, count = self.parameters(start), len(self.delays)
+        lowest, highest = (np.full_like(first, np.log(hz)) for hz in (1e-3, start.sample_rate_hz))
+        lowest[:count], highest[:count] = 0, self.longest_delay
+        inside = first.clip(lowest + 0.01, highest - 0.01)
+        found = least_squares(
+            residual, inside, slopes, bounds=(lowest, highest), ftol=1e-5, xtol=1e-7, max_nfev=25
+        )
+        return self.dynamics(found.x, start)
+
+
+def delayed(dynamics: Dynamics, arrays: list[int], samples: float) -> Dynamics:
+    """The same dynamics, with this delay in the arrays that have these indices."""
+    changed = {index: replace(dynamics.arrays[index], delay_samples=samples) for index in arrays}
+    return dynamics.with_arrays(changed)
+
+
 def likely_delays(
-    bpms: Complexes, outputs: Tones, old: Floats, dynamics: Dynamics, array_of: Indices
+    bpms: Complexes,
+    outputs: Tones,
+    old: Floats,
+    dynamics: Dynamics,
+    array_of: Indices,
+    longest: int,
 ) -> list[float]:
     """The delays at which each corrector's output best matches its old column's share of the orbit.
 
@@ -31,7 +99,7 @@ def likely_delays(
     shares = (old.T @ real_pairs(bpms)).view(complex)
     cross = (shares * (lags * outputs.mean).conj()).astype(np.complex64)
     cross /= np.linalg.norm(cross, axis=1, keepdims=True) + 1e-30
-    delays = np.arange(LONGEST_DELAY + 1.0)
+    delays = np.arange(longest + 1.0)
     match = np.abs(cross @ np.exp(1j * np.outer(angles, delays)).astype(np.complex64))
     score = (match**2).sum(axis=0)
     peaks = np.flatnonzero((score >= np.append(0, score[:-1])) & (score >= np.append(score[1:], 0)))
@@ -55,7 +123,7 @@ class _TriedLags:
 
 
 class LagFit:
-    """Variable projection (Golub and Pereyra, 1973), over the delay and each corner's logarithm."""
+    """Variable projection (Golub and Pereyra, 1973), over the parameters of a `Search`."""
 
     def __init__(
         self,
@@ -64,10 +132,11 @@ class LagFit:
         angles: Floats,
         array_of: Indices,
         weights: Floats,
+        search: Search,
     ) -> None:
         self._root, self._angles, self._array_of = np.sqrt(weights), angles, array_of
         self._orbits, self._outputs = real_pairs(orbits * self._root), outputs * self._root
-        self._arrays: list[int] = np.unique(array_of).tolist()
+        self._search, self._arrays = search, search.arrays
         self._latest: _TriedLags | None = None
 
     def residual(self, dynamics: Dynamics) -> Complexes:
@@ -80,12 +149,12 @@ class LagFit:
         """The best dynamics with as many lags as `start`."""
 
         def residual(values: Floats) -> Any:
-            return self._try(_dynamics(values, start, self._arrays)).residual.ravel()
+            return self._try(self._search.dynamics(values, start)).residual.ravel()
 
         def slopes(values: Floats) -> Any:
-            return self._slopes(self._try(_dynamics(values, start, self._arrays)))[0]
+            return self._slopes(self._try(self._search.dynamics(values, start)))[0]
 
-        return _least_squares(residual, slopes, start, self._arrays)
+        return self._search.least_squares(residual, slopes, start)
 
     def best(self, start: Dynamics, before: Dynamics) -> tuple[Dynamics, float]:
         """The dynamics with the fewest lags that explain the data, and the matrix's relative error
@@ -110,17 +179,24 @@ class LagFit:
 
     def _restructured(self, like: Dynamics, two_lags: tuple[int, ...]) -> Dynamics:
         """`like` with a second lag in just these arrays, and about the same delay overall."""
-        arrays, rate_hz, added = {}, like.sample_rate_hz, []
+        arrays, rate_hz, added_s = {}, like.sample_rate_hz, {}
+        highest = max(band.top for band in self._search.bands)
         for index in self._arrays:
             array = like.arrays[index]
             slower, *faster = sorted(array.corners_hz)
+            above_tones_hz = rate_hz / 3 * band_of(index, self._search.bands).top / highest
             chamber_hz = (
-                (faster or [max(rate_hz / 3, 1.5 * slower)])[0] if index in two_lags else None
+                (faster or [max(above_tones_hz, 1.5 * slower)])[0] if index in two_lags else None
             )
             arrays[index] = replace(array, corrector_hz=slower, chamber_hz=chamber_hz)
-            added.append((1 / chamber_hz if chamber_hz else 0) - sum(1 / hz for hz in faster))
-        delay = max(like.delay_samples - float(np.mean(added)) * rate_hz / (2 * np.pi), 0)
-        return like.with_arrays(arrays).with_delay(delay)
+            added = (1 / chamber_hz if chamber_hz else 0) - sum(1 / hz for hz in faster)
+            added_s[index] = added / (2 * np.pi)
+        dynamics = like.with_arrays(arrays)
+        for sharing in self._search.delays:
+            mean_s = float(np.mean([added_s[index] for index in sharing if index in added_s]))
+            delay = like.arrays[sharing[0]].delay_samples - mean_s * rate_hz
+            dynamics = delayed(dynamics, sharing, max(delay, 0))
+        return dynamics
 
     def _try(self, dynamics: Dynamics) -> _TriedLags:
         if self._latest is None or self._latest.dynamics != dynamics:
@@ -140,9 +216,9 @@ class LagFit:
             (trial.matrix[:, own] @ trial.fields[own]).view(complex)
             for own in (self._array_of == index for index in self._arrays)
         ]
-        values, changes = _parameters(trial.dynamics, self._arrays), []
+        values, changes = self._search.parameters(trial.dynamics), []
         for stepped in values + _STEP * np.eye(len(values)):
-            lags = _dynamics(stepped, trial.dynamics, self._arrays).responses(self._angles)
+            lags = self._search.dynamics(stepped, trial.dynamics).responses(self._angles)
             rates = (lags / trial.lags - 1)[self._arrays] / _STEP
             changes.append(real_pairs((rates[:, None] * parts).sum(axis=0)))
         change = np.vstack(changes)
@@ -157,44 +233,19 @@ class LagFit:
         return float(np.sqrt(max(variance, 0)) / (np.linalg.norm(trial.matrix) or 1))
 
 
-def nearest_dynamics(start: Dynamics, angles: Floats, responses: dict[int, Complexes]) -> Dynamics:
-    """Fit a delay, and one lag for each array whose index is in `responses`, to those responses."""
-    arrays = list(responses)
-    one_lag = {index: replace(start.arrays[index], chamber_hz=None) for index in arrays}
-    start, wanted = start.with_arrays(one_lag), np.array(list(responses.values()))
+def nearest_dynamics(
+    start: Dynamics, search: Search, responses: Mapping[int, tuple[Floats, Complexes]]
+) -> Dynamics:
+    """Fit the delays, and one lag for each array, to each array's response at some angles."""
+    one_lag = {index: replace(start.arrays[index], chamber_hz=None) for index in search.arrays}
+    start = start.with_arrays(one_lag)
 
     def residual(values: Floats) -> Any:
-        ratios = _dynamics(values, start, arrays).responses(angles)[arrays] / wanted
+        plants = search.dynamics(values, start).plants
+        ratios = [plants[i].over(angles) / wanted for i, (angles, wanted) in responses.items()]
         return np.append(np.log(np.abs(ratios)), np.unwrap(np.angle(ratios)))
 
-    return _least_squares(residual, "2-point", start, arrays)
-
-
-def _least_squares(residual: Any, slopes: Any, start: Dynamics, arrays: list[int]) -> Dynamics:
-    from scipy.optimize import least_squares  # slow to import
-
-    first, rate_hz = _parameters(start, arrays), start.sample_rate_hz
-    lowest, highest = np.full_like(first, np.log(1e-3)), np.full_like(first, np.log(rate_hz))
-    lowest[0], highest[0] = 0, LONGEST_DELAY
-    inside = first.clip(lowest + 0.01, highest - 0.01)
-    found = least_squares(
-        residual, inside, slopes, bounds=(lowest, highest), ftol=1e-5, xtol=1e-7, max_nfev=25
-    )
-    return _dynamics(found.x, start, arrays)
-
-
-def _parameters(dynamics: Dynamics, arrays: list[int]) -> Floats:
-    corners = [hz for index in arrays for hz in dynamics.arrays[index].corners_hz]
-    return np.array([dynamics.delay_samples, *np.log(corners)])
-
-
-def _dynamics(parameters: Floats, like: Dynamics, arrays: list[int]) -> Dynamics:
-    corners, changed = iter(np.exp(parameters[1:]).tolist()), {}
-    for index in arrays:
-        array = like.arrays[index]
-        corrector_hz, chamber_hz = next(corners), array.chamber_hz and next(corners)
-        changed[index] = replace(array, corrector_hz=corrector_hz, chamber_hz=chamber_hz)
-    return like.with_arrays(changed).with_delay(float(parameters[0]))
+    return search.least_squares(residual, "2-point", start)
 
 
 def _named(found: ArrayDynamics, before: ArrayDynamics) -> ArrayDynamics:

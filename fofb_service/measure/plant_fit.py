@@ -1,7 +1,7 @@
 """Fits y = -R g u to the tones: a real matrix by least squares, inside a search for the dynamics.
 
 u is the correctors' whole output, feedback included, so the loop may be open or closed. g starts as
-one delay and each array's lags. If that leaves more than noise, each device gets its own response.
+each array's delay and lags. If that leaves more than noise, each device gets its own response.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from ..errors import FofbError
 from ..machine import Dynamics, RingPlane
 from .averaging import Tones, real_pairs, tone_weights
 from .device_fit import DeviceFit
-from .lag_fit import LagFit, likely_delays
+from .lag_fit import LagFit, Search, delayed, likely_delays
 
 MOST_NOISE = 0.05  # the usual BPM's error in the matrix, beyond which nothing can be named safely
 MOST_MISFIT = 0.2  # of the signal's amplitude
@@ -38,7 +38,7 @@ class PlantFit:
     drift: Floats
     """Half the change in the matrix from the record's first half to its second."""
     motion_nm: Floats
-    """The RMS that the correctors gave each BPM."""
+    """The RMS that the correctors gave the beam, as BPMs x tones."""
     powers: Floats
     """Weighted sums of squares of the signal, the residual and the noise, as 3 x trusted BPMs."""
     dynamics: Dynamics
@@ -61,8 +61,9 @@ def fit_plant(
         raise FofbError("too little signal: no enabled BPM's reading changes. Is there beam?")
     array_of, bpm_weights = before.array_of[columns], _bpm_weights(bpms.noise, trusted)
     old = bpm_weights * before.known_response[:, columns]
+    search = Search.on(before, columns)
     dynamics, scale_error = _fit_arrays(
-        bpms.times(bpm_weights), outputs, old, before.dynamics, array_of
+        bpms.times(bpm_weights), outputs, old, before.dynamics, array_of, search
     )
     fields = outputs.times(-dynamics.responses(bpms.angles)[array_of])
     matrix = solve_matrix(bpms, fields, tone_weights(bpm_weights * bpms.noise))[0]
@@ -70,26 +71,30 @@ def fit_plant(
     fit = _with_errors(bpms, fields, matrix, bpm_weights, dynamics)
     fit = replace(fit, scale_error=scale_error)
     if fit.misfit(NOISE_DOUBT) > LEAST_MISFIT:
-        fit = _fit_devices(DeviceFit(bpms, outputs, dynamics, array_of, trusted), fit, bpm_weights)
+        devices = DeviceFit(bpms, outputs, dynamics, array_of, trusted, search.bands)
+        fit = _fit_devices(devices, fit, bpm_weights)
     _check(fit, trusted)
     _check_steady(fit, before, columns, trusted)
     return fit
 
 
 def _fit_arrays(
-    bpms: Tones, outputs: Tones, old: Floats, before: Dynamics, array_of: Indices
+    bpms: Tones, outputs: Tones, old: Floats, before: Dynamics, array_of: Indices, search: Search
 ) -> tuple[Dynamics, float]:
-    """The delay and each array's lags, and the matrix's relative error from theirs."""
+    """The arrays' delays and lags, and the matrix's relative error from theirs."""
     weights = tone_weights(bpms.noise, keep_lines=False)
     weighted = real_pairs(bpms.mean * np.sqrt(weights))
     orbits = real_product(np.linalg.eigh(weighted @ weighted.T)[1][:, -_COMPONENTS:].T, bpms.mean)
-    search = LagFit(orbits, outputs.mean, bpms.angles, array_of, weights)
-    delays = likely_delays(bpms.mean, outputs, old, before, array_of)
-    starts = [before, *map(before.with_delay, delays)]
-    rough = search.refine(min(starts, key=search.cost))
-    weights = tone_weights(search.residual(rough))
-    search = LagFit(orbits, outputs.mean, bpms.angles, array_of, weights)
-    return search.best(rough, before)
+    fit, start = LagFit(orbits, outputs.mean, bpms.angles, array_of, weights, search), before
+    for sharing in search.delays:
+        own = np.isin(array_of, sharing)
+        delays = likely_delays(
+            bpms.mean, outputs[own], old[:, own], before, array_of[own], search.longest_delay
+        )
+        start = min([start, *(delayed(start, sharing, delay) for delay in delays)], key=fit.cost)
+    rough = fit.refine(start)
+    weights = tone_weights(fit.residual(rough))
+    return LagFit(orbits, outputs.mean, bpms.angles, array_of, weights, search).best(rough, before)
 
 
 def _fit_devices(devices: DeviceFit, fit: PlantFit, bpm_weights: Floats) -> PlantFit:
@@ -133,7 +138,7 @@ def _with_errors(
         variance=np.abs(residual) ** 2 @ np.abs(influence.T) ** 2 / 2,
         noise=real_pairs(residual * turns) @ real_pairs(influence).T,
         drift=real_pairs(left.noise) @ real_pairs(influence).T,
-        motion_nm=np.linalg.norm(motion.mean, axis=1) / np.sqrt(2),
+        motion_nm=np.abs(motion.mean) / np.sqrt(2),
         powers=np.abs(np.array([beam.mean, residual, left.noise])[:, trusted]) ** 2 @ weights,
         dynamics=dynamics,
     )

@@ -12,10 +12,10 @@ from ..arrays import Complexes, Floats, Mask, decibels
 from ..config import Plane
 from ..errors import FofbError
 from ..files import replacing
-from ..machine import Dynamics, RingPlane
+from ..machine import SLOW, Dynamics, RingPlane
 from ..machine.bandwidths import corrector_bandwidths_hz
 
-FORMAT, FORMAT_VERSION = "fofb measurement", 2
+FORMAT, FORMAT_VERSION = "fofb measurement", 3
 _SINCE_2 = ("gains_id", "peak_db", "each_device")
 """The fields of a response that version 1 lacks. A sensitivity is still of version 1."""
 _NAMES = ("bpm_names", "corrector_names")
@@ -102,9 +102,12 @@ _KINDS: dict[str, type[Measurement]] = {
 
 
 def write_measurement(path: Path, plane: Plane, result: Measurement) -> None:
-    kind, version = ("response", 2) if isinstance(result, MeasuredResponse) else ("sensitivity", 1)
+    kind, version = "sensitivity", 1
     arrays: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
     if isinstance(result, MeasuredResponse):
+        # Only unequal delays need version 3, so an earlier release can read every other response.
+        dynamics = result.machine.dynamics, result.dynamics_before
+        kind, version = "response", 2 if all(each.shares_delay for each in dynamics) else 3
         machine = arrays.pop("machine").to_arrays()
         # These four are what any reader of matrices looks for.
         arrays |= {plane: machine.pop("response"), "units": "mm/A"}
@@ -161,7 +164,7 @@ def _decode(arrays: dict[str, Any], path: Path) -> tuple[Plane, Measurement]:
 
 
 def adopted(configured: RingPlane, plane: Plane, path: Path) -> RingPlane:
-    """The measured machine, with the arrays, names, units and dispersion of `configured`."""
+    """The measured machine, with the arrays, rates, names, units and dispersion of `configured`."""
     measured_plane, result = read_measurement(path)
     if not isinstance(result, MeasuredResponse):
         raise FofbError(f"{path} holds a sensitivity, not a response")
@@ -177,5 +180,8 @@ def adopted(configured: RingPlane, plane: Plane, path: Path) -> RingPlane:
         )
     measured = ("response", "dead_bpms", "dead_correctors", "origin", "devices")
     errors = ("matrix_error", "gain_error", *["bandwidth_error"] * result.each_device)
-    machine = configured.with_dynamics(found.dynamics)
+    dynamics = replace(found.dynamics, decimation=configured.decimation)
+    if not configured.fast.any():  # an array without correctors never makes the delays differ
+        dynamics = dynamics.with_delay(dynamics.arrays[SLOW].delay_samples)
+    machine = configured.with_dynamics(dynamics)
     return replace(machine, **{name: getattr(found, name) for name in measured + errors})

@@ -11,7 +11,16 @@ from ..design import GainSet
 from ..errors import FofbError
 from ..monitor import Welch
 from .results import MeasuredSensitivity
-from .session import FULL_SCALE, MAX_ENTRIES, Multisine, Request, Ring, Session, multisine_table
+from .session import (
+    FULL_SCALE,
+    MAX_ENTRIES,
+    Multisine,
+    Request,
+    Ring,
+    Session,
+    multisine_table,
+    supply_slews,
+)
 
 LOWEST_HZ, HIGHEST_HZ = 2.0, 1000.0  # or up to a tenth of the sample rate, if that is more
 MAX_TONES = 64
@@ -191,11 +200,13 @@ def _multisine(plan: SensitivityPlan, density: Floats, fade: int) -> Multisine:
     table, peak = multisine_table(plan.entries, bins, np.sqrt(power) * np.exp(2j * np.pi * phases))
     amplitudes = np.zeros(plan.request.machine.shape[0])
     amplitudes[plan.gains.selection.bpms] = peak * plan.pattern
-    currents_ua, shifts = (
-        np.sqrt(plan.currents_ua**2 @ power / 2),
-        np.zeros(len(amplitudes), np.intp),
+    powers = plan.currents_ua**2 * power / 2
+    currents_ua = np.sqrt(powers.sum(axis=1))
+    slews_ua = supply_slews(plan.request.machine, 2 * np.pi * bins / plan.period, powers)
+    shifts = np.zeros(len(amplitudes), np.intp)
+    return Multisine(
+        "reference", table, bins, amplitudes, shifts, currents_ua, slews_ua, 2, fade, plan.hold
     )
-    return Multisine("reference", table, bins, amplitudes, shifts, currents_ua, 2, fade, plan.hold)
 
 
 def _first_sample(record: SensitivityRecord, reference: Complexes, angles: Floats) -> int:

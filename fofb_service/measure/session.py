@@ -82,6 +82,8 @@ class Multisine:
     shifts: Indices
     currents_ua: Floats
     """The RMS that it is predicted to add to each corrector's output."""
+    slews_ua: Floats
+    """The same for the change of each supply's current in a sample."""
     periods: int
     """How many are recorded: an even number."""
     fade: int
@@ -114,6 +116,17 @@ def multisine_table(
     return np.rint(wave * FULL_SCALE / peak).astype(np.int16), peak
 
 
+def supply_slews(machine: RingPlane, angles: Floats, powers: Floats) -> Floats:
+    """The RMS change of each supply's current in a sample, which follows its output with a lag.
+
+    `powers` has the outputs' mean squares, as correctors x `angles`, in radians per sample.
+    """
+    corners_hz = np.array([array.dynamics.corrector_hz for array in machine.arrays])
+    corners = 2 * np.pi * corners_hz[:, None] / machine.sample_rate_hz
+    gains = angles**2 / (1 + (angles / corners) ** 2)
+    return np.asarray(np.sqrt((powers * gains[machine.array_of]).sum(axis=1)))
+
+
 class Session:
     """Call `listen`, `size` and `play`, in that order."""
 
@@ -140,11 +153,13 @@ class Session:
         """
         request, allowed_nm = self._request, self._allowed_nm(pilot)
         factor = self._within_room(PILOT * allowed_nm, PILOT_ROOM * pilot.currents_ua)
+        factor = self._within_slew(factor, PILOT_ROOM * pilot.slews_ua)
         average = pilot.average(self._channels)
         self.play(pilot, factor, average)
         tones = average.tones(pilot.bins)
         orbit, outputs = np.vsplit(np.abs(tones.mean) ** 2 / 2, [self._bpms])
         currents_ua = np.sqrt(outputs.sum(axis=1)) / factor
+        slews_ua = supply_slews(request.machine, tones.angles, outputs) / factor
         self._check_outputs(pilot, factor, currents_ua)
         if unexcited is None:
             noise = np.abs(tones.noise[: self._bpms]) ** 2 / 2
@@ -153,6 +168,7 @@ class Session:
             power = _added_power(orbit, unexcited, pilot.periods, request.bpms)
         worst_nm = float(np.sqrt(max(power.max(), 1e-12))) / factor
         factor = self._within_room(min(aim / worst_nm, most) * allowed_nm, ROOM * currents_ua)
+        factor = self._within_slew(factor, ROOM * slews_ua)
         return factor, factor * worst_nm
 
     def play(self, signal: Multisine, factor: float, sink: Sink) -> None:
@@ -197,6 +213,13 @@ class Session:
                 "disable it"
             )
         return min(factor, float(most[tightest]))
+
+    def _within_slew(self, factor: float, slews_ua: Floats) -> float:
+        """`factor`, or less, so that the supplies can follow these RMS changes for each unit."""
+        machine = self._request.machine
+        amps_per_s = np.array([array.slew_amps_per_s for array in machine.arrays])
+        shares = CREST * slews_ua * self._request.rate_hz / (1e6 * amps_per_s[machine.array_of])
+        return factor / max(factor * float(shares.max()), 1.0)
 
     def _check_outputs(self, pilot: Multisine, factor: float, currents_ua: Floats) -> None:
         """`currents_ua` is what the stream showed for each unit of `factor`."""

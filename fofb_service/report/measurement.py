@@ -10,7 +10,7 @@ from ..config import Plane, format_numbers
 from ..machine import Array, ArrayDynamics
 from ..machine.bandwidths import slow_correctors
 from ..measure import MeasuredResponse, MeasuredSensitivity, Measurement
-from ..measure.response import band
+from ..measure.bands import band_of, bands
 from .page import COLOURS, Picture, Section, label, panels, picture
 
 GREY, ORANGE, BLUE, _ = COLOURS
@@ -50,7 +50,7 @@ def _facts(result: MeasuredResponse) -> dict[str, str]:
         "Estimate": estimate,
         "Uncertainty": f"{result.uncertainty:.2%}, against {result.unconstrained_uncertainty:.2%} "
         "from the data alone",
-        "Delay": f"{now.delay_samples:.2f} samples; the model had {before.delay_samples:.4g}",
+        "Delay": f"{now.describe_delay('.2f')}; the model had {before.describe_delay('.4g')}",
     }
     for index, array in _arrays(result).items():
         measured, model = lags(array.dynamics), lags(before.arrays[index])
@@ -126,26 +126,31 @@ def _gains(result: MeasuredResponse) -> Picture:
 def _dynamics(result: MeasuredResponse) -> Picture:
     figure, (size, phase, bandwidths, latencies) = panels(2, 2)
     machine, before = result.machine, result.dynamics_before
-    angles = 2 * np.pi * np.geomspace(*band(before), 200)
-    hz = angles * before.sample_rate_hz / (2 * np.pi)
     live, corrector_hz = result.excited & ~machine.dead_correctors, result.corrector_hz
     slow, numbers = slow_correctors(machine, live), np.arange(len(live)) + 1
+    named: set[str] = set()
 
-    def draw(responses: Complexes, name: str, **style: Any) -> None:
-        """Without the delay, which would hide the rest of the phase."""
-        lags = responses * np.exp(1j * angles * machine.dynamics.delay_samples)
+    def draw(angles: Floats, lags: Complexes, name: str, **style: Any) -> None:
+        hz = angles * before.sample_rate_hz / (2 * np.pi)
         for axes, values in [
             (size, decibels(lags)),
             (phase, np.degrees(np.unwrap(np.angle(lags)))),
         ]:
-            for line in axes.semilogx(hz, values.T, **style)[:1]:
+            for line in axes.semilogx(hz, values.T, **style)[: name not in named]:
                 line.set_label(name)
+        named.update([name] * len(lags))
 
-    each = machine.corrector_responses(angles)
-    draw(each[live & ~slow], "Correctors", color=BLUE, linewidth=0.5, alpha=0.5)
-    draw(each[slow], "Slow ones", color=ORANGE, linewidth=1)
-    arrays = list(_arrays(result))
-    draw(before.responses(angles)[arrays], "The model", color="black", linestyle="--")
+    top = 0.0
+    for index, array in _arrays(result).items():
+        band, own = band_of(index, bands(before)), live & array.correctors
+        angles, top = 2 * np.pi * np.geomspace(band.low, band.top, 200), max(top, band.top)
+        # The delay is taken out, as it would hide the rest of the phase.
+        advance = np.exp(1j * angles * array.dynamics.delay_samples)
+        each = machine.corrector_responses(angles) * advance
+        draw(angles, each[own & ~slow], "Correctors", color=BLUE, linewidth=0.5, alpha=0.5)
+        draw(angles, each[own & slow], "Slow ones", color=ORANGE, linewidth=1)
+        model = before.responses(angles)[[index]] * advance
+        draw(angles, model, "The model", color="black", linestyle="--")
     label(size, "Gain (dB)")
     label(phase, "Phase beyond the delay (degrees)")
 
@@ -154,14 +159,14 @@ def _dynamics(result: MeasuredResponse) -> Picture:
     _name_points(bandwidths, numbers[slow], corrector_hz[slow])
     label(bandwidths, "Bandwidth at −3 dB (Hz)", "Corrector")
     bandwidths.set_ylim(bottom=0)
-    delays = -np.angle(machine.bpm_responses(angles[-1:] / 2)[:, 0]) / (angles[-1] / 2)
+    delays = -np.angle(machine.bpm_responses(np.array([np.pi * top]))[:, 0]) / (np.pi * top)
     latencies.plot(np.arange(len(delays)) + 1, delays - np.median(delays), ".", color=BLUE)
     label(latencies, "Latency beyond the usual one (samples)", "BPM")
     for axes in (bandwidths, latencies):
         axes.margins(0.03, 0.08)
-    caption = "From each corrector's output to the BPMs, over the tones. "
+    caption = "From each corrector's output to the BPMs. "
     if not machine.devices:
-        caption += "One delay and each array's lags explain the data, so the curves coincide."
+        caption += "Each array's delay and lags explain the data, so its curves coincide."
     return picture(figure, "The dynamics", caption.strip())
 
 

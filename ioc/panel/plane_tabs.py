@@ -110,7 +110,7 @@ MEASURE: Widgets = [
         [(140, "Taken"), (280, "<MEASURE:TIME")],
         [(140, "Running gains' peak"), (140, "<MEASURE:PEAK")],
         [(140, "Change, uncertainty"), (140, "<MEASURE:CHANGE"), (140, "<MEASURE:ERROR")],
-        [(140, "Delay"), (140, "<MEASURE:DELAY")],
+        [(140, "Delays: slow, fast"), (140, "<MEASURE:DELAY"), (140, "<MEASURE:FAST_DELAY")],
         [(140, "Lags: slow, fast"), (140, "<MEASURE:SLOW_HZ"), (140, "<MEASURE:FAST_HZ")],
         [(140, "Chamber: slow, fast"), (140, "<MEASURE:SLOW_CHAMBER"),
          (140, "<MEASURE:FAST_CHAMBER")],

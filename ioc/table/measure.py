@@ -47,6 +47,13 @@ def _taken(kind: str) -> Callable[[Scope], float]:
     return stamp
 
 
+def _delay(name: str, description: str, array: str, note: str) -> Pv:
+    def read(scope: Scope) -> float:
+        return _response(scope).machine.dynamics.named[array].delay_samples
+
+    return Pv(name, DOUBLE, description, read, units="samples", precision=2, note=note)
+
+
 def _lag(name: str, description: str, array: str, key: str, note: str = "") -> Pv:
     def read(scope: Scope) -> float:
         result = _response(scope)
@@ -130,8 +137,10 @@ RESPONSE = Group("The measured response", per_plane=True, control=True, version=
 ), stamp=_taken("response"), pvs=[
     Pv("MEASURE:FILE", TEXT, "The measured response's file", _file("response"),
        note="It serves as `response`, and for `--plant`."),
-    Pv("MEASURE:DELAY", DOUBLE, "Measured delay_samples",
-       lambda s: _response(s).machine.dynamics.delay_samples, units="samples", precision=2),
+    _delay("MEASURE:DELAY", "Measured delay_samples", "slow",
+           "The slow array's, where each array has its own."),
+    _delay("MEASURE:FAST_DELAY", "Measured delay of the fast array", "fast",
+           "It equals `MEASURE:DELAY` unless `delay_samples` differs between the arrays."),
     _lag("MEASURE:SLOW_HZ", "Measured slow_corrector_hz", "slow", "corrector_hz"),
     _lag("MEASURE:FAST_HZ", "Measured fast_corrector_hz", "fast", "corrector_hz",
          "0 without a fast array."),

@@ -36,7 +36,7 @@ def assert_the_gate_is_then_true(ring, result):
     assert real.stable and real.peak_db == pytest.approx(believed.peak_db, abs=0.5)
 
 
-@pytest.mark.parametrize("stride", [1, 3])
+@pytest.mark.parametrize("stride", [1, 3, 32])
 def test_the_average_gives_each_tone_whatever_the_pieces(stride):
     average, rng = SynchronousAverage(2, 50, 4, stride), np.random.default_rng(0)
     n = np.arange(average.frames)
@@ -47,6 +47,13 @@ def test_the_average_gives_each_tone_whatever_the_pieces(stride):
     tones = average.tones(np.array([6, 7]))
     np.testing.assert_allclose(tones.mean, np.outer([1e5, 5e4], [0, np.exp(0.4j)]), atol=1)
     assert np.abs(tones.noise).max() < 1
+
+
+def test_the_average_keeps_a_held_signals_images_off_its_tones():
+    average = SynchronousAverage(1, 100, 2, stride=16)
+    turns = 2 * np.pi * np.arange(average.frames)[:, None] / 1600
+    average(np.rint(1e5 * (np.cos(30 * turns) + np.cos(70 * turns))).astype(np.int32))
+    assert average.tones(np.array([30])).mean[0, 0] == pytest.approx(1e5, rel=0.003)
 
 
 def test_a_ring_of_the_papers_size_with_the_loop_closed(model_config):
@@ -255,7 +262,8 @@ def test_memory_does_not_grow_with_the_length(small_config):
     ring, peaks = EmulatedRing(small_config, closed=False), []
     for seconds in (3.7, 14):
         plan = plan_response(ring.request(seconds=seconds))
-        assert plan.signal.samples + plan.pilot.samples + 2 * len(plan.pilot.table) < seconds * 1e4
+        (turn,) = plan.turns
+        assert turn.signal.samples + turn.pilot.samples + 2 * len(turn.pilot.table) < seconds * 1e4
         tracemalloc.start()
         record_response(ring, plan)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -95,7 +95,7 @@ def test_what_cannot_be_adopted(small_config, model_config, tmp_path):
     whole = RESPONSE.read_bytes()
     (tmp_path / "cut.npz").write_bytes(whole[: len(whole) // 2])
     arrays = dict(np.load(RESPONSE))
-    np.savez(tmp_path / "later.npz", **arrays | {"format_version": 3})
+    np.savez(tmp_path / "later.npz", **arrays | {"format_version": 4})
     np.savez(tmp_path / "lacking.npz", **{k: v for k, v in arrays.items() if k != "error"})
     for ring, plane, path, cause in [
         (machine, "x", RESPONSE, "of plane y, not x"),

@@ -85,7 +85,7 @@ class Measurements:
         return (
             f"measured {result.excited.sum()} correctors to {result.uncertainty:.2%}; the matrix "
             f"has changed by {result.change:.1%}, and the delay is "
-            f"{result.machine.dynamics.delay_samples:.2f} samples; {peak}"
+            f"{result.machine.dynamics.describe_delay('.2f')}; {peak}"
             f"{result.suspects or 'no device is suspect'}"
         )
 
@@ -180,7 +180,7 @@ class Measurements:
         """A device that only a measurement has found dead gets another chance."""
         plane, status = self._plane, self._plane.dsp.online()[1]
         machine = replace(
-            machine,
+            machine.run_like(plane.machine),
             dead_bpms=machine.dead_bpms & plane.machine.dead_bpms,
             dead_correctors=machine.dead_correctors & plane.machine.dead_correctors,
         )
