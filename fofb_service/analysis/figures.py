@@ -51,6 +51,11 @@ class Figures:
     matrix_peak_db: float | None = None
     """The highest `peak_db` in trials with the machine's `matrix_error`. It is None wherever
     `matrix_tolerance` is None or below that error, and in a set from an earlier release."""
+    slew_um: dict[str, float] | None = None
+    """For each array that has a `slew_amps_per_s`, by its name: the amplitude of the least
+    sinusoidal disturbance that drives a supply that fast, as an RMS over the BPMs."""
+    better_at_one_rate: bool = False
+    """Whether `slow_decimation` is what makes the loop unstable or fragile, or raises a peak."""
 
     @property
     def stable(self) -> bool:
@@ -74,10 +79,11 @@ class Figures:
 def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> list[str]:
     """Why these gains may not be loaded; nothing if they may. Margins not found are not judged."""
     if figures.unstable_poles is None:
-        return ["its stability cannot be decided: a pole is on the unit circle, or all but"]
+        undecided = "its stability cannot be decided: a pole is on the unit circle, or all but"
+        return [undecided, *_blame_rates(figures)]
     if not figures.stable:
         unstable = f"the loop is unstable (poles outside the unit circle: {figures.unstable_poles})"
-        return [unstable, *_blame(figures)]
+        return [unstable, *_blame_rates(figures), *_blame(figures)]
     failed = {}
     for key, what, unit, side in [
         ("peak_db", "the peak of S", "dB", "above"),
@@ -96,19 +102,25 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
         elif not (value <= limit if side == "above" else value >= limit):
             failed[key] = f"{what} is {value:.3g} {unit}, {side} limits.{key} ({limit:g})"
     found = list(failed.values())
-    if failed.keys() & {"peak_db", "low_peak_db", "robust_peak_db"}:
+    peaks_too_high = failed.keys() & {"peak_db", "low_peak_db", "robust_peak_db"}
+    if peaks_too_high:
         found += _blame(figures)
     if (rate := figures.antidamping_per_s or 0) > MOST_ANTIDAMPING_PER_S:
         found.append(
             f"it could drive the energy oscillation at synchrotron_hz, by {rate:.0f} a second "
             f"where {MOST_ANTIDAMPING_PER_S:g} is safe"
         )
-    if (tolerance := figures.matrix_tolerance) is not None and tolerance < matrix_error:
+    tolerance = figures.matrix_tolerance
+    if too_fragile := tolerance is not None and tolerance < matrix_error:
         found.append(
-            f"it tolerates an error of {percent(tolerance)} in the matrix, below matrix_error "
+            f"it tolerates an error of {percent(tolerance or 0)} in the matrix, below matrix_error "
             f"({percent(matrix_error)}): raise mu, or leave out the weakest devices"
         )
-    return found
+    return found + _blame_rates(figures) if peaks_too_high or too_fragile else found
+
+
+def _blame_rates(figures: Figures) -> list[str]:
+    return ["it does better at one rate: lower slow_decimation"] * figures.better_at_one_rate
 
 
 def _blame(figures: Figures) -> list[str]:
@@ -161,6 +173,9 @@ def describe(figures: Figures, machine: RingPlane) -> dict[str, str]:
     }
     if f.antidamping_per_s is not None:
         words["antidamping"] = f"at most {f.antidamping_per_s:.0f} a second, at synchrotron_hz"
+    if f.slew_um:
+        sizes_um = " and ".join(f"{um:.3g} um ({name})" for name, um in f.slew_um.items())
+        words["slew"] = f"slew_amps_per_s is reached by a worst-case sinusoid of {sizes_um}"
     return words
 
 

@@ -1,13 +1,14 @@
 """The check that stands between a design and the beam."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Complexes, Floats, decibels
 from ..design import GainSet, element_rms
-from ..machine import ARRAY_NAMES, SLOW, RingPlane
+from ..machine import ARRAY_NAMES, SLOW, Array, RingPlane
 from .curves import first_crossings, interpolate, peak_angle
 from .energy import antidamping_per_s
 from .figures import Figures, warnings_of
@@ -15,8 +16,10 @@ from .linear import Inverse, Product, norm, norm_estimate
 from .lines import costliest_line
 from .loop import Loop, Response
 from .margins import gain_and_delay_margins
+from .slew import slew_limited_um
 from .stability import LOWEST_ANGLE, MarginalPoleError, count_unstable_poles, has_no_unstable_poles
 from .trials import CorrectorErrors, matrix_peak, robust_peak, tolerated_error
+from .two_rates import one_rate_is_better
 
 LOW_BAND = 2 * math.pi / 500
 CURVE_POINTS = 200
@@ -34,6 +37,8 @@ class GateResult:
     mode_bandwidths_hz: Floats
     """For each left singular vector u of the plant, strongest first, where uᵀ S u rises to -3 dB.
     It is 0 for a mode that is not corrected by that much even at DC."""
+    exposed_angles: frozenset[float] = frozenset()
+    """The angles at which an error in the matrix does most, where the margins were found."""
 
     @property
     def warnings(self) -> list[str]:
@@ -59,7 +64,7 @@ def analyse(gains: GainSet, machine: RingPlane, margins: bool = True) -> GateRes
     corners = np.repeat(by_array, loop.plant.counts)
     errors = CorrectorErrors(machine.gain_error, machine.bandwidth_error, corners)
     analysis = analyse_loop(
-        loop, rate_hz, errors, element_rms(machine), margins, machine.matrix_error
+        loop, rate_hz, errors, element_rms(machine), margins, machine.matrix_error, machine.arrays
     )
     figures = analysis.figures
     figures = replace(
@@ -68,6 +73,7 @@ def analyse(gains: GainSet, machine: RingPlane, margins: bool = True) -> GateRes
         antidamping_per_s=antidamping_per_s(loop, machine, gains.selection.bpms)
         if figures.stable
         else None,
+        better_at_one_rate=one_rate_is_better(gains, machine, figures, analysis.exposed_angles),
     )
     return replace(analysis, figures=figures)
 
@@ -79,11 +85,12 @@ def analyse_loop(
     element: float | None = None,
     margins: bool = True,
     matrix_error: float = 0.0,
+    arrays: Sequence[Array] = (),
 ) -> GateResult:
     """One sweep gives the verdict, and the norms on its frequency grid. All else starts from those.
 
     `element` is the size in mm/A of which `matrix_error` and `matrix_tolerance` are fractions: by
-    default, the RMS of the loop's own matrix.
+    default, the RMS of the loop's own matrix. The `arrays` give their slew rates.
     """
     sweep = _Sweep(loop.in_basis(loop.plant.modes))
     loop, hz = sweep.loop, sample_rate_hz / (2 * math.pi)
@@ -101,18 +108,26 @@ def analyse_loop(
     slow_gain, fast_gain = (sweep.peak(name)[0] for name in ARRAY_NAMES)
     peaks = decibels(peak), peak_at * hz, decibels(low_peak), low_peak_at * hz
     figures = Figures(poles, *peaks, 1 / magnets, slow_gain, fast_gain)
+    exposed: frozenset[float] = frozenset()
     if figures.stable and margins:
+        exposed = frozenset(sweep.most_exposed(magnets_at))
         gain_margin, delay_margin = gain_and_delay_margins(loop, grid)
         element = element or math.sqrt(np.mean(loop.plant.R**2))
-        tolerance = tolerated_error(loop, sweep.most_exposed(magnets_at)) / element
+        tolerance = tolerated_error(loop, exposed) / element
         robust = robust_peak(loop, errors, sweep.norms["S"]) if errors else peak
         wrong_matrix: float | None = peak
         if tolerance < matrix_error:  # some trials are unstable, so their S means nothing
             wrong_matrix = None
         elif matrix_error:
             wrong_matrix = matrix_peak(loop, matrix_error * element, sweep.norms["S"])
+        slew_um = {
+            array.name: slew_limited_um(loop, array, sweep.norms[array.name], sample_rate_hz)
+            for array in arrays
+            if math.isfinite(array.slew_amps_per_s) and any(sweep.norms[array.name].values())
+        }
         figures = replace(
             figures,
+            slew_um=slew_um or None,
             matrix_tolerance=tolerance,
             delay_margin=delay_margin,
             gain_margin=gain_margin,
@@ -120,7 +135,8 @@ def analyse_loop(
             matrix_peak_db=wrong_matrix and decibels(max(wrong_matrix, peak)),
             median_bandwidth_hz=float(np.median(bandwidths[: loop.plant.counts[SLOW]])),
         )
-    return GateResult(figures, decibels(sweep.curve("S")), 1 / sweep.curve("magnets"), bandwidths)
+    curves = decibels(sweep.curve("S")), 1 / sweep.curve("magnets")
+    return GateResult(figures, *curves, bandwidths, exposed)
 
 
 class _Sweep:

@@ -18,7 +18,9 @@ def costliest_line(gains: GainSet, dynamics: Dynamics, peak_hz: float | None) ->
         return beside.hz
     angles = np.geomspace(1e-4, math.pi, 4000)
     arrays = list(zip(gains.arrays, dynamics.responses(angles), strict=True))
-    S = 1 - sum(array.whole_q.over(angles) * plant for array, plant in arrays)
+    S = 1 - sum(
+        path.q.over(angles) * plant for path, (_, plant) in zip(gains.paths, arrays, strict=True)
+    )
     peaks = [
         np.abs(S + section.over(angles) * plant).max()
         for array, plant in arrays

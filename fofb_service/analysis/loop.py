@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Complexes, Floats, real_product
+from ..arrays import Complexes, Floats
 from ..design import GainSet
-from ..machine import RingPlane
+from ..machine import ARRAY_NAMES, RingPlane, Series
 from .controller import Controller
 from .linear import Inverse
 from .plant import Plant
@@ -27,7 +27,7 @@ class Response:
 
     @cached_property
     def S(self) -> Complexes:
-        """The response of the BPMs, which is I - P M = (I - Pm Q) F⁻¹."""
+        """The response of the BPMs, which is I - P M = W F⁻¹."""
         return self.loop.without_plant(self.angle, self.inverse.dtype) @ self.inverse
 
     @cached_property
@@ -49,26 +49,29 @@ class Response:
 
 
 class Loop:
-    """A plant P under a controller with gain Q and model Pm. All turns on F = I + (P - Pm) Q.
+    """A plant P under a controller Q W⁻¹. All turns on the return difference F = W + P Q.
 
-    For each array, the plant and the model each add a fixed matrix to F, times a scalar filter.
+    Each branch of Q, and each part of the model, adds a fixed matrix to F, times a scalar filter.
     Those are the `terms` and their weights. So F takes no matrix product at a new frequency,
     unless the plant has a deviation D, which adds D Q. Angles are in radians per sample.
     """
 
     def __init__(self, plant: Plant, controller: Controller) -> None:
         self.plant, self.controller, self.size = plant, controller, len(plant.R)
-        self.terms = np.stack(controller.terms(plant.R) + controller.model_terms)
-        """The plant's term for each array, and then the model's."""
-        self.is_model = np.arange(len(self.terms)) >= len(plant.lags)
+        branches, model = controller.branches, controller.model
+        self.terms = np.stack(controller.terms(plant.R) + [term.matrix for term in model])
+        """The plant's term for each branch, and then the model's."""
+        self.is_model = np.arange(len(self.terms)) >= len(branches)
         """Which of the terms are the model's."""
-        self._paths = [
-            path
-            for each in (plant, controller.model)
-            for path in zip(controller.q, each.lags, strict=True)
+        self.ideal_terms = np.array([b.ideal for b in branches] + [t.ideal for t in model])
+        """Each term's gain in a mode that is fully corrected."""
+        self._filters = [
+            *(Series(branch.q, plant.lags[branch.array]) for branch in branches),
+            *(term.weight for term in model),
         ]
         self._weights: dict[float, Complexes] = {}
-        self.order = max(3 + len(g.b) for _, g in self._paths)
+        arrays = zip(plant.lags, controller.model_taps, controller.lateness, strict=True)
+        self.order = max(3 + max(len(lag.b), taps) + late for lag, taps, late in arrays)
         """The longest delay, in samples, which sets how fast F can ripple."""
         self.resonances = sorted(plant.resonances + controller.resonances)
         """The angles near which F changes within a very short span."""
@@ -84,7 +87,7 @@ class Loop:
 
     def weights_over(self, angles: Floats) -> Complexes:
         """The terms' weights, as terms x angles."""
-        return np.array([q.over(angles) * g.over(angles) for q, g in self._paths])
+        return np.array([weight.over(angles) for weight in self._filters])
 
     def deviation_terms(self, angle: float) -> list[Floats | Complexes]:
         """What D adds to each of the plant's terms at this angle. Without a D the list is empty."""
@@ -96,31 +99,31 @@ class Loop:
         """The return difference F."""
         F = self._combine(self._weights_at(angle), identity=1.0)
         if (D := self.plant.deviation(angle)) is not None:
-            F += self._times_gains(D * self.controller.factors(angle))
+            F += self.controller.after(D, angle)
         return F
 
     def slope(self, angle: float) -> Complexes:
         """The derivative of F by the angle."""
         z = np.exp(1j * angle)
-        slopes = [q.slope(z) * g(z) + q(z) * g.slope(z) for q, g in self._paths]
-        dF = self._combine(np.array(slopes))
+        dF = self._combine(np.array([weight.slope(z) for weight in self._filters]))
         if (D := self.plant.deviation(angle)) is not None:
-            q, dq = self.controller.factors(angle), self.controller.factor_slopes(angle)
             change = np.asarray(self.plant.deviation(angle + _SLOPE_STEP)) - D
-            dF += self._times_gains(change * (q / _SLOPE_STEP) + D * dq)
+            dF += self.controller.after(D, angle, slope=change / _SLOPE_STEP)
         return dF
 
     def without_plant(self, angle: float, dtype: Any = complex) -> Complexes:
-        """I - Pm Q, which is what F would be with no plant."""
+        """W, which is what F would be with no plant."""
         return np.asarray(self._combine(self._weights_at(angle) * self.is_model, 1.0), dtype)
 
     def numerator(self, block: str, angle: float) -> Complexes:
         """The `Response.block` of this name, times F, in single precision."""
-        if rows := self.controller.rows.get(block):
-            return self.controller.response(angle, rows)
+        if block in ARRAY_NAMES:
+            return self.controller.response(angle, ARRAY_NAMES.index(block))
         if block == "S":
             return self.without_plant(angle, np.complex64)
-        return self.controller.response(angle, weights=self.plant.fields(angle))
+        Q = np.vstack([self.numerator(name, angle) for name in ARRAY_NAMES])
+        Q *= self.plant.fields(angle).astype(Q.dtype)[:, None]
+        return Q
 
     def response(self, angle: float, dtype: Any = np.complex128) -> Response:
         inverse = Inverse(self.difference(angle)).formed()
@@ -129,7 +132,7 @@ class Loop:
     def _weights_at(self, angle: float) -> Complexes:
         if angle not in self._weights:
             z = np.exp(1j * angle)
-            self._weights[angle] = np.array([q(z) * g(z) for q, g in self._paths])
+            self._weights[angle] = np.array([weight(z) for weight in self._filters])
         return self._weights[angle]
 
     def _combine(self, weights: Complexes, identity: float = 0.0) -> Complexes:
@@ -138,6 +141,3 @@ class Loop:
         total: Complexes = (flat.T @ pairs).view(complex).reshape(self.size, -1)
         total.flat[:: self.size + 1] += identity
         return total
-
-    def _times_gains(self, matrix: Complexes) -> Complexes:
-        return real_product(self.controller.K.T, matrix.T).T

@@ -1,6 +1,6 @@
 """The gain and delay margins of a stable loop, from its characteristic loci.
 
-The loci are the eigenvalues of the loop gain L = P Q (I - Pm Q)⁻¹ over frequency. Scaling the
+The loci are the eigenvalues of the loop gain L = P Q W⁻¹ over frequency. Scaling the
 whole plant scales them all, and a delay turns them all, so each is judged as a scalar loop would
 be: the loop goes unstable when one of them reaches -1.
 
@@ -95,7 +95,7 @@ class _Loci:
 
     def least(self, crossing: Callable[[Floats, Complexes], Crossing]) -> float:
         if not self._anchors:  # the first guess is from a mode that is fully corrected
-            terms = np.where(self._loop.is_model, -1.0, 1.0)[None]
+            terms = self._loop.ideal_terms[None]
             ideal = self._gains(_Anchor(1.0, np.ones(1), terms, 0 * terms), slice(None))
             self.anchor(crossing(self._angles, ideal)[1])
         while True:

@@ -12,8 +12,10 @@ d log det F = trace(F⁻¹ dF) instead, by adaptive Simpson's rule, and accepts 
   makes, whose 2π would not show in the determinant at all.
 
 A narrow resonant section hardly shows from afar, so the grid always has its poles' angle.
+With two rates, det F is multiplied by the scalar 1 - t of each loop that the BPMs do not see.
 """
 
+import cmath
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,6 +29,7 @@ from .loop import Loop
 LOWEST_ANGLE = 2 * math.pi * 1e-5
 LOG_STEP = 0.45
 MAX_POINTS = 2000
+POINTS_FOR_A_SAMPLE = 6  # more are allowed for each sample of the longest delay, which takes two
 # A stretch is accepted if its steps are this share of the distance to the nearest zero, Simpson's
 # rule is within a quarter turn of the trapezium rule, and it is within this of the determinants.
 MOST_STEP, MOST_RULE_ERROR, MOST_MISS = 0.8, 1.5, 0.3
@@ -62,10 +65,18 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
             raise MarginalPoleError from error
         inverse = factors.formed()
         distance = 1 / max(spectral_radius(lambda v: inverse @ (dF @ v), loop.size, 8), 1e-3)
-        if points > MAX_POINTS or not distance > CLOSEST_ZERO:
+        log_det, slope = factors.log_det, np.einsum("ij,ji", inverse, dF)
+        if unseen := loop.controller.unseen:
+            z = cmath.exp(1j * angle)
+            if not (f := 1 - unseen.t(z)):
+                raise MarginalPoleError
+            change = -unseen.t.slope(z) / f
+            log_det, slope = log_det + unseen.number * cmath.log(f), slope + unseen.number * change
+            distance = min(distance, 1 / max(abs(change), 1e-3))
+        if points > MAX_POINTS + POINTS_FOR_A_SAMPLE * loop.order or not distance > CLOSEST_ZERO:
             raise MarginalPoleError
         visit(angle, inverse)
-        return factors.log_det, np.einsum("ij,ji", inverse, dF), distance
+        return log_det, slope, distance
 
     log_det, slope, distance = measure(0.0)
     knee = min(distance, LOWEST_ANGLE)

@@ -105,15 +105,13 @@ def modes_picture(design: Design, machine: RingPlane, analysis: GateResult) -> P
 
 def _bode(design: Design, dynamics: Dynamics) -> Picture:
     figure, (left, right) = panels(2)
-    gains, (slow_lag, fast_lag) = design.gains, dynamics.plants
-    sample_rate_hz = dynamics.sample_rate_hz
+    gains, sample_rate_hz = design.gains, dynamics.sample_rate_hz
     hz = _frequencies(sample_rate_hz, 500, gains.tuning.lines)
-    points = np.exp(2j * np.pi * hz / sample_rate_hz)
-    slow = np.array([gains.slow.whole_q(z) * slow_lag(z) for z in points])
+    angles = 2 * np.pi * hz / sample_rate_hz
+    slow, fast = [path.q.over(angles) for path in gains.paths] * dynamics.responses(angles)
     curves = {"Single array": slow}
     if len(design.sigma_f):
-        both = slow + [gains.fast.whole_q(z) * fast_lag(z) for z in points]
-        curves = {"SISO: slow array alone": slow, "TISO: both arrays": both}
+        curves = {"SISO: slow array alone": slow, "TISO: both arrays": slow + fast}
     for (name, T), colour in zip(curves.items(), COLOURS[1:], strict=False):
         left.semilogx(hz, decibels(abs(1 - T)), color=colour, label=f"S, {name}")
         left.semilogx(hz, decibels(abs(T)), "--", color=colour, label=f"T, {name}")
