@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -38,7 +38,7 @@ class Machine:
         self,
         response: ArrayLike | str | os.PathLike[str],
         *,
-        delay_samples: float,
+        delay_samples: float | Mapping[str, float],
         slow_corrector_hz: float,
         fast_corrector_hz: float | None = None,
         sample_rate_hz: float = 10_000.0,

@@ -71,13 +71,8 @@ def _export_gains(arguments: Arguments) -> None:
     designs = design_planes(config, for_hardware=True)
     for plane, (machine, each) in designs.items():
         table = config.planes[plane]
-        clips_amps = {a.output_limit_amps for a in machine.arrays if a.correctors.any()}
-        if len(clips_amps) > 1:
-            raise FofbError(
-                f"plane {plane}: the published firmware has one output_limit_amps for both arrays, "
-                "but they differ: use this service's runtime (fofb export --runtime)"
-            )
-        planes[plane] = Export(each.gains, machine.shape, clips_amps.pop(), table.read_limit_um)
+        clips_amps = tuple(array.output_limit_amps for array in machine.arrays)
+        planes[plane] = Export(each.gains, machine.shape, clips_amps, table.read_limit_um)
     sources = firmware_sources(planes)
     for plane, (machine, each) in designs.items():
         analysis = analyse(each.gains, machine)

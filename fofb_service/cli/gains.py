@@ -12,7 +12,7 @@ from ..files import replacing
 from ..formats import open_recording
 from ..machine import RingPlane, load_machine
 from ..machine.load import warn_of_bpm_order
-from ..monitor.recordings import ring_frames
+from ..monitor.recordings import bpm_readings
 from .common import Arguments, check_output, config_of, show
 
 log = logging.getLogger(__name__)
@@ -89,9 +89,8 @@ def replay_frames(arguments: Arguments) -> None:
         samples, in_use = record.shape[0], each.gains.selection
         header = {"descr": "<i4", "fortran_order": False, "shape": (samples, correctors)}
         np.lib.format.write_array_header_1_0(file, header)
-        for _, nm, _ in ring_frames(record, config, plane, machine, in_use.bpms):
-            frames = np.rint(nm).clip(-2e9, 2e9)  # the runtime clips far inside this range
-            file.write(run(frames.astype(np.int32, order="C")).data)
+        for bpm_nm in bpm_readings(record, config, plane, machine, in_use.bpms):
+            file.write(run(bpm_nm).data)
     show(
         arguments,
         {plane: {"id": each.gains.id, "samples": samples}},

@@ -1,6 +1,7 @@
 """`fofb simulate`: the closed loop on the emulator's ring, without any service."""
 
 import os
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,7 @@ def _summary(outcome: Outcome, machine: RingPlane) -> dict[str, Any]:
         "ibm_um": outcome.ibm_um,
         "ibm_open_um": outcome.ibm_open_um,
         "worst_um": outcome.worst_um,
+        "arrays": {name: asdict(effort) for name, effort in outcome.arrays.items()},
     }
 
 
@@ -109,6 +111,17 @@ def _beamline_in_words(beamline: Beamline, figures: dict[str, float | None]) -> 
     return f"{words}, {fraction:.3g} % of the beam, {verdict} its {beamline.limit_percent:g} %"
 
 
+def _effort_in_words(name: str, effort: dict[str, float]) -> str:
+    words = (
+        f"   {name} array: up to {1e3 * effort['peak_amps']:.4g} mA, "
+        f"{effort['clip_percent']:.3g} % of its clip"
+    )
+    if (percent := effort["slew_percent"]) is None:
+        return words
+    verdict = ", so its supplies FELL BEHIND" * (percent > 100)
+    return f"{words}; asked for {float(f'{percent:.3g}'):g} % of its slew rate{verdict}"
+
+
 def _in_words(plane: Plane, result: dict[str, Any], config: Config) -> list[str]:
     lines = [
         f"{plane}: {result['trip'] or result['state'].lower()}, with seed {result['seed']}",
@@ -116,6 +129,7 @@ def _in_words(plane: Plane, result: dict[str, Any], config: Config) -> list[str]
         f"against {result['ibm_open_um']:.3g} um with the loop open",
         f"   largest excursion: {result['worst_um']:.3g} um",
     ]
+    lines += [_effort_in_words(name, effort) for name, effort in result["arrays"].items()]
     if "fraction" in result:
         lines.append(f"   IBM at the worst BPM: {result['fraction']:.3g} % of the beam's size")
     lines += [_beamline_in_words(b, result["beamlines"][b.name]) for b in config.beamlines]

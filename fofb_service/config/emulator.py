@@ -6,11 +6,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PositiveFloat, create_model, model_validator
 
 from .dynamics import DynamicsKeys
+from .machine import SlewRate
+from .per_array import PerArray, shared_or_per_array
 from .source import Source
 from .values import MAX_DEVICES, FilePath, Table, parse_numbers
 
 DEFAULT_BUFFER_S = 0.1
 """How much a stale buffer holds, unless its fault says otherwise."""
+PlantGain = Annotated[
+    float | PerArray[float], shared_or_per_array(Annotated[float, Field(ge=-1000, le=1000)])
+]
 
 
 class Line(Table):
@@ -122,6 +127,8 @@ def _optional_dynamics() -> Any:
 class EmulatedPlane(_optional_dynamics()):  # type: ignore[misc]
     """Where one plane of the true ring differs from its table under `planes`."""
 
+    slew_amps_per_s: SlewRate | None = None
+    """The true `slew_amps_per_s`."""
     response: Source | None = None
     """The true matrix, of the same size. Where it states no units, they are the plane's."""
     fast_response: Source | None = None
@@ -169,8 +176,8 @@ class EmulatorConfig(Table):
     """Growth of that distortion, at its largest."""
     rf_error_hz: float = Field(0.0, ge=-1e6, le=1e6)
     """How far the RF is above the frequency that centres the beam. It needs the dispersion."""
-    plant_gain: float = Field(1.0, ge=-1000, le=1000)
-    """The ring's true response, as a multiple of the matrix."""
+    plant_gain: PlantGain = 1.0
+    """The ring's true response, as a multiple of the matrix: one number, or one for each array."""
     matrix_error: float = Field(0.0, ge=0, le=10)
     """Independent errors in every element of the true matrix, as a fraction of its Frobenius
     norm."""

@@ -1,5 +1,6 @@
 """Keys that take one value for both arrays, or `{ slow = a, fast = b }`."""
 
+from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
 from pydantic import TypeAdapter, WrapValidator
@@ -31,7 +32,7 @@ def shared_or_per_array(shared: Any, each: Any = None) -> WrapValidator:
     table: Any = PerArray.__class_getitem__(each or shared)
 
     def validate(value: object, _: object) -> object:
-        if isinstance(value, dict | PerArray):
+        if isinstance(value, Mapping | PerArray):
             return PerArray[float](**dict(table.model_validate(dict(value))))
         return one.validate_python(value)
 

@@ -14,7 +14,7 @@ from ..arrays import Floats
 from ..config import PLANES, Plane
 from ..design import GainSet
 from ..errors import FofbError
-from ..machine import Filter
+from ..machine import FAST, SLOW, Filter
 from .firmware import (
     CONTROLLER,
     PADDED,
@@ -26,12 +26,17 @@ from .firmware import (
     fixed_settings,
 )
 
+Q_TAPS = 3
+LONGEST_DELAY = 64
+"""A model keeps a row of doubles for each sample of its delay, in a worker core's own memory."""
+
 
 @dataclass(frozen=True, eq=False)
 class Export:
     gains: GainSet
     ring_shape: tuple[int, int]
-    output_limit_amps: float
+    output_limit_amps: tuple[float, ...]
+    """Each array's clip."""
     read_limit_um: float
 
     @property
@@ -43,6 +48,17 @@ class Export:
     def settings(self) -> list[Setting]:
         """What must be set in the firmware for this plane, beside XDIR and CONTROLLER."""
         return design_settings(self.counts, self.read_limit_um)
+
+
+def _beyond_the_filters(gains: GainSet) -> str | None:
+    """What these gains have that the firmware's four filters, at its one rate, do not."""
+    if gains.decimation > 1:
+        return f"two rates (slow_decimation is {gains.decimation})"
+    if any(len(array.q.b) > Q_TAPS for array in gains.arrays):
+        return "arrays whose delay_samples differ"
+    if any(len(array.g.b) - (len(array.g.a) - 1) > LONGEST_DELAY for array in gains.arrays):
+        return f"a model that is delayed by more than {LONGEST_DELAY} samples"
+    return None
 
 
 def _check_fit(planes: Mapping[Plane, Export]) -> None:
@@ -69,6 +85,12 @@ def _check_fit(planes: Mapping[Plane, Export]) -> None:
 
 def firmware_sources(planes: Mapping[Plane, Export]) -> dict[str, str]:
     """Each file's name and text."""
+    for plane, export in planes.items():
+        if beyond := _beyond_the_filters(export.gains):
+            raise FofbError(
+                f"plane {plane}: the published firmware's controller cannot run {beyond}; "
+                "this service's own runtime can"
+            )
     _check_fit(planes)
     sources = {}
     for plane, export in planes.items():
@@ -152,7 +174,8 @@ def _devices(export: Export) -> str:
 
 def _coefficients(name: str, export: Export) -> str:
     """A model is a delay and up to two taps; a q has three. The firmware's models work in nm."""
-    array = export.gains.slow if name.endswith("s") else export.gains.fast
+    index = SLOW if name.endswith("s") else FAST
+    array = export.gains.arrays[index]
     f: Filter = getattr(array, name[0])
     is_model = name.startswith("g")
     b = f.b[1 - len(f.a) :] if is_model else f.b
@@ -163,7 +186,7 @@ def _coefficients(name: str, export: Export) -> str:
 
     lines = [*macros("B", b, 0), *macros("A", f.a[1:], 1), f"#define DELAY {len(f.b) - len(b)}"]
     if not is_model:
-        lines.append(f"#define LIMIT_AMPS ({export.output_limit_amps!r})")
+        lines.append(f"#define LIMIT_AMPS ({export.output_limit_amps[index]!r})")
     if not is_model and (sections := array.sections):
         rows = (", ".join(repr(float(v)) for v in (*s.b, *s.a[1:])) for s in sections)
         lines.append(f"#define SECTIONS {len(sections)}")

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Complexes, Floats, Mask
+from ..arrays import Complexes, Floats, Indices, Mask
 from ..config.emulator import EmulatorConfig
 from ..machine import DeviceDynamics, Filter, RingPlane
 
@@ -47,8 +47,10 @@ class EnergyOscillation:
 
 @dataclass(frozen=True, eq=False)
 class TrueDevices(DeviceDynamics):
-    delay: int
-    """Whole samples that are common to all the correctors, and not in `magnets`."""
+    delays: Indices
+    """Each corrector's whole samples of delay, which are not in `magnets`."""
+    corrector_hz: Floats
+    """The bandwidth of each supply's current, which is the first lag in `magnets`."""
     magnets: tuple[FilterBank, ...]
     """In series."""
     pickups: FilterBank
@@ -60,12 +62,13 @@ class TrueDevices(DeviceDynamics):
     def alike(cls, machine: RingPlane) -> "TrueDevices":
         """The arrays' own lags and no more."""
         plants, (bpms, correctors) = machine.dynamics.plants, machine.shape
-        delay, lags = _without_delay([plants[array] for array in machine.array_of.tolist()])
-        return cls(delay, (lags,), FilterBank([_UNITY] * bpms), None, np.zeros(correctors, bool))
+        delays, lags = _without_delays([plants[array] for array in machine.array_of.tolist()])
+        pickups, thick = FilterBank([_UNITY] * bpms), np.zeros(correctors, bool)
+        return cls(delays, _corrector_hz(machine), (lags,), pickups, None, thick)
 
     def correctors(self, angles: Floats) -> Complexes:
         stages = (stage.over(angles) for stage in self.magnets)
-        return np.asarray(math.prod(stages) * np.exp(-1j * self.delay * angles))
+        return np.asarray(math.prod(stages) * np.exp(-1j * np.outer(self.delays, angles)))
 
     def bpms(self, angles: Floats) -> Complexes:
         return self.pickups.over(angles)
@@ -106,21 +109,26 @@ def true_devices(
     if not (stages or energy or settings.bpm_filter_hz or latencies.any() or np.ptp(spreads)):
         return None
 
-    own = []
-    for index, spread in zip(ring.array_of.tolist(), spreads.tolist(), strict=True):
-        array = dynamics.arrays[index]
-        own.append(
-            replace(array, corrector_hz=spread * array.corrector_hz).held(ring.sample_rate_hz)
-        )
-    delay, lags = _without_delay(own)
+    corrector_hz = spreads * _corrector_hz(ring)
+    own = [
+        replace(dynamics.arrays[index], corrector_hz=hz).held(ring.sample_rate_hz)
+        for index, hz in zip(ring.array_of.tolist(), corrector_hz.tolist(), strict=True)
+    ]
+    delays, lags = _without_delays(own)
     pickup = _lags([settings.bpm_filter_hz * per_hz], [1.0]) if settings.bpm_filter_hz else _UNITY
     pickups = FilterBank([_delayed(pickup, latency) for latency in latencies.tolist()])
-    return TrueDevices(delay, (lags, *stages), pickups, energy, thick)
+    return TrueDevices(delays, corrector_hz, (lags, *stages), pickups, energy, thick)
 
 
-def _without_delay(filters: list[Filter]) -> tuple[int, FilterBank]:
-    delay = min(int(np.flatnonzero(each.b)[0]) for each in filters)
-    return delay, FilterBank([Filter(each.b[delay:], each.a) for each in filters])
+def _corrector_hz(ring: RingPlane) -> Floats:
+    return np.array([array.dynamics.corrector_hz for array in ring.arrays], float)[ring.array_of]
+
+
+def _without_delays(filters: list[Filter]) -> tuple[Indices, FilterBank]:
+    """Each filter's whole samples of delay, and the rest of it."""
+    delays = np.array([np.flatnonzero(each.b)[0] for each in filters])
+    rest = [Filter(each.b[delay:], each.a) for each, delay in zip(filters, delays, strict=True)]
+    return delays, FilterBank(rest)
 
 
 def _delayed(response: Filter, samples: float) -> Filter:

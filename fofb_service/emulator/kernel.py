@@ -14,7 +14,8 @@ from ..libraries import built_library
 from ..machine import RingPlane
 from .devices import FilterBank, TrueDevices
 
-_ROWS, _LANES, _QUANTILES = 5, 16, 4096
+_ROWS, _LANES, _QUANTILES = 6, 32, 4096
+_LINE_BYTES = 64
 
 
 class _Filters(ctypes.Structure):
@@ -23,12 +24,19 @@ class _Filters(ctypes.Structure):
     ]
 
 
+class _Supplies(ctypes.Structure):
+    _fields_ = [
+        *((name, c_void_p) for name in ("shares", "reaches", "currents", "widest")),
+        ("watched", c_size_t),
+    ]
+
+
 class _Ring(ctypes.Structure):
     _fields_ = [
-        *((name, c_size_t) for name in ("bpms", "span", "sample", "stages")),
+        *((name, c_size_t) for name in ("bpms", "span", "depth", "sample", "stages")),
         *((name, _Filters) for name in ("pickups", "energy")),
         *((name, c_void_p) for name in ("magnets", "response", "path", "pipeline", "scratch")),
-        *((name, c_void_p) for name in ("fields", "offsets", "live")),
+        *((name, c_void_p) for name in ("fields", "offsets", "live", "delays", "slew")),
         ("driven", c_size_t),
         *((name, c_void_p) for name in ("open", "errors", "beam", "readings", "outputs")),
     ]
@@ -47,6 +55,14 @@ def _load() -> ctypes.CDLL:
 
 
 _LIBRARY = _load()
+
+
+def _on_a_cache_line(values: Floats) -> Floats:
+    """A contiguous float32 copy. A vector that straddles two lines takes twice as long to load."""
+    room = np.empty(values.size + _LINE_BYTES // 4, np.float32)
+    copy = room[-room.ctypes.data % _LINE_BYTES // 4 :][: values.size].reshape(values.shape)
+    copy[:] = values
+    return copy
 
 
 class RunningFilters:
@@ -92,6 +108,39 @@ class WhiteNoise:
         return values
 
 
+class SlewingSupplies:
+    """The supplies' currents i, which follow their inputs u no faster than the slew rate.
+
+    With p the pole of a supply's own lag, and s its slew rate in µA a sample,
+
+        i[n + 1] = i[n] + clip((1 - p) (u[n] - i[n]), ±s)
+
+    That is the linear lag with u clipped to within s / (1 - p) of i, which is how it is played.
+    """
+
+    def __init__(self, machine: RingPlane, corrector_hz: Floats) -> None:
+        rate_hz = machine.sample_rate_hz
+        amps_per_s = np.array([array.slew_amps_per_s for array in machine.arrays])
+        shares = -np.expm1(-2 * np.pi * corrector_hz / rate_hz)
+        reaches_ua = 1e6 * amps_per_s[machine.array_of] / rate_hz / shares
+        self._arrays = np.stack([shares, reaches_ua, 0 * shares, 0 * shares])
+        _, self._reaches_ua, self.currents_ua, self._widest_ua = self._arrays
+        self.structure = _Supplies(*(array.ctypes.data for array in self._arrays))
+
+    @property
+    def are_limited(self) -> bool:
+        return bool(np.isfinite(self._reaches_ua).any())
+
+    def watch_from(self, sample: int) -> None:
+        """Leave the samples before this one out of `demands`."""
+        self.structure.watched = sample
+
+    @property
+    def demands(self) -> Floats:
+        """The fastest change that has been asked of each supply, over its slew rate."""
+        return np.asarray(self._widest_ua / self._reaches_ua)
+
+
 class RingKernel:
     """The magnets and the BPMs. An output cannot reach a BPM for `span` samples."""
 
@@ -99,7 +148,10 @@ class RingKernel:
         devices, (bpms, correctors) = machine.devices or TrueDevices.alike(machine), machine.shape
         if not isinstance(devices, TrueDevices):
             raise TypeError("the emulator plays only its own devices")
-        self.span, energy = devices.delay, devices.energy
+        self._delays, energy = devices.delays.astype(np.uintp), devices.energy
+        self.span, longest = int(self._delays.min()), int(self._delays.max())
+        depth = 1 << (longest - 1).bit_length()
+        self.supplies = SlewingSupplies(machine, devices.corrector_hz)
         self._magnets = [RunningFilters(stage) for stage in devices.magnets]
         self._stages = (_Filters * len(self._magnets))(*(each.structure for each in self._magnets))
         self._pickups = RunningFilters(devices.pickups)
@@ -112,18 +164,20 @@ class RingKernel:
         self.setpoints_ua, self.live = np.zeros(correctors), np.ones(correctors)
         """To be changed in place. A magnet that is not live, at 0, gets no current."""
         self._arrays: list[Floats] = [
-            np.ascontiguousarray(tiles, np.float32),
+            _on_a_cache_line(tiles),
             np.ascontiguousarray(energy.path if energy else [], float),
-            np.zeros((self.span, correctors)),
+            np.zeros((depth, correctors)),
             np.zeros((2, max(bpms, correctors))),
             np.zeros((_ROWS, columns.shape[1]), np.float32),
             self.setpoints_ua,
             self.live,
         ]
         self._structure = _Ring(
-            *(bpms, self.span, 0, len(self._magnets)),
+            *(bpms, self.span, depth, 0, len(self._magnets)),
             *(self._pickups.structure, self._energy.structure, ctypes.addressof(self._stages)),
             *(array.ctypes.data for array in self._arrays),
+            self._delays.ctypes.data if longest > self.span else None,
+            ctypes.addressof(self.supplies.structure) if self.supplies.are_limited else None,
         )
 
     @contextmanager
@@ -148,5 +202,6 @@ class RingKernel:
         advance = partial(_LIBRARY.ring_advance, ctypes.addressof(ring))
         yield advance
         advance(samples, samples)
-        for filters in (*self._magnets, self._pickups, self._energy):
-            filters.state[np.abs(filters.state) < 1e-20] = 0  # subnormal numbers would be slow
+        states = [filters.state for filters in (*self._magnets, self._pickups, self._energy)]
+        for state in (*states, self.supplies.currents_ua):
+            state[np.abs(state) < 1e-20] = 0  # subnormal numbers would be slow

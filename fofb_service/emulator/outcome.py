@@ -1,5 +1,6 @@
 """A whole run of one plane, unpaced and without a service, and the figures that sum it up."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,7 +14,7 @@ from ..counters import wrapped
 from ..design import GainSet
 from ..dsp import LoopState, Protection, Trip
 from ..errors import FofbError
-from ..machine import RingPlane
+from ..machine import RingPlane, Selection
 from ..monitor import Welch, integrated_motion
 from ..monitor.beamlines import SourcePoints
 from .recording import RecordedMotion
@@ -22,6 +23,19 @@ from .simulation import PlaneEmulator, private_dsp
 MIN_SAMPLES = 20
 SETTLING = 0.1  # the share of a run that the figures leave out, while the loop pulls the orbit in
 _BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class ArrayEffort:
+    """How near the busiest corrector of one array came to the array's limits."""
+
+    peak_amps: float
+    """The largest output."""
+    clip_percent: float
+    """That output, as a share of `output_limit_amps`."""
+    slew_percent: float | None
+    """The fastest change that was asked of a supply, as a share of `slew_amps_per_s`, if the array
+    has one. Above 100 the supply fell behind."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +57,8 @@ class Outcome:
     """The RMS position (µm) and angle (µrad) up to the cut-off, where both BPMs are live."""
     worst_um: float
     """The largest excursion. It takes in any fault or trip, however early."""
+    arrays: dict[str, ArrayEffort]
+    """Each array that is in use, by its name. Like `worst_um`, it takes in an early fault."""
     beam_nm: Floats | None
     """This and the next two are samples x devices, as in `Samples`, if they were recorded."""
     bpm_nm: Int32s | None
@@ -85,6 +101,8 @@ def simulate(
     beam_nm = np.empty((rows, true.shape[0]), np.float32)
     bpm_nm, out_ua = (np.empty((rows, count), np.int32) for count in true.shape)
     worst_nm = worst_ever_nm = 0.0
+    peaks_ua = np.zeros(true.shape[1], np.int32)
+    simulation.supplies.watch_from(watched)
 
     for start in range(0, samples, _BLOCK):
         block = simulation.play(min(_BLOCK, samples - start))
@@ -96,6 +114,8 @@ def simulate(
         largest = np.abs(orbit_nm).max(axis=1)
         worst_ever_nm = max(worst_ever_nm, float(largest.max()))
         worst_nm = float(largest[max(watched - start, 0) :].max(initial=worst_nm))
+        outputs_ua = np.abs(block.out_ua[max(watched - start, 0) :])
+        peaks_ua = np.maximum(peaks_ua, outputs_ua.max(axis=0, initial=0))
 
     status = port.status()
     trip = status.trip and replace(status.trip, sample=wrapped(status.trip.sample - first_sample))
@@ -109,10 +129,26 @@ def simulate(
         closed_nm / 1e3,
         sources.by_name(at_sources),
         (worst_ever_nm if trip and trip.sample <= watched else worst_nm) / 1e3,
+        _efforts(true, gains.selection, protection, peaks_ua, simulation.supplies.demands),
         beam_nm if record else None,
         bpm_nm if record else None,
         out_ua if record else None,
     )
+
+
+def _efforts(
+    true: RingPlane, selection: Selection, limits: Protection, peaks_ua: Int32s, demands: Floats
+) -> dict[str, ArrayEffort]:
+    """`peaks_ua` and the supplies' `demands` run over every corrector of the ring."""
+    efforts = {}
+    for array, own, clip_ua in zip(
+        true.arrays, selection.arrays, limits.output_limit_ua, strict=True
+    ):
+        if len(own):
+            peak_ua, slews = int(peaks_ua[own].max()), math.isfinite(array.slew_amps_per_s)
+            slew_percent = 100 * float(demands[own].max()) if slews else None
+            efforts[array.name] = ArrayEffort(peak_ua / 1e6, 100 * peak_ua / clip_ua, slew_percent)
+    return efforts
 
 
 def sample_count(seconds: float, rate_hz: float) -> int:

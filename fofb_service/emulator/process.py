@@ -41,7 +41,7 @@ def emulate(config: Config, stop: threading.Event) -> None:
         places = config.dsp.windows(machines)
         allocators = {place: stack.enter_context(served_window(place)) for place in places}
         server = stack.enter_context(
-            StreamServer(stream.host, stream.port, ids, rate_hz, decimation)
+            StreamServer(stream.host, stream.port, ids, rate_hz, decimation, list(machines))
         )
         planes = {}
         for place, names in places.items():

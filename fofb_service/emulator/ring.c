@@ -2,7 +2,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { ROWS = 5, LANES = 16, QUANTILES = 4096 };
+enum { ROWS = 6, LANES = 32, QUANTILES = 4096 };
 #define RANGE_NM 2e9f /* of a reading, within int32 */
 
 /* Recursive filters side by side, in the transposed direct form II. */
@@ -12,20 +12,32 @@ typedef struct {
     double *state;       /* (order + 1) x channels; the last row stays zero */
 } filters;
 
+/* Each array runs over the correctors. A supply's current closes `shares` of the gap to its input
+ * in a sample, and it cannot be driven with a gap of more than `reaches`, in uA. */
 typedef struct {
-    size_t bpms, span;
+    const double *shares, *reaches;
+    double *currents;
+    double *widest; /* the widest gap that has been asked for since sample `watched` */
+    size_t watched;
+} supplies;
+
+typedef struct {
+    size_t bpms;
+    size_t span, depth;    /* the shortest delay of any magnet, and a power of two >= the longest */
     size_t sample;         /* how many outputs the magnets have been given */
     size_t stages;
     filters pickups;        /* from the beam to each reading */
     filters energy;         /* one channel or none. Its output is a field after the magnets'. */
-    const filters *magnets; /* `stages` in series, without the delay of `span` samples */
+    const filters *magnets; /* `stages` in series, without the `delays` */
     const float *response;  /* tiles x fields x LANES: nm for each uA of field */
     const double *path;     /* correctors: what each field adds to the input of `energy` */
-    double *pipeline;       /* span x correctors: a ring of the inputs on their way */
+    double *pipeline;       /* depth x correctors: a ring of the inputs on their way */
     double *scratch;        /* 2 x the more of the correctors and the BPMs */
     float *fields;          /* ROWS x fields */
     const double *offsets; /* what each magnet's input lacks of its output, uA */
     const double *live;    /* 1, or 0 for a dead magnet */
+    const size_t *delays;  /* each magnet's whole samples, or NULL if all have `span` */
+    const supplies *slew;  /* NULL if no supply has a slew rate */
     /* The stretch in hand, each samples x devices. */
     size_t driven; /* how many of its outputs are in the pipeline */
     const float *open, *errors;
@@ -34,13 +46,17 @@ typedef struct {
     const int32_t *outputs;
 } ring;
 
-/* As in the runtime, the processor decides which of two copies runs. */
+/* As in the runtime, the processor decides which copy runs. */
 #if defined(__GNUC__) && defined(__x86_64__)
 #define HAS_AVX2 (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #define FOR_AVX2 __attribute__((target("avx2,fma"), flatten))
+#define HAS_AVX512 __builtin_cpu_supports("avx512f")
+#define FOR_AVX512 __attribute__((target("avx512f,fma")))
 #else
 #define HAS_AVX2 0
 #define FOR_AVX2
+#define HAS_AVX512 0
+#define FOR_AVX512
 #endif
 
 static void filter_step(const filters *f, const double *restrict in, double *restrict out)
@@ -76,15 +92,44 @@ void ring_noise(float *values, size_t count, const float *quantiles, uint64_t pl
     }
 }
 
+/* Brings each input within its supply's reach. One that is within it already stays as it is. */
+static void limit_slew(const supplies *s, double *restrict inputs, size_t n, size_t sample)
+{
+    const double *restrict shares = s->shares, *restrict reaches = s->reaches;
+    double *restrict currents = s->currents, *restrict widest = s->widest;
+    for (size_t c = 0; c < n; c++) {
+        const double gap = inputs[c] - currents[c], size = gap < 0 ? -gap : gap;
+        const double limited = currents[c] + (gap < 0 ? -reaches[c] : reaches[c]);
+        widest[c] = size > widest[c] && sample >= s->watched ? size : widest[c];
+        inputs[c] = size > reaches[c] ? limited : inputs[c];
+        currents[c] += shares[c] * (inputs[c] - currents[c]);
+    }
+}
+
 static void drive(ring *r, size_t until)
 {
     const size_t n = r->magnets->channels;
     for (; r->driven < until; r->driven++, r->sample++) {
-        double *restrict inputs = r->pipeline + r->sample % r->span * n;
+        double *restrict inputs = r->pipeline + (r->sample & (r->depth - 1)) * n;
         const int32_t *restrict outputs = r->outputs + r->driven * n;
         for (size_t c = 0; c < n; c++)
             inputs[c] = r->live[c] * (outputs[c] - r->offsets[c]);
+        if (r->slew)
+            limit_slew(r->slew, inputs, n, r->sample);
     }
+}
+
+/* The inputs that reach the magnets in this sample. Before the first, they are the zeros that the
+ * pipeline starts with. */
+static const double *arriving(const ring *r, size_t sample)
+{
+    const size_t n = r->magnets->channels, last = r->depth - 1;
+    if (!r->delays)
+        return r->pipeline + ((sample - r->span) & last) * n;
+    double *restrict inputs = r->scratch + n;
+    for (size_t c = 0; c < n; c++)
+        inputs[c] = r->pipeline[((sample - r->delays[c]) & last) * n + c];
+    return inputs;
 }
 
 /* The fields of `rows` samples, from `ahead` samples on. Returns 0 if all are zero. */
@@ -94,7 +139,7 @@ static int find_fields(ring *r, size_t ahead, size_t rows)
     int any = 0;
     for (size_t row = 0; row < rows; row++) {
         float *restrict fields = r->fields + row * (n + r->energy.channels);
-        const double *signal = r->pipeline + (r->sample + ahead + row) % r->span * n;
+        const double *signal = arriving(r, r->sample + ahead + row);
         for (size_t stage = 0; stage < r->stages; stage++) {
             double *next = r->scratch + stage % 2 * n;
             filter_step(&r->magnets[stage], signal, next);
@@ -117,27 +162,46 @@ static int find_fields(ring *r, size_t ahead, size_t rows)
     return any;
 }
 
+/* Defines the product of ROWS x n `fields` with the first `width` lanes of a tile. It keeps two
+ * vectors of sums for each row, which with ROWS = 6 fill the registers of AVX2. Each sum is taken
+ * in the same order whatever the vectors' length, so that length changes no bit. */
+#define DEFINE_PRODUCT(name, FLOATS)                                                            \
+    static void name(float orbit[ROWS][LANES], const float *fields, const float *tile, size_t n, \
+                     size_t width)                                                              \
+    {                                                                                           \
+        typedef float vector __attribute__((vector_size(4 * FLOATS), aligned(4), may_alias));   \
+        for (size_t lane = 0; lane < width; lane += 2 * FLOATS) {                               \
+            vector sums[ROWS][2] = {{{0}}};                                                     \
+            for (size_t c = 0; c < n; c++) {                                                    \
+                const vector *column = (const vector *)(tile + c * LANES + lane);               \
+                for (size_t row = 0; row < ROWS; row++) {                                       \
+                    sums[row][0] += fields[row * n + c] * column[0];                            \
+                    sums[row][1] += fields[row * n + c] * column[1];                            \
+                }                                                                               \
+            }                                                                                   \
+            for (size_t row = 0; row < ROWS; row++) {                                           \
+                *(vector *)(orbit[row] + lane) = sums[row][0];                                  \
+                *(vector *)(orbit[row] + lane + FLOATS) = sums[row][1];                         \
+            }                                                                                   \
+        }                                                                                       \
+    }
+
+DEFINE_PRODUCT(tile_product, 8)
+FOR_AVX512 DEFINE_PRODUCT(tile_product_avx512, 16)
+
 /* Writes the orbit of the fields into `rows` rows of `beam`. */
 static void steer(const ring *r, float *beam, size_t rows, int any)
 {
-    typedef float half __attribute__((vector_size(2 * LANES), aligned(4), may_alias));
     const size_t n = r->magnets->channels + r->energy.channels;
 
     for (size_t first = 0; first < r->bpms; first += LANES) {
-        const half *tile = (const half *)(r->response + first * n);
-        half sums[ROWS][2] = {{{0}}};
-        for (size_t c = 0; c < (any ? n : 0); c++) {
-            for (size_t row = 0; row < ROWS; row++) {
-                sums[row][0] += r->fields[row * n + c] * tile[2 * c];
-                sums[row][1] += r->fields[row * n + c] * tile[2 * c + 1];
-            }
-        }
-        float orbit[ROWS][LANES];
-        for (size_t row = 0; row < ROWS; row++) {
-            *(half *)orbit[row] = sums[row][0];
-            *(half *)(orbit[row] + LANES / 2) = sums[row][1];
-        }
         const size_t width = r->bpms - first < LANES ? r->bpms - first : LANES;
+        const float *tile = r->response + first * n;
+        float orbit[ROWS][LANES];
+        if (HAS_AVX512)
+            tile_product_avx512(orbit, r->fields, tile, any ? n : 0, width);
+        else
+            tile_product(orbit, r->fields, tile, any ? n : 0, width);
         for (size_t row = 0; row < rows; row++)
             for (size_t i = 0; i < width; i++)
                 beam[row * r->bpms + first + i] = orbit[row][i];

@@ -34,7 +34,7 @@ class Samples(NamedTuple):
 class PlaneEmulator:
     """y = b(z) (d - R h(z) u) on the `true` ring, with h its correctors and b its BPMs.
 
-    An output cannot reach a BPM within the loop's delay. So that many readings at a time follow
+    An output cannot reach a BPM within the shortest delay. So that many readings at a time follow
     from outputs already known, with no approximation.
 
     `model` and `recording` are as for `EmulatedDisturbance`. A recording has its BPMs' noise in it,
@@ -63,6 +63,7 @@ class PlaneEmulator:
         self._noise = WhiteNoise(noise_nm, random_source(settings, plane, "noise"))
         self._apply_setpoints = settings.apply_setpoints
         self._faults, self._ring = Faults(settings, plane, true), RingKernel(true)
+        self.supplies = self._ring.supplies
         self._since_closing: int | None = None
         self._inhibited = False
 

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from ..arrays import Floats
-from ..config import PLANES, Config, Plane
+from ..config import PLANES, Config, Plane, for_array
 from ..config.dynamics import DynamicsKeys
 from ..config.emulator import EmulatorConfig
 from ..errors import FofbError
@@ -46,7 +46,12 @@ def true_machine(config: Config, plane: Plane, model: RingPlane | None = None) -
     ):
         ring = ring.with_dynamics(Dynamics.from_keys(dict(table) | keys, config.sample_rate_hz))
 
-    response = settings.plant_gain * ring.known_response
+    if (slew := settings.of(plane).slew_amps_per_s) is not None:
+        arrays = (replace(a, slew_amps_per_s=for_array(slew, a.name)) for a in ring.arrays)
+        ring = replace(ring, arrays=tuple(arrays))
+
+    plant_gains = np.array([for_array(settings.plant_gain, array.name) for array in ring.arrays])
+    response = plant_gains[ring.array_of] * ring.known_response
     live = np.outer(response.any(axis=1), response.any(axis=0))
     if settings.matrix_error and live.any():
         errors = live * random_source(settings, plane, "matrix").standard_normal(ring.shape)

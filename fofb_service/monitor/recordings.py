@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Int32s
 from ..config import Config, Plane, format_numbers
 from ..errors import FofbError
 from ..files import replacing
@@ -23,6 +23,7 @@ from .welch import Welch, integrated_motion, segment_length
 log = logging.getLogger(__name__)
 
 QUIETEST_UM = 0.003  # far below any BPM's noise, and above a real beam's motion in µm taken as nm
+_RANGE_NM = 2e9  # it fits an int32, and the runtime clips far inside it
 _MAX_SEGMENT_BYTES = 2**33
 
 
@@ -66,6 +67,42 @@ def ring_frames(
 
     Only these `bpms` and `correctors` need be in the record. The others come as zeros.
     """
+    columns = _ring_columns(record, config, plane, machine, bpms, correctors)
+    scales = stream_scales(record, *columns)
+    for start, piece in record.pieces(np.isin(range(record.shape[1]), np.concatenate(columns))):
+        nm, ua = (piece[:, own] * scale for own, scale in zip(columns, scales, strict=True))
+        yield start in record.gaps, nm, ua
+
+
+def bpm_readings(
+    record: Recording, config: Config, plane: Plane, machine: RingPlane, bpms: Indices
+) -> Iterator[Int32s]:
+    """Yield each piece of a recording as the runtime takes it: samples x every BPM, in whole nm.
+
+    Only these `bpms` need be in the record, and the others may come as anything. So a record that
+    has this form already is neither copied nor converted, which would take as long as the runtime.
+    """
+    columns, no_correctors = _ring_columns(record, config, plane, machine, bpms, None)
+    scales = stream_scales(record, columns, no_correctors)[0]
+    is_in_order = record.shape[1] == len(columns) and np.array_equal(columns[bpms], bpms)
+    is_in_nm = record.dtype == np.int32 and (scales[bpms] == 1).all()
+    for _, piece in record.pieces(None if is_in_nm else np.isin(range(record.shape[1]), columns)):
+        nm = piece if is_in_order else piece.take(columns, axis=1)
+        if not is_in_nm:
+            nm = nm * scales
+            np.rint(nm, out=nm).clip(-_RANGE_NM, _RANGE_NM, out=nm)
+        yield np.ascontiguousarray(nm, np.int32)
+
+
+def _ring_columns(
+    record: Recording,
+    config: Config,
+    plane: Plane,
+    machine: RingPlane,
+    bpms: Indices,
+    correctors: Indices | None,
+) -> list[Indices]:
+    """The record's column for every BPM, and for every corrector. It is -1 where not wanted."""
     found = find_channels(
         record, plane, machine.bpm_names, machine.corrector_names, config.stream.corrector_first_id
     )
@@ -79,10 +116,7 @@ def ring_frames(
         own[wanted] = every[wanted]
         if len(missing := wanted[own[wanted] < 0]):
             raise FofbError(f"{record.name} lacks {name(missing)} of plane {plane}")
-    scales = stream_scales(record, *columns)
-    for start, piece in record.pieces(np.isin(range(record.shape[1]), np.concatenate(columns))):
-        nm, ua = (piece[:, own] * scale for own, scale in zip(columns, scales, strict=True))
-        yield start in record.gaps, nm, ua
+    return columns
 
 
 def recording_spectra(record: Recording, rate_hz: float, resolution_hz: float) -> dict[str, Floats]:

@@ -57,6 +57,8 @@ MIGRATIONS = [
     """,
     # No table changes. But an earlier release would take a machine whose devices differ for damage.
     "SELECT 1",
+    # Likewise for arrays whose delays differ, and for the gain files of such arrays or two rates.
+    "SELECT 1",
 ]
 ADDED_FIGURES = ("matrix_peak_db",)
 """These figures are stored apart from the others. An earlier release with the same schema takes a
@@ -278,6 +280,7 @@ class Store:
             gains = read_gain_file(io.BytesIO(gain_file))[plane]
             if gains.id != whole_id:
                 raise ValueError("its content does not match its id")
+            machine = replace(machine, decimation=gains.decimation)
             settings, figures = Settings.from_dict(facts["settings"]), Figures(**facts["figures"])
             return GatedGains(gains, settings, machine, parameters, facts["conditions"], figures)
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

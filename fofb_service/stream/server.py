@@ -4,11 +4,14 @@ import queue
 import socket
 import socketserver
 import threading
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ..config import PLANES, Plane
 from ..errors import FofbError
 from .codec import MAX_COMMAND_BYTES, Block, ProtocolError, Subscription, encode_block
 from .decimate import Decimator
@@ -34,9 +37,16 @@ class StreamServer(socketserver.ThreadingTCPServer):
     request_queue_size = 64
 
     def __init__(
-        self, host: str, port: int, ids: StreamIds, rate_hz: float, decimation: int
+        self,
+        host: str,
+        port: int,
+        ids: StreamIds,
+        rate_hz: float,
+        decimation: int,
+        planes: Collection[Plane] = PLANES,
     ) -> None:
         self._ids, self._rate_hz, self._decimation = ids, rate_hz, decimation
+        self._new_decimator = partial(Decimator, decimation, rate_hz, planes)
         self._decimator: Decimator | None = None
         self._subscribers: set[_Subscriber] = set()
         try:
@@ -62,7 +72,7 @@ class StreamServer(socketserver.ThreadingTCPServer):
         subscribers = self._subscribers.copy()
         decimated = []
         if any(subscriber.subscription.decimated for subscriber in subscribers):
-            self._decimator = self._decimator or Decimator(self._decimation, self._rate_hz)
+            self._decimator = self._decimator or self._new_decimator()
             decimated = self._decimator.feed(block)
         else:
             self._decimator = None

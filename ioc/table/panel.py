@@ -136,6 +136,7 @@ PLANE = Group("For the panel", per_plane=True, control=True, public=False, versi
     _flags("BPM:MASKED:FLAGS", "bpms", lambda s: np.array(s.masked, int)),
     _flags("BPM:USED:FLAGS", "bpms", lambda s: s.view.selection.bpms),
     _flags("COR:USED:FLAGS", "correctors", lambda s: s.view.selection.correctors),
+    _flags("COR:FAST:FLAGS", "correctors", lambda s: np.flatnonzero(s.view.machine.fast)),
 ])
 
 SERVICE = Group("For the panel", control=True, public=False, version=lambda s: (

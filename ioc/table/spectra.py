@@ -3,6 +3,7 @@
 import numpy as np
 
 from fofb_service.arrays import Floats, Indices
+from fofb_service.config import for_array
 from fofb_service.machine import ARRAY_NAMES, for_correctors
 
 from .kinds import Group, Kind, Pv, command, of_the_spectra
@@ -47,9 +48,9 @@ def _nearest_name(scope: Scope, array: str) -> str:
 
 def _headroom_limits(scope: Scope, array: str) -> tuple[float, float]:
     table, machine = scope.view.table, scope.view.machine
-    own = machine.arrays[ARRAY_NAMES.index(array)]
-    trip_amps = for_correctors(table.corrector_limit_amps, machine.array_of)[own.correctors]
-    lowest = float(trip_amps.min(initial=own.output_limit_amps))
+    members = getattr(machine, array)
+    trip_amps = for_correctors(table.corrector_limit_amps, machine.array_of)[members]
+    lowest = float(trip_amps.min(initial=for_array(table.output_limit_amps, array)))
     return round(lowest * table.headroom_warning_percent / 100, 6), 0.0
 
 

@@ -66,7 +66,7 @@ def test_the_margins_are_where_the_loop_goes_unstable(real):
         (np.floor(f.delay_margin - 0.1), True),
         (np.ceil(f.delay_margin + 0.1), False),
     ]:
-        later = replace(true.devices, delay=true.devices.delay + int(added))
+        later = replace(true.devices, delays=true.devices.delays + int(added))
         assert is_stable(gains, replace(true, devices=later)) == stable
 
 

@@ -72,6 +72,28 @@ def test_longer_filters_run_as_the_runtime_runs_them(small_config, tmp_path, key
     assert np.abs(through_the_sources(tmp_path / "gsvd", "y", frames) - expected).max() <= 1
 
 
+def test_each_array_keeps_its_own_clip(small_config, tmp_path):
+    clips = "--set=planes.y.output_limit_amps={slow=0.004, fast=0.001}"
+    assert fofb("export", small_config, "-o", tmp_path / "gsvd", clips).returncode == 0
+    frames = np.random.default_rng(0).integers(0, 30_000, (150, 8), np.int32)
+    peaks = np.abs(through_the_sources(tmp_path / "gsvd", "y", frames)).max(axis=0)
+    assert (peaks[:8].max(), peaks[8:].max()) == (4000, 1000)
+
+
+@pytest.mark.parametrize(
+    ("key", "reason"),
+    [
+        ("slow_decimation=4", "two rates (slow_decimation is 4)"),
+        ("delay_samples={slow=30, fast=9}", "arrays whose delay_samples differ"),
+        ("delay_samples=100", "a model that is delayed by more than 64 samples"),
+    ],
+)
+def test_what_the_firmwares_filters_cannot_run_is_refused(small_config, tmp_path, key, reason):
+    result = fofb("export", small_config, "-o", tmp_path / "gsvd", f"--set=planes.y.{key}")
+    assert result.returncode == 2 and f"cannot run {reason}" in result.stderr
+    assert not (tmp_path / "gsvd").exists()
+
+
 def test_what_does_not_fit_or_pass_is_refused(model_configs, small_config, tmp_path):
     folder = tmp_path / "gsvd"
     result = fofb("export", model_configs / "single-array.toml", "-o", folder)

@@ -65,7 +65,7 @@ def test_the_kernel_plays_the_filters_that_gains_are_judged_on(model_config):
     blocks = [simulation.play(count) for count in (3, 400, 97)]
     beam, bpms, outputs, open_nm = map(np.vstack, zip(*blocks, strict=True))
     devices = simulation.true.devices
-    fields = np.pad(outputs, ((devices.delay, 0), (0, 0)))[:500].astype(float)
+    fields = np.pad(outputs, ((devices.delays.max(), 0), (0, 0)))[:500].astype(float)
     for stage in devices.magnets:
         fields = through(stage, fields)
     energy = devices.energy

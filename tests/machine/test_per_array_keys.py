@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from rings import designed
 
 from fofb_service.config import load_config
 from fofb_service.dsp import Protection
 from fofb_service.errors import FofbError
 from fofb_service.machine import load_machines
-from tests.support.rings import designed
 
 
 def loaded(path, *keys):

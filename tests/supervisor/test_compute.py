@@ -8,7 +8,7 @@ from rings import ROOT
 
 from fofb_service.analysis import analyse
 from fofb_service.config import load_config
-from fofb_service.machine import load_machine
+from fofb_service.machine import load_machine, load_machines
 from fofb_service.store import Settings
 from fofb_service.supervisor.gains.compute import compute, needs_new_figures, recheck
 
@@ -19,14 +19,18 @@ def computed(path, *overrides):
     return config, compute(config, "y", Settings.configured(config.planes["y"], machine))
 
 
+def stored(config, gated):
+    return config, "y", gated, load_machines(config)["y"]
+
+
 def test_a_fragile_design_is_warned_of_and_fails_a_stated_error(model_configs):
     path = model_configs / "single-array.toml"
     config, candidate = computed(path)
     assert not candidate.failures and "matrix_error" in "".join(candidate.warnings)
-    assert not recheck(config, "y", candidate.gated)
+    assert not recheck(*stored(config, candidate.gated))
     stricter = load_config(path, ["planes.y.matrix_error=0.01"])
-    assert not needs_new_figures(stricter, "y", candidate.gated)
-    assert "below matrix_error" in "".join(recheck(stricter, "y", candidate.gated))
+    assert not needs_new_figures(*stored(stricter, candidate.gated))
+    assert "below matrix_error" in "".join(recheck(*stored(stricter, candidate.gated)))
 
 
 def test_the_gate_judges_on_an_adopted_measurement(small_config, tmp_path):
@@ -52,22 +56,22 @@ def test_a_stored_set_must_keep_off_an_energy_oscillation_that_is_stated_later(s
     keys = [f'planes.y.dispersion={{file="{small_config.parent}/d.npy", units="um/Hz"}}']
     gated = computed(small_config, *keys)[1].gated
     config, careful = computed(small_config, *keys, "planes.y.synchrotron_hz=2000")
-    assert "energy oscillation" in "".join(recheck(config, "y", gated))
-    assert not careful.failures and not needs_new_figures(config, "y", careful.gated)
+    assert "energy oscillation" in "".join(recheck(*stored(config, gated)))
+    assert not careful.failures and not needs_new_figures(*stored(config, careful.gated))
 
 
 def test_a_stored_set_is_analysed_again_for_a_figure_that_it_lacks(small_config):
     config, candidate = computed(small_config)
     gated = candidate.gated
     old = replace(gated, figures=analyse(gated.gains, gated.machine, margins=False).figures)
-    assert not needs_new_figures(config, "y", old)
+    assert not needs_new_figures(*stored(config, old))
     demanding = load_config(small_config, ["limits.delay_margin=60"])
-    assert "delay margin" in "".join(recheck(demanding, "y", old))
+    assert "delay margin" in "".join(recheck(*stored(demanding, old)))
 
     limit = f"limits.robust_peak_db={gated.figures.peak_db + 0.1}"
-    assert not recheck(load_config(small_config, [limit]), "y", gated)
+    assert not recheck(*stored(load_config(small_config, [limit]), gated))
     doubtful = load_config(small_config, [limit, "planes.y.gain_error=0.2"])
-    assert "robust_peak_db" in "".join(recheck(doubtful, "y", gated))
+    assert "robust_peak_db" in "".join(recheck(*stored(doubtful, gated)))
 
 
 def test_a_matrix_of_other_devices_is_doubted(model_config):
@@ -88,7 +92,7 @@ def test_an_adopted_machine_keeps_its_own_dynamics_and_errors(small_config):
     machine, parameters = candidate.gated.machine, candidate.gated.parameters
     assert not candidate.failures and 9 not in candidate.gated.gains.selection.correctors
     assert parameters["delay_samples"] == machine.dynamics.delay_samples > 10
-    assert 0 < machine.gain_error < 0.01 and not needs_new_figures(config, "y", candidate.gated)
+    assert 0 < machine.gain_error < 0.01 and not needs_new_figures(*stored(config, candidate.gated))
     news = "it is designed for the measurement response.npz"
     lasting = "the measurement did not excite corrector 12: measure again"
     assert {news, lasting} <= set(candidate.warnings)

@@ -9,7 +9,7 @@ from ...analysis import GateResult, analyse, failures
 from ...config import Config, Plane
 from ...design import design
 from ...formats import ABSURD
-from ...machine import Dynamics, RingPlane, Selection
+from ...machine import RingPlane, Selection
 from ...machine.compare import describe_miswiring, find_miswiring
 from ...machine.names import describe_renaming
 from ...measure import MeasuredResponse, read_measurement
@@ -39,6 +39,8 @@ def parameters_of(config: Config, plane: Plane, machine: RingPlane) -> dict[str,
     values = config.planes[plane].model_dump(include={"leak", "discretisation", "mode_weights"})
     values |= machine.dynamics.to_keys()
     values |= {key: value for key in _LATER_KEYS if (value := getattr(machine, key))}
+    if machine.decimation > 1:
+        values["slow_decimation"] = machine.decimation
     return values | {"matrix_error": machine.matrix_error, "gain_error": machine.gain_error}
 
 
@@ -127,9 +129,12 @@ def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool
     return doubts
 
 
-def needs_new_figures(config: Config, plane: Plane, gated: GatedGains) -> bool:
+def needs_new_figures(
+    config: Config, plane: Plane, gated: GatedGains, configured: RingPlane
+) -> bool:
     """Whether `recheck` has to analyse a stored set again, which takes as long as a COMPUTE."""
-    then, today, limits = gated.machine, _as_known_today(config, plane, gated), config.limits
+    then, limits = gated.machine, config.limits
+    today = _as_known_today(config, plane, gated, configured)
     robust = limits.robust_peak_db is not None
     needs_margins = robust or limits.delay_margin is not None or today.matrix_error > 0
     return (
@@ -141,25 +146,31 @@ def needs_new_figures(config: Config, plane: Plane, gated: GatedGains) -> bool:
     )
 
 
-def recheck(config: Config, plane: Plane, gated: GatedGains) -> list[str]:
-    """The gate for a stored set, under today's limits, dynamics and errors."""
+def recheck(config: Config, plane: Plane, gated: GatedGains, configured: RingPlane) -> list[str]:
+    """The gate for a stored set, under today's limits, dynamics and errors.
+
+    `configured` is the plane as today's configuration gives it.
+    """
     if gated.machine.dynamics.sample_rate_hz != config.sample_rate_hz:
         return ["it was designed for another sample rate"]
-    figures, machine = gated.figures, _as_known_today(config, plane, gated)
-    if needs_new_figures(config, plane, gated):
+    figures, machine = gated.figures, _as_known_today(config, plane, gated, configured)
+    if needs_new_figures(config, plane, gated, configured):
         figures = analyse(gated.gains, machine).figures
     return failures(figures, config.limits, machine.matrix_error)
 
 
-def _as_known_today(config: Config, plane: Plane, gated: GatedGains) -> RingPlane:
+def _as_known_today(
+    config: Config, plane: Plane, gated: GatedGains, configured: RingPlane
+) -> RingPlane:
     """A measured machine owes the configuration only what a measurement cannot tell."""
     table = config.planes[plane]
-    machine = replace(gated.machine, synchrotron_hz=table.synchrotron_hz or 0.0)
+    machine = replace(
+        gated.machine.run_like(configured), synchrotron_hz=table.synchrotron_hz or 0.0
+    )
     if gated.settings.measurement:
         return machine
-    dynamics = Dynamics.from_keys(dict(table), config.sample_rate_hz)
     return replace(
-        machine.with_dynamics(dynamics),
+        machine.with_dynamics(configured.dynamics),
         matrix_error=table.matrix_error,
         gain_error=table.gain_error,
         bandwidth_error=table.bandwidth_error,

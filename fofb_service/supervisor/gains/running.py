@@ -87,10 +87,13 @@ class RunningGains:
             gated = await plane.store.call(lambda s: s.gated_gains(plane.name, gains_id.strip()))
             if gated.machine.shape != plane.machine.shape:
                 raise FofbError(f"gain set {gated.gains.id} is for a ring of another size")
-            if needs_new_figures(plane.config, plane.name, gated):
-                failed = await plane.shared.process.run(recheck, plane.config, plane.name, gated)
+            if other_rates := self._other_decimation(gated.gains):
+                raise FofbError(other_rates)
+            arguments = plane.config, plane.name, gated, plane.machine
+            if needs_new_figures(*arguments):
+                failed = await plane.shared.process.run(recheck, *arguments)
             else:  # so that going back seldom depends on the child process
-                failed = recheck(plane.config, plane.name, gated)
+                failed = recheck(*arguments)
             if failed:
                 raise FofbError(f"gain set {gated.gains.id} fails the gate: {'; '.join(failed)}")
             return await self.load(operation, gated, how, back_to)
@@ -116,6 +119,15 @@ class RunningGains:
             gains_id = self._plane.dsp.online()[1].gains_id
             self.fault = await self._identify(gains_id) if gains_id else None
             return news
+
+    def _other_decimation(self, gains: GainSet) -> str | None:
+        """What is wrong with a set that is not for the configuration's `slow_decimation`."""
+        if gains.decimation == (configured := self._plane.table.slow_decimation):
+            return None
+        return (
+            f"gain set {gains.id} is for a slow_decimation of {gains.decimation}, but the "
+            f"configuration has {configured}: COMPUTE and LOAD, once the firmware has it too"
+        )
 
     def _check_joining(self, gains: GainSet, running: GainSet) -> None:
         """The corrector trip does not watch a magnet until it takes part."""
@@ -177,4 +189,4 @@ class RunningGains:
         await self._note_running(gains_id)
         if plane.dsp.bank is None:
             return "the window's copy of the running gains is damaged: LOAD to renew it"
-        return None
+        return self._other_decimation(self.last.gains)

@@ -26,7 +26,7 @@ def machine_for(
         if like is None:
             raise
         machine = like
-    return adopted(machine, plane, measurement_path(config, settings.measurement))
+    return adopted(machine, plane, measurement_path(config, settings.measurement)).run_like(machine)
 
 
 def unused_file_change(
