@@ -9,13 +9,14 @@ import re
 
 import numpy as np
 import pytest
-from any_order import TALLY, WORST_UM, AnyOrder, a_history
+from any_order import AnyOrder, a_history
 from beam_judge import GRACE_S
 from firmware import released_library
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import (
     run_state_machine_as_test,
 )
+from judged_history import TALLY, WORST_UM
 
 from fofb_service.dsp.native import LIBRARY
 

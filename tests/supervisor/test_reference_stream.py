@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from any_order import DEVICES
 from firmware import released_library
+from judged_history import DEVICES
 from worlds import closed_world
 
 from fofb_service.dsp.native import LIBRARY

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import pytest
-from any_order import DEVICES
+from judged_history import DEVICES
 from rings import small_lattice_matrix
 from worlds import audit_trail, ticket_of
 

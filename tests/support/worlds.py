@@ -3,8 +3,8 @@
 from contextlib import closing, contextmanager
 
 import numpy as np
-from any_order import CONFIG
 from beam_time import World
+from judged_history import CONFIG
 from rings import small_lattice_matrix
 
 from fofb_service.config import load_config
