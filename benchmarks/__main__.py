@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import sys
 
-from . import design, emulator, link, measure, scaling, service, spectra, step, tune
+from . import design, emulator, link, measure, releases, scaling, service, spectra, step, tune
 from .common import QUICK
 
 BENCHMARKS = {
@@ -12,6 +12,7 @@ BENCHMARKS = {
     "spectra": spectra.spectra,
     "gsvd": design.gsvd_and_compute,
     "emulator": emulator.emulator,
+    "releases": releases.releases,
     "measure": measure.measure,
     "tune": tune.tune,
     "link": link.link,

@@ -146,7 +146,9 @@ def main(argv: list[str] | None = None) -> int:
     for what in ("rows", "columns"):
         parser.add_argument(f"--{what}", help=f"with --plane: its {what}, such as 1-160")
     parser.add_argument("--rate", type=float, metavar="HZ", help="the sample rate; default 10000")
-    parser.add_argument("--delay", type=float, metavar="N", help="in samples; default 9")
+    parser.add_argument(
+        "--delay", metavar="N", help="in samples, or SLOW,FAST for two arrays; default 9"
+    )
     parser.add_argument(
         "--fast",
         action="append",

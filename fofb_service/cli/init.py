@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,6 +20,7 @@ from ..analysis.first_tuning import (
 )
 from ..config import Config, Plane, PlaneConfig, explain
 from ..config.limits import Limits
+from ..config.machine import MAX_DECIMATION
 from ..config.write import PROTECTIONS, toml_value
 from ..errors import FofbError
 from ..files import replacing
@@ -27,7 +28,7 @@ from ..formats.matrices.dispersion import horizontal_doubts, likely_units
 from ..formats.matrices.planes import corrector_columns
 from ..formats.matrices.plausibility import median_singular_value
 from ..formats.units import um_per_hz
-from ..machine import RingPlane, load_machine
+from ..machine import ARRAY_NAMES, FAST, SLOW, RingPlane, load_machine
 from ..machine.load import CALIBRATIONS, warn_of_bpm_order
 from ..stream.ids import MAX_IDS
 from .common import Arguments
@@ -44,6 +45,12 @@ DIAMOND_HZ = {
     "slow_bandwidth_hz": 10,
 }
 DIAMOND_TRIP_SAMPLES = 5
+MULTIPLY_ADDS_PER_S = 1e9
+"""One in each cycle is more than a core of the DSP does beside its guards and filters."""
+BLOCK_RATE_HZ = 3000
+"""The slow work is done about this often, which is far above the slow array's bandwidth."""
+SLOW_LAG_RADIANS = 0.2
+"""The most that the slow array's further delay may turn its phase, at its bandwidth."""
 EXAMPLE_CALIBRATIONS = {"kick_urad_per_amp": 200, "corrector_units_per_amp": 3276.8}
 
 HEAD = """\
@@ -77,7 +84,7 @@ delay_margin = {delay_margin:g}  # samples
 PLANE = """
 [planes.{plane}]  # {bpms} BPMs, {correctors} correctors{dead}
 response = {source}
-{extras}delay_samples = {delay_samples:g}  # {check_delay}the loop's whole delay, less one sample
+{extras}delay_samples = {delay}  # {check_delay}the loop's whole delay, less one sample
 slow_corrector_hz = {slow_corrector_hz:g}  # CHECK: the correctors' bandwidth, chamber included
 bandwidth_hz = {bandwidth_hz:g}  # about 1 / (2 pi x the delay) is a good start
 mu = {mu:g}  # modes with a singular value below its square root are slowed
@@ -96,52 +103,90 @@ SINGLE_ARRAY = """\
 TWO_ARRAYS = """\
 fast_corrector_hz = {fast_corrector_hz:g}  # CHECK
 slow_bandwidth_hz = {slow_bandwidth_hz:g}
+slow_decimation = {slow_decimation}  # the slow array is worked out once in this many samples
 input_compensator = "{input_compensator}"
+output_limit_amps = {{ slow = 4.99, fast = 4.99 }}  # CHECK: the clip on the loop's outputs
+corrector_limit_amps = {{ slow = 5, fast = 5 }}  # CHECK: the currents at which the loop trips
+# slew_amps_per_s = {{ slow = 50, fast = 5000 }}  # the supplies' fastest change
 """
 
 
 @dataclass(frozen=True)
 class Timing:
-    """The loop's rate and delay, as `--rate` and `--delay` give them, and what follows from them.
+    """The loop's rate and delays, as `--rate` and `--delay` give them, and what follows from them.
 
     A loop's shape depends on its frequencies only through their products with its whole delay,
     (delay_samples + 1) / rate_hz. So Diamond's values carry over when those products are kept.
     """
 
     given_rate_hz: float | None
-    given_delay_samples: float | None
+    given_delays: tuple[float, ...] | None
+    """In samples: one for all the correctors, or one for each array."""
 
     def __post_init__(self) -> None:
         _check_option("--rate", self.rate_hz, Config, "sample_rate_hz")
-        _check_option("--delay", self.delay_samples, PlaneConfig, "delay_samples")
+        for delay in self.delays:
+            _check_option("--delay", delay, PlaneConfig, "delay_samples")
 
     @property
     def rate_hz(self) -> float:
         return DIAMOND_RATE_HZ if self.given_rate_hz is None else self.given_rate_hz
 
     @property
-    def delay_samples(self) -> float:
-        given = self.given_delay_samples
-        return DIAMOND_DELAY_SAMPLES if given is None else given
+    def delays(self) -> tuple[float, float]:
+        """The slow array's delay and the fast one's, in samples."""
+        given = self.given_delays or (DIAMOND_DELAY_SAMPLES,)
+        return given[0], given[-1]
 
     @property
     def delay_margin(self) -> float:
         """The added delay that a design must survive, in samples."""
-        return three_digits(DIAMOND_DELAY_MARGIN * self._delay_ratio)
+        return three_digits(DIAMOND_DELAY_MARGIN * self._delay_ratio(FAST))
 
-    @property
-    def keys(self) -> dict[str, float]:
-        """The values of a plane's table that depend on the rate or the delay."""
-        rate_ratio = self.rate_hz / DIAMOND_RATE_HZ
-        speed = rate_ratio / self._delay_ratio
-        return {key: three_digits(hz * speed) for key, hz in DIAMOND_HZ.items()} | {
-            "delay_samples": self.delay_samples,
+    def decimation(self, machine: RingPlane) -> int:
+        """A `slow_decimation`. It is above 1 only for two arrays that are too much for a core."""
+        selection, _ = machine.select()
+        multiply_adds = 2 * len(selection.bpms) * len(selection.correctors)
+        if not len(selection.fast) or multiply_adds * self.rate_hz <= MULTIPLY_ADDS_PER_S:
+            return 1
+        return int(np.clip(2 ** round(math.log2(self.rate_hz / BLOCK_RATE_HZ)), 1, MAX_DECIMATION))
+
+    def keys(self, decimation: int = 1) -> dict[str, Any]:
+        """The values of a plane's table that depend on the rate or the delays."""
+        rate_ratio, (slow, fast) = self.rate_hz / DIAMOND_RATE_HZ, self.delays
+        values: dict[str, Any] = {}
+        for key, hz in DIAMOND_HZ.items():
+            array = SLOW if key == "slow_corrector_hz" else FAST
+            values[key] = three_digits(hz * (rate_ratio / self._delay_ratio(array)))
+        if later := slow - fast + 2 * decimation * (decimation > 1):
+            most_hz = three_digits(SLOW_LAG_RADIANS * self.rate_hz / (2 * math.pi * later))
+            values["slow_bandwidth_hz"] = min(values["slow_bandwidth_hz"], most_hz)
+        return values | {
+            "delay_samples": slow if slow == fast else {"slow": slow, "fast": fast},
+            "slow_decimation": decimation,
             "trip_samples": max(round(DIAMOND_TRIP_SAMPLES * rate_ratio), 1),
         }
 
-    @property
-    def _delay_ratio(self) -> float:
-        return (self.delay_samples + 1) / (DIAMOND_DELAY_SAMPLES + 1)
+    def _delay_ratio(self, array: int) -> float:
+        return (self.delays[array] + 1) / (DIAMOND_DELAY_SAMPLES + 1)
+
+
+def _parse_delays(text: str | None) -> tuple[float, ...] | None:
+    """The one or two numbers of `--delay`."""
+    if text is None:
+        return None
+    wrong = FofbError(f"--delay takes a number of samples, or SLOW,FAST as in 100,3, not {text!r}")
+    try:
+        delays = tuple(map(float, text.split(",")))
+    except ValueError:
+        raise wrong from None
+    if len(delays) > len(ARRAY_NAMES):
+        raise wrong
+    if delays[0] < delays[-1]:
+        raise FofbError(
+            f"--delay takes the slow array's delay first, and that is the longer: {text}"
+        )
+    return tuple(int(each) if each.is_integer() else each for each in delays)
 
 
 def _check_option(flag: str, value: float, table: type[BaseModel], key: str) -> None:
@@ -160,11 +205,16 @@ def init(arguments: Arguments) -> None:
     output: Path = arguments.output
     if output.exists():
         raise FofbError(f"{output} exists already: choose another name with -o")
-    timing, found = Timing(arguments.rate, arguments.delay), find_planes(arguments)
+    timing, found = Timing(arguments.rate, _parse_delays(arguments.delay)), find_planes(arguments)
     limits, machines, tunings = Limits(delay_margin=timing.delay_margin), {}, {}
     for plane, each in found.items():
-        table = _stand_in_table(each, timing)
-        machines[plane] = load_machine(plane, table, timing.rate_hz)
+        machine = load_machine(plane, _stand_in_table(each, timing.keys()), timing.rate_hz)
+        if len(set(timing.delays)) > 1 and not machine.fast.any():
+            raise FofbError(
+                f"--delay gives two delays, but plane {plane} has one array: give --fast"
+            )
+        machines[plane] = replace(machine, decimation=timing.decimation(machine))
+        table = _stand_in_table(each, timing.keys(machines[plane].decimation))
         for warning in machines[plane].select()[1]:
             log.warning("%s: %s", plane, warning)
         tunings[plane] = first_tuning(machines[plane], table, limits)
@@ -217,9 +267,9 @@ def _calibrations(found: Found) -> dict[str, float]:
     return stand_ins
 
 
-def _stand_in_table(found: Found, timing: Timing) -> PlaneConfig:
+def _stand_in_table(found: Found, timing_keys: dict[str, Any]) -> PlaneConfig:
     """Return the plane's table as it will be written, but for what `first_tuning` chooses."""
-    keys: dict[str, Any] = {"response": found.source, **timing.keys, **_calibrations(found)}
+    keys: dict[str, Any] = {"response": found.source, **timing_keys, **_calibrations(found)}
     if found.fast_matrix:
         keys["fast_response"] = found.fast_matrix.source
     if found.fast_numbers:
@@ -252,10 +302,11 @@ def _plane(
     forms = "one number, or one for each; it may be negative"
     for key, stand_in in _calibrations(found).items():
         if found.has_fast:
-            extras += f"{key} = {stand_in:g}  # CHECK: {forms}\n"
+            both = f"{{ slow = {stand_in:g}, fast = {stand_in:g} }}"
+            extras += f"{key} = {both}  # CHECK: or a list with one for each corrector\n"
         else:
             extras += f"# {key} = {EXAMPLE_CALIBRATIONS[key]}  # NEEDED: {forms}\n"
-    values = timing.keys | dict(first.tuning.tuning)
+    values = timing.keys(machine.decimation) | dict(first.tuning.tuning)
     dead = int(machine.dead_bpms.sum())
     return PLANE.format(
         plane=plane,
@@ -265,7 +316,8 @@ def _plane(
         source=_source(found, folder),
         extras=extras,
         protections=PROTECTIONS,
-        check_delay="CHECK: " if timing.given_delay_samples is None else "",
+        check_delay="CHECK: " if timing.given_delays is None else "",
+        delay=toml_value(values["delay_samples"]),
         matrix_error=first.matrix_error,
         gain_error=GAIN_ERROR,
         bandwidth_error=BANDWIDTH_ERROR,

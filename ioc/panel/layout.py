@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fofb_service.config import Config
 
 from . import plane_tabs
-from .plane_tabs import BLUE, GREY, LOOP_BUTTONS, ORANGE, RED
+from .plane_tabs import BLUE, GREEN, GREY, LOOP_BUTTONS, ORANGE, RED
 from .widgets import ROW, Box, Control, Plot, Row, Trace, Widgets, placed, rows_from
 
 WIDTH, HEIGHT = 1440, 1000
@@ -84,6 +84,7 @@ def _band(title: str, top: int) -> Widgets:
         Plot((754, top, 380, height), "Currents", "Corrector", "% of the limit", "COR:NUMBERS", [
             Trace("left out", "COR:FRACTION", ORANGE, "marks", (("COR:USED:FLAGS", 0),)),
             Trace("mean", "COR:FRACTION", BLUE, "bars"),
+            Trace("fast", "COR:FRACTION", GREEN, "bars", (("COR:FAST:FLAGS", 1),)),
         ], False, False),
         Plot((1138, top, 276, height), "IBM", "Minutes", "µm", None, [
             Trace("worst", "IBM:WORST", ORANGE), Trace("mean", "IBM:MEAN", BLUE),

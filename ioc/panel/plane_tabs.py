@@ -3,6 +3,7 @@
 from .widgets import Box, Control, Plot, Row, Trace, Widgets, rows_from
 
 BLUE, ORANGE, GREY, RED = (0, 114, 178), (213, 94, 0), (150, 150, 150), (220, 0, 0)
+GREEN = (0, 158, 115)
 _HZ = "Frequency (Hz)"
 _RIGHT = 440  # where the plots and the long texts begin
 

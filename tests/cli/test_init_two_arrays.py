@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from rig import fofb
-from rings import write_middle_layer
+from rings import random_matrix, write_middle_layer
 
 from fofb_service.analysis.first_tuning import first_tuning
 from fofb_service.config import load_config
@@ -61,12 +61,36 @@ def test_a_middle_layer_pair_at_any_rate_and_delay(rate, delay):
     assert table.trip_samples == pytest.approx(0.5e-3 * rate, abs=0.5)
 
 
+@pytest.mark.parametrize(
+    ("rate", "slow", "fast"),
+    [(48_193, 100, 3), pytest.param(10_000, 1000, 8.5, marks=pytest.mark.exhaustive)],
+)
+def test_each_array_may_have_its_own_delay(rate, slow, fast):
+    options = "--fast=fast.mat", f"--rate={rate}", f"--delay={slow},{fast}", "--plane=y"
+    config, machines = passing("slow.mat", *options)
+    table = config.planes["y"]
+    assert [array.dynamics.delay_samples for array in machines["y"].arrays] == [slow, fast]
+    assert 0.5 < 2 * np.pi * table.bandwidth_hz * (fast + 1) / rate < 1.2
+    assert table.slow_decimation == 1 and table.output_limit_amps.fast == 4.99
+
+
+@pytest.mark.long
+def test_two_arrays_that_are_too_much_for_one_core_get_two_rates():
+    rng = np.random.default_rng(1)
+    slow = random_matrix(rng, 60, 60)
+    np.save("all.npy", np.c_[slow, slow @ rng.standard_normal((60, 30)) / 8])
+    options = "all.npy", "--plane=y", "--units=mm/A", "--rate=1e5", "--delay=10"
+    assert passing(*options, "--fast=61-90")[0].planes["y"].slow_decimation == 32
+    CONFIG.unlink()
+    assert passing(*options)[0].planes["y"].slow_decimation == 1
+
+
 def test_stacked_text_in_angle_units_gets_a_calibration_and_a_warning(caplog):
     for name, planes in [("slow.txt", SLOW), ("fast.txt", FAST)]:
         np.savetxt(name, np.block([[planes["x"], 0 * planes["y"]], [0 * planes["x"], planes["y"]]]))
     config, machines = passing("slow.txt", "--fast=fast.txt", "--units=um/urad", "--rate=48000")
     for plane, machine in machines.items():
-        mrad_per_amp = config.planes[plane].kick_urad_per_amp[0] / 1e3
+        mrad_per_amp = config.planes[plane].kick_urad_per_amp.slow / 1e3
         assert np.allclose(machine.response, mrad_per_amp * np.c_[SLOW[plane], FAST[plane]])
     assert "kick_urad_per_amp in fofb.toml is a stand-in" in caplog.text
 
@@ -113,6 +137,12 @@ def test_two_files_without_fast_say_how_they_are_taken(caplog):
         ("--rate=0", "--rate should be greater than or equal to 10"),
         ("--rate=nan", "--rate should be"),
         ("--delay=1001", "--delay should be less than or equal to 1000"),
+        ("--delay=soon", "--delay takes a number of samples, or SLOW,FAST"),
+        ("--delay=9,", "--delay takes a number"),
+        ("--delay=9,5,3", "--delay takes a number"),
+        ("--delay=nan,3", "--delay should be a finite number"),
+        ("--delay=3,100 --fast=fast.mat", "the slow array's delay first"),
+        ("--delay=100,3", "plane x has one array: give --fast"),
         ("--fast=", "--fast needs a matrix file"),
         ("--fast=5-2", "--fast: the range 5-2 runs backwards"),
         ("--fast=10", "fast names 10, but the matrix has only 9"),

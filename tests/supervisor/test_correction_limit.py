@@ -319,11 +319,11 @@ def test_damaged_state_is_refused(small, change):
 
 
 @pytest.mark.parametrize(
-    "name", ["ioc/demo.toml", "deploy/site.toml", "deploy/diamond2-model.toml"]
+    "name", ["ioc/demo.toml", *sorted(f"deploy/{p.name}" for p in ROOT.glob("deploy/*.toml"))]
 )
 def test_our_configurations_have_the_limit_that_init_writes(name):
     planes = load_config(ROOT / name, []).planes
-    assert [table.correction_limit_um for table in planes.values()] == [LIMIT_UM] * 2
+    assert {table.correction_limit_um for table in planes.values()} == {LIMIT_UM}
 
 
 @pytest.mark.parametrize(
