@@ -87,6 +87,9 @@ class DeviceFit:
             resonant = usual * (np.arange(LAGUERRE_TERMS) < laguerre)
             return np.array([FREE_GAIN, usual, *lags, *resonant])
 
+        members = ((np.isin(array_of, band.arrays), band.low) for band in bands)
+        self.lowest_tones = [(own, low * base.sample_rate_hz) for own, low in members if own.any()]
+        """For each band, which correctors played it, and its lowest tone in Hz."""
         own, shared = [], []
         for index in range(len(base.arrays)):
             band = band_of(index, bands)
@@ -175,8 +178,8 @@ class DeviceFit:
             sizes.append(np.abs(steps @ centres[:, each.fitted].T).mean(axis=1))
         return float(np.quantile(sizes[0], 0.98) + sizes[1].max())
 
-    def gain_errors(self) -> tuple[Floats, float]:
-        """After a step, the standard errors of the log gains: each about their mean, and that's."""
+    def gain_errors(self, among: Mask) -> tuple[Floats, float]:
+        """After a step, the standard errors of these log gains about their mean, and the mean's."""
         from scipy.linalg import cho_solve  # slow to import
 
         assert self._factor
@@ -186,6 +189,7 @@ class DeviceFit:
                 for each in (self._own, self._arrays)
             ]
         )
+        picks = picks[:, among]
         covariance = picks.T @ cho_solve(self._factor, picks, check_finite=False)
         shares = 1 / np.diag(covariance)  # so that a dead corrector is left out of the mean
         shares /= shares.sum()

@@ -19,6 +19,7 @@ USUAL_LONGEST_DELAY, DELAY_RANGE = 128, 4
 # the response by this fraction. Less would be noise, or of no use to the design.
 SIGNIFICANT, NOTICEABLE = 50.0, 3e-4
 _STARTS = 4  # peaks of the correlation that are tried
+_ECHO = 0.8  # of a shift. A delay that the tones were planned for is at most 0.75 of one.
 _STEP = 1e-5  # for the lags' derivatives
 
 
@@ -104,6 +105,18 @@ def likely_delays(
     score = (match**2).sum(axis=0)
     peaks = np.flatnonzero((score >= np.append(0, score[:-1])) & (score >= np.append(score[1:], 0)))
     return list(delays[peaks[np.argsort(-score[peaks])[:_STARTS]]].tolist())
+
+
+def without_echoes(delays: list[float], shift: float) -> list[float]:
+    """These delays, best first, less any that is most of a `shift` or more from a better one.
+
+    There each corrector has another's signal, and matches as far as their columns are alike.
+    """
+    return [
+        delay
+        for rank, delay in enumerate(delays)
+        if all(abs(delay - better) < _ECHO * shift for better in delays[:rank])
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ u is the correctors' whole output, feedback included, so the loop may be open or
 each array's delay and lags. If that leaves more than noise, each device gets its own response.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..errors import FofbError
 from ..machine import Dynamics, RingPlane
 from .averaging import Tones, real_pairs, tone_weights
 from .device_fit import DeviceFit
-from .lag_fit import LagFit, Search, delayed, likely_delays
+from .lag_fit import LagFit, Search, delayed, likely_delays, without_echoes
 
 MOST_NOISE = 0.05  # the usual BPM's error in the matrix, beyond which nothing can be named safely
 MOST_MISFIT = 0.2  # of the signal's amplitude
@@ -54,16 +55,24 @@ class PlantFit:
 
 
 def fit_plant(
-    bpms: Tones, outputs: Tones, before: RingPlane, columns: Indices, trusted: Mask
+    bpms: Tones,
+    outputs: Tones,
+    before: RingPlane,
+    columns: Indices,
+    trusted: Mask,
+    shifts: Mapping[int, float],
 ) -> PlantFit:
-    """`outputs` are those of `columns`. `before` only starts the search for the dynamics."""
+    """`outputs` are those of `columns`. `before` only starts the search for the dynamics.
+
+    `shifts` has, for each array's index, the samples between its correctors' signals.
+    """
     if not bpms.mean[trusted].any():
         raise FofbError("too little signal: no enabled BPM's reading changes. Is there beam?")
     array_of, bpm_weights = before.array_of[columns], _bpm_weights(bpms.noise, trusted)
     old = bpm_weights * before.known_response[:, columns]
     search = Search.on(before, columns)
     dynamics, scale_error = _fit_arrays(
-        bpms.times(bpm_weights), outputs, old, before.dynamics, array_of, search
+        bpms.times(bpm_weights), outputs, old, before.dynamics, array_of, search, shifts
     )
     fields = outputs.times(-dynamics.responses(bpms.angles)[array_of])
     matrix = solve_matrix(bpms, fields, tone_weights(bpm_weights * bpms.noise))[0]
@@ -79,7 +88,13 @@ def fit_plant(
 
 
 def _fit_arrays(
-    bpms: Tones, outputs: Tones, old: Floats, before: Dynamics, array_of: Indices, search: Search
+    bpms: Tones,
+    outputs: Tones,
+    old: Floats,
+    before: Dynamics,
+    array_of: Indices,
+    search: Search,
+    shifts: Mapping[int, float],
 ) -> tuple[Dynamics, float]:
     """The arrays' delays and lags, and the matrix's relative error from theirs."""
     weights = tone_weights(bpms.noise, keep_lines=False)
@@ -90,6 +105,9 @@ def _fit_arrays(
         own = np.isin(array_of, sharing)
         delays = likely_delays(
             bpms.mean, outputs[own], old[:, own], before, array_of[own], search.longest_delay
+        )
+        delays = without_echoes(
+            delays, min(shifts[index] for index in np.unique(array_of[own]).tolist())
         )
         start = min([start, *(delayed(start, sharing, delay) for delay in delays)], key=fit.cost)
     rough = fit.refine(start)

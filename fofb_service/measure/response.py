@@ -29,7 +29,7 @@ SAFETY = 2.0  # the adopted `matrix_error`, over the uncertainty of the elements
 
 @dataclass(frozen=True, eq=False)
 class ResponseRecord:
-    request: Request
+    plan: ResponsePlan
     tones: Tones
     """Of every BPM in nm, then every corrector's output in µA, in order of frequency."""
     turn_of: Indices
@@ -42,7 +42,7 @@ def record_response(ring: Ring, plan: ResponsePlan) -> ResponseRecord:
     turn_of = np.repeat(np.arange(len(records)), [len(record.angles) for record in records])
     tones = Tones.joined(records)
     order = tones.angles.argsort()
-    return ResponseRecord(plan.request, tones.at(order), turn_of[order])
+    return ResponseRecord(plan, tones.at(order), turn_of[order])
 
 
 def _record_turn(ring: Ring, request: Request, turn: Turn) -> Tones:
@@ -61,10 +61,12 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
 
     It raises if the record does not settle one.
     """
-    request, before = record.request, record.request.machine
+    request, before = record.plan.request, record.plan.request.machine
     columns, bpms = np.flatnonzero(request.correctors), record.tones[: before.shape[0]]
     old = before.known_response
-    plant = fit_plant(bpms, record.tones[before.shape[0] + columns], before, columns, request.bpms)
+    shifts = {index: turn.shift_samples for turn in record.plan.turns for index in turn.band.arrays}
+    outputs = record.tones[before.shape[0] + columns]
+    plant = fit_plant(bpms, outputs, before, columns, request.bpms, shifts)
     found = fit_gains(plant, old[:, columns], request.bpms)
     # A doubt about gains cannot reverse a weak mode, so it is kept out of `matrix_error`.
     matrix_error, devices = SAFETY * found.uncertainty, None
@@ -99,7 +101,7 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
         running = None
     figures = running and analyse(running, machine, margins=False).figures
     block = np.ix_(request.bpms, request.correctors)
-    by_turn = plant.motion_nm**2 @ np.eye(record.turn_of.max() + 1)[record.turn_of]
+    by_turn = plant.motion_nm**2 @ np.eye(len(record.plan.turns))[record.turn_of]
     return MeasuredResponse(
         time=time.time(),
         seconds=request.seconds,

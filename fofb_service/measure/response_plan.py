@@ -24,8 +24,15 @@ TONES_PER_CORRECTOR = 2  # the fewest. Each gives a BPM two equations.
 class Turn:
     """The signals of one band. Two of the pilot's periods are spent listening before them."""
 
+    band: Band
     pilot: Multisine
     signal: Multisine
+
+    @property
+    def shift_samples(self) -> float:
+        """The time by which each corrector plays the main signal ahead of the one before."""
+        signal = self.signal
+        return len(signal.table) * signal.hold / int(np.count_nonzero(signal.amplitudes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +59,14 @@ def plan_response(request: Request) -> ResponsePlan:
             f"{request.correctors.sum()} correctors need MEASURE:SECONDS of at least {seconds:g}"
         )
     signals = (group.signal(group.least_samples + spare) for group in groups)
-    return ResponsePlan(request, tuple(map(Turn, pilots, signals)))
+    return ResponsePlan(request, tuple(map(Turn, (g.band for g in groups), pilots, signals)))
 
 
 class _Group:
     """The correctors that share a band, and the multisines that they can play."""
 
     def __init__(self, request: Request, band: Band) -> None:
-        self._request, self._low, dynamics = request, band.low, request.machine.dynamics
+        self._request, self.band, dynamics = request, band, request.machine.dynamics
         in_band = np.isin(request.machine.array_of, band.arrays)
         self.columns = np.flatnonzero(request.correctors & in_band)
         tones = max(TONES_PER_CORRECTOR * len(self.columns), PILOT_TONES)
@@ -91,7 +98,7 @@ class _Group:
         # A loop with two rates repeats itself only after whole blocks.
         entries -= entries % (machine.decimation // math.gcd(machine.decimation, hold))
         period, array_of = entries * hold, machine.array_of[columns]
-        bins = np.arange(max(round(self._low * period), 2), round(self._top * period) + 1)
+        bins = np.arange(max(round(self.band.low * period), 2), round(self._top * period) + 1)
         angles = 2 * np.pi * bins / period
         lags = np.abs(machine.dynamics.responses(angles))
         sizes = np.exp(-np.log(lags[np.unique(array_of)]).mean(axis=0))

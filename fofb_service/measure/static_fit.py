@@ -4,6 +4,7 @@ The tones stop well above DC, so each corrector's static gain is an extrapolatio
 scale most of all. The old matrix is therefore a prior: its scale stays unless the data contradict
 it, and each gain moves from it only as far as its own error warrants (empirical Bayes). The
 correctors' responses are then fitted again to that matrix, so that the two agree at the tones.
+Arrays that have different bands each have a scale of their own.
 """
 
 import math
@@ -11,12 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import Floats
 from .device_fit import FREE_GAIN, DeviceFit, GainPrior
 from .gain_fit import GainFit
 
-UNSEEN_SCALE = 0.03
-"""What a response may still change by below the lowest tone, beyond the fit's own error. Skin
-effect with a corner at 5 kHz takes 5 % off at 30 Hz, of which the fit finds about half."""
+UNSEEN_SCALE, UNSEEN_HZ = 0.03, 30.0
+"""What a response may still change by below a lowest tone of this frequency, beyond the fit's own
+error. Skin effect with a corner at 5 kHz takes 5 % off at 30 Hz, of which the fit finds about half.
+For a higher tone the doubt grows as skin effect does, with the root of the frequency."""
 CONTRADICTS = 3.0  # standard errors
 LEAST_SPREAD = 0.002  # a prior this narrow holds a gain where it is
 _MAD_TO_SIGMA = 1.4826  # for a normal distribution
@@ -25,9 +28,36 @@ _STEPS = 2
 
 def settle_static(devices: DeviceFit, found: GainFit) -> GainFit:
     """`found` is from the matrix that `devices` was fitted with. `devices` is brought into line."""
-    own_errors, common_error = devices.gain_errors()
-    common_error = math.hypot(common_error, UNSEEN_SCALE)
     gains = found.correctors.gains
+    beyond_prior, spread, own_errors, common_errors = np.empty((4, len(gains)))
+    for own, lowest_hz in devices.lowest_tones:
+        errors, common_error = devices.gain_errors(own)
+        unseen_scale = UNSEEN_SCALE * math.sqrt(max(lowest_hz / UNSEEN_HZ, 1))
+        common_errors[own] = common_error = math.hypot(common_error, unseen_scale)
+        beyond_prior[own], spread[own] = _prior(gains[own], errors, common_error)
+
+    devices.restart_gains(beyond_prior, GainPrior(spread, LEAST_SPREAD))
+    for _ in range(_STEPS):
+        devices.step_correctors(found.matrix / beyond_prior)
+    change, live = devices.gains / beyond_prior, ~found.correctors.dead
+    for own, _ in devices.lowest_tones:
+        own_errors[own] = devices.gain_errors(own)[0]
+    own_error, matrix = math.sqrt(np.mean(own_errors[live] ** 2)), found.matrix * change
+    common_error = math.sqrt(np.average(common_errors**2, weights=(matrix**2).sum(axis=0)))
+    unseen = math.hypot(own_error, common_error)
+    return replace(
+        found,
+        correctors=replace(found.correctors, gains=gains * change),
+        matrix=matrix,
+        error=np.hypot(found.error, np.hypot(own_errors, common_errors) * matrix),
+        uncertainty=math.hypot(found.uncertainty, unseen),
+        unconstrained_uncertainty=math.hypot(found.unconstrained_uncertainty, unseen),
+        gain_uncertainty=math.hypot(found.gain_uncertainty, own_error),
+    )
+
+
+def _prior(gains: Floats, own_errors: Floats, common_error: float) -> tuple[Floats, Floats]:
+    """For one band's correctors, each gain over the prior's, and the spread of its logarithm."""
     known = np.isfinite(gains) & (gains != 0)
     logs = np.log(np.abs(np.where(known, gains, 1)))
     spread, common = np.full(len(gains), FREE_GAIN), 0.0
@@ -38,21 +68,4 @@ def settle_static(devices: DeviceFit, found: GainFit) -> GainFit:
         real = math.sqrt(max(scatter**2 - np.median(own_errors[known]) ** 2, LEAST_SPREAD**2))
         spread[known & (apart < CONTRADICTS * np.hypot(real, own_errors))] = real
     kept_scale = common if abs(common) > CONTRADICTS * common_error else 0.0
-
-    beyond_prior = np.exp(np.where(known, logs - kept_scale, 0))
-    devices.restart_gains(beyond_prior, GainPrior(spread, LEAST_SPREAD))
-    for _ in range(_STEPS):
-        devices.step_correctors(found.matrix / beyond_prior)
-    change, live = devices.gains / beyond_prior, ~found.correctors.dead
-    own_errors = devices.gain_errors()[0]
-    own_error = math.sqrt(np.mean(own_errors[live] ** 2))
-    unseen, matrix = math.hypot(own_error, common_error), found.matrix * change
-    return replace(
-        found,
-        correctors=replace(found.correctors, gains=gains * change),
-        matrix=matrix,
-        error=np.hypot(found.error, np.hypot(own_errors, common_error) * matrix),
-        uncertainty=math.hypot(found.uncertainty, unseen),
-        unconstrained_uncertainty=math.hypot(found.unconstrained_uncertainty, unseen),
-        gain_uncertainty=math.hypot(found.gain_uncertainty, own_error),
-    )
+    return np.exp(np.where(known, logs - kept_scale, 0)), spread
