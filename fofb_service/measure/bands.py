@@ -15,6 +15,7 @@ keeps one value for each step, and its filter must stop this tone's image at 0.7
 DELAY_TURNS = 1.5  # the most turns of the delay's phase at the highest tone
 TONE_RANGE = 50  # the highest over the lowest, which is then above most of the ground's motion
 BELOW_CORNER = 4  # but the slowest lag's corner is at least this many times the lowest tone
+LATEST_START_HZ = 50.0  # and the tones start below the lag of a thick chamber, at any sample rate
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ def bands(dynamics: Dynamics, two_arrays: bool = True) -> list[Band]:
     for (delay, block), arrays in sharing.items():
         top = min(HIGHEST_TONE, HIGHEST_HELD_TONE / block, DELAY_TURNS / (delay + 1))
         slowest_hz = min(min(dynamics.arrays[index].corners_hz) for index in arrays)
-        low = min(top / TONE_RANGE, slowest_hz / dynamics.sample_rate_hz / BELOW_CORNER)
+        start_hz = min(slowest_hz / BELOW_CORNER, LATEST_START_HZ)
+        low = min(top / TONE_RANGE, start_hz / dynamics.sample_rate_hz)
         found.append(Band(tuple(arrays), low, top, block))
     return found
 
