@@ -8,6 +8,7 @@ from .link import OfflineError, WindowTakenError
 from .local import LocalDsp, replay
 from .mailbox import UndecidedError
 from .protection import Guards, Protection
+from .room import Room
 from .status import ExcitationState, ExcitationStatus, LoopState, Status
 from .trips import Trip, TripCause
 
@@ -23,6 +24,7 @@ __all__ = [
     "OfflineError",
     "PlanePort",
     "Protection",
+    "Room",
     "Status",
     "Trip",
     "TripCause",

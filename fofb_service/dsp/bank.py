@@ -1,7 +1,7 @@
 """A bank: a gain set with its reference orbit and limits, as words of the window."""
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..arrays import Int32s, Words
 from ..config import COMPENSATORS, Tuning
 from ..design import ArrayGains, GainSet
 from ..errors import FofbError
-from ..machine import Selection
+from ..machine import FAST, SLOW, Selection
 from .bank_filters import ArrayFilters, as_numbers, as_words
 from .native import LAYOUT as L
 from .native import crc_after_first, sealed
@@ -21,6 +21,8 @@ _LIMIT_WORDS = {
     for name in ("read_limit_nm", "trip_nm", "trip_samples", "ramp_samples")
 }
 _GUARD_WORDS = {f.name: getattr(L, f"EXTENSION_{f.name.upper()}") for f in fields(Guards)}
+_LATE_TAPS = slice(L.EXTENSION_LATE_TAPS, L.EXTENSION_LATE_TAPS + 2 * L.LATE_TAPS)
+_LEAK = slice(L.EXTENSION_LEAK, L.EXTENSION_LEAK + 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,20 @@ class Bank:
             return "a model that is more than a whole delay and one lag"
         return None
 
+    @property
+    def beyond_layout_2(self) -> str | None:
+        """What this bank has that a runtime of layout 1 or 2 cannot run."""
+        slow, fast = ArrayFilters.pair(self.gains)
+        if self.gains.decimation > 1:
+            return f"two rates (slow_decimation is {self.gains.decimation})"
+        if fast.late_delay:
+            return "arrays whose delay_samples differ"
+        if max(slow.delay, fast.delay) >= L.HISTORY:
+            return f"a delay of {L.HISTORY} samples or more"
+        if self.protection.has_unequal_clips:
+            return "arrays whose output_limit_amps differ"
+        return None
+
     def encode(self, layout: int = L.VERSION) -> Words:
         """Layout 1 has no room for the guards, or for what `beyond_layout_1` names."""
         gains, selection, tuning = self.gains, self.gains.selection, self.gains.tuning
@@ -51,11 +67,11 @@ class Bank:
         head[L.BANK_BPMS] = len(selection.bpms)
         head[L.BANK_SLOW] = len(selection.slow)
         head[L.BANK_FAST] = len(selection.fast)
-        head[L.BANK_MODEL_DELAY] = slow.delay
+        head[L.BANK_MODEL_DELAY] = min(slow.delay, L.HISTORY - 1)
         head[L.BANK_COMPENSATOR] = COMPENSATORS.index(tuning.input_compensator)
         for name, offset in _LIMIT_WORDS.items():
             head[offset] = getattr(self.protection, name)
-        head[L.BANK_OUTPUT_LIMIT_UA] = self.protection.shared_clip_ua
+        head[L.BANK_OUTPUT_LIMIT_UA] = self.protection.output_limit_ua[SLOW]
         head[L.BANK_FILTERS : L.BANK_TUNING] = np.append(slow.head(), fast.head())
         head[L.BANK_TUNING : L.BANK_EXTENSION] = as_words(
             [tuning.bandwidth_hz, tuning.slow_bandwidth_hz or 0.0, tuning.mu]
@@ -78,6 +94,15 @@ class Bank:
         words = np.zeros(L.EXTENSION_ARRAYS, np.uint32)
         for name, value in asdict(self.protection.guards).items():
             words[_GUARD_WORDS[name]] = value
+        if self.protection.has_unequal_clips:
+            words[L.EXTENSION_FAST_LIMIT_UA] = self.protection.output_limit_ua[FAST]
+        if arrays[SLOW].late_delay:
+            raise FofbError("the DSP runs a slow array's q of order 2 at most")
+        words[L.EXTENSION_LATE_DELAY] = arrays[FAST].late_delay
+        words[_LATE_TAPS] = as_words(arrays[FAST].late_taps)
+        if self.gains.decimation > 1:
+            words[L.EXTENSION_DECIMATION] = self.gains.decimation
+            words[_LEAK] = as_words([self.gains.leak_share, self.gains.leak_smoothing])
         tuning = self.gains.tuning.model_dump(
             mode="json", include=set(Tuning.model_fields), exclude_defaults=True
         )
@@ -108,14 +133,26 @@ class Bank:
         used_bpms, *used_correctors = (part.astype(np.intp) for part in indices)
         arrays = ArrayGains(**vars(slow), K=Ks, P=Ps), ArrayGains(**vars(fast), K=Kf, P=Pf)
         gains = GainSet(tuning, Selection(used_bpms, tuple(used_correctors)), arrays)
+        clip_ua = fast_clip_ua = int(head[L.BANK_OUTPUT_LIMIT_UA])
+        if len(extension):
+            fast_clip_ua = int(extension[L.EXTENSION_FAST_LIMIT_UA]) or clip_ua
+            gains = _with_rates(gains, extension)
         guards = {name: int(extension[at]) for name, at in _GUARD_WORDS.items() if len(extension)}
         protection = Protection(
             **{name: int(head[offset]) for name, offset in _LIMIT_WORDS.items()},
-            output_limit_ua=(int(head[L.BANK_OUTPUT_LIMIT_UA]),) * len(arrays),
+            output_limit_ua=(clip_ua, fast_clip_ua),
             corrector_limit_ua=limits.view(np.int32),
             guards=Guards(**guards),
+            fastest=None,
         )
         return cls(gains, reference.view(np.int32), protection)
+
+
+def _with_rates(gains: GainSet, extension: Words) -> GainSet:
+    if (decimation := int(extension[L.EXTENSION_DECIMATION])) <= 1:
+        return gains
+    share, smoothing = as_numbers(extension[_LEAK]).tolist()
+    return replace(gains, decimation=decimation, leak_share=share, leak_smoothing=smoothing)
 
 
 def _plain(head: Words) -> tuple[Tuning, ArrayFilters, ArrayFilters]:
@@ -140,5 +177,6 @@ def _extended(head: Words, extension: Words) -> tuple[Tuning, ArrayFilters, Arra
         head[L.BANK_FILTERS : L.BANK_TUNING].reshape(2, -1),
         extension[L.EXTENSION_ARRAYS : L.EXTENSION_WORDS].reshape(2, -1),
         notes["lengths"],
+        [as_numbers(extension[_LATE_TAPS])] * 2,  # the slow q is too short to use them
     )
     return Tuning.model_validate_json(json.dumps(notes["tuning"])), slow, fast

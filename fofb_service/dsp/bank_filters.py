@@ -13,6 +13,7 @@ from .native import LAYOUT as L
 
 BIQUAD = 5
 """Numbers: b0 b1 b2 a1 a2."""
+_EARLY_TAPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,19 @@ class ArrayFilters:
 
     @property
     def delay(self) -> int:
-        return int(min(np.argmax(self.g.b != 0), L.HISTORY - 1))
+        return int(np.argmax(self.g.b != 0))
+
+    @property
+    def late_delay(self) -> int:
+        """The delay of q's last three taps, or 0 if it has none beyond a biquad's."""
+        return _late_delay(len(self.q.b))
+
+    @property
+    def late_taps(self) -> Floats:
+        if self.q.b[_EARLY_TAPS : self.late_delay].any():
+            raise FofbError("the DSP runs a q of three taps, and three more after a delay")
+        taps = self.q.b[self.late_delay or _EARLY_TAPS :]
+        return np.pad(taps, (0, L.LATE_TAPS - len(taps)))
 
     @property
     def pole(self) -> float | None:
@@ -45,7 +58,8 @@ class ArrayFilters:
         return [len(side) for f in (self.q, self.g, *self.sections) for side in (f.b, f.a)]
 
     def head(self) -> Words:
-        return as_words(np.append(_numbers(self.q, 2, "q"), self.pole or 0.0))
+        early = Filter(self.q.b[:_EARLY_TAPS], self.q.a)
+        return as_words(np.append(_numbers(early, 2, "q"), self.pole or 0.0))
 
     def extension(self) -> Words:
         if len(self.sections) > L.MAX_SECTIONS:
@@ -70,16 +84,22 @@ class ArrayFilters:
         )
 
     @classmethod
-    def from_extension(cls, head: Words, words: Words, lengths: list[int]) -> Self:
+    def from_extension(cls, head: Words, words: Words, lengths: list[int], late: Floats) -> Self:
         q_lengths, (b_length, a_length), *section_lengths = np.reshape(lengths, (-1, 2)).tolist()
         delay = int(words[L.ARRAY_DELAY])
         g = _filter(as_numbers(words[L.ARRAY_MODEL : L.ARRAY_SECTIONS]), b_length - delay, a_length)
         rows = as_numbers(words[L.ARRAY_SECTIONS :]).reshape(-1, BIQUAD)
+        q = _filter(as_numbers(head)[:BIQUAD], *q_lengths)
+        gap = np.zeros(max(_late_delay(q_lengths[0]) - _EARLY_TAPS, 0))
         return cls(
-            _filter(as_numbers(head)[:BIQUAD], *q_lengths),
+            Filter(np.concatenate([q.b, gap, late])[: q_lengths[0]], q.a),
             Filter(np.append(np.zeros(delay), g.b), g.a),
             tuple(_filter(row, *pair) for row, pair in zip(rows, section_lengths, strict=False)),
         )
+
+
+def _late_delay(taps: int) -> int:
+    return max(taps - L.LATE_TAPS, _EARLY_TAPS) if taps > _EARLY_TAPS else 0
 
 
 def as_words(numbers: Floats | list[float]) -> Words:

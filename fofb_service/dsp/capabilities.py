@@ -35,6 +35,8 @@ class Capabilities:
     """It trips the loop when the host asks, with `PlanePort.trip`."""
     counts_stalls: bool
     """It gives `Status.stalled_samples`."""
+    unequal_arrays: bool
+    """It gives each array its own clip, and says which delays and decimation it has room for."""
 
     @classmethod
     def of(cls, layout: int, features: int) -> Self:
@@ -52,6 +54,7 @@ class Capabilities:
             reference_requests=third,
             host_trips=third,
             counts_stalls=third,
+            unequal_arrays=bool(features & L.FEATURE_ARRAYS),
         )
 
     def require(self, able: bool, to: str) -> None:

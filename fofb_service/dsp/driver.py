@@ -16,6 +16,7 @@ from .areas import HEADER, Areas
 from .bank import Bank
 from .capabilities import Capabilities, UnsupportedError
 from .excitation import Excitation
+from .fit import check_bank
 from .link import Area, Link, LinkError, OfflineError
 from .mailbox import Mailbox, UndecidedError
 from .native import LAYOUT as L
@@ -110,14 +111,7 @@ class PlanePort:
 
         Layout 1 takes the bank without its `Guards`.
         """
-        if lacking := bank.beyond_layout_1:
-            self.can.require(self.can.long_filters, f"run {lacking}")
-        used = len(bank.gains.selection.bpms), len(bank.gains.selection.correctors)
-        if np.greater(used, room := self.capacity).any():
-            raise FofbError(
-                "the gains use {} BPMs and {} correctors, but the DSP's firmware has room for {} "
-                "and {}".format(*used, *room)
-            )
+        check_bank(bank, self.can, self._loop.status_words(), self.capacity)
         self.load_words(bank.encode(self.layout))
 
     def load_words(self, words: Words) -> None:
@@ -201,7 +195,9 @@ class PlanePort:
         It needs no gains, so it brings the limits on the currents with it.
         """
         self.can.require(self.can.excitation, "excite the beam")
-        words = excitation.encode(self.shape, limits)
+        if limits.has_unequal_clips:
+            self.can.require(self.can.unequal_arrays, "give each array its own output_limit_amps")
+        words = excitation.encode(self.shape, limits, self.can.unequal_arrays)
         self._excitations.await_idle()
         _fill(self.areas.excitation, words, "excitation")
         self._excitations.ask({L.COMMAND_EXCITE_CRC: words[L.EXCITE_CRC]})

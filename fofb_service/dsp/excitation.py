@@ -19,7 +19,8 @@ class Excitation:
 
     The channels are all of the ring's correctors, in use or not, or all of its BPMs. The signal is
     added to the outputs (which the magnets get negated, and the model is not told of), or to the
-    reference orbit.
+    reference orbit. With two rates, a corrector outside the fastest array takes the signal at each
+    block's first sample, and holds it for the block.
     """
 
     target: Literal["correctors", "reference"]
@@ -53,8 +54,13 @@ class Excitation:
         entries = self.table[(n // self.hold_samples + self.shifts) % len(self.table)]
         return np.asarray(envelope * entries * (self.amplitudes / L.FULL_SCALE))
 
-    def encode(self, shape: tuple[int, int], limits: Protection) -> Words:
-        """For a ring of this many BPMs and correctors, whose currents must keep within `limits`."""
+    def encode(self, shape: tuple[int, int], limits: Protection, by_array: bool = True) -> Words:
+        """Return its words, for a ring of this many BPMs and correctors.
+
+        The currents must keep within `limits`. With `by_array`, which needs layout 3, the fastest
+        array's channels are marked. If `limits` does not say which those are, all are marked, and
+        get the lower clip.
+        """
         self._check(shape)
         head = np.zeros(L.EXCITE_HEAD_WORDS, np.uint32)
         head[L.EXCITE_TARGET] = getattr(L, f"TARGET_{self.target.upper()}")
@@ -64,13 +70,18 @@ class Excitation:
         head[L.EXCITE_FADE] = self.fade_samples
         head[L.EXCITE_LEASE] = self.lease_samples
         head[L.EXCITE_BOUND_NM] = self.bound_nm
-        head[L.EXCITE_OUTPUT_LIMIT_UA] = limits.shared_clip_ua
+        head[L.EXCITE_OUTPUT_LIMIT_UA], fast_clip_ua = limits.output_limit_ua
+        shifts = (self.shifts % len(self.table)).astype(np.uint32)
+        if by_array and self.target == "correctors":
+            known = limits.fastest is not None
+            head[L.EXCITE_FAST_LIMIT_UA] = fast_clip_ua if known else min(limits.output_limit_ua)
+            shifts[limits.fastest if known else ...] |= L.FAST_CHANNEL
         return sealed(
             head,
             self.watched.astype(np.uint32),
             limits.corrector_limit_ua,
             self.amplitudes.astype(np.float32),
-            (self.shifts % len(self.table)).astype(np.uint32),
+            shifts,
             np.pad(self.table, (0, len(self.table) % 2)),
         )
 

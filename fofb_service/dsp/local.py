@@ -8,14 +8,17 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Int32s, Words
 from ..config import PLANES, Plane
 from .bank import Bank
 from .driver import PlanePort
 from .link import MemoryLink
+from .native import LAYOUT as L
 from .native import LIBRARY
 from .protection import Guards
+from .room import Room
 
 
 class LocalDsp:
@@ -23,6 +26,7 @@ class LocalDsp:
 
     `shapes` gives each plane's BPM and corrector counts. `allocate` provides the window's words;
     by default they are private to the process. `library` may be another build of the runtime.
+    A plane without an entry in `rooms` starts as released firmware does, with one rate.
     """
 
     def __init__(
@@ -31,23 +35,38 @@ class LocalDsp:
         rate_hz: float,
         allocate: Callable[[int], Words] = lambda count: np.zeros(count, np.uint32),
         library: ctypes.CDLL = LIBRARY,
+        rooms: Mapping[Plane, Room] | None = None,
     ) -> None:
         self.shapes, self._library = shapes, library
         sizes = np.array([shapes.get(plane, (0, 0)) for plane in PLANES], np.uint32)
         self.window = allocate(library.fofb_window_words(sizes.ctypes.data))
         library.fofb_format_window(self.window.ctypes.data, sizes.ctypes.data, round(rate_hz))
-        # An anonymous mapping is zeroed and aligned, as the runtime needs.
-        self._memory = {
-            plane: np.frombuffer(mmap.mmap(-1, library.fofb_memory_bytes(*shape)), np.uint8)
-            for plane, shape in shapes.items()
-        }
+        self._memory: list[NDArray[np.uint8]] = []
         boot = secrets.randbelow(2**32 - 1) + 1
-        self._runtimes = {
-            plane: library.fofb_start(
-                memory.ctypes.data, self.window.ctypes.data, PLANES.index(plane), boot
-            )
-            for plane, memory in self._memory.items()
-        }
+        self._runtimes = {}
+        for plane, shape in shapes.items():
+            index, window = PLANES.index(plane), self.window.ctypes.data
+            if room := (rooms or {}).get(plane):
+                setup = np.array([*sizes.flat, round(rate_hz), index, 0, 0], np.uint32)
+                self._runtimes[plane] = self._start_planned(setup, room, boot)
+            else:
+                memory = self._allocate(library.fofb_memory_bytes(*shape))
+                self._runtimes[plane] = library.fofb_start(memory, window, index, boot)
+
+    def _allocate(self, count: int) -> int:
+        """The address of this many bytes. A mapping is zeroed and aligned, as the runtime needs."""
+        self._memory.append(np.frombuffer(mmap.mmap(-1, max(count, 1)), np.uint8))
+        return self._memory[-1].ctypes.data
+
+    def _start_planned(self, setup: Words, room: Room, boot: int) -> int:
+        library, plan = self._library, room.words
+        sizes = setup.ctypes.data, plan.ctypes.data
+        counts = [library.fofb_control_bytes(*sizes), library.fofb_shared_bytes(*sizes)]
+        counts += [library.fofb_lane_bytes(*sizes)] * L.MAX_LANES
+        memory = np.array([self._allocate(count) for count in counts], np.uintp)
+        return int(
+            library.fofb_start_planned(memory.ctypes.data, self.window.ctypes.data, *sizes, boot)
+        )
 
     def bind(self, plane: Plane, bpm_nm: Int32s, out_ua: Int32s) -> Callable[[int, int], None]:
         """A function that runs rows `start` to `stop` of these samples x devices arrays."""
@@ -90,7 +109,7 @@ def replay(bank: Bank) -> Callable[[Int32s], Int32s]:
     """A freshly reset runtime, closed without ramp or watchdog, as a function of BPM frames."""
     protection = replace(bank.protection, trip_samples=0, ramp_samples=0, guards=Guards())
     shape = len(bank.reference_nm), len(protection.corrector_limit_ua)
-    dsp = LocalDsp({"x": shape}, 1)
+    dsp = LocalDsp({"x": shape}, 1, rooms={"x": Room.for_gains(bank.gains)})
     port = dsp.port("x")
     port.load(Bank(bank.gains, np.zeros_like(bank.reference_nm), protection))
     port.command("close")

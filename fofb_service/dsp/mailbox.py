@@ -43,6 +43,7 @@ _REFUSALS = {
     "BPM {bpm}: mend them, or switch them off",
     L.RESULT_BPM_STALE: "BPM {bpm} is repeating earlier readings, as from a stale buffer: mend the "
     "BPMs' data, or switch it off",
+    L.RESULT_OTHER_DECIMATION: "the gains are designed for another slow_decimation",
     L.RESULT_NOT_CLOSED: "the loop must be closed, and its ramp over",
 }
 _NOT_STEADY = "the loop must be closed, or for the correctors open or held, with no ramp or trip"

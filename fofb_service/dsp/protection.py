@@ -6,10 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Indices, Int32s
+from ..arrays import Indices, Int32s, Mask
 from ..config import for_array
 from ..config.protection import ProtectionKeys
-from ..errors import FofbError
 from ..machine import ARRAY_NAMES, SLOW, RingPlane, for_correctors
 
 LONGEST_STALE_MS = 1250
@@ -82,6 +81,8 @@ class Protection:
     corrector_limit_ua: Int32s
     """For every corrector of the ring."""
     guards: Guards = field(default_factory=Guards)
+    fastest: Mask | None = None
+    """The correctors of the ring's fastest array, for an excitation. A bank does not hold this."""
 
     @classmethod
     def of(cls, table: ProtectionKeys, machine: RingPlane, ramp_samples: int) -> Self:
@@ -96,6 +97,7 @@ class Protection:
             ramp_samples,
             np.rint(limits_amps * 1e6).astype(np.int32),
             Guards.of(table),
+            machine.fast if machine.fast.any() else np.ones_like(machine.fast),
         )
 
     def clips_ua(self, array_of: Indices) -> Int32s:
@@ -103,10 +105,5 @@ class Protection:
         return np.array(self.output_limit_ua, np.int32)[array_of]
 
     @property
-    def shared_clip_ua(self) -> int:
-        """The clip of both arrays, for whatever has room for only one. It raises if they differ."""
-        if len(set(self.output_limit_ua)) > 1:
-            raise FofbError(
-                "this runtime has one output_limit_amps for both arrays, but they differ"
-            )
-        return self.output_limit_ua[SLOW]
+    def has_unequal_clips(self) -> bool:
+        return len(set(self.output_limit_ua)) > 1

@@ -164,5 +164,7 @@ def _excitation(words: list[int]) -> ExcitationStatus | None:
     start, planned = words[L.STATUS_EXCITE_START], words[L.STATUS_EXCITE_PLANNED]
     played = words[L.STATUS_EXCITE_PLAYED]
     if state is ExcitationState.RUNNING:
-        played = min(wrapped(words[L.STATUS_SAMPLE] - start), planned)
+        # With two rates it starts at the next block, which may be still to come.
+        since = wrapped(words[L.STATUS_SAMPLE] - start + L.MAX_DECIMATION) - L.MAX_DECIMATION
+        played = min(max(since, 0), planned)
     return ExcitationStatus(state, start, planned, played, words[L.STATUS_EXCITE_DEVICE])

@@ -22,6 +22,7 @@ class TripCause(enum.Enum):
     INHIBIT = L.TRIP_INHIBIT
     CORRECTION = L.TRIP_CORRECTION
     STALE = L.TRIP_STALE
+    TIMING = L.TRIP_TIMING
 
     @property
     def row(self) -> StopCause:

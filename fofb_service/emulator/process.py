@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Int32s
 from ..config import PLANES, Config, Plane
 from ..counters import wrapped
-from ..dsp import LocalDsp
+from ..dsp import LocalDsp, Room
 from ..machine import load_machines
 from ..stream import Block, StreamIds, StreamServer
 from ..stream.server import BLOCK_FRAMES
@@ -34,6 +34,7 @@ def emulate(config: Config, stop: threading.Event) -> None:
     truths = {plane: true_machine(config, plane, model) for plane, model in machines.items()}
     recordings = {plane: recorded_motion(config, plane, model) for plane, model in machines.items()}
     shapes = {plane: machine.shape for plane, machine in machines.items()}
+    rooms = {plane: Room.of(machine) for plane, machine in machines.items()}
     stream, rate_hz = config.stream, config.sample_rate_hz
     ids = StreamIds.of(shapes.values(), stream.corrector_first_id)
     decimation = stream.decimation if stream.decimation > 1 else DEFAULT_DECIMATION
@@ -45,7 +46,8 @@ def emulate(config: Config, stop: threading.Event) -> None:
         )
         planes = {}
         for place, names in places.items():
-            dsp = LocalDsp({name: shapes[name] for name in names}, rate_hz, allocators[place])
+            own = {name: shapes[name] for name in names}
+            dsp = LocalDsp(own, rate_hz, allocators[place], rooms=rooms)
             for name in names:
                 planes[name] = PlaneEmulator(
                     dsp,

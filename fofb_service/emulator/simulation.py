@@ -9,7 +9,7 @@ from ..arrays import Floats, Int32s
 from ..config import Config, Plane
 from ..config.emulator import EmulatorConfig, Fault
 from ..design import GainSet
-from ..dsp import Bank, LocalDsp, LoopState, Protection
+from ..dsp import Bank, LocalDsp, LoopState, Protection, Room
 from ..machine import RingPlane
 from .disturbance import EmulatedDisturbance
 from .faults import Faults
@@ -142,7 +142,8 @@ def private_dsp(
     plane: Plane, true: RingPlane, gains: GainSet | None, protection: Protection
 ) -> LocalDsp:
     """A runtime that closes on `gains` at its next sample, with a zero reference, or stays open."""
-    dsp = LocalDsp({plane: true.shape}, true.dynamics.sample_rate_hz)
+    room = Room.of(true) if gains is None else Room.for_gains(gains)
+    dsp = LocalDsp({plane: true.shape}, true.dynamics.sample_rate_hz, rooms={plane: room})
     if gains is not None:
         dsp.port(plane).load(Bank(gains, np.zeros(true.shape[0], np.int32), protection))
         dsp.port(plane).post("close")

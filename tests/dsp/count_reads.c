@@ -21,3 +21,5 @@ void __tsan_init(void) {}
 void __tsan_func_entry(void) {}
 void __tsan_func_exit(void) {}
 void __tsan_atomic_thread_fence(void) {}
+void __tsan_atomic32_store(volatile int *word, int value) { *word = value; }
+int __tsan_atomic32_load(const volatile int *word) { return *word; }

@@ -246,7 +246,7 @@ def test_the_runtime_needs_nothing_but_memory_functions_and_little_stack(objects
 def test_no_files_of_the_runtime_call_each_other_in_a_circle(objects):
     home = {name: path.stem for path in objects for name in symbols(path, "defined")}
     calls = {p.stem: {home[n] for n in symbols(p, "undefined") if n in home} for p in objects}
-    assert "fofb_loop" in calls["fofb_run"]
+    assert "fofb_loop" in calls["fofb_tick"]
     graphlib.TopologicalSorter(calls).prepare()  # raises on a circle
 
 

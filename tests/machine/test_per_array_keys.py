@@ -39,7 +39,7 @@ def test_a_single_array_takes_no_notice_of_the_fast_share(small_config):
     keys = "fast=[]", "delay_samples={slow=30, fast=3}", "output_limit_amps={slow=9, fast=1}"
     table, machine = loaded(small_config, *keys)
     assert machine.dynamics.delay_samples == 30
-    assert Protection.of(table, machine, 0).shared_clip_ua == 9_000_000
+    assert Protection.of(table, machine, 0).output_limit_ua == (9_000_000, 9_000_000)
 
 
 def test_a_calibration_changes_the_currents_but_not_the_kicks(small_config):

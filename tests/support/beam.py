@@ -6,7 +6,7 @@ import numpy as np
 from rings import bank_for, designed
 
 from fofb_service.config import format_numbers
-from fofb_service.dsp import LocalDsp
+from fofb_service.dsp import LocalDsp, Room
 from fofb_service.emulator import PlaneEmulator, true_machine
 
 GUARDED = {"on_trip": "hold", "on_bad_bpm": "mask", "jump_um": 10}
@@ -34,7 +34,9 @@ class Beam:
         self.restart(self.config.emulator)
 
     def restart(self, settings, disturbance=None):
-        self.dsp = LocalDsp({self.plane: self.machine.shape}, 1e4)
+        self.dsp = LocalDsp(
+            {self.plane: self.machine.shape}, 1e4, rooms={self.plane: Room.of(self.machine)}
+        )
         self.dsp.port(self.plane).load(self.bank)
         true = true_machine(self.config, self.plane, self.machine)
         self.ring = PlaneEmulator(self.dsp, self.plane, true, settings, self.machine, disturbance)

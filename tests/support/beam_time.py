@@ -14,8 +14,9 @@ from unittest import mock
 
 import numpy as np
 
-from fofb_service.dsp import LocalDsp, driver
+from fofb_service.dsp import LocalDsp, Room, driver
 from fofb_service.dsp.link import LinkError, open_link
+from fofb_service.dsp.native import LIBRARY
 from fofb_service.emulator import PlaneEmulator, simulation, true_machine
 from fofb_service.emulator.disturbance import EmulatedDisturbance
 from fofb_service.emulator.process import next_frames
@@ -170,7 +171,8 @@ class World:
                 self._window = np.memmap(self.config.dsp.window, np.uint32, "w+", shape=words)
             return np.asarray(self._window)
 
-        return LocalDsp({"y": self.model.shape}, 1e4, allocate, self._library)
+        rooms = {"y": Room.of(self.model)} if self._library is LIBRARY else None
+        return LocalDsp({"y": self.model.shape}, 1e4, allocate, self._library, rooms)
 
     def restart_dsp(self):
         inhibited, self.dsp = self.dsp.port("y").status().inhibited, self._boot()

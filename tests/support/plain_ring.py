@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from rings import bank_for, designed
 
-from fofb_service.dsp import LocalDsp
+from fofb_service.dsp import LocalDsp, Room
 from fofb_service.dsp.native import LIBRARY
 
 RATE_HZ = 10_000
@@ -44,7 +44,8 @@ class PlainRing:
         self._in = np.zeros((BLOCK, bpms), np.int32)
         self._out = np.zeros((BLOCK, correctors), np.int32)
 
-        self.dsp = LocalDsp({"y": self.machine.shape}, RATE_HZ, library=library)
+        rooms = {"y": Room.of(self.machine)} if library is LIBRARY else None
+        self.dsp = LocalDsp({"y": self.machine.shape}, RATE_HZ, library=library, rooms=rooms)
         self.dsp.port("y").load(self.bank)
         self._step = self.dsp.bind("y", self._in, self._out)
         self.port = self.dsp.port("y", lambda: self.run(BLOCK / RATE_HZ))

@@ -1,6 +1,7 @@
 /* The orbit feedback runtime: freestanding C99, one instance for each plane.
  *
- * Firmware starts its plane with fofb_start_plane, and then calls fofb_run for each sample.
+ * Firmware starts its plane with fofb_start_plane, and then calls fofb_run for each sample. A plane
+ * with two rates, or whose arrays have long or unequal delays, starts with fofb_start_planned.
  */
 #ifndef FOFB_H
 #define FOFB_H
@@ -45,6 +46,46 @@ void fofb_inhibit(fofb *self, int on);
 /* Give the slow feedback's current in every corrector (uA), which the trip on currents allows for.
  * They stand until the next call, or the host's next write. Call it between samples, on that core. */
 void fofb_set_setpoints(fofb *self, const int32_t *ua);
+
+/* What a plane needs beyond fofb_setup to have two rates, or long or unequal delays. */
+typedef struct {
+    /* The samples in a block, up to FOFB_MAX_DECIMATION. Gains must be designed for this number.
+     * With 1 there are no lanes, and all the work is done in every sample. */
+    uint32_t slow_decimation;
+    uint32_t max_delay; /* the longest delay of either array's model, in samples */
+    uint32_t lanes;     /* 1 to FOFB_MAX_LANES, among which the work of every sample is divided */
+    /* The most correctors that gains may drive once a block, and in every sample. A single array is
+     * driven in every sample. */
+    uint32_t max_slow, max_fast;
+} fofb_plan;
+
+/* Each piece is zeroed and aligned to 64 bytes. Without lanes, only `control` is used. */
+typedef struct {
+    void *control;               /* for the control core alone */
+    void *shared;                /* for all the cores */
+    void *lanes[FOFB_MAX_LANES]; /* each for one lane's core and the control core */
+} fofb_memory;
+
+size_t fofb_control_bytes(const fofb_setup *setup, const fofb_plan *plan);
+size_t fofb_shared_bytes(const fofb_setup *setup, const fofb_plan *plan);
+size_t fofb_lane_bytes(const fofb_setup *setup, const fofb_plan *plan);
+
+/* As fofb_start_plane. On one core, fofb_run then gives the lanes and the control core's work their
+ * turns in each sample. */
+fofb *fofb_start_planned(const fofb_memory *memory, volatile uint32_t *window,
+                         const fofb_setup *setup, const fofb_plan *plan, uint32_t boot);
+
+/* On several cores, these take the place of fofb_run. The control core starts the plane, and then
+ * calls fofb_run_control over and over. It returns whether there was a block's work to do.
+ *
+ * Each lane's core calls fofb_join with its own memory until that gives the lane. It then calls
+ * fofb_run_lane for every sample, with the same rows as all the others. The lanes begin with the
+ * same sample, and each finishes a sample before any begins the next. Each writes its own words
+ * of `out_ua`, which therefore must not be cached. */
+typedef struct fofb_lane fofb_lane;
+int fofb_run_control(fofb *self);
+fofb_lane *fofb_join(void *lane_memory);
+void fofb_run_lane(fofb_lane *lane, const int32_t *bpm_nm, int32_t *out_ua, int inhibited);
 
 /* Another way to start: one chip formats the window, and each plane takes its sizes from there,
  * with fofb_memory_bytes of memory, which is room for every device of the ring. Formatting leaves

@@ -1,9 +1,10 @@
 /* Puts a bank's words where they belong in the incoming set, and checks them. */
-#include "fofb_private.h"
+#include "fofb_lanes.h"
 
 /* With gains and coefficients below this, no product with a matrix can overflow a float. */
 #define LARGEST 1e12
 #define SECTION_WORDS 10u
+#define LEAST_REPEATS 32 /* noise never gives so many equal readings running */
 #define LONGEST 100000000.0 /* samples; the guards' counts are up to 16 times this */
 
 static double coefficient(reader *read, const uint32_t *words)
@@ -27,19 +28,19 @@ static void read_biquad(reader *read, biquad *f, const uint32_t *words)
 static int is_stable(const double *coefficients)
 {
     double a[FOFB_MODEL_ORDER], lower[FOFB_MODEL_ORDER];
-    int order = FOFB_MODEL_ORDER;
-    for (int i = 0; i < order; i++)
+    int degree = FOFB_MODEL_ORDER;
+    for (int i = 0; i < degree; i++)
         a[i] = coefficients[i];
-    while (order-- > 0) {
-        const double k = a[order];
+    while (degree-- > 0) {
+        const double k = a[degree];
         if (!(k > -1.0 && k < 1.0))
             return 0;
         if (k == 0.0)
             continue;
         const double scale = 1.0 / (1.0 - k * k);
-        for (int i = 0; i < order; i++)
-            lower[i] = (a[i] - k * a[order - 1 - i]) * scale;
-        for (int i = 0; i < order; i++)
+        for (int i = 0; i < degree; i++)
+            lower[i] = (a[i] - k * a[degree - 1 - i]) * scale;
+        for (int i = 0; i < degree; i++)
             a[i] = lower[i];
     }
     return 1;
@@ -59,13 +60,43 @@ static void read_plain_array(reader *read, array *f, const uint32_t *words, uint
     f->first_order = 1;
 }
 
-static void read_model(reader *read, array *f, const uint32_t *words)
+static double power(double x, uint32_t exponent)
 {
+    double result = 1.0;
+    for (; exponent; exponent /= 2, x *= x)
+        result *= exponent % 2 ? x : 1.0;
+    return result;
+}
+
+/* Turns a delay and one lag into the filter from an input that is held for blocks of n samples to
+ * the mean of the model's output over each block. It is exact.
+ *
+ * Let the delay be whole blocks and r samples, and the pole p. After those blocks, the response to
+ * a step is 1 - p^(t - r) from sample t = r on. `first` and `second` are its means over the first
+ * two blocks, and from then on what is left shrinks by p^n in each. */
+static void take_block_means(array *f, uint32_t n)
+{
+    const uint32_t r = f->delay % n;
+    const double p = -f->a[0], dc = f->b[0] / (1.0 - p), left = power(p, n - r), pole = power(p, n);
+    const double first = (n - r - (1.0 - left) / (1.0 - p)) / n;
+    const double second = 1.0 - left * (1.0 - pole) / (n * (1.0 - p));
+
+    f->delay /= n;
+    f->b[0] = dc * first;
+    f->b[1] = dc * (second - first - pole * first);
+    f->b[2] = dc * (1.0 - pole) - f->b[0] - f->b[1];
+    f->a[0] = -pole;
+    f->first_order = 0;
+}
+
+static void read_model(fofb *self, array *f, const uint32_t *words)
+{
+    reader *read = &self->load.read;
     const uint32_t *b = words + FOFB_ARRAY_MODEL, *a = b + 2 * (FOFB_MODEL_ORDER + 1);
 
     f->delay = words[FOFB_ARRAY_DELAY];
     f->section_count = words[FOFB_ARRAY_SECTION_COUNT];
-    if (f->delay >= FOFB_HISTORY || f->section_count > FOFB_MAX_SECTIONS) {
+    if (f->delay > self->status[FOFB_STATUS_MAX_DELAY] || f->section_count > FOFB_MAX_SECTIONS) {
         require(read, 0, FOFB_RESULT_BAD_SIZE);
         return;
     }
@@ -77,6 +108,11 @@ static void read_model(reader *read, array *f, const uint32_t *words)
             f->first_order = 0;
     }
     require(read, is_stable(f->a), FOFB_RESULT_BAD_NUMBER);
+    if (!self->lanes || f->first >= self->incoming->own)
+        return;
+    require(read, f->first_order && !f->section_count, FOFB_RESULT_BAD_NUMBER);
+    if (read->result == FOFB_RESULT_DONE)
+        take_block_means(f, self->block);
 }
 
 static void read_section(reader *read, biquad *f, const uint32_t *words)
@@ -86,12 +122,17 @@ static void read_section(reader *read, biquad *f, const uint32_t *words)
             FOFB_RESULT_BAD_NUMBER);
 }
 
-/* A time that is not 0 lasts at least `least` samples, whatever the rate. */
-static int32_t in_samples(const fofb *self, uint32_t microseconds, int32_t least)
+/* A time that is not 0 lasts at least `least` samples, whatever the rate. With two rates, a guard
+ * must decide `blocks_early` for the outputs to obey it within a block of that time. */
+static int32_t in_samples(const fofb *self, uint32_t microseconds, int32_t least,
+                          uint32_t blocks_early)
 {
     const double exact = 1e-6 * microseconds * self->rate_hz + 0.5;
     const int32_t samples = (int32_t)(exact < LONGEST ? exact : LONGEST);
-    return microseconds && samples < least ? least : samples;
+    const int32_t early = (int32_t)(blocks_early * pipeline(self));
+    if (!microseconds)
+        return 0;
+    return samples - early < least ? least : samples - early;
 }
 
 static void read_guards(const fofb *self, guards *guard, const uint32_t *words)
@@ -103,14 +144,52 @@ static void read_guards(const fofb *self, guards *guard, const uint32_t *words)
     guard->capture_nm = words[FOFB_EXTENSION_CAPTURE_NM];
     guard->jump_nm = (float)words[FOFB_EXTENSION_JUMP_NM];
     guard->oscillation_nm = (float)words[FOFB_EXTENSION_OSCILLATION_NM];
-    guard->frozen = in_samples(self, words[FOFB_EXTENSION_FROZEN_US], 32);
-    guard->stale = in_samples(self, words[FOFB_EXTENSION_STALE_US], 1);
-    guard->pause = in_samples(self, words[FOFB_EXTENSION_PAUSE_US], 1);
-    guard->saturation = in_samples(self, words[FOFB_EXTENSION_SATURATION_US], 1);
+    /* Only whole blocks of repeats count, and a block of LEAST_REPEATS is enough. */
+    guard->frozen = in_samples(self, words[FOFB_EXTENSION_FROZEN_US],
+                               LEAST_REPEATS - (self->lanes != NULL), 2);
+    guard->stale = in_samples(self, words[FOFB_EXTENSION_STALE_US], 1, 0);
+    guard->pause = in_samples(self, words[FOFB_EXTENSION_PAUSE_US], 1, 1);
+    guard->saturation = in_samples(self, words[FOFB_EXTENSION_SATURATION_US], 1, 1);
     /* What the orbit's own trip would sit out must not count as an oscillation. */
     guard->oscillation = in_samples(self, words[FOFB_EXTENSION_OSCILLATION_US],
-                                    (int32_t)(patience < LONGEST ? patience : LONGEST));
+                                    (int32_t)(patience < LONGEST ? patience : LONGEST), 1);
     guard->slew_nm = words[FOFB_EXTENSION_SLEW_NM_PER_S] / (self->rate_hz ? self->rate_hz : 1.0);
+}
+
+/* What the extension says of the arrays, beside their filters. */
+static void read_array_settings(fofb *self, gains *g, const uint32_t *words)
+{
+    reader *read = &self->load.read;
+    array *fast = g->arrays + 1;
+    const uint32_t limit_ua = words[FOFB_EXTENSION_FAST_LIMIT_UA];
+    const double share = coefficient(read, words + FOFB_EXTENSION_LEAK);
+    const double smoothing = coefficient(read, words + FOFB_EXTENSION_LEAK + 2);
+
+    g->decimation = words[FOFB_EXTENSION_DECIMATION] ? words[FOFB_EXTENSION_DECIMATION] : 1;
+    require(read, share >= 0.0 && share <= 1.0 && smoothing >= 0.0 && smoothing <= 1.0,
+            FOFB_RESULT_BAD_NUMBER);
+    g->leak_share = (float)share;
+    g->leak_smoothing = (float)smoothing;
+    require(read, limit_ua <= LARGEST_LIMIT, FOFB_RESULT_BAD_NUMBER);
+    if (limit_ua)
+        fast->limit = 1e-6 * limit_ua;
+    fast->late_delay = words[FOFB_EXTENSION_LATE_DELAY];
+    require(read, fast->late_delay <= self->status[FOFB_STATUS_MAX_LATE_DELAY],
+            FOFB_RESULT_BAD_SIZE);
+    for (uint32_t k = 0; k < FOFB_LATE_TAPS; k++)
+        fast->late[k] = coefficient(read, words + FOFB_EXTENSION_LATE_TAPS + 2 * k);
+}
+
+/* The lanes run the fastest array that has any correctors. Returns whether there is room. */
+static int divide_rows(const fofb *self, gains *g, uint32_t slow)
+{
+    const lane_control *b = self->lanes;
+
+    g->own = !b ? g->nu : slow < g->nu ? slow : 0;
+    if (!b)
+        return 1;
+    g->lane_rows = (g->nu - g->own + b->shared.lanes - 1) / b->shared.lanes;
+    return g->own <= b->max_slow && g->nu - g->own <= b->max_fast;
 }
 
 /* With the head whole, lets the reader go on to the body if the sizes make that safe. */
@@ -127,6 +206,7 @@ static void read_head(fofb *self)
     g->nu = slow + fast;
     if (g->ny < 1 || g->ny > self->max_bpms || slow < 1 || slow > self->max_correctors ||
         fast > self->max_correctors - slow || delay >= FOFB_HISTORY ||
+        !divide_rows(self, g, slow) ||
         (extension && extension < FOFB_EXTENSION_WORDS) || extension > self->bank_words ||
         head[FOFB_BANK_LENGTH] > self->bank_words ||
         head[FOFB_BANK_LENGTH] != FOFB_BANK_HEAD_WORDS + self->bpms + self->correctors + g->ny +
@@ -140,11 +220,13 @@ static void read_head(fofb *self)
     read_plain_array(read, &g->arrays[1], head + FOFB_BANK_FILTERS + 12, delay);
     g->arrays[0].count = g->arrays[1].first = slow;
     g->arrays[1].count = fast;
+    g->arrays[0].limit = g->arrays[1].limit = 1e-6 * head[FOFB_BANK_OUTPUT_LIMIT_UA];
+    g->decimation = 1;
     g->guard = off;
     g->rounding_nm2 = 0.0f;
     require(read, head[FOFB_BANK_READ_LIMIT_NM] <= LARGEST_LIMIT, FOFB_RESULT_BAD_NUMBER);
     require(read, head[FOFB_BANK_OUTPUT_LIMIT_UA] <= LARGEST_LIMIT, FOFB_RESULT_BAD_NUMBER);
-    self->load.row = self->load.column = 0;
+    self->load.lane = self->load.row = self->load.column = 0;
     self->load.same_devices = self->running && self->running->ny == g->ny &&
                               self->running->nu == g->nu && self->running->arrays[0].count == slow;
 }
@@ -159,20 +241,53 @@ static int enlist(loader *load, int32_t *uses, uint32_t count, uint32_t device)
     return unused;
 }
 
-/* Returns the element as it is stored. */
-static float store_element(loader *load, float *tiles, uint32_t rows, uint32_t columns,
-                           uint32_t word)
+/* An element that is refused is stored as 0, so that every tile holds finite numbers. */
+static float checked_element(loader *load, uint32_t word)
 {
     const float value = as_float(word);
     const int sane = value > (float)-LARGEST && value < (float)LARGEST;
     require(&load->read, sane, FOFB_RESULT_BAD_NUMBER);
-    tiles[(load->row / TILE * columns + load->column) * TILE + load->row % TILE] =
-        sane ? value : 0.0f;
-    if (++load->column == columns) {
-        load->column = 0;
-        load->row = load->row + 1 == rows ? 0 : load->row + 1;
-    }
     return sane ? value : 0.0f;
+}
+
+static size_t place_in_tiles(uint32_t row, uint32_t column, uint32_t columns)
+{
+    return (row / TILE * columns + column) * TILE + row % TILE;
+}
+
+/* Goes on to the next element of a matrix. Returns 1 after its last. */
+static int next_element(loader *load, uint32_t rows, uint32_t columns)
+{
+    if (++load->column < columns)
+        return 0;
+    load->column = 0;
+    load->row = load->row + 1 == rows ? 0 : load->row + 1;
+    return load->row == 0;
+}
+
+/* Returns the element as it is stored. */
+static float store_element(loader *load, float *tiles, uint32_t rows, uint32_t columns,
+                           uint32_t word)
+{
+    const float value = checked_element(load, word);
+    tiles[place_in_tiles(load->row, load->column, columns)] = value;
+    next_element(load, rows, columns);
+    return value;
+}
+
+/* The lanes get their rows of K one after another. The columns of BPMs that are not in use keep
+ * whatever they held, as their errors are 0. */
+static void store_lane_element(fofb *self, uint32_t word, int is_last)
+{
+    loader *load = &self->load;
+    const gains *g = self->incoming;
+    float *tiles = self->lanes->lane[load->lane].sets[set_index(self, g)]->k;
+    const size_t place = place_in_tiles(load->row, g->bpm[load->column], self->bpms);
+
+    tiles[place] = checked_element(load, word);
+    load->lane += (uint32_t)next_element(load, g->lane_rows, g->ny);
+    if (is_last) /* the last lane's strip may be short */
+        load->row = 0;
 }
 
 /* P's mm/A are nm/uA. Rounding has a variance of 1/12, and the true gain may be twice as much. */
@@ -192,8 +307,10 @@ static void store_extension(fofb *self, uint32_t i, uint32_t word)
     loader *load = &self->load;
 
     load->extension[i] = word;
-    if (i + 1 == FOFB_EXTENSION_ARRAYS)
+    if (i + 1 == FOFB_EXTENSION_ARRAYS) {
         read_guards(self, &self->incoming->guard, load->extension);
+        read_array_settings(self, self->incoming, load->extension);
+    }
     if (i < FOFB_EXTENSION_ARRAYS)
         return;
 
@@ -201,7 +318,7 @@ static void store_extension(fofb *self, uint32_t i, uint32_t word)
     const uint32_t done = in_arrays % FOFB_ARRAY_WORDS + 1;
     array *f = self->incoming->arrays + in_arrays / FOFB_ARRAY_WORDS;
     if (done == FOFB_ARRAY_SECTIONS)
-        read_model(&load->read, f, end - done);
+        read_model(self, f, end - done);
     else if (done > FOFB_ARRAY_SECTIONS && (done - FOFB_ARRAY_SECTIONS) % SECTION_WORDS == 0)
         read_section(&load->read, f->sections + (done - FOFB_ARRAY_SECTIONS) / SECTION_WORDS - 1,
                      end - SECTION_WORDS);
@@ -228,13 +345,15 @@ void fofb_store_bank(fofb *self, uint32_t i, uint32_t word)
         if (enlist(load, g->uses_bpm, self->bpms, word))
             g->target[i] = g->reference[word];
         load->same_devices = load->same_devices && word == self->running->bpm[i];
-        g->bpm[i] = word;
+        g->bpm[i] = word < self->bpms ? word : 0; /* a lane's columns are stored by it */
     } else if ((i -= g->ny) < g->nu) {
         enlist(load, g->uses_corrector, self->correctors, word);
         load->same_devices = load->same_devices && word == self->running->corrector[i];
         g->corrector[i] = word;
-    } else if ((i -= g->nu) < g->nu * g->ny) {
-        store_element(load, g->k, g->nu, g->ny, word);
+    } else if ((i -= g->nu) < g->own * g->ny) {
+        store_element(load, g->k, g->own, g->ny, word);
+    } else if (i < g->nu * g->ny) {
+        store_lane_element(self, word, i + 1 == g->nu * g->ny);
     } else if ((i -= g->nu * g->ny) < g->nu * g->ny) {
         store_response(load, g, word);
     } else if ((i -= g->nu * g->ny) < FOFB_EXTENSION_WORDS) {

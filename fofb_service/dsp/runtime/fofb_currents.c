@@ -2,7 +2,7 @@
 #include "fofb_vectors.h"
 
 #define EXCHANGED 4u  /* setpoints read, and means written, in a sample */
-#define BLOCK_HZ 40u  /* a block of samples lasts a fortieth of a second */
+#define BLOCK_HZ 40u  /* the currents are averaged over blocks of a fortieth of a second */
 #define MEAN_HZ 4.0   /* the means have a time constant of a quarter of a second */
 /* A corrector that is left out counts as carrying current from a 1024th of its limit. */
 #define CARRYING_SHIFT 10
@@ -125,6 +125,24 @@ int fofb_roll_back(fofb *self)
     return any != 0;
 }
 
+/* The currents that a trip would leave now, on which the lanes fall back when they halt. */
+void fofb_find_fallback(fofb *self, int32_t *ua)
+{
+    const gains *g = self->running;
+    const currents *i = &self->current;
+    const size_t count = self->correctors;
+
+    if (!has_feedback(self->state)) {
+        copy_integers(ua, i->now, count);
+    } else if (!g->guard.hold_on_trip) {
+        fill_integers(ua, 0, count);
+    } else {
+        copy_integers(ua, i->older, count);
+        if (mark_overloads(i->overloaded, i->setpoints, ua, g->limit, g->uses_corrector, count))
+            trim(ua, i->overloaded, i->setpoints, g->limit, count);
+    }
+}
+
 /* The orbit is about to be worse than it has been, by no fault of the loop's. */
 void fofb_forget_error(fofb *self)
 {
@@ -143,6 +161,7 @@ void fofb_release(fofb *self)
 {
     currents *i = &self->current;
     int32_t *ua = i->now + i->released;
+    const double step_ua = (double)i->release_ua * self->block;
 
     fofb_forget_error(self);
     if (self->bpm.lagging)
@@ -150,7 +169,7 @@ void fofb_release(fofb *self)
     else if (self->running->uses_corrector[i->released] || !*ua || !i->release_ua)
         fofb_set_releasing(self, ++i->released < self->correctors);
     else if (!self->bpm.paused)
-        *ua -= (int32_t)clip(*ua, -(double)i->release_ua, i->release_ua);
+        *ua -= (int32_t)clip(*ua, -step_ua, step_ua);
 }
 
 void fofb_begin_fade(fofb *self)
@@ -264,7 +283,8 @@ static void end_block(fofb *self)
 {
     currents *i = &self->current;
     const size_t count = self->correctors;
-    const double each = 1.0 / i->summed, weight = i->summed / (i->summed + self->rate_hz / MEAN_HZ);
+    const double each = (double)self->block / i->summed;
+    const double weight = i->summed / (i->summed + self->rate_hz / MEAN_HZ);
 
     if (self->running && is_sound(self)) {
         int32_t *newest = i->older;
@@ -280,11 +300,13 @@ static int output(fofb *self)
 {
     currents *i = &self->current;
     /* A block must outlast the time that a frozen BPM takes to show. */
-    const uint32_t least = self->running ? (uint32_t)self->running->guard.frozen : 0;
+    const uint32_t least =
+        self->running ? (uint32_t)self->running->guard.frozen + 2 * pipeline(self) : 0;
 
     copy_integers(self->out_ua, i->now, self->correctors);
     accumulate(i->sum, i->now, self->correctors);
-    if (++i->summed >= self->rate_hz / BLOCK_HZ && i->summed > least)
+    i->summed += self->block;
+    if (i->summed >= self->rate_hz / BLOCK_HZ && i->summed > least)
         end_block(self);
     return 0;
 }

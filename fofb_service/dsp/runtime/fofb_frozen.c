@@ -15,7 +15,7 @@
  * The correction is the model's output, P g u. That is what the currents do to the beam in the
  * strong modes, and more than they do in the modes that mu slows.
  */
-#include "fofb_vectors.h"
+#include "fofb_lanes.h"
 
 /* White noise reverses a reading's direction in two samples of three, and smooth motion below a
  * quarter of the sample rate in less than half. The ring has noise once more than an eighth of its
@@ -32,20 +32,6 @@
 /* The first must also be this many times what rounding does, so that the outputs really change. */
 #define LEAST_ROUNDINGS 32.0f
 
-/* The recent noise is a mean over this many samples, each of which counts for at most NOISE_CAP
- * times the usual noise. For white noise it is 1.6 times the usual noise, so a reading has faded
- * when a quarter of its noise is left. */
-#define RECENT_SAMPLES 32.0f
-#define NOISE_CAP 4.0f
-#define FADED 0.4f
-/* The usual noise is a median. It moves by a share in each sample, which starts at FIRST_PACE and
- * slows until a fall by a factor of e takes NOISE_MEMORY_S. It counts as known below KNOWN_PACE,
- * which takes 830 samples. */
-#define FIRST_PACE (1.0f / 8)
-#define SLOWING 0.995f
-#define KNOWN_PACE (1.0f / 512)
-#define NOISE_MEMORY_S 10.0f
-
 /* The ring is lit while its largest reading is over LIT_RATIO times its largest error, and over
  * LEAST_LIGHT of the trip level. It is dark once that reading has fallen by DARK_RATIO. */
 #define LIT_RATIO 4.0f
@@ -57,25 +43,17 @@
 /* Healthy noise never repeats for this many samples, and a wrong delay is shorter. */
 #define STEERING_SAMPLES 8
 
-KERNEL void clear_floats(float *restrict values, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        values[i] = 0.0f;
-}
-
 /* For a load with other devices. A usual noise of 0 is learnt afresh from the next sample. */
 void fofb_forget_answers(fofb *self)
 {
     answers *a = &self->answer;
     const size_t count = whole_vectors(self->max_bpms);
 
-    clear_floats(a->usual_noise, count);
-    clear_floats(a->unanswered, count);
-    for (size_t i = 0; i < count; i++)
-        a->silent[i] = 0;
+    fill_floats(a->noise.usual, 0.0f, count);
+    fill_floats(a->unanswered, 0.0f, count);
+    fill_integers(a->silent, 0, count);
     a->longest = a->dark = 0;
     a->light_nm = 0.0f;
-    a->slowest_pace = 1.0f / (NOISE_MEMORY_S * (float)self->rate_hz + 1.0f);
 }
 
 KERNEL void add_changes(float *restrict sum, float *restrict before_mm,
@@ -113,72 +91,56 @@ static float quickest_response(const gains *g)
     return most < 1.0 ? (float)most : 1.0f;
 }
 
-KERNEL void count_reversals(int32_t *restrict reversals, const float *restrict moved,
-                            const float *restrict before, float least_product, size_t count)
+/* The rounding of outputs that move may look like noise, so reversals must be larger than that. */
+hearing fofb_how_to_hear(const fofb *self)
 {
-    EACH(i, count, reversals[i] += moved[i] * before[i] < -least_product);
+    const gains *g = self->running;
+    hearing how = {self->answer.noisy_windows >= NOISY_WINDOWS, is_exciting(self), 0.0f};
+
+    if (!how.has_noise) {
+        const int at_rest = !has_feedback(self->state) && !is_fading(self->state);
+        const float response = at_rest ? 0.0f : quickest_response(g);
+        how.least_nm2 = LEAST_NOISE_NM * LEAST_NOISE_NM + response * response * g->rounding_nm2;
+    }
+    return how;
 }
 
-/* An excitation may look like noise, and so does the rounding of outputs that move. */
 static void look_for_noise(fofb *self)
 {
     const gains *g = self->running;
     answers *a = &self->answer;
-    const int at_rest = !has_feedback(self->state) && !is_fading(self->state);
-    const float response = at_rest ? 0.0f : quickest_response(g);
-    const float least = LEAST_NOISE_NM * LEAST_NOISE_NM + response * response * g->rounding_nm2;
+    const size_t count = padded_bpms(g);
 
-    if (!is_exciting(self))
-        count_reversals(a->reversals, self->bpm.moved, a->last_move, least, lanes(g));
-    if (++a->window_samples < LEAST_WINDOW_SAMPLES || a->window_samples < self->rate_hz / WINDOW_HZ)
+    a->window_samples += self->block;
+    if (a->window_samples < LEAST_WINDOW_SAMPLES || a->window_samples < self->rate_hz / WINDOW_HZ)
         return;
-    const uint32_t noisy = mark_above(self->bpm.bad, a->reversals, (int32_t)a->window_samples / 2,
-                                      lanes(g));
+    const uint32_t noisy =
+        mark_above(self->bpm.bad, a->reversals, (int32_t)a->window_samples / 2, count);
     a->noisy_windows = noisy > g->ny / NOISY_SHARE_DIVISOR ? a->noisy_windows + 1 : 0;
     a->window_samples = 0;
-    for (size_t i = 0, count = lanes(g); i < count; i++)
-        a->reversals[i] = 0;
+    fill_integers(a->reversals, 0, count);
 }
 
-/* Noise is measured by the change in a reading's move, which smooth motion leaves small. `size`
- * gets that change if it has turned since the last sample, as noise's mostly does, or else 0. */
-KERNEL void follow_recent_noise(float *restrict recent, float *restrict size,
-                                float *restrict last_change, const float *restrict usual,
-                                const float *restrict moved, const float *restrict last_move,
-                                size_t count)
+KERNEL void add_reversals(int32_t *restrict sum, const int32_t *restrict by_ring,
+                          const uint32_t *restrict bpm, const float *restrict live, size_t count)
 {
-    EACH(i, count, {
-        const float change = moved[i] - last_move[i], most = NOISE_CAP * usual[i];
-        const float nm = magnitude(change), capped = nm < most ? nm : most;
-        recent[i] += (capped + 1e-9f - recent[i]) * (1.0f / RECENT_SAMPLES);
-        size[i] = nm * (float)(change * last_change[i] < 0.0f);
-        last_change[i] = change;
-    });
+    EACH(i, count, sum[i] += by_ring[bpm[i]] & -(live[i] > 0.0f));
 }
 
-/* A median that has sunk to its floor knows nothing, and so learns quickly again. */
-KERNEL void follow_usual_noise(float *restrict usual, float *restrict pace,
-                               const float *restrict size, float slowest, size_t count)
+/* Takes over what the lanes have heard in a block. */
+static void gather_noise(fofb *self, int has_noise)
 {
-    EACH(i, count, {
-        const float next = usual[i] + usual[i] * float_with_sign(pace[i], size[i] - usual[i]);
-        const float slower = slowest + SLOWING * (pace[i] - slowest);
-        usual[i] = next > LEAST_NOISE_NM ? next : LEAST_NOISE_NM;
-        pace[i] = next > LEAST_NOISE_NM ? slower : FIRST_PACE;
-    });
-}
+    const gains *g = self->running;
+    const statistics *block = &self->lanes->bpm;
+    answers *a = &self->answer;
 
-/* A reading answers for as long as it has its noise. Until its usual noise is known, the least that
- * counts as noise stands in for that, as the reading may have faded before it was first heard. */
-KERNEL void mark_faded(int32_t *restrict marks, float *restrict unanswered,
-                       const float *restrict recent, const float *restrict usual,
-                       const float *restrict pace, float level, size_t count)
-{
-    EACH(i, count, {
-        const float own = pace[i] < KNOWN_PACE ? usual[i] : LEAST_NOISE_NM;
-        unanswered[i] *= (float)(recent[i] < own);
-        marks[i] = (recent[i] < FADED * own) & (magnitude(unanswered[i]) > level);
-    });
+    if (!has_noise) {
+        add_reversals(a->reversals, block->whole[REVERSALS], g->bpm, self->bpm.live, g->ny);
+        return;
+    }
+    gather_floats(a->noise.recent, block->real[RECENT_NOISE], g->bpm, g->ny);
+    gather_floats(a->noise.usual, block->real[USUAL_NOISE], g->bpm, g->ny);
+    gather_floats(a->noise.pace, block->real[NOISE_PACE], g->bpm, g->ny);
 }
 
 KERNEL void mark_repeats(int32_t *restrict marks, const float *restrict moved, size_t count)
@@ -189,17 +151,11 @@ KERNEL void mark_repeats(int32_t *restrict marks, const float *restrict moved, s
 static void mark_silent_in_noise(fofb *self, int32_t *marks)
 {
     answers *a = &self->answer;
-    const float *moved = self->bpm.moved, trip_nm = (float)self->running->head[FOFB_BANK_TRIP_NM];
-    const size_t count = lanes(self->running);
-    float *size = self->control.error; /* which is free until the step works it out afresh */
+    const float trip_nm = (float)self->running->head[FOFB_BANK_TRIP_NM];
+    const size_t count = padded_bpms(self->running);
 
-    follow_recent_noise(a->recent_noise, size, a->last_change, a->usual_noise, moved,
-                        a->last_move, count);
-    if (!is_exciting(self))
-        follow_usual_noise(a->usual_noise, a->pace, size, a->slowest_pace, count);
-    mark_faded(marks, a->unanswered, a->recent_noise, a->usual_noise, a->pace,
-               UNANSWERED_FADE * trip_nm, count);
-    mark_repeats(marks, moved, count);
+    fofb_mark_faded(marks, a->unanswered, &a->noise, UNANSWERED_FADE * trip_nm, count);
+    mark_repeats(marks, self->bpm.moved, count);
 }
 
 /* A reading answers by changing. Until it does, a correction that was once beyond the level counts,
@@ -223,8 +179,8 @@ static void mark_silent_without_noise(fofb *self, int32_t *marks)
     const float level_nm2 = level * level + LEAST_ROUNDINGS * LEAST_ROUNDINGS * g->rounding_nm2;
 
     if (!has_feedback(self->state))
-        clear_floats(a->unanswered, lanes(g));
-    mark_unanswered(marks, a->unanswered, self->bpm.moved, level_nm2, lanes(g));
+        fill_floats(a->unanswered, 0.0f, padded_bpms(g));
+    mark_unanswered(marks, a->unanswered, self->bpm.moved, level_nm2, padded_bpms(g));
 }
 
 /* Of the BPMs that are not masked. The bits of floats that are not negative rise with them. */
@@ -250,45 +206,51 @@ static int is_dark(fofb *self)
     const gains *g = self->running;
     const sensors *s = &self->bpm;
     answers *a = &self->answer;
-    const float largest = largest_reading(s->reading, s->live, lanes(g));
+    const float largest = largest_reading(s->reading, s->live, padded_bpms(g));
     const float least = LEAST_LIGHT * (float)g->head[FOFB_BANK_TRIP_NM];
 
     if (!has_feedback(self->state) && !(a->dark && is_held(self->state)))
         a->light_nm = 0.0f;
-    else if (largest > least && !count_beyond(s->orbit, lanes(g), largest / LIT_RATIO))
+    else if (largest > least && !count_beyond(s->orbit, padded_bpms(g), largest / LIT_RATIO))
         a->light_nm = largest - DIMMING * (float)s->share * s->largest_offset;
     return a->light_nm > least && DARK_RATIO * largest < a->light_nm;
 }
 
 /* Returns the longest count. None grows past `most`. */
 KERNEL int32_t count_silence(int32_t *restrict silent, const int32_t *restrict marks,
-                             const float *restrict live, int32_t all, int32_t most, size_t count)
+                             const float *restrict live, int32_t all, int32_t samples, int32_t most,
+                             size_t count)
 {
     int32_t longest = 0;
     EACH(i, count, {
-        const int32_t more = silent[i] < most ? silent[i] + 1 : most;
+        const int32_t more = silent[i] + samples < most ? silent[i] + samples : most;
         silent[i] = more & -((marks[i] | all) & (live[i] > 0.0f));
         longest = silent[i] > longest ? silent[i] : longest;
     });
     return longest;
 }
 
-/* Judges this sample's readings, after their moves and the orbit have been found. */
+/* Judges this tick's readings, after their moves and the orbit have been found. */
 static int listen(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
     answers *a = &self->answer;
+    const hearing how = fofb_how_to_hear(self);
 
-    if (a->noisy_windows < NOISY_WINDOWS) {
+    if (self->lanes)
+        gather_noise(self, how.has_noise);
+    else /* the error is free until the step works it out afresh */
+        fofb_hear(&a->noise, &how, s->moved, a->reversals, self->product.error, padded_bpms(g));
+    if (!how.has_noise) {
         look_for_noise(self);
         mark_silent_without_noise(self, s->bad);
     } else {
         mark_silent_in_noise(self, s->bad);
     }
-    copy_floats(a->last_move, s->moved, lanes(g));
     a->dark = is_dark(self);
-    a->longest = count_silence(a->silent, s->bad, s->live, a->dark, g->guard.frozen + 1, lanes(g));
+    a->longest = count_silence(a->silent, s->bad, s->live, a->dark, (int32_t)self->block,
+                               g->guard.frozen + 1, padded_bpms(g));
     self->current.suspect |= a->longest >= STEERING_SAMPLES;
     return 0;
 }
@@ -300,7 +262,7 @@ uint32_t fofb_mark_frozen(fofb *self)
     const gains *g = self->running;
     if (!watches_for_freezes(g) || self->answer.longest <= g->guard.frozen)
         return 0;
-    return mark_above(self->bpm.bad, self->answer.silent, g->guard.frozen, lanes(g));
+    return mark_above(self->bpm.bad, self->answer.silent, g->guard.frozen, padded_bpms(g));
 }
 
 KERNEL void clear_silent(float *restrict orbit, const int32_t *restrict silent, size_t count)
@@ -308,9 +270,9 @@ KERNEL void clear_silent(float *restrict orbit, const int32_t *restrict silent, 
     EACH(i, count, orbit[i] *= (float)(silent[i] < STEERING_SAMPLES));
 }
 
-/* A silent BPM's error counts as zero. This comes after the guards, which judge it as it is. */
-void fofb_ignore_silent(fofb *self)
+/* A silent BPM must not steer. This sets its element of `nm`, which is in use, to zero. */
+void fofb_ignore_silent(const fofb *self, float *nm)
 {
     if (watches_for_freezes(self->running) && self->answer.longest >= STEERING_SAMPLES)
-        clear_silent(self->bpm.orbit, self->answer.silent, lanes(self->running));
+        clear_silent(nm, self->answer.silent, padded_bpms(self->running));
 }

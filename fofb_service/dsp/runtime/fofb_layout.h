@@ -11,10 +11,13 @@
 #define FOFB_MAGIC 0x42464F46 /* "FOFB" */
 #define FOFB_VERSION 3
 #define FOFB_MAX_DEVICES 2048 /* BPMs, or correctors, in one plane */
-#define FOFB_HISTORY 64       /* the model's delay is below this many samples */
+#define FOFB_HISTORY 64       /* a model's delay is below this, unless MAX_DELAY says otherwise */
 #define FOFB_MODEL_ORDER 4    /* (2) of g after its delay: the product of two biquads */
 #define FOFB_MAX_SECTIONS 6   /* (2) biquads in parallel with each array's main q */
 #define FOFB_MAX_ENTRIES 16384 /* (2) of an excitation's table */
+#define FOFB_LATE_TAPS 3        /* (3) that the fast array's q may have, after a delay */
+#define FOFB_MAX_DECIMATION 256 /* (3) samples in a block */
+#define FOFB_MAX_LANES 7        /* (3) */
 
 /* Header, at word 0. Written by the DSP, the magic last. */
 #define FOFB_HEADER_MAGIC 0
@@ -114,7 +117,12 @@
 #define FOFB_STATUS_REFERENCE_SLOT 41 /* 0, 1, or FOFB_NO_SLOT while the bank's reference runs */
 #define FOFB_STATUS_REFERENCE_CRC 42  /* of the slot or the bank that brought the reference */
 #define FOFB_STATUS_STALLED 43 /* samples that the reference has waited without real progress */
-#define FOFB_STATUS_ALL_WORDS 44
+#define FOFB_STATUS_DECIMATION 44 /* the samples in a block; this and the next four are fixed */
+#define FOFB_STATUS_MAX_DELAY 45  /* of a model, in samples */
+#define FOFB_STATUS_MAX_LATE_DELAY 46 /* of q's late taps; 0 if it cannot run any */
+#define FOFB_STATUS_MAX_SLOW 47       /* with blocks, the most correctors that run once in each */
+#define FOFB_STATUS_MAX_FAST 48       /* and the most that run in every sample */
+#define FOFB_STATUS_ALL_WORDS 49
 #define FOFB_STATUS_WORDS 32      /* the area's length in layout 1 */
 #define FOFB_STATUS_LONG_WORDS 64 /* in layout 2 */
 #define FOFB_STATUS_ROOM 56       /* and in layout 3 */
@@ -124,6 +132,7 @@
 /* What a firmware of layout 2 may do beyond the first one. */
 #define FOFB_FEATURE_INHIBIT 1 /* fofb_inhibit and fofb_set_setpoints, with their words */
 #define FOFB_FEATURE_RELEASE 2 /* FOFB_EVENT_RELEASE, and an excitation's lease */
+#define FOFB_FEATURE_ARRAYS 4  /* (3) a limit for each array, and the status from DECIMATION on */
 
 /* A bank's head. With ny BPMs and nu slow and fast correctors in use, the body that follows is:
  *   int32   reference orbit, nm, for every BPM of the ring
@@ -162,6 +171,11 @@
 #define FOFB_EXTENSION_CAPTURE_NM 8
 #define FOFB_EXTENSION_SLEW_NM_PER_S 9 /* 0: a new reference is a step */
 #define FOFB_EXTENSION_STALE_US 10     /* (3) the longest stale buffer that is looked for */
+#define FOFB_EXTENSION_DECIMATION 11   /* (3) 0 stands for 1 */
+#define FOFB_EXTENSION_FAST_LIMIT_UA 12 /* (3) the fast array's clip; 0 for OUTPUT_LIMIT_UA */
+#define FOFB_EXTENSION_LATE_DELAY 13    /* (3) of the fast q's late taps; 0 if it has none */
+#define FOFB_EXTENSION_LATE_TAPS 14     /* (3) float64 */
+#define FOFB_EXTENSION_LEAK 20 /* (3) float64 share and smoothing, for one array with two rates */
 #define FOFB_EXTENSION_ARRAYS 32       /* slow, then fast */
 #define FOFB_EXTENSION_WORDS 192
 #define FOFB_EXTENSION_HOST_WORDS 224 /* room that even the largest bank has after those */
@@ -180,7 +194,7 @@
  *   uint32  for every BPM, 1 if BOUND_NM applies to it
  *   int32   current limit, uA, for every corrector, setpoint included
  *   float32 amplitude for every channel: the uA or nm that an entry of FULL_SCALE gives
- *   uint32  shift for every channel, in entries
+ *   uint32  shift for every channel, in entries; (3) plus FAST_CHANNEL for some correctors
  *   int16   the table, two entries a word, the low one first */
 #define FOFB_EXCITE_CRC 0
 #define FOFB_EXCITE_LENGTH 1
@@ -192,7 +206,10 @@
 #define FOFB_EXCITE_BOUND_NM 7 /* from the orbit at the start */
 #define FOFB_EXCITE_OUTPUT_LIMIT_UA 8
 #define FOFB_EXCITE_LEASE 9 /* it ends after so many samples with no heartbeat; 0 for never */
+#define FOFB_EXCITE_FAST_LIMIT_UA 10 /* (3) in place of OUTPUT_LIMIT_UA, for the fast channels */
 #define FOFB_EXCITE_HEAD_WORDS 16
+/* (3) With two rates, the signal of any corrector without this mark is held for each block. */
+#define FOFB_FAST_CHANNEL 0x80000000
 #define FOFB_FULL_SCALE 32767
 #define FOFB_MAX_SAMPLES 1000000000 /* for EXCITE_SAMPLES and EXCITE_FADE */
 
@@ -249,6 +266,7 @@
 #define FOFB_RESULT_BPM_MASKED 16 /* (3) in place of TOO_MANY_MASKED, and with a FAR_BPM */
 #define FOFB_RESULT_BPM_FROZEN 17
 #define FOFB_RESULT_BPM_STALE 18
+#define FOFB_RESULT_OTHER_DECIMATION 19
 
 #define FOFB_TRIP_NONE 0
 #define FOFB_TRIP_BPM 1
@@ -261,5 +279,6 @@
 #define FOFB_TRIP_INHIBIT 8
 #define FOFB_TRIP_CORRECTION 9 /* (3) */
 #define FOFB_TRIP_STALE 10
+#define FOFB_TRIP_TIMING 11
 
 #endif

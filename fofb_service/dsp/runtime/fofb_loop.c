@@ -1,5 +1,5 @@
 /* The loop's state machine. */
-#include "fofb_vectors.h"
+#include "fofb_lanes.h"
 
 #define REFUSE STATE_COUNT
 
@@ -10,7 +10,7 @@ static const uint8_t NEXT_STATE[STATE_COUNT][FOFB_EVENT_HOLD + 1] = {
     [OPEN]      = {OPEN,      CLOSING, OPEN,    REFUSE,  REFUSE,  OPEN},
     [CLOSING]   = {OPENING,   CLOSING, CLOSING, CLOSED,  TRIPPED, HELD},
     [CLOSED]    = {OPENING,   CLOSED,  CLOSED,  REFUSE,  TRIPPED, HELD},
-    [OPENING]   = {OPENING,   REFUSE,  OPENING, OPEN,    REFUSE,  HELD},
+    [OPENING]   = {OPENING,   REFUSE,  OPENING, OPEN,    TRIPPED, HELD},
     [TRIPPED]   = {TRIPPED,   REFUSE,  OPEN,    REFUSE,  REFUSE,  TRIPPED},
     [HELD]      = {OPENING,   CLOSED,  HELD,    REFUSE,  TRIPPED, HELD},
     [TRIP_HELD] = {TRIP_FADE, REFUSE,  HELD,    REFUSE,  REFUSE,  TRIP_HELD},
@@ -40,7 +40,7 @@ static void enter(fofb *self, uint32_t next)
     }
     if (is_fading(next) && !is_fading(last)) {
         fofb_begin_fade(self);
-        self->control.rebase = 1;
+        self->product.rebase = 1;
     } else if (next == OPEN || next == TRIPPED) {
         self->level = 0.0;
         fofb_zero(self);
@@ -108,6 +108,16 @@ static uint32_t raise_event(fofb *self, uint32_t event)
 void fofb_trip(fofb *self)
 {
     raise_event(self, FOFB_EVENT_TRIP);
+}
+
+/* The lanes have halted, but a command may have ended the feedback in the meantime. An opening
+ * goes on from the currents that the trip leaves. */
+void fofb_trip_late(fofb *self)
+{
+    const int opening = self->state == OPENING;
+    fofb_trip(self);
+    if (opening)
+        raise_event(self, FOFB_EVENT_OPEN);
 }
 
 /* The magnets have lost the currents, so holding them would only make a step when they return.
@@ -194,11 +204,18 @@ uint32_t fofb_swap(fofb *self)
     const int same_gains =
         same_devices && id[0] == g->head[FOFB_BANK_ID] && id[1] == g->head[FOFB_BANK_ID + 1];
 
+    if (g->decimation != self->block)
+        return FOFB_RESULT_OTHER_DECIMATION;
     if (has_feedback(self->state) && !same_devices &&
         !fofb_within_reach(self, g, previous->uses_bpm))
         return FOFB_RESULT_TOO_FAR;
     self->running = g;
     self->busy = 1;
+    fofb_use_filters(self);
+    if (self->lanes) {
+        fofb_deal_gains(self, g);
+        self->lanes->retunings += !same_gains;
+    }
     self->incoming = g == self->sets ? self->sets + 1 : self->sets;
     self->status[FOFB_STATUS_BANK] = self->load.bank;
     self->status[FOFB_STATUS_CRC] = self->load.read.asked_crc;
@@ -211,14 +228,14 @@ uint32_t fofb_swap(fofb *self)
         fofb_end_excitation(self, FOFB_EXCITATION_NEW_GAINS, 0);
     if (!same_devices) {
         self->started = self->bpm.guarding = 0;
-        self->control.rebase = 1;
+        self->product.rebase = 1;
         fofb_set_releasing(self, 0);
         fofb_unmask(self, g->uses_bpm);
         fofb_forget_answers(self);
         gather(self->bpm.reading, self->past.last, g->bpm, g->ny);
     } else if (self->started) {
         fofb_change_reference(self, previous->target);
-        fofb_change_filters(self, previous, same_gains);
+        fofb_change_filters(&self->control, previous->arrays, same_gains);
     }
     return FOFB_RESULT_DONE;
 }
@@ -229,7 +246,7 @@ void fofb_advance_ramp(fofb *self)
     if (!rising && !is_fading(self->state))
         return;
     const uint32_t samples = self->running->head[FOFB_BANK_RAMP_SAMPLES];
-    const double step = samples ? 1.0 / samples : 1.0;
+    const double step = samples ? (double)self->block / samples : 1.0;
     self->level += rising ? step : -step;
     if (self->level >= 1.0 || self->level <= 0.0) {
         self->level = rising ? 1.0 : 0.0;

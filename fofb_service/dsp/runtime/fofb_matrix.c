@@ -8,7 +8,6 @@
 #define FOFB_PREFETCH(address) ((void)(address))
 #endif
 #endif
-#define CACHE_LINE 64u
 
 /* The rows whose sums fit in the processor's registers. */
 #ifdef _TMS320C6X
@@ -41,12 +40,13 @@ static void sum_pairs(float *restrict even, float *restrict odd, const float *re
 }
 #endif
 
-/* y = A x, with A in tiles. Two sums, of the even and the odd columns, hide the adder's latency. */
+/* y = A x, where A is some neighbouring columns of a matrix in tiles that has `all_columns`. Two
+ * sums, of the even and the odd columns, hide the adder's latency. */
 static int multiply(float *restrict y, const float *restrict tiles, const float *restrict x,
-                    size_t rows, size_t columns)
+                    size_t rows, size_t columns, size_t all_columns)
 {
     for (size_t row = 0; row < rows; row += STRIP) {
-        const float *strip = tiles + row / TILE * TILE * columns + row % TILE;
+        const float *strip = tiles + row / TILE * TILE * all_columns + row % TILE;
         float even[STRIP], odd[STRIP];
         sum_pairs(even, odd, strip, x, columns / 2);
         if (columns % 2)
@@ -56,13 +56,17 @@ static int multiply(float *restrict y, const float *restrict tiles, const float 
     return 0;
 }
 VECTORISED_WITH(fofb_multiply, multiply,
-                (float *y, const float *tiles, const float *x, size_t rows, size_t columns),
-                (y, tiles, x, rows, columns))
+                (float *y, const float *tiles, const float *x, size_t rows, size_t columns,
+                 size_t all_columns),
+                (y, tiles, x, rows, columns, all_columns))
 
 /* Asks for the next cache lines of a set that is about to be needed. A first step that found it
- * gone from the cache would take twice its usual time. A set's vectors lie just before its K. */
+ * gone from the cache would take twice its usual time. A set's vectors lie just before its K.
+ * With two rates, the control core has a whole block for its products, and does without. */
 void fofb_keep_warm(fofb *self, const gains *g, uint32_t pairs)
 {
+    if (self->lanes)
+        return;
     const char *first = (const char *)g->reference, *second = (const char *)g->p;
     const size_t first_bytes = (size_t)((const char *)(g->k + PADDED(g->nu) * g->ny) - first);
     const size_t second_bytes = sizeof *g->p * PADDED(g->ny) * g->nu;

@@ -1,158 +1,138 @@
-/* Lays out the shared window and a plane's private memory, and starts the plane. */
-#include "fofb_private.h"
-
-static void clear_words(volatile uint32_t *words, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        words[i] = 0;
-}
-
-/* The header follows from the sizes and the rate alone, so both chips work out the same one.
- * The areas have no padding, so that two planes of 173 BPMs and 172 correctors fit in 1 MiB. */
-static void describe(uint32_t *header, const uint32_t sizes[4], uint32_t rate_hz)
-{
-    uint32_t end = FOFB_HEADER_WORDS;
-    for (uint32_t i = 0; i < FOFB_HEADER_WORDS; i++)
-        header[i] = 0;
-    for (uint32_t p = 0; p < 2; p++) {
-        const uint32_t bpms = sizes[2 * p], correctors = sizes[2 * p + 1];
-        const uint32_t channels = bpms > correctors ? bpms : correctors;
-        const uint32_t bank = FOFB_BANK_HEAD_WORDS + 2 * (bpms + correctors + bpms * correctors) +
-                              FOFB_EXTENSION_WORDS + FOFB_EXTENSION_HOST_WORDS;
-        const uint32_t excitation =
-            FOFB_EXCITE_HEAD_WORDS + bpms + correctors + 2 * channels + FOFB_MAX_ENTRIES / 2;
-        const uint32_t slot = FOFB_REFERENCE_ORBIT + bpms;
-        uint32_t *plane = header + FOFB_HEADER_PLANES + p * FOFB_PLANE_WORDS;
-        uint32_t *areas = header + FOFB_HEADER_AREAS + p * FOFB_AREA_WORDS;
-        plane[FOFB_PLANE_BPMS] = bpms;
-        plane[FOFB_PLANE_CORRECTORS] = correctors;
-        plane[FOFB_PLANE_COMMAND] = end;
-        plane[FOFB_PLANE_STATUS] = end += FOFB_COMMAND_WORDS;
-        plane[FOFB_PLANE_SETPOINTS] = end += FOFB_STATUS_ROOM;
-        areas[FOFB_AREA_MASKS] = end += correctors;
-        areas[FOFB_AREA_MEANS] = end += (bpms + 3) / 4;
-        areas[FOFB_AREA_EXCITATION] = end += correctors;
-        areas[FOFB_AREA_EXCITATION_WORDS] = excitation;
-        areas[FOFB_AREA_REFERENCES] = end += excitation;
-        areas[FOFB_AREA_REFERENCE_WORDS] = slot;
-        plane[FOFB_PLANE_BANKS] = end += 2 * slot;
-        plane[FOFB_PLANE_BANK_WORDS] = bank;
-        end += 2 * bank;
-    }
-    header[FOFB_HEADER_MAGIC] = FOFB_MAGIC;
-    header[FOFB_HEADER_VERSION] = FOFB_VERSION;
-    header[FOFB_HEADER_TOTAL_WORDS] = end;
-    header[FOFB_HEADER_RATE_HZ] = rate_hz;
-}
-
-static int has_header(const volatile uint32_t *window, const uint32_t *header)
-{
-    for (uint32_t i = 0; i < FOFB_HEADER_WORDS; i++)
-        if (window[i] != header[i])
-            return 0;
-    return 1;
-}
-
-static void write_header(volatile uint32_t *window, const uint32_t *header)
-{
-    window[FOFB_HEADER_MAGIC] = 0;
-    FOFB_BARRIER();
-    fofb_copy_words(window + 1, header + 1, FOFB_HEADER_WORDS - 1);
-    window[FOFB_HEADER_MAGIC] = FOFB_MAGIC;
-}
-
-uint32_t fofb_window_words(const uint32_t sizes[4])
-{
-    uint32_t header[FOFB_HEADER_WORDS];
-    describe(header, sizes, 0);
-    return header[FOFB_HEADER_TOTAL_WORDS];
-}
-
-void fofb_format_window(volatile uint32_t *window, const uint32_t sizes[4], uint32_t rate_hz)
-{
-    uint32_t header[FOFB_HEADER_WORDS];
-    describe(header, sizes, rate_hz);
-    if (has_header(window, header))
-        return;
-    clear_words(window, header[FOFB_HEADER_TOTAL_WORDS]);
-    write_header(window, header);
-}
+/* Lays out the control core's memory, and starts the plane. */
+#include "fofb_lanes.h"
 
 /* The most memory that the firmware has asked about, which is all that fofb_start can know of the
  * memory that it is given. 0 if it has never asked. */
 static size_t most_bytes_asked;
-
-static size_t whole_lines(size_t bytes)
-{
-    return (bytes + 63) / 64 * 64;
-}
 
 static uint32_t at_most(uint32_t all, uint32_t wanted)
 {
     return wanted && wanted < all ? wanted : all;
 }
 
-/* Gives each array its aligned piece of the memory after `self`, and returns the bytes used in all.
- * With no `self` it only counts. */
-static size_t share_out(fofb *self, const fofb_setup *setup)
+/* Without a plan, a plane has one rate, and no room for long delays or for late taps. */
+static capacity find_capacity(const fofb_setup *setup, const fofb_plan *plan)
 {
-    const uint32_t bpms = setup->sizes[2 * setup->plane];
-    const uint32_t correctors = setup->sizes[2 * setup->plane + 1];
-    const uint32_t max_bpms = at_most(bpms, setup->max_bpms);
-    const uint32_t max_correctors = at_most(correctors, setup->max_correctors);
-    const size_t ny = PADDED(max_bpms), nu = PADDED(max_correctors);
-    const size_t channels = PADDED(bpms > correctors ? bpms : correctors);
-    size_t used = whole_lines(sizeof *self);
-#define TAKE(array, count)                                                                         \
-    (self ? self->array = (void *)((char *)self + used) : NULL,                                    \
-     used += whole_lines((count) * sizeof *self->array))
+    capacity r = {0};
 
-    TAKE(bpm.reading, ny), TAKE(bpm.last, ny), TAKE(bpm.before_pause, ny), TAKE(bpm.moved, ny);
-    TAKE(bpm.orbit, ny), TAKE(bpm.live, ny), TAKE(bpm.offset, ny), TAKE(bpm.masks, bpms);
-    TAKE(bpm.were_frozen, ny), TAKE(bpm.past_limit, ny), TAKE(bpm.side, ny);
-    TAKE(bpm.swings, ny), TAKE(bpm.usual_move, ny), TAKE(bpm.bad, ny), TAKE(past.last, bpms);
-    TAKE(reference.orbit, bpms), TAKE(reference.previous, ny);
+    r.bpms = setup->sizes[2 * setup->plane];
+    r.correctors = setup->sizes[2 * setup->plane + 1];
+    r.max_bpms = at_most(r.bpms, setup->max_bpms);
+    r.max_slow = r.max_correctors = at_most(r.correctors, setup->max_correctors);
+    r.rate_hz = setup->rate_hz;
+    r.block = 1;
+    r.max_delay = FOFB_HISTORY - 1;
+    if (!plan)
+        return r;
+    r.max_late_delay = r.max_delay = plan->max_delay > r.max_delay ? plan->max_delay : r.max_delay;
+    if (plan->slow_decimation > 1) {
+        r.block = at_most(FOFB_MAX_DECIMATION, plan->slow_decimation);
+        r.lanes = plan->lanes ? at_most(FOFB_MAX_LANES, plan->lanes) : 1;
+        r.max_slow = plan->max_slow < r.max_correctors ? plan->max_slow : r.max_correctors;
+        r.max_fast = plan->max_fast < r.max_correctors ? plan->max_fast : r.max_correctors;
+        r.max_late_delay += 2 * r.block; /* by which the slow array's outputs come late */
+    }
+    return r;
+}
+
+static void share_out_guards(fofb *self, arena *own, const capacity *r)
+{
+    const size_t ny = PADDED(r->max_bpms);
+    sensors *s = PART(self, bpm);
+    answers *a = PART(self, answer);
+
+    TAKE(own, s, reading, ny), TAKE(own, s, last, ny), TAKE(own, s, before_pause, ny);
+    TAKE(own, s, moved, ny), TAKE(own, s, orbit, ny), TAKE(own, s, live, ny);
+    TAKE(own, s, offset, ny), TAKE(own, s, masks, r->bpms), TAKE(own, s, were_frozen, ny);
+    TAKE(own, s, past_limit, ny), TAKE(own, s, side, ny), TAKE(own, s, swings, ny);
+    TAKE(own, s, usual_move, ny), TAKE(own, s, bad, ny);
+    TAKE(own, self, past.last, r->bpms);
     for (size_t k = 0; k < SNAPSHOTS; k++)
-        TAKE(past.snapshots[k], bpms);
+        TAKE(own, self, past.snapshots[k], r->bpms);
+    TAKE(own, a, silent, ny), TAKE(own, a, correction_mm, ny), TAKE(own, a, unanswered, ny);
+    TAKE(own, a, reversals, ny);
+    fofb_share_out_listener(PART(a, noise), PART(self, stale.signs), own, ny, r->rate_hz);
+    TAKE(own, self, suspect.step, ny), TAKE(own, self, suspect.left, ny);
+    TAKE(own, self, suspect.before, ny), TAKE(own, self, current.best_target, ny);
+}
 
-    TAKE(answer.silent, ny), TAKE(answer.correction_mm, ny), TAKE(answer.unanswered, ny);
-    TAKE(answer.last_move, ny), TAKE(answer.last_change, ny), TAKE(answer.recent_noise, ny);
-    TAKE(answer.usual_noise, ny), TAKE(answer.pace, ny);
-    TAKE(answer.reversals, ny);
-    TAKE(stale.signature, ny), TAKE(stale.slow.of, ny), TAKE(stale.quick.of, ny);
-    TAKE(suspect.step, ny), TAKE(suspect.left, ny), TAKE(suspect.before, ny);
+static void share_out_currents(fofb *self, arena *own, const capacity *r)
+{
+    const size_t all = r->correctors, channels = PADDED(r->bpms > all ? r->bpms : all);
+    currents *i = PART(self, current);
+    exciter *x = PART(self, excite);
 
-    TAKE(control.seen, ny), TAKE(control.error, ny), TAKE(control.model_out, nu);
-    TAKE(control.drive, nu), TAKE(control.in1, nu), TAKE(control.in2, nu);
-    TAKE(control.out1, nu), TAKE(control.out2, nu), TAKE(control.fresh, nu);
-    TAKE(control.resonant, nu), TAKE(control.u, nu), TAKE(control.base, nu);
-    TAKE(control.rounded, nu), TAKE(control.at_rest, nu), TAKE(control.history, HISTORY_ROWS * nu);
-    for (size_t k = 0; k <= FOFB_MODEL_ORDER; k++)
-        TAKE(control.model[k], nu);
-    for (size_t k = 0; k < FOFB_MAX_SECTIONS; k++) /* the arrays use different columns */
-        TAKE(control.sections[0][k], 0), TAKE(control.sections[1][k], 2 * nu);
+    TAKE(own, i, now, all), TAKE(own, i, setpoints, all), TAKE(own, i, fade_from, all);
+    TAKE(own, i, newer, all), TAKE(own, i, older, all), TAKE(own, i, sum, all);
+    TAKE(own, i, mean, all);
+    TAKE(own, x, watched, r->bpms), TAKE(own, x, origin, r->bpms), TAKE(own, x, signal, channels);
+    /* Nothing stays in these three from one use to the next, so they are one. */
+    TAKE(own, i, overloaded, 0), TAKE(own, self, reference.previous, 0);
+    TAKE(own, x, scratch, channels);
+}
 
-    TAKE(current.now, correctors), TAKE(current.setpoints, correctors);
-    TAKE(current.fade_from, correctors), TAKE(current.newer, correctors);
-    TAKE(current.older, correctors), TAKE(current.sum, correctors), TAKE(current.mean, correctors);
-    TAKE(current.overloaded, correctors), TAKE(current.best_target, ny);
+/* Gives each array its piece of the control core's memory, which starts with `self`, or of the
+ * shared memory. With lanes, the matrices go there, as they are too large for a core's own. */
+static void share_out(fofb *self, arena *own, arena *shared, const capacity *r)
+{
+    const size_t ny = PADDED(r->max_bpms), nu = PADDED(r->max_correctors);
+    const size_t channels = PADDED(r->bpms > r->correctors ? r->bpms : r->correctors);
+    arena *large = r->lanes ? shared : own;
+    wave *w = PART(self, excite.wave);
 
-    TAKE(excite.watched, bpms), TAKE(excite.origin, bpms), TAKE(excite.limit, correctors);
-    TAKE(excite.shift, channels), TAKE(excite.amplitude, channels), TAKE(excite.signal, channels);
-    TAKE(excite.scratch, channels), TAKE(excite.table, FOFB_MAX_ENTRIES);
+    take(own, sizeof *self);
+    share_out_guards(self, own, r);
+    TAKE(own, self, reference.orbit, r->bpms);
+    TAKE(own, self, product.seen, ny), TAKE(own, self, product.error, ny);
+    TAKE(own, self, product.model_out, nu);
+    fofb_share_out_filters(PART(self, control), own, r->max_slow, r->max_delay / r->block,
+                           r->lanes ? 0 : r->max_late_delay);
+    share_out_currents(self, own, r);
+
+    const size_t before_wave = large->used;
+    TAKE(large, w, table, FOFB_MAX_ENTRIES), TAKE(large, w, amplitude, channels);
+    TAKE(large, w, shift, channels), TAKE(large, w, limit, r->correctors);
+    if (r->lanes)
+        fofb_share_out_exchange(self, own, shared, r, large->used - before_wave);
 
     for (size_t s = 0; s < 2; s++) {
-        TAKE(sets[s].reference, bpms), TAKE(sets[s].uses_bpm, bpms);
-        TAKE(sets[s].limit, correctors), TAKE(sets[s].uses_corrector, correctors);
-        TAKE(sets[s].target, ny), TAKE(sets[s].bpm, ny), TAKE(sets[s].corrector, nu);
-        TAKE(sets[s].k, nu * max_bpms), TAKE(sets[s].p, ny * max_correctors);
+        gains *g = PART(self, sets[s]);
+        TAKE(own, g, reference, r->bpms), TAKE(own, g, uses_bpm, r->bpms);
+        TAKE(own, g, limit, r->correctors), TAKE(own, g, uses_corrector, r->correctors);
+        TAKE(own, g, target, ny), TAKE(own, g, bpm, ny), TAKE(own, g, corrector, nu);
+        TAKE(large, g, k, PADDED(r->max_slow) * r->max_bpms);
+        TAKE(large, g, p, ny * r->max_correctors);
     }
-    return used;
+}
+
+static size_t count_bytes(const fofb_setup *setup, const fofb_plan *plan, int of_shared)
+{
+    const capacity r = find_capacity(setup, plan);
+    arena own = {NULL, 0}, shared = {NULL, 0};
+
+    share_out(NULL, &own, &shared, &r);
+    return of_shared ? shared.used : own.used;
+}
+
+size_t fofb_control_bytes(const fofb_setup *setup, const fofb_plan *plan)
+{
+    return count_bytes(setup, plan, 0);
+}
+
+size_t fofb_shared_bytes(const fofb_setup *setup, const fofb_plan *plan)
+{
+    return count_bytes(setup, plan, 1);
+}
+
+size_t fofb_lane_bytes(const fofb_setup *setup, const fofb_plan *plan)
+{
+    const capacity r = find_capacity(setup, plan);
+    return r.lanes ? fofb_set_up_lane(NULL, NULL, 0, &r) : 0;
 }
 
 size_t fofb_plane_bytes(const fofb_setup *setup)
 {
-    const size_t bytes = share_out(NULL, setup);
+    const size_t bytes = fofb_control_bytes(setup, NULL);
     if (bytes > most_bytes_asked)
         most_bytes_asked = bytes;
     return bytes;
@@ -165,16 +145,28 @@ size_t fofb_memory_bytes(uint32_t bpms, uint32_t correctors)
 }
 
 /* The offsets come from our own copy of the header, so nothing in the window can move a pointer. */
-static void begin(fofb *self, const fofb_setup *setup, const uint32_t *header)
+static void begin(const fofb_memory *memory, const fofb_setup *setup, const fofb_plan *plan,
+                  const uint32_t *header)
 {
+    fofb *self = memory->control;
+    const capacity r = find_capacity(setup, plan);
+    arena own = {memory->control, 0}, shared = {memory->shared, 0};
     const uint32_t *plane = header + FOFB_HEADER_PLANES + setup->plane * FOFB_PLANE_WORDS;
     const uint32_t *areas = header + FOFB_HEADER_AREAS + setup->plane * FOFB_AREA_WORDS;
-    share_out(self, setup);
-    self->bpms = plane[FOFB_PLANE_BPMS];
-    self->correctors = plane[FOFB_PLANE_CORRECTORS];
-    self->max_bpms = at_most(self->bpms, setup->max_bpms);
-    self->max_correctors = at_most(self->correctors, setup->max_correctors);
-    self->rate_hz = setup->rate_hz;
+
+    share_out(self, &own, &shared, &r);
+    self->bpms = r.bpms;
+    self->correctors = r.correctors;
+    self->max_bpms = r.max_bpms;
+    self->max_correctors = r.max_correctors;
+    self->rate_hz = r.rate_hz;
+    self->status[FOFB_STATUS_DECIMATION] = self->block = r.block;
+    self->status[FOFB_STATUS_MAX_DELAY] = r.max_delay;
+    self->status[FOFB_STATUS_MAX_LATE_DELAY] = r.max_late_delay;
+    self->status[FOFB_STATUS_MAX_SLOW] = r.max_slow;
+    self->status[FOFB_STATUS_MAX_FAST] = r.max_fast;
+    for (uint32_t i = 0; i < r.lanes; i++)
+        fofb_set_up_lane(self, memory->lanes[i], i, &r);
     self->bank_words = plane[FOFB_PLANE_BANK_WORDS];
     self->command = self->window + plane[FOFB_PLANE_COMMAND];
     self->shared_status = self->window + plane[FOFB_PLANE_STATUS];
@@ -186,23 +178,30 @@ static void begin(fofb *self, const fofb_setup *setup, const uint32_t *header)
     self->references = self->window + areas[FOFB_AREA_REFERENCES];
     self->incoming = self->sets;
     /* Memory that has just been powered holds anything. */
-    clear_words(self->shared_status + FOFB_STATUS_ALL_WORDS,
-                areas[FOFB_AREA_EXCITATION] - plane[FOFB_PLANE_STATUS] - FOFB_STATUS_ALL_WORDS);
+    const uint32_t written = plane[FOFB_PLANE_STATUS] + FOFB_STATUS_ALL_WORDS;
+    fofb_clear_words(self->window + written, areas[FOFB_AREA_EXCITATION] - written);
     fofb_requests_init(self);
+}
+
+fofb *fofb_start_planned(const fofb_memory *memory, volatile uint32_t *window,
+                         const fofb_setup *setup, const fofb_plan *plan, uint32_t boot)
+{
+    fofb *self = memory->control;
+    uint32_t header[FOFB_HEADER_WORDS];
+    self->window = window;
+    self->boot = boot;
+    fofb_describe(header, setup->sizes, setup->rate_hz);
+    begin(memory, setup, plan, header);
+    if (!fofb_has_header(window, header))
+        fofb_write_header(window, header);
+    return self;
 }
 
 fofb *fofb_start_plane(void *memory, volatile uint32_t *window, const fofb_setup *setup,
                        uint32_t boot)
 {
-    fofb *self = memory;
-    uint32_t header[FOFB_HEADER_WORDS];
-    self->window = window;
-    self->boot = boot;
-    describe(header, setup->sizes, setup->rate_hz);
-    begin(self, setup, header);
-    if (!has_header(window, header))
-        write_header(window, header);
-    return self;
+    const fofb_memory all = {memory, NULL, {NULL}};
+    return fofb_start_planned(&all, window, setup, NULL, boot);
 }
 
 /* Starts a waiting plane if the window now has a whole header, of a ring that the memory can hold.
@@ -219,12 +218,13 @@ int fofb_attach(fofb *self)
     for (uint32_t i = 0; i < 4; i++)
         setup.sizes[i] = window[FOFB_HEADER_PLANES + i / 2 * FOFB_PLANE_WORDS + i % 2];
     setup.rate_hz = window[FOFB_HEADER_RATE_HZ];
-    describe(header, setup.sizes, setup.rate_hz);
-    if (!has_header(window, header))
+    fofb_describe(header, setup.sizes, setup.rate_hz);
+    if (!fofb_has_header(window, header))
         return 0;
-    if (most_bytes_asked && share_out(NULL, &setup) > most_bytes_asked)
+    if (most_bytes_asked && fofb_control_bytes(&setup, NULL) > most_bytes_asked)
         return 0;
-    begin(self, &setup, header);
+    const fofb_memory memory = {self, NULL, {NULL}};
+    begin(&memory, &setup, NULL, header);
     return 1;
 }
 

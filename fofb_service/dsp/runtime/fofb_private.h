@@ -2,11 +2,16 @@
  *
  * An array is either "by ring", with an element for every device of the ring, or "in use", with
  * one for each device of the running gains, in their order.
+ *
+ * The control core works in ticks. With one rate a tick is a sample. With two it is a block of
+ * samples, as fofb_lanes.h describes. Times are counted in samples either way.
  */
 #ifndef FOFB_PRIVATE_H
 #define FOFB_PRIVATE_H
 
 #include "fofb.h"
+#include "fofb_arena.h"
+#include "fofb_filters.h"
 #include "fofb_numbers.h"
 
 /* A matrix is kept in tiles of this many rows, column by column, so that a product vectorises
@@ -14,7 +19,6 @@
 #define TILE 32u
 #define PADDED(n) (((n) + TILE - 1u) / TILE * TILE)
 
-#define HISTORY_ROWS (FOFB_HISTORY + FOFB_MODEL_ORDER)
 #define STILL_READING 0xFFFFFFFFu /* a result that is not yet known */
 #define LARGEST_LIMIT 1000000000u /* nm or uA; the sum of two still fits an int32 */
 /* With less noise than this, a healthy reading may repeat many times by chance. */
@@ -34,21 +38,6 @@ enum {
     STATE_COUNT
 };
 
-typedef struct {
-    double b0, b1, b2, a1, a2; /* in powers of 1/z */
-} biquad;
-
-/* One array's filters, and its place among the correctors in use. */
-typedef struct {
-    uint32_t first, count;
-    biquad q, sections[FOFB_MAX_SECTIONS];
-    uint32_t section_count;
-    /* The model g is z^-delay (b[0] + b[1]/z + ...) / (1 + a[0]/z + ...). */
-    double b[FOFB_MODEL_ORDER + 1], a[FOFB_MODEL_ORDER];
-    uint32_t delay;
-    int first_order;
-} array;
-
 /* The extension's guards, with their times in samples. */
 typedef struct {
     uint32_t hold_on_trip, max_masked, capture_nm;
@@ -61,6 +50,9 @@ typedef struct {
 typedef struct {
     uint32_t head[FOFB_BANK_HEAD_WORDS];
     uint32_t ny, nu;
+    uint32_t own; /* how many of the nu the control core runs. The lanes run the rest. */
+    uint32_t lane_rows, decimation;
+    float leak_share, leak_smoothing;
     array arrays[2]; /* slow, fast */
     guards guard;
     int32_t *reference, *limit, *uses_bpm, *uses_corrector; /* by ring */
@@ -79,7 +71,7 @@ typedef struct {
 
 typedef struct {
     reader read;
-    uint32_t bank, row, column, extension[FOFB_EXTENSION_WORDS];
+    uint32_t bank, lane, row, column, extension[FOFB_EXTENSION_WORDS];
     int same_devices;
     float row_sum; /* of the squares in the row of P that is being read */
 } loader;
@@ -114,6 +106,19 @@ typedef struct {
     int guarding; /* the guards' states belong to the present devices, masks and readings */
 } sensors;
 
+/* Each reading's noise, which is followed in every sample. The arrays are in nm unless they say. */
+typedef struct {
+    float *last_move, *last_change, *recent, *usual;
+    float *pace, slowest_pace; /* the share by which the usual noise moves in a sample */
+} listener;
+
+/* What a listener is to do. */
+typedef struct {
+    int has_noise;      /* if so it follows the noise, and otherwise it counts reversals */
+    int is_excited;     /* then it learns nothing, as an excitation may look like noise */
+    float least_nm2;    /* two moves whose product is smaller make no reversal */
+} hearing;
+
 /* Whether the readings answer the beam. The arrays are in use, and in nm unless they say. */
 typedef struct {
     int32_t *silent, longest; /* samples running without an answer, and the most of them */
@@ -121,23 +126,28 @@ typedef struct {
     float *unanswered;        /* how far that has moved since the reading last answered */
     float light_nm;           /* the largest reading, when all were last on the reference */
     int dark;
-    float *last_move, *last_change, *recent_noise, *usual_noise;
-    float *pace, slowest_pace; /* the share by which the usual noise moves in a sample */
-    int32_t *reversals;        /* in the present window */
+    listener noise;
+    int32_t *reversals; /* in the present window */
     uint32_t window_samples, noisy_windows;
 } answers;
 
-/* A signature that each BPM in use had earlier. */
+/* A signature that each BPM had earlier. */
 typedef struct {
     uint64_t *of;
     uint32_t next, credit; /* the BPM that was renewed last, and the progress towards the next */
 } earlier_signatures;
 
+/* The signatures of a strip of BPMs, which starts at `first` of `all`. */
+typedef struct {
+    uint64_t *latest;
+    earlier_signatures slow, quick;
+    uint32_t first, count, all;
+} signatures;
+
 /* Whether the readings are a stale buffer. */
 typedef struct {
-    uint64_t *signature; /* in use: of each BPM's latest readings */
-    earlier_signatures slow, quick;
-    uint32_t recent; /* samples for which the last finding still forbids closing */
+    signatures signs;
+    int32_t recent;  /* samples for which the last finding still forbids closing */
     uint32_t bpm;    /* the one that showed it, by ring */
 } staleness;
 
@@ -153,31 +163,17 @@ typedef struct {
 typedef struct {
     int32_t *last; /* the last sample's, during a load */
     int32_t *snapshots[SNAPSHOTS];
-    uint32_t count, newest, wait;
+    uint32_t count, newest;
+    int32_t wait;
 } history;
 
-/* The filters' states, in use and in A. The model's stay in corrector space, so that they mean
- * the same under new matrices. */
+/* The vectors between the matrices, in use. */
 typedef struct {
     float *seen, *error; /* mm: the clipped orbit, and that with the model's output added */
-    float *model_out;
-    float *drive, *in1, *in2;               /* q's input, and its last two */
-    double *out1, *out2;                    /* its main section's last two outputs */
-    double *fresh;                          /* a section's output, until it has been stored */
-    double *sections[2][FOFB_MAX_SECTIONS]; /* each has two rows of outputs, the newer first */
-    double *resonant;                       /* the sum of all q's sections, unclipped */
-    double *u;                              /* the feedback's output, before the ramp */
-    double *base;                           /* what is carried beside it, unknown to the model */
-    double *model[FOFB_MODEL_ORDER + 1];    /* g's outputs, the newest first, and a spare */
-    float *history, *at_rest;               /* g's inputs, and what stands for the older ones */
-    int32_t *rounded;                       /* uA */
-    uint32_t now, age; /* the newest row of `history`, and how many rows have been written */
-    uint32_t clipped;  /* not 0 if an output is at the clip */
-    /* How q's past inputs stand to the next drive. With the last two, there is no drive yet. */
-    enum { AS_THEY_ARE, FROM_OTHER_GAINS, FROM_ZERO, FROM_REST } past_inputs;
-    int continuous; /* fofb_expect saw the last drive's model, and no pause has come since */
-    int rebase; /* the next start takes the slow array's currents as its base */
-} controller;
+    float *model_out;    /* A */
+    int continuous;      /* fofb_expect saw the last drive's model, and no pause has come since */
+    int rebase;          /* the next start takes the slow array's currents as its base */
+} products;
 
 /* The correctors, by ring and in uA. */
 typedef struct {
@@ -196,30 +192,48 @@ typedef struct {
     uint32_t released, release_ua; /* the corrector that a release has got to, and its step */
 } currents;
 
+/* An excitation's table, and each channel's values from its body. */
+typedef struct {
+    int16_t *table;
+    float *amplitude;
+    uint32_t *shift;
+    int32_t *limit;
+} wave;
+
+/* How far an excitation has got: in samples, in its table, and within that entry. */
+typedef struct {
+    uint32_t played, entry, held;
+} playhead;
+
 typedef struct {
     reader read;
     uint32_t head[FOFB_EXCITE_HEAD_WORDS], channels;
-    int32_t *watched, *origin, *limit; /* by ring, as are the next four */
-    uint32_t *shift;
+    wave wave;
+    int32_t *watched, *origin; /* by ring, as are the next two */
     int32_t *scratch;
-    float *amplitude, *signal;
-    int16_t *table;
-    uint32_t played, entry, held;
-    uint32_t heartbeat, lease_left;
+    float *signal;
+    playhead at;
+    uint32_t heartbeat, lease_left; /* samples */
 } exciter;
+
+typedef struct lane_control lane_control;
 
 struct fofb {
     volatile uint32_t *window; /* these three are all that a waiting plane has */
     uint32_t plane, boot;
 
     uint32_t bpms, correctors, max_bpms, max_correctors, rate_hz, bank_words;
+    uint32_t block;     /* samples in a tick */
+    lane_control *lanes; /* NULL with one rate */
     volatile uint32_t *command, *shared_status, *setpoints, *banks, *masks, *means, *excitation;
     volatile uint32_t *references;
     uint32_t status[FOFB_STATUS_ALL_WORDS];
-    int news; /* the status has changed in this sample */
+    uint32_t ticks;
+    int news; /* the status has changed in this tick */
     int busy; /* this sample has done so much else that it has no time for the matrices */
+    int steps; /* the controller is to take a step in this tick */
 
-    const int32_t *bpm_nm; /* this sample's rows */
+    const int32_t *bpm_nm; /* this tick's rows */
     int32_t *out_ua;
 
     gains sets[2], *running, *incoming; /* `running` is NULL until the first load */
@@ -235,16 +249,29 @@ struct fofb {
     staleness stale;
     suspects suspect;
     history past;
+    products product;
     controller control;
     currents current;
     exciter excite;
     uint32_t crc_table[2][256];
 };
 
-/* Of the controller's arrays that have several rows. */
-static inline size_t row_length(const fofb *self)
+/* The outputs obey a decision this many samples after the tick that made it began. */
+static inline uint32_t pipeline(const fofb *self)
 {
-    return PADDED(self->max_correctors);
+    return self->lanes ? self->block : 0;
+}
+
+/* What is left of a count of samples, which is not negative, after a tick. */
+static inline int32_t after_tick(const fofb *self, int32_t samples)
+{
+    return samples > (int32_t)self->block ? samples - (int32_t)self->block : 0;
+}
+
+/* Which of a plane's two sets of gains this is. */
+static inline uint32_t set_index(const fofb *self, const gains *g)
+{
+    return g != self->sets;
 }
 
 static inline uint32_t slot_words(const fofb *self)
@@ -300,13 +327,30 @@ static inline void require(reader *read, int holds, uint32_t fault)
         read->result = fault;
 }
 
+/* fofb_window.c */
+void fofb_clear_words(volatile uint32_t *words, size_t count);
+void fofb_describe(uint32_t *header, const uint32_t sizes[4], uint32_t rate_hz);
+int fofb_has_header(const volatile uint32_t *window, const uint32_t *header);
+void fofb_write_header(volatile uint32_t *window, const uint32_t *header);
+
 /* fofb_memory.c */
 int fofb_attach(fofb *self);
+
+/* fofb_arena.c */
+void fofb_share_out_filters(controller *c, arena *from, size_t count, uint32_t max_delay,
+                            uint32_t max_late_delay);
+void fofb_share_out_listener(listener *l, signatures *x, arena *from, size_t count,
+                             uint32_t rate_hz);
+
+/* fofb_tick.c */
+void fofb_begin_tick(fofb *self);
+void fofb_end_tick(fofb *self);
 
 /* fofb_requests.c */
 typedef void word_store(fofb *self, uint32_t index, uint32_t word);
 void fofb_requests_init(fofb *self);
 void fofb_serve(fofb *self);
+void fofb_read_on(fofb *self);
 void fofb_publish(fofb *self);
 
 /* fofb_bank.c, fofb_excite.c, fofb_reference.c: each is given the words after the CRC, and may
@@ -317,6 +361,7 @@ word_store fofb_store_bank, fofb_store_excitation, fofb_store_reference;
 uint32_t fofb_command(fofb *self, uint32_t event);
 uint32_t fofb_swap(fofb *self);
 void fofb_trip(fofb *self);
+void fofb_trip_late(fofb *self);
 void fofb_obey_inhibit(fofb *self);
 void fofb_advance_ramp(fofb *self);
 
@@ -331,16 +376,27 @@ void fofb_drop_reference(fofb *self);
 /* fofb_sensors.c */
 int fofb_read_bpms(fofb *self);
 void fofb_accuse_lone_steps(fofb *self);
+int fofb_find_jump_levels(const fofb *self, float *nm);
+
+/* fofb_noise.c */
+void fofb_prepare_listener(listener *l, uint32_t rate_hz);
+int fofb_hear(listener *l, const hearing *how, const float *moved, int32_t *reversals,
+              float *scratch, size_t count);
+int fofb_mark_faded(int32_t *marks, float *unanswered, const listener *l, float level,
+                    size_t count);
 
 /* fofb_frozen.c */
 void fofb_forget_answers(fofb *self);
 int fofb_expect(fofb *self, const float *correction_mm, int continuous);
 void fofb_allow_dimming(fofb *self, float pending_nm);
+hearing fofb_how_to_hear(const fofb *self);
 int fofb_listen(fofb *self);
 uint32_t fofb_mark_frozen(fofb *self);
-void fofb_ignore_silent(fofb *self);
+void fofb_ignore_silent(const fofb *self, float *nm);
 
 /* fofb_stale.c */
+int fofb_mark_stale(int32_t *marks, signatures *x, const int32_t *reading, const float *moved,
+                    const float *noise, uint32_t longest);
 int fofb_judge_staleness(fofb *self);
 
 /* fofb_masks.c */
@@ -360,22 +416,14 @@ int fofb_judge_orbit(fofb *self);
 int fofb_judge_clipping(fofb *self);
 int fofb_latch(fofb *self, uint32_t cause, uint32_t device, double value);
 
-/* fofb_transfer.c */
-void fofb_start_controller(fofb *self, int from_open);
-void fofb_change_filters(fofb *self, const gains *previous, int same_gains);
-
 /* fofb_matrix.c */
-int fofb_multiply(float *y, const float *tiles, const float *x, size_t rows, size_t columns);
 void fofb_keep_warm(fofb *self, const gains *g, uint32_t pairs);
 
-/* fofb_filters.c */
-int fofb_run_q(fofb *self);
-int fofb_coast(fofb *self);
-int fofb_run_g(fofb *self);
-
 /* fofb_step.c */
+void fofb_use_filters(fofb *self);
+void fofb_start_controller(fofb *self, int from_open);
+void fofb_drive_correctors(fofb *self);
 int fofb_step(fofb *self);
-uint32_t fofb_clipped_corrector(const fofb *self);
 
 /* fofb_currents.c */
 void fofb_exchange(fofb *self);
@@ -384,6 +432,7 @@ int fofb_latch_overload(fofb *self);
 void fofb_trim(fofb *self);
 void fofb_mark_sound(fofb *self);
 int fofb_roll_back(fofb *self);
+void fofb_find_fallback(fofb *self, int32_t *ua);
 void fofb_forget_error(fofb *self);
 void fofb_excuse_move(fofb *self, const int32_t *previous);
 void fofb_set_releasing(fofb *self, uint32_t on);
@@ -398,6 +447,18 @@ void fofb_begin_excitation(fofb *self);
 void fofb_end_excitation(fofb *self, uint32_t how, uint32_t device);
 int fofb_advance_excitation(fofb *self);
 void fofb_excite_reference(fofb *self);
-int fofb_excite_outputs(fofb *self);
+void fofb_excite_outputs(fofb *self);
+
+/* fofb_wave.c. Each takes an excitation's head. */
+int fofb_find_signal(float *signal, int32_t *scratch, const wave *w, const uint32_t *head,
+                     const playhead *at, size_t channels);
+int fofb_add_signal(int32_t *out, int32_t *full, const float *signal, const int32_t *setpoints,
+                    const wave *w, const uint32_t *head, size_t count);
+void fofb_play(playhead *at, const uint32_t *head);
+
+static inline uint32_t planned_samples(const uint32_t *head)
+{
+    return head[FOFB_EXCITE_SAMPLES] + 2 * head[FOFB_EXCITE_FADE];
+}
 
 #endif

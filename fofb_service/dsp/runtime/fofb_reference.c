@@ -171,13 +171,14 @@ void fofb_advance_reference(fofb *self)
 {
     sensors *s = &self->bpm;
     const uint32_t stalled = self->status[FOFB_STATUS_STALLED];
+    const double step = s->share_step * self->block;
 
     if (s->share > 0.0 && s->lagging)
-        set_stalled(self, stalled + (stalled < UINT32_MAX));
+        set_stalled(self, stalled < UINT32_MAX - self->block ? stalled + self->block : UINT32_MAX);
     if (s->share == 0.0 || s->lagging || s->paused)
         return;
-    s->share = s->share > s->share_step ? s->share - s->share_step : 0.0;
-    s->progress_nm += s->share_step * s->largest_offset;
+    s->share = s->share > step ? s->share - step : 0.0;
+    s->progress_nm += step * s->largest_offset;
     if (s->share == 0.0 || s->progress_nm > PROGRESS * self->running->head[FOFB_BANK_TRIP_NM])
         note_progress(self);
     report(self);

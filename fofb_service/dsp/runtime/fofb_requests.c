@@ -48,7 +48,8 @@ void fofb_requests_init(fofb *self)
     status[FOFB_STATUS_BOOT] = self->boot;
     status[FOFB_STATUS_BANK] = FOFB_NO_BANK;
     status[FOFB_STATUS_REFERENCE_SLOT] = FOFB_NO_SLOT;
-    status[FOFB_STATUS_FEATURES] = FOFB_FEATURE_INHIBIT | FOFB_FEATURE_RELEASE;
+    status[FOFB_STATUS_FEATURES] =
+        FOFB_FEATURE_INHIBIT | FOFB_FEATURE_RELEASE | FOFB_FEATURE_ARRAYS;
     status[FOFB_STATUS_MAX_BPMS] = self->max_bpms;
     status[FOFB_STATUS_MAX_CORRECTORS] = self->max_correctors;
     /* Requests that were made of an earlier start are not for this one. */
@@ -106,19 +107,25 @@ static uint32_t paced(const fofb *self, uint32_t work)
     return is_exciting(self) ? (work + 3) / 4 : work;
 }
 
-/* Reads one sample's share. Returns STILL_READING, or in a sample of its own the verdict. */
-static uint32_t read_more(fofb *self, reader *read, const mailbox *box, word_store *store)
+/* Reads one sample's share of the words that are left. */
+static void read_share(fofb *self, reader *read, word_store *store)
 {
     uint32_t(*table)[256] = self->crc_table;
     const uint32_t share = paced(self, FOFB_WORDS_PER_SAMPLE);
 
+    for (uint32_t n = 0; n < share && read->next < read->length; n++) {
+        const uint32_t word = read->area[read->next], x = read->crc ^ word;
+        const uint32_t half = table[1][x & 0xFFu] ^ table[0][x >> 8 & 0xFFu] ^ x >> 16;
+        read->crc = table[1][half & 0xFFu] ^ table[0][half >> 8 & 0xFFu] ^ half >> 16;
+        store(self, read->next++, word);
+    }
+}
+
+/* Returns STILL_READING, or in a tick of its own the verdict. */
+static uint32_t read_more(fofb *self, reader *read, const mailbox *box, word_store *store)
+{
     if (read->next < read->length) {
-        for (uint32_t n = 0; n < share && read->next < read->length; n++) {
-            const uint32_t word = read->area[read->next], x = read->crc ^ word;
-            const uint32_t half = table[1][x & 0xFFu] ^ table[0][x >> 8 & 0xFFu] ^ x >> 16;
-            read->crc = table[1][half & 0xFFu] ^ table[0][half >> 8 & 0xFFu] ^ half >> 16;
-            store(self, read->next++, word);
-        }
+        read_share(self, read, store);
         return STILL_READING;
     }
     read->area = NULL;
@@ -144,7 +151,7 @@ static int serve_loop_command(fofb *self)
 /* The window is slow to read, so the tickets of references and of loads take turns. */
 static int is_turn_of_references(const fofb *self)
 {
-    return self->status[FOFB_STATUS_SAMPLE] & 1u;
+    return self->ticks & 1u;
 }
 
 static int serve_reference(fofb *self)
@@ -233,5 +240,17 @@ void fofb_serve(fofb *self)
         return;
     if (!serve_reference(self) && !serve_load(self))
         serve_excitation(self);
+    fofb_exchange(self);
+}
+
+/* With two rates, this is done in each sample of a block but the first. It decides nothing. */
+void fofb_read_on(fofb *self)
+{
+    if (self->reference.read.area)
+        read_share(self, &self->reference.read, fofb_store_reference);
+    else if (self->load.read.area)
+        read_share(self, &self->load.read, fofb_store_bank);
+    else if (self->excite.read.area)
+        read_share(self, &self->excite.read, fofb_store_excitation);
     fofb_exchange(self);
 }

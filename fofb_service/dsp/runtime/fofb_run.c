@@ -1,88 +1,25 @@
-/* The order of one sample's work. */
-#include "fofb_private.h"
+/* Runs a plane on one core, with one rate or two. */
+#include "fofb_lanes.h"
 
-/* A start takes a sample of its own, in which the outputs stay as they are. */
-static int start_feedback(fofb *self, int from_open)
+static void run_at_one_rate(fofb *self, const int32_t *bpm_nm, int32_t *out_ua)
 {
-    const int trip = fofb_read_bpms(self);
-    fofb_start_reference(self, from_open);
-    fofb_start_controller(self, from_open);
-    fofb_forget_error(self);
-    self->started = 1;
-    return trip;
-}
-
-/* Returns 1, with the cause latched, to trip. */
-static int run_feedback(fofb *self)
-{
-    if (self->state == CLOSED)
-        fofb_advance_reference(self);
-    if (fofb_read_bpms(self))
-        return 1;
-    if (fofb_judge_orbit(self)) {
-        if (self->status[FOFB_STATUS_TRIP_CAUSE] == FOFB_TRIP_BPM)
-            fofb_accuse_lone_steps(self);
-        return 1;
-    }
-    if (is_exciting(self))
-        fofb_excite_reference(self);
-    fofb_ignore_silent(self);
-    if (is_releasing(self))
-        fofb_release(self);
-    fofb_step(self);
-    return fofb_judge_clipping(self);
-}
-
-static void run_sample(fofb *self)
-{
-    const int was_open = self->state == OPEN;
-    int trip = 0;
-
-    self->busy = 0;
-    fofb_serve(self);
-    if (is_inhibited(self))
-        fofb_obey_inhibit(self);
-    fofb_advance_ramp(self);
-    if (is_exciting(self))
-        fofb_advance_excitation(self);
-
-    if (is_fading(self->state))
-        fofb_fade(self);
-    else if (has_feedback(self->state) && !self->started)
-        trip = start_feedback(self, was_open);
-    else if (has_feedback(self->state))
-        trip = run_feedback(self);
-    else if (self->running)
-        fofb_keep_warm(self, self->running, 32);
-    if (self->running && !has_feedback(self->state))
-        fofb_read_bpms(self); /* the BPMs are watched in every state */
-
-    if (!trip && (has_feedback(self->state) || self->state == HELD) && fofb_overloaded(self))
-        trip = fofb_latch_overload(self);
-    if (trip)
-        fofb_trip(self);
-    if (self->state == TRIP_HELD && fofb_overloaded(self))
-        fofb_trim(self);
-
-    fofb_output(self);
-    fofb_remember_orbit(self);
-    if (is_exciting(self))
-        fofb_excite_outputs(self);
-    self->shared_status[FOFB_STATUS_RAMP] = (uint32_t)(1000.0 * self->level);
-    self->shared_status[FOFB_STATUS_SAMPLE] = ++self->status[FOFB_STATUS_SAMPLE];
-    if (self->news)
-        fofb_publish(self);
+    self->bpm_nm = bpm_nm;
+    self->out_ua = out_ua;
+    fofb_begin_tick(self);
+    if (self->steps)
+        fofb_step(self);
+    fofb_end_tick(self);
 }
 
 void fofb_run(fofb *self, const int32_t *bpm_nm, int32_t *out_ua, uint32_t samples)
 {
     if (!self->command && !fofb_attach(self))
         return;
-    for (size_t n = 0; n < samples; n++) {
-        self->bpm_nm = bpm_nm + n * self->bpms;
-        self->out_ua = out_ua + n * self->correctors;
-        run_sample(self);
-    }
+    for (size_t n = 0; n < samples; n++)
+        if (self->lanes)
+            fofb_take_turns(self, bpm_nm + n * self->bpms, out_ua + n * self->correctors);
+        else
+            run_at_one_rate(self, bpm_nm + n * self->bpms, out_ua + n * self->correctors);
 }
 
 void fofb_inhibit(fofb *self, int on)

@@ -1,6 +1,9 @@
 /* Takes the BPMs' readings, and sets aside those that freeze or jump.
- * docs/protection.md gives the rules. */
-#include "fofb_vectors.h"
+ * docs/protection.md gives the rules.
+ *
+ * With two rates, a BPM's reading is the block's last, and its move is the largest that it made in
+ * any one sample of the block. */
+#include "fofb_lanes.h"
 
 /* The whole beam has moved if half of the BPMs moved by IN_COMPANY of the largest move. BPMs differ
  * in latency, so within one sample it is enough that a quarter did, and half by LATE_COMPANY. */
@@ -13,7 +16,7 @@
 /* The peak fades in about this many samples. An excitation's moves count for as long after its end,
  * which is a step too. */
 #define MEMORY_SAMPLES 1024
-/* Outside an excitation it rises in one sample by at most these shares of itself and of the jump
+/* Outside an excitation it rises in one tick by at most these shares of itself and of the jump
  * level. So it follows noise, and an oscillation that builds up, but not the edge of a kick. */
 #define OWN_RISE 0.125f
 #define LEVEL_RISE (1.0f / 64)
@@ -32,13 +35,16 @@ static void start_guards(fofb *self)
 
     for (size_t i = 0, count = whole_vectors(self->max_bpms); i < count; i++)
         s->usual_move[i] = i < g->ny ? known : 0.0f;
-    if (!self->past.count) /* a beam that has just appeared has not jumped */
+    if (!self->past.count) { /* a beam that has just appeared has not jumped */
         gather(s->reading, self->bpm_nm, g->bpm, g->ny);
+        if (self->lanes)
+            fill_floats(self->lanes->bpm.real[LARGEST_MOVE], 0.0f, self->bpms);
+    }
     for (size_t i = 0; i < g->ny; i++)
         s->live[i] = s->masks[g->bpm[i]] ? 0.0f : 1.0f;
-    for (size_t i = g->ny; i < lanes(g); i++)
+    for (size_t i = g->ny; i < padded_bpms(g); i++)
         s->live[i] = 0.0f;
-    for (size_t i = 0, count = lanes(g); i < count; i++) {
+    for (size_t i = 0, count = padded_bpms(g); i < count; i++) {
         s->side[i] = s->swings[i] = 0;
         s->past_limit[i] = 0;
     }
@@ -82,16 +88,37 @@ static uint32_t mark_jumps(fofb *self)
 {
     sensors *s = &self->bpm;
     const float level = jump_level(self), margin = s->excited_left ? level : 0.0f;
-    const size_t count = lanes(self->running);
+    const size_t count = padded_bpms(self->running);
     const uint32_t jumps = mark_beyond(s->bad, s->moved, s->usual_move, level, margin, count);
     return s->had_frozen ? unmark(s->bad, s->were_frozen, count) : jumps;
 }
 
-KERNEL void follow_peaks(float *restrict peak, const float *restrict moved, float rise,
+KERNEL void find_levels(float *restrict nm, const float *restrict usual, float level, float margin,
+                        size_t count)
+{
+    EACH(i, count, {
+        const float own = margin + UNUSUAL * usual[i];
+        nm[i] = own > level ? own : level;
+    });
+}
+
+/* The least move of each BPM in use that `mark_jumps` would mark. Returns 0 if there is none. */
+int fofb_find_jump_levels(const fofb *self, float *nm)
+{
+    const sensors *s = &self->bpm;
+    const float level = self->running->head[FOFB_BANK_TRIP_SAMPLES] ? jump_level(self) : 0.0f;
+
+    if (level == 0.0f)
+        return 0;
+    find_levels(nm, s->usual_move, level, s->excited_left ? level : 0.0f, self->running->ny);
+    return 1;
+}
+
+KERNEL void follow_peaks(float *restrict peak, const float *restrict moved, float kept, float rise,
                          size_t count)
 {
     EACH(i, count, {
-        const float faded = peak[i] * (1.0f - 1.0f / MEMORY_SAMPLES) + 1e-9f;
+        const float faded = peak[i] * kept + 1e-9f;
         const float most = peak[i] * (1.0f + OWN_RISE) + rise;
         const float nm = magnitude(moved[i]), raised = nm < most ? nm : most;
         peak[i] = raised > faded ? raised : faded;
@@ -102,10 +129,11 @@ static void learn_usual_moves(fofb *self)
 {
     sensors *s = &self->bpm;
     const float rise = is_exciting(self) ? LARGEST_LIMIT : LEVEL_RISE * jump_level(self);
+    const float kept = 1.0f - (float)self->block * (1.0f / MEMORY_SAMPLES);
 
-    s->excited_left = is_exciting(self) ? MEMORY_SAMPLES : s->excited_left - (s->excited_left > 0);
+    s->excited_left = is_exciting(self) ? MEMORY_SAMPLES : after_tick(self, s->excited_left);
     if (!s->pause_left)
-        follow_peaks(s->usual_move, s->moved, rise, lanes(self->running));
+        follow_peaks(s->usual_move, s->moved, kept, rise, padded_bpms(self->running));
 }
 
 /* Masks the `count` BPMs that are marked as bad. Returns 1 to trip instead. Held currents owe
@@ -205,17 +233,24 @@ static int judge_jumps(fofb *self)
     learn_usual_moves(self);
 
     if (!s->pause_left) {
-        s->pause_credit += s->pause_credit < PAUSES_SAVED * PAUSE_COST * g->guard.pause;
+        if (s->pause_credit < PAUSES_SAVED * PAUSE_COST * g->guard.pause)
+            s->pause_credit += (int32_t)self->block;
         return 0;
     }
-    s->pause_credit -= PAUSE_COST;
-    s->pause_left = s->pause_credit < 0 ? 0 : s->pause_left - 1;
+    s->pause_credit -= PAUSE_COST * (int32_t)self->block;
+    s->pause_left = s->pause_credit < 0 ? 0 : after_tick(self, s->pause_left);
     if (s->pause_left)
         return 0;
     /* A BPM may have jumped under cover of the beam's motion. */
     find_moves(s->moved, s->reading, s->before_pause, s->live, g->ny);
     jumps = mark_jumps(self);
     return jumps && !whole_beam_moved(self) && set_aside(self, FOFB_TRIP_JUMP, jumps);
+}
+
+KERNEL void gather_moves(float *restrict moved, const float *restrict by_ring,
+                         const uint32_t *restrict bpm, const float *restrict live, size_t count)
+{
+    EACH(i, count, moved[i] = live[i] * by_ring[bpm[i]]);
 }
 
 static void take_readings(fofb *self)
@@ -227,7 +262,11 @@ static void take_readings(fofb *self)
     s->last = s->reading;
     s->reading = reading;
     gather(reading, self->bpm_nm, g->bpm, g->ny);
-    find_moves(s->moved, reading, s->last, s->live, lanes(g));
+    if (self->lanes)
+        gather_moves(s->moved, self->lanes->bpm.real[LARGEST_MOVE], g->bpm, s->live,
+                     padded_bpms(g));
+    else
+        find_moves(s->moved, reading, s->last, s->live, padded_bpms(g));
 }
 
 /* Without feedback a frozen BPM does no harm, and closing is refused for as long as it lasts. So it
@@ -238,7 +277,7 @@ static int judge_freezes(fofb *self)
 
     s->had_frozen = fofb_mark_frozen(self) > 0;
     if (s->had_frozen)
-        copy_integers(s->were_frozen, s->bad, lanes(self->running));
+        copy_integers(s->were_frozen, s->bad, padded_bpms(self->running));
     if (watches_for_freezes(self->running) || self->running->guard.stale)
         fofb_listen(self); /* which also learns each BPM's noise */
     const uint32_t frozen = has_feedback(self->state) ? fofb_mark_frozen(self) : 0;
@@ -252,6 +291,16 @@ KERNEL void find_orbit(float *restrict orbit, const int32_t *restrict reading,
     EACH(i, count, orbit[i] = live[i] * (difference(reading[i], target[i]) - share * offset[i]));
 }
 
+/* One of a block's extreme readings, as an orbit. */
+static void find_extreme(fofb *self, float *orbit, size_t which)
+{
+    const gains *g = self->running;
+    sensors *s = &self->bpm;
+
+    gather(s->bad, self->lanes->bpm.whole[which], g->bpm, g->ny);
+    find_orbit(orbit, s->bad, g->target, s->offset, s->live, (float)s->share, padded_bpms(g));
+}
+
 /* Works out the orbit for the step. Returns 1, with the cause latched, to trip. */
 static int read_bpms(fofb *self)
 {
@@ -261,7 +310,8 @@ static int read_bpms(fofb *self)
     if (!s->guarding)
         start_guards(self);
     take_readings(self);
-    find_orbit(s->orbit, s->reading, g->target, s->offset, s->live, (float)s->share, lanes(g));
+    find_orbit(s->orbit, s->reading, g->target, s->offset, s->live, (float)s->share,
+               padded_bpms(g));
     s->paused = 0;
     if (!g->head[FOFB_BANK_TRIP_SAMPLES]) {
         s->lagging = 0;
@@ -275,6 +325,10 @@ static int read_bpms(fofb *self)
         s->pause_left = 0;
     else if (judge_jumps(self))
         return 1;
+    if (self->lanes && has_feedback(self->state)) {
+        find_extreme(self, self->lanes->highest, HIGHEST);
+        find_extreme(self, self->lanes->lowest, LOWEST);
+    }
     s->paused = s->pause_left > 0;
     self->current.suspect |= s->paused;
     return 0;

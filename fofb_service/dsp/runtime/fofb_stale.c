@@ -8,7 +8,7 @@
  * which is compared with signatures that it had earlier. The BPMs renew those in turn, so some are
  * always young and others old, and a stale buffer on many BPMs shows within a few milliseconds.
  */
-#include "fofb_vectors.h"
+#include "fofb_lanes.h"
 
 /* It is odd, and its bits have no pattern: 2^32 over the golden ratio. */
 #define MIXER 0x9E3779B9u
@@ -36,34 +36,67 @@ KERNEL int32_t mark_stale(int32_t *restrict marks, const uint64_t *restrict sign
     return any;
 }
 
-/* Renews the next BPM's earlier signature if that is due, so that each lasts for `samples`. */
-static void renew(earlier_signatures *earlier, const uint64_t *signature, uint32_t bpms,
-                  uint32_t samples)
+/* Renews the next BPM's earlier signature if that is due, so that each lasts for `samples`. Every
+ * strip counts through all the BPMs, so the turns do not depend on how those are divided. */
+static void renew(earlier_signatures *earlier, const signatures *x, uint32_t samples)
 {
-    if ((earlier->credit += bpms) < samples)
+    if ((earlier->credit += x->all) < samples)
         return;
     earlier->credit = earlier->credit < 2 * samples ? earlier->credit - samples : 0;
-    earlier->next = earlier->next + 1 < bpms ? earlier->next + 1 : 0;
-    earlier->of[earlier->next] = signature[earlier->next];
+    earlier->next = earlier->next + 1 < x->all ? earlier->next + 1 : 0;
+    const uint32_t i = earlier->next - x->first;
+    if (i < x->count)
+        earlier->of[i] = x->latest[i];
 }
 
-/* Judges this sample's readings, in every state. Returns 1, with the cause latched, to trip. */
-static int judge_staleness(fofb *self)
+/* Takes one sample's readings of a strip, and marks those that repeat a stretch of up to `longest`
+ * samples ago. Returns whether it has marked any. */
+static int follow(int32_t *marks, signatures *x, const int32_t *reading, const float *moved,
+                  const float *noise, uint32_t longest)
+{
+    const size_t count = whole_vectors(x->count);
+
+    sign(x->latest, reading, count);
+    const int found = mark_stale(marks, x->latest, x->slow.of, x->quick.of, moved, noise, count);
+    renew(&x->slow, x, longest);
+    renew(&x->quick, x, longest / QUICK_RENEWALS);
+    return found;
+}
+VECTORISED_WITH(fofb_mark_stale, follow,
+                (int32_t *marks, signatures *x, const int32_t *reading, const float *moved,
+                 const float *noise, uint32_t longest),
+                (marks, x, reading, moved, noise, longest))
+
+/* Whether this tick has shown a stale reading. If so, `bpm` is its BPM. */
+static int find_stale(fofb *self, uint32_t *bpm)
 {
     const gains *g = self->running;
-    staleness *x = &self->stale;
-    const uint32_t longest = (uint32_t)g->guard.stale;
+    const sensors *s = &self->bpm;
+    signatures *x = &self->stale.signs;
 
-    sign(x->signature, self->bpm.reading, lanes(g));
-    const int found = mark_stale(self->bpm.bad, x->signature, x->slow.of, x->quick.of,
-                                 self->bpm.moved, self->answer.usual_noise, lanes(g));
-    renew(&x->slow, x->signature, g->ny, longest);
-    renew(&x->quick, x->signature, g->ny, longest / QUICK_RENEWALS);
-    x->recent -= x->recent > 0;
-    if (!found)
+    if (self->lanes) {
+        *bpm = self->lanes->stale.device;
+        return self->lanes->stale.cause != 0;
+    }
+    x->count = x->all = g->ny;
+    if (!fofb_mark_stale(s->bad, x, s->reading, s->moved, self->answer.noise.usual,
+                         (uint32_t)g->guard.stale))
         return 0;
-    x->recent = longest; /* a buffer that is still being played shows again within that time */
-    x->bpm = g->bpm[first_marked(self->bpm.bad, g->ny)];
-    return has_feedback(self->state) && fofb_latch(self, FOFB_TRIP_STALE, x->bpm, 0.0);
+    *bpm = g->bpm[first_marked(s->bad, g->ny)];
+    return 1;
 }
-VECTORISED(fofb_judge_staleness, judge_staleness)
+
+/* Judges this tick's readings, in every state. Returns 1, with the cause latched, to trip. */
+int fofb_judge_staleness(fofb *self)
+{
+    staleness *x = &self->stale;
+    uint32_t bpm;
+
+    x->recent = after_tick(self, x->recent);
+    if (!find_stale(self, &bpm))
+        return 0;
+    /* A buffer that is still being played shows again within that time. */
+    x->recent = self->running->guard.stale;
+    x->bpm = bpm;
+    return has_feedback(self->state) && fofb_latch(self, FOFB_TRIP_STALE, bpm, 0.0);
+}

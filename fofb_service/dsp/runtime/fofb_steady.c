@@ -14,16 +14,18 @@ KERNEL int32_t copy_and_or(int32_t *restrict to, const int32_t *restrict from, s
     return any;
 }
 
-/* At the end of each sample. Readings that are all zero show no beam, and so no orbit. */
+/* At the end of each tick. Readings that are all zero show no beam, and so no orbit. */
 void fofb_remember_orbit(fofb *self)
 {
     history *h = &self->past;
 
-    if (self->load.read.area) /* the next sample may bring other BPMs */
+    if (self->load.read.area) /* the next tick may bring other BPMs */
         copy_integers(h->last, self->bpm_nm, self->bpms);
-    if (h->count && h->wait--)
+    if (h->count && h->wait) {
+        h->wait = after_tick(self, h->wait);
         return;
-    h->wait = self->rate_hz / SNAPSHOT_HZ;
+    }
+    h->wait = (int32_t)(self->rate_hz / SNAPSHOT_HZ);
     h->newest = h->newest < SNAPSHOTS - 1 ? h->newest + 1 : 0;
     const int32_t any = copy_and_or(h->snapshots[h->newest], self->bpm_nm, self->bpms);
     h->count = any ? h->count + (h->count < SNAPSHOTS) : 0;

@@ -1,5 +1,6 @@
-/* One sample of the controller. docs/controller.md has the equations. */
-#include "fofb_vectors.h"
+/* The control core's controller, and its whole step with one rate.
+ * docs/controller.md has the equations. */
+#include "fofb_lanes.h"
 
 KERNEL void clip_orbit(float *restrict seen, const float *restrict orbit, float limit, size_t count)
 {
@@ -9,108 +10,91 @@ KERNEL void clip_orbit(float *restrict seen, const float *restrict orbit, float 
     });
 }
 
-KERNEL void to_floats(float *restrict to, const double *restrict from, size_t count)
+/* With two rates it runs the slow array alone, or nothing if that is the only one. */
+void fofb_use_filters(fofb *self)
 {
-    EACH(i, count, to[i] = (float)from[i]);
+    const gains *g = self->running;
+    controller *c = &self->control;
+
+    c->arrays = g->arrays;
+    c->array_count = self->lanes ? g->own > 0 : 2;
+    c->count = g->own;
 }
 
-KERNEL void add(float *restrict to, const float *restrict more, size_t count)
+/* Starts the controller from the present currents. The lanes do the same at their next order. */
+void fofb_start_controller(fofb *self, int from_open)
 {
-    EACH(i, count, to[i] += more[i]);
+    const gains *g = self->running;
+    controller *c = &self->control;
+    const int rebase = self->product.rebase || from_open;
+
+    gather(c->rounded, self->current.now, g->corrector, c->count);
+    if (rebase && c->count)
+        fofb_take_base(c, g->arrays[0].count);
+    fofb_rest_filters(c, self->level, from_open);
+    self->product.rebase = 0;
+    if (self->lanes) {
+        self->lanes->starts++;
+        self->lanes->from_open = from_open;
+        self->lanes->rebase = rebase;
+        fill_floats(self->lanes->held, 0.0f, g->nu);
+    }
 }
 
-KERNEL void move_past_inputs(const float *restrict drive, float *restrict in1, float *restrict in2,
-                             size_t count)
+/* Completes a step. */
+void fofb_drive_correctors(fofb *self)
 {
-    EACH(i, count, {
-        in2[i] = drive[i] + (in2[i] - in1[i]);
-        in1[i] = drive[i];
-    });
+    controller *c = &self->control;
+    fofb_apply(c, self->level);
+    scatter(self->current.now, c->rounded, self->running->corrector, c->count);
 }
 
-/* drive = K (clip(orbit) + P model), and q's past inputs made ready for it.
+/* drive = K (clip(orbit) + P model).
  *
  * New gains are first given the last sample's orbit and model again. The change in the drive is
- * then due to the gains alone, and moving the past inputs by it shows q no step. That costs one
+ * then due to the gains alone, and moving q's past inputs by it shows q no step. That costs one
  * stale reading, where running both sets on one sample would cost twice the time. */
 static void find_drive(fofb *self)
 {
     const gains *g = self->running;
     controller *c = &self->control;
+    products *p = &self->product;
 
     if (c->past_inputs != FROM_OTHER_GAINS) {
-        clip_orbit(c->seen, self->bpm.orbit, (float)g->head[FOFB_BANK_READ_LIMIT_NM], g->ny);
-        to_floats(c->model_out, c->model[0], g->nu);
+        clip_orbit(p->seen, self->bpm.orbit, (float)g->head[FOFB_BANK_READ_LIMIT_NM], g->ny);
+        to_floats(p->model_out, c->model[0], g->nu);
     }
-    fofb_multiply(c->error, g->p, c->model_out, g->ny, g->nu);
+    fofb_multiply(p->error, g->p, p->model_out, g->ny, g->nu, g->nu);
     if (watches_for_freezes(g))
-        fofb_expect(self, c->error, c->continuous && c->past_inputs == AS_THEY_ARE);
-    c->continuous = watches_for_freezes(g);
-    add(c->error, c->seen, g->ny);
-    fofb_multiply(c->drive, g->k, c->error, g->nu, g->ny);
-    if (c->past_inputs == FROM_OTHER_GAINS || c->past_inputs == FROM_REST)
-        move_past_inputs(c->drive, c->in1, c->in2, g->nu);
-    c->past_inputs = AS_THEY_ARE;
+        fofb_expect(self, p->error, p->continuous && c->past_inputs == AS_THEY_ARE);
+    p->continuous = watches_for_freezes(g);
+    add(p->error, p->seen, g->ny);
+    fofb_multiply(c->drive, g->k, p->error, g->nu, g->ny, g->ny);
 }
 
-KERNEL void scale(float *restrict applied, int32_t *restrict rounded, const double *restrict u,
-                  const double *restrict base, double level, size_t count)
-{
-    EACH(i, count, {
-        applied[i] = (float)(level * u[i]);
-        rounded[i] = nearest(1e6 * (base[i] + level * u[i]));
-    });
-}
-
-KERNEL void scatter(int32_t *restrict by_ring, const int32_t *restrict in_use,
-                    const uint32_t *restrict device, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        by_ring[device[i]] = in_use[i];
-}
-
-/* Scales the outputs by the ramp. The model is told what the magnets really get. */
-static void apply(fofb *self)
-{
-    controller *c = &self->control;
-    const gains *g = self->running;
-
-    c->now = c->now + 1 < HISTORY_ROWS ? c->now + 1 : 0;
-    c->age += c->age < HISTORY_ROWS;
-    scale(c->history + c->now * row_length(self), c->rounded, c->u, c->base, self->level, g->nu);
-    scatter(self->current.now, c->rounded, g->corrector, g->nu);
-}
-
+/* The guards have judged the orbit as it is. The step leaves out silent BPMs, and sees any
+ * excitation of the reference. */
 static int step(fofb *self)
 {
     controller *c = &self->control;
 
+    if (is_exciting(self))
+        fofb_excite_reference(self);
+    fofb_ignore_silent(self, self->bpm.orbit);
     if (self->bpm.paused || (self->busy && c->past_inputs > FROM_OTHER_GAINS)) {
-        fofb_coast(self);
-        c->continuous = 0;
+        fofb_coast(c);
+        self->product.continuous = 0;
+    } else if (self->busy) { /* the last drive serves again, as if from the gains that made it */
+        const int retuned = c->past_inputs == FROM_OTHER_GAINS;
+        copy_floats(c->drive, c->in1, c->count);
+        c->past_inputs = AS_THEY_ARE;
+        fofb_run_q(c);
+        c->past_inputs = retuned ? FROM_OTHER_GAINS : AS_THEY_ARE;
     } else {
-        if (self->busy) /* the last drive serves again */
-            copy_floats(c->drive, c->in1, self->running->nu);
-        else
-            find_drive(self);
-        fofb_run_q(self);
+        find_drive(self);
+        fofb_run_q(c);
     }
-    apply(self);
-    fofb_run_g(self);
+    fofb_drive_correctors(self);
     return 0;
 }
 VECTORISED(fofb_step, step)
-
-/* The ring's number of the corrector with the largest output. */
-uint32_t fofb_clipped_corrector(const fofb *self)
-{
-    const controller *c = &self->control;
-    size_t worst = 0;
-    int32_t most = 0;
-    for (size_t i = 0; i < self->running->nu; i++) {
-        const int32_t ua = c->rounded[i] < 0 ? -c->rounded[i] : c->rounded[i];
-        if (ua > most)
-            most = ua, worst = i;
-    }
-    return self->running->corrector[worst];
-}

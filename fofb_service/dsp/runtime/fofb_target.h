@@ -24,6 +24,23 @@
 #endif
 #endif
 
+/* Between cores whose caches are not coherent, the firmware defines these two. The first writes
+ * a range back to memory, and the second drops it from the cache. Each returns when that is done.
+ * The ranges are whole cache lines. */
+#ifndef FOFB_WRITE_BACK
+#define FOFB_WRITE_BACK(address, bytes) ((void)(address), (void)(bytes))
+#define FOFB_INVALIDATE(address, bytes) ((void)(address), (void)(bytes))
+#endif
+
+/* These access a word that another core may access at the same time. */
+#if defined(WITH_GCC) && !defined(WITH_GCC_FOR_C6000)
+#define FOFB_STORE(word, value) __atomic_store_n(word, value, __ATOMIC_RELEASE)
+#define FOFB_LOAD(word) __atomic_load_n(word, __ATOMIC_ACQUIRE)
+#else
+#define FOFB_STORE(word, value) (*(word) = (value))
+#define FOFB_LOAD(word) (*(word))
+#endif
+
 /* A KERNEL is a function that loops over its restrict arrays, and EACH runs statements for every i
  * below `count`. They are for GCC on the C6000, which overlaps a loop's iterations only if the
  * function stays whole. It pipelines a short `for` over integers by itself, but floating point must
@@ -63,5 +80,6 @@
     }
 #endif
 #define VECTORISED(name, body) VECTORISED_WITH(name, body, (fofb *self), (self))
+#define VECTORISED_FILTER(name, body) VECTORISED_WITH(name, body, (controller *c), (c))
 
 #endif

@@ -14,9 +14,9 @@ static double model_at_dc(const array *f)
     return b / a;
 }
 
-static void clear_section(const fofb *self, const array *f, double *section)
+static void clear_section(const controller *c, const array *f, double *section)
 {
-    double *out1 = section + f->first, *out2 = out1 + row_length(self);
+    double *out1 = section + f->first, *out2 = out1 + c->row_length;
     for (size_t i = 0, count = f->count; i < count; i++)
         out1[i] = out2[i] = 0.0;
 }
@@ -53,36 +53,43 @@ KERNEL void rest_g(double *restrict model, const float *restrict at_rest, double
     EACH(i, count, model[i] = dc * at_rest[i]);
 }
 
-/* Puts the filters in the state that the present currents would have left, had they always flowed.
+/* The first `count` of the currents in `rounded` become a base that the feedback works around.
  *
- * After a change of devices, the slow array's currents become a base that the feedback works
- * around. If the model knew of them, the new gains would drain the part that they cannot see, and
- * the orbit at a BPM that has left would go with it. The fast array hands its currents to the slow
- * one as usual. */
-void fofb_start_controller(fofb *self, int from_open)
+ * The slow array's do so after a change of devices. If the model knew of them, the new gains would
+ * drain the part that they cannot see, and the orbit at a BPM that has left would go with it. The
+ * fast array hands its currents to the slow one as usual. */
+void fofb_take_base(controller *c, size_t count)
 {
-    const gains *g = self->running;
-    controller *c = &self->control;
+    find_bases(c->base, c->rounded, 1e-6, count);
+    find_bases(c->base + count, c->rounded + count, 0.0, c->count - count);
+}
 
-    gather(c->rounded, self->current.now, g->corrector, g->nu);
-    if (c->rebase || from_open) {
-        const size_t slow = g->arrays[0].count;
-        find_bases(c->base, c->rounded, 1e-6, slow);
-        find_bases(c->base + slow, c->rounded + slow, 0.0, g->nu - slow);
-    }
-    const double per_level = self->level > 0.0 ? 1.0 / self->level : 1.0;
-    find_rest(c->at_rest, c->u, c->rounded, c->base, per_level, g->nu);
-    rest_q(c->out1, c->out2, c->in1, c->in2, c->u, g->nu);
-    for (size_t a = 0; a < 2; a++) {
-        const array *f = g->arrays + a;
+/* The late taps find that the drive has always been what it was last. */
+static void rest_late_taps(controller *c)
+{
+    c->drives.age = 0;
+    if (c->drives.length)
+        copy_floats(c->drive_offset, c->in1, c->count);
+}
+
+/* Puts the filters in the state that the currents in `rounded` would have left, had they always
+ * flowed. */
+void fofb_rest_filters(controller *c, double level, int from_open)
+{
+    float *at_rest = c->applied.before;
+
+    find_rest(at_rest, c->u, c->rounded, c->base, level > 0.0 ? 1.0 / level : 1.0, c->count);
+    rest_q(c->out1, c->out2, c->in1, c->in2, c->u, c->count);
+    rest_late_taps(c);
+    for (size_t a = 0; a < c->array_count; a++) {
+        const array *f = c->arrays + a;
         const double dc = model_at_dc(f);
         for (size_t k = 0; k < FOFB_MODEL_ORDER; k++)
-            rest_g(c->model[k] + f->first, c->at_rest + f->first, dc, f->count);
+            rest_g(c->model[k] + f->first, at_rest + f->first, dc, f->count);
         for (size_t k = 0; k < f->section_count; k++)
-            clear_section(self, f, c->sections[a][k]);
+            clear_section(c, f, c->sections[a][k]);
     }
-    c->age = c->clipped = 0;
-    c->rebase = 0;
+    c->applied.age = c->clipped = 0;
     c->past_inputs = from_open ? FROM_ZERO : FROM_REST;
 }
 
@@ -95,10 +102,9 @@ static int same_line(const biquad *old, const biquad *new)
 
 /* A section that stays keeps its state, wherever it now comes in the list. One that goes leaves
  * its output with the main section, where it dies away. One that comes starts from nothing. */
-static void change_sections(fofb *self, size_t a, const array *old)
+static void change_sections(controller *c, size_t a, const array *old)
 {
-    const array *f = self->running->arrays + a;
-    controller *c = &self->control;
+    const array *f = c->arrays + a;
     double *spare[FOFB_MAX_SECTIONS], *kept[FOFB_MAX_SECTIONS] = {NULL};
     size_t spares = 0;
 
@@ -123,15 +129,18 @@ static void change_sections(fofb *self, size_t a, const array *old)
     for (size_t k = 0; k < FOFB_MAX_SECTIONS; k++) {
         c->sections[a][k] = kept[k] ? kept[k] : spare[--spares];
         if (!kept[k] && k < f->section_count)
-            clear_section(self, f, c->sections[a][k]);
+            clear_section(c, f, c->sections[a][k]);
     }
 }
 
-/* For a swap that keeps the devices. The step then sees to q's past inputs. */
-void fofb_change_filters(fofb *self, const gains *previous, int same_gains)
+/* For a swap that keeps the devices. The next step then sees to q's past inputs. */
+void fofb_change_filters(controller *c, const array *previous, int same_gains)
 {
-    change_sections(self, 0, &previous->arrays[0]);
-    change_sections(self, 1, &previous->arrays[1]);
-    if (!same_gains && self->control.past_inputs == AS_THEY_ARE)
-        self->control.past_inputs = FROM_OTHER_GAINS;
+    for (size_t a = 0; a < c->array_count; a++) {
+        change_sections(c, a, previous + a);
+        if (c->arrays[a].late_delay && !previous[a].late_delay)
+            rest_late_taps(c);
+    }
+    if (!same_gains && c->past_inputs == AS_THEY_ARE)
+        c->past_inputs = FROM_OTHER_GAINS;
 }

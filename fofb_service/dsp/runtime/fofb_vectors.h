@@ -11,7 +11,7 @@ static inline size_t whole_vectors(size_t count)
 
 /* Most loops over the BPMs in use run on to a whole number of vectors. The spare elements count as
  * masked. */
-static inline size_t lanes(const gains *g)
+static inline size_t padded_bpms(const gains *g)
 {
     return whole_vectors(g->ny);
 }
@@ -69,6 +69,46 @@ KERNEL void gather(int32_t *restrict in_use, const int32_t *restrict by_ring,
                    const uint32_t *restrict device, size_t count)
 {
     EACH(i, count, in_use[i] = by_ring[device[i]]);
+}
+
+KERNEL void gather_floats(float *restrict in_use, const float *restrict by_ring,
+                          const uint32_t *restrict device, size_t count)
+{
+    EACH(i, count, in_use[i] = by_ring[device[i]]);
+}
+
+KERNEL void scatter(int32_t *restrict by_ring, const int32_t *restrict in_use,
+                    const uint32_t *restrict device, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        by_ring[device[i]] = in_use[i];
+}
+
+KERNEL void fill_integers(int32_t *restrict values, int32_t value, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        values[i] = value;
+}
+
+KERNEL void fill_floats(float *restrict values, float value, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        values[i] = value;
+}
+
+KERNEL void to_floats(float *restrict to, const double *restrict from, size_t count)
+{
+    EACH(i, count, to[i] = (float)from[i]);
+}
+
+KERNEL void add(float *restrict to, const float *restrict more, size_t count)
+{
+    EACH(i, count, to[i] += more[i]);
+}
+
+KERNEL void multiply_by(float *restrict values, float factor, size_t count)
+{
+    EACH(i, count, values[i] *= factor);
 }
 
 #endif

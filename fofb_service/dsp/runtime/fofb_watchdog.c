@@ -1,5 +1,7 @@
-/* Judges the orbit and the clipping. docs/protection.md gives the rules. */
-#include "fofb_vectors.h"
+/* Judges the orbit and the clipping. docs/protection.md gives the rules.
+ *
+ * With two rates, a block counts as faulty if any of its samples is. */
+#include "fofb_lanes.h"
 
 /* A sample with a fault counts this many times as much as a sound one takes off. */
 #define FAULT_WEIGHT 8
@@ -28,16 +30,31 @@ KERNEL uint32_t count_past(uint32_t *restrict past, const float *restrict orbit,
     return any;
 }
 
+/* Whether any BPM has been this far from its reference in the tick. */
+static int has_reached(const fofb *self, float nm)
+{
+    const size_t count = padded_bpms(self->running);
+    const lane_control *b = self->lanes;
+
+    if (b)
+        return count_beyond(b->highest, count, nm) || count_beyond(b->lowest, count, nm);
+    return count_beyond(self->bpm.orbit, count, nm) > 0;
+}
+
+/* With two rates the lanes count the samples, and halt by themselves. */
 static int judge_distance(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
     const float limit = (float)g->head[FOFB_BANK_TRIP_NM];
     const uint32_t patience = g->head[FOFB_BANK_TRIP_SAMPLES];
-    const uint32_t any = count_past(s->past_limit, s->orbit, limit, lanes(g));
 
-    s->lagging = (s->share > 0.0 || is_releasing(self)) &&
-                 count_beyond(s->orbit, g->ny, LAGGING * limit);
+    s->lagging = (s->share > 0.0 || is_releasing(self)) && has_reached(self, LAGGING * limit);
+    if (self->lanes) {
+        self->current.suspect |= has_reached(self, limit);
+        return 0;
+    }
+    const uint32_t any = count_past(s->past_limit, s->orbit, limit, padded_bpms(g));
     self->current.suspect |= any > 0;
     for (size_t i = 0; any >= patience && i < g->ny; i++)
         if (s->past_limit[i] >= patience)
@@ -45,11 +62,11 @@ static int judge_distance(fofb *self)
     return 0;
 }
 
-/* Adds a sample to a count that leaks. Returns whether it has reached `samples`. */
+/* Adds a tick to a count that leaks. Returns whether it has reached `samples`. */
 static int has_lasted(fofb *self, int32_t *count, int faulty, int32_t samples)
 {
     const int32_t full = FAULT_WEIGHT * samples;
-    *count = faulty ? *count + FAULT_WEIGHT : *count - (*count > 0);
+    *count = faulty ? *count + FAULT_WEIGHT * (int32_t)self->block : after_tick(self, *count);
     *count = *count < full ? *count : full;
     self->current.suspect |= *count > 0;
     return samples && *count == full;
@@ -72,20 +89,44 @@ KERNEL int32_t count_swings(int32_t *restrict swings, int32_t *restrict side,
     return swung;
 }
 
+KERNEL void keep_larger(float *restrict orbit, const float *restrict other, size_t count)
+{
+    EACH(i, count, orbit[i] = magnitude(other[i]) > magnitude(orbit[i]) ? other[i] : orbit[i]);
+}
+
+/* Counts the tick's swings, and returns the orbit at its furthest. A block's two extremes count as
+ * two samples, so a swing within the block is seen. */
+static const float *follow_swings(fofb *self, float level)
+{
+    sensors *s = &self->bpm;
+    const lane_control *b = self->lanes;
+    const size_t ny = self->running->ny;
+    const float *orbit = b ? b->highest : s->orbit;
+    const int32_t remembered = s->swing_memory ? SWINGS : 0;
+    int32_t swung = count_swings(s->swings, s->side, orbit, level, remembered, ny);
+
+    if (b) {
+        swung |= count_swings(s->swings, s->side, b->lowest, level, SWINGS, ny);
+        keep_larger(b->highest, b->lowest, ny);
+    }
+    if (swung)
+        s->swing_memory = (int32_t)(self->rate_hz / SWING_MEMORY_HZ + 2 * self->block);
+    return orbit;
+}
+
 static int judge_oscillation(fofb *self)
 {
     const gains *g = self->running;
     sensors *s = &self->bpm;
     const float allowance = is_exciting(self) ? (float)self->excite.head[FOFB_EXCITE_BOUND_NM] : 0;
-    const float level = g->guard.oscillation_nm + allowance, *orbit = s->orbit;
-    const int beyond = g->guard.oscillation_nm > 0.0f && count_beyond(orbit, lanes(g), level);
+    const float level = g->guard.oscillation_nm + allowance;
+    const int beyond = g->guard.oscillation_nm > 0.0f && has_reached(self, level);
     const int lasted = has_lasted(self, &s->oscillation, beyond, g->guard.oscillation);
 
-    s->swing_memory -= s->swing_memory > 0;
+    s->swing_memory = after_tick(self, s->swing_memory);
     if (!beyond)
         return 0;
-    if (count_swings(s->swings, s->side, orbit, level, s->swing_memory ? SWINGS : 0, g->ny))
-        s->swing_memory = (int32_t)(self->rate_hz / SWING_MEMORY_HZ) + 2;
+    const float *orbit = follow_swings(self, level);
     if (!lasted || !mark_above(s->bad, s->swings, SWINGS - 1, g->ny))
         return 0;
     const float most = largest_magnitude(orbit, g->ny);
@@ -104,17 +145,29 @@ static int judge_orbit(fofb *self)
 }
 VECTORISED(fofb_judge_orbit, judge_orbit)
 
+/* One of the outputs that have been clipped in this tick. */
+static finding find_clip(const fofb *self)
+{
+    const controller *c = &self->control;
+
+    if (!c->clipped)
+        return self->lanes->clip;
+    const size_t i = fofb_fullest(c);
+    const finding own = {FOFB_TRIP_SATURATION, 0, self->running->corrector[i], c->rounded[i]};
+    return own;
+}
+
 /* Judges the step that has just run. Returns 1, with the cause latched, to trip. */
 int fofb_judge_clipping(fofb *self)
 {
     const gains *g = self->running;
-    const int clipped = self->control.clipped > 0;
+    const int clipped = self->control.clipped || (self->lanes && self->lanes->clip.cause);
 
     if (clipped && is_exciting(self))
-        fofb_end_excitation(self, FOFB_EXCITATION_CLIPPED, fofb_clipped_corrector(self));
+        fofb_end_excitation(self, FOFB_EXCITATION_CLIPPED, find_clip(self).device);
     if (!g->head[FOFB_BANK_TRIP_SAMPLES] ||
-        !has_lasted(self, &self->bpm.saturation, clipped, g->guard.saturation))
+        !has_lasted(self, &self->bpm.saturation, clipped, g->guard.saturation) || !clipped)
         return 0;
-    const uint32_t c = fofb_clipped_corrector(self);
-    return fofb_latch(self, FOFB_TRIP_SATURATION, c, -(double)self->current.now[c]);
+    const finding worst = find_clip(self);
+    return fofb_latch(self, FOFB_TRIP_SATURATION, worst.device, -(double)worst.value);
 }

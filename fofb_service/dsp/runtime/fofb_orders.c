@@ -1,0 +1,154 @@
+/* What the control core gives the lanes: their parts of a bank, and an order for each block. */
+#include "fofb_lanes.h"
+
+/* Gives each lane its filters and its correctors, beside the rows of K that it has already. The
+ * correctors that no lane runs are divided among them, as only lanes write outputs. */
+void fofb_deal_gains(fofb *self, const gains *g)
+{
+    lane_control *b = self->lanes;
+    const uint32_t lanes = b->shared.lanes, rows = g->nu - g->own;
+    const uint32_t others = self->correctors - rows, each = (others + lanes - 1) / lanes;
+    int32_t *is_run = self->current.overloaded;
+    uint32_t next = 0;
+
+    fill_integers(is_run, 0, self->correctors);
+    for (uint32_t i = g->own; i < g->nu; i++)
+        is_run[g->corrector[i]] = 1;
+    for (uint32_t index = 0; index < lanes; index++) {
+        lane_gains *own = b->lane[index].sets[set_index(self, g)];
+        const uint32_t count = strip_length(rows, g->lane_rows, index);
+
+        own->is_slow = !g->own;
+        own->filters = g->arrays[!own->is_slow];
+        own->filters.first = 0;
+        own->filters.count = count;
+        own->first_row = count ? index * g->lane_rows : 0;
+        own->outputs = count + strip_length(others, each, index);
+        for (uint32_t j = 0; j < count; j++)
+            own->corrector[j] = g->corrector[g->own + own->first_row + j];
+        gather(own->limit, g->limit, own->corrector, count);
+        for (uint32_t j = count; j < own->outputs; next++)
+            if (!is_run[next])
+                own->corrector[j++] = next;
+        FOFB_WRITE_BACK(own, b->lane[index].gains_bytes);
+    }
+    b->loads++;
+}
+
+KERNEL void scatter_floats(float *restrict by_ring, const float *restrict in_use,
+                           const uint32_t *restrict bpm, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        by_ring[bpm[i]] = in_use[i];
+}
+
+/* Gives every BPM of the ring its value, or `otherwise` if it is not in use. */
+static void spread(const fofb *self, float *by_ring, const float *in_use, float otherwise)
+{
+    const gains *g = self->running;
+
+    if (g->ny < self->bpms)
+        fill_floats(by_ring, otherwise, self->bpms);
+    scatter_floats(by_ring, in_use, g->bpm, g->ny);
+}
+
+/* Makes the level of a masked BPM NEVER. */
+KERNEL void spare_masked(float *restrict level, const float *restrict live, size_t count)
+{
+    EACH(i, count, level[i] = live[i] * level[i] + (1.0f - live[i]) * NEVER);
+}
+
+KERNEL void find_references(int32_t *restrict by_ring, const int32_t *restrict target,
+                            const float *restrict offset, const uint32_t *restrict bpm, float share,
+                            size_t count)
+{
+    const float most = 2.0f * LARGEST_LIMIT;
+    EACH(i, count, {
+        const float nm = -share * offset[i], size = magnitude(nm) + 0.5f;
+        const int32_t whole = (int32_t)float_with_sign(size < most ? size : most, nm);
+        by_ring[bpm[i]] = subtract(target[i], whole);
+    });
+}
+
+/* The lanes wait out a jump only while there is credit, so that they cannot hide from a trip in a
+ * run of jumps that the control core does not pause for. */
+static int may_wait(fofb *self)
+{
+    lane_control *b = self->lanes;
+
+    if (b->waited && !self->bpm.paused)
+        b->wait_credit -= WAIT_COST;
+    else
+        b->wait_credit += b->wait_credit < MOST_WAIT_CREDIT;
+    return b->wait_credit > 0;
+}
+
+static void order_bpms(fofb *self, const order *o)
+{
+    const gains *g = self->running;
+    const sensors *s = &self->bpm;
+    float *nm = self->lanes->scratch;
+
+    fill_floats(nm, o->trip_samples ? (float)g->head[FOFB_BANK_TRIP_NM] : NEVER, g->ny);
+    spare_masked(nm, s->live, g->ny);
+    spread(self, o->trip, nm, NEVER);
+    if (!o->feedback)
+        return;
+
+    if (!may_wait(self) || !fofb_find_jump_levels(self, nm))
+        fill_floats(nm, NEVER, g->ny);
+    spare_masked(nm, s->live, g->ny);
+    spread(self, o->jump, nm, NEVER);
+
+    copy_floats(nm, s->live, g->ny);
+    multiply_by(nm, (float)g->head[FOFB_BANK_READ_LIMIT_NM], g->ny);
+    fofb_ignore_silent(self, nm);
+    spread(self, o->read_limit, nm, 0.0f);
+
+    find_references(o->reference, g->target, s->offset, g->bpm, (float)s->share, g->ny);
+    spread(self, o->model, self->product.error, 0.0f);
+    copy_floats(o->bias, self->lanes->held + g->own, g->nu - g->own);
+}
+
+static void order_guards(fofb *self, order *o)
+{
+    const gains *g = self->running;
+
+    o->set = set_index(self, g);
+    o->trip_samples = g->head[FOFB_BANK_TRIP_SAMPLES];
+    o->stale_samples = o->trip_samples ? (uint32_t)g->guard.stale : 0;
+    o->listens = watches_for_freezes(g) || o->stale_samples;
+    o->hear = fofb_how_to_hear(self);
+    order_bpms(self, o);
+}
+
+/* At the end of a tick, which has already put the currents into the order's `outputs`, and the
+ * model's output into the products' `error`. */
+static int issue_order(fofb *self)
+{
+    lane_control *b = self->lanes;
+    order *o = next_order(b);
+
+    o->number = b->number + 1;
+    o->heard = b->number * self->block;
+    o->loads = b->loads;
+    o->retunings = b->retunings;
+    o->starts = b->starts;
+    o->from_open = b->from_open;
+    o->rebase = b->rebase;
+    o->feedback = has_feedback(self->state);
+    o->paused = self->bpm.paused;
+    o->level = self->level;
+    o->excitations = b->excitations;
+    o->exciting = is_exciting(self);
+    copy_integers((int32_t *)o->excitation_head, (const int32_t *)self->excite.head,
+                  FOFB_EXCITE_HEAD_WORDS);
+    copy_integers(o->setpoints, self->current.setpoints, self->correctors);
+    fofb_find_fallback(self, o->fallback);
+    if (self->running)
+        order_guards(self, o);
+    FOFB_WRITE_BACK(o, b->shared.order_bytes);
+    post(b->shared.issued, o->number);
+    return 0;
+}
+VECTORISED(fofb_issue_order, issue_order)
