@@ -100,7 +100,77 @@
       <delay>0</delay>
       <guidance>
         <title>What to do</title>
-        <details>The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+        <details>The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. TRIP:ADVICE gives the way back, and fofb report draws the file in POSTMORTEM.</details>
+      </guidance>
+      <guidance>
+        <title>The orbit passed its limit</title>
+        <details>Check whether the named BPM moved alone or with the whole beam.
+1. Something kicks the beam harder than the loop can correct. Many BPMs move together, and the motion goes on after the trip or is a single kick. Stop what kicks the beam; press RESET; write Closed to LOOP.
+2. Gains that were loaded lately are unstable. The page shows an oscillation that grew, and a LOAD or a RELOAD among the last commands. Press ROLLBACK; press RESET; write Closed to LOOP.
+3. The ring has changed, so that the gains are no longer stable. The page shows an oscillation that grew, with gains that used to work. Halve BW; halve BW:SLOW; press COMPUTE; press LOAD; press RESET; write Closed to LOOP; measure the ring when you can.
+4. The BPM has failed. Its reading is still unlike its neighbours'. Add the named BPM to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A current reached its limit</title>
+        <details>Check the supply of the named corrector, and its current in COR:SETPOINT.
+1. The slow feedback has left the corrector no room. Its current in COR:SETPOINT is near the limit. Have the slow feedback lower the current of the named corrector; press RESET; write Closed to LOOP.
+2. A corrector does not act, so the loop has wound it up. Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it. Press RESET; write Open to LOOP to ramp out any held currents; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are out. ALARM:DEVICE may name a sound corrector beside the drift's source. Press RESET; write Open to LOOP to ramp out any held currents; correct the orbit with the slow correction; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A BPM froze</title>
+        <details>Check that there is beam, and that the named BPM follows it.
+1. The BPM has failed. Its reading is still unlike its neighbours'. Add the named BPM to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.
+2. The fault has passed, or has been repaired. The reading is back where it was, and follows the beam. Press RESET; press BPM:UNMASK; write Closed to LOOP.
+3. The beam was lost, or the BPMs' common clock or network failed. Many readings stopped or faded together. Wait until there is beam and the BPMs follow it; press RESET; press BPM:UNMASK; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A BPM jumped</title>
+        <details>Check the cables and the electronics of the named BPM.
+1. The BPM has failed. Its reading is still unlike its neighbours'. Add the named BPM to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.
+2. The fault has passed, or has been repaired. The reading is back where it was, and follows the beam. Press RESET; press BPM:UNMASK; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>Too many BPMs were bad</title>
+        <details>Check that there is beam, and what the bad BPMs have in common.
+1. The beam was lost, or the BPMs' common clock or network failed. Many readings stopped or faded together. Wait until there is beam and the BPMs follow it; press RESET; press BPM:UNMASK; write Closed to LOOP.
+2. Several BPMs have failed. The others follow the beam. The page lists those that were masked or still. Add the faulty ones to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The orbit oscillated</title>
+        <details>Check whether the oscillation stopped with the loop.
+1. Gains that were loaded lately are unstable. The page shows an oscillation that grew, and a LOAD or a RELOAD among the last commands. Press ROLLBACK; press RESET; write Closed to LOOP.
+2. The ring has changed, so that the gains are no longer stable. The page shows an oscillation that grew, with gains that used to work. Halve BW; halve BW:SLOW; press COMPUTE; press LOAD; press RESET; write Closed to LOOP; measure the ring when you can.
+3. Something kicks the beam harder than the loop can correct. Many BPMs move together, and the motion goes on after the trip or is a single kick. Stop what kicks the beam; press RESET; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>An output stayed at its clip</title>
+        <details>Check the supply of the named corrector, and whether the orbit has drifted.
+1. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are out. ALARM:DEVICE may name a sound corrector beside the drift's source. Press RESET; write Open to LOOP to ramp out any held currents; correct the orbit with the slow correction; write Closed to LOOP.
+2. A corrector does not act, so the loop has wound it up. Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it. Press RESET; write Open to LOOP to ramp out any held currents; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The enable line went low</title>
+        <details>Check what drives the enable line.
+1. An interlock, or a person, has cut the outputs off from the magnets. Closing is refused for as long as the line is low. Restore the enable line; press RESET; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The correction passed its limit</title>
+        <details>Check that the BPMs' data are live, and look at ALARM:DEVICE.
+1. The BPMs' data have stopped following the beam. Many readings repeat, or stay as they were while the currents run away. Restore the BPMs' data; press RESET; write Open to LOOP to ramp out any held currents; wait for two seconds; write Closed to LOOP.
+2. A corrector does not act, so the loop has wound it up. Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it. Press RESET; write Open to LOOP to ramp out any held currents; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are out. ALARM:DEVICE may name a sound corrector beside the drift's source. Press RESET; write Open to LOOP to ramp out any held currents; correct the orbit with the slow correction; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A BPM replayed a stale buffer</title>
+        <details>Check whether only the named BPM repeats itself, or all the BPMs do.
+1. The BPMs' data have stopped following the beam. Many readings repeat, or stay as they were while the currents run away. Restore the BPMs' data; press RESET; write Open to LOOP to ramp out any held currents; wait for two seconds; write Closed to LOOP.
+2. One BPM's electronics are stuck. The page lists no other BPM as repeating. Press RESET; write Open to LOOP to ramp out any held currents; add the named BPM to BPM:OFF; press COMPUTE; press LOAD; wait for two seconds; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The DSP fell behind</title>
+        <details>Check with `fofb analyse` that the design fits the card.
+1. A lane or the control core did not finish its work in time. A design that fits only just may be late now and then. A hung core stays so. Restart the DSP if a core has hung; press RESET; write Closed to LOOP.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:ALARM:CORRECTION">
@@ -111,7 +181,20 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The readings are a stale buffer, or the loop's own currents moved the beam further than was asked. The BPMs may have stopped following the beam, a corrector may be dead, or a real drift may have built up. Check the BPMs' data and ALARM:DEVICE. Then RESET, write Open to take out any held currents, and close.</details>
+        <details>The readings are a stale buffer, or the loop's own currents moved the beam further than was asked. TRIP:ADVICE gives the way back.</details>
+      </guidance>
+      <guidance>
+        <title>The correction passed its limit</title>
+        <details>Check that the BPMs' data are live, and look at ALARM:DEVICE.
+1. The BPMs' data have stopped following the beam. Many readings repeat, or stay as they were while the currents run away. Restore the BPMs' data; press RESET; write Open to LOOP to ramp out any held currents; wait for two seconds; write Closed to LOOP.
+2. A corrector does not act, so the loop has wound it up. Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it. Press RESET; write Open to LOOP to ramp out any held currents; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are out. ALARM:DEVICE may name a sound corrector beside the drift's source. Press RESET; write Open to LOOP to ramp out any held currents; correct the orbit with the slow correction; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A BPM replayed a stale buffer</title>
+        <details>Check whether only the named BPM repeats itself, or all the BPMs do.
+1. The BPMs' data have stopped following the beam. Many readings repeat, or stay as they were while the currents run away. Restore the BPMs' data; press RESET; write Open to LOOP to ramp out any held currents; wait for two seconds; write Closed to LOOP.
+2. One BPM's electronics are stuck. The page lists no other BPM as repeating. Press RESET; write Open to LOOP to ramp out any held currents; add the named BPM to BPM:OFF; press COMPUTE; press LOAD; wait for two seconds; write Closed to LOOP.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:ALARM:BPM">
@@ -188,7 +271,22 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The beam has no fast feedback. When the cause has passed, close the loop. To leave it open and clear this alarm, write Open to LOOP.</details>
+        <details>The beam has no fast feedback. TRIP:ADVICE gives the way back. To leave the loop open and clear this alarm, write Open to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The permit was lost</title>
+        <details>Check that there is beam, and that the permit's PV is connected.
+1. The beam was lost, or the permit's PV stopped answering. ALARM:PERMIT says which, for as long as it lasts. Wait until PERMIT reads Yes; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The DSP restarted</title>
+        <details>Check the card's power and its log.
+1. The card lost its power, or its firmware was started again. The IOC gives it its gains back, and ALARM:GAINS says if it cannot. Wait until MESSAGE says that the DSP has its gains back; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The loop was found open</title>
+        <details>Check that nothing else commands the DSP.
+1. Another program opened the loop, or this IOC did just before it died. ALARM:DSP says if another IOC is on the card. Stop the other program, if there is one; write Closed to LOOP.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:ALARM:DSP">
@@ -289,7 +387,77 @@
       <delay>0</delay>
       <guidance>
         <title>What to do</title>
-        <details>The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. Look at the device that is named, and at the file in POSTMORTEM. RESET; if the device is faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop.</details>
+        <details>The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. TRIP:ADVICE gives the way back, and fofb report draws the file in POSTMORTEM.</details>
+      </guidance>
+      <guidance>
+        <title>The orbit passed its limit</title>
+        <details>Check whether the named BPM moved alone or with the whole beam.
+1. Something kicks the beam harder than the loop can correct. Many BPMs move together, and the motion goes on after the trip or is a single kick. Stop what kicks the beam; press RESET; write Closed to LOOP.
+2. Gains that were loaded lately are unstable. The page shows an oscillation that grew, and a LOAD or a RELOAD among the last commands. Press ROLLBACK; press RESET; write Closed to LOOP.
+3. The ring has changed, so that the gains are no longer stable. The page shows an oscillation that grew, with gains that used to work. Halve BW; halve BW:SLOW; press COMPUTE; press LOAD; press RESET; write Closed to LOOP; measure the ring when you can.
+4. The BPM has failed. Its reading is still unlike its neighbours'. Add the named BPM to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A current reached its limit</title>
+        <details>Check the supply of the named corrector, and its current in COR:SETPOINT.
+1. The slow feedback has left the corrector no room. Its current in COR:SETPOINT is near the limit. Have the slow feedback lower the current of the named corrector; press RESET; write Closed to LOOP.
+2. A corrector does not act, so the loop has wound it up. Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it. Press RESET; write Open to LOOP to ramp out any held currents; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are out. ALARM:DEVICE may name a sound corrector beside the drift's source. Press RESET; write Open to LOOP to ramp out any held currents; correct the orbit with the slow correction; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A BPM froze</title>
+        <details>Check that there is beam, and that the named BPM follows it.
+1. The BPM has failed. Its reading is still unlike its neighbours'. Add the named BPM to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.
+2. The fault has passed, or has been repaired. The reading is back where it was, and follows the beam. Press RESET; press BPM:UNMASK; write Closed to LOOP.
+3. The beam was lost, or the BPMs' common clock or network failed. Many readings stopped or faded together. Wait until there is beam and the BPMs follow it; press RESET; press BPM:UNMASK; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A BPM jumped</title>
+        <details>Check the cables and the electronics of the named BPM.
+1. The BPM has failed. Its reading is still unlike its neighbours'. Add the named BPM to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.
+2. The fault has passed, or has been repaired. The reading is back where it was, and follows the beam. Press RESET; press BPM:UNMASK; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>Too many BPMs were bad</title>
+        <details>Check that there is beam, and what the bad BPMs have in common.
+1. The beam was lost, or the BPMs' common clock or network failed. Many readings stopped or faded together. Wait until there is beam and the BPMs follow it; press RESET; press BPM:UNMASK; write Closed to LOOP.
+2. Several BPMs have failed. The others follow the beam. The page lists those that were masked or still. Add the faulty ones to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The orbit oscillated</title>
+        <details>Check whether the oscillation stopped with the loop.
+1. Gains that were loaded lately are unstable. The page shows an oscillation that grew, and a LOAD or a RELOAD among the last commands. Press ROLLBACK; press RESET; write Closed to LOOP.
+2. The ring has changed, so that the gains are no longer stable. The page shows an oscillation that grew, with gains that used to work. Halve BW; halve BW:SLOW; press COMPUTE; press LOAD; press RESET; write Closed to LOOP; measure the ring when you can.
+3. Something kicks the beam harder than the loop can correct. Many BPMs move together, and the motion goes on after the trip or is a single kick. Stop what kicks the beam; press RESET; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>An output stayed at its clip</title>
+        <details>Check the supply of the named corrector, and whether the orbit has drifted.
+1. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are out. ALARM:DEVICE may name a sound corrector beside the drift's source. Press RESET; write Open to LOOP to ramp out any held currents; correct the orbit with the slow correction; write Closed to LOOP.
+2. A corrector does not act, so the loop has wound it up. Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it. Press RESET; write Open to LOOP to ramp out any held currents; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The enable line went low</title>
+        <details>Check what drives the enable line.
+1. An interlock, or a person, has cut the outputs off from the magnets. Closing is refused for as long as the line is low. Restore the enable line; press RESET; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The correction passed its limit</title>
+        <details>Check that the BPMs' data are live, and look at ALARM:DEVICE.
+1. The BPMs' data have stopped following the beam. Many readings repeat, or stay as they were while the currents run away. Restore the BPMs' data; press RESET; write Open to LOOP to ramp out any held currents; wait for two seconds; write Closed to LOOP.
+2. A corrector does not act, so the loop has wound it up. Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it. Press RESET; write Open to LOOP to ramp out any held currents; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are out. ALARM:DEVICE may name a sound corrector beside the drift's source. Press RESET; write Open to LOOP to ramp out any held currents; correct the orbit with the slow correction; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A BPM replayed a stale buffer</title>
+        <details>Check whether only the named BPM repeats itself, or all the BPMs do.
+1. The BPMs' data have stopped following the beam. Many readings repeat, or stay as they were while the currents run away. Restore the BPMs' data; press RESET; write Open to LOOP to ramp out any held currents; wait for two seconds; write Closed to LOOP.
+2. One BPM's electronics are stuck. The page lists no other BPM as repeating. Press RESET; write Open to LOOP to ramp out any held currents; add the named BPM to BPM:OFF; press COMPUTE; press LOAD; wait for two seconds; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The DSP fell behind</title>
+        <details>Check with `fofb analyse` that the design fits the card.
+1. A lane or the control core did not finish its work in time. A design that fits only just may be late now and then. A hung core stays so. Restart the DSP if a core has hung; press RESET; write Closed to LOOP.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:CORRECTION">
@@ -300,7 +468,20 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The readings are a stale buffer, or the loop's own currents moved the beam further than was asked. The BPMs may have stopped following the beam, a corrector may be dead, or a real drift may have built up. Check the BPMs' data and ALARM:DEVICE. Then RESET, write Open to take out any held currents, and close.</details>
+        <details>The readings are a stale buffer, or the loop's own currents moved the beam further than was asked. TRIP:ADVICE gives the way back.</details>
+      </guidance>
+      <guidance>
+        <title>The correction passed its limit</title>
+        <details>Check that the BPMs' data are live, and look at ALARM:DEVICE.
+1. The BPMs' data have stopped following the beam. Many readings repeat, or stay as they were while the currents run away. Restore the BPMs' data; press RESET; write Open to LOOP to ramp out any held currents; wait for two seconds; write Closed to LOOP.
+2. A corrector does not act, so the loop has wound it up. Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it. Press RESET; write Open to LOOP to ramp out any held currents; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are out. ALARM:DEVICE may name a sound corrector beside the drift's source. Press RESET; write Open to LOOP to ramp out any held currents; correct the orbit with the slow correction; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>A BPM replayed a stale buffer</title>
+        <details>Check whether only the named BPM repeats itself, or all the BPMs do.
+1. The BPMs' data have stopped following the beam. Many readings repeat, or stay as they were while the currents run away. Restore the BPMs' data; press RESET; write Open to LOOP to ramp out any held currents; wait for two seconds; write Closed to LOOP.
+2. One BPM's electronics are stuck. The page lists no other BPM as repeating. Press RESET; write Open to LOOP to ramp out any held currents; add the named BPM to BPM:OFF; press COMPUTE; press LOAD; wait for two seconds; write Closed to LOOP.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:BPM">
@@ -377,7 +558,22 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The beam has no fast feedback. When the cause has passed, close the loop. To leave it open and clear this alarm, write Open to LOOP.</details>
+        <details>The beam has no fast feedback. TRIP:ADVICE gives the way back. To leave the loop open and clear this alarm, write Open to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The permit was lost</title>
+        <details>Check that there is beam, and that the permit's PV is connected.
+1. The beam was lost, or the permit's PV stopped answering. ALARM:PERMIT says which, for as long as it lasts. Wait until PERMIT reads Yes; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The DSP restarted</title>
+        <details>Check the card's power and its log.
+1. The card lost its power, or its firmware was started again. The IOC gives it its gains back, and ALARM:GAINS says if it cannot. Wait until MESSAGE says that the DSP has its gains back; write Closed to LOOP.</details>
+      </guidance>
+      <guidance>
+        <title>The loop was found open</title>
+        <details>Check that nothing else commands the DSP.
+1. Another program opened the loop, or this IOC did just before it died. ALARM:DSP says if another IOC is on the card. Stop the other program, if there is one; write Closed to LOOP.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:DSP">

@@ -17,6 +17,7 @@ from pathlib import Path
 from fofb_service.config import PLANES, Config, load_config
 from fofb_service.config.dsp import IpbusTarget
 from fofb_service.config.service import AccessConfig
+from fofb_service.dsp.stops import DISTURBANCE
 from fofb_service.errors import FofbError
 from fofb_service.machine import load_machines
 from fofb_service.supervisor import Client, Operation, Supervisor
@@ -40,6 +41,8 @@ LOOPBACK_ENVIRONMENT = {
     "EPICS_PVAS_BEACON_ADDR_LIST": LOOPBACK,
 }
 PR_SET_PDEATHSIG = 1
+POST_MORTEM_WAIT_S = 3
+"""The tour waits this long for a trip's file, which takes under a second on an idle host."""
 
 
 def run_demo(path: Path | None, overrides: list[str], pva: Server | None) -> None:
@@ -128,14 +131,14 @@ async def _invite(records: Records, ca_port: str) -> None:
 
 
 def _tour(config: Config, ca_port: str) -> str:
-    def tool(name: str, options: str) -> str:
+    def tool(name: str) -> str:
         path = Path(sys.executable).with_name(name)
-        return f"{shlex.quote(str(path) if path.exists() else name)} --no-repeater {options}"
+        return shlex.quote(str(path) if path.exists() else name)
 
     plane = list(config.planes)[-1]
     # A put that gave up before the IOC does would let the next command overtake its work.
-    get = tool("caproto-get", "-w 10")
-    put = tool("caproto-put", f"-c -w {config.commands.compute_s:g}")
+    get = f"{tool('caproto-get')} --no-repeater -w 10"
+    put = f"{tool('caproto-put')} --no-repeater -c -w {config.commands.compute_s:g}"
 
     def pv(name: str) -> str:
         return shlex.quote(f"{config.prefix}{plane.upper()}:{name}")
@@ -167,5 +170,18 @@ def _tour(config: Config, ca_port: str) -> str:
             *press("LOAD"),
             *motion,
         ]
+    rehearse = f"{tool('fofb')} rehearse --port {config.stream.port}"
+    line_um = min(config.planes[plane].trip_um, 1e6)  # as an RMS, so its peaks are well past that
+    steps["Rehearse a trip. Shake the beam, read the alarm and the advice, and draw trip.html:"] = [
+        f"{rehearse} line --um {line_um:g}",
+        f"sleep {POST_MORTEM_WAIT_S}",
+        f"{get} -S {pv('ALARM:TRIP')} {pv('TRIP:ADVICE')}",
+        f"{tool('fofb')} report \"$({get} -St {pv('POSTMORTEM')} | tr -d '\\0')\" -o trip.html",
+    ]
+    steps["Follow the advice. Stop the shaking, clear the trip, and close the loop again:"] = [
+        f"{rehearse} end",
+        *(f"{put} {pv(step.pv)} {step.value}" for step in DISTURBANCE.steps if step.pv),
+        *motion,
+    ]
     paragraphs = [text + "\n\n    " + "\n    ".join(lines) for text, lines in steps.items()]
     return "\n" + "\n\n".join([*paragraphs, "Ctrl-C stops the demo."]) + "\n"

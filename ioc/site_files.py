@@ -109,7 +109,9 @@ def _alarm_tree(prefix: str, every: list[Spec]) -> str:
             "delay": "0" if urgent else str(ALARM_DELAY_S),
         }.items():
             SubElement(pv, tag).text = text
-        guidance = SubElement(pv, "guidance")
-        SubElement(guidance, "title").text = "What to do"
-        SubElement(guidance, "details").text = spec.pv.guidance
+        advice = {cause.title: cause.advice() for cause in spec.pv.stops}
+        for title, details in ({"What to do": spec.pv.guidance} | advice).items():
+            guidance = SubElement(pv, "guidance")
+            SubElement(guidance, "title").text = title
+            SubElement(guidance, "details").text = details
     return xml_text(root, NOTICE)

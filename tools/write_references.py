@@ -1,4 +1,4 @@
-"""Write the PV, alarm and configuration references from their definitions: FOLDER"""
+"""Write the PV, alarm, trip and configuration references from their definitions: FOLDER"""
 
 import json
 import sys
@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from fofb_service.config import Config, PerArray, PlaneConfig, Source
 from fofb_service.config.load import nested_table
 from fofb_service.config.source import DispersionSource
+from fofb_service.dsp.stops import STOP_CAUSES
 from ioc.table import GROUPS, Kind, Pv
 
 NOTICE = "<!-- Written by `make generated`; do not edit. -->\n"
@@ -34,6 +35,12 @@ Each `ALARM:` PV is empty, or MAJOR with its cause in words, and clears when the
 
 | PV | Meaning | What to do |
 |---|---|---|"""
+CAUSES_INTRODUCTION = """# The causes of a stop
+
+This is everything that stops the loop, with the way back from each. The alarms, `TRIP:ADVICE` and
+[a trip's page](trips.md) give the same advice. The PVs are those of the plane that stopped, and to
+press one is to write 1 to it. [Protection](protection.md) has the rules by which the loop trips.
+"""
 CONFIG_INTRODUCTION = """# Configuration
 
 The configuration is one TOML file, of at most 1 MiB.
@@ -69,8 +76,21 @@ def alarm_page() -> Iterator[str]:
     for group in GROUPS:
         for pv in filter(lambda pv: pv.guidance, group.pvs):
             name = f"`{'[XY]:' * group.per_plane}{pv.name}`"
-            yield f"| {name} | {pv.description} | {pv.guidance} |"
+            more = " See [the causes of a stop](causes.md)." * bool(pv.stops)
+            yield f"| {name} | {pv.description} | {pv.guidance}{more} |"
     yield ""
+
+
+def causes_page() -> Iterator[str]:
+    yield CAUSES_INTRODUCTION
+    for cause in STOP_CAUSES.values():
+        device = cause.some_device
+        yield f"## {cause.title}\n"
+        yield f"`TRIP:CAUSE` is `{cause.name}`, and `{cause.alarm}` stands. {cause.first_check()}\n"
+        yield "| Likely reason | How to tell | The way back |\n|---|---|---|"
+        for reason in cause.reasons:
+            yield f"| {reason.what} | {reason.sign} | {reason.way_back(device, '`{}`')} |"
+        yield ""
 
 
 def key_table(title: str, model: type[BaseModel]) -> Iterator[str]:
@@ -116,5 +136,11 @@ def config_page() -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    for stem, page in {"pvs": pv_page, "alarms": alarm_page, "configuration": config_page}.items():
+    pages = {
+        "pvs": pv_page,
+        "alarms": alarm_page,
+        "causes": causes_page,
+        "configuration": config_page,
+    }
+    for stem, page in pages.items():
         (Path(sys.argv[1]) / f"{stem}.md").write_text(NOTICE + "\n".join(page()))

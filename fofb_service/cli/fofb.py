@@ -2,9 +2,13 @@
 
 import signal
 import threading
+import zipfile
 from pathlib import Path
+from typing import get_args
 
 from ..config import PLANES
+from ..config.service import StreamConfig
+from ..rehearsal import Name
 from . import gains
 from .analyse import analyse_design
 from .common import Arguments, Commands, add_output, config_of
@@ -12,6 +16,7 @@ from .export import export
 from .history import history
 from .init import init
 from .inspect import inspect
+from .rehearse import rehearse
 from .service_log import log_as_service
 from .spectra import spectra
 
@@ -44,15 +49,19 @@ def tune(arguments: Arguments) -> None:
 
 
 def report(arguments: Arguments) -> None:
-    """Write the paper's figures for this design, or a measurement's, as one HTML page.
+    """Write one HTML page: the paper's figures for a design, a measurement, or a trip.
 
-    In place of CONFIG, give the file of a measurement.
+    In place of CONFIG, give the file of a measurement, or the post-mortem of a trip.
     """
     from ..measure import is_measurement  # slow to import
-    from .measurement_report import write_measurement_report
-    from .report import write_report
 
-    (write_measurement_report if is_measurement(arguments.config) else write_report)(arguments)
+    if is_measurement(path := arguments.config):
+        from .measurement_report import write_measurement_report as write
+    elif path.suffix.lower() == ".npz" or zipfile.is_zipfile(path):
+        from .trip_report import write_trip_report as write
+    else:
+        from .report import write_report as write
+    write(arguments)
 
 
 def shift_report(arguments: Arguments) -> None:
@@ -69,6 +78,17 @@ def shift_report(arguments: Arguments) -> None:
 def main(argv: list[str] | None = None) -> int:
     commands = Commands("fofb", "Design, check and emulate fast orbit feedback.")
     commands.add("emulate", emulate)
+
+    parser = commands.add("rehearse", rehearse, config=None)
+    parser.add_argument("fault", choices=get_args(Name))
+    parser.add_argument("--plane", choices=PLANES, help="default y, or both for the whole beam")
+    parser.add_argument("--device", type=int, metavar="N", help="the BPM or the corrector")
+    parser.add_argument("--um", type=float, help="the size of a jump, a line or an injection")
+    parser.add_argument("--hz", type=float, help="the frequency of a line")
+    parser.add_argument("--seconds", type=float, help="how long it lasts; default until `end`")
+    parser.add_argument(
+        "--port", type=int, default=StreamConfig().port, help="the emulator's stream.port"
+    )
 
     parser = commands.add("simulate", simulate, json=True)
     parser.add_argument("--seconds", type=float, required=True, metavar="N", help="of beam")

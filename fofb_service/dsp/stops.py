@@ -1,6 +1,6 @@
 """The one table of everything that stops the loop: its words, its reasons and the ways back.
 
-The alarms' texts and guidance, TRIP:ADVICE, a trip's page and docs/trips.md all come from it. The
+The alarms' texts and guidance, TRIP:ADVICE, a trip's page and docs/causes.md all come from it. The
 tests follow every way back on the emulator, so change a step only together with its test.
 """
 
@@ -17,6 +17,8 @@ def _by_hand(words: str) -> Step:
     return Step(None, words=words)
 
 
+_FORGET_REPEATS = _by_hand("wait for two seconds")
+"""The DSP refuses to close until it has seen no stale buffer for 1.25 s."""
 _GROWING = "The page shows an oscillation that grew"
 _NEW_GAINS_UNSTABLE = Reason(
     "new gains",
@@ -37,7 +39,7 @@ _RING_CHANGED = Reason(
         _by_hand("measure the ring when you can"),
     ),
 )
-_DISTURBANCE = Reason(
+DISTURBANCE = Reason(
     "disturbance",
     "Something kicks the beam harder than the loop can correct.",
     "Many BPMs move together, and the motion goes on after the trip or is a single kick.",
@@ -64,20 +66,21 @@ _BEAM_LOST = Reason(
 _CORRECTOR_DEAD = Reason(
     "dead corrector",
     "A corrector does not act, so the loop has wound it up.",
-    "Its current ran away from its neighbours', and ALARM:DEVICE may name it.",
+    "Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it.",
     (RESET, OPEN, Step("COR:OFF", Fill.FAULTY), *NEW_GAINS, CLOSE),
 )
 _DISTORTION = Reason(
     "distortion",
     "The orbit has really drifted further than the loop may correct.",
-    "The readings are live, and the currents grew while the orbit stayed on its reference.",
+    "The currents grew while the orbit stayed on its reference, and the orbit moves away once they "
+    "are out. ALARM:DEVICE may name a sound corrector beside the drift's source.",
     (RESET, OPEN, _by_hand("correct the orbit with the slow correction"), CLOSE),
 )
 _DATA_STUCK = Reason(
     "stuck data",
     "The BPMs' data have stopped following the beam.",
-    "The readings repeat, or stay as they were while the currents run away.",
-    (_by_hand("restore the BPMs' data, and wait for two seconds"), RESET, OPEN, CLOSE),
+    "Many readings repeat, or stay as they were while the currents run away.",
+    (_by_hand("restore the BPMs' data"), RESET, OPEN, _FORGET_REPEATS, CLOSE),
 )
 
 _ROWS = (
@@ -86,7 +89,7 @@ _ROWS = (
         "The orbit passed its limit",
         "{bpm} was {um} from its reference, at or past its limit",
         "Check whether {device} moved alone or with the whole beam.",
-        (_DISTURBANCE, _NEW_GAINS_UNSTABLE, _RING_CHANGED, _BPM_FAILED),
+        (DISTURBANCE, _NEW_GAINS_UNSTABLE, _RING_CHANGED, _BPM_FAILED),
         suspect="gains",
         span_s=0.05,
     ),
@@ -150,7 +153,7 @@ _ROWS = (
         "The orbit oscillated",
         "{bpm} oscillated, to {um} from its reference",
         "Check whether the oscillation stopped with the loop.",
-        (_NEW_GAINS_UNSTABLE, _RING_CHANGED, _DISTURBANCE),
+        (_NEW_GAINS_UNSTABLE, _RING_CHANGED, DISTURBANCE),
         suspect="gains",
         span_s=0.15,
     ),
@@ -198,8 +201,8 @@ _ROWS = (
             Reason(
                 "failed BPM",
                 "One BPM's electronics are stuck.",
-                "Its neighbours follow the beam.",
-                (RESET, OPEN, Step("BPM:OFF", Fill.DEVICE), *NEW_GAINS, CLOSE),
+                "The page lists no other BPM as repeating.",
+                (RESET, OPEN, Step("BPM:OFF", Fill.DEVICE), *NEW_GAINS, _FORGET_REPEATS, CLOSE),
             ),
         ),
         suspect="BPM",
@@ -210,12 +213,12 @@ _ROWS = (
         "TIMING",
         "The DSP fell behind",
         "a core of the DSP was late or hung",
-        "Check DSP:LOAD and DSP:OVERRUNS.",
+        "Check with `fofb analyse` that the design fits the card.",
         (
             Reason(
                 "late core",
                 "A lane or the control core did not finish its work in time.",
-                "If DSP:LOAD was near 100 %, `fofb analyse` says what would fit the card.",
+                "A design that fits only just may be late now and then. A hung core stays so.",
                 (_by_hand("restart the DSP if a core has hung"), RESET, CLOSE),
             ),
         ),

@@ -46,10 +46,19 @@ class Faults:
         self._kept_samples = max(round(DEFAULT_BUFFER_S * self._rate_hz), 1)
         for fault in settings.of(plane).faults:
             self.add(fault)
+        self._configured = len(self._episodes)
 
     def add(self, fault: Fault) -> None:
         self._episodes.append(episode := self._episode(fault, self._true, self._key))
         self._kept_samples = max(self._kept_samples, episode.replayed_samples)
+
+    def end_added(self, now: int) -> int:
+        """Drop every fault that is not the configuration's. Returns how many had yet to end."""
+        added = self._episodes[self._configured :]
+        del self._episodes[self._configured :]
+        for episode in added:
+            self._replays.pop(episode, None)
+        return sum(episode.stop > now for episode in added)
 
     def __bool__(self) -> bool:
         return bool(self._episodes)

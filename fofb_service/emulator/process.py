@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from itertools import count
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..machine import load_machines
 from ..stream import Block, StreamIds, StreamServer
 from ..stream.server import BLOCK_FRAMES
 from .recording import recorded_motion
+from .rehearsals import Rehearsals
 from .simulation import PlaneEmulator
 from .truth import seeded, true_machine
 from .windows import served_window
@@ -57,6 +58,7 @@ def emulate(config: Config, stop: threading.Event) -> None:
                     machines[name],
                     recording=recordings[name],
                 )
+        rehearsals = stack.enter_context(closing(Rehearsals(stream.port, planes, machines)))
         windows = " and ".join(str(place.window) for place in places)
         log.info(
             "emulating at %g Hz: window %s, stream on %s:%d, seed %d",
@@ -64,6 +66,7 @@ def emulate(config: Config, stop: threading.Event) -> None:
         )
         period_s = BLOCK_FRAMES / rate_hz
         for number, start in enumerate(_paced(period_s, stop)):
+            rehearsals.serve()
             counter = wrapped(number * BLOCK_FRAMES)
             frames = next_frames(planes, ids, counter)
             server.publish(Block(frames, counter, round(start * 1e6), round(period_s * 1e6)))

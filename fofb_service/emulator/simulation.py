@@ -77,6 +77,10 @@ class PlaneEmulator:
         now_s = self._since_closing / self.true.dynamics.sample_rate_hz
         self._faults.add(fault.model_copy(update={"at_s": now_s + fault.at_s}))
 
+    def end_added_faults(self) -> int:
+        """End those of `add_fault` from the next sample. Returns how many had yet to end."""
+        return self._faults.end_added(self._since_closing or 0)
+
     def run(self, samples: int) -> tuple[Int32s, Int32s]:
         """The next samples x BPMs in nm, and the runtime's samples x correctors in µA."""
         block = self.play(samples)

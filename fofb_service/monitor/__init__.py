@@ -1,7 +1,7 @@
 """Amplitude spectral density (ASD) and integrated beam motion (IBM), live and from files."""
 
 from .live import Monitor
-from .recordings import recording_spectra, write_post_mortem
+from .recordings import recording_spectra
 from .view import PlaneView
 from .welch import Welch, integrated_motion
 
@@ -11,5 +11,4 @@ __all__ = [
     "Welch",
     "integrated_motion",
     "recording_spectra",
-    "write_post_mortem",
 ]

@@ -1,9 +1,7 @@
-"""Writes post-mortem files, and gives the frames and the spectra of any recording."""
+"""Gives the frames and the spectra of any recording."""
 
 import logging
-import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,12 +10,9 @@ from numpy.typing import NDArray
 from ..arrays import Floats, Indices, Int32s
 from ..config import Config, Plane, format_numbers
 from ..errors import FofbError
-from ..files import replacing
 from ..formats import Recording
 from ..formats.recordings.channels import find_channels, stream_scales
-from ..formats.recordings.numpy_files import POST_MORTEM_VERSION
 from ..machine import RingPlane
-from ..stream import Run
 from .welch import Welch, integrated_motion, segment_length
 
 log = logging.getLogger(__name__)
@@ -25,32 +20,6 @@ log = logging.getLogger(__name__)
 QUIETEST_UM = 0.003  # far below any BPM's noise, and above a real beam's motion in µm taken as nm
 _RANGE_NM = 2e9  # it fits an int32, and the runtime clips far inside it
 _MAX_SEGMENT_BYTES = 2**33
-
-
-def write_post_mortem(
-    path: Path, runs: list[Run], channels: dict[str, int], rate_hz: float, cause: str
-) -> None:
-    """Write the .npz of docs/files.md. `channels` maps a name to a flattened frame's column."""
-    starts = np.cumsum([0, *(len(run.frames) for run in runs)])
-    small = {
-        "format_version": POST_MORTEM_VERSION,
-        "rate_hz": rate_hz,
-        "cause": cause,
-        "end_time": runs[-1].end_time,
-        "channels": list(channels),
-        "counter": np.concatenate([run.frames[:, 0, 0] for run in runs]).view(np.uint32),
-        "gaps": starts[1:-1][np.array([run.after_gap for run in runs[1:]], bool)],
-    }
-    header = {"descr": "<i4", "fortran_order": False, "shape": (int(starts[-1]), len(channels))}
-    columns = np.array(list(channels.values()))
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, value in small.items():
-            with archive.open(f"{name}.npy", "w") as member:
-                np.save(member, np.asarray(value))
-        with archive.open("samples.npy", "w", force_zip64=True) as member:
-            np.lib.format.write_array_header_1_0(member, header)
-            for run in runs:
-                member.write(run.frames.reshape(len(run.frames), -1).take(columns, axis=1).data)
 
 
 def ring_frames(

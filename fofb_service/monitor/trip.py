@@ -28,13 +28,22 @@ class Instant:
     """By the DSP's counter, which the stream may or may not share."""
     time: float
     """By `time.monotonic`."""
+    exact: bool = True
+    """Otherwise it is the last poll before a stop that the DSP has not dated."""
 
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
     runs: list[Run]
     """Empty if the stream had nothing from near the trip."""
-    holds_trip: bool
+    trip_frame: int | None = None
+    """The trip's place among the frames of all the runs, if they hold it."""
+    counted: bool = False
+    """Whether the DSP's counter gave that place, to the sample. Otherwise a clock did."""
+
+    @property
+    def holds_trip(self) -> bool:
+        return self.trip_frame is not None
 
 
 async def await_excerpt(history: History, trip: Instant, seconds: float, step: int) -> Excerpt:
@@ -53,7 +62,7 @@ def excerpt(
 ) -> tuple[Excerpt, bool]:
     """The best that these frames give, and whether later ones could not better it."""
     if not arrivals:
-        return Excerpt([], False), False
+        return Excerpt([]), False
     runs = [arrival.run for arrival in arrivals]
     lengths = np.array([len(run.frames) / run.rate_hz for run in runs])
     played = np.cumsum(lengths)
@@ -65,12 +74,14 @@ def excerpt(
     stretches = np.cumsum([0, *(a.end_frame != b.first_frame for a, b in pairwise(arrivals))])
 
     agreement_s = max(AGREEMENT_S, RATE_ERROR * (now - trip.time))
-    counted = (
+    counting = (
         index
         for index, run in enumerate(runs)
         if _holds_sample(run, trip.sample, step) and abs(ends[index] - trip.time) < agreement_s
     )
-    if (at := next(counted, None)) is not None:
+    at = next(counting, None)
+    counted = at is not None
+    if at is not None:
         holds_trip = True
     elif (at := int(np.searchsorted(ends, trip.time))) < len(runs):
         follows = at > 0 and stretches[at - 1] == stretches[at] and not runs[at].after_gap
@@ -81,11 +92,20 @@ def excerpt(
     earliest, latest = np.flatnonzero(stretches == stretches[at])[[0, -1]].tolist()
     last = min(int(np.searchsorted(played, played[at] + AFTER_S)), latest)
     first = max(int(np.searchsorted(played, played[last] - seconds, "right")), earliest)
+    first = min(first, at)
     kept = list(range(first, last + 1))
     if not holds_trip:
         kept = [index for index in kept if abs(ends[index] - trip.time) < seconds]
     is_final = played[-1] >= played[at] + AFTER_S and now > arrivals[at].arrived + AFTER_S
-    return Excerpt([runs[index] for index in kept], holds_trip), bool(is_final)
+    frame = None
+    if holds_trip:
+        run, count = runs[at], len(runs[at].frames)
+        if counted and run.counter is not None:
+            within = wrapped(trip.sample - run.counter) // step
+        else:
+            within = min(max(count - round((ends[at] - trip.time) * run.rate_hz), 0), count - 1)
+        frame = sum(len(each.frames) for each in runs[first:at]) + within
+    return Excerpt([runs[index] for index in kept], frame, counted and trip.exact), bool(is_final)
 
 
 def _holds_sample(run: Run, sample: int, step: int) -> bool:

@@ -28,7 +28,9 @@ class Facilities:
     matrix_disk: DiskWorker
     """The thread that looks at matrix files. COMPUTE's process is the one that reads them."""
     state_disk: DiskWorker
-    """The thread for the measurements and post-mortem files under `state_dir`."""
+    """The thread for the measurements under `state_dir`."""
+    post_mortem_disk: DiskWorker
+    """The thread for the post-mortem files, for which no command waits."""
     beam: Resource
     """It is held while a plane excites the beam, as coupling would spoil the other's record."""
 

@@ -32,11 +32,13 @@ class PlaneSupervisor:
         self.slow_feedback = SlowFeedback(context)
         self.reference = ReferenceOrbit(context, self.slow_feedback)
         self.capture = OrbitCapture(context, self.settings, self.reference)
-        self.unasked_opening = UnaskedOpening(context)
-        self.correction = CorrectionGuard(context, self.slow_feedback)
-        self.loop = LoopControl(context, self.reference, self.unasked_opening, self.correction)
-        self.left_out = LeftOutCurrents(context)
         self.trip_log = TripLog(context)
+        self.unasked_opening = UnaskedOpening(context, self.trip_log)
+        self.correction = CorrectionGuard(context, self.slow_feedback)
+        self.loop = LoopControl(
+            context, self.reference, self.unasked_opening, self.correction, self.trip_log
+        )
+        self.left_out = LeftOutCurrents(context)
         self.running = RunningGains(context, self.reference, self.slow_feedback)
         self.candidate = CandidateGains(context, self.settings, self.running)
         self.results = MeasurementResults(context, self.settings, self.running)
@@ -73,7 +75,7 @@ class PlaneSupervisor:
         if self.dsp.status:
             loop, devices = self.loop, (self.device_watch.alarm, self.left_out.alarm)
             alarms |= {
-                "trip": loop.trip,
+                "trip": self.trip_log.alarm,
                 "correction": self.correction.alarm,
                 "held": loop.held,
                 "bpm": loop.masked,

@@ -40,7 +40,7 @@ class Supervisor:
         self.config = config = monitoring.config
         self.store, self.permit, self._process = shared.store, shared.permit, shared.process
         self.operations = Operations(self.annunciator, self.store)
-        self.post_mortems = PostMortems(config, monitoring.monitor, shared.state_disk)
+        self.post_mortems = PostMortems(config, monitoring.monitor, shared.post_mortem_disk)
         self._links = list(dict.fromkeys(links.values()))
         self.planes: dict[Plane, PlaneSupervisor] = {}
         for name, view in monitoring.views.items():
@@ -162,13 +162,19 @@ class Supervisor:
     async def _record_trips(self, link: PolledLink) -> None:
         """The stream's history may drop a frame only once a later poll has been looked at."""
         history = self.monitoring.monitor.history
+        planes = [self.planes[name] for name in link.polls]
         async with asyncio.TaskGroup() as recordings:
+            for plane in planes:
+                recordings.create_task(self.post_mortems.recall(plane.context))
             while True:
                 streamed = history.frames
                 await link.next_poll()
-                for name in link.polls:
-                    if trip := self.planes[name].trip_log.observe():
-                        recordings.create_task(self.post_mortems.record(name, trip))
+                for plane in planes:
+                    if seen := plane.trip_log.observe():
+                        recording = self.post_mortems.record(
+                            plane.context, seen, plane.running.last
+                        )
+                        recordings.create_task(recording)
                 if link.online:
                     await asyncio.sleep(0)  # in which a new post-mortem begins its recording
                     history.release(link, streamed)
@@ -179,7 +185,8 @@ class Supervisor:
             self.annunciator.alarm("permit", refusal)
             if refusal and status and (status.state.feedback or status.holding):
                 operation = Operation("LOOP", Client("permit"), plane.name)
-                await self.operations.perform(operation, partial(_open_for, refusal, plane), "Open")
+                work = partial(plane.loop.open_for_permit, refusal)
+                await self.operations.perform(operation, work, "Open")
             await asyncio.sleep(POLL_S)
 
     async def _enforce_correction_limit(self, plane: PlaneSupervisor) -> None:
@@ -192,10 +199,6 @@ class Supervisor:
                 )
 
 
-async def _open_for(cause: str, plane: PlaneSupervisor, operation: Operation) -> str:
-    return f"{await plane.loop.open(operation, cause)} ({cause})"
-
-
 async def _open_facilities(config: Config, stack: AsyncExitStack) -> Facilities:
     """Make what the planes share. Leaving `stack` closes it."""
     wait_s = config.commands.wait_s
@@ -203,12 +206,15 @@ async def _open_facilities(config: Config, stack: AsyncExitStack) -> Facilities:
     await store.check()
     stack.push_async_callback(store.settle)
     state_disk = DiskWorker(f"the disk under {config.state_dir}", wait_s)
+    post_mortem_disk = DiskWorker(f"the disk under {config.state_dir}", wait_s)
     stack.callback(state_disk.drain)
+    stack.callback(post_mortem_disk.drain)
     return Facilities(
         store,
         Permit(config.permit),
         stack.enter_context(closing(ComputeProcess(config.commands))),
         DiskWorker("the disk that holds the matrix file", wait_s),
         state_disk,
+        post_mortem_disk,
         beam=Resource(),
     )

@@ -18,6 +18,7 @@ from . import (
     slow_feedback,
     spectra,
     stream,
+    trip,
     tuning,
 )
 from .kinds import AlarmLimits, Group, Kind, Pv, Severity, Spec, Value
@@ -44,6 +45,7 @@ GROUPS = (
     *candidate.GROUPS,
     *gains.GROUPS,
     *loop.GROUPS,
+    *trip.GROUPS,
     *slow_feedback.GROUPS,
     *measure.GROUPS,
     *tuning.GROUPS,

@@ -7,13 +7,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
+from fofb_service.dsp.advice import StopCause
 from fofb_service.supervisor import Operation
 
 from .scope import Scope
 
 Value = Any
 """A float, an int, a str (also for an enum's label) or a one-dimensional array."""
-Length = Literal["bpms", "correctors", "bins", "log_bins", "curve", "tones", "sources"]
+Length = Literal["bpms", "correctors", "bins", "log_bins", "curve", "tones", "sources", "trace"]
 TEXT_BYTES = 1024
 REFRESH_S = 0.1  # how often the rows are read
 
@@ -76,6 +77,8 @@ class Pv:
     severity: Callable[[Scope], Severity] | None = None
     guidance: str = ""
     """What to do about its alarm. Only PVs with guidance are in the alarm tree."""
+    stops: tuple[StopCause, ...] = ()
+    """The stops of the loop that its alarm announces. Each adds its own advice to the guidance."""
     applies: Callable[[Scope], bool] = lambda _: True
     """False where the configuration leaves it INVALID for good, so the alarm tree omits it."""
     archive_s: float | None = None
@@ -176,7 +179,9 @@ def command(name: str, description: str, run: Callable[[Scope, Operation], Await
     )
 
 
-def alarm(name: str, key: str, description: str, guidance: str) -> Pv:
+def alarm(
+    name: str, key: str, description: str, guidance: str, stops: tuple[StopCause, ...] = ()
+) -> Pv:
     """Empty, or MAJOR with the cause in words."""
 
     def cause(scope: Scope) -> str:
@@ -189,6 +194,7 @@ def alarm(name: str, key: str, description: str, guidance: str) -> Pv:
         cause,
         severity=lambda s: Severity.MAJOR if cause(s) else Severity.NO_ALARM,
         guidance=guidance,
+        stops=stops,
         archive_s=1,
     )
 

@@ -2,12 +2,18 @@
 
 from fofb_service.config import format_numbers
 from fofb_service.dsp import LoopState
+from fofb_service.dsp.stops import STOP_CAUSES
 
 from .kinds import Group, Kind, Pv, Severity, alarm, command, with_readback
 from .scope import Scope, known
 
 DOUBLE, ENUM, TEXT = Kind.DOUBLE, Kind.ENUM, Kind.TEXT
 _SEVERITIES = {"Offline": Severity.MAJOR, "Tripped": Severity.MAJOR, "Held": Severity.MINOR}
+_TRIPS = tuple(cause for cause in STOP_CAUSES.values() if cause.alarm != "ALARM:LOOP")
+_CORRECTIONS, _OPENINGS = (
+    tuple(cause for cause in STOP_CAUSES.values() if cause.alarm == name)
+    for name in ("ALARM:CORRECTION", "ALARM:LOOP")
+)
 
 
 def _state(scope: Scope) -> str:
@@ -56,17 +62,14 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
        lambda s: "Yes" if s.status.exciting else "No", choices=("No", "Yes"), archive_s=1),
     Pv("DSP:LAYOUT", Kind.LONG, "The window layout of the DSP's firmware",
        lambda s: s.plane.dsp.can.layout),
-    Pv("POSTMORTEM", TEXT, "The last trip's file",
+    Pv("POSTMORTEM", TEXT, "The last stop's file",
        lambda s: str(s.supervisor.post_mortems.saved.get(s.plane.name, ""))),
     alarm("ALARM:TRIP", "trip", "The device and cause of a trip",
-          "The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. Look "
-          "at the device that is named, and at the file in POSTMORTEM. RESET; if the device is "
-          "faulty, switch it off in its ENABLE mask, COMPUTE and LOAD; then close the loop."),
+          "The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. "
+          "TRIP:ADVICE gives the way back, and fofb report draws the file in POSTMORTEM.", _TRIPS),
     alarm("ALARM:CORRECTION", "correction", "That correction_limit_um stopped it",
           "The readings are a stale buffer, or the loop's own currents moved the beam further "
-          "than was asked. The BPMs may have stopped following the beam, a corrector may be dead, "
-          "or a real drift may have built up. Check the BPMs' data and ALARM:DEVICE. Then RESET, "
-          "write Open to take out any held currents, and close."),
+          "than was asked. TRIP:ADVICE gives the way back.", _CORRECTIONS),
     alarm("ALARM:BPM", "bpm", "Which BPMs are masked, and why",
           "The loop goes on without these BPMs, so the orbit there is not held. If they have "
           "recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop "
@@ -88,8 +91,8 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
           "loop runs without them. Rebuild the firmware with this release's runtime, or take "
           "those keys out until then."),
     alarm("ALARM:LOOP", "loop", "Why the loop is open, unasked",
-          "The beam has no fast feedback. When the cause has passed, close the loop. To leave it "
-          "open and clear this alarm, write Open to LOOP."),
+          "The beam has no fast feedback. TRIP:ADVICE gives the way back. To leave the loop "
+          "open and clear this alarm, write Open to LOOP.", _OPENINGS),
     alarm("ALARM:DSP", "dsp", "Why the DSP cannot be driven",
           "The IOC cannot see or command the loop. Check the card, its link, and that no other "
           "IOC is on it. A DSP that restarts gets its gains back, with the loop open. If its ring "

@@ -12,10 +12,12 @@ from fofb_service.measure import MAX_TONES
 from fofb_service.monitor import PlaneView
 from fofb_service.monitor.snapshot import PlaneSpectra
 from fofb_service.monitor.view import LogBins
+from fofb_service.postmortem import TRACE_POINTS
 from fofb_service.store import GatedGains
 from fofb_service.supervisor import Monitoring, PlaneSupervisor, Supervisor
 from fofb_service.supervisor.annunciator import Annunciator
 from fofb_service.supervisor.gains.compute import Candidate
+from fofb_service.supervisor.loop.postmortem import LastStop
 from fofb_service.tune import MOST_SOURCES
 
 from ..gains_history import History
@@ -75,6 +77,10 @@ class Scope:
         return Protection.of(self.view.table, self.view.machine, 0)
 
     @property
+    def last_stop(self) -> LastStop | None:
+        return self.supervisor.post_mortems.last_stop(self.plane.name, self.plane.trip_log.latest)
+
+    @property
     def history(self) -> History | None:
         return self.histories.get(known(self.name))
 
@@ -116,5 +122,6 @@ class Scope:
             "curve": CURVE_POINTS,
             "tones": MAX_TONES,
             "sources": MOST_SOURCES,
+            "trace": TRACE_POINTS,
         }
         return lengths[what]

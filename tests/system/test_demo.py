@@ -26,11 +26,12 @@ async def try_demo(rig, program, *arguments):
     return demo, emulator
 
 
-async def paste(demo, steps):
-    """The output of the first few steps that the demo printed."""
+async def paste(demo, *steps):
+    """The output of these steps of the tour that the demo printed, in the folder of its log."""
     blocks = re.findall(r"(?m)(?:^    \S.*\n)+", demo.log.read_text())
-    script = "".join(["set -e\n", *blocks[:steps]])
-    return await asyncio.to_thread(subprocess.check_output, ["bash", "-c", script], text=True)
+    script = "".join(["set -e\n", *(blocks[step] for step in steps)])
+    command = ["env", "-C", demo.log.parent, "bash", "-c", script]
+    return await asyncio.to_thread(subprocess.check_output, command, text=True)
 
 
 def readings(name, output):
@@ -38,10 +39,14 @@ def readings(name, output):
 
 
 @pytest.mark.long
-async def test_the_first_commands_close_the_loop_and_ctrl_c_stops_both_processes(rig):
+async def test_the_tour_closes_the_loop_recovers_from_a_trip_and_ctrl_c_stops_both_processes(rig):
     demo, emulator = await try_demo(rig, BIN / "fofb-ioc")
-    before, after = readings("IBM:MEAN", await paste(demo, steps=1))
-    assert 0 < after < before / 2
+    output = await paste(demo, 0, -2, -1)
+    before, closed, recovered = readings("IBM:MEAN", output)
+    assert 0 < closed < before / 2 and 0 < recovered < before / 2
+    (bpm,) = re.findall(r"ALARM:TRIP +Y: tripped: (BPM \d+) was", output)
+    page = (demo.log.parent / "trip.html").read_text()
+    assert f"{bpm} was" in page and "300 Hz" in page and "went on without the loop" in page
     assert rig.stop(demo, signal.SIGINT) == 0
     assert not alive(emulator)
 
@@ -52,7 +57,7 @@ async def test_the_rest_of_the_tour_measures_the_ring_and_tunes_to_it(rig, over_
     link = [f"--set=dsp.window=ipbus://127.0.0.1:{free_ports(1)[0]}"] * over_ipbus
     demo, _ = await try_demo(rig, BIN / "fofb-ioc", *link)
     assert ("window ipbus://" in demo.log.read_text()) == over_ipbus
-    output = await paste(demo, steps=3)
+    output = await paste(demo, 0, 1, 2)
     # The supplies and the BPMs add about two samples to the configured nine.
     assert readings("MEASURE:DELAY", output) == [pytest.approx(11, abs=0.5)]
     config, machine, design = designed(ROOT / "ioc" / "demo.toml")

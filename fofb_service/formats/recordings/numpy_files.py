@@ -16,7 +16,7 @@ from ..names import as_names, as_text, some
 from ..opening import Npz, read_npy_header
 from .recording import Recording, of_array
 
-POST_MORTEM_VERSION = 1
+POST_MORTEM_VERSION = 2
 _CUT_SHORT = "it is incomplete: it ends before its last sample"
 
 
@@ -67,7 +67,7 @@ def _at_rate(recording: Recording, rate_hz: float | None) -> Recording:
 
 
 def _post_mortem(archive: Npz, samples: Recording) -> Recording:
-    if archive.load("format_version") != POST_MORTEM_VERSION:
+    if archive.load("format_version").tolist() not in range(1, POST_MORTEM_VERSION + 1):
         raise FofbError("it is of a newer format than this release reads")
     gaps, names = archive.load("gaps").astype(np.intp), archive.text("channels", samples.shape[1:])
     if not ((gaps >= 0) & (gaps <= samples.shape[0])).all():

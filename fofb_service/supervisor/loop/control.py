@@ -15,6 +15,7 @@ from ..operation import Operation
 from .correction import Excess
 from .correction_guard import CorrectionGuard
 from .reference import ReferenceOrbit
+from .trip_log import TripLog
 from .unasked_opening import UnaskedOpening
 
 
@@ -27,7 +28,9 @@ class LoopControl:
         reference: ReferenceOrbit,
         unasked_opening: UnaskedOpening,
         correction: CorrectionGuard,
+        trip_log: TripLog,
     ) -> None:
+        self._trip_log = trip_log
         self._plane, self._dsp, self._correction = plane, plane.dsp, correction
         self._reference, self._unasked_opening = reference, unasked_opening
         self._ended_by_stops: dict[Operation, str] = {}
@@ -74,14 +77,15 @@ class LoopControl:
 
     async def open(self, operation: Operation, cause: str | None = None) -> str:
         """It works whenever the DSP answers. `cause` is for an opening that no operator wanted."""
-        self._begin_stop(operation, "Open")
-        with self._unasked_opening.explained(cause):
-            await self._send(operation, "open")
-        await self._dsp.wait_while(
-            lambda now: now.state is LoopState.OPENING or (now.holding and not now.held)
-        )
-        held = self._dsp.state is LoopState.HELD
-        return self.trip or ("HOLD stopped the ramp" if held else "the loop is open")
+        await self._begin_opening(operation, cause)
+        return await self._await_opening()
+
+    async def open_for_permit(self, refusal: str, operation: Operation) -> str:
+        """Open the loop, as there is no permit. A trip that stands remains the last stop."""
+        await self._begin_opening(operation, refusal)
+        if not (self.trip or self._correction.latched):
+            self._trip_log.note("PERMIT", f"the IOC opened the loop, as there was {refusal}")
+        return f"{await self._await_opening()} ({refusal})"
 
     async def hold(self, operation: Operation) -> str:
         """Like Open, it works whenever the DSP answers."""
@@ -94,13 +98,15 @@ class LoopControl:
 
     async def stop_for(self, excess: Excess, operation: Operation) -> str:
         """Trip the loop for `correction_limit_um`. Older firmware is held, or opened, instead."""
-        port, words = self._dsp.answering()[0], self._correction.describe(excess)
+        port = self._dsp.answering()[0]
         if port.can.host_trips:
             self._begin_stop(operation, "correction_limit_um")
             arguments = port.trip, excess.bpm, 1e3 * excess.um
             await self._dsp.request(operation, "the trip", "loop", *arguments)
             return self.trip or "the feedback had already stopped"
-        self._correction.latch(words)
+        trip = self._correction.trip_for(excess)
+        self._trip_log.note_trip(trip)
+        self._correction.latch(words := trip.describe(self._plane.machine))
         if port.can.guards and self._plane.table.on_trip == "hold":
             return f"{words}; {await self.hold(operation)}"
         return f"{words}; {await self.open(operation, words)}"
@@ -167,6 +173,18 @@ class LoopControl:
         self._dsp.answering()
         await self._dsp.next_poll()
         return self._dsp.answering()[1]
+
+    async def _begin_opening(self, operation: Operation, cause: str | None) -> None:
+        self._begin_stop(operation, "Open")
+        with self._unasked_opening.explained(cause):
+            await self._send(operation, "open")
+
+    async def _await_opening(self) -> str:
+        await self._dsp.wait_while(
+            lambda now: now.state is LoopState.OPENING or (now.holding and not now.held)
+        )
+        held = self._dsp.state is LoopState.HELD
+        return self.trip or ("HOLD stopped the ramp" if held else "the loop is open")
 
     def _begin_stop(self, operation: Operation, name: str) -> None:
         operation.stops_loop = True

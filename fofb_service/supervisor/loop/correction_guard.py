@@ -90,9 +90,8 @@ class CorrectionGuard:
             self._accounts.value, self._saved_s = self._limit.to_json(), self._time_s
         return excess
 
-    def describe(self, excess: Excess) -> str:
-        trip = Trip(TripCause.CORRECTION, excess.bpm, round(1e3 * excess.um), self._sample or 0)
-        return trip.describe(self._plane.machine)
+    def trip_for(self, excess: Excess) -> Trip:
+        return Trip(TripCause.CORRECTION, excess.bpm, round(1e3 * excess.um), self._sample or 0)
 
     def latch(self, words: str) -> None:
         """Stand in for the trip that older firmware cannot make. Empty `words` clear it."""

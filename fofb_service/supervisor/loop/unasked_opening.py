@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 
 from ...dsp import LoopState
+from ...dsp.stops import STOP_CAUSES
 from ..context import PlaneContext
+from .trip_log import TripLog
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,8 @@ class _Closed:
 class UnaskedOpening:
     """What it knows is in the store, so a power cut to both the IOC and the DSP raises it too."""
 
-    def __init__(self, plane: PlaneContext) -> None:
-        self._dsp, self._commands_on_their_way = plane.dsp, 0
+    def __init__(self, plane: PlaneContext, trip_log: TripLog) -> None:
+        self._dsp, self._trip_log, self._commands_on_their_way = plane.dsp, trip_log, 0
         self._closed = plane.keep(
             "closed",
             _Closed(),
@@ -61,6 +63,6 @@ class UnaskedOpening:
         elif self._closed.known:
             closed = self._closed.value
             if closed.boot is not None and closed.cause is None:
-                restarted = status.boot != closed.boot
-                cause = "the DSP restarted" if restarted else "the IOC did not see why"
-                self._closed.value = replace(closed, cause=cause)
+                cause = STOP_CAUSES["RESTART" if status.boot != closed.boot else "UNSEEN"]
+                self._closed.value = replace(closed, cause=cause.words)
+                self._trip_log.note(cause.name, cause.words)
