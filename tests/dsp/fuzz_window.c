@@ -1,7 +1,8 @@
 /* Runs the runtime against seeded random window contents: fuzz_window ROUNDS EXCITATION BANK...
  * The files are sound, and for 8 BPMs and 12 correctors. Mutations of them often get a good CRC,
  * so that they reach the checks behind the CRC, and the step. It prints how often each state, trip
- * cause, load result and end of an excitation was seen, a line for each. */
+ * cause, load result and end of an excitation was seen, a line for each. With DECIMATION defined
+ * the plane has two rates, and three lanes. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -13,6 +14,10 @@ enum { BPMS = 8, CORRECTORS = 12, SAMPLES = 40, FILES = 8, KINDS = 16 };
 typedef struct {
     uint32_t words[1024], length;
 } specimen;
+
+#ifndef DECIMATION
+#define DECIMATION 1
+#endif
 
 static uint32_t next(void)
 {
@@ -66,6 +71,12 @@ static int32_t reading(uint32_t mood, int bpm, int sample)
     }
 }
 
+/* Each piece is apart, so that the sanitizer sees its ends. */
+static void *zeroed(size_t bytes)
+{
+    return bytes ? memset(aligned_alloc(64, bytes), 0, bytes) : NULL;
+}
+
 int main(int argc, char **argv)
 {
     static specimen good[FILES];
@@ -79,12 +90,16 @@ int main(int argc, char **argv)
 
     const fofb_setup setup = {{0, 0, BPMS, CORRECTORS}, 10000, 1, 0, 0};
     const uint32_t words = fofb_window_words(setup.sizes);
-    const size_t bytes = fofb_plane_bytes(&setup);
+    const fofb_plan two_rates = {DECIMATION, 70, 3, CORRECTORS, CORRECTORS};
+    const fofb_plan *plan = DECIMATION > 1 ? &two_rates : NULL;
     uint32_t *window = malloc(4 * words), header[FOFB_HEADER_WORDS];
-    void *memory = memset(aligned_alloc(64, bytes), 0, bytes);
+    fofb_memory memory = {zeroed(fofb_control_bytes(&setup, plan)),
+                          zeroed(fofb_shared_bytes(&setup, plan)), {NULL}};
+    for (int i = 0; i < 3; i++)
+        memory.lanes[i] = zeroed(fofb_lane_bytes(&setup, plan));
     for (uint32_t i = 0; i < words; i++)
         window[i] = awkward();
-    fofb *runtime = fofb_start_plane(memory, window, &setup, 1);
+    fofb *runtime = fofb_start_planned(&memory, window, &setup, plan, 1);
     memcpy(header, window, sizeof header);
     const uint32_t *plane = header + FOFB_HEADER_PLANES + FOFB_PLANE_WORDS;
     const uint32_t *areas = header + FOFB_HEADER_AREAS + FOFB_AREA_WORDS;
@@ -146,6 +161,9 @@ int main(int argc, char **argv)
         for (int k = 0; k < KINDS; k++)
             printf(k + 1 < KINDS ? "%d " : "%d\n", seen[line][k]);
     free(window);
-    free(memory);
+    free(memory.control);
+    free(memory.shared);
+    for (int i = 0; i < 3; i++)
+        free(memory.lanes[i]);
     return 0;
 }

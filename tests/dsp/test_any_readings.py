@@ -24,6 +24,7 @@ keys = st.builds(
     st.sampled_from([{}, SHIPPED, {"jump_um": 10}, SHIPPED | {"pause_ms": 200}]),
     st.sampled_from([{}, CLIPPING]),
     st.sampled_from([{}, {"mu": 200}, {"slow": "1-6", "fast": '""'}]),
+    st.sampled_from([{}, {"slow_decimation": 3}, {"slow_decimation": 8}]),
 )
 events = st.lists(
     st.tuples(

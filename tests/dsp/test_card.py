@@ -1,6 +1,7 @@
 """What the card asks of the runtime: freestanding C, little memory, few reads, and two chips."""
 
 import ctypes
+import functools
 import graphlib
 import mmap
 import shutil
@@ -263,15 +264,31 @@ def test_the_barrier_is_an_instruction_on_the_dsp(macros, fence):
 
 
 @pytest.mark.parametrize(
-    "dispatch", [pytest.param([], marks=pytest.mark.long), ["-DFOFB_NO_DISPATCH"]], ids=str
+    ("dispatch", "decimation"),
+    [
+        (["-DFOFB_NO_DISPATCH"], 1),
+        pytest.param([], 1, marks=pytest.mark.long),
+        pytest.param([], 3, marks=pytest.mark.exhaustive),
+    ],
+    ids=str,
 )
-def test_random_windows_under_sanitizers(tmp_path, small_config, dispatch):
+def test_random_windows_under_sanitizers(tmp_path, small_config, dispatch, decimation):
     checks = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
     sources, program = [*RUNTIME.glob("*.c"), HERE / "fuzz_window.c"], tmp_path / "fuzz"
     level = "-O0" if dispatch else "-O1"  # only an optimised build has the AVX2 copies
-    gcc(level, *checks, *dispatch, f"-I{RUNTIME}", *sources, "-o", program)
+    gcc(
+        level,
+        *checks,
+        *dispatch,
+        f"-DDECIMATION={decimation}",
+        f"-I{RUNTIME}",
+        *sources,
+        "-o",
+        program,
+    )
 
-    config, machine, design = designed(small_config, **GUARDED, max_masked=1)
+    ring = functools.partial(designed, small_config, slow_decimation=decimation)
+    config, machine, design = ring(**GUARDED, max_masked=1)
     hasty = {"oscillation_ms": 1, "saturation_ms": 1, "output_limit_amps": 0.01, "frozen_ms": 1}
     guarded = bank_for(config, machine, design, ramp_samples=90)
     specimens = [
@@ -279,8 +296,9 @@ def test_random_windows_under_sanitizers(tmp_path, small_config, dispatch):
         guarded.encode(),
         guarded.encode(layout=1),
         replace(guarded, gains=with_lines(design.gains, machine, 50, 100)).encode(),
-        bank_for(*designed(small_config, bpms="2-8", fast="10-12", jump_um=10)).encode(),
-        bank_for(*designed(small_config, **hasty)).encode(),
+        bank_for(*ring(bpms="2-8", fast="10-12", jump_um=10)).encode(),
+        bank_for(*ring(**hasty)).encode(),
+        bank_for(*ring(fast='""', correction_limit_um=400)).encode(),
     ]
     for number, words in enumerate(specimens):
         words.tofile(tmp_path / str(number))

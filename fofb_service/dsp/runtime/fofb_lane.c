@@ -51,9 +51,10 @@ static void take_gains(fofb_lane *lane, const order *o, int goes_on)
 static void take_order(fofb_lane *lane, const order *o)
 {
     const int starts = o->starts != lane->order.starts, goes_on = o->feedback && !starts;
+    const int loads = o->loads != lane->order.loads;
     const int excites = o->excitations != lane->order.excitations;
 
-    if (o->loads != lane->order.loads)
+    if (loads)
         take_gains(lane, o, goes_on);
     lane->order = *o;
     lane->starting |= starts;
@@ -64,7 +65,8 @@ static void take_order(fofb_lane *lane, const order *o)
 
     const size_t kept = goes_on ? lane->control.count : 0;
     gather(lane->now + kept, o->outputs, lane->corrector + kept, lane->outputs - kept);
-    gather(lane->fallback, o->fallback, lane->corrector, lane->outputs);
+    if (!lane->halted || loads) /* an order that has not heard of a halt must not undo it */
+        gather(lane->fallback, o->fallback, lane->corrector, lane->outputs);
     gather(lane->setpoints, o->setpoints, lane->corrector, lane->outputs);
     if (excites && o->exciting)
         fofb_begin_lane_excitation(lane);
