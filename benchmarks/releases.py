@@ -56,7 +56,7 @@ def microseconds(job, count, *versions):
 
 def releases():
     two_rates = TWO_RATES.read_text()
-    later_keys = "cores|slow_decimation|output_limit_amps|corrector_limit_amps"
+    later_keys = "cores|slow_decimation|output_limit_amps|corrector_limit_amps|correction_limit_um"
     one_rate = re.sub(rf"(?m)^({later_keys}) = .*\n", "", two_rates)
     if QUICK:
         two_rates = one_rate = DIAMOND.read_text().replace("[stream]", "[stream]\ndecimation = 10")

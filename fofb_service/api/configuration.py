@@ -14,6 +14,7 @@ from ..errors import FofbError
 from ..files import replacing
 from .machine import Machine
 
+_DEVICE_KEYS = ("rows", "columns", "bpms", "slow", "fast")
 HEAD = """\
 # Written by `Gains.write_config`. Relative paths start at this file's folder. As it stands it runs
 # with the emulator: docs/new-machine.md says what a ring needs besides.
@@ -59,4 +60,4 @@ def _as_typed(key: str, value: Any, folder: Path) -> object:
     if isinstance(value, Path):
         is_beside = value.absolute().is_relative_to(folder.absolute())
         return str(value.absolute().relative_to(folder.absolute()) if is_beside else value)
-    return format_in_order(value) if key in ("rows", "columns", "bpms", "slow", "fast") else value
+    return format_in_order(value) if isinstance(value, tuple) and key in _DEVICE_KEYS else value

@@ -147,3 +147,13 @@ async def test_the_service_runs_a_written_design(small_config, tmp_path, make_ri
     rig = make_rig(tmp_path / "written.toml")
     await rig.start_closed()
     assert (await rig.get("Y:GAINS_RBV"), await rig.get("Y:STATE")) == (gains.id, "Closed")
+
+
+def test_arrays_that_differ_are_written_as_they_were_given(small_config, tmp_path):
+    keys = {**DYNAMICS, "delay_samples": {"slow": 40, "fast": 9}, "slow_decimation": 4}
+    keys |= {"units": "um/urad", "kick_urad_per_amp": {"slow": 900, "fast": -300}}
+    machine = fofb.Machine(np.load(tmp_path / "y.npy"), plane="y", fast="9-12", **keys)
+    gains = fofb.design_gains(machine, **TUNING)
+    gains.write_config(path := tmp_path / "written.toml")
+    assert json.loads(command("analyse", path, "--json").stdout)["y"]["id"] == gains.id
+    assert load_config(path).planes["y"].kick_urad_per_amp.fast == -300

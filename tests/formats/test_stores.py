@@ -1,7 +1,8 @@
-"""Stores as IOCs left them. Never regenerate store2/ or store3/.
+"""Stores as IOCs left them. Never regenerate store2/, store3/ or store4/.
 
 Store 2 has a rollback, an adopted measurement, lines and a refusal. Store 3 has gains for
-correctors that differ, setpoints, and the device watch's baselines.
+correctors that differ, setpoints, and the device watch's baselines. Store 4 has gains for two
+rates, and for arrays whose delays differ.
 """
 
 import gzip
@@ -18,8 +19,8 @@ EXPECTED = json.loads((SPECIMEN / "expected.json").read_text())
 
 
 def unpack(state_dir, specimen=SPECIMEN):
-    shutil.copytree(specimen / "measurements", state_dir / "measurements")
-    packed = (specimen / "fofb.sqlite.gz").read_bytes()
+    shutil.copytree(specimen, state_dir, dirs_exist_ok=True)
+    packed = (state_dir / "fofb.sqlite.gz").read_bytes()
     (state_dir / "fofb.sqlite").write_bytes(gzip.decompress(packed))
 
 
@@ -65,3 +66,16 @@ async def test_an_ioc_carries_on_from_store_3(rig):
     assert (await rig.get("Y:COR:SETPOINT")).severity == 3 and await rig.get("Y:MU") == 3
     await rig.put("Y:REF:UNDO", 1)
     assert "passed over" not in rig.logs()
+
+
+async def test_an_ioc_carries_on_from_store_4(rig):
+    specimen = SPECIMEN.with_name("store4")
+    expected = json.loads((specimen / "expected.json").read_text())
+    unpack(rig.state_dir, specimen)
+    dynamics = Store(rig.state_dir).gated_gains("y", expected["ids"][0]).machine.dynamics
+    assert ([array.delay_samples for array in dynamics.arrays], dynamics.decimation) == ([40, 9], 4)
+    await rig.start("planes.y.delay_samples={slow=40, fast=9}", "planes.y.slow_decimation=4")
+    await rig.await_value("Y:GAINS_RBV", expected["ids"][1])
+    await rig.await_value("Y:PEAK_RBV", pytest.approx(expected["peak_db"], abs=0.001))
+    await rig.put("Y:ROLLBACK", 1)
+    assert await rig.get("Y:GAINS_RBV") == expected["ids"][0]

@@ -165,6 +165,8 @@ class RunningGains:
     async def _give_back(self, operation: Operation) -> str | None:
         if bank := self._plane.dsp.last_bank:  # needs no store, so it works on a full disk
             gains_id = bank.gains.id
+            if other_rates := self._other_decimation(bank.gains):
+                raise FofbError(other_rates)
             await self._send(operation, bank.gains)
         elif latest := await self._latest_load():
             gains_id = latest.id
