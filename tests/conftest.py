@@ -77,3 +77,9 @@ def rig(make_rig, small_config):
 def make_large_rig(make_rig, model_config):
     """For a ring of the paper's size, whose emulator waits a little for an IOC that is behind."""
     return lambda *overrides: make_rig(model_config, *overrides, emulate=EMULATE_PATIENTLY)
+
+
+@pytest.fixture(params=[1, pytest.param(8, marks=pytest.mark.long)], ids=["one_rate", "two_rates"])
+def either_rate(request, monkeypatch):
+    """Runs a test's `PlainRing`s with one rate, and again with two."""
+    monkeypatch.setattr("plain_ring.PlainRing.decimation", request.param)

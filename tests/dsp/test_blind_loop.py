@@ -16,6 +16,8 @@ from fofb_service.dsp import LoopState, TripCause
 from fofb_service.dsp.native import LIBRARY
 from fofb_service.errors import FofbError
 
+pytestmark = pytest.mark.usefixtures("either_rate")
+
 BOUND_UM = 200
 BY_BPMS = TripCause.FROZEN, TripCause.TOO_MANY
 BOTH_KEYS = pytest.mark.parametrize("keys", [{}, SHIPPED], ids=["default", "shipped"])
@@ -27,8 +29,9 @@ def mended(test):
     @functools.wraps(test)
     def on_both(**arguments):
         test(LIBRARY, **arguments)
-        with pytest.raises((AssertionError, pytest.fail.Exception)):
-            test(released_library(3), **arguments)
+        if PlainRing.decimation == 1:
+            with pytest.raises((AssertionError, pytest.fail.Exception)):
+                test(released_library(3), **arguments)
 
     on_both.__signature__ = inspect.signature(functools.partial(test, None))
     return on_both
@@ -238,8 +241,10 @@ def test_a_healthy_loop_gives_the_third_releases_outputs(small_config, keys, noi
     """Both get the same readings, which are those of today's loop."""
     outputs, readings = [], {}
     for library in (LIBRARY, released_library(3)):
-        ring = PlainRing(small_config, library, noise_nm, ramp_s=0.05, **keys).distort(60)
-        ring.spoil = lambda times, beam, noise: readings.setdefault(times[0, 0], beam + noise)
+        ring = PlainRing(small_config, library, noise_nm, 0.05, slow_decimation=1, **keys)
+        ring.distort(60).spoil = lambda times, beam, noise: readings.setdefault(
+            times[0, 0], beam + noise
+        )
         ring.steer(20, in_bank=True).command("close").run(0.2).inject(40).run(0.05)
         ring.command("hold").distort(10, 3).run(0.05).command("close").run(0.2)
         assert ring.status.state is LoopState.CLOSED

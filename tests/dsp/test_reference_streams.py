@@ -9,6 +9,8 @@ from rings import BPMS
 from fofb_service.dsp import LoopState, TripCause
 from fofb_service.dsp.native import LIBRARY
 
+pytestmark = pytest.mark.usefixtures("either_rate")
+
 FEW_CORRECTORS = {"slow": "1-6", "fast": '""'}
 
 
@@ -105,4 +107,4 @@ def test_a_slow_loop_that_keeps_moving_has_not_stalled(small_config):
     ring = PlainRing(small_config, mu=20, reference_um_per_s=1e5).command("close")
     weakest = np.linalg.svd(ring.machine.response[:, :8])[0][:, -2]
     stalls = [status.stalled_samples for status in stream(ring, 2000 * weakest, 20, 1, 1)]
-    assert 0 < max(stalls) < RATE_HZ / 10
+    assert 0 < max(stalls) < RATE_HZ / 10 and ring.status.state is LoopState.CLOSED

@@ -7,6 +7,8 @@ from plain_ring import BLOCK, RATE_HZ, SHIPPED, PlainRing
 from fofb_service.dsp import LoopState, TripCause
 from fofb_service.errors import FofbError
 
+pytestmark = pytest.mark.usefixtures("either_rate")
+
 LIMIT_UM = 400
 KEYS = SHIPPED | {"correction_limit_um": LIMIT_UM}
 

@@ -83,7 +83,7 @@ def reaction(path, cause, decimation, phase):
     return np.flatnonzero(outputs.any(axis=1))[-1] + 1, bench.port.status().trip
 
 
-@pytest.mark.parametrize("decimation", [2, 5, 16])
+@pytest.mark.parametrize("decimation", [2, 5, 14, 16])
 @pytest.mark.parametrize("cause", FAULTS)
 def test_each_guard_stops_the_outputs_within_a_block_of_its_time_at_one_rate(
     small_config, cause, decimation

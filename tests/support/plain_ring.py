@@ -29,7 +29,12 @@ class PlainRing:
     the readings from the times, the true beam and the noise, all in nm.
     """
 
+    decimation = 1
+    """The `slow_decimation` of every ring that runs today's runtime, unless its keys give one."""
+
     def __init__(self, path, library=LIBRARY, noise_nm=200, ramp_s=0.0, seed=0, **keys):
+        if library is LIBRARY and self.decimation > 1:
+            keys = {"slow_decimation": self.decimation} | keys
         self.machine, self.bank = _design(path, ramp_s, tuple(keys.items()))
         self.bpms, (bpms, correctors) = self.bank.gains.selection.bpms, self.machine.shape
         self.rng, self.noise_nm = np.random.default_rng(seed), noise_nm

@@ -4,7 +4,13 @@
 /* With gains and coefficients below this, no product with a matrix can overflow a float. */
 #define LARGEST 1e12
 #define SECTION_WORDS 10u
-#define LEAST_REPEATS 32 /* noise never gives so many equal readings running */
+/* A frozen reading has repeated at least this often. With two rates only whole blocks of repeats
+ * count, and there is less time. By chance, 4 nm of noise repeats 16 times once in 10^18 tries. */
+#define LEAST_REPEATS 32
+#define LEAST_BLOCK_REPEATS 16
+/* The reference moves by at most this share of the trip level in a block. It learns three blocks
+ * late that the orbit lags, and must by then not have used up the last quarter of that level. */
+#define BLOCK_MOVE (1.0 / 16)
 #define LONGEST 100000000.0 /* samples; the guards' counts are up to 16 times this */
 
 static double coefficient(reader *read, const uint32_t *words)
@@ -144,9 +150,8 @@ static void read_guards(const fofb *self, guards *guard, const uint32_t *words)
     guard->capture_nm = words[FOFB_EXTENSION_CAPTURE_NM];
     guard->jump_nm = (float)words[FOFB_EXTENSION_JUMP_NM];
     guard->oscillation_nm = (float)words[FOFB_EXTENSION_OSCILLATION_NM];
-    /* Only whole blocks of repeats count, and a block of LEAST_REPEATS is enough. */
     guard->frozen = in_samples(self, words[FOFB_EXTENSION_FROZEN_US],
-                               LEAST_REPEATS - (self->lanes != NULL), 2);
+                               self->lanes ? LEAST_BLOCK_REPEATS - 1 : LEAST_REPEATS, 2);
     guard->stale = in_samples(self, words[FOFB_EXTENSION_STALE_US], 1, 0);
     guard->pause = in_samples(self, words[FOFB_EXTENSION_PAUSE_US], 1, 1);
     guard->saturation = in_samples(self, words[FOFB_EXTENSION_SATURATION_US], 1, 1);
@@ -154,6 +159,10 @@ static void read_guards(const fofb *self, guards *guard, const uint32_t *words)
     guard->oscillation = in_samples(self, words[FOFB_EXTENSION_OSCILLATION_US],
                                     (int32_t)(patience < LONGEST ? patience : LONGEST), 1);
     guard->slew_nm = words[FOFB_EXTENSION_SLEW_NM_PER_S] / (self->rate_hz ? self->rate_hz : 1.0);
+    if (self->lanes && patience) {
+        const double most = BLOCK_MOVE * self->incoming->head[FOFB_BANK_TRIP_NM] / self->block;
+        guard->slew_nm = guard->slew_nm < most ? guard->slew_nm : most;
+    }
 }
 
 /* What the extension says of the arrays, beside their filters. */
