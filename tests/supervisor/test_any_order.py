@@ -1,7 +1,8 @@
 """Commands, faults, injections and restarts in any order, judged on the true beam.
 
 `FOFB_STEPS=25000 pytest -s -m long tests/supervisor/test_any_order.py` runs it for longer, and
-`FOFB_SEED` draws other histories. Some histories end early, so it prints how many steps it made.
+`FOFB_SEED` draws other histories. A seed always gives the same ones. Some histories end early, so
+it prints how many steps it made. `-k one_rate` or `-k two_rates` chooses one of the two rings.
 """
 
 import os
@@ -9,7 +10,7 @@ import re
 
 import numpy as np
 import pytest
-from any_order import AnyOrder, a_history
+from any_order import AnyOrder, AnyOrderAtTwoRates, a_history
 from beam_judge import GRACE_S
 from firmware import released_library
 from hypothesis import HealthCheck, Phase, seed, settings
@@ -27,7 +28,7 @@ KEEN_WATCH = "planes.y.dead_alarm_ma=1"
 """A site without gap moves may set this. Only the directed tests of the device watch use it."""
 
 
-def run_histories(steps):
+def run_histories(machine, steps):
     TALLY.clear()
     WORST_UM.clear()
     histories = settings(
@@ -36,8 +37,8 @@ def run_histories(steps):
         suppress_health_check=list(HealthCheck),
         phases=[Phase.generate],  # a history takes a second, so shrinking one would take an hour
     )
-    machine = seed(int(os.getenv("FOFB_SEED", "0")))(AnyOrder)
-    run_state_machine_as_test(machine, settings=histories)
+    seeded = seed(int(os.getenv("FOFB_SEED", "0")))(lambda: machine())
+    run_state_machine_as_test(seeded, settings=histories)
     print(dict(sorted(TALLY.items())), dict(WORST_UM))
     blocks = sum(count for name, count in TALLY.items() if name.endswith(("judged", "excused")))
     assert TALLY["blocks closed, judged"] > LEAST_JUDGED_SHARE * blocks
@@ -171,5 +172,6 @@ def test_closing_on_a_reference_beyond_reach_trips_before_the_beam_moves():
 
 @pytest.mark.timeout(0)
 @pytest.mark.long
-def test_nothing_moves_the_beam_unasked():
-    run_histories(int(os.getenv("FOFB_STEPS", "200")))
+@pytest.mark.parametrize("machine", [AnyOrder, AnyOrderAtTwoRates], ids=["one_rate", "two_rates"])
+def test_nothing_moves_the_beam_unasked(machine):
+    run_histories(machine, int(os.getenv("FOFB_STEPS", "200")))
