@@ -142,3 +142,19 @@ def test_a_trip_that_is_reset_at_once_is_still_audited(world, blocks_later):
     assert "the trip is cleared" in world.loop.run_until_complete(look_and_reset())
     world.run(0.5)
     assert [entry.value for entry in audit_trail(world)].count("Tripped") == 1
+
+
+def test_the_ioc_stops_a_dead_corrector_from_steering_the_beam_at_a_masked_bpm():
+    with a_history() as history:
+        history.spoil_a_bpm(1, "frozen", 0.0, 9.0, 0.3)
+        history.kill_a_corrector(15, 9.0, 1.5)
+        assert "correction_limit_um" in history.world.get("Y:ALARM:TRIP")
+
+
+@pytest.mark.parametrize("for_s", [1.0, 1.008, 1.016])
+def test_the_judge_does_not_blame_a_stuck_bpm_for_a_returning_correctors_kick(for_s):
+    with a_history() as history:
+        history.kill_or_start_the_ioc(0)
+        history.spoil_a_bpm(1, "frozen", 0.0, 9.0, 0.1)
+        history.kill_a_corrector(15, for_s, 1.3)
+        assert history.judge.status.trip and history.judge.tally["blocks stuck"] > 10

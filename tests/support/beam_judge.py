@@ -229,7 +229,9 @@ class Judge:
         """
         faults, mode, bpms = self.faults, self._facts["mode"], self.bank.gains.selection.bpms
         was_stale, self._stale = self._stale, (stale := bool(faults.at_work("stale")))
-        moved_otherwise = faults.at_work("dead_corrector") or self.status.releasing
+        # The peak of a returning corrector's kick is no place that the beam has reason to keep.
+        kicked = self.world.now < self._kicked_at + LINGER_S
+        moved_otherwise = kicked or faults.at_work("dead_corrector") or self.status.releasing
         if (
             not faults.at_work("frozen", "fade", "stale")
             or moved_otherwise
