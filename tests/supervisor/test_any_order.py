@@ -175,3 +175,4 @@ def test_closing_on_a_reference_beyond_reach_trips_before_the_beam_moves():
 @pytest.mark.parametrize("machine", [AnyOrder, AnyOrderAtTwoRates], ids=["one_rate", "two_rates"])
 def test_nothing_moves_the_beam_unasked(machine):
     run_histories(machine, int(os.getenv("FOFB_STEPS", "200")))
+    assert TALLY["fast clips"] or machine is AnyOrder, "the unequal limits were never reached"

@@ -15,7 +15,7 @@ from outcome_judge import Command
 from ring_faults import RingFaults
 from rings import small_lattice_matrix
 
-from fofb_service.config import load_config
+from fofb_service.config import for_array, load_config
 from fofb_service.config.emulator import Fault
 from fofb_service.config.write import PROTECTIONS
 from fofb_service.store import StoreError
@@ -23,6 +23,8 @@ from fofb_service.supervisor import Client, Operation
 from fofb_service.supervisor.beam.device_detector import WORST_GAIN_ERROR
 
 DEVICES = 24
+FAST = slice(1, DEVICES, 4)
+"""These are the fast correctors of `CONFIG`, counted from zero."""
 CONFIG = """
 [dsp]
 window = "window"
@@ -61,8 +63,8 @@ TWO_RATES = (
     "planes.y.slow_decimation=4",
     "planes.y.delay_samples={slow=30, fast=9}",
     "emulator.y.delay_samples={slow=32, fast=10}",
-    "planes.y.output_limit_amps={slow=4.99, fast=0.19}",
-    "planes.y.corrector_limit_amps={slow=5, fast=0.2}",
+    "planes.y.output_limit_amps={slow=4.99, fast=0.0099}",
+    "planes.y.corrector_limit_amps={slow=5, fast=0.01}",
 )
 """These overrides give the ring a late slow array, and fast magnets weak enough to clip."""
 STREAM_STEP_UM = 0.5
@@ -113,6 +115,8 @@ class JudgedHistory:
 
     def look(self, block):
         self.judge.look(block)
+        fast_limit_ua = 1e6 * for_array(self.world.config.planes["y"].output_limit_amps, "fast")
+        TALLY["fast clips"] += int(np.abs(block.out_ua[:, FAST]).max() >= round(fast_limit_ua))
         if self.world.supervisor:
             alarms = self.world.supervisor.annunciator.alarms
             assert "internal" not in alarms, alarms["internal"]
