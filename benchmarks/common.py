@@ -5,10 +5,10 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-from rings import ROOT, paper_devices
+from rings import ROOT, at_one_rate, paper_devices
 
-DIAMOND2 = ROOT / "deploy" / "diamond2-model.toml"
-DIAMOND = ROOT / "ioc" / "demo.toml"
+DIAMOND2 = at_one_rate(ROOT / "deploy" / "diamond2-model.toml")
+DIAMOND = at_one_rate(ROOT / "ioc" / "demo.toml")
 QUICK = "--quick" in sys.argv
 """A smoke run, which takes each benchmark's path at a small size. Its figures mean nothing."""
 

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 if __name__ == "__main__":
     figure, (left, right) = panels(2)
     for name, colour in zip(("paper", "weighted"), COLOURS[1:], strict=False):
-        overrides = [f"planes.x.input_compensator={name}"]
+        overrides = [f"planes.x.input_compensator={name}", "planes.x.slow_decimation=1"]
         config = load_config(ROOT / "deploy" / "diamond2-model.toml", overrides)
         machine, design = design_plane(config, "x")
         loop = Loop.on(design.gains, machine)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from rig import fofb
-from rings import ROOT, designed, loop_with, random_matrix
+from rings import ROOT, at_one_rate, designed, loop_with, random_matrix
 from scipy.interpolate import PchipInterpolator
 
 from fofb_service.analysis import Loop, curve_frequencies, failures
@@ -98,7 +98,7 @@ def test_the_siso_peaks(small_config, slow_hz, peak_db):
 @pytest.mark.parametrize("plane", "xy")
 @pytest.mark.parametrize("machine", ["diamond-two-array", "sirius", "diamond2"])
 def test_weighted_removes_the_low_peak(request, machine, plane):
-    path = DIAMOND2
+    path = at_one_rate(DIAMOND2)
     if machine != "diamond2":
         path = request.getfixturevalue("shared") / "configs" / f"{machine}.toml"
     loop = loop_for(path, plane, input_compensator="weighted")

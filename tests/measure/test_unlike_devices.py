@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from commissioning import measured, planted_faults_are_named, realistic, tuned
 from measuring import EmulatedRing
-from rings import ROOT
+from rings import ROOT, at_one_rate
 
 from fofb_service.machine.bandwidths import corrector_bandwidths_hz
 
@@ -79,7 +79,7 @@ def test_planted_faults_are_still_named(model_config, tmp_path):
 
 
 def demo_measured_after(samples):
-    ring = EmulatedRing(ROOT / "ioc" / "demo.toml")
+    ring = EmulatedRing(at_one_rate(ROOT / "ioc" / "demo.toml"))
     ring.listen(samples)
     result = ring.measure()
     ring.listen(30_000)

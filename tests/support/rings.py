@@ -1,5 +1,10 @@
 """Rings and designs for tests."""
 
+import atexit
+import functools
+import re
+import shutil
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -92,6 +97,20 @@ def write_model_configs(folder):
     for name, text in texts.items():
         (folder / f"{name}.toml").write_text(text)
     return folder
+
+
+@functools.cache
+def _scratch_folder():
+    folder = tempfile.mkdtemp(prefix="fofb-rings-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def at_one_rate(path):
+    """A copy of a built-in model's configuration, with one rate and one core, as was released."""
+    copy = _scratch_folder() / path.name
+    copy.write_text(re.sub(r"(?m)^(cores|slow_decimation) = .*\n", "", path.read_text()))
+    return copy
 
 
 def designed(path, plane="y", **keys):

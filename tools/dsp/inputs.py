@@ -35,7 +35,8 @@ DESIGNS = (
 
 def _bank(lines_hz: list[int], long_models: bool, **keys: object) -> Bank:
     devices = {key: f'"{numbers}"' for key, numbers in paper_devices().items()}
-    config, machine, design = designed(ROOT / "ioc" / "demo.toml", **GUARDED, **devices | keys)
+    keys = {"slow_decimation": 1, **GUARDED, **devices, **keys}
+    config, machine, design = designed(ROOT / "ioc" / "demo.toml", **keys)
     gains = with_lines(design.gains, machine, *lines_hz)
     if long_models:
         lags = np.poly([0.1, 0.2, 0.3])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from rings import designed
+from rings import at_one_rate, designed
 
 from fofb_service.analysis import analyse
 
@@ -22,6 +22,6 @@ def _row(name, path):
 
 def figures(quick: bool) -> Iterator[Figure]:
     if not quick:
-        yield _row("`model:diamond2`", ROOT / "deploy" / "diamond2-model.toml")
+        yield _row("`model:diamond2`", at_one_rate(ROOT / "deploy" / "diamond2-model.toml"))
         yield _row("Sirius", shared() / "configs" / "sirius.toml")
     yield _row("Diamond, 2022", small_or_diamond(quick))
