@@ -18,7 +18,7 @@ from .mailbox import SILENCE_S
 from .native import LAYOUT as L
 from .status import Status
 
-CURRENTS_PER_POLL = 106
+CURRENTS_PER_POLL = 103
 """How many means and setpoints of a plane each poll reads, in turn. With the header and two
 planes' status, that just fits one IPbus packet."""
 

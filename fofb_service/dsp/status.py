@@ -95,6 +95,13 @@ class Status:
     stalled_samples: int = 0
     """For how long an unfinished ramp of the reference has waited for the orbit, since it last made
     real progress. A new target clears it only if the orbit can then go on."""
+    load: float | None = None
+    """The largest share of its time that any core took in the last second, by the firmware's own
+    clock. It is None if the firmware gives no clock, and in its first second."""
+    overruns: int = 0
+    """How many samples have been late or missed since the DSP started. It wraps at 2^32."""
+    wipes: int = 0
+    """How often the runtime has found its areas of the window wiped, and has written them again."""
 
     @property
     def energised(self) -> bool:
@@ -143,6 +150,9 @@ class Status:
             reference_crc=words[L.STATUS_REFERENCE_CRC if has_slots else L.STATUS_CRC],
             reference_slot=None if slot == L.NO_SLOT else slot,
             stalled_samples=words[L.STATUS_STALLED],
+            load=words[L.STATUS_LOAD] / 1000 or None,
+            overruns=words[L.STATUS_OVERRUNS],
+            wipes=words[L.STATUS_WIPES],
         )
 
 

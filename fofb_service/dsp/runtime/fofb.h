@@ -76,16 +76,36 @@ fofb *fofb_start_planned(const fofb_memory *memory, volatile uint32_t *window,
                          const fofb_setup *setup, const fofb_plan *plan, uint32_t boot);
 
 /* On several cores, these take the place of fofb_run. The control core starts the plane, and then
- * calls fofb_run_control over and over. It returns whether there was a block's work to do.
+ * calls fofb_run_control over and over. It returns whether there was a block's work to do. That
+ * core also calls fofb_inhibit, so that the host hears of an inhibit and closing is refused.
  *
- * Each lane's core calls fofb_join with its own memory until that gives the lane. It then calls
- * fofb_run_lane for every sample, with the same rows as all the others. The lanes begin with the
- * same sample, and each finishes a sample before any begins the next. Each writes its own words
+ * Each lane's core calls fofb_join with its own memory until that gives the lane. The memory must
+ * have been zeroed before the first call, as what an earlier start left looks like a lane. It then
+ * calls fofb_run_lane for every sample, with the same rows as all the others. The lanes begin with
+ * the same sample, and each finishes a sample before any begins the next. Each writes its own words
  * of `out_ua`, which therefore must not be cached. */
 typedef struct fofb_lane fofb_lane;
 int fofb_run_control(fofb *self);
 fofb_lane *fofb_join(void *lane_memory);
 void fofb_run_lane(fofb_lane *lane, const int32_t *bpm_nm, int32_t *out_ua, int inhibited);
+
+/* Timing is optional. With a clock, the runtime times its own work in each call that runs it, and
+ * the host gets the load and counts a sample whose work took longer than `ticks_per_sample`.
+ * The clock counts up and wraps at 2^32, as TSCL does. The cores' clocks need not agree.
+ *
+ * The core that calls fofb_run or fofb_run_control gives its clock with fofb_set_clock. Each core
+ * that calls fofb_run_lane gives its own with fofb_set_lane_clock. */
+typedef uint32_t fofb_clock(void);
+void fofb_set_clock(fofb *self, fofb_clock *read, uint32_t ticks_per_sample);
+void fofb_set_lane_clock(fofb_lane *lane, fofb_clock *read, uint32_t ticks_per_sample);
+
+/* Say that so many frames have gone by without a call of fofb_run. They count as overruns. */
+void fofb_miss_frames(fofb *self, uint32_t frames);
+
+/* Say the same of fofb_run_lane, on that lane's core and before its next sample. This is what keeps
+ * the lanes in step, so it is not optional if one lane can miss a frame that another runs. Missing
+ * a block's worth of frames at once trips the loop. */
+void fofb_miss_lane_frames(fofb_lane *lane, uint32_t frames);
 
 /* Another way to start: one chip formats the window, and each plane takes its sizes from there,
  * with fofb_memory_bytes of memory, which is room for every device of the ring. Formatting leaves

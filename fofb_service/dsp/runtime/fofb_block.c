@@ -101,6 +101,8 @@ static void begin_block(fofb *self, int late)
     self->status[FOFB_STATUS_SAMPLE] = b->number * self->block;
     fofb_collect(self, late);
     fofb_begin_tick(self);
+    if (late) /* nor may a request of this tick start anything */
+        fofb_answer_lateness(self);
     b->steered &= self->steps && !self->bpm.paused && b->steered_retunings == b->retunings;
     b->done = 0;
     if (self->news)
@@ -148,23 +150,35 @@ void fofb_take_turns(fofb *self, const int32_t *bpm_nm, int32_t *out_ua)
 }
 
 /* The work of a block begins when every lane has finished the one before. If a lane is by then a
- * whole block further on, either another lane has hung or this core has been too slow. */
+ * whole block further on, either another lane has hung or this core has been too slow. A lane that
+ * has hung is not waited for again, and its count means nothing until it moves. */
 int fofb_run_control(fofb *self)
 {
     lane_control *b = self->lanes;
-    uint32_t furthest = b->number - 1, ready = 0;
+    const uint32_t lanes = b->shared.lanes;
+    uint32_t finished[FOFB_MAX_LANES], furthest = b->number, ready = 0, busy = 0;
 
-    for (uint32_t i = 0; i < b->shared.lanes; i++) {
-        const uint32_t finished = peek(b->shared.finished + i);
-        ready += finished == b->number;
-        furthest = is_after(finished, furthest) ? finished : furthest;
+    for (uint32_t i = 0; i < lanes; i++) {
+        finished[i] = peek(b->shared.finished + i);
+        ready += finished[i] == b->number;
+        busy += finished[i] == b->number - 1;
+        if (finished[i] != b->finished[i] && is_after(finished[i], furthest))
+            furthest = finished[i];
     }
-    const int late = is_after(furthest, b->number);
-    if (!late && ready < b->shared.lanes)
+    if (furthest == b->number && (busy || !ready))
         return 0;
+    FOFB_BARRIER();
+
+    const uint32_t start = start_timing(&self->watch);
+    const int late = furthest != b->number || ready < lanes;
+    if (late)
+        self->watch.overruns += (furthest - b->number + 1) * self->block;
+    for (uint32_t i = 0; i < lanes; i++)
+        b->finished[i] = finished[i];
     b->number = furthest;
     do
         take_turn(self, late);
     while (b->turn);
+    stop_timing(&self->watch, start, self->block); /* the lanes count an order that comes late */
     return 1;
 }

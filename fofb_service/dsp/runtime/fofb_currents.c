@@ -125,14 +125,14 @@ int fofb_roll_back(fofb *self)
     return any != 0;
 }
 
-/* The currents that a trip would leave now, on which the lanes fall back when they halt. */
-void fofb_find_fallback(fofb *self, int32_t *ua)
+/* The currents that the control core would leave if it heard now that the lanes had halted. */
+void fofb_find_fallback(fofb *self, int would_trip, int32_t *ua)
 {
     const gains *g = self->running;
     const currents *i = &self->current;
     const size_t count = self->correctors;
 
-    if (!has_feedback(self->state)) {
+    if (!would_trip) {
         copy_integers(ua, i->now, count);
     } else if (!g->guard.hold_on_trip) {
         fill_integers(ua, 0, count);

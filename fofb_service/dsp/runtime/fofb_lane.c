@@ -1,25 +1,40 @@
 /* The order of a lane's work in a sample, and what it takes and gives at the edges of a block. */
 #include "fofb_lanes.h"
 
-/* A lane renews its alarm this often, so that the count of samples never wraps round to it. */
-#define RENEWAL_BLOCKS 0x10000u
-
-/* The outputs go to their fallback, and stay there until the control core has heard of `sample`. */
+/* The lane stops, until the control core has heard of `sample`. With feedback its outputs go to
+ * their fallback, and otherwise they stand still. */
 static void halt(fofb_lane *lane, uint32_t sample)
 {
+    if (!lane->halted || is_after(sample, lane->halted_at))
+        lane->halted_at = sample;
+    lane->fallen |= !lane->halted && lane->order.feedback;
     lane->halted = 1;
-    lane->halted_at = sample;
 }
 
-static int is_alarmed(const fofb_lane *lane)
+/* An alarm that is for the next sample must wait, so that all the lanes halt in the same one. A
+ * lane that was late for its alarm's sample halts when it can. */
+static void obey_alarm(fofb_lane *lane, uint32_t from, uint32_t alarm)
+{
+    const uint32_t twice_its_age = 2 * lane->sample - (alarm & ~1u);
+
+    if (is_after(0, twice_its_age) && 0u - twice_its_age <= 2 * lane->block)
+        return;
+    lane->alarms_obeyed[from] = alarm;
+    if (lane->phase && !lane->halted)
+        fofb_note_readings(lane); /* before the halt itself moves the beam */
+    halt(lane, lane->sample - 1 - (twice_its_age < 2 * lane->block ? twice_its_age / 2 : 0));
+}
+
+static void obey_alarms(fofb_lane *lane)
 {
     const posting *alarms = lane->shared.alarms;
-    int any = 0;
 
     FOFB_INVALIDATE(alarms, lane->shared.lanes * sizeof *alarms);
-    for (uint32_t i = 0; i < lane->shared.lanes; i++)
-        any |= FOFB_LOAD(&alarms[i].value) == lane->sample;
-    return any;
+    for (uint32_t i = 0; i < lane->shared.lanes; i++) {
+        const uint32_t alarm = FOFB_LOAD(&alarms[i].value);
+        if (alarm != lane->alarms_obeyed[i])
+            obey_alarm(lane, i, alarm);
+    }
 }
 
 /* This block's order, or NULL if the control core has not written it in time. */
@@ -29,6 +44,7 @@ static const order *find_order(const fofb_lane *lane)
 
     if (is_after(lane->blocks, peek(lane->shared.issued)))
         return NULL;
+    FOFB_BARRIER();
     FOFB_INVALIDATE(o, lane->shared.order_bytes);
     return o->number == lane->blocks ? o : NULL;
 }
@@ -61,6 +77,7 @@ static void take_order(fofb_lane *lane, const order *o)
     lane->rebase |= starts && o->rebase;
     lane->halted &= !is_after(o->heard, lane->halted_at);
     lane->waiting &= !is_after(o->heard, lane->waiting_since);
+    lane->fallen &= lane->halted;
     lane->cut_off &= lane->halted;
 
     const size_t kept = goes_on ? lane->control.count : 0;
@@ -72,26 +89,30 @@ static void take_order(fofb_lane *lane, const order *o)
         fofb_begin_lane_excitation(lane);
 }
 
-static void begin_block(fofb_lane *lane)
+static void halt_for_timing(fofb_lane *lane)
+{
+    raise_halt(lane, FOFB_TRIP_TIMING, 0, 0);
+    halt(lane, lane->sample);
+}
+
+/* `o` is the block's order, or NULL if there is none. */
+static void begin_block(fofb_lane *lane, const order *o)
 {
     static const finding nothing;
-    const order *o = find_order(lane);
     summary *s = lane->summary = lane->own.summaries[lane->blocks & 1u];
 
     s->halt = s->stale = s->clip = s->full = nothing;
     if (o) {
         take_order(lane, o);
     } else { /* the last order's arrays may now be overwritten, so nothing more may use them */
-        raise_halt(lane, FOFB_TRIP_TIMING, 0, 0);
-        halt(lane, lane->sample);
+        halt_for_timing(lane);
         lane->order.stale_samples = 0;
+        lane->watch.overruns += lane->block;
     }
-    if (lane->blocks % RENEWAL_BLOCKS == 0 && !lane->halted)
-        post(lane->shared.alarms + lane->index, lane->sample - 1);
     s->starts = lane->order.starts;
     s->retunings = lane->order.retunings;
     s->feedback = s->steered = lane->order.feedback;
-    s->waited = 0;
+    s->waited = s->inhibited = 0;
     fill_floats(s->model_sum, 0.0f, lane->control.count);
     fofb_clear_statistics(lane);
 }
@@ -99,6 +120,9 @@ static void begin_block(fofb_lane *lane)
 static void end_block(fofb_lane *lane)
 {
     fofb_complete_statistics(lane);
+    lane->summary->load = take_load(&lane->watch);
+    lane->summary->overruns = lane->watch.overruns;
+    lane->watch.overruns = 0;
     copy_integers(lane->summary->outputs, lane->now, lane->control.count);
     FOFB_WRITE_BACK(lane->summary, lane->own.summary_bytes);
     post(lane->shared.finished + lane->index, ++lane->blocks);
@@ -107,11 +131,8 @@ static void end_block(fofb_lane *lane)
 /* The magnets have lost the currents, so there is nothing to fall back on. */
 static void obey_inhibit(fofb_lane *lane)
 {
-    const finding reason = {FOFB_TRIP_INHIBIT, lane->sample, 0, 0};
-
-    keep_first(&lane->summary->halt, &reason);
     halt(lane, lane->sample);
-    lane->cut_off = 1;
+    lane->summary->inhibited = lane->fallen = lane->cut_off = 1;
 }
 
 static const int32_t *find_outputs(fofb_lane *lane, const int32_t *bpm_nm)
@@ -120,29 +141,69 @@ static const int32_t *find_outputs(fofb_lane *lane, const int32_t *bpm_nm)
         lane->summary->feedback = lane->summary->steered = 0;
         if (lane->cut_off)
             fill_integers(lane->fallback, 0, lane->outputs);
-        return lane->fallback;
+        return lane->fallen ? lane->fallback : lane->now;
     }
     if (lane->order.feedback)
         fofb_steer(lane, bpm_nm);
     return lane->order.exciting ? fofb_excite_lane_outputs(lane) : lane->now;
 }
 
+/* No further than the end of the block. */
+static void advance(fofb_lane *lane, uint32_t samples)
+{
+    lane->sample += samples;
+    lane->phase += samples;
+    if (lane->phase == lane->block) {
+        lane->phase = 0;
+        end_block(lane);
+    }
+}
+
 void fofb_run_lane(fofb_lane *lane, const int32_t *bpm_nm, int32_t *out_ua, int inhibited)
 {
-    if (is_alarmed(lane) && !lane->halted) {
-        halt(lane, lane->sample - 1);
-        if (lane->phase)
-            fofb_note_readings(lane); /* before the halt itself moves the beam */
-    }
+    const uint32_t start = start_timing(&lane->watch);
+
+    obey_alarms(lane);
     if (!lane->phase)
-        begin_block(lane);
+        begin_block(lane, find_order(lane));
     if (inhibited)
         obey_inhibit(lane);
     fofb_watch_strip(lane, bpm_nm + lane->own.first_bpm);
     scatter(out_ua, find_outputs(lane, bpm_nm), lane->corrector, lane->outputs);
-    lane->sample++;
-    if (++lane->phase == lane->block) {
-        lane->phase = 0;
-        end_block(lane);
+    advance(lane, 1);
+    lane->watch.overruns += stop_timing(&lane->watch, start, 1);
+}
+
+/* Lets samples of one block go by. The block is then no measure for the slow array. */
+static void pass_over(fofb_lane *lane, uint32_t samples)
+{
+    lane->summary->steered = 0;
+    lane->watch.overruns += samples;
+    for (uint32_t n = 0; n < samples && lane->order.exciting && !lane->halted; n++)
+        fofb_play(&lane->excite.at, lane->order.excitation_head);
+    advance(lane, samples);
+}
+
+/* A lane that has missed a block's worth leaves the orders of past blocks alone, as the control
+ * core may be overwriting them. It jumps over whole pairs of blocks, so that this is never long. */
+void fofb_miss_lane_frames(fofb_lane *lane, uint32_t frames)
+{
+    const uint32_t block = lane->block, is_lost = frames >= block;
+
+    if (is_lost) {
+        const uint32_t blocks = (frames / block - 1) & ~1u;
+        lane->blocks += blocks;
+        lane->sample += blocks * block;
+        frames -= blocks * block;
+    }
+    while (frames) {
+        const uint32_t left = block - lane->phase, samples = frames < left ? frames : left;
+        obey_alarms(lane);
+        if (!lane->phase)
+            begin_block(lane, is_lost && samples == block ? NULL : find_order(lane));
+        if (is_lost)
+            halt_for_timing(lane);
+        pass_over(lane, samples);
+        frames -= samples;
     }
 }

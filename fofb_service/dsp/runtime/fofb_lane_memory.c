@@ -52,7 +52,7 @@ void fofb_share_out_exchange(fofb *self, arena *own, arena *shared, const capaci
     x->order_bytes = (shared->used - before_orders) / 2;
     x->excitation = self->excite.wave;
     x->excitation_bytes = excitation_bytes;
-    FOFB_WRITE_BACK(first, 2 * x->order_bytes);
+    FOFB_WRITE_BACK(shared->base, shared->used); /* with the zeros, which may be only in a cache */
 }
 
 /* The most that one lane has of each kind of device. */
@@ -154,6 +154,7 @@ fofb_lane *fofb_join(void *lane_memory)
 
     if (peek(&lane->ready) != FOFB_MAGIC)
         return NULL;
+    FOFB_BARRIER();
     FOFB_INVALIDATE(lane, whole_lines(sizeof *lane));
     FOFB_INVALIDATE(lane, lane->bytes);
     return lane;

@@ -76,7 +76,8 @@ typedef struct {
     float *read_limit;  /* nm; 0 for a reading that must not steer */
     float *trip, *jump; /* the nm from the reference, and the move in a sample; or NEVER */
     float *model;       /* mm: the part of the model's output that the control core works out */
-    /* By ring, for the correctors, in uA. With feedback, the lanes work out their own outputs. */
+    /* By ring, for the correctors, in uA. With feedback, the lanes work out their own outputs.
+     * `fallback` is for lanes that halt while they have feedback. */
     int32_t *outputs, *fallback, *setpoints;
     float *bias; /* A, to take off the drive of each corrector that the lanes run, in their order */
 } order;
@@ -102,6 +103,9 @@ typedef struct {
     int feedback;               /* it had feedback throughout */
     int steered;                /* and its outputs never waited */
     int waited;                 /* they did so for a jump */
+    int inhibited;              /* in any sample */
+    uint32_t overruns;          /* samples that were late, missed or without an order */
+    float load;                 /* the largest share of a sample that its work took */
     finding halt;               /* the first reason that it had to halt the lanes */
     finding stale;              /* the first stale reading */
     finding clip;               /* the last output at its clip */
@@ -126,7 +130,8 @@ typedef struct {
 typedef struct {
     uint32_t lanes;
     posting *issued; /* the number of the newest whole order */
-    /* One for each lane. It posts the number of the sample in which all the lanes must halt. */
+    /* One for each lane. It posts twice the number of the sample in which all the lanes must halt.
+     * The lowest bit alternates, so that each alarm differs from the one before. */
     posting *alarms;
     posting *finished; /* one for each lane: how many blocks it has summarised */
     order *orders[2];
@@ -162,9 +167,12 @@ struct fofb_lane {
     summary *summary;
     int noted; /* the summary has its readings */
     int halted, waiting;
+    int fallen;                        /* the halt has put the outputs on their fallback */
     int cut_off;                       /* the halt is for an inhibit */
     uint32_t halted_at, waiting_since; /* samples that the control core must hear of first */
     int starting, rebase;
+    uint32_t alarms_obeyed[FOFB_MAX_LANES];
+    stopwatch watch;
 
     /* Its strip of the BPMs. */
     int32_t *reading;
@@ -199,6 +207,8 @@ struct lane_control {
     uint32_t turn, done; /* the sample within that block, and the pieces of work that are done */
     uint32_t loads, retunings, starts, excitations; /* as in an order */
     int from_open, rebase;
+    uint32_t finished[FOFB_MAX_LANES]; /* as each lane had posted when the work of a block began */
+    uint32_t had_feedback;             /* a bit for each order, with the newest lowest */
 
     /* The last block's summaries, joined. */
     statistics bpm; /* by ring */
@@ -218,6 +228,20 @@ static inline order *next_order(const lane_control *b)
     return b->shared.orders[(b->number + 1) & 1u];
 }
 
+/* Whether a halt that is still to be answered can have taken the outputs from where the loop had
+ * them. A lane that misses an order halts by the one before, so that goes three orders back. */
+static inline int was_steering(const fofb *self)
+{
+    const int still_on = self->state == HELD || self->state == OPENING;
+    return has_feedback(self->state) || (still_on && self->lanes->had_feedback & 7u);
+}
+
+/* Whether the lanes are playing the excitation's table in this block, though it may have ended. */
+static inline int lanes_are_exciting(const fofb *self)
+{
+    return self->lanes && self->lanes->shared.orders[self->lanes->number & 1u]->exciting;
+}
+
 /* fofb_lane_memory.c */
 void fofb_share_out_exchange(fofb *self, arena *own, arena *shared, const capacity *r,
                              size_t excitation_bytes);
@@ -235,6 +259,7 @@ const int32_t *fofb_excite_lane_outputs(fofb_lane *lane);
 
 /* fofb_summaries.c */
 int fofb_collect(fofb *self, int late);
+void fofb_answer_lateness(fofb *self);
 
 /* fofb_orders.c */
 void fofb_deal_gains(fofb *self, const gains *g);
@@ -255,14 +280,17 @@ static inline void keep_first(finding *kept, const finding *other)
         *kept = *other;
 }
 
-/* Halts all the lanes in the next sample. A lane that has halted leaves its alarm as it is, as
+/* Halts all the lanes in the next sample. An alarm for this sample or the next is left as it is, as
  * another lane may not yet have seen it. */
 static inline void raise_halt(fofb_lane *lane, uint32_t cause, uint32_t device, int32_t value)
 {
     const finding reason = {cause, lane->sample, device, value};
+    posting *own = lane->shared.alarms + lane->index;
+    const uint32_t last = FOFB_LOAD(&own->value);
+    const int is_posted = last != lane->alarms_obeyed[lane->index];
 
-    if (!lane->halted && (!lane->summary->halt.cause || lane->summary->halt.sample != lane->sample))
-        post(lane->shared.alarms + lane->index, lane->sample + 1);
+    if (!is_posted && !(lane->halted && last >> 1 == (lane->sample << 1) >> 1))
+        post(own, 2 * (lane->sample + 1) + (~last & 1u));
     keep_first(&lane->summary->halt, &reason);
 }
 

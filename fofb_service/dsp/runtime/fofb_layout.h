@@ -71,8 +71,9 @@
 #define FOFB_COMMAND_FOR_HOSTS 28 /* the words from here on are the hosts' own, in every layout */
 #define FOFB_COMMAND_WORDS 32
 
-/* Status area, written by the DSP. SAMPLE, RAMP, PENDING_NM, STALLED and the claims stand alone.
- * The rest is consistent when REVISION is even, and the same before and after the read. */
+/* Status area, written by the DSP. SAMPLE, RAMP, PENDING_NM, STALLED, LOAD, OVERRUNS and the claims
+ * stand alone. The rest is consistent when REVISION is even, and the same before and after the
+ * read. */
 #define FOFB_STATUS_SAMPLE 0
 #define FOFB_STATUS_RAMP 1 /* thousandths of the full output */
 #define FOFB_STATUS_REVISION 2
@@ -122,7 +123,11 @@
 #define FOFB_STATUS_MAX_LATE_DELAY 46 /* of q's late taps; 0 if it cannot run any */
 #define FOFB_STATUS_MAX_SLOW 47       /* with blocks, the most correctors that run once in each */
 #define FOFB_STATUS_MAX_FAST 48       /* and the most that run in every sample */
-#define FOFB_STATUS_ALL_WORDS 49
+#define FOFB_STATUS_LOAD 49     /* the worst core's in the last second, in thousandths; 0: no clock */
+#define FOFB_STATUS_OVERRUNS 50 /* how many samples have been late or missed */
+#define FOFB_STATUS_WIPES 51    /* how often the runtime has found the window wiped, and mended it */
+#define FOFB_STATUS_ALL_WORDS 52
+#define FOFB_STATUS_SEAL 55 /* FOFB_MAGIC, by which the runtime knows that nothing has wiped it */
 #define FOFB_STATUS_WORDS 32      /* the area's length in layout 1 */
 #define FOFB_STATUS_LONG_WORDS 64 /* in layout 2 */
 #define FOFB_STATUS_ROOM 56       /* and in layout 3 */

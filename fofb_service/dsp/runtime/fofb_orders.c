@@ -144,7 +144,8 @@ static int issue_order(fofb *self)
     copy_integers((int32_t *)o->excitation_head, (const int32_t *)self->excite.head,
                   FOFB_EXCITE_HEAD_WORDS);
     copy_integers(o->setpoints, self->current.setpoints, self->correctors);
-    fofb_find_fallback(self, o->fallback);
+    fofb_find_fallback(self, was_steering(self), o->fallback);
+    b->had_feedback = b->had_feedback << 1 | (uint32_t)o->feedback;
     if (self->running)
         order_guards(self, o);
     FOFB_WRITE_BACK(o, b->shared.order_bytes);

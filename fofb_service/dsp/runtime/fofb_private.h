@@ -13,6 +13,7 @@
 #include "fofb_arena.h"
 #include "fofb_filters.h"
 #include "fofb_numbers.h"
+#include "fofb_timing.h"
 
 /* A matrix is kept in tiles of this many rows, column by column, so that a product vectorises
  * without reordering any sum. The last tile's spare rows give results that nothing reads. */
@@ -233,6 +234,10 @@ struct fofb {
     int busy; /* this sample has done so much else that it has no time for the matrices */
     int steps; /* the controller is to take a step in this tick */
 
+    stopwatch watch;
+    float lane_load;        /* the lanes' largest, in the samples that have been timed */
+    uint32_t timed_samples; /* since the load was last given */
+
     const int32_t *bpm_nm; /* this tick's rows */
     int32_t *out_ua;
 
@@ -342,6 +347,9 @@ void fofb_share_out_filters(controller *c, arena *from, size_t count, uint32_t m
 void fofb_share_out_listener(listener *l, signatures *x, arena *from, size_t count,
                              uint32_t rate_hz);
 
+/* fofb_timing.c */
+void fofb_report_timing(fofb *self);
+
 /* fofb_tick.c */
 void fofb_begin_tick(fofb *self);
 void fofb_end_tick(fofb *self);
@@ -432,7 +440,7 @@ int fofb_latch_overload(fofb *self);
 void fofb_trim(fofb *self);
 void fofb_mark_sound(fofb *self);
 int fofb_roll_back(fofb *self);
-void fofb_find_fallback(fofb *self, int32_t *ua);
+void fofb_find_fallback(fofb *self, int would_trip, int32_t *ua);
 void fofb_forget_error(fofb *self);
 void fofb_excuse_move(fofb *self, const int32_t *previous);
 void fofb_set_releasing(fofb *self, uint32_t on);

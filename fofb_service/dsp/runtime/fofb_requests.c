@@ -1,5 +1,5 @@
 /* The host's requests and the status: tickets, withdrawal, and copying under a CRC. */
-#include "fofb_private.h"
+#include "fofb_lanes.h"
 
 #ifndef FOFB_WORDS_PER_SAMPLE
 #define FOFB_WORDS_PER_SAMPLE 32u
@@ -223,6 +223,8 @@ static void serve_excitation(fofb *self)
             answer(self, &EXCITE, read->ticket, result ? result : excite_if_steady(self));
         return;
     }
+    if (lanes_are_exciting(self) && !is_exciting(self))
+        return; /* the table is free from the next block on */
     if (!has_request(self, &EXCITE, &read->ticket))
         return;
     if (is_exciting(self)) /* there is room for one table */

@@ -15,11 +15,14 @@ void fofb_run(fofb *self, const int32_t *bpm_nm, int32_t *out_ua, uint32_t sampl
 {
     if (!self->command && !fofb_attach(self))
         return;
-    for (size_t n = 0; n < samples; n++)
+    for (size_t n = 0; n < samples; n++) {
+        const uint32_t start = start_timing(&self->watch);
         if (self->lanes)
             fofb_take_turns(self, bpm_nm + n * self->bpms, out_ua + n * self->correctors);
         else
             run_at_one_rate(self, bpm_nm + n * self->bpms, out_ua + n * self->correctors);
+        self->watch.overruns += stop_timing(&self->watch, start, 1);
+    }
 }
 
 void fofb_inhibit(fofb *self, int on)

@@ -41,20 +41,9 @@ static void take_strip(fofb *self, const summary *s, uint32_t index)
         follow_leak(self->lanes->held + at, mean, g->leak_share, g->leak_smoothing, count);
 }
 
-/* Whether a halt can have taken the outputs from where the loop had them. */
-static int was_steering(const fofb *self)
-{
-    order *const *orders = self->lanes->shared.orders;
-    const int still_on = self->state == HELD || self->state == OPENING;
-
-    return has_feedback(self->state) || (still_on && (orders[0]->feedback || orders[1]->feedback));
-}
-
 static void answer_halt(fofb *self, const finding *halt)
 {
-    if (halt->cause == FOFB_TRIP_INHIBIT) {
-        fofb_obey_inhibit(self);
-    } else if (was_steering(self)) {
+    if (was_steering(self)) {
         fofb_latch(self, halt->cause, halt->device, halt->value);
         self->status[FOFB_STATUS_TRIP_SAMPLE] = halt->sample;
         if (halt->cause == FOFB_TRIP_BPM) {
@@ -67,14 +56,22 @@ static void answer_halt(fofb *self, const finding *halt)
     }
 }
 
-/* Reads the summaries of the block before this one. If a lane or the control core is `late`, they
- * cannot be trusted, and the lanes have halted for want of an order. */
+/* A lane or the control core is late, and so the lanes have halted for want of an order. */
+void fofb_answer_lateness(fofb *self)
+{
+    const finding halt = {FOFB_TRIP_TIMING, self->status[FOFB_STATUS_SAMPLE], 0, 0};
+    answer_halt(self, &halt);
+}
+
+/* Reads the summaries of the block before this one, unless a core is `late`: then they cannot be
+ * trusted. */
 static int collect(fofb *self, int late)
 {
     static const finding nothing;
     lane_control *b = self->lanes;
-    finding halt = {late ? FOFB_TRIP_TIMING : 0, self->status[FOFB_STATUS_SAMPLE], 0, 0};
-    finding full = nothing;
+    finding halt = nothing, full = nothing;
+    uint32_t overruns = 0;
+    int inhibited = 0;
 
     b->stale = b->clip = nothing;
     b->waited = 0;
@@ -90,6 +87,9 @@ static int collect(fofb *self, int late)
         keep_first(&full, &s->full);
         keep_first(&b->stale, &s->stale);
         b->waited |= s->waited;
+        inhibited |= s->inhibited;
+        overruns = s->overruns > overruns ? s->overruns : overruns;
+        self->lane_load = s->load > self->lane_load ? s->load : self->lane_load;
         b->steered &= is_current && s->steered && s->retunings == b->retunings;
         if (is_current) {
             keep_last_clip(&b->clip, &s->clip);
@@ -97,8 +97,13 @@ static int collect(fofb *self, int late)
         }
     }
     self->bpm_nm = b->bpm.whole[LAST_READING];
+    self->watch.overruns += overruns < self->block ? overruns : self->block;
+    if (late)
+        fofb_answer_lateness(self);
     if (halt.cause)
         answer_halt(self, &halt);
+    if (inhibited)
+        fofb_obey_inhibit(self);
     if (full.cause && is_exciting(self) && self->excite.at.played > self->block)
         fofb_end_excitation(self, FOFB_EXCITATION_CLIPPED, full.device);
     return 0;

@@ -75,6 +75,7 @@ void fofb_end_tick(fofb *self)
     if (is_exciting(self))
         fofb_excite_outputs(self);
     self->ticks++;
+    fofb_report_timing(self);
     self->shared_status[FOFB_STATUS_RAMP] = (uint32_t)(1000.0 * self->level);
     self->shared_status[FOFB_STATUS_SAMPLE] = self->status[FOFB_STATUS_SAMPLE] += self->block;
     if (self->news)
