@@ -39,7 +39,8 @@ class PlantFit:
     drift: Floats
     """Half the change in the matrix from the record's first half to its second."""
     motion_nm: Floats
-    """The RMS that the correctors gave the beam, as BPMs x tones."""
+    """The RMS that the signal added, as BPMs x tones. It is the lesser of what the correctors did
+    and what the beam did, as a closed loop's correctors also cancel the beam's own motion."""
     powers: Floats
     """Weighted sums of squares of the signal, the residual and the noise, as 3 x trusted BPMs."""
     dynamics: Dynamics
@@ -156,7 +157,7 @@ def _with_errors(
         variance=np.abs(residual) ** 2 @ np.abs(influence.T) ** 2 / 2,
         noise=real_pairs(residual * turns) @ real_pairs(influence).T,
         drift=real_pairs(left.noise) @ real_pairs(influence).T,
-        motion_nm=np.abs(motion.mean) / np.sqrt(2),
+        motion_nm=np.minimum(np.abs(motion.mean), np.abs(beam.mean)) / np.sqrt(2),
         powers=np.abs(np.array([beam.mean, residual, left.noise])[:, trusted]) ** 2 @ weights,
         dynamics=dynamics,
     )

@@ -247,6 +247,8 @@ def _added_power(orbit: Floats, unexcited: Tones, periods: int, trusted: Mask) -
     closed, unexcited = unexcited.mean[len(orbit) :].any(), unexcited[: len(orbit)]
     own = (np.abs(unexcited.mean) ** 2 + np.abs(unexcited.noise) ** 2) / 2
     spectrum = orbit[trusted].mean(axis=0)
+    # A narrow resonance may since have gone quiet, so no more is taken off a tone than it has now.
+    own *= np.minimum(1, periods * spectrum / (own[trusted].mean(axis=0) + 1e-30))
     # A loop that peaks amplifies the pilot over a broad band, which must not be taken for a line.
     around = sliding_window_view(np.pad(spectrum, NEIGHBOURS, mode="reflect"), 2 * NEIGHBOURS + 1)
     most = LINE_POWER * np.median(around, axis=1)

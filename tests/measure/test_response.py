@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from measuring import OTHER_RING, EmulatedRing, true_matrix
+from measuring import OTHER_RING, EmulatedRing, Spoiled, true_matrix
 from rings import designed
 
 from fofb_service.analysis import analyse, failures
@@ -179,19 +179,6 @@ def test_a_device_that_fails_meanwhile_is_a_refusal(small_config, kind, device, 
     ring.simulation.start_faults()
     with pytest.raises(FofbError, match=f"changed during the measurement, most of all at {name}$"):
         ring.measure(seconds=2)
-
-
-class Spoiled:
-    """A ring whose stream passes through `spoil`."""
-
-    def __init__(self, ring, spoil):
-        self._ring, self._spoil = ring, spoil
-
-    def listen(self, count, sink):
-        self._ring.listen(count, lambda frames: sink(self._spoil(frames)))
-
-    def excite(self, excitation, skip, count, sink):
-        self._ring.excite(excitation, skip, count, lambda frames: sink(self._spoil(frames)))
 
 
 def test_bad_bpms_do_not_spoil_the_rest(small_config):

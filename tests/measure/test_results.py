@@ -17,6 +17,7 @@ from fofb_service.measure import adopted, read_measurement, write_measurement
 
 V1 = Path(__file__).parent / "v1"
 RESPONSE, SENSITIVITY = V1 / "response.npz", V1 / "sensitivity.npz"
+UNEQUAL = V1.with_name("v3") / "response.npz"
 UNLIKE = V1.with_name("v2") / "response.npz"
 
 
@@ -46,6 +47,14 @@ def test_the_second_format_opens():
     assert len(result.gains_id) == 16 and result.peak_db == pytest.approx(13.14, abs=0.01)
 
 
+def test_the_third_format_opens(small_config):
+    plane, result = read_measurement(UNEQUAL)
+    assert (plane, result.dynamics_before.delay_key) == ("y", {"slow": 40, "fast": 3})
+    machine = adopted(designed(small_config, slow_decimation=4)[1], "y", UNEQUAL)
+    assert machine.dynamics.delay_key == pytest.approx({"slow": 47.5, "fast": 3.6}, rel=0.05)
+    assert machine.decimation == 4 and not machine.devices.base.shares_delay
+
+
 def test_only_a_measurement_of_each_device_replaces_bandwidth_error(small_config):
     machine = designed(small_config, bandwidth_error=0.1)[1]
     old, new = (adopted(machine, "y", path) for path in (RESPONSE, UNLIKE))
@@ -53,7 +62,7 @@ def test_only_a_measurement_of_each_device_replaces_bandwidth_error(small_config
     assert new.bandwidth_error == 0 and new.devices
 
 
-@pytest.mark.parametrize("specimen", [RESPONSE, SENSITIVITY, UNLIKE])
+@pytest.mark.parametrize("specimen", [RESPONSE, SENSITIVITY, UNLIKE, UNEQUAL])
 def test_a_result_survives_its_file(specimen, tmp_path):
     plane, before = read_measurement(specimen)
     write_measurement(tmp_path / "again.npz", plane, before)
@@ -119,6 +128,7 @@ def test_the_report(tmp_path):
     for path, pictures, words in [
         (hostile, 3, ["&lt;script&gt;", "10.40 samples", "Correctors 12 keep their old values"]),
         (UNLIKE, 3, ["corrector 12 slow", "Peak of S on this ring"]),
+        (UNEQUAL, 3, ["the model had 40 samples (slow) and 3 samples (fast)"]),
         (SENSITIVITY, 1, ["Sensitivity of mode 2 in y"]),
     ]:
         assert fofb("report", path, "-o", page).returncode == 0
