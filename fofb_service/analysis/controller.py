@@ -131,10 +131,14 @@ class Controller:
             outputs[self._rows_of(branch)] += complex(branch.q(z)) * real_product(branch.K, errors)
         return outputs
 
-    def response(self, angle: float, array: int) -> Complexes:
-        """One array's rows of Q, in single precision."""
+    def response(self, angle: float, array: int, weights: Complexes | float = 1.0) -> Complexes:
+        """One array's rows of Q in single precision, each times its entry in `weights`."""
         z, pairs = np.exp(1j * angle), zip(self.branches, self._single_gains, strict=True)
-        first, *rest = (np.complex64(each.q(z)) * K for each, K in pairs if each.array == array)
+        first, *rest = (
+            np.asarray(branch.q(z) * weights, np.complex64).reshape(-1, 1) * K
+            for branch, K in pairs
+            if branch.array == array
+        )
         return np.asarray(sum(rest, first))
 
     def after(self, matrix: Complexes, angle: float, slope: Complexes | None = None) -> Complexes:

@@ -10,6 +10,7 @@ LEAST_TOLERANCE = 0.01
 """An ordinary measurement of a response matrix is this far out."""
 MOST_ANTIDAMPING_PER_S = 100.0
 """Radiation damps the energy oscillation faster than this wherever it decays within 10 ms."""
+_LOWER_DECIMATION = "it does better at one rate: lower slow_decimation"
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,11 @@ class Figures:
     slew_um: dict[str, float] | None = None
     """For each array that has a `slew_amps_per_s`, by its name: the amplitude of the least
     sinusoidal disturbance that drives a supply that fast, as an RMS over the BPMs."""
-    better_at_one_rate: bool = False
-    """Whether `slow_decimation` is what makes the loop unstable or fragile, or raises a peak."""
+    needs_one_rate: bool = False
+    """Whether the loop is unstable, or does not tolerate `matrix_error`, only for its two rates."""
+    two_rate_cost_db: float | None = None
+    """How much lower S would be with one rate, at the frequency of the peak or of the low peak,
+    whichever gains more. It is None with one rate, and for an unstable loop."""
 
     @property
     def stable(self) -> bool:
@@ -80,11 +84,11 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
     """Why these gains may not be loaded; nothing if they may. Margins not found are not judged."""
     if figures.unstable_poles is None:
         undecided = "its stability cannot be decided: a pole is on the unit circle, or all but"
-        return [undecided, *_blame_rates(figures)]
+        return [undecided] + [_LOWER_DECIMATION] * figures.needs_one_rate
     if not figures.stable:
         unstable = f"the loop is unstable (poles outside the unit circle: {figures.unstable_poles})"
-        return [unstable, *_blame_rates(figures), *_blame(figures)]
-    failed = {}
+        return [unstable] + [_LOWER_DECIMATION] * figures.needs_one_rate + _blame(figures)
+    failed, excess_db = {}, 0.0
     for key, what, unit, side in [
         ("peak_db", "the peak of S", "dB", "above"),
         ("low_peak_db", "the low-frequency peak of S", "dB", "above"),
@@ -101,26 +105,23 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
             failed[key] = f"{what} is above limits.{key} ({limit:g}), as a trial is unstable"
         elif not (value <= limit if side == "above" else value >= limit):
             failed[key] = f"{what} is {value:.3g} {unit}, {side} limits.{key} ({limit:g})"
+            excess_db = max(excess_db, value - limit if unit == "dB" else 0.0)
     found = list(failed.values())
-    peaks_too_high = failed.keys() & {"peak_db", "low_peak_db", "robust_peak_db"}
-    if peaks_too_high:
+    if failed.keys() & {"peak_db", "low_peak_db", "robust_peak_db"}:
         found += _blame(figures)
     if (rate := figures.antidamping_per_s or 0) > MOST_ANTIDAMPING_PER_S:
         found.append(
             f"it could drive the energy oscillation at synchrotron_hz, by {rate:.0f} a second "
             f"where {MOST_ANTIDAMPING_PER_S:g} is safe"
         )
-    tolerance = figures.matrix_tolerance
-    if too_fragile := tolerance is not None and tolerance < matrix_error:
+    if (tolerance := figures.matrix_tolerance) is not None and tolerance < matrix_error:
         found.append(
-            f"it tolerates an error of {percent(tolerance or 0)} in the matrix, below matrix_error "
+            f"it tolerates an error of {percent(tolerance)} in the matrix, below matrix_error "
             f"({percent(matrix_error)}): raise mu, or leave out the weakest devices"
         )
-    return found + _blame_rates(figures) if peaks_too_high or too_fragile else found
-
-
-def _blame_rates(figures: Figures) -> list[str]:
-    return ["it does better at one rate: lower slow_decimation"] * figures.better_at_one_rate
+    if found and (figures.needs_one_rate or 0 < excess_db <= (figures.two_rate_cost_db or 0)):
+        found.append(_LOWER_DECIMATION)
+    return found
 
 
 def _blame(figures: Figures) -> list[str]:

@@ -19,7 +19,7 @@ from .margins import gain_and_delay_margins
 from .slew import slew_limited_um
 from .stability import LOWEST_ANGLE, MarginalPoleError, count_unstable_poles, has_no_unstable_poles
 from .trials import CorrectorErrors, matrix_peak, robust_peak, tolerated_error
-from .two_rates import one_rate_is_better
+from .two_rates import with_cost_of_two_rates
 
 LOW_BAND = 2 * math.pi / 500
 CURVE_POINTS = 200
@@ -73,8 +73,8 @@ def analyse(gains: GainSet, machine: RingPlane, margins: bool = True) -> GateRes
         antidamping_per_s=antidamping_per_s(loop, machine, gains.selection.bpms)
         if figures.stable
         else None,
-        better_at_one_rate=one_rate_is_better(gains, machine, figures, analysis.exposed_angles),
     )
+    figures = with_cost_of_two_rates(figures, gains, machine, analysis.exposed_angles)
     return replace(analysis, figures=figures)
 
 

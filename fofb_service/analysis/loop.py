@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats
 from ..design import GainSet
-from ..machine import ARRAY_NAMES, RingPlane, Series
+from ..machine import ARRAY_NAMES, FAST, SLOW, RingPlane, Series
 from .controller import Controller
 from .linear import Inverse
 from .plant import Plant
@@ -121,9 +121,9 @@ class Loop:
             return self.controller.response(angle, ARRAY_NAMES.index(block))
         if block == "S":
             return self.without_plant(angle, np.complex64)
-        Q = np.vstack([self.numerator(name, angle) for name in ARRAY_NAMES])
-        Q *= self.plant.fields(angle).astype(Q.dtype)[:, None]
-        return Q
+        fields, rows = self.plant.fields(angle), self.controller.rows.values()
+        parts = [self.controller.response(angle, i, fields[own]) for i, own in enumerate(rows)]
+        return np.vstack(parts) if len(parts[FAST]) else parts[SLOW]
 
     def response(self, angle: float, dtype: Any = np.complex128) -> Response:
         inverse = Inverse(self.difference(angle)).formed()

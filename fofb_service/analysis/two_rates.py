@@ -15,35 +15,29 @@ from .loop import Loop
 from .stability import has_no_unstable_poles
 from .trials import tolerated_error
 
-_NOTICEABLE_DB = 0.3  # two rates that suit a ring cost less than this
 
+def with_cost_of_two_rates(
+    figures: Figures, gains: GainSet, machine: RingPlane, exposed: Iterable[float]
+) -> Figures:
+    """The `figures` of these gains, with those that compare the same matrices at one rate.
 
-def one_rate_is_better(
-    gains: GainSet, machine: RingPlane, figures: Figures, exposed: Iterable[float]
-) -> bool:
-    """Whether the same matrices and tuning would do clearly better with one rate.
-
-    `figures` are those of `gains`, and `exposed` has the angles that set their `matrix_tolerance`.
-    Better means stable where these gains are not, tolerant of `matrix_error` where they are not,
-    or with a lower S at the frequency of either of their peaks.
+    `exposed` has the angles that set the gains' `matrix_tolerance`.
     """
     if gains.decimation == 1:
-        return False
+        return figures
     try:
         loop = Loop.on(_at_one_rate(gains, machine), machine)
     except FofbError:  # a line that cannot be rejected at any rate
-        return False
+        return figures
     if not figures.stable:
-        return has_no_unstable_poles(loop)
+        return replace(figures, needs_one_rate=has_no_unstable_poles(loop))
     tolerance, error = figures.matrix_tolerance, machine.matrix_error
-    if tolerance is not None and tolerance < error:
-        return tolerated_error(loop, exposed) >= error * element_rms(machine)
+    fragile = tolerance is not None and tolerance < error
+    cured = fragile and tolerated_error(loop, exposed) >= error * element_rms(machine)
     per_hz = 2 * math.pi / machine.sample_rate_hz
     peaks = (figures.peak_db, figures.peak_hz), (figures.low_peak_db, figures.low_peak_hz)
-    return any(
-        decibels(norm(loop.response(per_hz * (hz or 0)).S)) < (db or 0) - _NOTICEABLE_DB
-        for db, hz in peaks
-    )
+    costs = ((db or 0) - decibels(norm(loop.response(per_hz * (hz or 0)).S)) for db, hz in peaks)
+    return replace(figures, needs_one_rate=cured, two_rate_cost_db=max(costs))
 
 
 def _at_one_rate(gains: GainSet, machine: RingPlane) -> GainSet:

@@ -1,7 +1,9 @@
 """A scalar discrete filter, and sums and products of filters."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +15,7 @@ _MOST_DENSE_TAPS = 68
 so this covers every filter of a loop with up to 62 samples of delay, whose ids must not change."""
 
 
-class Transfer(Protocol):
+class Transfer(Hashable, Protocol):
     """A scalar transfer function, of which only the response on the unit circle is needed."""
 
     def __call__(self, z: complex) -> complex:
@@ -59,13 +61,13 @@ class Parallel:
     parts: tuple[Transfer, ...]
 
     def __call__(self, z: complex) -> complex:
-        return sum(part(z) for part in self.parts)
+        return sum(_value(part, z) for part in self.parts)
 
     def over(self, angles: Floats) -> Complexes:
         return np.asarray(sum(part.over(angles) for part in self.parts))
 
     def slope(self, z: complex) -> complex:
-        return sum(part.slope(z) for part in self.parts)
+        return sum(_slope(part, z) for part in self.parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +78,25 @@ class Series:
     second: Transfer
 
     def __call__(self, z: complex) -> complex:
-        return self.first(z) * self.second(z)
+        return _value(self.first, z) * _value(self.second, z)
 
     def over(self, angles: Floats) -> Complexes:
         return self.first.over(angles) * self.second.over(angles)
 
     def slope(self, z: complex) -> complex:
-        return self.first.slope(z) * self.second(z) + self.first(z) * self.second.slope(z)
+        first, second = self.first, self.second
+        return _slope(first, z) * _value(second, z) + _value(first, z) * _slope(second, z)
+
+
+# The sums and products of one loop share their parts, which would be worked out many times over.
+@lru_cache(128)
+def _value(part: Transfer, z: complex) -> complex:
+    return part(z)
+
+
+@lru_cache(128)
+def _slope(part: Transfer, z: complex) -> complex:
+    return part.slope(z)
 
 
 def _polynomial(coefficients: Floats | Complexes, z: complex) -> complex:

@@ -19,6 +19,9 @@ from .search import Ceilings
 
 MOST_EFFORT = 1.2
 """The most that either array's RMS output may grow by."""
+CREST_FACTOR = 10.0
+"""An array's clip and its slew rate must be this many times its RMS output and rate of change. The
+peaks of a random signal are five times its RMS, and the busiest corrector has twice the mean."""
 USUAL_GAIN_ERROR = 0.02
 """Robustness is compared at this error where the machine states none."""
 CLEARLY_BETTER = 0.9
@@ -68,7 +71,9 @@ class Demands:
             min(limits.peak_db, running.alike_peak_db),
             _ANY_PEAK_DB if limits.robust_peak_db is None else limits.robust_peak_db,
         )
-        self._efforts_ma, self._tolerance = np.full(2, np.inf), LEAST_TOLERANCE
+        supplies = [(a.output_limit_amps, a.slew_amps_per_s) for a in running.machine.arrays]
+        self._efforts_ma, self._slews_ma_per_s = 1e3 * np.array(supplies).T / CREST_FACTOR
+        self._tolerance = LEAST_TOLERANCE
         self.present_passes = not failures(baseline, limits, running.machine.matrix_error)
         """If not, any tuning that does pass is better."""
         self.most_ibm_um = CLEARLY_BETTER * now.ibm_um if self.present_passes else math.inf
@@ -76,7 +81,10 @@ class Demands:
             self._peak_db = min(self._peak_db, baseline.peak_db or 0.0)
             self._robust_db = min(self._robust_db, baseline.robust_peak_db or math.inf)
             # An array that is idle now, or absent, has nothing to be compared with.
-            self._efforts_ma = np.where(now.efforts_ma > 0, MOST_EFFORT * now.efforts_ma, np.inf)
+            grown_ma = np.where(now.efforts_ma > 0, MOST_EFFORT * now.efforts_ma, np.inf)
+            # One that is already too near its limits may stay as near.
+            self._efforts_ma = np.clip(self._efforts_ma, now.efforts_ma, grown_ma)
+            self._slews_ma_per_s = np.maximum(self._slews_ma_per_s, now.slews_ma_per_s)
             self._tolerance = min(
                 LEAST_TOLERANCE, _LIKE_TOLERANCE * (baseline.matrix_tolerance or 0)
             )
@@ -98,6 +106,9 @@ class Demands:
             "errors in the correctors' gains would do more harm": robust_db > self._robust_db,
             "less error in the matrix would be tolerated": self._too_fragile(figures),
             "the correctors would work too hard": (predicted.efforts_ma > self._efforts_ma).any(),
+            "the supplies would come too near slew_amps_per_s": (
+                predicted.slews_ma_per_s > self._slews_ma_per_s
+            ).any(),
         }
         return found + [words for words, fails in checks.items() if fails]
 
@@ -115,10 +126,11 @@ class Demands:
     ) -> Ceilings:
         """Each is moved by the scalar loops' error at one tuning, whose true figures are known."""
         limits, error = self._limits, 1.0
-        excess_db, efforts, gains = 0.0, np.ones(2), np.ones(2)
+        excess_db, (efforts, slews, gains) = 0.0, np.ones((3, 2))
         if figures.stable:
             excess_db = max((figures.peak_db or 0) - float(decibels(estimate.sensitivity).max()), 0)
             efforts = (estimate.efforts_ma + 1e-12) / (predicted.efforts_ma + 1e-12)
+            slews = (estimate.slews_ma_per_s + 1e-12) / (predicted.slews_ma_per_s + 1e-12)
             gains[1] = (estimate.gains[1].max() + 1e-12) / ((figures.fast_gain or 0) + 1e-12)
         if figures.robust_peak_db is not None:
             errors = error * np.geomspace(0.5, 8, 25)
@@ -136,6 +148,7 @@ class Demands:
             robust_peak_db=self._robust_db - excess_db - 2 * _SPARE_DB,
             errors=error,
             efforts_ma=_SPARE_EFFORT * efforts * self._efforts_ma,
+            slews_ma_per_s=_SPARE_EFFORT * slews * self._slews_ma_per_s,
             gains=_SPARE_GAIN * gains * most_gains,
             delay_margin=delay_margin,
             least_mu=least_mu,

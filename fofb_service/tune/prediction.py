@@ -23,12 +23,14 @@ class Prediction:
     """µm/√Hz over `hz`: the RMS over the controlled BPMs."""
     efforts_ma: Floats
     """The RMS outputs of the slow array and the fast one."""
+    slews_ma_per_s: Floats
+    """The RMS rate of change of the same outputs."""
 
 
 def predict(gains: GainSet, machine: RingPlane, disturbance: Disturbance) -> Prediction:
     loop, near_hz = Loop.on(gains, machine), np.array([line.hz for line in gains.tuning.lines])
     first, centres = disturbance.bands(_BAND, near_hz)
-    power, efforts = [], np.zeros(len(gains.arrays))
+    power, efforts = [], []
     for centre, spectra in zip(centres, np.split(disturbance.spectra, first[1:]), strict=True):
         angle = 2 * np.pi * centre / machine.dynamics.sample_rate_hz
         inverse = Inverse(loop.difference(angle)).formed().astype(np.complex64)
@@ -36,9 +38,10 @@ def predict(gains: GainSet, machine: RingPlane, disturbance: Disturbance) -> Pre
         left = loop.without_plant(angle, np.complex64) @ errors
         power.append((np.abs(left) ** 2).reshape(loop.size, len(spectra), -1).sum(axis=2).T)
         outputs = loop.controller.outputs(angle, errors)
-        for array, own in enumerate(outputs[rows] for rows in loop.controller.rows.values()):
-            efforts[array] += np.vdot(own, own).real / max(len(own), 1)
+        arrays = (outputs[rows] for rows in loop.controller.rows.values())
+        efforts.append([float(np.vdot(own, own).real) / max(len(own), 1) for own in arrays])
     bins = np.vstack(power)
     asd = np.sqrt(bins.mean(axis=1) / disturbance.bin_hz)
     hz = disturbance.bin_hz * np.arange(1, len(asd) + 1)
-    return Prediction(mean_ibm(bins), hz, asd, np.sqrt(efforts))
+    slews = (2 * np.pi * centres) ** 2 @ np.array(efforts)
+    return Prediction(mean_ibm(bins), hz, asd, np.sqrt(np.sum(efforts, axis=0)), np.sqrt(slews))

@@ -37,6 +37,8 @@ class Estimate:
     """The true beam's power in each band, in µm², as a mean over the BPMs."""
     efforts_ma: Floats
     """The RMS outputs of the slow array and the fast one."""
+    slews_ma_per_s: Floats
+    """The RMS rate of change of the same outputs."""
     hz: Floats
     """Zones x points, as are the next four."""
     modal: Floats
@@ -131,7 +133,7 @@ class ScalarLoops:
         left = _squared(S)
         moved = left[:, :bands] * self._motion + _squared(1 - S[:, :bands]) * self._noise
         outputs = np.array([_squared(slow), _squared(fast)])
-        efforts = np.sqrt((outputs[:, :, :bands] * self._drive).sum(axis=(1, 2)))
+        efforts = (outputs[:, :, :bands] * self._drive).sum(axis=1)
 
         left, outputs = left[:, bands:], outputs[:, :, bands:] * self._costs[:, :, None]
         after = left * self._kicks[:, :, None]
@@ -147,7 +149,8 @@ class ScalarLoops:
         return Estimate(
             tuning.mu,
             np.maximum(moved.sum(axis=0) + self._beyond, 1e-18),
-            efforts,
+            np.sqrt(efforts.sum(axis=1)),
+            np.sqrt(efforts @ (2 * np.pi * self.hz) ** 2),
             probes.reshape(shape),
             np.sqrt(left.max(axis=0)).reshape(shape),
             np.abs(1 - S[:, bands:]).max(axis=0).reshape(shape),

@@ -38,7 +38,8 @@ class Ceilings:
     errors: float
     """The factor on the machine's errors with which the robust peak is found."""
     efforts_ma: Floats
-    """This and the next are for the slow array and the fast one."""
+    """This and the next two are for the slow array and the fast one."""
+    slews_ma_per_s: Floats
     gains: Floats
     delay_margin: float
     least_mu: float
@@ -56,6 +57,7 @@ class Ceilings:
                 (allowed_db - decibels(estimate.sensitivity)).min(axis=1),
                 self.robust_peak_db - decibels(estimate.robust(self.errors).max(axis=1)),
                 decibels(self.efforts_ma) - decibels(estimate.efforts_ma),
+                decibels(self.slews_ma_per_s) - decibels(estimate.slews_ma_per_s),
                 decibels(self.gains) - decibels(estimate.gains.max(axis=(1, 2))),
                 -decibels((2 * np.sin(turn / 2) * estimate.complement).max(keepdims=True)[0]),
             ]

@@ -28,18 +28,7 @@ class LiftedLoop:
 
     def poles(self):
         """The eigenvalues of one block."""
-        return np.linalg.eigvals(self._free()[0])
-
-    def sensitivity(self, angles):
-        """The part of the steady response to exp(jθt) that is at θ, as angles x BPMs x BPMs."""
-        A, C = self._free()
-        found = []
-        for angle in angles:
-            wave, self.memory = np.exp(1j * angle * np.arange(self.N)), {}
-            D = self.block(wave[:, None, None] * np.eye(self.bpms))
-            state = np.linalg.solve(np.exp(1j * angle * self.N) * np.eye(len(A)) - A, self._state())
-            found.append(np.tensordot(wave.conj(), C @ state + D, 1) / self.N)
-        return np.array(found)
+        return np.linalg.eigvals(self._transition())
 
     def block(self, d):
         self.runs, two_rates, lanes = d.shape[2], self.N > 1, self.used[-1]
@@ -99,11 +88,11 @@ class LiftedLoop:
     def _state(self):
         return np.vstack([self.memory[name].reshape(-1, self.runs) for name in self.shapes])
 
-    def _free(self):
-        """The state after a block, and the readings during it, from each unit state."""
+    def _transition(self):
+        """The state after a block, from each unit state."""
         sizes = [np.prod(shape) for shape in self.shapes.values()]
         parts = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
         named = zip(self.shapes.items(), parts, strict=True)
         self.memory = {name: part.reshape(*shape, -1) for (name, shape), part in named}
-        readings = self.block(np.zeros((self.N, self.bpms, sum(sizes))))
-        return self._state(), readings
+        self.block(np.zeros((self.N, self.bpms, sum(sizes))))
+        return self._state()

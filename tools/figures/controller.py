@@ -8,7 +8,7 @@ from rings import designed
 
 from fofb_service.analysis import Figures, analyse
 
-from . import Figure
+from . import Figure, _two_rates
 from ._experiment import SEEDS, diamond
 
 
@@ -26,6 +26,7 @@ def figures(quick: bool) -> Iterator[Figure]:
     yield Figure(
         "| Median bandwidth | {:.1f} Hz | {:.1f} Hz |", x.median_bandwidth_hz, y.median_bandwidth_hz
     )
+    yield from _two_rates.figures(quick)
     if quick:
         return
     _, machine, design = designed(one, "x")
