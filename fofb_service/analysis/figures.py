@@ -55,7 +55,7 @@ class Figures:
     slew_um: dict[str, float] | None = None
     """For each array that has a `slew_amps_per_s`, by its name: the amplitude of the least
     sinusoidal disturbance that drives a supply that fast, as an RMS over the BPMs."""
-    needs_one_rate: bool = False
+    better_at_one_rate: bool = False
     """Whether the loop is unstable, or does not tolerate `matrix_error`, only for its two rates."""
     two_rate_cost_db: float | None = None
     """How much lower S would be with one rate, at the frequency of the peak or of the low peak,
@@ -84,10 +84,10 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
     """Why these gains may not be loaded; nothing if they may. Margins not found are not judged."""
     if figures.unstable_poles is None:
         undecided = "its stability cannot be decided: a pole is on the unit circle, or all but"
-        return [undecided] + [_LOWER_DECIMATION] * figures.needs_one_rate
+        return [undecided] + [_LOWER_DECIMATION] * figures.better_at_one_rate
     if not figures.stable:
         unstable = f"the loop is unstable (poles outside the unit circle: {figures.unstable_poles})"
-        return [unstable] + [_LOWER_DECIMATION] * figures.needs_one_rate + _blame(figures)
+        return [unstable] + [_LOWER_DECIMATION] * figures.better_at_one_rate + _blame(figures)
     failed, excess_db = {}, 0.0
     for key, what, unit, side in [
         ("peak_db", "the peak of S", "dB", "above"),
@@ -119,7 +119,7 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
             f"it tolerates an error of {percent(tolerance)} in the matrix, below matrix_error "
             f"({percent(matrix_error)}): raise mu, or leave out the weakest devices"
         )
-    if found and (figures.needs_one_rate or 0 < excess_db <= (figures.two_rate_cost_db or 0)):
+    if found and (figures.better_at_one_rate or 0 < excess_db <= (figures.two_rate_cost_db or 0)):
         found.append(_LOWER_DECIMATION)
     return found
 

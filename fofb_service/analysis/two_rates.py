@@ -30,14 +30,14 @@ def with_cost_of_two_rates(
     except FofbError:  # a line that cannot be rejected at any rate
         return figures
     if not figures.stable:
-        return replace(figures, needs_one_rate=has_no_unstable_poles(loop))
+        return replace(figures, better_at_one_rate=has_no_unstable_poles(loop))
     tolerance, error = figures.matrix_tolerance, machine.matrix_error
     fragile = tolerance is not None and tolerance < error
     cured = fragile and tolerated_error(loop, exposed) >= error * element_rms(machine)
     per_hz = 2 * math.pi / machine.sample_rate_hz
     peaks = (figures.peak_db, figures.peak_hz), (figures.low_peak_db, figures.low_peak_hz)
     costs = ((db or 0) - decibels(norm(loop.response(per_hz * (hz or 0)).S)) for db, hz in peaks)
-    return replace(figures, needs_one_rate=cured, two_rate_cost_db=max(costs))
+    return replace(figures, better_at_one_rate=cured, two_rate_cost_db=max(costs))
 
 
 def _at_one_rate(gains: GainSet, machine: RingPlane) -> GainSet:

@@ -138,6 +138,8 @@ def _facts(
     tuning = f"bandwidth {table.bandwidth_hz:.4g} Hz, μ = {table.mu:g}"
     if len(design.sigma_f):
         tuning += f", slow array {table.slow_bandwidth_hz:.4g} Hz, {table.input_compensator}"
+    if gains.decimation > 1:
+        tuning += f"; the slow work is done once in {gains.decimation} samples"
     if table.lines:
         tuning += f"; lines at {format_lines(table.lines)} Hz"
     conditions = zip(("X", "Σs", "Σf"), design.conditions.values(), strict=True)

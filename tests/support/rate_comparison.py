@@ -12,7 +12,9 @@ from fofb_service.emulator import closed_loop, simulate, true_machine
 
 WRONG_RING = "emulator.seed=1", "emulator.matrix_error=0.01", "emulator.gain_error=0.02"
 _PERIOD = 12_289  # a prime, so that no tone's alias falls on another tone
-_TONE_NM = 500.0  # RMS over the BPMs: far above the rounding to 1 nm, and far below any limit
+_TONE_NM = 5000.0
+"""The sum of the tones' sizes at a typical BPM. At a tenth of this, the outputs' rounding to 1 µA
+is 0.2 to 0.3 dB of the little that the loop leaves of a low tone, with one rate or two."""
 
 
 class Comparison(NamedTuple):

@@ -23,14 +23,19 @@ UNEQUAL = {
 
 
 def test_the_scalar_loops_and_the_prediction_agree_with_the_emulator(small_config):
-    config, machine, design = designed(small_config, **UNEQUAL)
-    table, gains = config.planes["y"], design.gains
-    disturbance = heard(config, machine, design)
-    estimate = ScalarLoops(machine, table, design, disturbance).estimate(table)
-    predicted = predict(gains, machine, disturbance)
+    """The scalar loops' currents are rough for any loop, but must be no rougher for this one."""
+    errors = []
+    for keys in ({"slow_decimation": 1, "delay_samples": 5}, {}):
+        config, machine, design = designed(small_config, **UNEQUAL | keys)
+        table, gains = config.planes["y"], design.gains
+        disturbance = heard(config, machine, design)
+        estimate = ScalarLoops(machine, table, design, disturbance).estimate(table)
+        predicted = predict(gains, machine, disturbance)
+        efforts = estimate.efforts_ma / predicted.efforts_ma
+        errors.append([*efforts, *estimate.slews_ma_per_s / predicted.slews_ma_per_s])
+    assert errors[1] == pytest.approx(errors[0], rel=0.05)
     assert predicted.ibm_um == pytest.approx(disturbance.recorded_ibm_um, rel=0.02)
-    assert estimate.efforts_ma == pytest.approx(predicted.efforts_ma, rel=0.2)
-    assert estimate.slews_ma_per_s == pytest.approx(predicted.slews_ma_per_s, rel=0.2)
+    assert estimate.rms_um == pytest.approx(predicted.ibm_um, rel=0.05)
     peak_db = analyse(gains, machine, margins=False).figures.peak_db
     assert 20 * np.log10(estimate.sensitivity.max()) == pytest.approx(peak_db, abs=0.2)
 
@@ -49,7 +54,7 @@ def test_a_proposal_quietens_the_true_beam(small_config):
     assert after.ibm_um < 0.75 * before.ibm_um
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_proposal_stays_within_the_fast_arrays_own_limits(small_config):
     """The line is at the bandwidth, so rejecting it takes more of the fast array."""
     keys = UNEQUAL | {"slow_decimation": 1, "delay_samples": 5, "bandwidth_hz": 150}
