@@ -102,10 +102,9 @@ class PostMortem:
         moved = np.abs(recent - self.before(signals)).max(axis=0)
         return int(signals.used[moved[signals.used].argmax()])
 
-    @property
-    def still_bpms(self) -> Indices:
-        """The controlled BPMs, zero-based, whose readings had stopped changing at the stop."""
-        recent = self.orbit.values[: self.last + 1][-STILL_SAMPLES:, self.orbit.used]
+    def still_bpms(self, sample: int) -> Indices:
+        """Return the controlled BPMs, zero-based, that had stopped changing by this sample."""
+        recent = self.orbit.values[: sample + 1][-STILL_SAMPLES:, self.orbit.used]
         still = (np.ptp(recent, axis=0) == 0) & (len(recent) == STILL_SAMPLES)
         return np.asarray(self.orbit.devices[self.orbit.used][still])
 

@@ -68,14 +68,17 @@ def _facts(record: PostMortem, found: Oscillation | None, file_name: str) -> dic
     }
     if record.frame is not None:
         facts["Oscillation"] = _oscillation_words(record, found)
-        if len(still := record.still_bpms):
-            facts["Still at the stop"] = _name_bpms(still.tolist(), record)
+        # A lost beam's readings fade, so only the first few of them are still at the stop.
+        samples = {"at the stop": record.frame, "at the end": len(record.time_ms) - 1}
+        still = {when: record.still_bpms(sample).tolist() for when, sample in samples.items()}
+        if any(still.values()):
+            facts |= {f"Still {when}": _name_bpms(bpms, record) for when, bpms in still.items()}
         if len(repeating := record.repeating_bpms):
             facts["Repeating at the stop"] = _name_bpms(repeating.tolist(), record)
     if known:
         if known.masked:
             facts["Masked"] = _name_bpms([number - 1 for number in known.masked], record)
-        facts["Currents"] = "They were held." if known.held else "They were not held."
+        facts["Currents"] = "They were held." if known.held else "They went to zero."
         device = stop.device if stop.cause.device_kind == "corrector" else None
         if device is not None and device < known.shape[1]:
             facts["Its setpoint"] = (
@@ -91,6 +94,8 @@ def _facts(record: PostMortem, found: Oscillation | None, file_name: str) -> dic
 
 def _name_bpms(indices: list[int], record: PostMortem) -> str:
     known, used = record.circumstances, record.orbit.devices[record.orbit.used].tolist()
+    if not indices:
+        return "None"
     if indices == used and len(used) > MOST_NAMED:
         return f"All {len(used)} {'controlled ' * bool(known)}BPMs"
     numbers = format_numbers(index + 1 for index in indices)
@@ -121,7 +126,7 @@ def _oscillation_words(record: PostMortem, found: Oscillation | None) -> str:
     if found is None:
         return f"None of over {LEAST_OSCILLATION_UM:g} µm was found before the stop."
     bpm = record.orbit.devices[record.orbit.used][np.abs(found.pattern).argmax()] + 1
-    words = f"{found.hz:.3g} Hz, of {found.amplitude_um[-1]:.0f} µm at BPM {bpm}"
+    words = f"{found.hz:.3g} Hz, of {found.amplitude_um[-1]:.0f} µm at BPM {bpm} in its last cycle"
     if (shares := _mode_shares(record, found)) is not None:
         words += f", with {100 * shares.max():.0f} % of its power in mode {shares.argmax() + 1}"
     if found.growth_s is None:
@@ -208,7 +213,7 @@ def _advice(stop: Stop) -> Section:
 def _circumstances(record: PostMortem) -> Section:
     title = "The gains and the last commands"
     if not (known := record.circumstances):
-        words = "This file does not have them. `fofb history`, and its --audit, list both."
+        words = "This file does not have them. The command “fofb history” lists both."
         return Section(title, {}, [], [words])
     facts = {printable(k[:1].upper() + k[1:]): printable(v) for k, v in known.gains.items()}
     counts = len(known.bpms), len(known.slow), len(known.fast)
