@@ -169,7 +169,7 @@
       </guidance>
       <guidance>
         <title>The DSP fell behind</title>
-        <details>Check with `fofb analyse` that the design fits the card.
+        <details>Check with fofb analyse that the design fits the card.
 1. A lane or the control core did not finish its work in time. A design that fits only just may be late now and then. A hung core stays so. Restart the DSP if a core has hung; press RESET; write Closed to LOOP.</details>
       </guidance>
     </pv>
@@ -456,7 +456,7 @@
       </guidance>
       <guidance>
         <title>The DSP fell behind</title>
-        <details>Check with `fofb analyse` that the design fits the card.
+        <details>Check with fofb analyse that the design fits the card.
 1. A lane or the control core did not finish its work in time. A design that fits only just may be late now and then. A hung core stays so. Restart the DSP if a core has hung; press RESET; write Closed to LOOP.</details>
       </guidance>
     </pv>

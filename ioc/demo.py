@@ -41,8 +41,8 @@ LOOPBACK_ENVIRONMENT = {
     "EPICS_PVAS_BEACON_ADDR_LIST": LOOPBACK,
 }
 PR_SET_PDEATHSIG = 1
-POST_MORTEM_WAIT_S = 3
-"""The tour waits this long for a trip's file, which takes under a second on an idle host."""
+POST_MORTEM_WAIT_S = 30
+"""The tour waits up to this long for a trip's file, which takes under a second on an idle host."""
 
 
 def run_demo(path: Path | None, overrides: list[str], pva: Server | None) -> None:
@@ -174,9 +174,12 @@ def _tour(config: Config, ca_port: str) -> str:
     line_um = min(config.planes[plane].trip_um, 1e6)  # as an RMS, so its peaks are well past that
     steps["Rehearse a trip. Shake the beam, read the alarm and the advice, and draw trip.html:"] = [
         f"{rehearse} line --um {line_um:g}",
-        f"sleep {POST_MORTEM_WAIT_S}",
+        f"for try in $(seq {POST_MORTEM_WAIT_S}); do",
+        f"    sleep 1; file=$({get} -St {pv('POSTMORTEM')} | tr -d '\\0')",
+        '    [ -z "$file" ] || break',
+        "done",
         f"{get} -S {pv('ALARM:TRIP')} {pv('TRIP:ADVICE')}",
-        f"{tool('fofb')} report \"$({get} -St {pv('POSTMORTEM')} | tr -d '\\0')\" -o trip.html",
+        f'{tool("fofb")} report "$file" -o trip.html',
     ]
     steps["Follow the advice. Stop the shaking, clear the trip, and close the loop again:"] = [
         f"{rehearse} end",

@@ -28,7 +28,7 @@ async def try_demo(rig, program, *arguments):
 
 async def paste(demo, *steps):
     """The output of these steps of the tour that the demo printed, in the folder of its log."""
-    blocks = re.findall(r"(?m)(?:^    \S.*\n)+", demo.log.read_text())
+    blocks = re.findall(r"(?m)(?:^    +\S.*\n)+", demo.log.read_text())
     script = "".join(["set -e\n", *(blocks[step] for step in steps)])
     command = ["env", "-C", demo.log.parent, "bash", "-c", script]
     return await asyncio.to_thread(subprocess.check_output, command, text=True)
