@@ -7,12 +7,9 @@ others is a lane. docs/cycles.md says how the estimate is checked, and what it l
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from ..design import GainSet
 from .costs import Work, worst_cycles
 from .native import LAYOUT as L
-from .native import LIBRARY
 from .room import Room
 
 CORE_BYTES = 470_000
@@ -30,7 +27,7 @@ class Estimate:
 
     cores: int
     room: Room
-    """The smallest plan that runs the gains on these cores. The bytes are for that."""
+    """What the export builds for these gains and cores. The bytes are for that."""
     cycles: int | None
     """The worst core's cycles in its worst sample. A control core has a whole block for its work,
     so it counts its worst block over the block's length. None if the cores cannot share the work,
@@ -102,24 +99,15 @@ def _estimate(
     gains: GainSet, shape: tuple[int, int], rate_hz: float, clock_mhz: float, choice: Choice
 ) -> Estimate:
     cores, decimation = choice
-    slow, fast = gains.selection.counts
-    room = replace(
-        Room.for_gains(gains),
-        decimation=decimation,
-        lanes=max(cores - 1, 1),
-        max_slow=slow if fast else 0,
-        max_fast=fast or slow,
-    )
-    used = len(gains.selection.bpms), slow + fast
-    setup, plan = np.array([*shape, 0, 0, round(rate_hz), 0, *used], np.uint32), room.words
-    sizes = setup.ctypes.data, plan.ctypes.data
+    room = Room.on_card(replace(gains, decimation=decimation), cores)
+    memory = room.memory(shape, rate_hz)
     runs = cores == 1 or decimation > 1
     return Estimate(
         cores=cores,
         room=room,
         cycles=worst_cycles(Work.of(gains, shape, rate_hz), cores, decimation) if runs else None,
         budget=int(clock_mhz * 1e6 / rate_hz),
-        control_bytes=LIBRARY.fofb_control_bytes(*sizes),
-        lane_bytes=LIBRARY.fofb_lane_bytes(*sizes),
-        shared_bytes=LIBRARY.fofb_shared_bytes(*sizes),
+        control_bytes=memory.control,
+        lane_bytes=memory.lane,
+        shared_bytes=memory.shared,
     )

@@ -47,7 +47,7 @@ class LocalDsp:
         for plane, shape in shapes.items():
             index, window = PLANES.index(plane), self.window.ctypes.data
             if room := (rooms or {}).get(plane):
-                setup = np.array([*sizes.flat, round(rate_hz), index, 0, 0], np.uint32)
+                setup = room.setup(sizes.ravel().tolist(), rate_hz, index)
                 self._runtimes[plane] = self._start_planned(setup, room, boot)
             else:
                 memory = self._allocate(library.fofb_memory_bytes(*shape))
@@ -60,7 +60,7 @@ class LocalDsp:
 
     def _start_planned(self, setup: Words, room: Room, boot: int) -> int:
         library, plan = self._library, room.words
-        sizes = setup.ctypes.data, plan.ctypes.data
+        sizes = setup.ctypes.data, plan.ctypes.data if room.planned else None
         counts = [library.fofb_control_bytes(*sizes), library.fofb_shared_bytes(*sizes)]
         counts += [library.fofb_lane_bytes(*sizes)] * L.MAX_LANES
         memory = np.array([self._allocate(count) for count in counts], np.uintp)

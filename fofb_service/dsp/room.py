@@ -1,8 +1,9 @@
 """What a plane's runtime is started for: its block length, and its room for delays and arrays."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,14 +12,29 @@ from ..design import GainSet
 from ..machine import RingPlane
 from .bank_filters import ArrayFilters
 from .native import LAYOUT as L
+from .native import LIBRARY
 
 DELAY_HEADROOM = 2
 """A runtime has room for this many times the configured delay, as a measurement may find more."""
 
 
+class Memory(NamedTuple):
+    """The bytes of each piece of `fofb_memory`, as on this computer.
+
+    The DSP's pointers are no longer, so it needs no more.
+    """
+
+    control: int
+    shared: int
+    lane: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class Room:
-    """The `fofb_plan` of fofb.h. A runtime runs only the gains that fit in its room."""
+    """The `fofb_plan` of fofb.h, and the limits in its `fofb_setup`.
+
+    A runtime runs only the gains that fit in its room.
+    """
 
     decimation: int = 1
     """The samples in a block. Gains must be designed for exactly this `slow_decimation`."""
@@ -29,6 +45,12 @@ class Room:
     """With blocks, the most correctors that are driven once in each."""
     max_fast: int = L.MAX_DEVICES
     """With blocks, the most correctors that are driven in every sample."""
+    max_bpms: int = 0
+    """The most BPMs that gains may use, or 0 for all of the ring's."""
+    max_correctors: int = 0
+    """The most slow and fast correctors together that gains may use, or 0 for all."""
+    planned: bool = True
+    """Without a plan a runtime takes less memory, but has one rate and short, equal delays."""
 
     @classmethod
     def of(cls, machine: RingPlane) -> Self:
@@ -42,6 +64,34 @@ class Room:
         """Room for these gains, on one core."""
         delays = [max(array.delay, array.late_delay) for array in ArrayFilters.pair(gains)]
         return cls(decimation=gains.decimation, max_delay=max(cls.max_delay, *delays))
+
+    @classmethod
+    def on_card(cls, gains: GainSet, cores: int) -> Self:
+        """Room for the devices of these gains and no more, as a card is short of memory."""
+        room, (slow, fast) = cls.for_gains(gains), gains.selection.counts
+        longest = max(array.delay for array in ArrayFilters.pair(gains))
+        return replace(
+            room,
+            max_delay=max(room.max_delay, DELAY_HEADROOM * longest),
+            lanes=max(cores - 1, 1),
+            max_slow=slow if fast else 0,
+            max_fast=fast or slow,
+            max_bpms=len(gains.selection.bpms),
+            max_correctors=slow + fast,
+            planned=gains.has_own_timing,
+        )
+
+    def setup(self, sizes: Sequence[int], rate_hz: float, plane: int) -> Words:
+        """The fields of `fofb_setup`, in its order. `sizes` are the counts of x, and then of y."""
+        limits = self.max_bpms, self.max_correctors
+        return np.array([*sizes, round(rate_hz), plane, *limits], np.uint32)
+
+    def memory(self, shape: tuple[int, int], rate_hz: float) -> Memory:
+        """What this room takes on a ring of so many BPMs and correctors."""
+        setup, plan = self.setup([*shape, 0, 0], rate_hz, 0), self.words
+        sizes = setup.ctypes.data, plan.ctypes.data if self.planned else None
+        counters = LIBRARY.fofb_control_bytes, LIBRARY.fofb_shared_bytes, LIBRARY.fofb_lane_bytes
+        return Memory(*(count(*sizes) for count in counters))
 
     @property
     def words(self) -> Words:

@@ -254,8 +254,8 @@ def test_no_files_of_the_runtime_call_each_other_in_a_circle(objects):
 @pytest.mark.parametrize(
     ("macros", "fence"),
     [
-        (["-D_TMS320C6X"], ".word 0x10008000"),  # MFENCE
-        (["-D__TI_COMPILER_VERSION__", "-D_TMS320C6600"], "_mfence()"),
+        (["-D_TMS320C6X"], r".word 0x10008000\n\t.word 0x10008000"),  # MFENCE
+        (["-D__TI_COMPILER_VERSION__", "-D_TMS320C6600"], "_mfence(); _mfence();"),
     ],
 )
 def test_the_barrier_is_an_instruction_on_the_dsp(macros, fence):

@@ -11,14 +11,15 @@
 #endif
 
 /* Orders accesses to the window. On the C6000 GCC's own fence is no instruction, and its assembler
- * lacks the C66x's MFENCE, so that is given by its code. */
+ * lacks the C66x's MFENCE, so that is given by its code. It is issued twice, as in TI's own
+ * Cache_wait, for an erratum of the silicon. */
 #ifndef FOFB_BARRIER
 #if defined(WITH_GCC_FOR_C6000)
-#define FOFB_BARRIER() __asm__ volatile(".word 0x10008000" ::: "memory")
+#define FOFB_BARRIER() __asm__ volatile(".word 0x10008000\n\t.word 0x10008000" ::: "memory")
 #elif defined(WITH_GCC)
 #define FOFB_BARRIER() __sync_synchronize()
 #elif defined(_TMS320C6600)
-#define FOFB_BARRIER() _mfence()
+#define FOFB_BARRIER() do { _mfence(); _mfence(); } while (0)
 #else
 #error "define FOFB_BARRIER() as this compiler's memory fence"
 #endif
