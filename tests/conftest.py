@@ -30,7 +30,10 @@ providers._get_local_constants = providers.Constants
 @pytest.fixture(scope="session")
 def shared():
     """Reference data that the project may not redistribute."""
-    need((SHARED / "data").is_dir(), f"the reference data is not in {SHARED}")
+    reason = "needs published data in ../shared/data: CONTRIBUTING.md says where to get it"
+    if os.getenv("FOFB_WITHOUT_DATA"):  # for a CI that cannot have it
+        pytest.skip(reason)
+    need((SHARED / "data").is_dir(), reason)
     return SHARED
 
 
