@@ -17,6 +17,9 @@ from .common import Arguments, check_output, config_of, show
 
 log = logging.getLogger(__name__)
 
+REPLAYED_AT_ONCE = 512
+"""The outputs of so few samples are still in the cache when they are written."""
+
 
 def design_plane(
     config: Config, plane: Plane, for_hardware: bool = False
@@ -90,7 +93,8 @@ def replay_frames(arguments: Arguments) -> None:
         header = {"descr": "<i4", "fortran_order": False, "shape": (samples, correctors)}
         np.lib.format.write_array_header_1_0(file, header)
         for bpm_nm in bpm_readings(record, config, plane, machine, in_use.bpms):
-            file.write(run(bpm_nm).data)
+            for start in range(0, len(bpm_nm), REPLAYED_AT_ONCE):
+                file.write(run(bpm_nm[start : start + REPLAYED_AT_ONCE]).data)
     show(
         arguments,
         {plane: {"id": each.gains.id, "samples": samples}},

@@ -89,6 +89,10 @@ class LocalDsp:
 
         return run
 
+    def entry(self, plane: Plane) -> tuple[int, int]:
+        """The addresses of `fofb_run` and of the plane's runtime, for C code that calls it."""
+        return ctypes.c_void_p.from_buffer(self._library.fofb_run).value or 0, self._runtimes[plane]
+
     def run(self, plane: Plane, bpm_nm: Int32s) -> Int32s:
         """Samples x BPMs in nm to samples x correctors in µA."""
         out_ua = np.empty((len(bpm_nm), self.shapes[plane][1]), np.int32)

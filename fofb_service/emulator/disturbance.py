@@ -39,6 +39,7 @@ SHAPES = 8  # independent patterns round the ring for each resonance
 MAINS_HZ, WANDER_PERIOD_S = 50.0, 23.0
 GAP_FIRST_S, GAP_MOVE_S, GAP_PERIOD_S = 3.0, 2.0, 20.0  # in, and out half a period later
 SEPTUM_S, SEPTUM_HZ = 3e-3, 5.0
+SIGNALS_AT_ONCE = 1024  # with fewer samples, NumPy's calls take longer than its work
 
 
 class EmulatedDisturbance:
@@ -73,7 +74,7 @@ class EmulatedDisturbance:
         self._wander = settings.mains_wander_hz / MAINS_HZ
         self._line_hz = np.array([line.hz for line in lines])
         self._line_phases = random_source(settings, plane, "lines").uniform(0, 1, len(lines))
-        # In the order of the signals that `__call__` weights them by.
+        # In the order of the signals that weight them.
         patterns_um = [
             settings.offset_um * static + _dispersive_um(settings, plane, true),
             settings.drift_um_per_s * static,
@@ -86,21 +87,29 @@ class EmulatedDisturbance:
         ]
         self._patterns_nm = (1e3 * np.vstack(patterns_um)).astype(np.float32)
         self._sample = 0
+        self._ahead = np.zeros((0, len(self._patterns_nm)), np.float32)
 
     def __call__(self, samples: int) -> Floats:
         """The next samples x BPMs, in nm."""
         first = self._sample
-        seconds = (first + np.arange(samples)) / self._rate_hz
         self._sample += samples
+        if (held := len(self._ahead)) < samples:
+            more = self._signals(first + held, max(samples - held, SIGNALS_AT_ONCE))
+            self._ahead = np.vstack([self._ahead, more])
+        orbit_nm = self._ahead[:samples] @ self._patterns_nm
+        self._ahead = self._ahead[samples:]
+        if self._recording:
+            orbit_nm[:, self._recording.bpms] += self._recording.at(first, samples)
+        return orbit_nm
+
+    def _signals(self, first: int, samples: int) -> Floats:
+        """The weights of the patterns, as samples x patterns. Each call goes on from the last."""
+        seconds = (first + np.arange(samples)) / self._rate_hz
         turning = 2 * np.pi / WANDER_PERIOD_S
         mains_s = seconds + self._wander * np.sin(turning * seconds) / turning
         lines = np.sin(2 * np.pi * (np.outer(mains_s, self._line_hz) + self._line_phases))
         slow = np.column_stack([np.ones(samples), seconds, _gap(seconds), _septum(seconds)])
-        signals = np.hstack([slow, lines, self._vibration(samples)], dtype=np.float32)
-        orbit_nm = signals @ self._patterns_nm
-        if self._recording:
-            orbit_nm[:, self._recording.bpms] += self._recording.at(first, samples)
-        return orbit_nm
+        return np.hstack([slow, lines, self._vibration(samples)], dtype=np.float32)
 
 
 def _gap(seconds: Floats) -> Floats:

@@ -46,7 +46,9 @@ def _load() -> ctypes.CDLL:
     library = ctypes.CDLL(built_library(f"{__package__}._libring"))
     for name, arguments in [
         ("ring_filter", [c_void_p, c_void_p, c_void_p, c_size_t]),
-        ("ring_noise", [c_void_p, c_size_t, c_void_p, c_uint64]),
+        ("ring_noise", [c_void_p, c_size_t, c_size_t, c_void_p, c_void_p, c_uint64]),
+        ("ring_pair", [c_void_p, c_size_t, c_size_t, c_size_t, c_void_p, c_void_p]),
+        ("ring_close", [c_void_p, c_size_t, c_void_p, c_void_p]),
         ("ring_advance", [c_void_p, c_size_t, c_size_t]),
     ]:
         function = getattr(library, name)
@@ -99,13 +101,32 @@ class WhiteNoise:
         self._place, self._rms = int(rng.integers(2**63)), rms.astype(np.float32)
 
     def __call__(self, samples: int) -> Floats:
-        values = np.zeros((samples, len(self._rms)), np.float32)
-        if self._rms.any():
-            table = self._quantiles.ctypes.data
-            _LIBRARY.ring_noise(values.ctypes.data, values.size, table, self._place)
-            values *= self._rms
+        values = np.empty((samples, len(self._rms)), np.float32)
+        tables = self._rms.ctypes.data, self._quantiles.ctypes.data
+        _LIBRARY.ring_noise(values.ctypes.data, *values.shape, *tables, self._place)
         self._place += values.size
         return values
+
+
+def fill_pairs(frames: Int32s, x: Int32s | None, y: Int32s | None) -> None:
+    """Fill some ids of the stream's samples x ids x 2 from each plane's samples x devices.
+
+    The ids that a plane lacks get zeros. NumPy takes three passes for this, each of them slower.
+    """
+    samples, ids, _ = frames.shape
+    if x is None and y is None:
+        raise ValueError("a plane is needed")
+    if frames.dtype != np.int32 or frames.strides[1:] != (8, 4):
+        raise ValueError("`frames` must be int32, with its pairs side by side")
+
+    def whole(plane: Int32s) -> Int32s:
+        lacking = ids - plane.shape[1]
+        padded = np.pad(plane, ((0, 0), (0, lacking))) if lacking else plane
+        return np.ascontiguousarray(padded, np.int32).reshape(samples, ids)
+
+    planes = [None if plane is None else whole(plane) for plane in (x, y)]
+    addresses = [None if plane is None else plane.ctypes.data for plane in planes]
+    _LIBRARY.ring_pair(frames.ctypes.data, frames.strides[0] // 4, samples, ids, *addresses)
 
 
 class SlewingSupplies:
@@ -179,6 +200,13 @@ class RingKernel:
             self._delays.ctypes.data if longest > self.span else None,
             ctypes.addressof(self.supplies.structure) if self.supplies.are_limited else None,
         )
+
+    def close_loop(self, samples: int, runtime: tuple[int, int]) -> None:
+        """Fill the whole of the `stretch` in hand, outputs included, without Python in between.
+
+        `runtime` is as `LocalDsp.entry` gives it, for a ring of this size.
+        """
+        _LIBRARY.ring_close(ctypes.addressof(self._structure), samples, *runtime)
 
     @contextmanager
     def stretch(

@@ -16,6 +16,7 @@ from ..dsp import LocalDsp, Room
 from ..machine import load_machines
 from ..stream import Block, StreamIds, StreamServer
 from ..stream.server import BLOCK_FRAMES
+from .kernel import fill_pairs
 from .recording import recorded_motion
 from .rehearsals import Rehearsals
 from .simulation import PlaneEmulator
@@ -75,14 +76,14 @@ def emulate(config: Config, stop: threading.Event) -> None:
 def next_frames(planes: dict[Plane, PlaneEmulator], ids: StreamIds, counter: int) -> Int32s:
     """The next block of the stream, as frames x `ids.all` x 2."""
     first_corrector = 1 + len(ids.bpms)
-    frames = np.zeros((BLOCK_FRAMES, first_corrector + len(ids.correctors), 2), np.int32)
+    frames = np.empty((BLOCK_FRAMES, first_corrector + len(ids.correctors), 2), np.int32)
     frames[:, 0] = (counter + np.arange(BLOCK_FRAMES)).astype(np.int32)[:, None]
+    bpm_nm, out_ua = {}, {}
     for plane, simulation in planes.items():
-        bpm_nm, out_ua = simulation.run(BLOCK_FRAMES)
-        word = frames[:, :, PLANES.index(plane)]
-        word[:, 1 : 1 + bpm_nm.shape[1]] = bpm_nm
-        if ids.correctors:
-            word[:, first_corrector : first_corrector + out_ua.shape[1]] = out_ua
+        bpm_nm[plane], out_ua[plane] = simulation.run(BLOCK_FRAMES)
+    fill_pairs(frames[:, 1:first_corrector], *map(bpm_nm.get, PLANES))
+    if ids.correctors:
+        fill_pairs(frames[:, first_corrector:], *map(out_ua.get, PLANES))
     return frames
 
 

@@ -43,7 +43,7 @@ typedef struct {
     const float *open, *errors;
     float *beam;
     int32_t *readings;
-    const int32_t *outputs;
+    int32_t *outputs;
 } ring;
 
 /* As in the runtime, the processor decides which copy runs. */
@@ -80,15 +80,35 @@ void ring_filter(const filters *f, const double *in, double *out, size_t samples
         filter_step(f, in + n * f->channels, out + n * f->channels);
 }
 
-/* Adds noise to `count` values. Each is the sum of two of the `quantiles`, which SplitMix64 picks
- * from the value's place in the whole sequence, so the sizes of the calls do not matter. */
-void ring_noise(float *values, size_t count, const float *quantiles, uint64_t place)
+/* Fills samples x channels with noise. Each value is its channel's `rms` times the sum of two of
+ * the `quantiles`, which SplitMix64 picks from the value's place in the whole sequence, so the
+ * sizes of the calls do not matter. */
+void ring_noise(float *restrict values, size_t samples, size_t channels, const float *rms,
+                const float *quantiles, uint64_t place)
 {
-    for (size_t i = 0; i < count; i++) {
-        uint64_t z = (place + i) * 0x9E3779B97F4A7C15u;
-        z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9u;
-        z = (z ^ (z >> 27)) * 0x94D049BB133111EBu;
-        values[i] += quantiles[z >> 52] + quantiles[(z >> 40) % QUANTILES];
+    for (size_t n = 0; n < samples; n++, values += channels, place += channels)
+        for (size_t c = 0; c < channels; c++) {
+            uint64_t z = (place + c) * 0x9E3779B97F4A7C15u;
+            z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9u;
+            z = (z ^ (z >> 27)) * 0x94D049BB133111EBu;
+            values[c] = (quantiles[z >> 52] + quantiles[(z >> 40) % QUANTILES]) * rms[c];
+        }
+}
+
+/* Fills `ids` pairs of words in each of `samples` frames, which are `pitch` words apart, from the
+ * samples x ids of `x` and `y`. One of them may be NULL, and gives zeros. */
+void ring_pair(int32_t *frames, size_t pitch, size_t samples, size_t ids, const int32_t *x,
+               const int32_t *y)
+{
+    for (size_t n = 0; n < samples; n++) {
+        int32_t *restrict pairs = frames + n * pitch;
+        /* A mask in place of a branch lets the compiler use vectors. */
+        const int32_t *restrict xs = (x ? x : y) + n * ids, *restrict ys = (y ? y : x) + n * ids;
+        const int32_t x_mask = x ? -1 : 0, y_mask = y ? -1 : 0;
+        for (size_t i = 0; i < ids; i++) {
+            pairs[2 * i] = xs[i] & x_mask;
+            pairs[2 * i + 1] = ys[i] & y_mask;
+        }
     }
 }
 
@@ -249,4 +269,16 @@ void ring_advance(ring *r, size_t start, size_t stop)
         advance_avx2(r, start, stop);
     else
         advance(r, start, stop);
+}
+
+/* Works out the first `samples` rows, with the runtime's `fofb_run` closing the loop. */
+void ring_close(ring *r, size_t samples,
+                void (*run)(void *, const int32_t *, int32_t *, uint32_t), void *runtime)
+{
+    for (size_t start = 0; start < samples; start += r->span) {
+        const size_t rows = samples - start < r->span ? samples - start : r->span;
+        ring_advance(r, start, start + rows);
+        run(runtime, r->readings + start * r->bpms, r->outputs + start * r->magnets->channels,
+            (uint32_t)rows);
+    }
 }

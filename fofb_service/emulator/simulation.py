@@ -52,6 +52,8 @@ class PlaneEmulator:
         disturbance: Callable[[int], Floats] | None = None,
         recording: RecordedMotion | None = None,
     ) -> None:
+        if dsp.shapes[plane] != true.shape:
+            raise ValueError(f"the runtime is for {dsp.shapes[plane]}, not {true.shape}")
         self.true = true
         self._dsp, self._plane, self._port = dsp, plane, dsp.port(plane)
         self._disturbance = disturbance or EmulatedDisturbance(
@@ -128,17 +130,19 @@ class PlaneEmulator:
         if self._apply_setpoints:
             ring.setpoints_ua[:] = self._port.setpoints_ua
         replaced = self._faults.replaces_readings(now)
-        run_dsp = self._dsp.bind(self._plane, bpm_nm, out_ua)
 
         with ring.stretch(open_nm, errors_nm, beam_nm, bpm_nm, out_ua) as run_ring:
-            for start in range(0, len(beam_nm), ring.span):
-                stop = min(start + ring.span, len(beam_nm))
-                run_ring(start, stop)
-                if replaced:
+            if replaced or inhibited:
+                run_dsp = self._dsp.bind(self._plane, bpm_nm, out_ua)
+                for start in range(0, len(beam_nm), ring.span):
+                    stop = min(start + ring.span, len(beam_nm))
+                    run_ring(start, stop)
                     self._faults.replace_readings(bpm_nm[start:stop], now + start)
-                run_dsp(start, stop)
-                if inhibited:
-                    out_ua[start:stop] = 0
+                    run_dsp(start, stop)
+                    if inhibited:
+                        out_ua[start:stop] = 0
+            else:
+                ring.close_loop(len(beam_nm), self._dsp.entry(self._plane))
         self._faults.remember(bpm_nm)
 
 

@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ..arrays import Floats, Int32s
+from ..arrays import Floats
 from ..config import PLANES, Plane
 from ..counters import wrapped
 from .codec import Block
 
 BLOCK_FRAMES = 100
-_GROUP = 10  # outputs for each matrix product
+_GROUP = 10  # outputs that each matrix product completes
 
 
 def lowpass(factor: int) -> Floats:
@@ -33,42 +33,51 @@ class Decimator:
         self._factor, self._period_us = factor, 1e6 / rate_hz
         taps = lowpass(factor)
         self._centre = len(taps) // 2
-        self._band = np.zeros((_GROUP, len(taps) + (_GROUP - 1) * factor), np.float32)
+        # A chunk of inputs adds to the outputs whose taps reach into it. The first of those began
+        # `_reach` outputs before the chunk, and the first _GROUP of them end in it.
+        self._reach = (len(taps) - 1) // factor
+        self._band = np.zeros((self._reach + _GROUP, _GROUP * factor), np.float32)
         for row, band in enumerate(self._band):
-            band[row * factor :][: len(taps)] = taps
-        self._held: Floats = np.zeros((0, 0), np.float32)
-        """Room for the inputs of one product, of which `_filled` rows have come."""
-        self._filled = 0
-        self._groups: list[Int32s] = []
+            tap = np.arange(len(band)) + (self._reach - row) * factor
+            inside = (tap >= 0) & (tap < len(taps))
+            band[inside] = taps[tap[inside]]
+        self._chunk: Floats = np.zeros((0, 0), np.float32)
+        """The next inputs, of which `_filled` rows have come."""
+        self._sums: Floats = self._chunk
+        """The outputs from the next block's first, of which `_done` are complete."""
+        self._filled, self._done = 0, -self._reach
 
     def feed(self, block: Block) -> list[Block]:
-        """Each product is made as soon as its inputs have come, while they are in the cache."""
+        """Each input is used once, while it is still in the cache."""
         inputs, blocks = block.frames[:, :, self._words].reshape(len(block.frames), -1), []
-        length, step = self._band.shape[1], _GROUP * self._factor
-        if not self._held.size:
-            self._held = np.empty((length, inputs.shape[1]), np.float32)
+        outputs, length = self._band.shape
+        if not self._chunk.size:
+            self._chunk = np.empty((length, inputs.shape[1]), np.float32)
+            self._sums = np.zeros((BLOCK_FRAMES + outputs, inputs.shape[1]), np.float32)
         taken = 0
         while taken < len(inputs):
             part = inputs[taken : taken + length - self._filled]
-            self._held[self._filled : self._filled + len(part)] = part
+            self._chunk[self._filled : self._filled + len(part)] = part
             taken, self._filled = taken + len(part), self._filled + len(part)
             if self._filled == length:
-                self._groups.append(np.rint(self._band @ self._held).astype(np.int32))
-                self._filled -= step
-                flat = self._held.reshape(-1)  # NumPy moves a flat array without a copy of it
-                flat[: self._filled * inputs.shape[1]] = flat[step * inputs.shape[1] :]
-            if len(self._groups) * _GROUP == BLOCK_FRAMES:
-                blocks.append(self._finished(block, taken - self._filled))
+                early = max(-self._done, 0)  # these would have begun before the first input
+                sums = self._sums[self._done + early : self._done + outputs]
+                sums += self._band[early:] @ self._chunk
+                self._filled, self._done = 0, self._done + _GROUP
+            if self._done >= BLOCK_FRAMES:
+                blocks.append(self._finished(block, taken))
         return blocks
 
-    def _finished(self, latest: Block, next_input: int) -> Block:
-        """The groups as a block. The next block's inputs start at this row of `latest`."""
+    def _finished(self, latest: Block, taken: int) -> Block:
+        """Take the complete block out of the sums, once `taken` rows of `latest` are in them."""
         frames = np.zeros((BLOCK_FRAMES, *latest.frames.shape[1:]), np.int32)
         carried = frames[:, :, self._words]
-        carried[:] = np.concatenate(self._groups).reshape(carried.shape)
-        self._groups.clear()
+        carried[:] = np.rint(self._sums[:BLOCK_FRAMES]).reshape(carried.shape)
+        begun = self._sums[BLOCK_FRAMES:].copy()
+        self._sums[: len(begun)], self._sums[len(begun) :] = begun, 0
         stride = BLOCK_FRAMES * self._factor
-        offset = next_input - stride + self._centre
+        offset = taken - (self._done + self._reach) * self._factor + self._centre
+        self._done -= BLOCK_FRAMES
         counter = wrapped((latest.counter or 0) + offset)
         frames[:, 0] = (counter + self._factor * np.arange(BLOCK_FRAMES)).astype(np.int32)[:, None]
         time_us = (latest.time_us or 0) + round(offset * self._period_us)

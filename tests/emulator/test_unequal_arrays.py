@@ -9,7 +9,7 @@ from rig import fofb
 
 from fofb_service.config import load_config
 from fofb_service.emulator import true_machine
-from fofb_service.emulator.kernel import RingKernel
+from fofb_service.emulator.kernel import RingKernel, fill_pairs
 from fofb_service.machine import load_machines
 
 RATE_HZ, SLOW_HZ, FAST_HZ = 1e4, 300, 900
@@ -108,3 +108,15 @@ def test_simulate_says_how_near_each_array_comes_to_its_limits(small_config, tmp
         )
     assert "slew rate" not in simulated() and "FELL BEHIND" not in simulated(slew)
     assert "FELL BEHIND" in simulated("--set=emulator.y.slew_amps_per_s=1e-3")
+
+
+def test_the_frames_have_zeros_for_what_a_plane_lacks():
+    x, y = np.random.default_rng(1).integers(-(2**31), 2**31, (2, 5, 19), np.int32)
+    for planes in [(x, y[:, :11]), (None, y), (x, None)]:
+        frames, expected = np.full((2, 5, 22, 2), 7, np.int32)
+        fill_pairs(frames[:, 1:20], *planes)
+        expected[:, 1:20] = 0
+        for word, plane in enumerate(planes):
+            if plane is not None:
+                expected[:, 1 : 1 + plane.shape[1], word] = plane
+        assert np.array_equal(frames, expected)
