@@ -22,7 +22,7 @@ from ..machine import (
     lag,
 )
 from .blocks import BLOCKS_LATE, BlockRate, MeanAndHold, at_block_rate, block_means
-from .lines import line_angles, line_depths, line_sections
+from .lines import check_aliases, line_angles, line_depths, line_sections
 
 SHORT_DELAY = 62
 """Every runtime's model holds this delay, so an array whose own is no longer stays within it."""
@@ -91,6 +91,8 @@ def design_filters(
     `weakest` is the least γ of the modes.
     """
     filters, rate_hz = _plain_filters(dynamics, tuning, arrays_used), dynamics.sample_rate_hz
+    if dynamics.decimation > 1:
+        check_aliases(tuning.lines, rate_hz / dynamics.decimation)
     if tuning.lines:
         angles, carrier = line_angles(tuning.lines, rate_hz), arrays_used - 1
         paths = paths_of(filters, dynamics.decimation, arrays_used)

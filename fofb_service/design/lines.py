@@ -1,6 +1,7 @@
 """Resonant sections that reject lines. docs/tuning.md has the method."""
 
 import math
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..machine import Filter
 
 PARTIAL_DEPTH = 0.97
 """The depth of a line that states none, in a loop where a full null would do harm."""
+_ALIAS_CLEARANCE = 2  # times the sum of two lines' half-widths: beyond it they hardly interact
 _TILTS = np.radians(np.linspace(-70, 70, 281))
 _POWERS = np.linspace(0, 1, 10)[:, None]
 _LARGEST_COEFFICIENT = 1e3  # a section that needs more asks the magnets for the impossible
@@ -66,6 +68,23 @@ def line_depths(tuning: FullTuning, decimation: int, arrays_used: int) -> Floats
     oblique = arrays_used > 1 and tuning.input_compensator != "weighted"
     usual = PARTIAL_DEPTH if oblique or decimation > 1 else 1.0
     return np.array([line.depth or usual for line in tuning.lines])
+
+
+def check_aliases(lines: tuple[RejectedLine, ...], block_rate_hz: float) -> None:
+    """Refuse a line that the block rate folds onto another line, or onto itself.
+
+    The two resonances would drive each other through the work that is done once in each block.
+    That can make the loop unstable, and the gate, which leaves out aliases, would not see it.
+    """
+    for one, other in combinations_with_replacement(lines, 2):
+        clearance_hz = _ALIAS_CLEARANCE * (one.half_width_hz + other.half_width_hz)
+        for hz in (one.hz + other.hz, abs(one.hz - other.hz)):
+            if abs(hz - max(round(hz / block_rate_hz), 1) * block_rate_hz) < clearance_hz:
+                target = "itself" if one is other else f"the line at {other.hz:g} Hz"
+                raise FofbError(
+                    f"the block rate ({block_rate_hz:g} Hz) folds the line at {one.hz:g} Hz onto "
+                    f"{target}: lower slow_decimation, or narrow or drop a line"
+                )
 
 
 def line_angles(lines: tuple[RejectedLine, ...], rate_hz: float) -> Floats:

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from fofb_service.analysis import Loop, analyse
 from fofb_service.design import read_gain_file, write_gain_file
 from fofb_service.design.blocks import BlockRate, MeanAndHold, block_means
+from fofb_service.errors import FofbError
 from fofb_service.machine import Filter, Series, lag
 
 ANGLES = np.geomspace(1e-4, 3, 60)
@@ -99,6 +100,13 @@ def test_a_line_is_solved_on_the_loop_with_two_rates(small_config):
         S = Loop.on(design.gains, machine).response(2 * np.pi * 120 / 1e4).S
         left.append(np.linalg.norm(S @ machine.response[:, -1]))
     assert left[1] / left[0] == pytest.approx(0.1, rel=0.02)
+
+
+@pytest.mark.parametrize("lines", ["[146.4,478.6]", "[312]", "[50,676]"])
+def test_lines_that_the_block_rate_folds_together_are_refused(small_config, lines):
+    with pytest.raises(FofbError, match=r"\(625 Hz\) folds the line .* lower slow_decimation"):
+        designed(small_config, lines=lines, slow_decimation=16)
+    assert designed(small_config, lines=lines, slow_decimation=15)[2].gains.sections
 
 
 def test_a_single_arrays_static_error_is_the_same_with_a_share_of_the_leak(small_config):
