@@ -9,6 +9,7 @@ from ..config import Config, Plane
 from ..errors import FofbError
 from ..machine import RingPlane, load_machine
 from ..measure import adopted, is_measurement, read_measurement
+from .card import CardVerdict
 from .common import Arguments, config_of, show
 from .gains import design_planes
 
@@ -16,9 +17,14 @@ log = logging.getLogger(__name__)
 
 
 def analyse_design(arguments: Arguments) -> int:
-    """Apply the check that gates a load. The exit status is 1 if it fails."""
+    """Apply the check that gates a load. The exit status is 1 if it fails.
+
+    It also says whether the design fits the card, which does not change the exit status.
+    """
     config, results, lines = config_of(arguments), {}, []
-    for plane, (machine, each) in design_planes(config).items():
+    designs = design_planes(config)
+    card = CardVerdict.of(config, designs)
+    for plane, (machine, each) in designs.items():
         if arguments.plant:
             machine = _other_plant(config, plane, arguments.plant, machine)
         analysis = analyse(each.gains, machine)
@@ -28,12 +34,12 @@ def analyse_design(arguments: Arguments) -> int:
             "mode_bandwidths_hz": analysis.mode_bandwidths_hz.tolist() if f.stable else None,
             "failures": failed,
             "warnings": analysis.warnings,
+            "card": card.to_json(plane),
         }
         verdict = f"FAILS: {'; '.join(failed)}" if failed else "is stable, and passes"
         lines.append(f"{plane}: gain set {each.gains.id} {verdict}")
-        if f.stable:
-            words = describe(f, machine)
-            lines += [f"   {k:12}{v}" for k, v in words.items()]
+        words = (describe(f, machine) if f.stable else {}) | {"card": card.describe(plane)}
+        lines += [f"   {k:12}{v}" for k, v in words.items()]
         for warning in analysis.warnings:
             log.warning("%s: %s", plane, warning)
     show(arguments, results, lines)

@@ -1,17 +1,18 @@
-"""`fofb export`: gains that pass the gate, or the runtime, for the published firmware."""
+"""`fofb export`: gains for the published firmware, or our runtime for that or any other."""
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from ..analysis import analyse, failures
 from ..config import Config
 from ..dsp.export import Export, firmware_sources
-from ..dsp.export_runtime import Room, runtime_sources
+from ..dsp.export_runtime import EXPERIMENT, Build, runtime_sources
 from ..dsp.firmware import CONTROLLER, REVISION, RING_BPMS, RING_CORRECTORS, Setting
 from ..errors import FofbError
 from ..files import replacing
+from .card import CardVerdict
 from .common import Arguments, config_of, show
 from .gains import design_planes
 
@@ -19,51 +20,60 @@ log = logging.getLogger(__name__)
 
 
 def export(arguments: Arguments) -> None:
-    """Write the sources that the published AMC540 firmware is built from.
+    """Write the sources that the card's firmware is built from.
 
-    They hold the gains of CONFIG. With --runtime they hold our runtime instead, which takes its
-    gains from the IOC. CONFIG then gives only the sample rate and the number of devices in use.
-    Without one, those are 10 kHz, 96 BPMs and 160 correctors.
+    They hold the gains of CONFIG, for the published AMC540 firmware. With --runtime they hold our
+    runtime instead, which takes its gains from the IOC. CONFIG then gives the ring, the rates, the
+    cores and the number of devices in use, and is refused if it does not fit the card. Without one,
+    they are for the paper's experiment: 10 kHz, 96 BPMs and 160 correctors on one core.
     """
     if arguments.config is None and (arguments.set or not arguments.runtime):
         raise FofbError("--set needs a CONFIG" if arguments.set else "give a CONFIG, or --runtime")
     (_export_runtime if arguments.runtime else _export_gains)(arguments)
 
 
-def _write(folder: Path, sources: Mapping[str, str]) -> str:
+def _write(folder: Path, sources: Mapping[str, str], is_published: bool = True) -> str:
     for name, text in sources.items():
         with replacing(folder / name) as file:
             file.write(text.encode())
-    return f"wrote {len(sources)} files to {folder}, for the gsvd/ folder of {REVISION}"
+    use = f"the gsvd/ folder of {REVISION}" if is_published else "a firmware of your own"
+    return f"wrote {len(sources)} files to {folder}, for {use}"
 
 
-def _room_for(config: Config) -> Room:
-    selections = []
-    for plane, (machine, design) in design_planes(config).items():
-        if machine.shape != (RING_BPMS, RING_CORRECTORS):
-            raise FofbError(
-                "plane {} is {} x {}, but the firmware's ring is {} x {}".format(
-                    plane, *machine.shape, RING_BPMS, RING_CORRECTORS
-                )
-            )
-        selections.append(design.gains.selection)
-    return Room(
-        round(config.sample_rate_hz),
-        max(len(selection.bpms) for selection in selections),
-        max(len(selection.correctors) for selection in selections),
+def _build_for(config: Config) -> tuple[Build, CardVerdict]:
+    designs = design_planes(config)
+    verdict = CardVerdict.of(config, designs)
+    verdict.require_fit()
+    build = Build(
+        shapes={plane: machine.shape for plane, (machine, _) in designs.items()},
+        rooms={plane: found.room for plane, found in verdict.estimates.items()},
+        rate_hz=round(config.sample_rate_hz),
+        cores=config.dsp.cores,
+        clock_mhz=config.dsp.clock_mhz,
+        one_window=len(config.dsp.windows(designs)) == 1,
     )
+    return build, verdict
 
 
 def _export_runtime(arguments: Arguments) -> None:
-    room = _room_for(config_of(arguments)) if arguments.config else Room()
+    build, verdict = _build_for(config_of(arguments)) if arguments.config else (EXPERIMENT, None)
+    results: dict[str, Any] = {
+        "firmware": REVISION if build.is_published else None,
+        "rate_hz": build.rate_hz,
+        "cores": build.cores,
+        "max_bpms": max(room.max_bpms for room in build.rooms.values()),
+        "max_correctors": max(room.max_correctors for room in build.rooms.values()),
+        "memory_bytes": max(build.total_bytes(plane) for plane in build.rooms),
+    }
     lines = [
-        _write(arguments.output, runtime_sources(room)),
-        f"they are for {room.rate_hz} Hz, with room for {room.max_bpms} BPMs and "
-        f"{room.max_correctors} correctors in {room.memory_bytes // 1000} kB",
-        f"next, follow {arguments.output / 'STEPS.md'}",
+        _write(arguments.output, runtime_sources(build), build.is_published),
+        f"they are for {build.rate_hz} Hz, with room for {results['max_bpms']} BPMs and "
+        f"{results['max_correctors']} correctors in {results['memory_bytes'] // 1000} kB",
     ]
-    results = {"firmware": REVISION, **asdict(room), "memory_bytes": room.memory_bytes}
-    show(arguments, results, lines)
+    if verdict:
+        results |= {plane: {"card": verdict.to_json(plane)} for plane in build.rooms}
+        lines += [f"{plane}: the design {verdict.describe(plane)}" for plane in build.rooms]
+    show(arguments, results, [*lines, f"next, follow {arguments.output / 'STEPS.md'}"])
 
 
 def _export_gains(arguments: Arguments) -> None:

@@ -23,6 +23,7 @@ from ..report import (
     sweep,
     theory_figures,
 )
+from .card import CardVerdict
 from .common import Arguments
 from .gains import config_for_output, design_planes
 
@@ -49,7 +50,8 @@ def write_report(arguments: Arguments) -> None:
             update={"emulator": config.emulator.model_copy(update={"seed": 0})}
         )
     designs = design_planes(config)
-    sections = [_section(config, plane, *designs[plane], samples) for plane in designs]
+    card = CardVerdict.of(config, designs)
+    sections = [_section(config, p, *designs[p], samples, card.describe(p)) for p in designs]
     page = render_page(f"Orbit feedback design: {arguments.config.name}", INTRODUCTION, sections)
     with replacing(arguments.output) as file:
         file.write(page.encode(errors="replace"))
@@ -61,7 +63,7 @@ def _progress(plane: Plane, doing: str) -> None:
 
 
 def _section(
-    config: Config, plane: Plane, machine: RingPlane, design: Design, samples: int
+    config: Config, plane: Plane, machine: RingPlane, design: Design, samples: int, card: str
 ) -> Section:
     table, rate_hz, selection = config.planes[plane], config.sample_rate_hz, design.gains.selection
 
@@ -93,7 +95,7 @@ def _section(
         pictures.insert(1, modes_picture(design, machine, analysis))
     pictures += beam_figures(runs, machine.name_bpms(selection.bpms[:1]))
     title = "Horizontal plane (x)" if plane == "x" else "Vertical plane (y)"
-    return Section(title, _facts(config, plane, machine, design, analysis), pictures)
+    return Section(title, _facts(config, plane, machine, design, analysis, card), pictures)
 
 
 def _emulate(
@@ -130,7 +132,12 @@ def _emulate(
 
 
 def _facts(
-    config: Config, plane: Plane, machine: RingPlane, design: Design, analysis: GateResult
+    config: Config,
+    plane: Plane,
+    machine: RingPlane,
+    design: Design,
+    analysis: GateResult,
+    card: str,
 ) -> dict[str, str]:
     table, gains = config.planes[plane], design.gains
     f = analysis.figures
@@ -146,6 +153,7 @@ def _facts(
     facts = {
         "Gain set": gains.id,
         "Gate": f"FAILS: {'; '.join(failed)}" if failed else "stable, and within the limits",
+        "Card": card,
         "Matrix": machine.origin,
         "Devices": "{} BPMs, {} slow and {} fast correctors".format(
             *map(len, gains.selection.named.values())

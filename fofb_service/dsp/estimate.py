@@ -1,11 +1,10 @@
-"""An estimate of the cycles and memory that a design needs on a C6678, and of what would fit.
+"""An estimate of the cycles and memory that a design needs on a C6678.
 
 With `cores` = 1, one core does everything. With more, there is a control core and each of the
 others is a lane. docs/cycles.md says how the estimate is checked, and what it leaves out.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from ..design import GainSet
 from .costs import Work, worst_cycles
@@ -18,7 +17,6 @@ SHARED_BYTES = 3_500_000
 """The shared MSMC is 4,194,304 bytes, and also holds the code and the firmware's buffers. This
 assumes that the published controller is left out of the build: beside it, only 329 kB are free."""
 MOST_CORES = L.MAX_LANES + 1
-ADVISED_DECIMATIONS = (2, 4, 8, 16, 32, 64, 128, 256)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,40 +64,11 @@ class Estimate:
         return not self.shortfalls
 
 
-class Choice(NamedTuple):
-    """Values for the keys of these names."""
-
-    cores: int
-    slow_decimation: int
-
-
 def estimate(
     gains: GainSet, shape: tuple[int, int], rate_hz: float, cores: int = 1, clock_mhz: float = 1000
 ) -> Estimate:
     """What these gains need. `shape` is the whole ring's count of BPMs and of correctors."""
-    return _estimate(gains, shape, rate_hz, clock_mhz, Choice(cores, gains.decimation))
-
-
-def smallest_fit(
-    gains: GainSet, shape: tuple[int, int], rate_hz: float, clock_mhz: float = 1000
-) -> Choice | None:
-    """The fewest cores on which gains of this size fit, or None if no number will do.
-
-    On those cores it keeps the gains' own slow_decimation if that fits, and otherwise takes the
-    smallest power of two that does. Whether the loop is stable with it is for the gate to say.
-    """
-    for cores in range(1, MOST_CORES + 1):
-        for decimation in (gains.decimation, *ADVISED_DECIMATIONS):
-            if _estimate(gains, shape, rate_hz, clock_mhz, Choice(cores, decimation)).fits:
-                return Choice(cores, decimation)
-    return None
-
-
-def _estimate(
-    gains: GainSet, shape: tuple[int, int], rate_hz: float, clock_mhz: float, choice: Choice
-) -> Estimate:
-    cores, decimation = choice
-    room = Room.on_card(replace(gains, decimation=decimation), cores)
+    decimation, room = gains.decimation, Room.on_card(gains, cores)
     memory = room.memory(shape, rate_hz)
     runs = cores == 1 or decimation > 1
     return Estimate(

@@ -6,7 +6,7 @@ import shutil
 import socket
 import subprocess
 import threading
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from rings import bank_for, designed
 
 from fofb_service.cli.fofb import main
 from fofb_service.config.dsp import IpbusTarget
-from fofb_service.dsp import LocalDsp, LoopState, PlanePort, TripCause
+from fofb_service.dsp import LocalDsp, LoopState, PlanePort, Room, TripCause
 from fofb_service.dsp.link import IpbusLink
 from fofb_service.dsp.poller import Poller
 from fofb_service.errors import FofbError
@@ -36,16 +36,19 @@ HEADERS = {
 STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"
 
 
-@pytest.fixture(scope="module")
-def firmware(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("firmware")
-    assert main(["export", "--runtime", "-o", str(folder / "gsvd")]) == 0
+def build_firmware(folder, *arguments):
+    assert main(["export", "--runtime", "-o", str(folder / "gsvd"), *map(str, arguments)]) == 0
     (folder / "utils").mkdir()
     for name, text in HEADERS.items():
         (folder / name).write_text(text)
     sources = *folder.glob("gsvd/*.c"), Path(__file__).with_name("stand_in_firmware.c")
     gcc(*STRICT, "-fPIC", "-shared", f"-I{folder}", *sources, "-o", folder / "firmware.so")
     return folder
+
+
+@pytest.fixture(scope="module")
+def firmware(tmp_path_factory):
+    return build_firmware(tmp_path_factory.mktemp("firmware"))
 
 
 class Card:
@@ -76,9 +79,9 @@ class Card:
         return self.run(np.full((samples, SHAPE[0]), nm))
 
 
-@pytest.fixture
-def card(firmware, tmp_path):
-    card = Card(shutil.copy(firmware / "firmware.so", tmp_path))
+@contextmanager
+def started(path):
+    card = Card(path)
     card.setpoints_ma[5] = -1234.5
     card.steady()
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
@@ -90,6 +93,12 @@ def card(firmware, tmp_path):
             yield card
         udp.sendto(b"", udp.getsockname())
         server.join()
+
+
+@pytest.fixture
+def card(firmware, tmp_path):
+    with started(shutil.copy(firmware / "firmware.so", tmp_path)) as card:
+        yield card
 
 
 @pytest.fixture
@@ -108,6 +117,29 @@ def test_the_glue_gives_the_runtimes_outputs(card, bank):
     assert np.abs(expected).max() > 1000
     np.testing.assert_allclose(card.run(frames), expected, atol=1, rtol=0)
     assert (card.port.shape, card.port.rate_hz, card.port.status().boot) == (SHAPE, 10_000, 77)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"slow_decimation": 8},
+        pytest.param({"delay_samples": "{slow=12,fast=9}"}, marks=pytest.mark.exhaustive),
+    ],
+    ids=str,
+)
+def test_the_glue_starts_with_a_plan_where_the_design_needs_one(model_config, tmp_path, keys):
+    build_firmware(tmp_path, model_config, *(f"--set=planes.y.{k}={v}" for k, v in keys.items()))
+    config, machine, design = designed(model_config, frozen_ms=0, **keys)
+    alone = LocalDsp({"y": SHAPE}, 1e4, rooms={"y": Room.of(machine)})
+    frames = np.random.default_rng(0).integers(-9000, 9000, (100, SHAPE[0]), np.int32)
+    with started(tmp_path / "firmware.so") as card:
+        for port in (card.port, alone.port("y")):
+            port.load(bank_for(config, machine, design))
+            port.command("close")
+        expected = alone.run("y", frames)
+        assert np.abs(expected).max() > 1000
+        np.testing.assert_allclose(card.run(frames), expected, atol=1, rtol=0)
 
 
 @pytest.mark.parametrize("cause", ["enable", "orbit", "outputs"])
@@ -153,15 +185,13 @@ def test_firmware_that_is_set_for_another_controller_does_not_build(firmware, tm
     assert "set GSVD_CONTROL to 1" in subprocess.run(command, capture_output=True, text=True).stderr
 
 
-def test_a_configuration_sets_the_rate_and_the_room(model_config, small_config, tmp_path, capsys):
+def test_a_configuration_sets_the_rate_and_the_room(model_config, tmp_path, capsys):
     def export(*arguments):
         return main(["export", "-o", str(tmp_path / "out"), *map(str, arguments)])
 
     for arguments, reason in [
         ([], "give a CONFIG, or --runtime"),
         (["--runtime", "--set=sample_rate_hz=1"], "--set needs a CONFIG"),
-        (["--runtime", small_config], "is 8 x 12, but the firmware's ring is 173 x 172"),
-        (["--runtime", model_config.with_name("single-array.toml")], "room for 470 kB"),
     ]:
         assert export(*arguments) == 2 and reason in capsys.readouterr().err
     assert not (tmp_path / "out").exists()

@@ -13,17 +13,23 @@ COMMENT_OR_STRING = re.compile(r'/\*.*?\*/|//[^\n]*|"(?:\\.|[^"\\])*"', re.DOTAL
 
 
 def keywords_in(folder):
-    sources = list(folder.glob("*.[ch]"))
+    sources = [path for path in folder.iterdir() if path.suffix != ".md"]
     assert len(sources) > 10
-    code = "\n".join(COMMENT_OR_STRING.sub(" ", path.read_text()) for path in sources)
+    texts = [path.read_text() for path in sources]
+    for guide in folder.glob("*.md"):
+        texts += re.findall(r"(?s)```c\n(.*?)```", guide.read_text())
+    code = "\n".join(COMMENT_OR_STRING.sub(" ", text) for text in texts)
     return TI_KEYWORDS & set(re.findall(r"\w+", code))
 
 
-@pytest.mark.parametrize("export", ["the runtime and its glue", "gains with lines"])
+@pytest.mark.parametrize("export", ["published glue", "a site's glue", "gains with lines"])
 def test_what_is_exported_has_none(small_config, tmp_path, export):
-    gains = [str(small_config), "--set=planes.y.lines=[50]"]
-    arguments = gains if export == "gains with lines" else ["--runtime"]
-    assert main(["export", "-o", str(tmp_path / "gsvd"), *arguments]) == 0
+    arguments = {
+        "published glue": ["--runtime"],
+        "a site's glue": ["--runtime", str(small_config)],
+        "gains with lines": [str(small_config), "--set=planes.y.lines=[50]"],
+    }
+    assert main(["export", "-o", str(tmp_path / "gsvd"), *arguments[export]]) == 0
     assert keywords_in(tmp_path / "gsvd") == set()
 
 

@@ -12,6 +12,7 @@
 
 #include "fofb.h"
 #include "fofb_config.h"
+#define GLUE_PLANE (!XDIR)
 #include "fofb_glue_sizes.h"
 #include "gsvd/GSVD_transfer.h"
 #include "utils/watchdog.h"
@@ -23,21 +24,24 @@
 #error "TOT_NUM_BPM and TOT_NUM_CM in fofb_config.h are not those of fofb_glue_sizes.h"
 #endif
 
+#define ALIGNMENT 64    /* of the runtime's memory */
 #define LARGEST_UA 1e9f /* beyond any limit, and within an int32 */
 
 extern volatile float sofb_setpoints_mA[]; /* main.c reads them while the enable line is low */
 
-/* The firmware's linker file puts the first section in DDR3, which every core sees uncached, and
- * the second in each core's own L2. */
+/* fofb_glue.cmd places the first two sections, which no start-up clears. The firmware's own linker
+ * file puts the third in each core's L2. */
 #ifdef SOC_C6678
-#pragma DATA_SECTION(window, ".gsvd_init")
-#pragma DATA_SECTION(responder_memory, ".gsvd_init")
-#pragma DATA_SECTION(memory, ".gsvd_local")
+#pragma DATA_SECTION(window, "fofb_window")
+#pragma DATA_SECTION(responder_memory, "fofb_window")
+#pragma DATA_SECTION(shared, "fofb_shared")
+#pragma DATA_SECTION(local, ".gsvd_local")
 #pragma DATA_SECTION(glue, ".gsvd_local")
 #endif
 static volatile uint32_t window[GLUE_WINDOW_WORDS];
 static uint64_t responder_memory[GLUE_RESPONDER_BYTES / 8 + 1];
-static char memory[GLUE_MEMORY_BYTES + 63];
+static char shared[GLUE_SHARED_BYTES + ALIGNMENT];
+static char local[GLUE_CONTROL_BYTES + GLUE_LANE_BYTES + ALIGNMENT];
 static struct {
     fofb *plane;
     fofb_ipbus *responder;
@@ -57,17 +61,33 @@ static void pass_setpoints(void)
     fofb_set_setpoints(glue.plane, glue.setpoints_ua);
 }
 
+static char *cleared_and_aligned(char *memory, size_t bytes)
+{
+    memset(memory, 0, bytes);
+    return memory + -(uintptr_t)memory % ALIGNMENT;
+}
+
+static uint32_t count_cycles(void)
+{
+    return TSCL;
+}
+
 /* The chip has a window of its own, with one plane in it. The count of cycles at the first frame
- * is the boot number, as nothing on the card outlasts a restart. */
+ * is the boot number, as nothing on the card outlasts a loss of power. */
 static void start(void)
 {
-    fofb_setup setup = {{0, 0, 0, 0}, GLUE_RATE_HZ, !XDIR, GLUE_MAX_BPMS, GLUE_MAX_CORRECTORS};
-    char *aligned = memory + -(uintptr_t)memory % 64;
+    static const fofb_setup setup = GLUE_SETUP;
+    char *control = cleared_and_aligned(local, sizeof local);
+    const fofb_memory memory = {
+        control, cleared_and_aligned(shared, sizeof shared), {control + GLUE_CONTROL_BYTES}};
 
-    setup.sizes[2 * setup.plane] = GLUE_BPMS;
-    setup.sizes[2 * setup.plane + 1] = GLUE_CORRECTORS;
-    memset(memory, 0, sizeof memory);
-    glue.plane = fofb_start_plane(aligned, window, &setup, TSCL);
+#ifdef GLUE_PLAN
+    static const fofb_plan plan = GLUE_PLAN;
+    glue.plane = fofb_start_planned(&memory, window, &setup, &plan, count_cycles());
+#else
+    glue.plane = fofb_start_plane(memory.control, window, &setup, count_cycles());
+#endif
+    fofb_set_clock(glue.plane, count_cycles, GLUE_CYCLES_PER_SAMPLE);
     pass_setpoints();
 }
 
