@@ -93,6 +93,29 @@ async def test_a_small_ring(make_rig, small_config):
     await commission(make_rig(small_config, *TWO_RATES), truth, "Y", seconds=4)
 
 
+@pytest.mark.exhaustive
+async def test_an_adopted_ring_survives_a_restart_and_has_the_sensitivity_of_its_model(
+    make_rig, small_config
+):
+    rig = make_rig(small_config, *TWO_RATES, *OTHER_TWO_RATE_RING)
+    await rig.start_closed()
+    await measure_and_adopt(rig, load_config(rig.config, rig.overrides), seconds=4)
+    gains = await rig.get("Y:GAINS_RBV")
+    rig.stop(rig.ioc)
+    await rig.start_ioc()
+    await rig.await_value("Y:STATE", "Closed")
+    assert await rig.get("Y:MEASURE:FAST_DELAY") == pytest.approx(3.6, abs=0.1)
+
+    await rig.put("Y:MEASURE:SECONDS", 15)
+    await rig.put("Y:MEASURE:SENSITIVITY", 1)
+    hz, S, model, bar = [
+        await rig.get(f"Y:MEASURE:{name}") for name in ("FREQ", "S", "S:MODEL", "S:ERROR")
+    ]
+    assert (np.abs(S - model) < 2 * bar + 0.1).all() and np.median(bar[hz > 0]) < 0.5
+    await rig.put("RELOAD", 1)
+    assert await rig.get("Y:GAINS_RBV") == gains
+
+
 SHARED_RINGS = {
     "diamond2": (
         "XY",
@@ -113,7 +136,8 @@ SHARED_RINGS = {
 @pytest.mark.exhaustive
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize("name", SHARED_RINGS)
-async def test_the_shared_rings(make_rig, shared, name):
+async def test_the_shared_rings(make_rig, shared, name, monkeypatch):
+    monkeypatch.setattr("rig.WORK_S", 900)  # a put may wait for seconds of beam, which pass slowly
     planes, seconds, dynamics, hum = SHARED_RINGS[name]
     rig = make_rig(shared / "configs" / f"{name}.toml", emulate=EMULATE_PATIENTLY)
     rig.overrides.remove("dsp.ramp_s=0.1")  # so that only the ports and the folders are ours
