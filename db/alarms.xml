@@ -252,6 +252,17 @@
         <details>The loop may be unstable at a high frequency: ROLLBACK. If something else keeps kicking the beam, raise jump_um.</details>
       </guidance>
     </pv>
+    <pv name="DEMO:X:ALARM:TIMING">
+      <description>Orbit feedback, plane x: That the DSP has overrun lately</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>Late outputs add delay, and a late core trips the loop. If DSP:LOAD is near 100 %, fofb analyse says which cores and slow_decimation would fit. If not, look for lost frames. If DSP:OVERRUNS counts every sample, a core has hung and its correctors keep their currents: restart the DSP.</details>
+      </guidance>
+    </pv>
     <pv name="DEMO:X:ALARM:FIRMWARE">
       <description>Orbit feedback, plane x: Protections that the firmware lacks</description>
       <enabled>true</enabled>
@@ -537,6 +548,17 @@
       <guidance>
         <title>What to do</title>
         <details>The loop may be unstable at a high frequency: ROLLBACK. If something else keeps kicking the beam, raise jump_um.</details>
+      </guidance>
+    </pv>
+    <pv name="DEMO:Y:ALARM:TIMING">
+      <description>Orbit feedback, plane y: That the DSP has overrun lately</description>
+      <enabled>true</enabled>
+      <latching>true</latching>
+      <annunciating>false</annunciating>
+      <delay>5</delay>
+      <guidance>
+        <title>What to do</title>
+        <details>Late outputs add delay, and a late core trips the loop. If DSP:LOAD is near 100 %, fofb analyse says which cores and slow_decimation would fit. If not, look for lost frames. If DSP:OVERRUNS counts every sample, a core has hung and its correctors keep their currents: restart the DSP.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:FIRMWARE">

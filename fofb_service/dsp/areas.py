@@ -86,8 +86,16 @@ class Areas:
         return whole_status(*self.status.link.transfer(*self.status_reads))
 
 
+def is_blank(status: Words) -> bool:
+    """Whether something has zeroed these words of the status since the runtime last wrote them."""
+    return not (status[L.STATUS_REVISION] or status[L.STATUS_BOOT])
+
+
 def whole_status(before: Words, words: Words, after: Words) -> list[int] | None:
-    """The words of one revision, or None in mid-update. What layout 1's shorter area lacks is 0."""
-    if before[0] != after[0] or before[0] % 2:
+    """The words of one revision, or None if they are in mid-update or have been wiped.
+
+    What layout 1's shorter area lacks is 0.
+    """
+    if before[0] != after[0] or before[0] % 2 or is_blank(words):
         return None
     return [*words.tolist(), *[0] * (L.STATUS_ALL_WORDS - len(words))]

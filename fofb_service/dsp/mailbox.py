@@ -10,7 +10,7 @@ from typing import Literal
 
 from ..counters import wrapped
 from ..errors import FofbError
-from .areas import Areas
+from .areas import Areas, is_blank
 from .link import LinkError, OfflineError, Write
 from .native import LAYOUT as L
 
@@ -91,7 +91,8 @@ class Mailbox:
         """Wait until the last request is answered, as a host that died may have left one."""
         with self._busy:
             self._settle(patient=True)
-            self._await(self._last_ticket(), self.status_words())
+            before = self.status_words()
+            self._await(self._last_ticket(), before)
 
     def ask(self, arguments: dict[int, int], spoil: Write | None = None) -> None:
         """Returns once the request has taken effect. If it raises, the request never will.
@@ -102,6 +103,8 @@ class Mailbox:
         with self._busy:
             self._settle(patient=True)
             before, last = self.status_words(), self._last_ticket()
+            if not last and before[self._at("STATUS", "TICKET")]:
+                raise OfflineError("the window has just been wiped")
             ticket = _ticket_after(last)
             withdrawal = self._withdrawal(ticket) or spoil
             assert withdrawal
@@ -114,6 +117,8 @@ class Mailbox:
                     raise
                 return
         if result := words[self._at("STATUS", "RESULT")]:
+            if words[L.STATUS_WIPES] != before[L.STATUS_WIPES]:
+                raise OfflineError("the window was wiped before the DSP answered")
             unsteady = (self._kind, result) == ("EXCITE", L.RESULT_WRONG_STATE)
             reason = _NOT_STEADY if unsteady else _REFUSALS.get(result, f"code {result}")
             raise FofbError(f"the DSP refused: {reason.format(bpm=words[L.STATUS_FAR_BPM] + 1)}")
@@ -159,6 +164,8 @@ class Mailbox:
         The DSP claims a ticket before it looks for a withdrawal. Layout 1 answers as it decides.
         """
         (words,) = self._link.transfer(request.withdrawal, self._areas.status.reading())
+        if is_blank(words):
+            raise OfflineError("the window has been wiped")
         claim = self._at("STATUS", "TICKET" if self._areas.layout == 1 else "CLAIM")
         restarted = words[L.STATUS_BOOT] != request.before[L.STATUS_BOOT]
         if restarted or words[claim] != request.ticket:
@@ -194,6 +201,8 @@ class Mailbox:
                     raise OfflineError("the DSP restarted before it answered")
                 if words[self._at("STATUS", "TICKET")] == ticket:
                     return words
+                if words[L.STATUS_WIPES] != before[L.STATUS_WIPES]:
+                    raise OfflineError("the window was wiped before the DSP answered")
                 if words[L.STATUS_SAMPLE] != sample:
                     heard, sample = time.monotonic(), words[L.STATUS_SAMPLE]
             ignored = wrapped(sample - before[L.STATUS_SAMPLE]) > patience

@@ -95,7 +95,7 @@ class _PlanePoller:
         """The counter at the last poll, if that found the window."""
         self._heard, self._cursor = time.monotonic(), 0
         self._revision: tuple[int, int] | None = None
-        self._bank_key: tuple[int, int, int] | None = None
+        self._bank_key: tuple[int, ...] | None = None
         self._loaded: Bank | None = None
         """The bank of that key, with the reference that it brought."""
         self._reference_key: tuple[object, ...] | None = None
@@ -164,7 +164,7 @@ class _PlanePoller:
 
     def _running_bank(self, status: Status) -> Bank | None:
         """A bank is read once, however many references follow it."""
-        if (key := (status.boot, status.bank, status.crc)) != self._bank_key:
+        if (key := _bank_key(status)) != self._bank_key:
             try:
                 self._loaded = self.port.read_loaded_bank(status) if status.gains_id else None
             except OfflineError:
@@ -175,5 +175,9 @@ class _PlanePoller:
         return self._loaded and self.port.with_running_reference(self._loaded, status)
 
 
+def _bank_key(status: Status) -> tuple[int, ...]:
+    return status.boot, status.wipes, status.bank, status.crc
+
+
 def _reference_key(status: Status) -> tuple[object, ...]:
-    return status.boot, status.bank, status.crc, status.reference_slot, status.reference_crc
+    return *_bank_key(status), status.reference_slot, status.reference_crc

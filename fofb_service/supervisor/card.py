@@ -95,6 +95,7 @@ class DspState:
         self._requests: dict[Operation, str] = {}
         self.last_bank: Bank | None = None
         """The same as `bank`, but kept when the DSP restarts."""
+        self._last_whole: tuple[tuple[int, ...], Bank] | None = None
         self.last_unenergised: Status | None = None
         """The latest status in which the outputs were zero, which any poll may have seen."""
         self._take_poll()
@@ -111,7 +112,9 @@ class DspState:
         if not status.energised:
             self.last_unenergised = status
         if not self.mismatch and status.gains_id:
-            self.last_bank = self._poll.bank
+            self.last_bank = self._poll.bank or self.wiped_bank
+        if bank := self.bank:
+            self._last_whole = _contents(status), bank
 
     @property
     def fault(self) -> str | None:
@@ -152,6 +155,15 @@ class DspState:
     def bank(self) -> Bank | None:
         """What runs, if there are gains and the window's copy of them is whole."""
         return None if self.mismatch else self._poll.bank
+
+    @property
+    def wiped_bank(self) -> Bank | None:
+        """What still runs, as it was read before a wipe of the window took its copy."""
+        status = self._poll.status
+        if self.bank or not (status and status.wipes and self._last_whole):
+            return None
+        contents, bank = self._last_whole
+        return bank if contents == _contents(status) else None
 
     @property
     def stuck_reference(self) -> str | None:
@@ -257,6 +269,10 @@ class DspState:
 
 def _regime(status: Status) -> tuple[object, ...]:
     return status.boot, status.state, status.crc, status.reference_crc
+
+
+def _contents(status: Status) -> tuple[int, ...]:
+    return status.boot, status.crc, status.reference_crc
 
 
 def _progress(status: Status) -> tuple[object, ...]:

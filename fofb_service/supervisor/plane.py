@@ -15,6 +15,7 @@ from .loop.capture import OrbitCapture
 from .loop.control import LoopControl
 from .loop.correction_guard import CorrectionGuard
 from .loop.left_out import LeftOutCurrents
+from .loop.overruns import RecentOverruns
 from .loop.reference import ReferenceOrbit
 from .loop.slow_feedback import SlowFeedback
 from .loop.trip_log import TripLog
@@ -49,6 +50,8 @@ class PlaneSupervisor:
         findings, rate_hz = keep_findings(context), context.config.sample_rate_hz
         self.device_watch = Watch("device watch", partial(DeviceWatch, context, findings))
         self.pause_watch = Watch("watch on pauses", partial(PauseRate, rate_hz))
+        self.timing_watch = Watch("watch on timing", partial(RecentOverruns, rate_hz))
+        self._wipes_told: tuple[int, int] | None = None
         self._followed: tuple[object, ...] | None = None
         self._store_generation = context.store.generation
         self._has_last_results = False
@@ -81,6 +84,7 @@ class PlaneSupervisor:
                 "bpm": loop.masked,
                 "firmware": loop.unenforced,
                 "ref": self.dsp.stuck_reference,
+                "timing": self.timing_watch.alarm,
                 "pauses": self.pause_watch.alarm,
                 "device": "; ".join(filter(None, devices)) or None,
             }
@@ -115,9 +119,19 @@ class PlaneSupervisor:
             elif bank := dsp.bank:
                 await context.view.follow(context.view.machine, bank.gains.selection)
             self._followed = following
-        return news
+        return news or self._news_of_wipes()
+
+    def _news_of_wipes(self) -> str | None:
+        status = self.dsp.status
+        if not (status and status.wipes) or self._wipes_told == (status.boot, status.wipes):
+            return None
+        self._wipes_told = status.boot, status.wipes
+        return (
+            "the DSP's window was wiped and has been mended, with no effect on the loop: "
+            "see that no core's start-up zeroes it"
+        )
 
     def _what_runs(self) -> tuple[object, ...]:
         """A new reference changes none of this, even where it takes a whole bank."""
         status = self.dsp.online()[1]
-        return status.boot, status.gains_id, self.dsp.bank is None, self.running.loads
+        return status.boot, status.wipes, status.gains_id, not self.dsp.bank, self.running.loads

@@ -98,7 +98,7 @@ class Supervisor:
             yield f"{its} alarms", partial(self._keep_alarms, plane)
             yield f"{its} check of the running gains", partial(self._follow_gains, plane)
             yield f"{its} check of the matrix files", partial(self._follow_files, plane)
-            for watch in (plane.device_watch, plane.pause_watch):
+            for watch in (plane.device_watch, plane.pause_watch, plane.timing_watch):
                 yield f"{its} {watch.name}", partial(self._keep_watch, plane, watch)
 
     async def _take_up(self) -> None:

@@ -78,6 +78,7 @@ LOOP: Widgets = [
            (130, f"<HEADROOM:{array}:NAME"), (100, f"<HEADROOM:{array}")]
           for array in ("SLOW", "FAST")),
         [(140, "RF step to unload"), (140, "<RF:STEP")],
+        [(140, "DSP load, overruns"), (140, "<DSP:LOAD"), (140, "<DSP:OVERRUNS")],
     ]),
     *rows_from(8, [*_VERDICT, *_LINES, [(130, "Post-mortem"), (850, "<POSTMORTEM")]], _RIGHT),
     Plot(_cell(0, 0, 132, 192), "ASD of the plotted BPM", _HZ, "µm/√Hz", "FREQ",

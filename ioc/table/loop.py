@@ -34,6 +34,16 @@ def _loop_wanted(scope: Scope) -> str:
     return "Closed" if status and (status.state.feedback or status.held) else "Open"
 
 
+def _load_percent(scope: Scope) -> float:
+    return 100 * known(scope.status.load)
+
+
+def _overruns(scope: Scope) -> int | None:
+    """Firmware without a clock cannot see a late sample, so its count of 0 says nothing."""
+    status = scope.status
+    return status.overruns % 2**31 if status.overruns or status.load else None
+
+
 # fmt: off
 LOOP = Group("The loop", per_plane=True, control=True, pvs=[
     *with_readback(
@@ -62,6 +72,12 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
        lambda s: "Yes" if s.status.exciting else "No", choices=("No", "Yes"), archive_s=1),
     Pv("DSP:LAYOUT", Kind.LONG, "The window layout of the DSP's firmware",
        lambda s: s.plane.dsp.can.layout),
+    Pv("DSP:LOAD", DOUBLE, "The busiest core's share of its time", _load_percent,
+       units="%", precision=1, archive_s=1,
+       note="The largest in the last second, by the firmware's own clock. It is INVALID if the "
+            "firmware gives none, as released firmware and the emulator do not."),
+    Pv("DSP:OVERRUNS", Kind.LONG, "Samples that were late or missed", _overruns, archive_s=1,
+       note="Since the DSP started. Without a clock, it is INVALID until the first is counted."),
     Pv("POSTMORTEM", TEXT, "The last stop's file",
        lambda s: str(s.supervisor.post_mortems.saved.get(s.plane.name, ""))),
     alarm("ALARM:TRIP", "trip", "The device and cause of a trip",
@@ -86,6 +102,11 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
     alarm("ALARM:PAUSES", "pauses", "That the loop pauses too often",
           "The loop may be unstable at a high frequency: ROLLBACK. If something else keeps kicking "
           "the beam, raise jump_um."),
+    alarm("ALARM:TIMING", "timing", "That the DSP has overrun lately",
+          "Late outputs add delay, and a late core trips the loop. If DSP:LOAD is near 100 %, "
+          "fofb analyse says which cores and slow_decimation would fit. If not, look for lost "
+          "frames. If DSP:OVERRUNS counts every sample, a core has hung and its correctors keep "
+          "their currents: restart the DSP."),
     alarm("ALARM:FIRMWARE", "firmware", "Protections that the firmware lacks",
           "The configuration turns on protections that the DSP's firmware is too old for, so the "
           "loop runs without them. Rebuild the firmware with this release's runtime, or take "

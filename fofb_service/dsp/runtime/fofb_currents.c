@@ -22,32 +22,32 @@ void fofb_set_setpoints(fofb *self, const int32_t *ua)
     self->status[FOFB_STATUS_OWN_SETPOINTS] = 1;
 }
 
-/* The firmware's setpoints go into the window once. After that the host may change them there. */
-static void share_setpoint(fofb *self, uint32_t c)
+/* The firmware's setpoints go into the window once, and so do all after a wipe. After that the host
+ * may change them there. */
+static int writes_setpoints(const fofb *self)
 {
-    if (self->current.unshared)
-        self->setpoints[c] = (uint32_t)self->current.setpoints[c];
-    else
-        self->current.setpoints[c] = (int32_t)self->setpoints[c];
+    return self->current.unshared || self->wiped;
 }
 
-/* The window is slow to read, so the correctors take turns. */
+/* The window is slow to read, so the correctors take turns. A new zero may come from a wipe, and
+ * finding out takes the next read. So does the first corrector's zero, in case all are 0. */
 void fofb_exchange(fofb *self)
 {
     currents *i = &self->current;
     for (uint32_t n = 0; n < EXCHANGED && n < self->correctors; n++) {
         const uint32_t c = i->cursor;
-        share_setpoint(self, c);
+        if (writes_setpoints(self)) {
+            self->setpoints[c] = (uint32_t)i->setpoints[c];
+        } else {
+            const int32_t ua = (int32_t)self->setpoints[c];
+            if (!ua && (i->setpoints[c] || !c) && (++n == EXCHANGED || is_wiped(self)))
+                return;
+            i->setpoints[c] = ua;
+        }
         i->unshared -= i->unshared > 0;
         self->means[c] = (uint32_t)nearest(i->mean[c]);
         i->cursor = c + 1 < self->correctors ? c + 1 : 0;
     }
-}
-
-/* The magnet carries the setpoint less the output. */
-static double magnet_ua(const currents *i, size_t c)
-{
-    return (double)i->setpoints[c] - (double)i->now[c];
 }
 
 /* Returns whether it has marked any. */
@@ -74,12 +74,19 @@ static int overloaded(fofb *self)
 }
 VECTORISED(fofb_overloaded, overloaded)
 
-/* The host may just have lowered the setpoint, so it is read afresh. Returns 1 to trip. */
+/* The host may just have lowered the setpoint, so it is read afresh. A zero is kept only
+ * once fofb_exchange has found it true, which it does next. Returns 1 to trip. */
 int fofb_latch_overload(fofb *self)
 {
-    const uint32_t c = first_marked(self->current.overloaded, self->correctors);
-    share_setpoint(self, c);
-    const double ua = magnet_ua(&self->current, c);
+    currents *i = &self->current;
+    const uint32_t c = first_marked(i->overloaded, self->correctors);
+    const int32_t setpoint = writes_setpoints(self) ? i->setpoints[c] : (int32_t)self->setpoints[c];
+
+    if (setpoint)
+        i->setpoints[c] = setpoint;
+    else if (i->setpoints[c])
+        i->cursor = c;
+    const double ua = (double)setpoint - (double)i->now[c]; /* what the magnet carries */
     return double_magnitude(ua) >= self->running->limit[c] &&
            fofb_latch(self, FOFB_TRIP_CORRECTOR, c, ua);
 }

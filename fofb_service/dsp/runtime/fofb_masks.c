@@ -10,13 +10,11 @@
 /* A suspect's move is its own if it is this many times any other BPM's. */
 #define STANDS_OUT 2.0f
 
-/* The window has the masks of four BPMs in each word. */
 static void set_mask(fofb *self, size_t b, uint32_t cause)
 {
-    const uint8_t *four = self->bpm.masks + b / 4 * 4;
     self->status[FOFB_STATUS_MASKED] += cause ? 1u : (uint32_t)-1;
     self->bpm.masks[b] = (uint8_t)cause;
-    self->masks[b / 4] = (uint32_t)(four[0] | four[1] << 8 | four[2] << 16 | four[3] << 24);
+    share_masks(self, b);
     self->news = 1;
 }
 

@@ -180,6 +180,8 @@ static void begin(const fofb_memory *memory, const fofb_setup *setup, const fofb
     /* Memory that has just been powered holds anything. */
     const uint32_t written = plane[FOFB_PLANE_STATUS] + FOFB_STATUS_ALL_WORDS;
     fofb_clear_words(self->window + written, areas[FOFB_AREA_EXCITATION] - written);
+    self->shared_status[FOFB_STATUS_SEAL] = FOFB_MAGIC;
+    fofb_copy_words(self->header, header, FOFB_HEADER_WORDS);
     fofb_requests_init(self);
 }
 

@@ -229,6 +229,9 @@ struct fofb {
     volatile uint32_t *command, *shared_status, *setpoints, *banks, *masks, *means, *excitation;
     volatile uint32_t *references;
     uint32_t status[FOFB_STATUS_ALL_WORDS];
+    uint32_t header[FOFB_HEADER_WORDS];
+    int wiped;              /* something has zeroed the window, and it has yet to be mended */
+    uint32_t wiped_samples; /* since that was noticed */
     uint32_t ticks;
     int news; /* the status has changed in this tick */
     int busy; /* this sample has done so much else that it has no time for the matrices */
@@ -325,6 +328,21 @@ static inline int is_exciting(const fofb *self)
     return self->status[FOFB_STATUS_EXCITE_STATE] == FOFB_EXCITATION_RUNNING;
 }
 
+/* Reads the window once, to learn whether what was read before came from the host or from a wipe. */
+static inline int is_wiped(fofb *self)
+{
+    FOFB_BARRIER();
+    self->wiped |= self->shared_status[FOFB_STATUS_SEAL] != FOFB_MAGIC;
+    return self->wiped;
+}
+
+/* Writes the word of the window that has BPM b's mask, and three others. */
+static inline void share_masks(const fofb *self, size_t b)
+{
+    const uint8_t *four = self->bpm.masks + b / 4 * 4;
+    self->masks[b / 4] = (uint32_t)(four[0] | four[1] << 8 | four[2] << 16 | four[3] << 24);
+}
+
 /* Keeps the first fault. A NaN fails every comparison, so it fails here too. */
 static inline void require(reader *read, int holds, uint32_t fault)
 {
@@ -350,6 +368,9 @@ void fofb_share_out_listener(listener *l, signatures *x, arena *from, size_t cou
 /* fofb_timing.c */
 void fofb_report_timing(fofb *self);
 
+/* fofb_wipe.c */
+void fofb_mend_window(fofb *self);
+
 /* fofb_tick.c */
 void fofb_begin_tick(fofb *self);
 void fofb_end_tick(fofb *self);
@@ -360,6 +381,7 @@ void fofb_requests_init(fofb *self);
 void fofb_serve(fofb *self);
 void fofb_read_on(fofb *self);
 void fofb_publish(fofb *self);
+void fofb_drop_requests(fofb *self);
 
 /* fofb_bank.c, fofb_excite.c, fofb_reference.c: each is given the words after the CRC, and may
  * extend its reader. */

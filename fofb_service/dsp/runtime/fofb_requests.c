@@ -16,9 +16,13 @@ typedef struct {
 static const mailbox LOOP = MAILBOX(LOOP), LOAD = MAILBOX(LOAD), EXCITE = MAILBOX(EXCITE),
                      REFERENCE = MAILBOX(REFERENCE);
 
+/* A wiped status stays blank until it is mended, so that the host asks for nothing meanwhile. */
 void fofb_publish(fofb *self)
 {
     const uint32_t first = FOFB_STATUS_REVISION + 1;
+
+    if (self->wiped)
+        return;
     self->shared_status[FOFB_STATUS_REVISION] = ++self->status[FOFB_STATUS_REVISION];
     FOFB_BARRIER();
     fofb_copy_words(self->shared_status + first, self->status + first,
@@ -66,8 +70,9 @@ static int has_request(fofb *self, const mailbox *box, uint32_t *ticket)
     *ticket = self->command[box->ticket];
     if (*ticket == self->status[box->answered])
         return 0;
+    self->wiped |= !*ticket;
     FOFB_BARRIER();
-    return 1;
+    return !self->wiped;
 }
 
 /* We write the claim and then look for a withdrawal. The host writes the withdrawal and then
@@ -87,6 +92,24 @@ static void answer(fofb *self, const mailbox *box, uint32_t ticket, uint32_t res
     self->status[box->answered] = ticket;
     self->status[box->result] = result;
     self->news = 1;
+}
+
+static void drop_request(fofb *self, const mailbox *box, reader *read)
+{
+    if (read && read->area) {
+        read->area = NULL;
+        answer(self, box, read->ticket, FOFB_RESULT_WITHDRAWN);
+    }
+    self->command[box->ticket] = self->status[box->answered];
+}
+
+/* After a wipe, no request that is unanswered will act, and the tickets go on from the answers. */
+void fofb_drop_requests(fofb *self)
+{
+    drop_request(self, &LOOP, NULL);
+    drop_request(self, &LOAD, &self->load.read);
+    drop_request(self, &EXCITE, &self->excite.read);
+    drop_request(self, &REFERENCE, &self->reference.read);
 }
 
 static void begin_reading(reader *read, const volatile uint32_t *area, uint32_t head_words,
@@ -143,6 +166,8 @@ static int serve_loop_command(fofb *self)
     if (!has_request(self, &LOOP, &ticket))
         return 0;
     const uint32_t event = self->command[FOFB_COMMAND_LOOP_EVENT];
+    if (is_wiped(self)) /* a zeroed event would be Open */
+        return 1;
     const int wanted = claim(self, &LOOP, ticket);
     answer(self, &LOOP, ticket, wanted ? fofb_command(self, event) : FOFB_RESULT_WITHDRAWN);
     return 1;

@@ -37,7 +37,10 @@ void fofb_begin_tick(fofb *self)
     int trip = 0;
 
     self->busy = self->steps = 0;
-    fofb_serve(self);
+    if (self->wiped)
+        fofb_mend_window(self);
+    else
+        fofb_serve(self);
     if (is_inhibited(self))
         fofb_obey_inhibit(self);
     fofb_advance_ramp(self);

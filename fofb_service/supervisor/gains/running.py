@@ -116,6 +116,7 @@ class RunningGains:
                 except FofbError as error:
                     self.fault = f"the DSP has no gains, and its last ones cannot go back: {error}"
                     raise
+            await self._renew_wiped_copy(operation)
             gains_id = self._plane.dsp.online()[1].gains_id
             self.fault = await self._identify(gains_id) if gains_id else None
             return news
@@ -161,6 +162,16 @@ class RunningGains:
         async with operation.holding(self._reference.turn):
             bank, port = Bank(gains, self._reference.nm, self._limits), dsp.online()[0]
             await dsp.request(operation, f"the load of {gains.id}", "bank", port.load, bank)
+
+    async def _renew_wiped_copy(self, operation: Operation) -> None:
+        """Load again exactly what runs, limits and reference included, so that nothing changes."""
+        dsp = self._plane.dsp
+        if not dsp.wiped_bank:
+            return
+        async with operation.holding(self._reference.turn):
+            if bank := dsp.wiped_bank:
+                what = f"the renewal of {bank.gains.id}"
+                await dsp.request(operation, what, "bank", dsp.online()[0].load, bank)
 
     async def _give_back(self, operation: Operation) -> str | None:
         if bank := self._plane.dsp.last_bank:  # needs no store, so it works on a full disk

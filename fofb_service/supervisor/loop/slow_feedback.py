@@ -40,6 +40,7 @@ class SlowFeedback:
         self._dsp, self._machine, self._view = plane.dsp, plane.machine, plane.view
         self._rf_weights: tuple[object, Floats] | None = None
         self._boot: int | None = None
+        self._wipes = 0
         self._told_ua: Int32s = np.zeros(plane.machine.shape[1], np.int32)
         self._writing, self._in_step = Resource(), True
         self._told_boot: Kept[int | None] = plane.keep("setpoints_boot", None, int)
@@ -111,6 +112,8 @@ class SlowFeedback:
         """Take the setpoints from a DSP that has kept them, or give them to one that lacks them."""
         async with operation.holding(self._writing):
             port, status = self._dsp.online()
+            if status.wipes != self._wipes:  # the DSP ignores what is written while it mends one
+                self._wipes, self._in_step = status.wipes, False
             if status.boot != self._boot and (self._boot is None or status.gains_id):
                 self._told_ua = self._dsp.setpoints_ua
                 self._lost = self._told_boot.value not in (None, status.boot)
