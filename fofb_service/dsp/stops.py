@@ -219,7 +219,7 @@ _ROWS = (
                 "late core",
                 "A lane or the control core did not finish its work in time.",
                 "A design that fits only just may be late now and then. A hung core stays so.",
-                (_by_hand("restart the DSP if a core has hung"), RESET, CLOSE),
+                (_by_hand("wait until ALARM:TIMING clears, or else restart the DSP"), RESET, CLOSE),
             ),
         ),
         span_s=0.05,

@@ -186,6 +186,13 @@ def test_a_sample_reads_the_window_at_most_eight_times(tmp_path, small_config):
         port.command(command)
         for _ in range(300):
             sample()
+    for ua in (1000, 0, 1000):
+        port.setpoints_ua = np.full(CORRECTORS, ua, np.int32)
+        for _ in range(20):
+            sample()
+    dsp.window[:] = 0
+    assert port.status().wipes == 1
+    counts[:] = filter(None, counts)  # while it mends the window it reads nothing
     port.setpoints_ua = np.full(CORRECTORS, 6_000_000, np.int32)
     for _ in range(300):
         sample()
@@ -210,13 +217,15 @@ def test_the_window_may_start_anywhere(tmp_path, small_config, bank):
         window.close()
 
 
-def test_firmware_for_the_first_release_compiles_and_gives_the_same(tmp_path, bank):
-    bank.encode(layout=1).tofile(tmp_path / "bank")
+@pytest.mark.parametrize("release", [1, 2, 3])
+def test_firmware_for_each_release_compiles_and_gives_the_same(tmp_path, bank, objects, release):
+    bank.encode(layout=min(release, 2)).tofile(tmp_path / "bank")
+    released, program = RUNTIME_1.with_name(f"runtime{release}"), tmp_path / "firmware"
+    firmware = "-Wall", "-Werror", f"-DRELEASE={release}", HERE / "released_firmware.c"
     outputs = []
-    for runtime in (RUNTIME_1, RUNTIME):
-        sources = [*runtime.glob("*.c"), HERE / "released_firmware.c"]
-        gcc("-Wall", "-Werror", f"-I{runtime}", *sources, "-o", tmp_path / "firmware")
-        printed = subprocess.check_output([tmp_path / "firmware", tmp_path / "bank"])
+    for headers, runtime in [(released, released.glob("*.c")), (RUNTIME, objects)]:
+        gcc(*firmware, f"-I{headers}", *runtime, "-o", program)
+        printed = subprocess.check_output([program, tmp_path / "bank"])
         outputs.append(np.array(printed.split(), int))
     assert np.abs(outputs[0]).max() > 1000
     np.testing.assert_allclose(*outputs, atol=1, rtol=0)

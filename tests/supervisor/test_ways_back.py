@@ -11,8 +11,6 @@ from fofb_service.dsp.stops import STOP_CAUSES
 from ioc.table import GROUPS
 from ioc.table.trip import ADVICE_BYTES
 
-UNPROVOKED = {"TIMING"}
-"""The emulator cannot yet make a core late."""
 GOOD_UM = 2.0
 """How far the true beam may be from the best orbit that its correctors can make, as an RMS."""
 FIRST_OF_EACH_CAUSE = {each.cause: each for each in STORIES[::-1]}.values()
@@ -21,7 +19,7 @@ FIRST_OF_EACH_CAUSE = {each.cause: each for each in STORIES[::-1]}.values()
 def test_there_is_a_story_for_every_reason_and_a_row_for_every_trip():
     reasons = {(cause.name, each.name) for cause in STOP_CAUSES.values() for each in cause.reasons}
     told = {(each.cause, each.reason) for each in STORIES}
-    assert told <= reasons and {cause for cause, _ in reasons - told} == UNPROVOKED
+    assert told == reasons
     assert {cause.name for cause in TripCause} <= set(STOP_CAUSES)
 
 

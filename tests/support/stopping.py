@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from unittest import mock
 
 import numpy as np
+from several_cores import SeveralCores
 from worlds import closed_world
 
 from fofb_service.config.emulator import Fault
@@ -68,6 +69,14 @@ def set_permit(refusal):
         world.run(0.3)
 
     return report
+
+
+def delay_the_control_core(world):
+    """From now on the DSP has several cores, and one of them loses 2 ms."""
+    cores = SeveralCores(world.dsp, "y")
+    world.dsp.bind = cores.bind
+    world.run(0.1)
+    cores.stall("control", 20)
 
 
 def await_gains(world):
@@ -143,6 +152,8 @@ STORIES = [
           keys=(*SMALL_CORRECTION, "emulator.vibration=1"), ioc_alone=True),
     Story("STALE", "stuck data", fault("stale", devices="all"), ANY_BPM),
     Story("STALE", "failed BPM", fault("stale", device=7), "BPM 7"),
+    Story("TIMING", "late core", delay_the_control_core, "", lambda world: world.run(10),
+          ("planes.y.slow_decimation=4",)),
     Story("PERMIT", "no permit", set_permit("CURRENT is not above 10"), "", set_permit(None)),
     Story("RESTART", "restart", lambda world: world.restart_dsp(), "", await_gains),
     Story("UNSEEN", "other master", lambda world: world.port("y").post("open"), "", nothing),
