@@ -169,8 +169,8 @@
       </guidance>
       <guidance>
         <title>The DSP fell behind</title>
-        <details>Check with fofb analyse that the design fits the card.
-1. A lane or the control core did not finish its work in time. A design that fits only just may be late now and then. A hung core stays so. Restart the DSP if a core has hung; press RESET; write Closed to LOOP.</details>
+        <details>Check DSP:LOAD and DSP:OVERRUNS, and with fofb analyse that the design fits the card.
+1. A lane or the control core did not finish its work in time. A design that fits only just may be late now and then. A hung core stays so. Wait until ALARM:TIMING clears, or else restart the DSP; press RESET; write Closed to LOOP.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:ALARM:CORRECTION">
@@ -467,8 +467,8 @@
       </guidance>
       <guidance>
         <title>The DSP fell behind</title>
-        <details>Check with fofb analyse that the design fits the card.
-1. A lane or the control core did not finish its work in time. A design that fits only just may be late now and then. A hung core stays so. Restart the DSP if a core has hung; press RESET; write Closed to LOOP.</details>
+        <details>Check DSP:LOAD and DSP:OVERRUNS, and with fofb analyse that the design fits the card.
+1. A lane or the control core did not finish its work in time. A design that fits only just may be late now and then. A hung core stays so. Wait until ALARM:TIMING clears, or else restart the DSP; press RESET; write Closed to LOOP.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:CORRECTION">

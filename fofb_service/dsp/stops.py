@@ -213,7 +213,7 @@ _ROWS = (
         "TIMING",
         "The DSP fell behind",
         "a core of the DSP was late or hung",
-        "Check with fofb analyse that the design fits the card.",
+        "Check DSP:LOAD and DSP:OVERRUNS, and with fofb analyse that the design fits the card.",
         (
             Reason(
                 "late core",

@@ -74,8 +74,8 @@ LOOP = Group("The loop", per_plane=True, control=True, pvs=[
        lambda s: s.plane.dsp.can.layout),
     Pv("DSP:LOAD", DOUBLE, "The busiest core's share of its time", _load_percent,
        units="%", precision=1, archive_s=1,
-       note="The largest in the last second, by the firmware's own clock. It is INVALID if the "
-            "firmware gives none, as released firmware and the emulator do not."),
+       note="The largest in the last second, by the firmware's own clock. It is INVALID if "
+            "there is none, as with released firmware and the emulator."),
     Pv("DSP:OVERRUNS", Kind.LONG, "Samples that were late or missed", _overruns, archive_s=1,
        note="Since the DSP started. Without a clock, it is INVALID until the first is counted."),
     Pv("POSTMORTEM", TEXT, "The last stop's file",

@@ -133,11 +133,10 @@ class Onlooker:
             channel.settimeout(60)
             return [self._read(channel, read.address, read.length) for read in reads]
 
-    def write(self, address, *words):
+    def write(self, address, word):
         with loopback_socket() as channel:
             channel.settimeout(60)
-            header = 0x2000001F | len(words) << 8
-            request = struct.pack(f"<3I{len(words)}i", 0x200000F0, header, address, *words)
+            request = struct.pack("<3Ii", 0x200000F0, 0x2000011F, address, word)
             channel.sendto(request, ("127.0.0.1", self._port))
             channel.recv(2**16)
 
