@@ -20,6 +20,10 @@ from .native import LIBRARY
 from .protection import Guards
 from .room import Room
 
+REPLAY_RATE_HZ = 10_000
+"""No output depends on it while the guards are off. It only says how often the runtime renews its
+means, which at a rate of 1 would be in every sample."""
+
 
 class LocalDsp:
     """Formats a window, and runs each plane's runtime on it when asked.
@@ -113,7 +117,7 @@ def replay(bank: Bank) -> Callable[[Int32s], Int32s]:
     """A freshly reset runtime, closed without ramp or watchdog, as a function of BPM frames."""
     protection = replace(bank.protection, trip_samples=0, ramp_samples=0, guards=Guards())
     shape = len(bank.reference_nm), len(protection.corrector_limit_ua)
-    dsp = LocalDsp({"x": shape}, 1, rooms={"x": Room.for_gains(bank.gains)})
+    dsp = LocalDsp({"x": shape}, REPLAY_RATE_HZ, rooms={"x": Room.for_gains(bank.gains)})
     port = dsp.port("x")
     port.load(Bank(bank.gains, np.zeros_like(bank.reference_nm), protection))
     port.command("close")
