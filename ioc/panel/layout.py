@@ -6,20 +6,26 @@ from fofb_service.config import Config
 
 from . import plane_tabs
 from .plane_tabs import BLUE, GREEN, GREY, LOOP_BUTTONS, ORANGE, RED
-from .widgets import ROW, Box, Control, Plot, Row, Trace, Widgets, placed, rows_from
+from .trip_tab import TRIP
+from .widgets import ROW, Box, Colour, Control, Plot, Row, Trace, Widgets, placed, rows_from
 
-WIDTH, HEIGHT = 1440, 1000
-TABS: Box = 8, 112, 1424, 882
+WIDTH, HEIGHT = 1440, 1016
+TABS: Box = 8, 128, 1424, 882
 TITLES = {"x": "Horizontal (X)", "y": "Vertical (Y)"}
-_BAND = 308  # the height of one plane in the overview
+_BAND = 320  # the height of one plane in the overview
 _BEAMLINES_IN_A_COLUMN = 33
+_PALE: Colour = 175, 175, 175
 
 
 def tabs(config: Config) -> dict[str, Widgets]:
     planes = list(config.planes)
     found = {"Overview": _overview(planes)}
     found |= {TITLES[plane]: placed(plane_tabs.LOOP, plane) for plane in planes}
-    for name, widgets in [("Measure", plane_tabs.MEASURE), ("Tune", plane_tabs.TUNE)]:
+    for name, widgets in [
+        ("Trip", TRIP),
+        ("Measure", plane_tabs.MEASURE),
+        ("Tune", plane_tabs.TUNE),
+    ]:
         found |= {f"{name} {plane.upper()}": placed(widgets, plane) for plane in planes}
     if config.beamlines:
         found["Beamlines"] = _beamlines(planes, [line.name for line in config.beamlines])
@@ -33,10 +39,13 @@ def header(config: Config) -> Widgets:
          (130, "<STREAM:FRAMES"), (40, "lost"), (120, "<STREAM:LOST"), (80, "Heartbeat"),
          (95, "<HEARTBEAT")],
         [(100, "Message"), (1330, "<MESSAGE")],
-        [(100, "Alarms"), (1330, "<ALARMS")],
+        [(100, "Alarms")],
+        [],
+        [],
         [(100, "Shift reload"), (110, "!RELOAD 1 Reload now"), (40, "next"), (200, "<RELOAD:NEXT"),
          (40, "last"), (940, "<RELOAD:LAST")],
     ]), *config.planes)
+    widgets.append(Control((108, 10 + 2 * ROW, 1324, ROW + 13), "readback", "ALARMS"))
     for index, plane in enumerate(config.planes):
         row = [(22, f"#{plane.upper()}"), (90, "@STATE"), (175, "<BUSY")]
         widgets += placed(rows_from(10, [row], x=856 + 295 * index), plane)
@@ -51,8 +60,8 @@ def _overview(planes: Sequence[str]) -> Widgets:
     return [
         *widgets,
         *rows_from(top, [[(900, "#Messages"), (200, "#Alarms")]]),
-        Control((8, top + ROW, 894, 196), "readback", "LOG"),
-        Control((908, top + ROW, 504, 196), "readback", "ALARMS:LIST"),
+        Control((8, top + ROW, 894, 178), "readback", "LOG"),
+        Control((908, top + ROW, 504, 178), "readback", "ALARMS:LIST"),
     ]
 
 
@@ -70,31 +79,35 @@ def _band(title: str, top: int) -> Widgets:
             [(third, "Orbit error, IBM"), (third, "<ORBIT:RMS"), (third, "<IBM:MEAN")],
             [(third, "Reference"), (third, "!REF:CAPTURE 1 Capture"), (third, "!REF:UNDO 1 Undo")],
             [(third, "Masked BPMs"), (third, "<BPM:MASKED"), (third, "!BPM:UNMASK 1 Unmask")],
-            [(third, "Slow headroom"), (third, "<HEADROOM:SLOW"), (72, "corrector"),
-             (41, "<HEADROOM:SLOW:COR")],
-            [(third, "Fast headroom"), (third, "<HEADROOM:FAST"), (72, "corrector"),
-             (41, "<HEADROOM:FAST:COR")],
+            [(third, "Clips: slow, fast"), (third, "<CLIP:SLOW"), (third, "<CLIP:FAST")],
+            [(third, "Slow headroom"), (third, "<HEADROOM:SLOW"), (68, "corrector"),
+             (45, "<HEADROOM:SLOW:COR")],
+            [(third, "Fast headroom"), (third, "<HEADROOM:FAST"), (68, "corrector"),
+             (45, "<HEADROOM:FAST:COR")],
             [(2 * third, "Left-out correctors' currents"), (third, "!COR:RELEASE 1 Release")],
         ]),
-        Plot((350, top, 400, height), "Orbit error", "BPM", "µm", "BPM:NUMBERS", [
+        Plot((350, top, 385, height), "Orbit error", "BPM", "µm", "BPM:NUMBERS", [
             Trace("left out", "ORBIT:ERROR", GREY, "marks", (("BPM:USED:FLAGS", 0),)),
             Trace("masked", "ORBIT:ERROR", RED, "marks", (("BPM:MASKED:FLAGS", 1),)),
             Trace("in use", "ORBIT:ERROR", BLUE, "bars", (enabled, unmasked)),
         ], False, False),
-        Plot((754, top, 380, height), "Currents", "Corrector", "% of the limit", "COR:NUMBERS", [
+        Plot((739, top, 420, height), "Currents", "Corrector", "% of its own limit",
+             "COR:NUMBERS", [
+            Trace("peak", "COR:PEAK", _PALE, "bars"),
             Trace("left out", "COR:FRACTION", ORANGE, "marks", (("COR:USED:FLAGS", 0),)),
-            Trace("mean", "COR:FRACTION", BLUE, "bars"),
+            Trace("slow", "COR:FRACTION", BLUE, "bars", (("COR:FAST:FLAGS", 0),)),
             Trace("fast", "COR:FRACTION", GREEN, "bars", (("COR:FAST:FLAGS", 1),)),
         ], False, False),
-        Plot((1138, top, 276, height), "IBM", "Minutes", "µm", None, [
+        Plot((1163, top, 251, height), "IBM", "Minutes", "µm", None, [
             Trace("worst", "IBM:WORST", ORANGE), Trace("mean", "IBM:MEAN", BLUE),
         ], False, False),
     ]
 
 
 def _beamlines(planes: Sequence[str], names: Sequence[str]) -> Widgets:
-    figures: Row = [(95, f"<BEAMLINE:NAME:{pv}") for pv in ("POSITION", "ANGLE", "FRACTION")]
-    titles = [(95, f"{p.upper()} {pv}") for p in planes for pv in ("position", "angle", "share")]
+    columns = [(95, "POSITION", "position"), (105, "ANGLE", "angle"), (85, "FRACTION", "share")]
+    figures: Row = [(width, f"<BEAMLINE:NAME:{pv}") for width, pv, _ in columns]
+    titles = [(width, f"{p.upper()} {title}") for p in planes for width, _, title in columns]
     widgets: Widgets = []
     for index, name in enumerate(names):
         column, row = divmod(index, _BEAMLINES_IN_A_COLUMN)

@@ -1,7 +1,10 @@
 """The panel as a display file of Phoebus's Display Builder.
 
 A rule that cannot read its PV gives its property the value in the file, so that value is the safe
-one: a button asks, and a plot is stale.
+one: a button shows and asks, and a plot is stale.
+
+Phoebus expands macros in the texts of this file, but not in a PV's value, nor in what a rule sets a
+property to. Users' names and messages come only by those two ways, so they stay text.
 """
 
 from collections.abc import Sequence
@@ -12,9 +15,9 @@ from fofb_service.config import Config
 
 from ..table import Kind
 from . import layout
+from .ranges import Range, log_ranges
 from .widgets import (
-    EMPTY_LOG_X,
-    EMPTY_LOG_Y,
+    ROW,
     STALE,
     STALE_COLOUR,
     STATE_COLOURS,
@@ -51,10 +54,12 @@ def xml_text(root: Element, comment: str) -> str:
 def display(config: Config) -> Element:
     root, prefix = Element("display", version="2.0.0"), f"ca://{config.prefix}"
     _add(root, name="Fast orbit feedback", width=layout.WIDTH, height=layout.HEIGHT)
-    _fill(root, layout.header(config), prefix)
+    ranges = log_ranges(config)
+    _fill(root, layout.header(config), prefix, ranges)
     tabs = SubElement(_placed(root, "tabs", "2.0.0", "Planes", layout.TABS), "tabs")
     for title, widgets in layout.tabs(config).items():
-        _fill(SubElement(_add(SubElement(tabs, "tab"), name=title), "children"), widgets, prefix)
+        page = SubElement(_add(SubElement(tabs, "tab"), name=title), "children")
+        _fill(page, widgets, prefix, ranges)
     return root
 
 
@@ -95,20 +100,30 @@ def _rule(
         _add(rule, pv_name=pv)
 
 
-def _fill(parent: Element, widgets: Widgets, prefix: str) -> None:
+def _fill(parent: Element, widgets: Widgets, prefix: str, ranges: dict[str, Range]) -> None:
     for widget in widgets:
         if isinstance(widget, Plot):
-            _plot(parent, widget, prefix)
+            _plot(parent, widget, prefix, ranges)
         else:
             _control(parent, widget, prefix)
 
 
 def _control(parent: Element, control: Control, prefix: str) -> None:
-    element = _placed(parent, *_TYPES[control.kind], control.text or control.pv, control.box)
+    # A text entry cannot ask before it writes, but a combo box that can be typed into does.
+    entry_asks = control.kind == "entry" and control.question is not None
+    kind = _TYPES["choice" if entry_asks else control.kind]
+    element = _placed(parent, *kind, control.text or control.pv, control.box)
+    if entry_asks:
+        _add(element, editable=True, items_from_pv=False)
+        SubElement(SubElement(element, "items"), "item")  # or it would offer "item 0"
+    if control.hidden_for:
+        causes = ", ".join(f'"{cause}"' for cause in control.hidden_for)
+        cause_pv = prefix + control.name_of("TRIP:CAUSE")
+        _rule(element, "visible", [cause_pv], {f"pvStr0 in [{causes}]": False})
     if control.text:
         _add(element, text=control.text)
-    if control.wraps:
-        _add(element, interactive=True)  # which lets it scroll
+    if control.wraps and control.box[3] > 2 * ROW:
+        _add(element, interactive=True)  # which lets it scroll, but takes a line for its margins
     elif control.kind in ("label", "heading", "readback", "state"):
         _add(element, vertical_alignment=_MIDDLE)
     if control.kind in ("heading", "state"):
@@ -136,19 +151,21 @@ def _control(parent: Element, control: Control, prefix: str) -> None:
         _rule(element, "enabled", pvs, {busy: False})
 
 
-def _plot(parent: Element, plot: Plot, prefix: str) -> None:
+def _plot(parent: Element, plot: Plot, prefix: str, ranges: dict[str, Range]) -> None:
     kind = ("xyplot", "3.0.0") if plot.x_pv else ("stripchart", "2.1.0")
     element = _placed(parent, *kind, plot.title, plot.box)
     _add(element, title=plot.title, show_legend=len(plot.traces) > 1, show_toolbar=False)
     _font(element, "title_font", "BOLD", 14)
+    main_pv = plot.traces[-1].pv
     if plot.x_pv:
-        _axis(SubElement(element, "x_axis"), plot.x_title, plot.log_x, EMPTY_LOG_X)
+        x_range = ranges[plot.x_pv] if plot.log_x else None
+        _axis(SubElement(element, "x_axis"), plot.x_title, x_range)
     else:
         _add(element, start=f"{STRIP_MINUTES} minutes")
     y_axis = SubElement(SubElement(element, "y_axes"), "y_axis")
-    _axis(y_axis, plot.y_title, plot.log_y, EMPTY_LOG_Y)
+    _axis(y_axis, plot.y_title, ranges[main_pv] if plot.log_y else None)
 
-    traces, main_pv = SubElement(element, "traces"), plot.traces[-1].pv
+    traces = SubElement(element, "traces")
     for index, trace in enumerate(plot.traces):
         each = _add(SubElement(traces, "trace"), name=trace.name, **_plotted(plot, trace, prefix))
         _add(each, axis=0, trace_type=_TRACE_TYPES[trace.style], color=trace.colour)
@@ -156,7 +173,7 @@ def _plot(parent: Element, plot: Plot, prefix: str) -> None:
             _add(each, line_width=0)  # then each bar fills its place
         if trace.style == "marks":
             _add(each, point_type=_CROSSES, point_size=7)
-        if plot.x_pv and trace.pv != main_pv:
+        if plot.x_pv and plot.hides(trace):
             pvs = [prefix + plot.name_of(trace.pv)]
             _rule(element, f"traces[{index}].visible", pvs, {f"not {_VALID}": False})
 
@@ -166,17 +183,17 @@ def _plot(parent: Element, plot: Plot, prefix: str) -> None:
     _rule(stale, "visible", [prefix + plot.name_of(main_pv)], {_VALID: False})
 
 
-def _axis(axis: Element, title: str, log: bool, empty: tuple[float, float]) -> None:
-    """With no data it keeps the range in the file, whose default of 0 to 100 suits no log axis."""
-    _add(axis, title=title, autoscale=True, log_scale=log, show_grid=True)
-    if log:
-        _add(axis, minimum=empty[0], maximum=empty[1])
+def _axis(axis: Element, title: str, log_range: Range | None) -> None:
+    """Describe a logarithmic axis with that range, or else a linear one that follows its data."""
+    _add(axis, title=title, autoscale=not log_range, log_scale=bool(log_range), show_grid=True)
+    if log_range:
+        _add(axis, minimum=log_range[0], maximum=log_range[1])
 
 
 def _plotted(plot: Plot, trace: Trace, prefix: str) -> dict[str, str]:
     """The trace's PVs, or formulas for them that give NaN at each point that is not to be drawn.
 
-    Phoebus skips a NaN. It scales a log axis down to 4.9e-324 if the data hold a zero.
+    Phoebus skips a NaN, but would draw a line to a zero at the edge of a logarithmic axis.
     """
 
     def quoted(pv: str) -> str:

@@ -5,11 +5,11 @@ from .widgets import Box, Control, Plot, Row, Trace, Widgets, rows_from
 BLUE, ORANGE, GREY, RED = (0, 114, 178), (213, 94, 0), (150, 150, 150), (220, 0, 0)
 GREEN = (0, 158, 115)
 _HZ = "Frequency (Hz)"
-_RIGHT = 440  # where the plots and the long texts begin
+RIGHT = 440  # where the plots and the long texts begin
 
 
 def _cell(column: int, row: int, top: int, height: int, columns: int = 1) -> Box:
-    return _RIGHT + 490 * column, top + height * row, 490 * columns - 6, height - 6
+    return RIGHT + 490 * column, top + height * row, 490 * columns - 6, height - 6
 
 
 def _text(pv: str, box: Box) -> Control:
@@ -19,7 +19,7 @@ def _text(pv: str, box: Box) -> Control:
 # fmt: off
 LOOP_BUTTONS: Row = [(100, "!LOOP 1 Close"), (100, "!HOLD 1 Hold"), (100, "!LOOP 0 Open"),
                      (120, "!RESET 1 Reset trip")]
-_STATE: list[Row] = [
+STATE_ROWS: list[Row] = [
     [(140, "#Loop"), (140, "@STATE"), (60, "Ramp"), (80, "<RAMP")],
     [(140, "Under way"), (280, "<BUSY")],
 ]
@@ -41,6 +41,8 @@ _CANDIDATE: list[Row] = [
     ]),
 ]
 _MORE_OF_THE_CANDIDATE: list[Row] = [
+    [],
+    [(420, "#More of the candidate")],
     [(140, "Peak at; low peak"), (140, "<PEAK:FREQ"), (140, "<PEAK:LOW")],
     [(140, "Median mode; Δmax"), (140, "<BW:MEDIAN"), (140, "<DELTAMAX")],
     [(140, "Effort: slow, fast"), (140, "<EFFORT:SLOW"), (140, "<EFFORT:FAST")],
@@ -58,7 +60,7 @@ _LARGEST_S = "The candidate's largest S", _HZ, "dB", "FREQ:CURVE", [Trace("S", "
 
 LOOP: Widgets = [
     *rows_from(8, [
-        *_STATE,
+        *STATE_ROWS,
         LOOP_BUTTONS,
         [(140, "Masked BPMs"), (140, "<BPM:MASKED"), (140, "!BPM:UNMASK 1 Unmask")],
         [(140, "Reference orbit"), (140, "!REF:CAPTURE 1 Capture"), (140, "!REF:UNDO 1 Undo")],
@@ -71,16 +73,16 @@ LOOP: Widgets = [
         [],
         [(140, "#Beam"), (140, "!SPECTRA:SAVE 1 Save traces")],
         [(140, "Mean IBM; of size"), (140, "<IBM:MEAN"), (140, "<IBM:FRACTION")],
-        [(140, "Worst BPM"), (50, "<IBM:WORST:BPM"), (130, "<IBM:WORST:NAME"), (100, "<IBM:WORST")],
-        [(140, "Plotted BPM"), (50, "=BPM"), (130, "<BPM:NAME"), (50, "mode"), (50, "=MODE")],
+        [(110, "Worst BPM"), (45, "<IBM:WORST:BPM"), (165, "<IBM:WORST:NAME"), (100, "<IBM:WORST")],
+        [(110, "Plotted BPM"), (45, "=BPM"), (165, "<BPM:NAME"), (50, "mode"), (50, "=MODE")],
         [(140, "RMS: slow, fast"), (140, "<RMS:SLOW"), (140, "<RMS:FAST")],
-        *([(140, f"{array.title()} headroom"), (50, f"<HEADROOM:{array}:COR"),
-           (130, f"<HEADROOM:{array}:NAME"), (100, f"<HEADROOM:{array}")]
+        *([(110, f"{array.title()} headroom"), (45, f"<HEADROOM:{array}:COR"),
+           (165, f"<HEADROOM:{array}:NAME"), (100, f"<HEADROOM:{array}")]
           for array in ("SLOW", "FAST")),
         [(140, "RF step to unload"), (140, "<RF:STEP")],
         [(140, "DSP load, overruns"), (140, "<DSP:LOAD"), (140, "<DSP:OVERRUNS")],
     ]),
-    *rows_from(8, [*_VERDICT, *_LINES, [(130, "Post-mortem"), (850, "<POSTMORTEM")]], _RIGHT),
+    *rows_from(8, [*_VERDICT, *_LINES, [(130, "Post-mortem"), (850, "<POSTMORTEM")]], RIGHT),
     Plot(_cell(0, 0, 132, 192), "ASD of the plotted BPM", _HZ, "µm/√Hz", "FREQ",
          [Trace("saved", "ASD:SAVED", GREY), Trace("now", "ASD", BLUE)]),
     Plot(_cell(1, 0, 132, 192), "IBM of the plotted BPM", _HZ, "µm", "FREQ",
@@ -90,16 +92,16 @@ LOOP: Widgets = [
     Plot(_cell(1, 1, 132, 192), "IBM round the ring", "BPM", "µm", "BPM:NUMBERS",
          [Trace("saved", "IBM:BPMS:SAVED", GREY), Trace("now", "IBM:BPMS", BLUE)], False, False),
     Plot(_cell(0, 2, 132, 192), "ASD of the correctors", _HZ, "mA/√Hz", "FREQ",
-         [Trace("fast", "ASD:FAST", BLUE), Trace("slow", "ASD:SLOW", ORANGE)]),
-    Plot(_cell(1, 2, 132, 192), *_LARGEST_S, log_y=False),
-    *rows_from(708, [[(130, "#History")], [], [(130, "Type an id to")], [(130, "restore it:")],
-                     [(130, "=RESTORE")]], _RIGHT),
-    _text("HISTORY", (_RIGHT + 130, 708, 844, 136)),
+         [Trace("fast", "ASD:FAST", GREEN), Trace("slow", "ASD:SLOW", BLUE)]),
+    Plot(_cell(1, 2, 132, 192), *_LARGEST_S, log_y=False, keeps_stale=False),
+    *rows_from(708, [[(130, "#History")], [], [(130, "To restore a set,")],
+                     [(130, "enter its id:")], [(130, "=RESTORE")]], RIGHT),
+    _text("HISTORY", (RIGHT + 130, 708, 844, 136)),
 ]
 
 MEASURE: Widgets = [
     *rows_from(8, [
-        *_STATE,
+        *STATE_ROWS,
         [(140, "Exciting"), (140, "<EXCITING")],
         [],
         [(140, "#Measure"), (140, "<MEASURE:PROGRESS"), (140, "!MEASURE:STOP 1 Stop")],
@@ -124,13 +126,16 @@ MEASURE: Widgets = [
     ]),
     *rows_from(712, [[(420, "#Suspect devices")]]),
     _text("MEASURE:SUSPECTS", (8, 736, 414, 108)),
-    *rows_from(8, [*_VERDICT, [(130, "The result's file"), (850, "<MEASURE:FILE")]], _RIGHT),
+    *rows_from(8, [*_VERDICT, [(130, "The result's file"), (850, "<MEASURE:FILE")]], RIGHT),
     Plot(_cell(0, 0, 84, 255, 2), "The BPMs' gains, against the matrix before", "BPM", "Gain",
-         "BPM:NUMBERS", [Trace("gain", "MEASURE:BPM_GAINS", BLUE)], False, False),
+         "BPM:NUMBERS", [Trace("gain", "MEASURE:BPM_GAINS", BLUE)], False, False,
+         keeps_stale=False),
     Plot(_cell(0, 1, 84, 255), "The correctors' gains, likewise", "Corrector", "Gain",
-         "COR:NUMBERS", [Trace("gain", "MEASURE:COR_GAINS", BLUE)], False, False),
+         "COR:NUMBERS", [Trace("gain", "MEASURE:COR_GAINS", BLUE)], False, False,
+         keeps_stale=False),
     Plot(_cell(1, 1, 84, 255), "The correctors' bandwidths", "Corrector", "Hz",
-         "COR:NUMBERS", [Trace("bandwidth", "MEASURE:COR_HZ", BLUE)], False, False),
+         "COR:NUMBERS", [Trace("bandwidth", "MEASURE:COR_HZ", BLUE)], False, False,
+         keeps_stale=False),
     Plot(_cell(0, 2, 84, 255), "S of one mode", _HZ, "dB", "MEASURE:FREQ",
          [Trace("model", "MEASURE:S:MODEL", ORANGE), Trace("measured", "MEASURE:S", BLUE)],
          log_y=False),
@@ -140,7 +145,7 @@ MEASURE: Widgets = [
 
 TUNE: Widgets = [
     *rows_from(8, [
-        *_STATE,
+        *STATE_ROWS,
         [],
         [(280, "#Tune from the beam"), (140, "!TUNE 1 Tune")],
         [(140, "Mean IBM"), (140, "<IBM:MEAN")],
@@ -149,12 +154,12 @@ TUNE: Widgets = [
     _text("TUNE:RESULT", (8, 138, 414, 130)),
     *rows_from(276, [*_TUNING, *_CANDIDATE, [], [(280, "#Sources"), (140, "!LOCATE 1 Locate")]]),
     _text("SOURCE:LIST", (8, 630, 414, 214)),
-    *rows_from(8, [*_VERDICT, *_LINES], _RIGHT),
-    Plot((_RIGHT, 108, 974, 480), "RMS ASD of the controlled BPMs", _HZ, "µm/√Hz", "FREQ:LOG",
+    *rows_from(8, [*_VERDICT, *_LINES], RIGHT),
+    Plot((RIGHT, 108, 974, 480), "RMS ASD of the controlled BPMs", _HZ, "µm/√Hz", "FREQ:LOG",
          [Trace("present tuning", "TUNE:ASD:NOW", ORANGE), Trace("predicted", "TUNE:ASD", BLUE),
           Trace("live", "ASD:LOG", GREY)]),
     Plot(_cell(0, 0, 594, 255), "The candidate's bandwidth in each mode", "Mode", "Hz",
-         "BPM:NUMBERS", [Trace("bandwidth", "BW:MODES", BLUE)], log_x=False),
-    Plot(_cell(1, 0, 594, 255), *_LARGEST_S, log_y=False),
+         "BPM:NUMBERS", [Trace("bandwidth", "BW:MODES", BLUE)], log_x=False, keeps_stale=False),
+    Plot(_cell(1, 0, 594, 255), *_LARGEST_S, log_y=False, keeps_stale=False),
 ]
 # fmt: on

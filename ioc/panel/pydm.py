@@ -15,6 +15,7 @@ from fofb_service.errors import FofbError
 from ..channel_access.dbr import text_of
 from ..table import Kind
 from . import layout
+from .ranges import Range, log_ranges
 from .widgets import STALE_COLOUR, STATE_COLOURS, Control, Plot, Widgets
 
 try:
@@ -67,12 +68,13 @@ def build_panel(config: Config) -> Any:
     panel, prefix = QtWidgets.QWidget(), f"ca://{config.prefix}"
     panel.setFixedSize(layout.WIDTH, layout.HEIGHT)
     follow = cache(lambda name: Followed(prefix + name, panel))
-    _fill(panel, header, prefix, follow)
+    ranges = log_ranges(config)
+    _fill(panel, header, prefix, follow, ranges)
     tabs = QtWidgets.QTabWidget(panel)
     tabs.setGeometry(*layout.TABS)
     for title, items in pages.items():
         tabs.addTab(page := QtWidgets.QWidget(), title)
-        _fill(page, items, prefix, follow)
+        _fill(page, items, prefix, follow, ranges)
     window = QtWidgets.QScrollArea()  # for a small screen
     window.setWidget(panel)
     window.setWindowTitle(f"Fast orbit feedback: {config.prefix}")
@@ -103,25 +105,39 @@ class _WaitsItsTurn:
             self.setEnabled(False)
 
 
-class _Entry(_WaitsItsTurn, widgets.PyDMLineEdit):  # type: ignore[misc]
-    pass
+class _Asks:
+    """For a PyDM widget that writes: `question` is the PV with its words, and a fallback."""
 
-
-class _Button(_WaitsItsTurn, widgets.PyDMPushButton):  # type: ignore[misc]
     question: tuple[Followed, str] | None = None
 
-    def confirm_dialog(self, is_release: bool = False) -> bool:
+    def confirmed(self: Any, title: str) -> bool:
         if self.question is None:
             return True
         pv, fallback = self.question
         if not (words := text_of(bytes(pv.value)) if pv.valid else fallback):
             return True
         box = QtWidgets.QMessageBox
-        dialog = box(box.Question, self.text(), words, box.Yes | box.No, self)
+        dialog = box(box.Question, title, words, box.Yes | box.No, self.window())
         dialog.setTextFormat(QtCore.Qt.PlainText)
         dialog.setDefaultButton(box.No)
         dialog.setAttribute(QtCore.Qt.WA_DeleteOnClose)
         return bool(dialog.exec_() == box.Yes)
+
+
+class _Entry(_Asks, _WaitsItsTurn, widgets.PyDMLineEdit):  # type: ignore[misc]
+    def send_value(self) -> None:
+        typed = self.text()
+        if self.confirmed(typed):
+            self.setText(typed)  # PyDM put the PV's value back when the dialog took the focus
+            super().send_value()
+        else:
+            self.clearFocus()
+            self.set_display()
+
+
+class _Button(_Asks, _WaitsItsTurn, widgets.PyDMPushButton):  # type: ignore[misc]
+    def confirm_dialog(self, is_release: bool = False) -> bool:
+        return self.confirmed(self.text())
 
 
 class _ScrollArea(QtWidgets.QScrollArea):  # type: ignore[misc]
@@ -130,10 +146,16 @@ class _ScrollArea(QtWidgets.QScrollArea):  # type: ignore[misc]
         self.widget().updateGeometry()
 
 
-def _fill(parent: Any, items: Widgets, prefix: str, follow: Callable[[str], Followed]) -> None:
+def _fill(
+    parent: Any,
+    items: Widgets,
+    prefix: str,
+    follow: Callable[[str], Followed],
+    ranges: dict[str, Range],
+) -> None:
     for item in items:
         if isinstance(item, Plot):
-            widget = LivePlot(parent, item, follow)
+            widget = LivePlot(parent, item, follow, ranges)
             widget.setObjectName(f"plot {item.name_of(item.traces[-1].pv)}")
         elif item.pv:
             widget = _control(parent, item, prefix + item.name_of(item.pv), follow)
@@ -143,13 +165,18 @@ def _fill(parent: Any, items: Widgets, prefix: str, follow: Callable[[str], Foll
             widget = QtWidgets.QLabel(item.text, parent)
             widget.setProperty("heading", item.kind == "heading")
         widget.setGeometry(*item.box)
+        if item.hidden_for:
+            _hide_for(item.hidden_for, widget, follow(item.name_of("TRIP:CAUSE")))
+
+
+def _hide_for(causes: Sequence[str], widget: Any, cause: Followed) -> None:
+    cause.changed.connect(lambda: widget.setHidden(cause.valid and cause.value in causes))
 
 
 def _control(parent: Any, control: Control, channel: str, follow: Callable[[str], Followed]) -> Any:
     widget: Any
     if control.kind == "button":
         widget = _Button(parent, label=control.text, pressValue=control.value, init_channel=channel)
-        widget.question = control.question and (follow(control.question[0]), control.question[1])
         widget.setFocusPolicy(QtCore.Qt.NoFocus)  # a disabled button would pass it to the next
     elif control.kind == "choice":
         widget = widgets.PyDMEnumComboBox(parent, channel)
@@ -162,6 +189,7 @@ def _control(parent: Any, control: Control, channel: str, follow: Callable[[str]
         widget.setTextFormat(QtCore.Qt.PlainText)  # names and messages are never markup
     if control.kind == "state":
         _colour_by_state(widget, follow(control.name_of(control.pv)), control.row.choices)
+    widget.question = control.question and (follow(control.question[0]), control.question[1])
     widget.busy = [follow(name) for name in control.disabled_by]
     for pv in widget.busy:
         pv.changed.connect(widget.check_enable_state)

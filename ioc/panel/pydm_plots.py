@@ -13,7 +13,8 @@ from qtpy import QtCore, QtGui, QtWidgets
 from fofb_service.arrays import Floats
 
 from ..table import Severity
-from .widgets import EMPTY_LOG_X, EMPTY_LOG_Y, STALE, STRIP_MINUTES, Plot, Trace
+from .ranges import Range
+from .widgets import STALE, STRIP_MINUTES, Plot, Trace
 
 REDRAW_MS = 250
 STRIP_STEP_S = 1.0
@@ -51,9 +52,11 @@ class Followed(QtCore.QObject):  # type: ignore[misc]
 class LivePlot(pyqtgraph.PlotWidget):  # type: ignore[misc]
     """It is drawn only while it shows. `drawn` has each trace's points, by name."""
 
-    def __init__(self, parent: Any, plot: Plot, follow: Callable[[str], Followed]) -> None:
+    def __init__(
+        self, parent: Any, plot: Plot, follow: Callable[[str], Followed], ranges: dict[str, Range]
+    ) -> None:
         super().__init__(parent, background="white", enableMenu=False)
-        self._plot, self._outdated = plot, True
+        self._plot, self._ranges, self._outdated = plot, ranges, True
         self._pvs = {name: follow(name) for name in plot.names}
         self._strip: deque[list[float]] = deque(maxlen=round(60 * STRIP_MINUTES / STRIP_STEP_S))
         self.drawn: dict[str, tuple[Floats, Floats]] = {}
@@ -85,6 +88,8 @@ class LivePlot(pyqtgraph.PlotWidget):  # type: ignore[misc]
             axis.setTickFont(QtGui.QFont(self.font().family(), 8))
             axis.logTickStrings = _log_labels
             axis.setGrid(40)
+        if plot.x_pv and plot.x_pv.endswith(":NUMBERS"):
+            item.getAxis("bottom").tickStrings = _whole_labels
         item.setLogMode(plot.log_x, plot.log_y)
         if plot.x_pv is None:
             item.addLine(y=0, pen="#444")  # which the axis then always includes
@@ -120,7 +125,7 @@ class LivePlot(pyqtgraph.PlotWidget):  # type: ignore[misc]
             samples = np.array(self._strip).reshape(-1, 1 + len(plot.traces))
             return (samples[:, 0] - time.monotonic()) / 60, samples[:, 1 + index]
         arrays = [self._pv(pv).value for pv in (plot.x_pv, trace.pv, *dict(trace.where))]
-        hidden = trace.pv != plot.traces[-1].pv and not self._pv(trace.pv).valid
+        hidden = plot.hides(trace) and not self._pv(trace.pv).valid
         # An IOC may restart with another ring, and its PVs then come one by one.
         if hidden or any(each is None or np.shape(each) != np.shape(arrays[0]) for each in arrays):
             return np.zeros(0), np.zeros(0)
@@ -156,12 +161,18 @@ class LivePlot(pyqtgraph.PlotWidget):  # type: ignore[misc]
     def _reset_axes(self) -> None:
         plot = self._plot
         if self._is_empty:
-            self.setXRange(*(np.log10(EMPTY_LOG_X) if plot.log_x else (0, 1)))
-            self.setYRange(*(np.log10(EMPTY_LOG_Y) if plot.log_y else (-1, 1)))
+            x_pv, y_pv = plot.x_pv or "", plot.traces[-1].pv
+            self.setXRange(*(np.log10(self._ranges[x_pv]) if plot.log_x else (0, 1)))
+            self.setYRange(*(np.log10(self._ranges[y_pv]) if plot.log_y else (-1, 1)))
         else:
             self.enableAutoRange()
         if plot.x_pv is None:
             self.setXRange(-STRIP_MINUTES, 0)
+
+
+def _whole_labels(values: list[float], scale: float, spacing: float | None) -> list[str]:
+    """Label only the ticks that are a device's number."""
+    return [f"{value:.0f}" if value >= 1 and value == round(value) else "" for value in values]
 
 
 def _log_labels(exponents: list[float], scale: float, spacing: float | None) -> list[str]:

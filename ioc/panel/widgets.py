@@ -24,7 +24,6 @@ STATE_COLOURS: dict[str, Colour] = {
 }
 STALE, STALE_COLOUR = "Stale, or no data", (238, 214, 246)
 STRIP_MINUTES = 5
-EMPTY_LOG_X, EMPTY_LOG_Y = (1.0, 5000.0), (0.001, 10.0)  # the axes of a plot with nothing on it
 
 QUESTIONS = {
     ("LOOP", 0): ("ASK:OPEN", "Open the {} loop, and drop its currents?"),
@@ -33,12 +32,14 @@ QUESTIONS = {
     ("COR:RELEASE", 1): ("ASK:RELEASE", "Ramp the left-out correctors in {} to zero?"),
     ("REF:CAPTURE", 1): ("ASK:CAPTURE", "Take the present orbit as the {} reference?"),
     ("REF:UNDO", 1): ("ASK:UNDO", "Undo the last capture in {}?"),
+    ("LOAD", 1): ("ASK:LOAD", "Put the candidate's gains on the {} loop?"),
+    ("RESTORE", 1): ("ASK:RESTORE", "Replace the gains of {} with the stored set of that id?"),
     ("ROLLBACK", 1): ("ASK:ROLLBACK", "Roll {} back to the gain set before?"),
     ("RELOAD", 1): ("ASK:RELOAD", "Reload the gains of {} from the matrix files?"),
     ("MEASURE:RESPONSE", 1): ("ASK:MEASURE", "Shake the beam in {}?"),
     ("MEASURE:SENSITIVITY", 1): ("ASK:MEASURE", "Shake the beam in {}?"),
 }
-"""For a button's PV and value: the PV with its question, and the words for when that is INVALID."""
+"""For a control's PV and value: the PV with its question, and words for when that is INVALID."""
 NEVER_DISABLED = {("LOOP", 0), ("HOLD", 1), ("MEASURE:STOP", 1), ("SPECTRA:SAVE", 1)}
 
 
@@ -51,6 +52,8 @@ class Widget:
     planes: tuple[str, ...] = ()
     """Only a widget of the whole service has several."""
     beamline: str | None = None
+    hidden_for: tuple[str, ...] = ()
+    """The values of TRIP:CAUSE that hide it. Only controls can be hidden."""
 
     def name_of(self, pv: str) -> str:
         """Without the prefix."""
@@ -64,7 +67,7 @@ class Control(Widget):
     pv: str = ""
     text: str = ""
     value: int = 1
-    """What a button writes."""
+    """What a button writes. An entry keeps the default."""
 
     @property
     def row(self) -> Pv:
@@ -72,13 +75,13 @@ class Control(Widget):
 
     @property
     def wraps(self) -> bool:
-        """Whether it has room for several lines of text, and scrolls to the rest."""
+        """Whether it has room for several lines of text."""
         return self.kind == "readback" and self.box[3] > ROW
 
     @property
     def question(self) -> tuple[str, str] | None:
         """The name of the PV that has it, and the words to fall back on."""
-        if self.kind != "button" or (self.pv, self.value) not in QUESTIONS:
+        if self.kind not in ("button", "entry") or (self.pv, self.value) not in QUESTIONS:
             return None
         pv, words = QUESTIONS[self.pv, self.value]
         return self.name_of(pv), words.format(" and ".join(self.planes).upper())
@@ -86,14 +89,15 @@ class Control(Widget):
     @property
     def disabled_by(self) -> list[str]:
         """The BUSY PVs. A command would queue, and then act on what nobody has seen."""
-        commands = self.kind == "button" or self.pv == "RESTORE"
+        commands = self.kind == "button" or self.question is not None
         waits = commands and (self.pv, self.value) not in NEVER_DISABLED
         return [PVS["BUSY"].name_in(plane.upper()) for plane in self.planes if waits]
 
     @property
     def names(self) -> list[str]:
         asks = [self.question[0]] if self.question else []
-        return [self.name_of(self.pv), *asks, *self.disabled_by] if self.pv else []
+        own = [self.name_of(self.pv), *asks, *self.disabled_by] if self.pv else []
+        return [*own, self.name_of("TRIP:CAUSE")] if self.hidden_for else own
 
 
 @dataclass(frozen=True)
@@ -119,6 +123,12 @@ class Plot(Widget):
     traces: list[Trace]
     log_x: bool = True
     log_y: bool = True
+    keeps_stale: bool = True
+    """Otherwise the last trace is hidden too, as it would be zeros or an earlier event's."""
+
+    def hides(self, trace: Trace) -> bool:
+        """Return whether the trace is hidden while its PV is INVALID."""
+        return trace.pv != self.traces[-1].pv or not self.keeps_stale
 
     @property
     def names(self) -> list[str]:

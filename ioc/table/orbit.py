@@ -25,10 +25,12 @@ def _rms(scope: Scope) -> float | None:
     return float(np.sqrt(np.mean(error**2))) if len(error) else None
 
 
-def _share_of_limits(scope: Scope) -> Floats:
-    """The clip is on what the loop adds, and the trip on that and the setpoint together."""
+def share_of_limits(scope: Scope, added_ua: Floats) -> Floats:
+    """Return each current that the loop adds, in % of the nearer of that corrector's limits.
+
+    The clip is on what the loop adds, and the trip on that and the setpoint together.
+    """
     slow_feedback, limits = scope.plane.slow_feedback, scope.limits
-    added_ua = 1e6 * slow_feedback.mean_amps
     of_clip = added_ua / limits.clips_ua(scope.view.machine.array_of)
     of_trip = (slow_feedback.setpoints_ua + added_ua) / limits.corrector_limit_ua
     return 100 * np.where(np.abs(of_clip) > np.abs(of_trip), of_clip, of_trip)
@@ -45,7 +47,8 @@ ERROR = of_the_spectra("The orbit's error", control=True, pvs=[
 CURRENTS = Group("The currents", per_plane=True, control=True, version=lambda s: (
     s.health.heartbeat, s.plane.dsp.state,
 ), pvs=[
-    Pv("COR:FRACTION", DOUBLE, "Mean current over its clip or trip level", _share_of_limits,
+    Pv("COR:FRACTION", DOUBLE, "Mean current over its clip or trip level",
+       lambda s: share_of_limits(s, 1e6 * s.plane.slow_feedback.mean_amps),
        length="correctors", units="%", precision=2),
 ])
 # fmt: on

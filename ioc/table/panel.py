@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from fofb_service.arrays import Floats, Indices, Mask, mask_of
+from fofb_service.machine import ARRAY_NAMES
 from fofb_service.supervisor.loop.left_out import NOTICEABLE_UM
 
-from .kinds import Group, Kind, Length, Pv, Severity
-from .orbit import controlled_error, orbit_error
+from .kinds import Group, Kind, Length, Pv, Severity, of_the_spectra
+from .orbit import controlled_error, orbit_error, share_of_limits
 from .scope import Scope, known
 
 ALARM_LIST_BYTES = 4096
@@ -88,8 +89,28 @@ def _running(scope: Scope) -> str:
     return f"{_plane(scope)}'s gain set {(scope.status.gains_id or '(none)')[:8]}"
 
 
+def _running_loop(scope: Scope) -> str:
+    return f"{_running(scope)}, whose loop is {scope.status.state.name.lower()}"
+
+
 def _rollback(scope: Scope) -> str:
     return f"Roll {_running(scope)} back to {known(known(scope.history).rollback)}?"
+
+
+def _load(scope: Scope) -> str:
+    if not scope.status.state.driving:  # closing the loop asks in its turn
+        return ""
+    candidate = scope.plane.candidate.current
+    if candidate is None or scope.plane.candidate.objection:
+        return f"LOAD would refuse the {_plane(scope)} candidate just now. Send it all the same?"
+    return (
+        f"Replace {_running_loop(scope)}, with the candidate {candidate.gated.gains.id[:8]}? "
+        f"Its peak of S is {scope.figures.peak_db:.2f} dB."
+    )
+
+
+def _restore(scope: Scope) -> str:
+    return f"Replace {_running_loop(scope)}, with the stored set of that id?"
 
 
 def _measure(scope: Scope) -> str:
@@ -98,15 +119,32 @@ def _measure(scope: Scope) -> str:
 
 
 def _reload(scope: Scope) -> str:
-    planes = [replace(scope, name=plane) for plane in scope.supervisor.planes]
-    running = [
-        f"{_running(each)}, whose loop is {each.status.state.name.lower()}" for each in planes
-    ]
+    running = [_running_loop(replace(scope, name=plane)) for plane in scope.supervisor.planes]
     change = 100 * scope.monitoring.config.reload.max_matrix_change
     return (
         f"Reload from the matrix files, if they have changed by at most {change:g} %? That "
         f"replaces {', and '.join(running)}."
     )
+
+
+def _peak_share(scope: Scope) -> Floats | None:
+    """Return each corrector's furthest current since the last update, in % of its own limit."""
+    correctors = scope.spectra.correctors
+    if not len(correctors.devices):
+        return None
+    low, high = (  # the stream has the DSP's outputs, which the magnets subtract
+        share_of_limits(scope, -correctors.over_ring(outputs_ua))
+        for outputs_ua in (correctors.highest, correctors.lowest)
+    )
+    return np.where(np.abs(low) > np.abs(high), low, high)
+
+
+def _clip(array: str) -> Pv:
+    def read(scope: Scope) -> float:
+        return scope.limits.output_limit_ua[ARRAY_NAMES.index(array)] / 1e6
+
+    description = f"The most that the loop adds, {array} array"
+    return Pv(f"CLIP:{array.upper()}", Kind.DOUBLE, description, read, units="A", precision=3)
 
 
 def _ask(name: str, read: Callable[[Scope], str | None]) -> Pv:
@@ -123,7 +161,7 @@ def _flags(name: str, length: Length, devices: Callable[[Scope], Indices]) -> Pv
 # fmt: off
 PLANE = Group("For the panel", per_plane=True, control=True, public=False, version=lambda s: (
     s.health.heartbeat, s.annunciator.recent, s.plane.dsp.state, s.masked, s.view.current,
-    s.history, s.view.selection,
+    s.history, s.view.selection, s.plane.candidate.current, s.plane.candidate.objection,
 ), pvs=[
     _ask("OPEN", _open),
     _ask("CLOSE", _close),
@@ -131,12 +169,21 @@ PLANE = Group("For the panel", per_plane=True, control=True, public=False, versi
     _ask("RELEASE", _release),
     _ask("CAPTURE", _capture),
     _ask("UNDO", _undo),
+    _ask("LOAD", _load),
+    _ask("RESTORE", _restore),
     _ask("ROLLBACK", _rollback),
     _ask("MEASURE", _measure),
     _flags("BPM:MASKED:FLAGS", "bpms", lambda s: np.array(s.masked, int)),
     _flags("BPM:USED:FLAGS", "bpms", lambda s: s.view.selection.bpms),
     _flags("COR:USED:FLAGS", "correctors", lambda s: s.view.selection.correctors),
     _flags("COR:FAST:FLAGS", "correctors", lambda s: np.flatnonzero(s.view.machine.fast)),
+    _clip("slow"),
+    _clip("fast"),
+])
+
+PEAKS = of_the_spectra("For the panel", control=True, public=False, pvs=[
+    Pv("COR:PEAK", Kind.FLOAT, "Peak current over its clip or trip level", _peak_share,
+       length="correctors", units="%", precision=2),
 ])
 
 SERVICE = Group("For the panel", control=True, public=False, version=lambda s: (
@@ -149,4 +196,4 @@ SERVICE = Group("For the panel", control=True, public=False, version=lambda s: (
 ])
 # fmt: on
 
-GROUPS = (PLANE, SERVICE)
+GROUPS = (PLANE, PEAKS, SERVICE)

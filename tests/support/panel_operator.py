@@ -9,7 +9,7 @@ application = make_application()
 
 from qtpy.QtCore import Qt, QTimer  # noqa: E402
 from qtpy.QtTest import QTest  # noqa: E402
-from qtpy.QtWidgets import QMessageBox, QTabWidget, QWidget  # noqa: E402
+from qtpy.QtWidgets import QLineEdit, QMessageBox, QPushButton, QTabWidget, QWidget  # noqa: E402
 
 
 class Operator:
@@ -45,17 +45,22 @@ class Operator:
 
     def press(self, name, outcome="", answer=QMessageBox.Yes):
         """Returns the question that it asked, if any."""
+        return self._act(name, lambda: QTest.mouseClick(self[name], Qt.LeftButton), outcome, answer)
+
+    def _act(self, name, action, outcome, answer):
         questions = []
 
         def reply():
             if dialog := application.activeModalWidget():
+                assert dialog.textFormat() == Qt.PlainText
                 questions.append(dialog.text())
                 dialog.button(answer).click()
 
         self.until(self[name].isEnabled)
+        assert self[name].isVisible(), name
         before = self["readback LOG"].text()
         QTimer.singleShot(0, reply)
-        QTest.mouseClick(self[name], Qt.LeftButton)
+        action()
         if outcome:
             self._expect(name, before, outcome)
         return "".join(questions)
@@ -63,16 +68,31 @@ class Operator:
     def decline(self, name):
         return self.press(name, answer=QMessageBox.No)
 
-    def type_into(self, name, text, outcome="set to"):
+    def type_into(self, name, text, outcome="set to", answer=QMessageBox.Yes):
+        """Returns the question that it asked, if any."""
         self.until(self[name].isEnabled)
-        before = self["readback LOG"].text()
         self[name].setFocus()
         self[name].selectAll()
         QTest.keyClick(self[name], Qt.Key_Delete)
         QTest.keyClicks(self[name], text)
-        QTest.keyClick(self[name], Qt.Key_Return)
-        self._expect(name, before, outcome)
+        asked = self._act(name, lambda: QTest.keyClick(self[name], Qt.Key_Return), outcome, answer)
         self[name].clearFocus()
+        return asked
+
+    def type_and_decline(self, name, text):
+        return self.type_into(name, text, "", QMessageBox.No)
+
+    def controls(self):
+        """Return the names of the buttons and entries that show on this tab."""
+        found = self.tabs.currentWidget().findChildren((QPushButton, QLineEdit))
+        return {widget.objectName() for widget in found if widget.isVisible()}
+
+    def shows_as_text(self, name, text):
+        """Return whether a readback has the text, and takes the room that all its letters need."""
+        label = self[name]
+        width = label.fontMetrics().horizontalAdvance(label.text())
+        as_typed = label.wordWrap() or label.sizeHint().width() >= width
+        return text in label.text() and label.textFormat() == Qt.PlainText and as_typed
 
     def choose_next(self, name):
         QTest.keyClick(self[name], Qt.Key_Down)

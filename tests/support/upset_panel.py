@@ -15,6 +15,8 @@ import epics
 from fofb_service.config import load_config
 from ioc.panel.widgets import STATE_COLOURS
 
+ALWAYS = {"Hold Y:HOLD", "Open Y:LOOP"}
+
 config = load_config(Path(sys.argv[3]), sys.argv[4:])
 op = Operator(config, sys.argv[1])
 orbit, currents, strip = (op[f"plot Y:{pv}"] for pv in ("ORBIT:ERROR", "COR:FRACTION", "IBM:MEAN"))
@@ -67,7 +69,11 @@ op.type_into("entry Y:MU", "0.7")
 op.press("Compute Y:COMPUTE", "passes")
 op.press("Load Y:LOAD", "loaded")
 op.until(lambda: f"back to {first} (150 Hz, mu 0.5" in op.decline("Roll back Y:ROLLBACK"))
-op.type_into("entry Y:RESTORE", first, "loaded")
+second = op["readback Y:GAINS"].text()[:8]
+assert f"set {second}, whose loop is open" in op.type_and_decline("entry Y:RESTORE", "dead")
+assert op["entry Y:RESTORE"].text().strip() == ""
+assert op.type_into("entry Y:RESTORE", first, "loaded")
+assert "dead" not in op["readback LOG"].text()
 op.until(lambda: re.search(f"{first}.*RESTORE", op["readback Y:HISTORY"].text()))
 op.until(lambda: f"Y's gain set {first}, whose loop is open" in op.decline("Reload now RELOAD"))
 
@@ -94,6 +100,11 @@ shows_state("Closed")
 op.until(lambda: places(orbit, "masked") == [3] and 3 not in places(orbit, "in use"))
 op.until(lambda: "BPM 3" in op["readback ALARMS:LIST"].text())
 op.until(lambda: "Take back BPM 3 in Y" in op.decline("Unmask Y:BPM:UNMASK"))
+op.turn_to("Vertical (Y)")
+op.until(lambda: f"closed, with the candidate {second}?" in op.decline("Load Y:LOAD"))
+op.turn_to("Trip Y")
+assert op.controls() == ALWAYS
+op.turn_to("Overview")
 assert op.press("Hold Y:HOLD", "held") == ""
 shows_state("Held")
 op.after_seconds(1)
@@ -107,9 +118,27 @@ assert np.isclose(float(re.search(r"Y loop.* ([\d.]+) um", question)[1]), moved_
 op.press("Close Y:LOOP", "the loop is closed")
 epics.caput(f"{config.prefix}Y:COR:SETPOINT", 6.0 * (np.arange(12) == 4), wait=True, timeout=60)
 shows_state("Tripped")
-op.until(lambda: 119 < currents.drawn["mean"][1][4] < 121)
+op.until(lambda: 119 < currents.drawn["slow"][1][4] < 121)
 op.until(lambda: op["readback Y:POSTMORTEM"].text().endswith(".npz"))
+assert places(currents, "fast") == [9, 10, 11, 12]
 op.photograph("tripped")
+
+op.turn_to("Trip Y")
+trace = op["plot Y:TRIP:TRACE:CURRENT"]
+op.until(lambda: trace.drawn and len(places(trace, "current")) and not trace.stale.isVisible())
+assert op["readback Y:TRIP:CAUSE"].text() == "CORRECTOR"
+assert op["readback Y:TRIP:TIME"].text()[:4].isdecimal()
+assert op["readback Y:TRIP:TRACE:COR"].text() == "5"
+assert "Check the supply of corrector 5" in op["readback Y:TRIP:ADVICE"].text()
+for pv in ("Y:TRIP:DEVICE:NAME", "Y:TRIP:WORDS", "ALARMS"):
+    assert op.shows_as_text(f"readback {pv}", "corrector 5 [<b>C5</b> &lt; $(P)]"), pv
+named = {f"{pv} Y:{pv}" for pv in ("RESET", "COMPUTE", "LOAD")} | {"entry Y:COR:OFF"}
+assert op.controls() == ALWAYS | named | {"LOOP = Open Y:LOOP", "LOOP = Closed Y:LOOP"}
+epics.caput(f"{config.prefix}Y:COR:SETPOINT", np.zeros(12), wait=True, timeout=60)
+op.press("RESET Y:RESET", "the trip is cleared")
+op.press("LOOP = Closed Y:LOOP", "the loop is closed")
+shows_state("Closed")
+op.turn_to("Overview")
 
 assert len(strip.drawn["mean"][0]) > 3 and not strip.stale.isVisible()
 os.kill(int(sys.argv[2]), signal.SIGKILL)

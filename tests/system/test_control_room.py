@@ -216,7 +216,9 @@ async def test_the_panel_shows_what_is_wrong_and_asks_before_it_moves_the_beam(
 ):
     frozen = "emulator.y.faults=[{at_s = 0.5, kind = 'frozen', device = 3}]"
     ring = "emulator.offset_um=20", "planes.y.on_bad_bpm=mask", "planes.y.bpms=1-7"
-    await rig.start(*QUICK, *ring, frozen, "dsp.ramp_s=0.5")
+    names = [f"<b>C{number}</b> &lt; $(P)" for number in range(1, 13)]
+    np.savez(named := tmp_path / "y.npz", y=np.load(tmp_path / "y.npy"), corrector_names=names)
+    await rig.start(*QUICK, *ring, frozen, "dsp.ramp_s=0.5", f"planes.y.response.file={named}")
     arguments = tmp_path, rig.emulator.pid, rig.config, *rig.overrides
     assert (await script("upset_panel.py", *arguments, env=offscreen)).endswith("done\n")
 

@@ -14,7 +14,7 @@ async def test_each_array_is_held_to_its_own_limits(rig):
     await rig.start_closed(*QUICK, clips, "planes.y.corrector_limit_amps={slow=5, fast=0.5}")
     for array, amps in [("SLOW", 4), ("FAST", 0.4)]:
         headroom = await rig.await_value(f"Y:HEADROOM:{array}", pytest.approx(amps, abs=0.01))
-        assert headroom.severity == 0
+        assert headroom.severity == 0 and await rig.get(f"Y:CLIP:{array}") == amps
     assert (await rig.get("Y:COR:FAST:FLAGS")).tolist() == [0] * 8 + [1] * 4
 
     setpoints = np.full(12, 0.0)
@@ -24,7 +24,8 @@ async def test_each_array_is_held_to_its_own_limits(rig):
     assert (await rig.get("Y:HEADROOM:SLOW")).severity == 0
 
     async def shares_agree():
-        return np.allclose((await rig.get("Y:COR:FRACTION"))[[2, 9]], [9.4, 94], atol=0.5)
+        mean, peak = [(await rig.get(f"Y:COR:{pv}"))[[2, 9]] for pv in ("FRACTION", "PEAK")]
+        return np.allclose([mean, peak], [9.4, 94], atol=0.5) and (peak > mean).all()
 
     await until(shares_agree)
     rig.stop(rig.ioc)
