@@ -28,14 +28,91 @@ static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t next_turn = PTHREAD_COND_INITIALIZER, all_rest = PTHREAD_COND_INITIALIZER;
 static int turn, awake;
 
+/* Once the caches are incoherent, one core runs at a time, and sees a copy of its own of all the
+ * common memory. Only a write-back or an invalidate moves a line between a copy and the memory. */
+enum { MOST_REGIONS = CORES + 2 };
+static struct region {
+    char *place, *memory, *copies[CORES], *as_fetched[CORES];
+    size_t bytes;
+} regions[MOST_REGIONS];
+static int region_count;
+static pthread_mutex_t processor = PTHREAD_MUTEX_INITIALIZER;
+static int32_t readings[(GLUE_BPMS + LINE - 1) / LINE * LINE] __attribute__((aligned(LINE)));
+
+/* The frames come from core 0. */
+static int own_cache(void)
+{
+    return core < 0 ? 0 : core;
+}
+
+static void enter(void)
+{
+    if (region_count)
+        pthread_mutex_lock(&processor);
+    for (struct region *r = regions; r < regions + region_count; r++)
+        memcpy(r->place, r->copies[own_cache()], r->bytes);
+}
+
+static void leave(void)
+{
+    for (struct region *r = regions; r < regions + region_count; r++)
+        memcpy(r->copies[own_cache()], r->place, r->bytes);
+    if (region_count)
+        pthread_mutex_unlock(&processor);
+}
+
+static void move_lines(const volatile void *address, size_t bytes, int to_memory)
+{
+    for (struct region *r = regions; r < regions + region_count; r++) {
+        const size_t start = (uintptr_t)address - (uintptr_t)r->place;
+        for (size_t at = start / LINE * LINE; at < r->bytes && at < start + bytes; at += LINE) {
+            char *cached = r->place + at, *as_fetched = r->as_fetched[own_cache()] + at;
+            if (!to_memory)
+                memcpy(cached, r->memory + at, LINE);
+            else if (memcmp(cached, as_fetched, LINE))
+                memcpy(r->memory + at, cached, LINE);
+            memcpy(as_fetched, cached, LINE);
+        }
+    }
+}
+
+static char *copy_of(const char *place, size_t bytes)
+{
+    return memcpy(malloc(bytes), place, bytes);
+}
+
+static void add_region(char *place, size_t bytes)
+{
+    struct region *r = regions + region_count++;
+
+    r->place = place;
+    r->bytes = bytes;
+    r->memory = copy_of(place, bytes);
+    for (int c = 0; c < CORES; c++) {
+        r->copies[c] = copy_of(place, bytes);
+        r->as_fetched[c] = copy_of(place, bytes);
+    }
+}
+
+/* Call it before any core has started. */
+void make_caches_incoherent(void)
+{
+    add_region((char *)readings, sizeof readings);
+    add_region(__start_fofb_shared, (size_t)(__stop_fofb_shared - __start_fofb_shared));
+    for (int c = CORES - GLUE_CORES; c < CORES; c++)
+        add_region(l2[c], (size_t)(__stop_fofb_local - __start_fofb_local));
+}
+
 static void rest(void)
 {
+    leave();
     pthread_mutex_lock(&lock);
     if (!--awake)
         pthread_cond_signal(&all_rest);
     for (const int this_turn = turn; turn == this_turn;)
         pthread_cond_wait(&next_turn, &lock);
     pthread_mutex_unlock(&lock);
+    enter();
 }
 
 static void await_rest(void)
@@ -57,18 +134,18 @@ static void give_a_turn(void)
 
 void fofb_port_write_back(const volatile void *address, size_t bytes)
 {
-    (void)address, (void)bytes;
+    move_lines(address, bytes, 1);
 }
 
 /* Every wait of a core comes through here. No sample's work does so LOOKS times. */
 void fofb_port_invalidate(const volatile void *address, size_t bytes)
 {
-    (void)address, (void)bytes;
     if (core >= 0 && ++looks % LOOKS == 0) {
         rest();
         if (must_stop[core])
             longjmp(stop, 1);
     }
+    move_lines(address, bytes, 0);
 }
 
 void *fofb_port_reach(uint32_t owner, void *local)
@@ -94,8 +171,10 @@ void slow_down(uint32_t times)
 static void *run_core(void *number)
 {
     core = (int)(intptr_t)number;
+    enter();
     if (!setjmp(stop))
         fofb_glue_main((uint32_t)core);
+    leave();
     pthread_mutex_lock(&lock);
     is_running[core] = 0;
     if (!--awake)
@@ -141,9 +220,16 @@ void stop_core(int number)
 /* Returns whether the frame was done. */
 int sample(const int32_t *bpm_nm, int32_t *out_ua, int inhibited)
 {
-    fofb_glue_give_frame(bpm_nm, out_ua, inhibited);
+    enter();
+    memcpy(readings, bpm_nm, GLUE_BPMS * sizeof *readings);
+    fofb_port_write_back(readings, sizeof readings);
+    fofb_glue_give_frame(readings, out_ua, inhibited);
+    leave();
     give_a_turn();
-    return fofb_glue_frame_is_done();
+    enter();
+    const int is_done = fofb_glue_frame_is_done();
+    leave();
+    return is_done;
 }
 
 uint32_t *find_window(void)

@@ -167,6 +167,15 @@ def test_a_restart_is_not_fooled_by_what_the_last_run_left(chip, order, frames_b
     assert_runs_as_in_this_process(chip)
 
 
+def test_caches_that_are_not_coherent_change_nothing(chip):
+    chip.library.make_caches_incoherent()
+    for order in (range(8), range(7, -1, -1)):
+        chip.start(order)
+        assert_runs_as_in_this_process(chip)
+        chip.stop()
+        chip.library.restart_own_core()
+
+
 def test_an_inhibit_zeroes_every_output_at_once_and_refuses_closing(chip):
     chip.start()
     chip.close_loop()
