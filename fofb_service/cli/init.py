@@ -22,6 +22,8 @@ from ..config import Config, Plane, PlaneConfig, explain
 from ..config.limits import Limits
 from ..config.machine import MAX_DECIMATION
 from ..config.write import PROTECTIONS, toml_value
+from ..design import design
+from ..dsp.estimate import MOST_CORES, estimate
 from ..errors import FofbError
 from ..files import replacing
 from ..formats.matrices.dispersion import horizontal_doubts, likely_units
@@ -63,6 +65,7 @@ sample_rate_hz = {sample_rate_hz:.12g}{check_rate}
 
 [dsp]
 window = "state/amc540.window"  # the emulator's; at a site, the card's PCI resource or UIO device
+cores = {cores}  # for each plane; `fofb analyse` says whether the design fits them
 
 [stream]  # the FA archiver, or the emulator
 host = "127.0.0.1"
@@ -234,6 +237,7 @@ def init(arguments: Arguments) -> None:
     text = HEAD.format(
         sample_rate_hz=timing.rate_hz,
         check_rate="  # CHECK" if timing.given_rate_hz is None else "",
+        cores=_fewest_cores(machines, tunings),
         delay_margin=timing.delay_margin,
         corrector_ids=ids if first_id + correctors <= MAX_IDS else f"# {ids}",
         robust_limit=robust if is_robust else f"# {robust}",
@@ -250,6 +254,18 @@ def init(arguments: Arguments) -> None:
             )
         else:
             print(f"set {key} in it, on the lines marked NEEDED")
+
+
+def _fewest_cores(machines: dict[Plane, RingPlane], tunings: dict[Plane, FirstTuning]) -> int:
+    """Return the fewest cores that every plane fits with its own decimation, or 1 if none do."""
+    designs = []
+    for plane, first in tunings.items():
+        machine = replace(machines[plane], matrix_error=first.matrix_error)
+        designs.append((design(machine, first.tuning).gains, machine))
+    for cores in range(1, MOST_CORES + 1):
+        if all(estimate(gains, m.shape, m.sample_rate_hz, cores).fits for gains, m in designs):
+            return cores
+    return 1
 
 
 def _calibrations(found: Found) -> dict[str, float]:

@@ -80,7 +80,9 @@ def test_two_arrays_that_are_too_much_for_one_core_get_two_rates():
     slow = random_matrix(rng, 60, 60)
     np.save("all.npy", np.c_[slow, slow @ rng.standard_normal((60, 30)) / 8])
     options = "all.npy", "--plane=y", "--units=mm/A", "--rate=1e5", "--delay=10"
-    assert passing(*options, "--fast=61-90")[0].planes["y"].slow_decimation == 32
+    config, _ = passing(*options, "--fast=61-90")
+    assert config.planes["y"].slow_decimation == 32 and config.dsp.cores > 1
+    assert fofb("export", "--runtime", CONFIG, "-o", "firmware").returncode == 0
     CONFIG.unlink()
     assert passing(*options)[0].planes["y"].slow_decimation == 1
 
