@@ -45,7 +45,7 @@ def header(config: Config) -> Widgets:
         [(100, "Shift reload"), (110, "!RELOAD 1 Reload now"), (40, "next"), (200, "<RELOAD:NEXT"),
          (40, "last"), (940, "<RELOAD:LAST")],
     ]), *config.planes)
-    widgets.append(Control((108, 10 + 2 * ROW, 1324, ROW + 13), "readback", "ALARMS"))
+    widgets.append(Control((108, 10 + 2 * ROW, 1324, ROW + 16), "readback", "ALARMS"))
     for index, plane in enumerate(config.planes):
         row = [(22, f"#{plane.upper()}"), (90, "@STATE"), (175, "<BUSY")]
         widgets += placed(rows_from(10, [row], x=856 + 295 * index), plane)
@@ -86,12 +86,12 @@ def _band(title: str, top: int) -> Widgets:
              (45, "<HEADROOM:FAST:COR")],
             [(2 * third, "Left-out correctors' currents"), (third, "!COR:RELEASE 1 Release")],
         ]),
-        Plot((350, top, 385, height), "Orbit error", "BPM", "µm", "BPM:NUMBERS", [
+        Plot((350, top, 395, height), "Orbit error", "BPM", "µm", "BPM:NUMBERS", [
             Trace("left out", "ORBIT:ERROR", GREY, "marks", (("BPM:USED:FLAGS", 0),)),
             Trace("masked", "ORBIT:ERROR", RED, "marks", (("BPM:MASKED:FLAGS", 1),)),
             Trace("in use", "ORBIT:ERROR", BLUE, "bars", (enabled, unmasked)),
         ], False, False),
-        Plot((739, top, 420, height), "Currents", "Corrector", "% of its own limit",
+        Plot((749, top, 410, height), "Currents", "Corrector", "% of its own limit",
              "COR:NUMBERS", [
             Trace("peak", "COR:PEAK", _PALE, "bars"),
             Trace("left out", "COR:FRACTION", ORANGE, "marks", (("COR:USED:FLAGS", 0),)),

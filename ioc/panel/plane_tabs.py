@@ -42,11 +42,10 @@ _CANDIDATE: list[Row] = [
 ]
 _MORE_OF_THE_CANDIDATE: list[Row] = [
     [],
-    [(420, "#More of the candidate")],
+    [(235, "#More of the candidate"), (45, "κ(X)"), (140, "<COND")],
     [(140, "Peak at; low peak"), (140, "<PEAK:FREQ"), (140, "<PEAK:LOW")],
     [(140, "Median mode; Δmax"), (140, "<BW:MEDIAN"), (140, "<DELTAMAX")],
     [(140, "Effort: slow, fast"), (140, "<EFFORT:SLOW"), (140, "<EFFORT:FAST")],
-    [(140, "κ(X)"), (140, "<COND")],
 ]
 _VERDICT: list[Row] = [
     [(130, "LOAD would refuse"), (850, "<GATE:REASON")],

@@ -78,7 +78,7 @@ class LivePlot(pyqtgraph.PlotWidget):  # type: ignore[misc]
         key = [
             f'<b style="color: rgb{t.colour}">{signs[t.style]} {t.name}</b>' for t in plot.traces
         ]
-        item.setTitle(" &nbsp; ".join([plot.title, *key * (len(key) > 1)]), color="k", size="10pt")
+        item.setTitle("&nbsp; ".join([plot.title, *key * (len(key) > 1)]), color="k", size="10pt")
         for name, title in [("bottom", plot.x_title), ("left", plot.y_title)]:
             axis = item.getAxis(name)
             axis.enableAutoSIPrefix(False)
