@@ -49,7 +49,7 @@ class Bench:
 
     def run(self, samples, nm=0):
         readings = np.rint(self.rng.normal(2000, 500, (samples, BPMS)) + nm).astype(np.int32)
-        return np.array([self.cores.sample(row) for row in readings]).reshape(-1, CORRECTORS)
+        return self.cores.run(readings)
 
     def go_to(self, state):
         """Reach the state, in which the next sample is a block's first."""

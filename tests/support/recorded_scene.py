@@ -6,6 +6,7 @@ import numpy as np
 from firmware import excitation
 from judged_history import CONFIG, DEVICES
 from rings import bank_for, designed, small_lattice_matrix
+from several_cores import divert_samples
 
 from fofb_service.config.emulator import Fault
 from fofb_service.dsp import ExcitationState, LocalDsp, LoopState, Room, TripCause
@@ -28,24 +29,22 @@ class RecordingDsp(LocalDsp):
         super().__init__({"y": SHAPE}, 1e4, rooms={"y": room})
         self.room, self.rows, self.outputs, self.writes = room, [], [], []
         self._samples, self._inhibited, self._seen = 0, False, self.window.copy()
+        divert_samples(self, "y", self._run_and_record)
 
     def inhibit(self, plane, on):
         self._inhibited = on
         super().inhibit(plane, on)
 
-    def bind(self, plane, bpm_nm, out_ua):
-        run = super().bind(plane, bpm_nm, out_ua)
-
-        def run_and_record(start, stop):
-            for address in np.flatnonzero(self.window != self._seen):
-                assert self._samples % BLOCK == 0
-                self.writes.append((self._samples // BLOCK, address, self.window[address]))
-            run(start, stop)
-            self._samples, self._seen = self._samples + stop - start, self.window.copy()
-            self.rows.append(np.insert(bpm_nm[start:stop], 0, self._inhibited, axis=1))
-            self.outputs.append(out_ua[start:stop].copy())
-
-        return run_and_record
+    def _run_and_record(self, bpm_nm):
+        for address in np.flatnonzero(self.window != self._seen):
+            assert self._samples % BLOCK == 0
+            self.writes.append((self._samples // BLOCK, address, self.window[address]))
+        out_ua = np.empty((len(bpm_nm), DEVICES), np.int32)
+        LocalDsp.bind(self, "y", bpm_nm, out_ua)(0, len(bpm_nm))
+        self._samples, self._seen = self._samples + len(bpm_nm), self.window.copy()
+        self.rows.append(np.insert(bpm_nm, 0, self._inhibited, axis=1))
+        self.outputs.append(out_ua)
+        return out_ua
 
     def save(self, path):
         """Write the file that dsp/cores/scene.h describes."""

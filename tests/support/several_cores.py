@@ -8,6 +8,8 @@ import numpy as np
 from fofb_service.dsp.native import LIBRARY
 
 CLOCK = ctypes.CFUNCTYPE(ctypes.c_uint32)
+ROWS = ctypes.POINTER(ctypes.c_int32)
+RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ROWS, ROWS, ctypes.c_uint32)
 
 
 class SeveralCores:
@@ -47,14 +49,23 @@ class SeveralCores:
             LIBRARY.fofb_run_lane(lane, bpm_nm.ctypes.data, self._frame.ctypes.data, self.inhibited)
         return self._frame.copy()
 
-    def bind(self, _, bpm_nm, out_ua):
-        """The stand-in for `LocalDsp.bind`."""
+    def run(self, bpm_nm):
+        return np.array([self.sample(row) for row in bpm_nm]).reshape(-1, len(self._frame))
 
-        def run(start, stop):
-            for n in range(start, stop):
-                out_ua[n] = self.sample(bpm_nm[n])
 
-        return run
+def divert_samples(dsp, plane, run):
+    """Have `run`, from rows of readings to rows of outputs, stand in for a plane's `fofb_run`."""
+    bpms, correctors = dsp.shapes[plane]
+
+    def bind(_, bpm_nm, out_ua):
+        return lambda start, stop: np.copyto(out_ua[start:stop], run(bpm_nm[start:stop]))
+
+    @RUN
+    def called_from_c(_, bpm_nm, out_ua, samples):
+        outputs = np.ctypeslib.as_array(out_ua, (samples, correctors))
+        outputs[:] = run(np.ctypeslib.as_array(bpm_nm, (samples, bpms)))
+
+    dsp.bind, dsp.entry = bind, lambda _: (ctypes.cast(called_from_c, ctypes.c_void_p).value, 0)
 
 
 class Clock:

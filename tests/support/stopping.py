@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from unittest import mock
 
 import numpy as np
-from several_cores import SeveralCores
+from several_cores import SeveralCores, divert_samples
 from worlds import closed_world
 
 from fofb_service.config.emulator import Fault
@@ -74,7 +74,7 @@ def set_permit(refusal):
 def delay_the_control_core(world):
     """From now on the DSP has several cores, and one of them loses 2 ms."""
     cores = SeveralCores(world.dsp, "y")
-    world.dsp.bind = cores.bind
+    divert_samples(world.dsp, "y", cores.run)
     world.run(0.1)
     cores.stall("control", 20)
 
