@@ -124,16 +124,16 @@ class Controller:
         model = tuple(term._replace(matrix=basis.T @ term.matrix @ basis) for term in self.model)
         return replace(self, branches=branches, model=model)
 
-    def outputs(self, angle: float, errors: Complexes) -> Complexes:
+    def outputs(self, omega: float, errors: Complexes) -> Complexes:
         """Q times `errors`, in their precision. Each column of `errors` is an orbit."""
-        z, outputs = np.exp(1j * angle), np.zeros((sum(self.counts), errors.shape[1]), errors.dtype)
+        z, outputs = np.exp(1j * omega), np.zeros((sum(self.counts), errors.shape[1]), errors.dtype)
         for branch in self.branches:
             outputs[self._rows_of(branch)] += complex(branch.q(z)) * real_product(branch.K, errors)
         return outputs
 
-    def response(self, angle: float, array: int, weights: Complexes | float = 1.0) -> Complexes:
+    def response(self, omega: float, array: int, weights: Complexes | float = 1.0) -> Complexes:
         """One array's rows of Q in single precision, each times its entry in `weights`."""
-        z, pairs = np.exp(1j * angle), zip(self.branches, self._single_gains, strict=True)
+        z, pairs = np.exp(1j * omega), zip(self.branches, self._single_gains, strict=True)
         first, *rest = (
             np.asarray(branch.q(z) * weights, np.complex64).reshape(-1, 1) * K
             for branch, K in pairs
@@ -141,9 +141,9 @@ class Controller:
         )
         return np.asarray(sum(rest, first))
 
-    def after(self, matrix: Complexes, angle: float, slope: Complexes | None = None) -> Complexes:
+    def after(self, matrix: Complexes, omega: float, slope: Complexes | None = None) -> Complexes:
         """`matrix` times Q. Given the matrix's `slope` by the angle, the slope of that product."""
-        z, total = np.exp(1j * angle), np.zeros((len(matrix), len(matrix)), complex)
+        z, total = np.exp(1j * omega), np.zeros((len(matrix), len(matrix)), complex)
         for branch in self.branches:
             own, q = self._rows_of(branch), branch.q
             left = matrix[:, own] * (q(z) if slope is None else q.slope(z))

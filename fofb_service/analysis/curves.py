@@ -7,16 +7,18 @@ import numpy as np
 
 from ..arrays import Floats
 
-_RUNNER_UP = 0.9  # of the highest sample. The grid is fine enough that no peak gains more.
+_PEAK_CANDIDATE_RATIO = (
+    0.9  # of the highest sample. The grid is fine enough that no peak gains more.
+)
 
 
-def interpolate(angles: Floats, values: Floats, wanted: Floats) -> Floats:
-    """Positive `values`, with a row for each of the rising `angles`, at the `wanted` angles.
+def interpolate(omegas: Floats, values: Floats, wanted: Floats) -> Floats:
+    """Positive `values`, with a row for each of the rising `omegas`, at the `wanted` angles.
 
     The curve is PCHIP in the logarithms, a cubic that does not overshoot. It takes three angles or
     more. SciPy's gives the same, but importing that would add 24 MB to COMPUTE's process.
     """
-    x, y = np.log(angles), np.log(np.maximum(values, 1e-30)).reshape(len(angles), -1)
+    x, y = np.log(omegas), np.log(np.maximum(values, 1e-30)).reshape(len(omegas), -1)
     widths = np.diff(x)[:, None]
     secants = np.diff(y, axis=0) / widths
     slopes = _monotone_slopes(widths, secants)
@@ -49,19 +51,19 @@ def _monotone_slopes(widths: Floats, secants: Floats) -> Floats:
 
 def peak_angle(curve: dict[float, float], height: Callable[[float], float]) -> float:
     """The angle at which `height`, of which `curve` has samples, is highest."""
-    angles, values = np.array(sorted(curve.items())).T
+    omegas, values = np.array(sorted(curve.items())).T
     padded = np.pad(values, 1, mode="edge")
     neighbours = np.stack([padded[:-2], padded[2:]])
     # A peak between two angles can be a little above both, so the runners-up get a look too.
     tops = np.flatnonzero(
-        (values >= neighbours.max(axis=0)) & (values >= _RUNNER_UP * values.max())
+        (values >= neighbours.max(axis=0)) & (values >= _PEAK_CANDIDATE_RATIO * values.max())
     )
-    found = [(float(values.max()), float(angles[values.argmax()]))]
+    found = [(float(values.max()), float(omegas[values.argmax()]))]
     for i in tops[np.argsort(-values[tops])][:3].tolist():
         drop = values[i] - neighbours[:, i].min()
-        if 1 < i < len(angles) - 1 and drop > max(1e-4 * values[i], max(found)[0] - values[i]):
+        if 1 < i < len(omegas) - 1 and drop > max(1e-4 * values[i], max(found)[0] - values[i]):
             found.append(
-                _refine_peak({a: curve[a] for a in angles[i - 1 : i + 2].tolist()}, height)
+                _refine_peak({a: curve[a] for a in omegas[i - 1 : i + 2].tolist()}, height)
             )
     return max(found)[1]
 
@@ -71,28 +73,28 @@ def _refine_peak(
 ) -> tuple[float, float]:
     """The peak and its angle, by successive parabolic interpolation from three that bracket it."""
     for attempt in range(4):
-        angles = sorted(known)
-        best = 1 + int(np.argmax([known[angle] for angle in angles[1:-1]]))
-        a, b, c = (math.log(angle) for angle in angles[best - 1 : best + 2])
-        rise, fall = (known[angles[best]] - known[angles[best + side]] for side in (-1, 1))
+        omegas = sorted(known)
+        best = 1 + int(np.argmax([known[omega] for omega in omegas[1:-1]]))
+        a, b, c = (math.log(omega) for omega in omegas[best - 1 : best + 2])
+        rise, fall = (known[omegas[best]] - known[omegas[best + side]] for side in (-1, 1))
         if not (weight := rise * (c - b) + fall * (b - a)) > 0:
             break
         step = (rise * (c - b) ** 2 - fall * (b - a) ** 2) / (2 * weight)
         if abs(step) < 0.005 * (c - a) and attempt:
             break
         known[math.exp(b + step)] = height(math.exp(b + step))
-    return max((value, angle) for angle, value in known.items())
+    return max((value, omega) for omega, value in known.items())
 
 
-def first_crossings(angles: Floats, values: Floats, level: float) -> Floats:
+def first_crossings(omegas: Floats, values: Floats, level: float) -> Floats:
     """For each column, the angle at which it first rises to `level`.
 
     That is 0 if it starts above, and the last angle if it never gets there.
     """
-    fine = np.geomspace(angles[0], angles[-1], 400)
-    logs = np.log(interpolate(angles, values, fine) / level)
+    fine = np.geomspace(omegas[0], omegas[-1], 400)
+    logs = np.log(interpolate(omegas, values, fine) / level)
     after, columns = np.argmax(logs >= 0, axis=0).clip(1), np.arange(values.shape[1])
     below, above = logs[after - 1, columns], logs[after, columns]
     share = (below / np.minimum(below - above, -1e-30)).clip(0, 1)
     crossings = fine[after - 1] * (fine[1] / fine[0]) ** share
-    return np.select([logs[0] >= 0, (logs < 0).all(axis=0)], [0.0, angles[-1]], crossings)
+    return np.select([logs[0] >= 0, (logs < 0).all(axis=0)], [0.0, omegas[-1]], crossings)

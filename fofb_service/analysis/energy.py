@@ -28,7 +28,7 @@ def antidamping_per_s(loop: Loop, machine: RingPlane, bpms: Indices) -> float | 
     d = machine.dispersion[bpms] / (np.linalg.norm(machine.dispersion[bpms]) or 1)
     rate_hz = machine.dynamics.sample_rate_hz
     centre = 2 * math.pi * machine.synchrotron_hz / rate_hz
-    angles = (centre * (1 + TUNE_ERROR * np.linspace(-1, 1, 3))).tolist()
-    angles += [angle for angle in loop.resonances if angles[0] < angle < angles[-1]]
-    gains = [angle * abs(d @ d - d @ loop.response(angle).S @ d) for angle in angles]
+    omegas = (centre * (1 + TUNE_ERROR * np.linspace(-1, 1, 3))).tolist()
+    omegas += [omega for omega in loop.resonances if omegas[0] < omega < omegas[-1]]
+    gains = [omega * abs(d @ d - d @ loop.response(omega).S @ d) for omega in omegas]
     return float(COUPLING * rate_hz * max(gains) / 2)

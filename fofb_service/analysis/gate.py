@@ -23,7 +23,9 @@ from .two_rates import with_cost_of_two_rates
 
 LOW_BAND = 2 * math.pi / 500
 CURVE_POINTS = 200
-_CLEARLY = 1.02  # an angle that is less exposed than this beside DC is not worth its own trials
+_MIN_EXPOSURE_RATIO = (
+    1.02  # an angle that is less exposed than this beside DC is not worth its own trials
+)
 # The Krylov steps for each block's norm. The singular values of S crowd together at the top.
 _STEPS = {"S": 16, "magnets": 8} | dict.fromkeys(ARRAY_NAMES, 8)
 
@@ -149,45 +151,45 @@ class _Sweep:
         self._exposure: dict[float, float] = {}
         self._exact: dict[tuple[str, float], float] = {}
 
-    def visit(self, angle: float, inverse: Complexes) -> None:
+    def visit(self, omega: float, inverse: Complexes) -> None:
         inverse = np.ascontiguousarray(inverse, np.complex64)
         for block, curve in self.norms.items():
-            numerator = self.loop.numerator(block, angle)
-            curve[angle] = norm_estimate(Product(numerator, inverse), _STEPS[block])
+            numerator = self.loop.numerator(block, omega)
+            curve[omega] = norm_estimate(Product(numerator, inverse), _STEPS[block])
             if block == "S":
                 diagonal = np.einsum("ij,ji->i", numerator, inverse)
-                self.modes[angle] = np.abs(diagonal[: min(self.loop.plant.R.shape)]).astype(float)
+                self.modes[omega] = np.abs(diagonal[: min(self.loop.plant.R.shape)]).astype(float)
         # The 2-norm bounds the Frobenius norm, so most angles cannot be as exposed as DC.
-        if self.norms["magnets"][angle] * math.sqrt(self.loop.size) >= self._exposure.get(0.0, 0):
-            magnets = Response(self.loop, angle, inverse).magnets
-            self._exposure[angle] = math.sqrt(np.vdot(magnets, magnets).real)
+        if self.norms["magnets"][omega] * math.sqrt(self.loop.size) >= self._exposure.get(0.0, 0):
+            magnets = Response(self.loop, omega, inverse).magnets
+            self._exposure[omega] = math.sqrt(np.vdot(magnets, magnets).real)
 
     def peak(self, block: str, top: float = math.inf) -> tuple[float, float]:
         """The highest norm up to the angle `top`, and where it is."""
-        curve = {angle: value for angle, value in self.norms[block].items() if angle <= top}
+        curve = {omega: value for omega, value in self.norms[block].items() if omega <= top}
         if not any(curve.values()):
             return 0.0, 0.0
 
-        def estimate(angle: float) -> float:
-            inverse = Inverse(self.loop.difference(angle))
-            return norm_estimate(Product(self.loop.numerator(block, angle), inverse), _STEPS[block])
+        def estimate(omega: float) -> float:
+            inverse = Inverse(self.loop.return_difference(omega))
+            return norm_estimate(Product(self.loop.numerator(block, omega), inverse), _STEPS[block])
 
         at = peak_angle(curve, estimate)
         return self.exact_norm(block, at), at
 
-    def exact_norm(self, block: str, angle: float) -> float:
-        if (block, angle) not in self._exact:
-            self._exact[block, angle] = norm(self.loop.response(angle).block(block))
-        return self._exact[block, angle]
+    def exact_norm(self, block: str, omega: float) -> float:
+        if (block, omega) not in self._exact:
+            self._exact[block, omega] = norm(self.loop.response(omega).block(block))
+        return self._exact[block, omega]
 
     def curve(self, block: str) -> Floats:
-        angles, values = np.array(sorted(self.norms[block].items())[1:]).T
-        return interpolate(angles, values, curve_frequencies(2 * math.pi))
+        omegas, values = np.array(sorted(self.norms[block].items())[1:]).T
+        return interpolate(omegas, values, curve_frequencies(2 * math.pi))
 
     def bandwidths(self) -> Floats:
-        angles = sorted(self.modes)[1:]
-        values = np.array([self.modes[angle] for angle in angles])
-        return first_crossings(np.array(angles), values, math.sqrt(0.5))
+        omegas = sorted(self.modes)[1:]
+        values = np.array([self.modes[omega] for omega in omegas])
+        return first_crossings(np.array(omegas), values, math.sqrt(0.5))
 
     def most_exposed(self, peak_at: float) -> set[float]:
         """DC, and the angles at which a random error in the matrix would do more than there.
@@ -199,6 +201,8 @@ class _Sweep:
         widest = max(exposure, key=exposure.__getitem__)
         return {
             0.0,
-            widest if exposure[widest] > _CLEARLY * exposure[0.0] else 0.0,
-            peak_at if max(norms.values()) > _CLEARLY * max(norms[0.0], norms[widest]) else 0.0,
+            widest if exposure[widest] > _MIN_EXPOSURE_RATIO * exposure[0.0] else 0.0,
+            peak_at
+            if max(norms.values()) > _MIN_EXPOSURE_RATIO * max(norms[0.0], norms[widest])
+            else 0.0,
         }

@@ -16,13 +16,13 @@ def costliest_line(gains: GainSet, dynamics: Dynamics, peak_hz: float | None) ->
     beside = min(lines, key=lambda line: abs(line.hz - (peak_hz or 0)) / line.half_width_hz)
     if abs(beside.hz - (peak_hz or 0)) < 4 * beside.half_width_hz:
         return beside.hz
-    angles = np.geomspace(1e-4, math.pi, 4000)
-    arrays = list(zip(gains.arrays, dynamics.responses(angles), strict=True))
+    omegas = np.geomspace(1e-4, math.pi, 4000)
+    arrays = list(zip(gains.arrays, dynamics.responses(omegas), strict=True))
     S = 1 - sum(
-        path.q.over(angles) * plant for path, (_, plant) in zip(gains.paths, arrays, strict=True)
+        path.q.over(omegas) * plant for path, (_, plant) in zip(gains.paths, arrays, strict=True)
     )
     peaks = [
-        np.abs(S + section.over(angles) * plant).max()
+        np.abs(S + section.over(omegas) * plant).max()
         for array, plant in arrays
         for section in array.sections
     ]

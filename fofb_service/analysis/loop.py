@@ -21,24 +21,24 @@ class Response:
     """The loop's response to a disturbance in mm, at one angle. Blocks are worked out on demand."""
 
     loop: "Loop"
-    angle: float
+    omega: float
     inverse: Complexes
     """The inverse of F."""
 
     @cached_property
     def S(self) -> Complexes:
         """The response of the BPMs, which is I - P M = W F⁻¹."""
-        return self.loop.without_plant(self.angle, self.inverse.dtype) @ self.inverse
+        return self.loop.without_plant(self.omega, self.inverse.dtype) @ self.inverse
 
     @cached_property
     def outputs(self) -> Complexes:
         """The response of all the outputs in A/mm, which is M = Q F⁻¹."""
-        return self.loop.controller.outputs(self.angle, self.inverse)
+        return self.loop.controller.outputs(self.omega, self.inverse)
 
     @cached_property
     def magnets(self) -> Complexes:
         """The response of the magnets' currents, after their lags. Δmax is 1 over its norm."""
-        lags = self.loop.plant.fields(self.angle).astype(self.inverse.dtype)
+        lags = self.loop.plant.fields(self.omega).astype(self.inverse.dtype)
         return np.asarray(self.outputs * lags[:, None])
 
     def block(self, name: str) -> Complexes:
@@ -85,55 +85,55 @@ class Loop:
         """The same loop, with orbits as coordinates along these orthonormal columns."""
         return type(self)(self.plant.in_basis(basis), self.controller.in_basis(basis))
 
-    def weights_over(self, angles: Floats) -> Complexes:
+    def weights_over(self, omegas: Floats) -> Complexes:
         """The terms' weights, as terms x angles."""
-        return np.array([weight.over(angles) for weight in self._filters])
+        return np.array([weight.over(omegas) for weight in self._filters])
 
-    def deviation_terms(self, angle: float) -> list[Floats | Complexes]:
+    def deviation_terms(self, omega: float) -> list[Floats | Complexes]:
         """What D adds to each of the plant's terms at this angle. Without a D the list is empty."""
-        if (D := self.plant.deviation(angle)) is None:
+        if (D := self.plant.deviation(omega)) is None:
             return []
-        return self.controller.terms(D / self.plant.typical_fields(angle))
+        return self.controller.terms(D / self.plant.typical_fields(omega))
 
-    def difference(self, angle: float) -> Complexes:
+    def return_difference(self, omega: float) -> Complexes:
         """The return difference F."""
-        F = self._combine(self._weights_at(angle), identity=1.0)
-        if (D := self.plant.deviation(angle)) is not None:
-            F += self.controller.after(D, angle)
+        F = self._combine(self._weights_at(omega), identity=1.0)
+        if (D := self.plant.deviation(omega)) is not None:
+            F += self.controller.after(D, omega)
         return F
 
-    def slope(self, angle: float) -> Complexes:
+    def slope(self, omega: float) -> Complexes:
         """The derivative of F by the angle."""
-        z = np.exp(1j * angle)
+        z = np.exp(1j * omega)
         dF = self._combine(np.array([weight.slope(z) for weight in self._filters]))
-        if (D := self.plant.deviation(angle)) is not None:
-            change = np.asarray(self.plant.deviation(angle + _SLOPE_STEP)) - D
-            dF += self.controller.after(D, angle, slope=change / _SLOPE_STEP)
+        if (D := self.plant.deviation(omega)) is not None:
+            change = np.asarray(self.plant.deviation(omega + _SLOPE_STEP)) - D
+            dF += self.controller.after(D, omega, slope=change / _SLOPE_STEP)
         return dF
 
-    def without_plant(self, angle: float, dtype: Any = complex) -> Complexes:
+    def without_plant(self, omega: float, dtype: Any = complex) -> Complexes:
         """W, which is what F would be with no plant."""
-        return np.asarray(self._combine(self._weights_at(angle) * self.is_model, 1.0), dtype)
+        return np.asarray(self._combine(self._weights_at(omega) * self.is_model, 1.0), dtype)
 
-    def numerator(self, block: str, angle: float) -> Complexes:
+    def numerator(self, block: str, omega: float) -> Complexes:
         """The `Response.block` of this name, times F, in single precision."""
         if block in ARRAY_NAMES:
-            return self.controller.response(angle, ARRAY_NAMES.index(block))
+            return self.controller.response(omega, ARRAY_NAMES.index(block))
         if block == "S":
-            return self.without_plant(angle, np.complex64)
-        fields, rows = self.plant.fields(angle), self.controller.rows.values()
-        parts = [self.controller.response(angle, i, fields[own]) for i, own in enumerate(rows)]
+            return self.without_plant(omega, np.complex64)
+        fields, rows = self.plant.fields(omega), self.controller.rows.values()
+        parts = [self.controller.response(omega, i, fields[own]) for i, own in enumerate(rows)]
         return np.vstack(parts) if len(parts[FAST]) else parts[SLOW]
 
-    def response(self, angle: float, dtype: Any = np.complex128) -> Response:
-        inverse = Inverse(self.difference(angle)).formed()
-        return Response(self, angle, np.ascontiguousarray(inverse, dtype))
+    def response(self, omega: float, dtype: Any = np.complex128) -> Response:
+        inverse = Inverse(self.return_difference(omega)).formed()
+        return Response(self, omega, np.ascontiguousarray(inverse, dtype))
 
-    def _weights_at(self, angle: float) -> Complexes:
-        if angle not in self._weights:
-            z = np.exp(1j * angle)
-            self._weights[angle] = np.array([weight(z) for weight in self._filters])
-        return self._weights[angle]
+    def _weights_at(self, omega: float) -> Complexes:
+        if omega not in self._weights:
+            z = np.exp(1j * omega)
+            self._weights[omega] = np.array([weight(z) for weight in self._filters])
+        return self._weights[omega]
 
     def _combine(self, weights: Complexes, identity: float = 0.0) -> Complexes:
         """The weighted sum of the terms, plus that much of the identity."""

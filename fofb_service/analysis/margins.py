@@ -40,8 +40,8 @@ def gain_and_delay_margins(loop: Loop, grid: Floats) -> tuple[float, float]:
     at_dc = np.linalg.eigvals(np.eye(loop.size) - loop.response(0.0).S.real)
     # A mode whose sign is wrong, but which the leak holds, runs away slowly once it is scaled up.
     if (at_dc.real < -1e-4).any():
-        for angle in np.geomspace(grid[1], 1e-2, 6):
-            loci.anchor(angle)
+        for omega in np.geomspace(grid[1], 1e-2, 6):
+            loci.anchor(omega)
     wrong = at_dc.real[(at_dc.imag == 0) & (at_dc.real < -1 / UNLIMITED)]
     gain = min(loci.least(_gain_crossing), (1 - 1 / wrong).min(initial=UNLIMITED))
     return float(gain), loci.least(_delay_crossing)
@@ -51,7 +51,7 @@ def gain_and_delay_margins(loop: Loop, grid: Floats) -> tuple[float, float]:
 class _Anchor:
     """The diagonals of the parts of F, in the eigenvectors of the loop gain at one angle."""
 
-    angle: float
+    omega: float
     identity: Complexes | Floats
     """The identity's diagonal, with an entry for each locus."""
     terms: Complexes | Floats
@@ -68,15 +68,15 @@ class _Loci:
         # Just past Nyquist, so that a crossing there is seen as one.
         logs = np.log(np.append(grid[1:], math.pi * (1 + 1e-6)))
         places = np.arange(0, len(logs) - 1 + 1e-9, 1 / 8)
-        self._angles = np.exp(np.interp(places, np.arange(len(logs)), logs))
-        self._weights = loop.weights_over(self._angles)
+        self._omegas = np.exp(np.interp(places, np.arange(len(logs)), logs))
+        self._weights = loop.weights_over(self._omegas)
         self._anchors: dict[float, _Anchor] = {}
 
-    def anchor(self, angle: float) -> None:
+    def anchor(self, omega: float) -> None:
         """Add an anchor at this angle."""
         loop = self._loop
-        F = loop.difference(angle)
-        right = np.linalg.eig(np.linalg.solve(F, F - loop.without_plant(angle)))[1]
+        F = loop.return_difference(omega)
+        right = np.linalg.eig(np.linalg.solve(F, F - loop.without_plant(omega)))[1]
         left = Inverse(F @ right).formed()
 
         def diagonals(images: list[Complexes]) -> Complexes:
@@ -84,38 +84,38 @@ class _Loci:
 
         terms = diagonals([real_product(term, right) for term in loop.terms])
         trends = np.zeros_like(terms)
-        if deviations := loop.deviation_terms(angle):
+        if deviations := loop.deviation_terms(omega):
             here, below = (
                 diagonals([term @ right for term in each])
-                for each in (deviations, loop.deviation_terms(angle * math.exp(-_TREND_STEP)))
+                for each in (deviations, loop.deviation_terms(omega * math.exp(-_TREND_STEP)))
             )
             terms[:, ~loop.is_model] += here
             trends[:, ~loop.is_model] = (here - below) / _TREND_STEP
-        self._anchors[angle] = _Anchor(angle, diagonals([right])[:, 0], terms, trends)
+        self._anchors[omega] = _Anchor(omega, diagonals([right])[:, 0], terms, trends)
 
     def least(self, crossing: Callable[[Floats, Complexes], Crossing]) -> float:
         if not self._anchors:  # the first guess is from a mode that is fully corrected
             terms = self._loop.ideal_terms[None]
             ideal = self._gains(_Anchor(1.0, np.ones(1), terms, 0 * terms), slice(None))
-            self.anchor(crossing(self._angles, ideal)[1])
+            self.anchor(crossing(self._omegas, ideal)[1])
         while True:
             anchors = np.array(list(self._anchors))
-            nearest = np.abs(np.log(self._angles[:, None] / anchors)).argmin(axis=1)
+            nearest = np.abs(np.log(self._omegas[:, None] / anchors)).argmin(axis=1)
             found = []
             for i in np.unique(nearest):
                 first, last = np.flatnonzero(nearest == i)[[0, -1]]
                 span = slice(max(first - 2, 0), last + 3)
                 gains = self._gains(self._anchors[anchors[i]], span)
-                found.append(crossing(self._angles[span], gains))
-            margin, angle = min(found)
-            settled = np.abs(np.log(angle / anchors)).min() < _NEAR
+                found.append(crossing(self._omegas[span], gains))
+            margin, omega = min(found)
+            settled = np.abs(np.log(omega / anchors)).min() < _NEAR
             if settled or margin == UNLIMITED or len(anchors) >= _MOST_ANCHORS:
                 return margin
-            self.anchor(angle)
+            self.anchor(omega)
 
     def _gains(self, anchor: _Anchor, span: slice) -> Complexes:
         """The loop gain L near an anchor, as loci x angles."""
-        away = np.log(self._angles[span] / anchor.angle).clip(-_TREND_REACH, _TREND_REACH)
+        away = np.log(self._omegas[span] / anchor.omega).clip(-_TREND_REACH, _TREND_REACH)
         model, weights = self._loop.is_model, self._weights[:, span]
         plant = anchor.terms[:, ~model] @ weights[~model]
         plant += anchor.trends[:, ~model] @ (away * weights[~model])
@@ -123,30 +123,30 @@ class _Loci:
         return np.asarray(plant / np.where(rest == 0, 1e-30, rest))
 
 
-def _gain_crossing(angles: Floats, gains: Complexes) -> Crossing:
+def _gain_crossing(omegas: Floats, gains: Complexes) -> Crossing:
     """Where a locus crosses the real axis between -1 and 0."""
     phase = np.angle(-gains)
-    at, logs = _zeros(angles, gains, np.where(np.abs(phase) < math.pi / 2, phase, np.nan))
+    at, logs = _zeros(omegas, gains, np.where(np.abs(phase) < math.pi / 2, phase, np.nan))
     factors = np.exp(-logs.real)
     return _smallest(factors[factors > 1], at[factors > 1])
 
 
-def _delay_crossing(angles: Floats, gains: Complexes) -> Crossing:
+def _delay_crossing(omegas: Floats, gains: Complexes) -> Crossing:
     """Where a locus crosses the unit circle: its phase margin over its frequency."""
-    at, logs = _zeros(angles, gains, np.log(np.maximum(np.abs(gains), 1e-30)))
+    at, logs = _zeros(omegas, gains, np.log(np.maximum(np.abs(gains), 1e-30)))
     return _smallest((logs.imag + math.pi) % (2 * math.pi) / at, at)
 
 
-def _zeros(angles: Floats, gains: Complexes, measure: Floats) -> tuple[Floats, Complexes]:
+def _zeros(omegas: Floats, gains: Complexes, measure: Floats) -> tuple[Floats, Complexes]:
     """The angles at which `measure` changes sign along a locus, and log L there."""
     before, after = measure[:, :-1], measure[:, 1:]
     locus, i = np.nonzero((before * after <= 0) & (before != after) & (gains[:, 1:] != 0))
     share = before[locus, i] / (before - after)[locus, i]
     start, end = gains[locus, i], gains[locus, i + 1]
-    at = angles[i] * (angles[i + 1] / angles[i]) ** share
+    at = omegas[i] * (omegas[i + 1] / omegas[i]) ** share
     logs = np.log(end) + (1 - share) * np.log(np.where(start == 0, 1, start / end))
     return at, np.asarray(logs, complex)
 
 
-def _smallest(margins: Floats, angles: Floats) -> Crossing:
-    return min([(UNLIMITED, 1.0), *zip(margins.tolist(), angles.tolist(), strict=True)])
+def _smallest(margins: Floats, omegas: Floats) -> Crossing:
+    return min([(UNLIMITED, 1.0), *zip(margins.tolist(), omegas.tolist(), strict=True)])

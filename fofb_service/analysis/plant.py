@@ -50,12 +50,12 @@ class Plant:
         if (own := machine.devices) is None:
             return typical
 
-        def devices(angle: float) -> Devices:
-            at = np.array([angle])
+        def devices(omega: float) -> Devices:
+            at = np.array([omega])
             b, h = own.bpms(at)[bpms], own.correctors(at)[correctors, 0]
-            P = b * own.beam(machine.response, angle)[np.ix_(bpms, correctors)]
+            P = b * own.beam(machine.response, omega)[np.ix_(bpms, correctors)]
             P *= h
-            P -= typical.response(angle)
+            P -= typical.response(omega)
             return Devices(P, h)
 
         return replace(typical._with_devices(devices), resonances=tuple(own.resonances))
@@ -65,22 +65,22 @@ class Plant:
         """All the left singular vectors of the matrix in its own units, strongest first."""
         return orbit_modes(self.R / self.scale)
 
-    def response(self, angle: float) -> Complexes:
+    def response(self, omega: float) -> Complexes:
         """P at this angle."""
-        typical, deviation = self.R * self.typical_fields(angle), self.deviation(angle)
+        typical, deviation = self.R * self.typical_fields(omega), self.deviation(omega)
         return np.asarray(typical if deviation is None else typical + deviation)
 
-    def deviation(self, angle: float) -> Complexes | None:
+    def deviation(self, omega: float) -> Complexes | None:
         """D at this angle, or None if the devices are alike."""
-        return self.devices(angle).deviation if self.devices else None
+        return self.devices(omega).deviation if self.devices else None
 
-    def fields(self, angle: float) -> Complexes:
+    def fields(self, omega: float) -> Complexes:
         """Each corrector's response from its output to its field."""
-        return self.devices(angle).fields if self.devices else self.typical_fields(angle)
+        return self.devices(omega).fields if self.devices else self.typical_fields(omega)
 
-    def typical_fields(self, angle: float) -> Complexes:
+    def typical_fields(self, omega: float) -> Complexes:
         """For each corrector, its array's g at this angle."""
-        z = np.exp(1j * angle)
+        z = np.exp(1j * omega)
         return np.repeat(np.array([lag(z) for lag in self.lags]), self.counts)
 
     def with_gains(self, factors: Floats) -> Self:
@@ -94,12 +94,12 @@ class Plant:
     def filtered(self, ratios: Callable[[float], Complexes]) -> Self:
         """The same plant with each corrector's response multiplied by its entry in `ratios(θ)`."""
 
-        def devices(angle: float) -> Devices:
-            ratio = ratios(angle)
-            deviation = self.R * (self.typical_fields(angle) * (ratio - 1))
-            if (before := self.deviation(angle)) is not None:
+        def devices(omega: float) -> Devices:
+            ratio = ratios(omega)
+            deviation = self.R * (self.typical_fields(omega) * (ratio - 1))
+            if (before := self.deviation(omega)) is not None:
                 deviation += before * ratio
-            return Devices(deviation, self.fields(angle) * ratio)
+            return Devices(deviation, self.fields(omega) * ratio)
 
         return self._with_devices(devices)
 
@@ -108,8 +108,8 @@ class Plant:
         if (before := self.devices) is None:
             return replace(self, R=R)
 
-        def devices(angle: float) -> Devices:
-            deviation, fields = before(angle)
+        def devices(omega: float) -> Devices:
+            deviation, fields = before(omega)
             return Devices(change(deviation), fields)
 
         return replace(self._with_devices(devices), R=R)

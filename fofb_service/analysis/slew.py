@@ -17,10 +17,10 @@ def slew_limited_um(loop: Loop, array: Array, norms: dict[float, float], rate_hz
     whole block to make its step, which comes to the same rate.
     """
 
-    def per_second(angle: float) -> float:
-        return 2 * math.sin(angle / 2) * rate_hz
+    def per_second(omega: float) -> float:
+        return 2 * math.sin(omega / 2) * rate_hz
 
-    angle = max(norms, key=lambda angle: norms[angle] * per_second(angle))
-    amps_per_mm = np.linalg.norm(loop.response(angle).block(array.name), axis=1).max()
-    asked = float(amps_per_mm) * math.sqrt(loop.size) * per_second(angle)
+    omega = max(norms, key=lambda omega: norms[omega] * per_second(omega))
+    amps_per_mm = np.linalg.norm(loop.response(omega).block(array.name), axis=1).max()
+    asked = float(amps_per_mm) * math.sqrt(loop.size) * per_second(omega)
     return 1e3 * array.slew_amps_per_s / asked

@@ -55,10 +55,10 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
     """`visit` gets each angle of the sweep's grid, with F's inverse there."""
     points = 0
 
-    def measure(angle: float) -> tuple[complex, complex, float]:
+    def measure(omega: float) -> tuple[complex, complex, float]:
         nonlocal points
         points += 1
-        F, dF = loop.difference(angle), loop.slope(angle)
+        F, dF = loop.return_difference(omega), loop.slope(omega)
         try:
             factors = Inverse(F)
         except np.linalg.LinAlgError as error:
@@ -67,7 +67,7 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
         distance = 1 / max(spectral_radius(lambda v: inverse @ (dF @ v), loop.size, 8), 1e-3)
         log_det, slope = factors.log_det, np.einsum("ij,ji", inverse, dF)
         if unseen := loop.controller.unseen:
-            z = cmath.exp(1j * angle)
+            z = cmath.exp(1j * omega)
             if not (f := 1 - unseen.t(z)):
                 raise MarginalPoleError
             change = -unseen.t.slope(z) / f
@@ -75,7 +75,7 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
             distance = min(distance, 1 / max(abs(change), 1e-3))
         if points > MAX_POINTS + POINTS_FOR_A_SAMPLE * loop.order or not distance > CLOSEST_ZERO:
             raise MarginalPoleError
-        visit(angle, inverse)
+        visit(omega, inverse)
         return log_det, slope, distance
 
     log_det, slope, distance = measure(0.0)
@@ -101,7 +101,7 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
 
     left, phase = _Point(0.0, log_det, slope * knee, distance / knee), 0.0
     end = math.asinh(math.pi / knee)
-    landmarks = [math.asinh(angle / knee) for angle in loop.resonances] + [end]
+    landmarks = [math.asinh(omega / knee) for omega in loop.resonances] + [end]
     while left.position < end:
         by_delay = math.asinh(math.sinh(left.position) + 3 / loop.order / knee)
         landmark = next(place for place in landmarks if place > left.position)

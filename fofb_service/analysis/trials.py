@@ -29,18 +29,18 @@ def matrix_errors(shape: tuple[int, ...]) -> Iterator[Floats]:
     return (rng.standard_normal(shape, np.float32) for _ in range(MATRIX_TRIALS))
 
 
-def tolerated_error(loop: Loop, angles: Iterable[float]) -> float:
+def tolerated_error(loop: Loop, omegas: Iterable[float]) -> float:
     """The RMS error in each element, in mm/A, up to which all trials but one stay stable.
 
     An error Δ multiplies det F by det(I + Δ M), with M the response to the magnets. So it cannot
-    move a pole across the circle while the spectral radius of Δ M is below 1. `angles` are where
+    move a pole across the circle while the spectral radius of Δ M is below 1. `omegas` are where
     M is largest. The radius is the same for -Δ, so each trial stands for two rings. The very worst
     is left out because, where one weak mode decides, it varies twofold with the seed.
     """
     radii = np.full(MATRIX_TRIALS, 1 / UNLIMITED)
-    for angle in angles:
-        magnets = loop.response(angle, dtype=np.complex64).magnets
-        magnets = np.ascontiguousarray(magnets if angle else magnets.real)
+    for omega in omegas:
+        magnets = loop.response(omega, dtype=np.complex64).magnets
+        magnets = np.ascontiguousarray(magnets if omega else magnets.real)
         effects = (error @ magnets for error in matrix_errors(loop.plant.R.shape))
         radii = np.maximum(radii, [spectral_radius(e.dot, loop.size, 120) for e in effects])
     return float(1 / np.sort(radii)[-2])
@@ -76,8 +76,8 @@ class CorrectorErrors:
     def _with_bandwidths(self, plant: Plant, factors: Floats) -> Plant:
         old, new = np.exp(-self.corners), np.exp(-self.corners * factors)
 
-        def ratios(angle: float) -> Complexes:
-            delay = np.exp(-1j * angle)
+        def ratios(omega: float) -> Complexes:
+            delay = np.exp(-1j * omega)
             return np.asarray((1 - new) / (1 - new * delay) * (1 - old * delay) / (1 - old))
 
         return plant.filtered(ratios)
@@ -89,16 +89,16 @@ def robust_peak(loop: Loop, errors: CorrectorErrors, curve: dict[float, float]) 
     `curve` is the norm of S without errors, on the sweep's grid. One trial is swept over the angles
     at which S is not small, and the others climb from where that one peaked.
     """
-    angles = np.array([angle for angle, S in sorted(curve.items()) if angle and S > _SMALL_S])
+    omegas = np.array([omega for omega, S in sorted(curve.items()) if omega and S > _SMALL_S])
     trials = [_CheckedTrial(loop, each) for each in errors.trials(loop.plant)]
-    nominal = max(angles.tolist(), key=curve.__getitem__)
-    for angle in [nominal, *angles[::3].tolist()]:
-        trials[0].height(angle)
+    nominal = max(omegas.tolist(), key=curve.__getitem__)
+    for omega in [nominal, *omegas[::3].tolist()]:
+        trials[0].height(omega)
     starts = {nominal, *_highest_peaks(trials[0].curve)}
     for trial in trials:
         for start in starts:
-            trial.climb(angles, start, stride=2)
-    peak = max(trials, key=_Trial.highest).peak(angles)
+            trial.climb(omegas, start, stride=2)
+    peak = max(trials, key=_Trial.highest).peak(omegas)
     if any(
         trial.reach > _SURELY_STABLE and not has_no_unstable_poles(trial.loop) for trial in trials
     ):
@@ -116,32 +116,32 @@ def matrix_peak(loop: Loop, error: float, curve: dict[float, float]) -> float:
     trial is swept coarsely, all are compared at DC and where the error raised that one's peaks, and
     only the worst climbs to its summit. That can miss another's summit by about half a decibel.
     """
-    plant, angles = loop.plant, np.array(sorted(curve))
+    plant, omegas = loop.plant, np.array(sorted(curve))
     trials = (
         _Trial(loop, replace(plant, R=plant.R + error * each))
         for each in matrix_errors(plant.R.shape)
     )
     scout, nominal = next(trials), max(curve, key=curve.__getitem__)
-    large = [angle for angle in angles.tolist() if curve[angle] > _SMALL_S]
-    for angle in [0.0, nominal, *large[::3]]:
-        scout.height(angle)
+    large = [omega for omega in omegas.tolist() if curve[omega] > _SMALL_S]
+    for omega in [0.0, nominal, *large[::3]]:
+        scout.height(omega)
     raised = [at for at in _highest_peaks(scout.curve) if scout.height(at) > _RAISED * curve[at]]
 
     def height(trial: _Trial) -> float:
-        for angle in [0.0, *raised]:
-            trial.height(angle)
+        for omega in [0.0, *raised]:
+            trial.height(omega)
         return trial.highest()
 
-    return max(chain([scout], trials), key=height).peak(angles)
+    return max(chain([scout], trials), key=height).peak(omegas)
 
 
 def _highest_peaks(curve: dict[float, float]) -> list[float]:
     """The angles of the curve's highest peaks, of which there are at most three."""
-    angles, heights = np.array(sorted(curve.items())).T
+    omegas, heights = np.array(sorted(curve.items())).T
     padded = np.pad(heights, 1)
     tops = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
     tops = tops[heights[tops] > _RIVAL_PEAK * heights.max()]
-    return [float(angles[i]) for i in tops[np.argsort(-heights[tops])][:3]]
+    return [float(omegas[i]) for i in tops[np.argsort(-heights[tops])][:3]]
 
 
 class _Trial:
@@ -152,36 +152,36 @@ class _Trial:
         self.curve: dict[float, float] = {}
         """The norm of S at the angles that have been looked at."""
 
-    def height(self, angle: float) -> float:
+    def height(self, omega: float) -> float:
         """A close estimate of the norm of S."""
-        if angle not in self.curve:
-            F, numerator = self.loop.difference(angle), self.loop.numerator("S", angle)
-            if not angle:  # all is real at DC, and real arithmetic takes a quarter of the time
+        if omega not in self.curve:
+            F, numerator = self.loop.return_difference(omega), self.loop.numerator("S", omega)
+            if not omega:  # all is real at DC, and real arithmetic takes a quarter of the time
                 F, numerator = np.ascontiguousarray(F.real), np.ascontiguousarray(numerator.real)
-            self.curve[angle] = norm_estimate(Product(numerator, self._factorise(angle, F)), 10)
-        return self.curve[angle]
+            self.curve[omega] = norm_estimate(Product(numerator, self._factorise(omega, F)), 10)
+        return self.curve[omega]
 
     def highest(self) -> float:
         """The highest norm of S that has been found so far."""
         return max(self.curve.values())
 
-    def climb(self, angles: Floats, start: float, stride: int) -> None:
-        """Walk uphill over every `stride`th of `angles`."""
-        here = int(np.searchsorted(angles, start))
+    def climb(self, omegas: Floats, start: float, stride: int) -> None:
+        """Walk uphill over every `stride`th of `omegas`."""
+        here = int(np.searchsorted(omegas, start))
         for step in (-stride, stride):
-            while 0 <= here + step < len(angles) and (
-                self.height(angles[here + step]) > self.height(angles[here])
+            while 0 <= here + step < len(omegas) and (
+                self.height(omegas[here + step]) > self.height(omegas[here])
             ):
                 here += step
 
-    def peak(self, angles: Floats) -> float:
+    def peak(self, omegas: Floats) -> float:
         """The exact norm of S at the summit above the highest point that is known so far."""
-        self.climb(angles, max(self.curve, key=self.curve.__getitem__), stride=1)
+        self.climb(omegas, max(self.curve, key=self.curve.__getitem__), stride=1)
         return norm(self.loop.response(peak_angle(dict(self.curve), self.height)).S)
 
-    def _factorise(self, angle: float, F: Complexes) -> Inverse:
+    def _factorise(self, omega: float, F: Complexes) -> Inverse:
         # Near DC the weak modes make F too ill-conditioned for single precision.
-        return Inverse(F.astype(np.complex64) if angle > 1e-3 else F)
+        return Inverse(F.astype(np.complex64) if omega > 1e-3 else F)
 
 
 class _CheckedTrial(_Trial):
@@ -190,9 +190,9 @@ class _CheckedTrial(_Trial):
     reach = 0.0
     """The largest spectral radius of F⁻¹ times the change in F. Below 1, no pole crosses."""
 
-    def _factorise(self, angle: float, F: Complexes) -> Inverse:
-        change = (F - self._nominal.difference(angle)).astype(np.complex64)
-        inverse = super()._factorise(angle, F)
+    def _factorise(self, omega: float, F: Complexes) -> Inverse:
+        change = (F - self._nominal.return_difference(omega)).astype(np.complex64)
+        inverse = super()._factorise(omega, F)
         radius = spectral_radius(lambda v: inverse @ (change @ v), len(F), 8)
         self.reach = max(self.reach, radius if math.isfinite(radius) else math.inf)
         return inverse

@@ -41,12 +41,12 @@ def design_block_leak(dynamics: Dynamics, tuning: FullTuning) -> BlockLeak:
     plain = design_filters(dynamics, tuning.model_copy(update={"lines": ()}), 1, 1.0)[SLOW]
     T, samples = Series(plain.q, plain.model), dynamics.decimation
     mean_delay = -(T.slope(1) / T(1)).imag
-    angles = line_angles(tuning.lines, dynamics.sample_rate_hz)
+    omegas = line_angles(tuning.lines, dynamics.sample_rate_hz)
     depths = np.minimum(line_depths(tuning, samples, 1), PARTIAL_DEPTH)
-    allowed = _MOST_AT_A_LINE * (1 - depths) * np.abs(1 - T.over(angles))
+    allowed = _MOST_AT_A_LINE * (1 - depths) * np.abs(1 - T.over(omegas))
     for smoothing in _SMOOTHINGS.tolist():
         lateness = samples * (BLOCKS_LATE + (1 - smoothing) / smoothing)
         leak = BlockLeak(min(mean_delay / (2 * lateness), 1.0), smoothing)
-        if (np.abs(leak.path(samples).over(angles)) <= allowed).all():
+        if (np.abs(leak.path(samples).over(omegas)) <= allowed).all():
             break
     return leak

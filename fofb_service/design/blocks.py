@@ -30,8 +30,8 @@ class BlockRate:
     def __call__(self, z: complex) -> complex:
         return self.filter(z**self.samples)
 
-    def over(self, angles: Floats) -> Complexes:
-        return self.filter.over(self.samples * angles)
+    def over(self, omegas: Floats) -> Complexes:
+        return self.filter.over(self.samples * omegas)
 
     def slope(self, z: complex) -> complex:
         return self.samples * self.filter.slope(z**self.samples)
@@ -46,19 +46,19 @@ class MeanAndHold:
     def __call__(self, z: complex) -> complex:
         return complex(self.over(np.array(cmath.phase(z))))
 
-    def over(self, angles: Floats) -> Complexes:
-        late = np.exp(-1j * BLOCKS_LATE * self.samples * angles)
-        return np.asarray(self._gain(angles) ** 2 * late)
+    def over(self, omegas: Floats) -> Complexes:
+        late = np.exp(-1j * BLOCKS_LATE * self.samples * omegas)
+        return np.asarray(self._gain(omegas) ** 2 * late)
 
     def slope(self, z: complex) -> complex:
         # D is the mean of cos(kθ) over the samples' distances k from the block's centre.
-        angle, offsets = cmath.phase(z), np.arange(self.samples) - (self.samples - 1) / 2
-        gain, change = self._gain(np.array(angle)), -np.mean(offsets * np.sin(offsets * angle))
+        omega, offsets = cmath.phase(z), np.arange(self.samples) - (self.samples - 1) / 2
+        gain, change = self._gain(np.array(omega)), -np.mean(offsets * np.sin(offsets * omega))
         late = BLOCKS_LATE * self.samples
         return complex(gain * (2 * change - 1j * late * gain) * z**-late)
 
-    def _gain(self, angles: Floats) -> Floats:
-        turns = angles / (2 * np.pi)
+    def _gain(self, omegas: Floats) -> Floats:
+        turns = omegas / (2 * np.pi)
         return np.asarray(np.sinc(self.samples * turns) / np.sinc(turns))
 
 

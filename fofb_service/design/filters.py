@@ -94,10 +94,10 @@ def design_filters(
     if dynamics.decimation > 1:
         check_aliases(tuning.lines, rate_hz / dynamics.decimation)
     if tuning.lines:
-        angles, carrier = line_angles(tuning.lines, rate_hz), arrays_used - 1
+        omegas, carrier = line_angles(tuning.lines, rate_hz), arrays_used - 1
         paths = paths_of(filters, dynamics.decimation, arrays_used)
-        models = np.array([path.model.over(angles) for path in paths])
-        T = (models * np.array([path.q.over(angles) for path in paths])).sum(axis=0)
+        models = np.array([path.model.over(omegas) for path in paths])
+        T = (models * np.array([path.q.over(omegas) for path in paths])).sum(axis=0)
         depths = line_depths(tuning, dynamics.decimation, arrays_used)
         sections = line_sections(tuning, rate_hz, T, models[carrier], weakest, depths)
         filters[carrier] = replace(filters[carrier], sections=sections)

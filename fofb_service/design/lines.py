@@ -34,17 +34,17 @@ def line_sections(
     shrinks by exactly its entry in `depths`.
     """
     lines = tuning.lines
-    angles = line_angles(lines, rate_hz)
+    omegas = line_angles(lines, rate_hz)
     poles = []
-    for line, angle, T in zip(lines, angles, plain, strict=True):
+    for line, omega, T in zip(lines, omegas, plain, strict=True):
         half_width = 2 * math.pi * line.half_width_hz / rate_hz
         shift = half_width * math.tan(_tilt(T, weakest))
-        centre = np.clip(angle + shift, angle / 2, (angle + math.pi) / 2)
+        centre = np.clip(omega + shift, omega / 2, (omega + math.pi) / 2)
         radius = math.exp(-half_width)
         poles.append(np.array([1, -2 * radius * math.cos(centre), radius**2]))
 
     shapes = np.array([[1.0, -1, 0], [0, 1, -1]])
-    effects = np.array([Filter(b, a).over(angles) * model for a in poles for b in shapes]).T
+    effects = np.array([Filter(b, a).over(omegas) * model for a in poles for b in shapes]).T
     wanted = depths * (1 - tuning.leak - plain)
     c = np.linalg.lstsq(
         np.vstack([effects.real, effects.imag]), np.append(wanted.real, wanted.imag)

@@ -19,8 +19,8 @@ def corrector_bandwidths_hz(machine: RingPlane) -> Floats:
     """
     dynamics = machine.dynamics
     hz = np.geomspace(1e-5, 0.5, 1000) * dynamics.sample_rate_hz
-    angles = 2 * math.pi * hz / dynamics.sample_rate_hz
-    sizes = np.abs(machine.corrector_responses(angles) * machine.bpm_responses(angles).mean(axis=0))
+    omegas = 2 * math.pi * hz / dynamics.sample_rate_hz
+    sizes = np.abs(machine.corrector_responses(omegas) * machine.bpm_responses(omegas).mean(axis=0))
     for array in machine.arrays:
         sizes[array.correctors] *= np.hypot(1, (array.dynamics.highpass_hz or 0) / hz)
     below = sizes < math.sqrt(0.5)

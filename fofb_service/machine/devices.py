@@ -27,14 +27,14 @@ class DeviceDynamics(ABC):
     """Every response is stable, and 1 at DC unless it has a high-pass."""
 
     @abstractmethod
-    def correctors(self, angles: Floats) -> Complexes:
+    def correctors(self, omegas: Floats) -> Complexes:
         """h, as correctors x angles."""
 
     @abstractmethod
-    def bpms(self, angles: Floats) -> Complexes:
+    def bpms(self, omegas: Floats) -> Complexes:
         """b, as BPMs x angles."""
 
-    def beam(self, response: Floats, angle: float) -> Floats | Complexes:
+    def beam(self, response: Floats, omega: float) -> Floats | Complexes:
         """R at this angle. It is the static `response` where the beam has no dynamics."""
         return response
 
@@ -47,7 +47,7 @@ class DeviceDynamics(ABC):
         raise NotImplementedError("only measured dynamics are stored")
 
 
-def bode_terms(corners: Floats, angles: Floats) -> Complexes:
+def bode_terms(corners: Floats, omegas: Floats) -> Complexes:
     """Rows whose weighted sum can be the logarithm of any smooth and causal response.
 
     In order, they are the logarithms of a gain of e, of a sample of delay, and of a first-order lag
@@ -57,10 +57,10 @@ def bode_terms(corners: Floats, angles: Floats) -> Complexes:
 
     The last corner is the highest angle that was measured. Beyond it the rows keep their values.
     """
-    s = 1j * np.minimum(angles, corners[-1])
+    s = 1j * np.minimum(omegas, corners[-1])
     powers = ((corners[-1] - s) / (corners[-1] + s)) ** np.arange(1, LAGUERRE_TERMS + 1)[:, None]
     terms = np.vstack([np.ones_like(s), -s, -np.log1p(s / corners[:, None]), powers - 1])
-    return np.asarray(terms.real + 1j * terms.imag * (1 - (angles / math.pi) ** _TAPER))
+    return np.asarray(terms.real + 1j * terms.imag * (1 - (omegas / math.pi) ** _TAPER))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +79,15 @@ class MeasuredDevices(DeviceDynamics):
     """c, as correctors x terms."""
     bpm_weights: Floats
 
-    def correctors(self, angles: Floats) -> Complexes:
-        lags = self.base.responses(angles)[self.array_of]
-        return np.asarray(lags * self._factors(self.corrector_weights, angles))
+    def correctors(self, omegas: Floats) -> Complexes:
+        lags = self.base.responses(omegas)[self.array_of]
+        return np.asarray(lags * self._factors(self.corrector_weights, omegas))
 
-    def bpms(self, angles: Floats) -> Complexes:
-        return self._factors(self.bpm_weights, angles)
+    def bpms(self, omegas: Floats) -> Complexes:
+        return self._factors(self.bpm_weights, omegas)
 
-    def _factors(self, weights: Floats, angles: Floats) -> Complexes:
-        return np.asarray(np.exp(weights @ bode_terms(self.corners, angles)[1:]))
+    def _factors(self, weights: Floats, omegas: Floats) -> Complexes:
+        return np.asarray(np.exp(weights @ bode_terms(self.corners, omegas)[1:]))
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         values = {"base": self.base.to_json(), "fast": self.array_of == FAST}

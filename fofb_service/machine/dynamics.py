@@ -102,6 +102,6 @@ class Dynamics:
         """Each array's filter from an output to the BPMs' samples."""
         return tuple(array.held(self.sample_rate_hz) for array in self.arrays)
 
-    def responses(self, angles: Floats) -> Complexes:
+    def responses(self, omegas: Floats) -> Complexes:
         """The `plants` as arrays x angles. The angles are in radians per sample."""
-        return np.array([plant.over(angles) for plant in self.plants])
+        return np.array([plant.over(omegas) for plant in self.plants])

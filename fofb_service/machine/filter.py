@@ -21,7 +21,7 @@ class Transfer(Hashable, Protocol):
     def __call__(self, z: complex) -> complex:
         """The response at one point of the unit circle."""
 
-    def over(self, angles: Floats) -> Complexes:
+    def over(self, omegas: Floats) -> Complexes:
         """The response at many angles, in radians per sample."""
 
     def slope(self, z: complex) -> complex:
@@ -38,9 +38,9 @@ class Filter:
     def __call__(self, z: complex) -> complex:
         return _polynomial(self.b, z) / _polynomial(self.a, z)
 
-    def over(self, angles: Floats) -> Complexes:
+    def over(self, omegas: Floats) -> Complexes:
         """The response at many angles, in radians per sample."""
-        delay = np.exp(-1j * angles)
+        delay = np.exp(-1j * omegas)
         return np.asarray(_horner(self.b, delay) / _horner(self.a, delay))
 
     @property
@@ -63,8 +63,8 @@ class Parallel:
     def __call__(self, z: complex) -> complex:
         return sum(_value(part, z) for part in self.parts)
 
-    def over(self, angles: Floats) -> Complexes:
-        return np.asarray(sum(part.over(angles) for part in self.parts))
+    def over(self, omegas: Floats) -> Complexes:
+        return np.asarray(sum(part.over(omegas) for part in self.parts))
 
     def slope(self, z: complex) -> complex:
         return sum(_slope(part, z) for part in self.parts)
@@ -80,8 +80,8 @@ class Series:
     def __call__(self, z: complex) -> complex:
         return _value(self.first, z) * _value(self.second, z)
 
-    def over(self, angles: Floats) -> Complexes:
-        return self.first.over(angles) * self.second.over(angles)
+    def over(self, omegas: Floats) -> Complexes:
+        return self.first.over(omegas) * self.second.over(omegas)
 
     def slope(self, z: complex) -> complex:
         first, second = self.first, self.second

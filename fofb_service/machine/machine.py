@@ -204,17 +204,17 @@ class RingPlane:
         block = self.known_response[np.ix_(selection.bpms, selection.correctors)]
         return orbit_modes(block / self.scale[selection.correctors])
 
-    def corrector_responses(self, angles: Floats) -> Complexes:
+    def corrector_responses(self, omegas: Floats) -> Complexes:
         """From each output to its field at the BPMs' samples, as correctors x angles."""
         if self.devices:
-            return self.devices.correctors(angles)
-        return self.dynamics.responses(angles)[self.array_of]
+            return self.devices.correctors(omegas)
+        return self.dynamics.responses(omegas)[self.array_of]
 
-    def bpm_responses(self, angles: Floats) -> Complexes:
+    def bpm_responses(self, omegas: Floats) -> Complexes:
         """From the beam to each reading, as BPMs x angles."""
         if self.devices:
-            return self.devices.bpms(angles)
-        return np.ones((self.shape[0], len(angles)), complex)
+            return self.devices.bpms(omegas)
+        return np.ones((self.shape[0], len(omegas)), complex)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The plane as NumPy arrays for a .npz file, which `from_arrays` takes back."""

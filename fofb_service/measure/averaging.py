@@ -22,31 +22,31 @@ class Tones:
     the noise in their mean, and a product of one with the other has no bias from noise.
     """
 
-    angles: Floats
+    omegas: Floats
     """Radians per sample."""
     mean: Complexes
     noise: Complexes
 
     def __getitem__(self, channels: slice | Indices | Mask) -> "Tones":
-        return Tones(self.angles, self.mean[channels], self.noise[channels])
+        return Tones(self.omegas, self.mean[channels], self.noise[channels])
 
     def __sub__(self, other: "Tones") -> "Tones":
-        return Tones(self.angles, self.mean - other.mean, self.noise - other.noise)
+        return Tones(self.omegas, self.mean - other.mean, self.noise - other.noise)
 
     @classmethod
     def joined(cls, records: Sequence["Tones"]) -> "Tones":
         """The tones of several records of the same channels, one record after the other."""
-        angles, mean, noise = zip(*((r.angles, r.mean, r.noise) for r in records), strict=True)
-        return cls(np.concatenate(angles), np.hstack(mean), np.hstack(noise))
+        omegas, mean, noise = zip(*((r.omegas, r.mean, r.noise) for r in records), strict=True)
+        return cls(np.concatenate(omegas), np.hstack(mean), np.hstack(noise))
 
     def at(self, tones: slice | Indices) -> "Tones":
-        return Tones(self.angles[tones], self.mean[:, tones], self.noise[:, tones])
+        return Tones(self.omegas[tones], self.mean[:, tones], self.noise[:, tones])
 
     def times(self, factors: Floats | Complexes) -> "Tones":
-        return Tones(self.angles, self.mean * factors, self.noise * factors)
+        return Tones(self.omegas, self.mean * factors, self.noise * factors)
 
     def through(self, matrix: Floats) -> "Tones":
-        return Tones(self.angles, *(real_product(matrix, x) for x in (self.mean, self.noise)))
+        return Tones(self.omegas, *(real_product(matrix, x) for x in (self.mean, self.noise)))
 
     def correlation(self, other: "Tones") -> Complexes:
         """conj(self) other, element by element, without the bias of noise that is in both."""
@@ -108,16 +108,16 @@ class SynchronousAverage:
     def tones(self, bins: Indices) -> Tones:
         """At these multiples of the period's frequency, with phases as at the first frame."""
         turn = 2 * np.pi * bins / self._entries
-        angles = turn / self._stride
-        moving_sum = np.expm1(-1j * turn) / np.expm1(-1j * angles) / self._stride
-        gain = np.expm1(1j * angles) * moving_sum**self._order * np.exp(1j * (turn - angles))
+        omegas = turn / self._stride
+        moving_sum = np.expm1(-1j * turn) / np.expm1(-1j * omegas) / self._stride
+        gain = np.expm1(1j * omegas) * moving_sum**self._order * np.exp(1j * (turn - omegas))
         scale = 4 / (self._entries * self._periods) / gain
         halves = np.empty((2, self._sums.shape[2], len(bins)), np.complex64)
         for first in range(0, self._sums.shape[2], _CHANNELS_AT_ONCE):
             some = slice(first, first + _CHANNELS_AT_ONCE)
             steps = np.ascontiguousarray(self._sums[:, :, some].transpose(0, 2, 1), float)
             halves[:, some] = np.fft.rfft(steps)[:, :, bins] * scale
-        return Tones(angles, (halves[0] + halves[1]) / 2, (halves[0] - halves[1]) / 2)
+        return Tones(omegas, (halves[0] + halves[1]) / 2, (halves[0] - halves[1]) / 2)
 
 
 class Extremes:

@@ -75,13 +75,13 @@ class DeviceFit:
         bands: list[Band],
     ) -> None:
         self._bpms, self._outputs, self._trusted = bpms, outputs, trusted
-        self._base, self._array_of, angles = base, array_of, bpms.angles
-        steps = np.arange(-OCTAVES_BELOW, round(math.log2(angles[-1] / angles[0])) + 1)
-        self._corners = angles[-1] * 2.0 ** (steps - steps[-1])
-        self._terms = bode_terms(self._corners, angles)
-        places = np.log(angles) / _BAND + _TOP_BANDS * angles / angles[-1]
+        self._base, self._array_of, omegas = base, array_of, bpms.omegas
+        steps = np.arange(-OCTAVES_BELOW, round(math.log2(omegas[-1] / omegas[0])) + 1)
+        self._corners = omegas[-1] * 2.0 ** (steps - steps[-1])
+        self._terms = bode_terms(self._corners, omegas)
+        places = np.log(omegas) / _BAND + _TOP_BANDS * omegas / omegas[-1]
         starts = np.flatnonzero(np.diff(np.floor(places), prepend=np.inf))
-        self._bands = [slice(*edges) for edges in pairwise([*starts.tolist(), len(angles)])]
+        self._bands = [slice(*edges) for edges in pairwise([*starts.tolist(), len(omegas)])]
 
         def spreads(usual: float, lags: Floats, laguerre: int) -> Floats:
             resonant = usual * (np.arange(LAGUERRE_TERMS) < laguerre)
@@ -94,7 +94,7 @@ class DeviceFit:
         for index in range(len(base.arrays)):
             band = band_of(index, bands)
             # Each corner's place in octaves above the lowest of the array's own tones.
-            octaves = steps - max(round(math.log2(2 * math.pi * band.low / angles[0])), 0)
+            octaves = steps - max(round(math.log2(2 * math.pi * band.low / omegas[0])), 0)
             own_lags = np.select([octaves < 1, octaves == 1], [0, LOWEST_OWN_LAG], OWN_SPREAD)
             array_lags = np.where(octaves < 1, UNSEEN_LAG, ARRAY_SPREAD)
             own.append(spreads(OWN_SPREAD, own_lags, 0))
@@ -119,7 +119,7 @@ class DeviceFit:
     def fields(self) -> Tones:
         """-h u, with h as 1 at DC."""
         h = np.exp(real_product(self._corrector_weights[:, 1:], self._terms[1:]))
-        return self._outputs.times(-h * self._base.responses(self._outputs.angles)[self._array_of])
+        return self._outputs.times(-h * self._base.responses(self._outputs.omegas)[self._array_of])
 
     def beam(self) -> Tones:
         """y / b."""
@@ -206,7 +206,7 @@ class DeviceFit:
         """
         fields = self.fields()
         residual = self.beam()[self._trusted] - fields.through(R)
-        floor, count = np.diag(_noise_variances(residual.mean)), len(fields.angles)
+        floor, count = np.diag(_noise_variances(residual.mean)), len(fields.omegas)
         couplings, slopes = [], []
         for band in self._bands:
             more = max(_LEAST_TONES - (band.stop - band.start), 0)

@@ -15,10 +15,14 @@ from .plant_fit import PlantFit
 DEAD = 0.05  # of a healthy device's response
 NOISY = 0.3  # a row's noise, over a healthy row
 OUTLIER = 4.0  # a device's squared misfit, over the usual one, beyond which its gain is no help
-FEW = 10  # with this many elements in a device's row, its median scatters enough to double that
+FEW_ELEMENTS = (
+    10  # with this many elements in a device's row, its median scatters enough to double that
+)
 SIGMAS, DEAD_SIGMAS = 4, 3  # standard errors beyond which a misfit is real, and a device alive
-VARIANCE_DOUBT = 1.1  # the factor by which the elements' variances may be understated
-DEAFENED = 100  # a device with this many times the usual noise power cannot show what is healthy
+VARIANCE_MARGIN = 1.1  # the factor by which the elements' variances may be understated
+MAX_NOISE_RATIO = (
+    100  # a device with this many times the usual noise power cannot show what is healthy
+)
 _MEDIAN_CHI2 = 0.455  # the median square of a standard normal
 
 
@@ -123,7 +127,7 @@ def _find_dead(
         power = (measured**2 - variance).sum(axis=1) / expected
         spread = np.sqrt(2 * (variance**2).sum(axis=1)) / expected
         noise = variance.sum(axis=1) / expected
-        heard = power[noise <= np.median(noise) * DEAFENED]
+        heard = power[noise <= np.median(noise) * MAX_NOISE_RATIO]
         healthy = np.median(heard[heard >= min(DEAD**2 * np.quantile(heard, 0.9), heard.max())])
         noisy = noise > NOISY**2 * np.maximum(healthy, power)
         return ~noisy & (power < DEAD**2 * healthy + DEAD_SIGMAS * spread), noisy
@@ -141,8 +145,12 @@ def _outliers(squares: Floats, used: Mask) -> Mask:
     if used.any():
         block = squares[np.ix_(rows, columns)]
         usual = max(float(np.median(block)), _MEDIAN_CHI2)
-        bad_rows[rows] = np.median(block, axis=1) > OUTLIER * usual * (1 + FEW / block.shape[1])
-        bad_columns[columns] = np.median(block, axis=0) > OUTLIER * usual * (1 + FEW / len(block))
+        bad_rows[rows] = np.median(block, axis=1) > OUTLIER * usual * (
+            1 + FEW_ELEMENTS / block.shape[1]
+        )
+        bad_columns[columns] = np.median(block, axis=0) > OUTLIER * usual * (
+            1 + FEW_ELEMENTS / len(block)
+        )
     return np.asarray(bad_rows[:, None] | bad_columns)
 
 
@@ -156,7 +164,7 @@ def _excess_share(misfit: Floats, weights: Floats) -> float:
     if freedom < 2:
         return 1.0
     chi2 = float((weights * misfit**2).sum() / freedom)
-    return 1 - 1 / chi2 if chi2 > VARIANCE_DOUBT + SIGMAS * np.sqrt(2 / freedom) else 0.0
+    return 1 - 1 / chi2 if chi2 > VARIANCE_MARGIN + SIGMAS * np.sqrt(2 / freedom) else 0.0
 
 
 def _fit_rows(measured: Floats, variance: Floats, expected: Floats) -> tuple[Floats, Floats]:

@@ -19,7 +19,7 @@ USUAL_LONGEST_DELAY, DELAY_RANGE = 128, 4
 # the response by this fraction. Less would be noise, or of no use to the design.
 SIGNIFICANT, NOTICEABLE = 50.0, 3e-4
 _STARTS = 4  # peaks of the correlation that are tried
-_ECHO = 0.8  # of a shift. A delay that the tones were planned for is at most 0.75 of one.
+_ALIAS_DISTANCE = 0.8  # of a shift. A delay that the tones were planned for is at most 0.75 of one.
 _STEP = 1e-5  # for the lags' derivatives
 
 
@@ -95,19 +95,19 @@ def likely_delays(
     A blind search could be out by one corrector's shift in the table, and fit just as well. There
     are several, as in a closed loop the best may be the feedback's own, at zero.
     """
-    angles = outputs.angles
-    lags = dynamics.with_delay(0).responses(angles)[array_of]
+    omegas = outputs.omegas
+    lags = dynamics.with_delay(0).responses(omegas)[array_of]
     shares = (old.T @ real_pairs(bpms)).view(complex)
     cross = (shares * (lags * outputs.mean).conj()).astype(np.complex64)
     cross /= np.linalg.norm(cross, axis=1, keepdims=True) + 1e-30
     delays = np.arange(longest + 1.0)
-    match = np.abs(cross @ np.exp(1j * np.outer(angles, delays)).astype(np.complex64))
+    match = np.abs(cross @ np.exp(1j * np.outer(omegas, delays)).astype(np.complex64))
     score = (match**2).sum(axis=0)
     peaks = np.flatnonzero((score >= np.append(0, score[:-1])) & (score >= np.append(score[1:], 0)))
     return list(delays[peaks[np.argsort(-score[peaks])[:_STARTS]]].tolist())
 
 
-def without_echoes(delays: list[float], shift: float) -> list[float]:
+def without_aliased_delays(delays: list[float], shift: float) -> list[float]:
     """These delays, best first, less any that is most of a `shift` or more from a better one.
 
     There each corrector has another's signal, and matches as far as their columns are alike.
@@ -115,7 +115,7 @@ def without_echoes(delays: list[float], shift: float) -> list[float]:
     return [
         delay
         for rank, delay in enumerate(delays)
-        if all(abs(delay - better) < _ECHO * shift for better in delays[:rank])
+        if all(abs(delay - better) < _ALIAS_DISTANCE * shift for better in delays[:rank])
     ]
 
 
@@ -142,12 +142,12 @@ class LagFit:
         self,
         orbits: Complexes,
         outputs: Complexes,
-        angles: Floats,
+        omegas: Floats,
         array_of: Indices,
         weights: Floats,
         search: Search,
     ) -> None:
-        self._root, self._angles, self._array_of = np.sqrt(weights), angles, array_of
+        self._root, self._omegas, self._array_of = np.sqrt(weights), omegas, array_of
         self._orbits, self._outputs = real_pairs(orbits * self._root), outputs * self._root
         self._search, self._arrays = search, search.arrays
         self._latest: _TriedLags | None = None
@@ -213,7 +213,7 @@ class LagFit:
 
     def _try(self, dynamics: Dynamics) -> _TriedLags:
         if self._latest is None or self._latest.dynamics != dynamics:
-            lags = dynamics.responses(self._angles)
+            lags = dynamics.responses(self._omegas)
             fields = real_pairs(lags[self._array_of] * self._outputs)
             normal = fields @ fields.T
             normal.flat[:: len(normal) + 1] *= 1 + 1e-10
@@ -231,7 +231,7 @@ class LagFit:
         ]
         values, changes = self._search.parameters(trial.dynamics), []
         for stepped in values + _STEP * np.eye(len(values)):
-            lags = self._search.dynamics(stepped, trial.dynamics).responses(self._angles)
+            lags = self._search.dynamics(stepped, trial.dynamics).responses(self._omegas)
             rates = (lags / trial.lags - 1)[self._arrays] / _STEP
             changes.append(real_pairs((rates[:, None] * parts).sum(axis=0)))
         change = np.vstack(changes)
@@ -255,7 +255,7 @@ def nearest_dynamics(
 
     def residual(values: Floats) -> Any:
         plants = search.dynamics(values, start).plants
-        ratios = [plants[i].over(angles) / wanted for i, (angles, wanted) in responses.items()]
+        ratios = [plants[i].over(omegas) / wanted for i, (omegas, wanted) in responses.items()]
         return np.append(np.log(np.abs(ratios)), np.unwrap(np.angle(ratios)))
 
     return search.least_squares(residual, "2-point", start)

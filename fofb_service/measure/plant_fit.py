@@ -14,12 +14,12 @@ from ..errors import FofbError
 from ..machine import Dynamics, RingPlane
 from .averaging import Tones, real_pairs, tone_weights
 from .device_fit import DeviceFit
-from .lag_fit import LagFit, Search, delayed, likely_delays, without_echoes
+from .lag_fit import LagFit, Search, delayed, likely_delays, without_aliased_delays
 
 MOST_NOISE = 0.05  # the usual BPM's error in the matrix, beyond which nothing can be named safely
 MOST_MISFIT = 0.2  # of the signal's amplitude
 LEAST_MISFIT = 0.003  # likewise. Less is taken for devices that are alike: it adds under 0.1 dB.
-NOISE_DOUBT = 1.3  # the residual's power may be this many times the noise's by chance
+NOISE_MARGIN = 1.3  # the residual's power may be this many times the noise's by chance
 MOST_DRIFT = 0.02  # of a device's response, between either half of the record and their mean
 DRIFT_SIGMAS = 5.0  # standard errors that a drift must also exceed
 SETTLED, MOST_STEPS = 0.03, 10  # a step of the devices' fit leaves about a fifth of its own size
@@ -49,10 +49,10 @@ class PlantFit:
     devices: DeviceFit | None = None
     """None if they are alike."""
 
-    def misfit(self, noise_doubt: float) -> float:
+    def misfit(self, noise_margin: float) -> float:
         """The usual BPM's residual beyond this many times its noise, over its signal."""
         signal, residual, noise = self.powers[:, self.powers[0] > 0]
-        return float(np.sqrt(max(np.median((residual - noise_doubt * noise) / signal), 0)))
+        return float(np.sqrt(max(np.median((residual - noise_margin * noise) / signal), 0)))
 
 
 def fit_plant(
@@ -75,12 +75,12 @@ def fit_plant(
     dynamics, scale_error = _fit_arrays(
         bpms.times(bpm_weights), outputs, old, before.dynamics, array_of, search, shifts
     )
-    fields = outputs.times(-dynamics.responses(bpms.angles)[array_of])
+    fields = outputs.times(-dynamics.responses(bpms.omegas)[array_of])
     matrix = solve_matrix(bpms, fields, tone_weights(bpm_weights * bpms.noise))[0]
     matrix = solve_matrix(bpms, fields, _residual_weights(bpms, fields, matrix, bpm_weights))[0]
     fit = _with_errors(bpms, fields, matrix, bpm_weights, dynamics)
     fit = replace(fit, scale_error=scale_error)
-    if fit.misfit(NOISE_DOUBT) > LEAST_MISFIT:
+    if fit.misfit(NOISE_MARGIN) > LEAST_MISFIT:
         devices = DeviceFit(bpms, outputs, dynamics, array_of, trusted, search.bands)
         fit = _fit_devices(devices, fit, bpm_weights)
     _check(fit, trusted)
@@ -101,19 +101,19 @@ def _fit_arrays(
     weights = tone_weights(bpms.noise, keep_lines=False)
     weighted = real_pairs(bpms.mean * np.sqrt(weights))
     orbits = real_product(np.linalg.eigh(weighted @ weighted.T)[1][:, -_COMPONENTS:].T, bpms.mean)
-    fit, start = LagFit(orbits, outputs.mean, bpms.angles, array_of, weights, search), before
+    fit, start = LagFit(orbits, outputs.mean, bpms.omegas, array_of, weights, search), before
     for sharing in search.delays:
         own = np.isin(array_of, sharing)
         delays = likely_delays(
             bpms.mean, outputs[own], old[:, own], before, array_of[own], search.longest_delay
         )
-        delays = without_echoes(
+        delays = without_aliased_delays(
             delays, min(shifts[index] for index in np.unique(array_of[own]).tolist())
         )
         start = min([start, *(delayed(start, sharing, delay) for delay in delays)], key=fit.cost)
     rough = fit.refine(start)
     weights = tone_weights(fit.residual(rough))
-    return LagFit(orbits, outputs.mean, bpms.angles, array_of, weights, search).best(rough, before)
+    return LagFit(orbits, outputs.mean, bpms.omegas, array_of, weights, search).best(rough, before)
 
 
 def _fit_devices(devices: DeviceFit, fit: PlantFit, bpm_weights: Floats) -> PlantFit:
@@ -164,7 +164,7 @@ def _with_errors(
 
 
 def _check(fit: PlantFit, trusted: Mask) -> None:
-    if (misfit := fit.misfit(noise_doubt=2)) > MOST_MISFIT:
+    if (misfit := fit.misfit(noise_margin=2)) > MOST_MISFIT:
         raise FofbError(
             f"no matrix with a response for each device explains {misfit:.0%} of the beam's "
             "motion: check the stream's ids, and that no BPM saturates"

@@ -22,9 +22,11 @@ from .session import Request, Ring, Session
 from .static_fit import settle_static
 from .suspects import find_suspects
 
-AIM = 0.85  # of the allowed motion. A pilot's few tones tell the motion to some per cent.
-MOST = 4.0  # times the signal that the matrix would allow, for a ring that is weaker
-SAFETY = 2.0  # the adopted `matrix_error`, over the uncertainty of the elements
+TARGET_FRACTION = (
+    0.85  # of the allowed motion. A pilot's few tones tell the motion to some per cent.
+)
+MAX_AMPLITUDE_SCALE = 4.0  # times the signal that the matrix would allow, for a ring that is weaker
+ERROR_SAFETY_FACTOR = 2.0  # the adopted `matrix_error`, over the uncertainty of the elements
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +41,9 @@ class ResponseRecord:
 def record_response(ring: Ring, plan: ResponsePlan) -> ResponseRecord:
     """Blocks for `plan.request.seconds` of beam."""
     records = [_record_turn(ring, plan.request, turn) for turn in plan.turns]
-    turn_of = np.repeat(np.arange(len(records)), [len(record.angles) for record in records])
+    turn_of = np.repeat(np.arange(len(records)), [len(record.omegas) for record in records])
     tones = Tones.joined(records)
-    order = tones.angles.argsort()
+    order = tones.omegas.argsort()
     return ResponseRecord(plan, tones.at(order), turn_of[order])
 
 
@@ -50,7 +52,7 @@ def _record_turn(ring: Ring, request: Request, turn: Turn) -> Tones:
     session, channels = Session(ring, request), sum(request.machine.shape)
     average = pilot.lasting(2).average(channels)
     session.listen(average.frames, average)
-    factor, _ = session.size(pilot, AIM, MOST, average.tones(pilot.bins))
+    factor, _ = session.size(pilot, TARGET_FRACTION, MAX_AMPLITUDE_SCALE, average.tones(pilot.bins))
     average = signal.average(channels)
     session.play(signal, factor, average)
     return average.tones(signal.bins)
@@ -69,7 +71,7 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
     plant = fit_plant(bpms, outputs, before, columns, request.bpms, shifts)
     found = fit_gains(plant, old[:, columns], request.bpms)
     # A doubt about gains cannot reverse a weak mode, so it is kept out of `matrix_error`.
-    matrix_error, devices = SAFETY * found.uncertainty, None
+    matrix_error, devices = ERROR_SAFETY_FACTOR * found.uncertainty, None
     if plant.devices:
         found = settle_static(plant.devices, found)
         devices = plant.devices.devices(before.array_of, columns)
@@ -91,7 +93,7 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
         dead_correctors=dead_correctors,
         devices=devices,
         matrix_error=matrix_error,
-        gain_error=SAFETY * found.gain_uncertainty,
+        gain_error=ERROR_SAFETY_FACTOR * found.gain_uncertainty,
         bandwidth_error=0.0,
     )
     live = request.correctors & ~dead_correctors
@@ -137,9 +139,9 @@ def _typical_dynamics(machine: RingPlane, live: Mask, bpms: Mask, before: RingPl
         usual, means = live & ~slow_correctors(machine, live), {}
         for index in search.arrays:  # over the lower part of its band, where the loop has gain
             band = band_of(index, search.bands)
-            angles = 2 * np.pi * np.geomspace(band.low, band.top / 3, 30)
-            mean = machine.corrector_responses(angles)[arrays[index] & usual].mean(axis=0)
-            means[index] = angles, mean * machine.bpm_responses(angles)[bpms].mean(axis=0)
+            omegas = 2 * np.pi * np.geomspace(band.low, band.top / 3, 30)
+            mean = machine.corrector_responses(omegas)[arrays[index] & usual].mean(axis=0)
+            means[index] = omegas, mean * machine.bpm_responses(omegas)[bpms].mean(axis=0)
         dynamics = nearest_dynamics(dynamics, search, means)
     typical = dynamics.with_arrays(silent)
     return typical.with_delay(dynamics.delay_samples) if before.dynamics.shares_delay else typical

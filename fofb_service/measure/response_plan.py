@@ -99,8 +99,8 @@ class _Group:
         entries -= entries % (machine.decimation // math.gcd(machine.decimation, hold))
         period, array_of = entries * hold, machine.array_of[columns]
         bins = np.arange(max(round(self.band.low * period), 2), round(self._top * period) + 1)
-        angles = 2 * np.pi * bins / period
-        lags = np.abs(machine.dynamics.responses(angles))
+        omegas = 2 * np.pi * bins / period
+        lags = np.abs(machine.dynamics.responses(omegas))
         sizes = np.exp(-np.log(lags[np.unique(array_of)]).mean(axis=0))
         kept_by_hold = np.sinc(bins / entries) / np.sinc(bins / period)
         phases = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=len(bins)))
@@ -124,7 +124,7 @@ class _Group:
         amplitudes[columns] = weights * peak
         shifts[columns] = _slots(array_of) * entries // len(columns)
         powers = np.outer(amplitudes / peak, sizes / kept_by_hold) ** 2 / 2
-        currents_ua, slews_ua = np.sqrt(powers.sum(axis=1)), supply_slews(machine, angles, powers)
+        currents_ua, slews_ua = np.sqrt(powers.sum(axis=1)), supply_slews(machine, omegas, powers)
         played = table, bins, amplitudes, shifts
         return Multisine("correctors", *played, currents_ua, slews_ua, periods, self._fade, hold)
 

@@ -24,7 +24,7 @@ from .session import (
 
 LOWEST_HZ, HIGHEST_HZ = 2.0, 1000.0  # or up to a tenth of the sample rate, if that is more
 MAX_TONES = 64
-AIM = 0.95  # of the allowed motion. The pilot has the same tones.
+TARGET_FRACTION = 0.95  # of the allowed motion. The pilot has the same tones.
 FLOOR = 0.1  # where S is smaller than this, only its absolute error is kept down
 CONFIDENCE = 0.997  # that the truth is within the error bars at every tone together
 MOST_ERROR = 0.5  # the usual tone's error bar, over the larger of S and FLOOR
@@ -32,7 +32,9 @@ LISTENING, FADE_S = 0.12, 0.1  # a share of the time, and seconds
 LEAST_PERIODS = 4  # with fewer, no bins are left between the tones to show the noise
 HIGHEST_BIN, LEAST_BINS = 0.4, 50  # a share of the table's length, and a count
 LOW_BINS, LOW_TONES, TONES_PER_DECADE = 25, 12, 22  # the last is for the bins above
-QUIET = 2.0  # a bin with no more than this many times its cell's least density is good enough
+QUIET_BIN_RATIO = (
+    2.0  # a bin with no more than this many times its cell's least density is good enough
+)
 BELOW_FLOOR, EVEN_SHARE = 0.3, 0.1
 """A tone at which S is well below FLOOR gets the first share of its power, as it tells little. All
 then get the second share of the mean power, which makes the quiet ones far better for little."""
@@ -91,13 +93,13 @@ def plan_sensitivity(request: Request, gains: GainSet, mode: int) -> Sensitivity
     edges = _cells(top)
     _timing(request, entries * hold)
 
-    loop, angles = Loop.on(gains, machine), 2 * np.pi * edges[:-1] / (entries * hold)
-    responses = map(loop.response, angles.tolist())
-    S, outputs = np.empty(len(angles), complex), np.zeros((machine.shape[1], len(angles)), complex)
+    loop, omegas = Loop.on(gains, machine), 2 * np.pi * edges[:-1] / (entries * hold)
+    responses = map(loop.response, omegas.tolist())
+    S, outputs = np.empty(len(omegas), complex), np.zeros((machine.shape[1], len(omegas)), complex)
     for i, response in enumerate(responses):
         S[i] = pattern @ response.S @ pattern
         outputs[selection.correctors, i] = response.outputs @ pattern
-    fields = machine.corrector_responses(angles) * outputs
+    fields = machine.corrector_responses(omegas) * outputs
     motion = np.abs(machine.known_response @ fields) * ~machine.dead_bpms[:, None]
     motion[selection.bpms] = np.maximum(motion[selection.bpms], np.abs(pattern)[:, None])
     return SensitivityPlan(
@@ -113,7 +115,7 @@ def record_sensitivity(ring: Ring, plan: SensitivityPlan) -> SensitivityRecord:
     welch = Welch(1, request.rate_hz, plan.period, bins=plan.edges[-1] + 1, dtype=np.float64)
     session.listen(listen, lambda frames: welch.feed(frames[:, bpms] @ plan.pattern[:, None]))
     pilot = _multisine(plan, welch.density()[0], fade)
-    factor, added_nm = session.size(pilot, AIM, most=1.0)
+    factor, added_nm = session.size(pilot, TARGET_FRACTION, max_scale=1.0)
 
     signal, filled = pilot.lasting(periods), 0
     orbit_nm = np.empty(signal.recorded)
@@ -134,11 +136,11 @@ def fit_sensitivity(record: SensitivityRecord) -> MeasuredSensitivity:
     from scipy.special import stdtrit  # slow to import
 
     plan, signal, request = record.plan, record.signal, record.plan.request
-    angles = 2 * np.pi * signal.bins / plan.period
+    omegas = 2 * np.pi * signal.bins / plan.period
     along = record.factor * signal.amplitudes[plan.gains.selection.bpms] @ plan.pattern
     wave = np.repeat(signal.table, signal.hold) * along / FULL_SCALE
     reference = np.fft.rfft(wave)[signal.bins] * 2 / plan.period
-    reference *= np.exp(1j * angles * _first_sample(record, reference, angles))
+    reference *= np.exp(1j * omegas * _first_sample(record, reference, omegas))
 
     steps = np.diff(record.orbit_nm)
     spectrum = np.fft.rfft(steps) * 2 / len(steps)
@@ -148,7 +150,7 @@ def fit_sensitivity(record: SensitivityRecord) -> MeasuredSensitivity:
     near = at[:, None] + np.concatenate([-offsets, offsets])
     usable = (near > at[:, None] / 2) & (near < 1.5 * at[:, None])
     noise = np.sqrt((np.abs(spectrum[near]) ** 2 * usable).sum(axis=1) / usable.sum(axis=1))
-    stepped = np.expm1(1j * angles) * reference
+    stepped = np.expm1(1j * omegas) * reference
     tail = (1 - CONFIDENCE) / len(at) / 2
     errors = stdtrit(2 * usable.sum(axis=1), 1 - tail)  # Student's, for few bins
     S, error = 1 - spectrum[at] / stepped, errors * noise / np.abs(stepped) / np.sqrt(2)
@@ -156,7 +158,7 @@ def fit_sensitivity(record: SensitivityRecord) -> MeasuredSensitivity:
         raise FofbError("too little signal for an answer: raise MEASURE:UM or MEASURE:SECONDS")
 
     loop = Loop.on(plan.gains, request.machine)
-    model = [plan.pattern @ loop.response(angle).S @ plan.pattern for angle in angles.tolist()]
+    model = [plan.pattern @ loop.response(omega).S @ plan.pattern for omega in omegas.tolist()]
     return MeasuredSensitivity(
         time=time.time(),
         seconds=request.seconds,
@@ -191,7 +193,9 @@ def _multisine(plan: SensitivityPlan, density: Floats, fade: int) -> Multisine:
     """A tone at the quietest place in each cell, sized so that all have one relative error."""
     cells = zip(plan.edges[:-1], plan.edges[1:], strict=True)
     # Only a real peak moves a tone from the start of its cell, where the model was worked out.
-    bins = np.array([a + np.argmax(density[a:b] <= QUIET * density[a:b].min()) for a, b in cells])
+    bins = np.array(
+        [a + np.argmax(density[a:b] <= QUIET_BIN_RATIO * density[a:b].min()) for a, b in cells]
+    )
     power = (density[bins] + 1e-9) / np.maximum(np.abs(plan.S), FLOOR) ** 2
     power *= np.where(np.abs(plan.S) < 0.8 * FLOOR, BELOW_FLOOR, 1)
     power += EVEN_SHARE * power.mean()
@@ -209,7 +213,7 @@ def _multisine(plan: SensitivityPlan, density: Floats, fade: int) -> Multisine:
     )
 
 
-def _first_sample(record: SensitivityRecord, reference: Complexes, angles: Floats) -> int:
+def _first_sample(record: SensitivityRecord, reference: Complexes, omegas: Floats) -> int:
     """The excitation's sample at which the record starts. The stream's counter need not tell.
 
     The outputs are the controller's answer to the orbit less the reference. So they and the
@@ -218,17 +222,17 @@ def _first_sample(record: SensitivityRecord, reference: Complexes, angles: Float
     plan, steps = record.plan, np.diff(record.opening, axis=0)
     machine, selection = plan.request.machine, plan.gains.selection
     window = np.hanning(len(steps))
-    tones = np.flatnonzero(angles * len(steps) > 2 * np.pi * _ALIGNING_CYCLES)[::-1][
+    tones = np.flatnonzero(omegas * len(steps) > 2 * np.pi * _ALIGNING_CYCLES)[::-1][
         :_ALIGNING_TONES
     ]
-    waves = window * np.exp(-1j * np.outer(angles[tones], np.arange(len(steps))))
+    waves = window * np.exp(-1j * np.outer(omegas[tones], np.arange(len(steps))))
     seen = (waves.real @ steps + 1j * (waves.imag @ steps)) * 2 / window.sum()
-    seen /= np.expm1(1j * angles[tones, None])
+    seen /= np.expm1(1j * omegas[tones, None])
 
     controller = Loop.on(plan.gains, replace(machine, response=np.zeros(machine.shape)))
     ratios = np.zeros(plan.period, complex)
     for tone, frame in zip(tones, seen, strict=True):
-        response = controller.response(float(angles[tone]))
+        response = controller.response(float(omegas[tone]))
         C = response.outputs
         along = C @ plan.pattern
         rest = C @ frame[selection.bpms] - frame[machine.shape[0] + selection.correctors]

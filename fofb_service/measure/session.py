@@ -21,16 +21,20 @@ from .averaging import Extremes, SynchronousAverage, Tones
 
 MAX_ENTRIES: int = LAYOUT.MAX_ENTRIES
 FULL_SCALE: int = LAYOUT.FULL_SCALE
-PILOT = 0.25  # of the allowed motion, as the matrix predicts it
-CREST = 5.0  # the largest value of a sum of many tones, over its RMS
+PILOT_FRACTION = 0.25  # of the allowed motion, as the matrix predicts it
+CREST_FACTOR = 5.0  # the largest value of a sum of many tones, over its RMS
 LEAST_BY_HEADROOM = 0.1  # of the signal that the allowed motion would give
-UNTRUSTED = 2.0  # times its noise comes off a disabled BPM, lest a bad one starve the signal
+UNTRUSTED_NOISE_FACTOR = (
+    2.0  # times its noise comes off a disabled BPM, lest a bad one starve the signal
+)
 STRAY_NM = 20_000  # the least that the orbit may wander by itself before the DSP gives up
 STRAY_RMS, STRAY_WANDER = 6, 4  # its bound, in the allowed RMS and in the wander that was heard
 PEAK_SHARE = 0.8  # of a limit on the orbit that the peaks may take. The rest is the beam's own.
-PILOT_ROOM = 4.0  # times its currents: the loop and a stronger ring may each double them
-ROOM = 1.25  # the same for the main signal, whose currents the pilot has shown
-MISSING = 0.1  # an output with less than this share of its predicted current is not the DSP's
+PILOT_HEADROOM = 4.0  # times its currents: the loop and a stronger ring may each double them
+HEADROOM = 1.25  # the same for the main signal, whose currents the pilot has shown
+MIN_OUTPUT_FRACTION = (
+    0.1  # an output with less than this share of its predicted current is not the DSP's
+)
 LINE_POWER = 4.0  # a tone with more times the power of its neighbours is the beam's own line
 NEIGHBOURS = 5  # tones on each side, so that a line's few do not move their median
 SIGMAS = 2.0  # standard errors that are added to the pilot's motion
@@ -116,14 +120,14 @@ def multisine_table(
     return np.rint(wave * FULL_SCALE / peak).astype(np.int16), peak
 
 
-def supply_slews(machine: RingPlane, angles: Floats, powers: Floats) -> Floats:
+def supply_slews(machine: RingPlane, omegas: Floats, powers: Floats) -> Floats:
     """The RMS change of each supply's current in a sample, which follows its output with a lag.
 
-    `powers` has the outputs' mean squares, as correctors x `angles`, in radians per sample.
+    `powers` has the outputs' mean squares, as correctors x `omegas`, in radians per sample.
     """
     corners_hz = np.array([array.dynamics.corrector_hz for array in machine.arrays])
     corners = 2 * np.pi * corners_hz[:, None] / machine.sample_rate_hz
-    gains = angles**2 / (1 + (angles / corners) ** 2)
+    gains = omegas**2 / (1 + (omegas / corners) ** 2)
     return np.asarray(np.sqrt((powers * gains[machine.array_of]).sum(axis=1)))
 
 
@@ -143,32 +147,39 @@ class Session:
         self._ring.listen(count, both)
 
     def size(
-        self, pilot: Multisine, aim: float, most: float, unexcited: Tones | None = None
+        self,
+        pilot: Multisine,
+        target_fraction: float,
+        max_scale: float,
+        unexcited: Tones | None = None,
     ) -> tuple[float, float]:
         """The factor for a signal like `pilot`, and the RMS nm that it should add at the worst BPM.
 
-        That is `aim` times what is allowed, unless the correctors lack room, or the factor would
-        be over `most` times what the matrix predicts. The beam's own motion counts as the pilot's,
-        which errs on the safe side, unless a pilot of even spectrum comes with `unexcited` tones.
+        That is `target_fraction` of what is allowed, unless the correctors lack headroom, or the
+        factor would be over `max_scale` times what the matrix predicts. The beam's own motion
+        counts as the pilot's, which errs on the safe side, unless a pilot of even spectrum comes
+        with `unexcited` tones.
         """
         request, allowed_nm = self._request, self._allowed_nm(pilot)
-        factor = self._within_room(PILOT * allowed_nm, PILOT_ROOM * pilot.currents_ua)
-        factor = self._within_slew(factor, PILOT_ROOM * pilot.slews_ua)
+        factor = self._within_room(PILOT_FRACTION * allowed_nm, PILOT_HEADROOM * pilot.currents_ua)
+        factor = self._within_slew(factor, PILOT_HEADROOM * pilot.slews_ua)
         average = pilot.average(self._channels)
         self.play(pilot, factor, average)
         tones = average.tones(pilot.bins)
         orbit, outputs = np.vsplit(np.abs(tones.mean) ** 2 / 2, [self._bpms])
         currents_ua = np.sqrt(outputs.sum(axis=1)) / factor
-        slews_ua = supply_slews(request.machine, tones.angles, outputs) / factor
+        slews_ua = supply_slews(request.machine, tones.omegas, outputs) / factor
         self._check_outputs(pilot, factor, currents_ua)
         if unexcited is None:
             noise = np.abs(tones.noise[: self._bpms]) ** 2 / 2
-            power = orbit.sum(axis=1) - UNTRUSTED * ~request.bpms * noise.sum(axis=1)
+            power = orbit.sum(axis=1) - UNTRUSTED_NOISE_FACTOR * ~request.bpms * noise.sum(axis=1)
         else:
             power = _added_power(orbit, unexcited, pilot.periods, request.bpms)
         worst_nm = float(np.sqrt(max(power.max(), 1e-12))) / factor
-        factor = self._within_room(min(aim / worst_nm, most) * allowed_nm, ROOM * currents_ua)
-        factor = self._within_slew(factor, ROOM * slews_ua)
+        factor = self._within_room(
+            min(target_fraction / worst_nm, max_scale) * allowed_nm, HEADROOM * currents_ua
+        )
+        factor = self._within_slew(factor, HEADROOM * slews_ua)
         return factor, factor * worst_nm
 
     def play(self, signal: Multisine, factor: float, sink: Sink) -> None:
@@ -195,7 +206,7 @@ class Session:
         if jump_nm := limits.guards.jump_nm:
             steps = 2 * np.sin(np.pi * signal.bins / (len(signal.table) * signal.hold))
             peak_nm = min(peak_nm, jump_nm / float(np.sqrt(np.mean(steps**2))))
-        return min(1e3 * self._request.um, PEAK_SHARE * peak_nm / CREST)
+        return min(1e3 * self._request.um, PEAK_SHARE * peak_nm / CREST_FACTOR)
 
     def _within_room(self, factor: float, currents_ua: Floats) -> float:
         """`factor`, or less, so that these RMS currents for each unit of it reach no limit."""
@@ -205,7 +216,7 @@ class Session:
         to_clip = limits.clips_ua(self._request.machine.array_of) - np.abs(outputs)
         room = np.minimum(to_trip, to_clip).min(axis=0).clip(0)
         most = np.full(len(room), np.inf)
-        np.divide(room, CREST * currents_ua, out=most, where=currents_ua > 0)
+        np.divide(room, CREST_FACTOR * currents_ua, out=most, where=currents_ua > 0)
         if most[tightest := int(most.argmin())] < LEAST_BY_HEADROOM * factor:
             raise FofbError(
                 f"{self._request.machine.name_correctors([tightest])} has only "
@@ -218,7 +229,9 @@ class Session:
         """`factor`, or less, so that the supplies can follow these RMS changes for each unit."""
         machine = self._request.machine
         amps_per_s = np.array([array.slew_amps_per_s for array in machine.arrays])
-        shares = CREST * slews_ua * self._request.rate_hz / (1e6 * amps_per_s[machine.array_of])
+        shares = (
+            CREST_FACTOR * slews_ua * self._request.rate_hz / (1e6 * amps_per_s[machine.array_of])
+        )
         return factor / max(factor * float(shares.max()), 1.0)
 
     def _check_outputs(self, pilot: Multisine, factor: float, currents_ua: Floats) -> None:
@@ -226,7 +239,7 @@ class Session:
         if factor * pilot.currents_ua.max() < 1:
             raise FofbError("too little signal, under 1 uA in every corrector: raise MEASURE:UM")
         if pilot.target == "correctors":
-            missing = (currents_ua < MISSING * pilot.currents_ua) & (
+            missing = (currents_ua < MIN_OUTPUT_FRACTION * pilot.currents_ua) & (
                 factor * pilot.currents_ua >= 1
             )
         else:
@@ -252,7 +265,9 @@ def _added_power(orbit: Floats, unexcited: Tones, periods: int, trusted: Mask) -
     # A loop that peaks amplifies the pilot over a broad band, which must not be taken for a line.
     around = sliding_window_view(np.pad(spectrum, NEIGHBOURS, mode="reflect"), 2 * NEIGHBOURS + 1)
     most = LINE_POWER * np.median(around, axis=1)
-    added = orbit - np.where(trusted, NOISE_TAKEN_OFF, UNTRUSTED)[:, None] * own / periods
+    added = (
+        orbit - np.where(trusted, NOISE_TAKEN_OFF, UNTRUSTED_NOISE_FACTOR)[:, None] * own / periods
+    )
     weights = most / np.maximum(spectrum, most + 1e-30)
     # A closed loop amplifies a few patterns, and each tone tries only one. So the sum is then less
     # sure the fewer the tones that carry it.

@@ -20,7 +20,7 @@ UNSEEN_SCALE, UNSEEN_HZ = 0.03, 30.0
 """What a response may still change by below a lowest tone of this frequency, beyond the fit's own
 error. Skin effect with a corner at 5 kHz takes 5 % off at 30 Hz, of which the fit finds about half.
 For a higher tone the doubt grows as skin effect does, with the root of the frequency."""
-CONTRADICTS = 3.0  # standard errors
+REJECTION_SIGMAS = 3.0  # standard errors
 LEAST_SPREAD = 0.002  # a prior this narrow holds a gain where it is
 _MAD_TO_SIGMA = 1.4826  # for a normal distribution
 _STEPS = 2
@@ -66,6 +66,6 @@ def _prior(gains: Floats, own_errors: Floats, common_error: float) -> tuple[Floa
         apart = np.abs(logs - common)
         scatter = _MAD_TO_SIGMA * np.median(apart[known])
         real = math.sqrt(max(scatter**2 - np.median(own_errors[known]) ** 2, LEAST_SPREAD**2))
-        spread[known & (apart < CONTRADICTS * np.hypot(real, own_errors))] = real
-    kept_scale = common if abs(common) > CONTRADICTS * common_error else 0.0
+        spread[known & (apart < REJECTION_SIGMAS * np.hypot(real, own_errors))] = real
+    kept_scale = common if abs(common) > REJECTION_SIGMAS * common_error else 0.0
     return np.exp(np.where(known, logs - kept_scale, 0)), spread

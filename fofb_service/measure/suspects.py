@@ -10,9 +10,9 @@ from ..machine.wiring import cycles
 from .gain_fit import DEAD, DeviceGains, GainFit
 
 WEAK = 0.6  # of the usual gain. Its inverse is strong.
-MISSHAPEN = 0.3  # of a device's response that its gain leaves unexplained, if most fit far better
-FAR_WORSE = 5  # times the usual device's misfit
-_SINGLY = 4  # more devices than this with one fault share a phrase
+MAX_MISFIT = 0.3  # of a device's response that its gain leaves unexplained, if most fit far better
+MISFIT_RATIO = 5  # times the usual device's misfit
+_MAX_LISTED_SINGLY = 4  # more devices than this with one fault share a phrase
 
 
 def find_suspects(fit: GainFit, before: RingPlane, columns: Indices, slow: Mask) -> list[str]:
@@ -21,7 +21,7 @@ def find_suspects(fit: GainFit, before: RingPlane, columns: Indices, slow: Mask)
     `columns` are the excited correctors, and `slow` runs over the whole ring. BPMs that were out
     of service are passed over.
     """
-    if np.median(fit.correctors.misfit[~fit.correctors.dead]) > 2 * MISSHAPEN:
+    if np.median(fit.correctors.misfit[~fit.correctors.dead]) > 2 * MAX_MISFIT:
         return ["the whole ring is unlike the matrix, so no device can be named"]
     everyone, every_bpm = np.ones(len(columns), bool), np.arange(before.shape[0])
     return [
@@ -48,7 +48,7 @@ def _phrases(
     def phrase(devices: list[int], fault: str) -> str:
         ring = indices[devices]
         *others, last = (str(index + 1) for index in ring)
-        if len(ring) > _SINGLY:
+        if len(ring) > _MAX_LISTED_SINGLY:
             return f"{kind}s {format_numbers((ring + 1).tolist())} {fault}"
         listed = f"{kind}s {', '.join(others)} and {last}" if others else f"{kind} {last}"
         return f"{listed} {fault}" + f" [{', '.join(names[ring])}]" * all(names[ring])
@@ -56,7 +56,7 @@ def _phrases(
     known = ~found.dead & np.isfinite(found.gains)
     usual_gain = np.median(np.abs(found.gains[known])) if known.any() else 1
     usual_misfit = np.median(found.misfit[known]) if known.any() else 0
-    misshapen = known & (found.misfit > max(MISSHAPEN, FAR_WORSE * usual_misfit))
+    misshapen = known & (found.misfit > max(MAX_MISFIT, MISFIT_RATIO * usual_misfit))
     gains = np.where(known & ~misshapen, found.gains / usual_gain, 1)
     faults = {
         "reversed": gains < -DEAD,
@@ -70,6 +70,8 @@ def _phrases(
     phrases = []
     for fault, mask in faults.items():
         devices = np.flatnonzero(mask & in_service).tolist()
-        groups = [devices] if len(devices) > _SINGLY else [[device] for device in devices]
+        groups = (
+            [devices] if len(devices) > _MAX_LISTED_SINGLY else [[device] for device in devices]
+        )
         phrases += [phrase(group, fault) for group in groups]
     return phrases + [phrase(sorted(cycle), "swapped") for cycle in cycles(found.source)]

@@ -119,9 +119,9 @@ class PlaneSupervisor:
             elif bank := dsp.bank:
                 await context.view.follow(context.view.machine, bank.gains.selection)
             self._followed = following
-        return news or self._news_of_wipes()
+        return news or self._wipe_message()
 
-    def _news_of_wipes(self) -> str | None:
+    def _wipe_message(self) -> str | None:
         status = self.dsp.status
         if not (status and status.wipes) or self._wipes_told == (status.boot, status.wipes):
             return None

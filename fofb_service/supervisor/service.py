@@ -74,7 +74,7 @@ class Supervisor:
                 await await_first_status(link)
             self = cls(monitoring, shared, links)
             stack.push_async_callback(self.operations.aclose)
-            await self._take_up()
+            await self._restore_state()
             yield self
 
     async def run(self) -> None:
@@ -101,7 +101,7 @@ class Supervisor:
             for watch in (plane.device_watch, plane.pause_watch, plane.timing_watch):
                 yield f"{its} {watch.name}", partial(self._keep_watch, plane, watch)
 
-    async def _take_up(self) -> None:
+    async def _restore_state(self) -> None:
         """Do before any client can connect what the standing tasks would do soon after."""
         for plane in self.planes.values():
             with suppress(FofbError, TimeoutError):  # an unanswered request is left to them too

@@ -89,7 +89,7 @@ class Demands:
                 LEAST_TOLERANCE, _LIKE_TOLERANCE * (baseline.matrix_tolerance or 0)
             )
 
-    def _too_fragile(self, figures: Figures) -> bool:
+    def _lacks_robustness(self, figures: Figures) -> bool:
         """In a way that the scalar loops do not see, and that a larger μ relieves."""
         least = max(self._tolerance, self._machine.matrix_error)
         return (
@@ -104,7 +104,7 @@ class Demands:
         checks = {
             "the peak of S would be higher": (figures.peak_db or 0) > self._peak_db,
             "errors in the correctors' gains would do more harm": robust_db > self._robust_db,
-            "less error in the matrix would be tolerated": self._too_fragile(figures),
+            "less error in the matrix would be tolerated": self._lacks_robustness(figures),
             "the correctors would work too hard": (predicted.efforts_ma > self._efforts_ma).any(),
             "the supplies would come too near slew_amps_per_s": (
                 predicted.slews_ma_per_s > self._slews_ma_per_s
@@ -138,7 +138,9 @@ class Demands:
             error = float(np.interp(figures.robust_peak_db, peaks, errors))
         least_mu, delay_margin = 0.0, _SPARE_MARGIN * (limits.delay_margin or 0.0)
         if before:  # the tuning is one that was found under those
-            least_mu = _MU_STEP * estimate.mu if self._too_fragile(figures) else before.least_mu
+            least_mu = (
+                _MU_STEP * estimate.mu if self._lacks_robustness(figures) else before.least_mu
+            )
             short = (limits.delay_margin or 0.0) / (figures.delay_margin or math.inf)
             delay_margin = before.delay_margin * (_SPARE_MARGIN**2 * short if short > 1 else 1)
         most_gains = np.array([limits.slow_gain or np.inf, limits.fast_gain or np.inf])

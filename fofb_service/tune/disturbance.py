@@ -93,9 +93,9 @@ class Disturbance:
         if len(still := selection.bpms[~readings.any(axis=(0, 2))]):
             raise FofbError(f"the reading of {machine.name_bpms(still)} never changes")
         hz = np.arange(len(readings)) * segments.bin_hz
-        angles = 2 * np.pi * hz / machine.dynamics.sample_rate_hz
-        h = machine.corrector_responses(angles)[selection.correctors].T.astype(np.complex64)
-        b = machine.bpm_responses(angles)[selection.bpms].T.astype(np.complex64)
+        omegas = 2 * np.pi * hz / machine.dynamics.sample_rate_hz
+        h = machine.corrector_responses(omegas)[selection.correctors].T.astype(np.complex64)
+        b = machine.bpm_responses(omegas)[selection.bpms].T.astype(np.complex64)
         steered = real_product(machine.block(selection), outputs * h[:, :, None])
         orbit = readings + b[:, :, None] * steered
 

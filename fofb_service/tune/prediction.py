@@ -32,12 +32,12 @@ def predict(gains: GainSet, machine: RingPlane, disturbance: Disturbance) -> Pre
     first, centres = disturbance.bands(_BAND, near_hz)
     power, efforts = [], []
     for centre, spectra in zip(centres, np.split(disturbance.spectra, first[1:]), strict=True):
-        angle = 2 * np.pi * centre / machine.dynamics.sample_rate_hz
-        inverse = Inverse(loop.difference(angle)).formed().astype(np.complex64)
+        omega = 2 * np.pi * centre / machine.dynamics.sample_rate_hz
+        inverse = Inverse(loop.return_difference(omega)).formed().astype(np.complex64)
         errors = inverse @ np.hstack(list(spectra))
-        left = loop.without_plant(angle, np.complex64) @ errors
+        left = loop.without_plant(omega, np.complex64) @ errors
         power.append((np.abs(left) ** 2).reshape(loop.size, len(spectra), -1).sum(axis=2).T)
-        outputs = loop.controller.outputs(angle, errors)
+        outputs = loop.controller.outputs(omega, errors)
         arrays = (outputs[rows] for rows in loop.controller.rows.values())
         efforts.append([float(np.vdot(own, own).real) / max(len(own), 1) for own in arrays])
     bins = np.vstack(power)

@@ -21,7 +21,7 @@ from .prediction import Prediction, predict
 from .scalar_loops import ScalarLoops
 from .search import Search
 
-_PAPER_MUST_LEAVE = 0.98  # of `weighted`'s motion, to be worth the time that its gate takes
+_MAX_PAPER_RATIO = 0.98  # of `weighted`'s motion, to be worth the time that its gate takes
 _ROUNDS = 4
 
 
@@ -66,7 +66,7 @@ def propose(
 
     if loops.two_arrays:
         paper = trial(best.tuning.model_copy(update={"input_compensator": "paper"}))
-        quieter = paper.predicted.ibm_um < _PAPER_MUST_LEAVE * best.predicted.ibm_um
+        quieter = paper.predicted.ibm_um < _MAX_PAPER_RATIO * best.predicted.ibm_um
         best = paper if quieter and not demands.objections(paper.figures, paper.predicted) else best
     left_out, words = np.flatnonzero(slow).tolist(), describe(best.tuning, loops.two_arrays)
     if left_out:

@@ -94,12 +94,12 @@ class ScalarLoops:
         )
         """The square of the move along one, for 1 A in a typical corrector of each array."""
 
-        self._share_out(disturbance, U @ V, members, costs, [len(each) for each in inverses])
+        self._distribute_power(disturbance, U @ V, members, costs, [len(each) for each in inverses])
         self.bin_hz, self.rate_hz = disturbance.bin_hz, machine.dynamics.sample_rate_hz
         self._zones_hz = np.geomspace(1e-4, 0.5, ZONES * len(_BESIDE)) * self.rate_hz
         self._arrays = _ArrayResponses(machine, selection, self._zones_hz)
 
-    def _share_out(
+    def _distribute_power(
         self,
         disturbance: Disturbance,
         directions: Floats,
@@ -164,10 +164,10 @@ class ScalarLoops:
         gamma = self.strengths / (self.strengths + tuning.mu)
         arrays_used = 2 if self.two_arrays else 1
         filters = design_filters(self._dynamics, tuning, arrays_used, float(gamma.min()))
-        angles = 2 * np.pi * hz / self._dynamics.sample_rate_hz
+        omegas = 2 * np.pi * hz / self._dynamics.sample_rate_hz
         paths = paths_of(filters, self._dynamics.decimation, arrays_used)
-        (qs, qf), lags = [path.q.over(angles) for path in paths], self._arrays.means(hz)
-        ts, tf = (path.model.over(angles) * q for path, q in zip(paths, (qs, qf), strict=True))
+        (qs, qf), lags = [path.q.over(omegas) for path in paths], self._arrays.means(hz)
+        ts, tf = (path.model.over(omegas) * q for path, q in zip(paths, (qs, qf), strict=True))
         by_slow, by_both = 1 / (1 - ts), 1 / (1 - ts - tf)
         slow_gain, fast_gain = self._overlap @ gamma, self._fast / (1 + tuning.mu * self._weakness)
         slow = np.outer(slow_gain, qs * by_slow) + np.outer(fast_gain, qs * (by_both - by_slow))
@@ -198,12 +198,12 @@ class _ArrayResponses:
 
     def __init__(self, machine: RingPlane, selection: Selection, grid_hz: Floats) -> None:
         self._machine, self._grid_hz = machine, grid_hz
-        angles = self._angles(grid_hz)
-        self._ratios = np.ones((len(machine.arrays), len(angles)), complex)
+        omegas = self._omegas(grid_hz)
+        self._ratios = np.ones((len(machine.arrays), len(omegas)), complex)
         self._measured = np.zeros(self._ratios.shape)
         if machine.devices:
-            each, nominal = machine.corrector_responses(angles), machine.dynamics.responses(angles)
-            bpms = machine.bpm_responses(angles)[selection.bpms].mean(axis=0)
+            each, nominal = machine.corrector_responses(omegas), machine.dynamics.responses(omegas)
+            bpms = machine.bpm_responses(omegas)[selection.bpms].mean(axis=0)
             for array, own in enumerate(selection.arrays):
                 if len(own):
                     mean = each[own].mean(axis=0)
@@ -211,7 +211,7 @@ class _ArrayResponses:
                     self._measured[array] = each[own].std(axis=0) / np.abs(mean)
 
     def means(self, hz: Floats) -> Complexes:
-        nominal = self._machine.dynamics.responses(self._angles(hz))
+        nominal = self._machine.dynamics.responses(self._omegas(hz))
         return np.asarray(nominal * [np.interp(hz, self._grid_hz, each) for each in self._ratios])
 
     def spreads(self, hz: Floats) -> tuple[Floats, Floats]:
@@ -221,7 +221,7 @@ class _ArrayResponses:
         allowed = np.hypot(machine.gain_error, machine.bandwidth_error * hz / np.hypot(hz, corners))
         return allowed, np.array([np.interp(hz, self._grid_hz, each) for each in self._measured])
 
-    def _angles(self, hz: Floats) -> Floats:
+    def _omegas(self, hz: Floats) -> Floats:
         return 2 * np.pi * hz / self._machine.dynamics.sample_rate_hz
 
 

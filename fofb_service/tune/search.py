@@ -12,8 +12,8 @@ from ..errors import FofbError
 from .scalar_loops import Estimate, ScalarLoops
 
 DEEPEST = 0.97  # a full null inverts even the weakest modes at the line, for next to no gain
-_WORTH_A_LINE = 0.02  # of the motion
-_PRICE_OF_A_DB = 0.03  # of the motion, for each dB that errors in the gains add to the peak
+_MIN_LINE_BENEFIT = 0.02  # of the motion
+_COST_PER_DB = 0.03  # of the motion, for each dB that errors in the gains add to the peak
 _MOST_FAILURES = 2  # places at which a line was not worth having, after which the search ends
 _SHALLOW = 0.4  # a line of less depth may be of no use any more
 _ROUNDING_DB = 0.02  # by which a ceiling may be missed
@@ -82,14 +82,14 @@ class Search:
                 break
             for line in lines:
                 new_cost, new = self.refine(best.model_copy(update={"lines": (*best.lines, line)}))
-                if new and new_cost < cost - _WORTH_A_LINE:
+                if new and new_cost < cost - _MIN_LINE_BENEFIT:
                     cost, best = new_cost, new
                     break
             else:
                 tried_hz.append(lines[0].hz)
         if best and len(best.lines) < most_lines and (start_below := self._with_line_below(best)):
             new_cost, new = self.refine(start_below)
-            if new and new_cost < cost - _WORTH_A_LINE:
+            if new and new_cost < cost - _MIN_LINE_BENEFIT:
                 cost, best = new_cost, new
         return best and self._pruned(cost, best)
 
@@ -114,7 +114,7 @@ class Search:
             idle = min(tuning.lines, key=lambda line: abs(line.hz - hz))
             rest = tuple(line for line in tuning.lines if line is not idle)
             new_cost, new = self.refine(tuning.model_copy(update={"lines": rest}))
-            tuning = new if new and new_cost < cost + _WORTH_A_LINE else tuning
+            tuning = new if new and new_cost < cost + _MIN_LINE_BENEFIT else tuning
         return tuning
 
     def refine(self, start: FullTuning) -> tuple[float, FullTuning | None]:
@@ -154,7 +154,7 @@ class Search:
     def _judge(self, tuning: FullTuning) -> tuple[float, Floats]:
         estimate = self._loops.estimate(tuning)
         exposure = estimate.robust(self._ceilings.errors).max() / estimate.sensitivity.max()
-        cost = math.log(estimate.rms_um) + _PRICE_OF_A_DB * decibels(float(exposure))
+        cost = math.log(estimate.rms_um) + _COST_PER_DB * decibels(float(exposure))
         return cost, self._ceilings.slack(estimate, self._loops.rate_hz)
 
     def _next_lines(self, tuning: FullTuning, tried_hz: list[float]) -> list[RejectedLine]:
@@ -169,7 +169,7 @@ class Search:
         for each in tried_hz:
             free &= np.abs(hz - each) > 4 * widths
         i = int(np.argmax(shares.sum(axis=1) * free))
-        if not free[i] or shares[i].sum() < _WORTH_A_LINE * left.sum():
+        if not free[i] or shares[i].sum() < _MIN_LINE_BENEFIT * left.sum():
             return []
         # Inside the loop's bandwidth a broad notch is cheap. It is also a separate optimum, so a
         # start must be broad wherever the motion is. One that costs too much may shrink to nothing

@@ -17,7 +17,9 @@ _EXPLAINED = 0.8  # of a line's power, by a corrector and one of the _NEIGHBOURS
 _NEIGHBOURS = 5
 _SKIRT_OVER_FLOOR, _SKIRT_OF_PEAK = 1.5, 0.003  # a line's bins have more power than both
 _NEXT_PEAK = 2.0  # a rise by this factor, on the way down from a peak, begins another line
-_DOUBT = 3.0  # the factor on the patterns' errors and on the background, lest they be understated
+_ERROR_MARGIN = (
+    3.0  # the factor on the patterns' errors and on the background, lest they be understated
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ class _Kicks:
         self.modes = np.linalg.svd(R)[0]
         self._patterns, self._error = (
             self.modes.T @ R,
-            max(_DOUBT * machine.matrix_error, _PATTERN_ERROR),
+            max(_ERROR_MARGIN * machine.matrix_error, _PATTERN_ERROR),
         )
 
     def nearest(self, covariance: Floats, background: Floats) -> int | None:
@@ -104,7 +106,7 @@ class _Kicks:
         """
         size = np.trace(covariance)
         unknown = background + size * self._error**2 / len(background)
-        weights = 1 / np.sqrt(_DOUBT * unknown + size * (self._patterns**2).mean(axis=1))
+        weights = 1 / np.sqrt(_ERROR_MARGIN * unknown + size * (self._patterns**2).mean(axis=1))
         line = (covariance - np.diag(background)) * np.outer(weights, weights)
         patterns = self._patterns * weights[:, None]
         patterns /= np.linalg.norm(patterns, axis=0)

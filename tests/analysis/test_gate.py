@@ -133,7 +133,7 @@ def test_curves_are_scipys_pchip_in_the_logarithms(knots):
 def test_a_block_that_is_never_formed_acts_as_numpys_would(model_config, block):
     loop, angle = loop_for(model_config), 0.05
     mixed = np.random.default_rng(0).permutation(loop.size)  # so that the LU has to pivot
-    F, numerator = loop.difference(angle)[:, mixed], loop.numerator(block, angle)[:, mixed]
+    F, numerator = loop.return_difference(angle)[:, mixed], loop.numerator(block, angle)[:, mixed]
     formed = loop.response(angle).block(block)
     np.testing.assert_allclose(numerator @ np.linalg.inv(F), formed, atol=1e-5)
     product = Product(numerator, Inverse(F))

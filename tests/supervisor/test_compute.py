@@ -79,7 +79,7 @@ def test_a_matrix_of_other_devices_is_doubted(model_config):
     gated, names = candidate.gated, candidate.gated.machine.bpm_names.copy()
     names[4] = "other"
     machine = replace(gated.machine, bpm_names=names, response=1.001 * gated.machine.response)
-    (doubt,) = compute(config, "y", gated.settings, replace(gated, machine=machine)).doubts
+    (doubt,) = compute(config, "y", gated.settings, replace(gated, machine=machine)).reload_blockers
     assert "are not the running matrix's: it lacks other, and has BPMy(1,5)" in doubt
 
 

@@ -13,7 +13,7 @@ from rings import ROOT, random_matrix
 
 from fofb_service.config import load_config
 from fofb_service.machine import load_machine, matrices_in
-from fofb_service.supervisor.beam.baselines import Look
+from fofb_service.supervisor.beam.baselines import OrbitSnapshot
 from fofb_service.supervisor.beam.device_detector import DeviceDetector
 
 
@@ -66,7 +66,9 @@ class Ring:
             orbit_um = self.bpm_gains * (self.beam_um + self.response @ magnets_ma)
             orbit_um += self.offsets_um + self.noise_um * self.rng.standard_normal(len(orbit_um))
             self.time_s += each_s
-            look = Look(self.time_s, orbit_um, self.loop_ma.copy(), self.setpoints_ma.copy())
+            look = OrbitSnapshot(
+                self.time_s, orbit_um, self.loop_ma.copy(), self.setpoints_ma.copy()
+            )
             self.detector.look(look, self.closed)
             alarms += [self.detector.alarm] if self.detector.alarm else []
             error_um = (orbit_um - self.reference_um)[self.selection.bpms]

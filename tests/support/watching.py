@@ -4,9 +4,9 @@ import numpy as np
 from beam import Beam
 
 from fofb_service.config.emulator import Fault
-from fofb_service.supervisor.beam.baselines import Look
+from fofb_service.supervisor.beam.baselines import OrbitSnapshot
 from fofb_service.supervisor.beam.device_detector import DeviceDetector
-from fofb_service.supervisor.beam.device_watch import LOOK_S
+from fofb_service.supervisor.beam.device_watch import AVERAGING_S
 
 RING = {"gain_error": 0.02, "gap_move_um": 30, "offset_um": 20}
 SETTLE_S, GAP_PERIOD_S = 4, 20
@@ -27,17 +27,17 @@ class Watched:
 
     def look(self):
         """The samples that went into it."""
-        block = self.beam.ring.play(round(LOOK_S * 1e4))
-        self.time_s += LOOK_S
+        block = self.beam.ring.play(round(AVERAGING_S * 1e4))
+        self.time_s += AVERAGING_S
         orbit_um, loop_ma = block.bpm_nm.mean(axis=0) / 1e3, -block.out_ua.mean(axis=0) / 1e3
-        look = Look(self.time_s, orbit_um, loop_ma, np.zeros_like(loop_ma))
+        look = OrbitSnapshot(self.time_s, orbit_um, loop_ma, np.zeros_like(loop_ma))
         self.detector.look(look, self.beam.status.state.feedback)
         return block
 
     def alarms_in(self, seconds):
         """`last` is then the last look's samples."""
         alarms = set()
-        for _ in range(round(seconds / LOOK_S)):
+        for _ in range(round(seconds / AVERAGING_S)):
             self.last = self.look()
             alarms.add(self.detector.alarm)
         return alarms - {None}
@@ -45,7 +45,7 @@ class Watched:
     def _fail(self, kind, devices, **keys):
         """At any moment of the gap's cycle."""
         assert not self.alarms_in(SETTLE_S + self.rng.uniform(0, GAP_PERIOD_S))
-        device, at_s = int(self.rng.choice(devices)), self.rng.uniform(0, LOOK_S)
+        device, at_s = int(self.rng.choice(devices)), self.rng.uniform(0, AVERAGING_S)
         self.beam.ring.add_fault(Fault(at_s=at_s, kind=kind, device=device + 1, **keys))
         return device
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from ...arrays import Floats, Indices
 
-RUNG = 0.35
+THINNING_RATIO = 0.35
 """A baseline goes when its two neighbours are nearer together than this share of their age."""
 SETTLE_S = 3.0
 """After a large step of the setpoints, the magnets may follow late, or never."""
 
 
-class Look(NamedTuple):
+class OrbitSnapshot(NamedTuple):
     """Means over one short time, for every device of the ring."""
 
     time_s: float
@@ -49,7 +49,7 @@ class Baselines:
             self.currents_ma[-1] - self.currents_ma[:-1],
         )
 
-    def add(self, look: Look, response: Floats, large_um: float) -> None:
+    def add(self, look: OrbitSnapshot, response: Floats, large_um: float) -> None:
         """What changes while a step of the setpoints settles, if it is large, is left out."""
         currents_ma = look.loop_ma + look.setpoints_ma
         step_um = 0.0
@@ -65,7 +65,7 @@ class Baselines:
         self.orbits_um = np.vstack([self.orbits_um, look.orbit_um])
         self.currents_ma = np.vstack([self.currents_ma, currents_ma])
         self.steps_um = np.append(self.steps_um, step_um)
-        crowded = times_s[2:] - times_s[:-2] < RUNG * (look.time_s - times_s[2:])
+        crowded = times_s[2:] - times_s[:-2] < THINNING_RATIO * (look.time_s - times_s[2:])
         if len(spare := np.flatnonzero(crowded[1:])):  # the two oldest stay
             self.keep(np.delete(np.arange(len(times_s)), spare[0] + 2))
 

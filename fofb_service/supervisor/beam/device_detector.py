@@ -16,7 +16,7 @@ import numpy as np
 
 from ...arrays import Floats, Indices, Mask
 from ...machine import RingPlane, Selection
-from .baselines import Baselines, Look
+from .baselines import Baselines, OrbitSnapshot
 from .fault_scores import FaultScores
 
 WEAKEST_MODE = 1e-4
@@ -24,20 +24,20 @@ WEAKEST_MODE = 1e-4
 
 WORST_GAIN_ERROR = 0.1
 """So much of a real move of the beam may be misread, and of a current misapplied."""
-MAGNIFIED = 1.5
+MAX_MAGNIFICATION = 1.5
 """A BPM is named early if following it would move the beam elsewhere by more limits than this."""
-FAR_UM = 10.0
+LARGE_MOVE_UM = 10.0
 """In one look. Across such a move, a named BPM's small steps are put down to gain errors."""
-SAID_SHARE = 0.1
+ALARM_TEXT_HYSTERESIS = 0.1
 """The alarm's text changes when an offset has changed by this share."""
 
 USUAL_UM_PER_MA = 1.0
 """A weaker corrector's kick counts by its orbit, so that a small gap move cannot name it."""
-LOOKS_AHEAD = 1.5
+EXTRAPOLATION_STEPS = 1.5
 """A mean is half a look old, and the next comes a look later."""
-OWN_SHARE = 0.25
+KICK_MATCH_TOLERANCE = 0.25
 """How nearly the kick must equal the current."""
-BEYOND_DOUBT = 5.0
+LARGE_KICK_FACTOR = 5.0
 """A kick of this many times the least need only equal what the current has gained."""
 WINDING_MA, WINDING_S = 2.0, 60.0
 """A current that has grown by this much, within this time, is winding up."""
@@ -50,7 +50,7 @@ CLEAR_S = 10.0
 @dataclass
 class Drift:
     um: float
-    said_um: float
+    reported_um: float
     """It follows `um` in steps, so that the alarm's text does not change at every look."""
 
 
@@ -77,7 +77,7 @@ class DeviceDetector:
         self.dead: dict[int, float] = {}
         """The correctors that are thought dead, in use or not, and when each last seemed so."""
         self.baselines = Baselines(*machine.shape)
-        self._odd_before: set[tuple[int, bool]] = set()
+        self._previous_suspects: set[tuple[int, bool]] = set()
         self.follow(machine, selection)
 
     def follow(self, machine: RingPlane, selection: Selection) -> None:
@@ -89,7 +89,7 @@ class DeviceDetector:
         slow = R[:, selection.slow]
         moves = np.abs(slow @ np.linalg.pinv(slow[selection.bpms], WEAKEST_MODE)).max(axis=0)
         self._limits_um = np.full(len(R), float(self._limit_um))
-        self._limits_um[selection.bpms] /= np.maximum(1, moves / MAGNIFIED)
+        self._limits_um[selection.bpms] /= np.maximum(1, moves / MAX_MAGNIFICATION)
         self._peaks_um_per_ma = np.abs(R).max(axis=0)
         self._fit: FaultScores | None = None
 
@@ -100,7 +100,7 @@ class DeviceDetector:
     def describe(self, bpms: Indices) -> str | None:
         """The faults of these BPMs, and of the correctors in use."""
         causes = [
-            f"{self.machine.name_bpms([bpm])} drifts, by {drift.said_um:+.0f} um"
+            f"{self.machine.name_bpms([bpm])} drifts, by {drift.reported_um:+.0f} um"
             for bpm, drift in sorted(self.drifts.items())
             if bpm in bpms
         ]
@@ -109,15 +109,15 @@ class DeviceDetector:
             causes.append(f"{self.machine.name_correctors(dead)} {verb} not act")
         return "; ".join(causes) or None
 
-    def look(self, look: Look, closed: bool) -> None:
+    def look(self, look: OrbitSnapshot, closed: bool) -> None:
         """`closed` is whether the loop is following the BPMs."""
         self.baselines.add(look, self._response, self._limit_um)
-        if len(self.baselines.times_s) < 2 or (fit := self._believed()) is None:
+        if len(self.baselines.times_s) < 2 or (fit := self._fault_scores()) is None:
             return
         orbits_um, currents_ma = self.baselines.changes()
         disturbances_um = orbits_um - currents_ma @ self._response.T
         scores, now_s = fit.scores(disturbances_um), self.baselines.now_s
-        self.dead |= dict.fromkeys(self._seeming_dead(fit, scores, currents_ma), now_s)
+        self.dead |= dict.fromkeys(self._suspect_correctors(fit, scores, currents_ma), now_s)
         for corrector, seen_s in list(self.dead.items()):
             if not closed or corrector not in self.selection.correctors:
                 self.dead[corrector] = now_s
@@ -152,7 +152,7 @@ class DeviceDetector:
         self.baselines.recall(saved["looks"])
         self.drifts, self.dead, self._fit = drifts, dict.fromkeys(dead, self.baselines.now_s), None
 
-    def _believed(self) -> FaultScores | None:
+    def _fault_scores(self) -> FaultScores | None:
         if self._fit is None:
             rows = np.setdiff1d(self._known, list(self.drifts))
             self._fit = FaultScores(self._response, rows) if len(rows) > 1 else None
@@ -170,10 +170,10 @@ class DeviceDetector:
                 if abs(um) > WORST_GAIN_ERROR * np.abs(moves_um).max():
                     found.setdefault((bpm, um > 0), []).append(um)
         odd = {key for key, ums in found.items() if len(ums) > 1}
-        for bpm, rising in odd & self._odd_before:
+        for bpm, rising in odd & self._previous_suspects:
             um = max(found[bpm, rising], key=abs)
             self.drifts[bpm], self._fit = Drift(um, um), None
-        self._odd_before = odd
+        self._previous_suspects = odd
 
     def _track_drifts(self, fit: FaultScores, disturbances_um: Floats, orbits_um: Floats) -> None:
         """Add up their steps from look to look, so that no baseline can grow too old for them."""
@@ -182,34 +182,36 @@ class DeviceDetector:
         offsets_um = disturbances_um - fit.expected_um(disturbances_um)
         moved_um = np.abs([disturbances_um[-1, fit.rows], orbits_um[-1, fit.rows]]).max()
         for bpm, drift in list(self.drifts.items()):
-            if moved_um < FAR_UM or abs(offsets_um[-1, bpm]) > WORST_GAIN_ERROR * moved_um:
+            if moved_um < LARGE_MOVE_UM or abs(offsets_um[-1, bpm]) > WORST_GAIN_ERROR * moved_um:
                 drift.um += float(offsets_um[-1, bpm])
             # A repair takes off the part that came before every baseline too, and so may overshoot.
-            if -1 < drift.um * np.sign(drift.said_um) / self._limits_um[bpm] < 0.5:
+            if -1 < drift.um * np.sign(drift.reported_um) / self._limits_um[bpm] < 0.5:
                 self.baselines.orbits_um[:-1, bpm] += offsets_um[:, bpm]  # or its return is a drift
                 del self.drifts[bpm]
                 self._fit = None
-            elif abs(drift.um - drift.said_um) > max(1, SAID_SHARE * abs(drift.said_um)):
-                drift.said_um = drift.um
+            elif abs(drift.um - drift.reported_um) > max(
+                1, ALARM_TEXT_HYSTERESIS * abs(drift.reported_um)
+            ):
+                drift.reported_um = drift.um
 
-    def _seeming_dead(self, fit: FaultScores, scores: Floats, gains_ma: Floats) -> list[int]:
+    def _suspect_correctors(self, fit: FaultScores, scores: Floats, gains_ma: Floats) -> list[int]:
         """`scores`, and what the currents have gained, have a row for each baseline."""
         bpms, peaks = self.machine.shape[0], self._peaks_um_per_ma
         ages_s = self.baselines.now_s - self.baselines.times_s[:-1]
         kicks_ma = scores[:, bpms:] * fit.units[bpms:]
         least_um = self._limit_ma * USUAL_UM_PER_MA
-        large = np.abs(kicks_ma) * peaks > (1 - OWN_SHARE) * least_um
+        large = np.abs(kicks_ma) * peaks > (1 - KICK_MATCH_TOLERANCE) * least_um
         rows, correctors = np.nonzero(large & (ages_s < LONGEST_WINDING_S)[:, None])
         if not len(rows):
             return []
 
         # From here on, each array has an element for each such kick.
         missing_ma, gained_ma = -kicks_ma[rows, correctors], gains_ma[rows, correctors]
-        coming_ma = LOOKS_AHEAD * gains_ma[-1, correctors]
+        coming_ma = EXTRAPOLATION_STEPS * gains_ma[-1, correctors]
 
         def is_missing(ma: Floats, times: float) -> Mask:
             return np.asarray(
-                (np.abs(missing_ma - ma) < OWN_SHARE * np.abs(ma))
+                (np.abs(missing_ma - ma) < KICK_MATCH_TOLERANCE * np.abs(ma))
                 & (np.abs(ma + coming_ma) > times * self._limit_ma)
                 & (np.abs(ma) * peaks[correctors] > times * least_um)
             )
@@ -219,7 +221,7 @@ class DeviceDetector:
         rise_ma, fall_ma = lately_ma.max(axis=0, initial=0), -lately_ma.min(axis=0, initial=0)
         winding = np.where(missing_ma > 0, rise_ma[correctors], fall_ma[correctors]) > WINDING_MA
         dropped = np.abs(missing_ma - gained_ma) > np.abs(missing_ma) / 2
-        signs = (whole & (winding | dropped)) | (is_missing(gained_ma, BEYOND_DOUBT) & winding)
+        signs = (whole & (winding | dropped)) | (is_missing(gained_ma, LARGE_KICK_FACTOR) & winding)
         blurs_um = self.baselines.steps_um[:-1] + self.baselines.steps_um[-1]
         misapplied_um = WORST_GAIN_ERROR * (np.abs(gains_ma * peaks).max(axis=1) + blurs_um)
         signs &= np.abs(missing_ma) * peaks[correctors] > misapplied_um[rows]

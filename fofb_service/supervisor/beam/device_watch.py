@@ -10,15 +10,15 @@ from ...arrays import Floats, Indices
 from ...dsp import Status
 from ...store import Kept
 from ..context import PlaneContext
-from .baselines import Look
+from .baselines import OrbitSnapshot
 from .device_detector import DeviceDetector
 from .watch import PlaneSnapshot
 
 log = logging.getLogger(__name__)
 
-LOOK_S = 0.2
+AVERAGING_S = 0.2
 """The usual averaging time. It is short, as a dead corrector can be wound up by 100 mA a second."""
-HURRIED_LOOK_S = 0.05
+MIN_AVERAGING_S = 0.05
 """The shortest averaging time, used when an output has moved by `dead_alarm_ma`."""
 STILL_SHARE, STILL_S = 0.2, 1.5
 """The DSP's means lag the stream. They count once no controlled BPM has moved by this share of the
@@ -66,7 +66,7 @@ class DeviceWatch:
             detector.accept_readings(self._steering_bpms(snapshot.status))
             self._save()
         self._captures = snapshot.captures
-        self._take_look(snapshot)
+        self._update_detector(snapshot)
         named = detector.drifts or detector.dead
         return detector.describe(self._steering_bpms(snapshot.status)) if named else None
 
@@ -79,23 +79,23 @@ class DeviceWatch:
                 log.warning("the stored %s is passed over: %s", self._findings.name, error)
         self._time_s = self._moved_s = self._saved_s = detector.baselines.now_s
 
-    def _take_look(self, snapshot: PlaneSnapshot) -> None:
+    def _update_detector(self, snapshot: PlaneSnapshot) -> None:
         """Give the detector the stream's means since the last look, if it is time to."""
         view, detector = self._view, self._detector
         (frames_before, sums_before), (frames, sums) = self._sums, (now := view.source.sums)
         seconds = (frames - frames_before) / view.source.rate_hz
-        if not self._limit_um or seconds < HURRIED_LOOK_S:
+        if not self._limit_um or seconds < MIN_AVERAGING_S:
             return
         means = (sums - sums_before) / (1e3 * (frames - frames_before))
         moves_ma = np.abs(means - self._means)[len(view.source.bpms) :]
-        if seconds < LOOK_S and moves_ma.max(initial=0) < self._limit_ma:
+        if seconds < AVERAGING_S and moves_ma.max(initial=0) < self._limit_ma:
             return
         self._sums, self._means, self._time_s = now, means, self._time_s + seconds
         if detector.machine is not view.machine or detector.selection is not view.selection:
             detector.follow(view.machine, view.selection)
         if (status := snapshot.status) is None or not snapshot.has_permit:
             return
-        if look := self._look(means, status, snapshot):
+        if look := self._orbit_snapshot(means, status, snapshot):
             named = set(detector.drifts), set(detector.dead)
             detector.look(look, status.state.feedback)
             changed = named != (set(detector.drifts), set(detector.dead))
@@ -103,7 +103,9 @@ class DeviceWatch:
             if changed or came_to_rest or self._time_s > self._saved_s + SAVE_S:
                 self._save()
 
-    def _look(self, means: Floats, status: Status, snapshot: PlaneSnapshot) -> Look | None:
+    def _orbit_snapshot(
+        self, means: Floats, status: Status, snapshot: PlaneSnapshot
+    ) -> OrbitSnapshot | None:
         """`means` are the monitored BPMs' in µm, and then the monitored outputs' in mA."""
         source, (bpms, correctors) = self._view.source, self._view.machine.shape
         orbit_um, outputs_ma = np.zeros(bpms), means[len(source.bpms) :]
@@ -120,7 +122,7 @@ class DeviceWatch:
             loop_ma = -snapshot.means_ua / 1e3
         else:
             return None
-        return Look(self._time_s, orbit_um, loop_ma, snapshot.setpoints_ua / 1e3)
+        return OrbitSnapshot(self._time_s, orbit_um, loop_ma, snapshot.setpoints_ua / 1e3)
 
     def _steering_bpms(self, status: Status | None) -> Indices:
         snapshot = self._view.source.snapshot

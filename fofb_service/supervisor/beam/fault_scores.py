@@ -14,17 +14,17 @@ import numpy as np
 
 from ...arrays import Floats, Indices, Mask
 
-NOT_KICKS = 0.02
+UNMODELLED_FRACTION = 0.02
 """ε: the share of a healthy disturbance that kicks do not explain, as the matrix is not exact."""
-NEIGHBOURLY = 0.15
+NEIGHBOUR_CORRELATION = 0.15
 """Two devices are neighbours if their scores have this correlation."""
-BPM_STANDS_OUT = 4.0
+MIN_BPM_CONTRAST = 4.0
 """A kick between two correctors looks somewhat like a BPM's offset, and stands out by up to 3."""
-MOST_AT_ONCE = 3
+MAX_JOINT_FAULTS = 3
 """So many faults are fitted together. Once one is named, the rest are judged without it."""
-BORROWED = 0.25
+MAX_CROSSTALK = 0.25
 """The most of a device's score that may be due to the others, as verdicts go by that score."""
-CHANCE = 1e-9
+FALSE_ALARM_PROBABILITY = 1e-9
 """That random kicks give one score that counts as significant."""
 NOISE_UM = 1e-3
 """The readings are whole nanometres."""
@@ -43,7 +43,7 @@ class FaultScores:
         kicks = response[:, seen.any(axis=0)]
         kicks = kicks / np.sqrt(np.mean(kicks[rows] ** 2, axis=0) * kicks.shape[1])
         covariance = kicks[rows] @ kicks.T
-        inverse = np.linalg.inv(covariance[:, rows] + NOT_KICKS**2 * np.eye(len(rows)))
+        inverse = np.linalg.inv(covariance[:, rows] + UNMODELLED_FRACTION**2 * np.eye(len(rows)))
         self._prediction = inverse @ covariance
         patterns = np.hstack([np.eye(len(response))[rows], seen])
         weights = inverse @ patterns
@@ -54,7 +54,7 @@ class FaultScores:
         self._correlations = (patterns * self.units).T @ self._weights
         # The tail of Student's t with ν degrees of freedom is under (1 + t² / ν)^(-ν / 2).
         freedom = len(rows) - 1
-        self._significant = np.sqrt(freedom * (CHANCE ** (-2 / freedom) - 1))
+        self._significant = np.sqrt(freedom * (FALSE_ALARM_PROBABILITY ** (-2 / freedom) - 1))
 
     def scores(self, disturbances_um: Floats) -> Floats:
         """From ... x every BPM to ... x devices."""
@@ -72,35 +72,35 @@ class FaultScores:
         """
         found, groups = np.zeros(len(devices), bool), devices[:, None]
         alone = scores[np.arange(len(devices)), devices]
-        for _ in range(MOST_AT_ONCE):
+        for _ in range(MAX_JOINT_FAULTS):
             patterns = self._correlations[groups]  # rows x members x devices
             overlaps = np.take_along_axis(patterns, groups[:, None], axis=2)
             amounts = np.linalg.solve(overlaps, np.take_along_axis(scores, groups, 1)[..., None])
             parts = amounts * patterns
             rest = scores - parts.sum(axis=1)
-            is_its_own = np.abs(amounts[:, 0, 0] - alone) <= BORROWED * np.abs(alone)
-            found |= is_its_own & self._outdo(groups, parts, rest).all(axis=1)
-            far = (np.abs(patterns[..., self.rows]) <= NEIGHBOURLY).all(axis=1)
+            is_its_own = np.abs(amounts[:, 0, 0] - alone) <= MAX_CROSSTALK * np.abs(alone)
+            found |= is_its_own & self._are_significant(groups, parts, rest).all(axis=1)
+            far = (np.abs(patterns[..., self.rows]) <= NEIGHBOUR_CORRELATION).all(axis=1)
             if found.all() or not far.any(axis=1).all():
                 break
             joining = self.rows[np.where(far, np.abs(rest[:, self.rows]), -1).argmax(axis=1)]
             groups = np.column_stack([groups, joining])
         return found
 
-    def _outdo(self, groups: Indices, parts: Floats, rest: Floats) -> Mask:
+    def _are_significant(self, groups: Indices, parts: Floats, rest: Floats) -> Mask:
         """Rows x members: whether each one's part of the scores is clear of the unexplained rest.
 
         It must score more than its neighbours do, and significantly more than most BPMs do in the
-        rest. A BPM must also score `BPM_STANDS_OUT` times its neighbours' rest. A corrector must
+        rest. A BPM must also score `MIN_BPM_CONTRAST` times its neighbours' rest. A corrector must
         also outdo most correctors, to which kicks give higher scores.
         """
         is_corrector = np.isin(groups, self._correctors)
         scores, rest = np.abs(parts + rest[:, None]), np.abs(rest)
         own = np.take_along_axis(scores, groups[..., None], axis=2)[..., 0]
-        near = np.abs(self._correlations[groups]) > NEIGHBOURLY
-        floor = BPM_STANDS_OUT * ~is_corrector[..., None] * rest[:, None]
+        near = np.abs(self._correlations[groups]) > NEIGHBOUR_CORRELATION
+        floor = MIN_BPM_CONTRAST * ~is_corrector[..., None] * rest[:, None]
         rival = (near * np.maximum(scores, floor)).max(axis=2)
-        spread = np.maximum(_spread(rest[:, self.rows]), NOISE_UM / NOT_KICKS)
+        spread = np.maximum(_spread(rest[:, self.rows]), NOISE_UM / UNMODELLED_FRACTION)
         if is_corrector.any():
             spread = np.maximum(spread, is_corrector * _spread(rest[:, self._correctors]))
         return np.asarray((own >= rival) & (own > self._significant * spread))

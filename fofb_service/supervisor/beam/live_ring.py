@@ -15,7 +15,7 @@ from ..operation import Operation
 
 T = TypeVar("T")
 _POLL_S = 0.01
-SHAKEN = "the beam had been excited"
+EXCITED_MESSAGE = "the beam had been excited"
 LEASE_S = 1.5
 """An excitation outlives the IOC by at most twice this. A stall as long ends a measurement."""
 
@@ -59,7 +59,7 @@ class LiveRing:
             return await self.recorder.run(lambda _: work(self))
         except UndecidedError as doubt:
             await self._operation.await_answer("the start of an excitation", doubt)
-            self._operation.note_effect(SHAKEN)
+            self._operation.note_effect(EXCITED_MESSAGE)
             raise FofbError("the IOC lost the DSP, which ends an excitation by itself") from doubt
 
     def listen(self, count: int, sink: Sink) -> None:
@@ -71,7 +71,7 @@ class LiveRing:
             lease_samples = round(LEASE_S * self._port.rate_hz)
             self._port.excite(replace(excitation, lease_samples=lease_samples), self._limits)
             self._exciting = True
-            self._operation.note_effect(SHAKEN)
+            self._operation.note_effect(EXCITED_MESSAGE)
             began = self._check().excitation
             assert began
             self.recorder.skip_to(self.recorder.frame_at(began.start) + skip)

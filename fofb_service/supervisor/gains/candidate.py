@@ -47,8 +47,8 @@ class CandidateGains:
         """What an operator should know before loading the candidate."""
         if (candidate := self.current) is None:
             return []
-        steering = self._steering(candidate.gated.gains.selection)
-        return self._doubts(candidate) + steering + candidate.warnings
+        steering = self._steering_warning(candidate.gated.gains.selection)
+        return self._reload_blockers(candidate) + steering + candidate.warnings
 
     async def check_files(self) -> None:
         if candidate := self.current:
@@ -90,7 +90,7 @@ class CandidateGains:
             fresh = await self._compute(settings)
             # The matrix that runs already is not one that the reload would bring back.
             unchanged = last and last.machine.matrix_id == fresh.gated.machine.matrix_id
-            reasons = [] if unchanged else self._doubts(fresh)
+            reasons = [] if unchanged else self._reload_blockers(fresh)
             if gains:
                 reasons += self._other_devices(gains.selection, fresh.gated.gains.selection)
             reasons += await self._unused_file(fresh)
@@ -141,7 +141,7 @@ class CandidateGains:
             f"{name}; to use the file, empty MEASURE:ADOPTED"
         ]
 
-    def _steering(self, selection: Selection) -> list[str]:
+    def _steering_warning(self, selection: Selection) -> list[str]:
         """A BPM that joins, such as one that has been replaced, takes the beam to its reference."""
         dsp, view = self._plane.dsp, self._view
         if not (dsp.status and dsp.status.energised and dsp.bank and view.fresh):
@@ -157,9 +157,9 @@ class CandidateGains:
             "reference, and steer the beam: REF:CAPTURE first, if the reading has an offset"
         ]
 
-    def _doubts(self, candidate: Candidate) -> list[str]:
+    def _reload_blockers(self, candidate: Candidate) -> list[str]:
         setback = self._running.matrices.setback(candidate.gated.machine)
-        return [setback, *candidate.doubts] if setback else list(candidate.doubts)
+        return [setback, *candidate.reload_blockers] if setback else list(candidate.reload_blockers)
 
     async def _compute(self, settings: Settings) -> Candidate:
         plane, last = self._plane, self._running.last

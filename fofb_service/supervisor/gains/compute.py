@@ -29,7 +29,7 @@ class Candidate:
     uncontrolled: int
     failures: list[str]
     warnings: list[str]
-    doubts: list[str]
+    reload_blockers: list[str]
     """Why the reload would refuse it, though an operator may load it."""
     files: SourceFiles
 
@@ -68,14 +68,16 @@ def compute(
     if settings.measurement:
         if not last or last.settings.measurement != settings.measurement:
             warnings.append(f"it is designed for the measurement {settings.measurement}")
-        warnings += _unmeasured(measurement_path(config, settings.measurement), machine, selection)
-        warnings += _worse(gated, last) if last else []
+        warnings += _unmeasured_warning(
+            measurement_path(config, settings.measurement), machine, selection
+        )
+        warnings += _higher_peak_warning(gated, last) if last else []
     cross_check = not failed and not settings.measurement  # which outranks the running matrix
-    doubts = _doubts(config, gated, last, cross_check) if last else []
-    return Candidate(gated, analysis, result.uncontrolled, failed, warnings, doubts, files)
+    reload_blockers = _reload_blockers(config, gated, last, cross_check) if last else []
+    return Candidate(gated, analysis, result.uncontrolled, failed, warnings, reload_blockers, files)
 
 
-def _unmeasured(path: Path, machine: RingPlane, selection: Selection) -> list[str]:
+def _unmeasured_warning(path: Path, machine: RingPlane, selection: Selection) -> list[str]:
     """A warning, if correctors are in use that the adopted measurement left as they were."""
     result = read_measurement(path)[1]
     assert isinstance(result, MeasuredResponse)
@@ -84,7 +86,7 @@ def _unmeasured(path: Path, machine: RingPlane, selection: Selection) -> list[st
     return []
 
 
-def _worse(new: GatedGains, last: GatedGains) -> list[str]:
+def _higher_peak_warning(new: GatedGains, last: GatedGains) -> list[str]:
     """A warning, if the last gains have a lower peak on the measured ring than the new ones."""
     if last.gains.id == new.gains.id or last.machine.shape != new.machine.shape:
         return []
@@ -99,23 +101,27 @@ def _worse(new: GatedGains, last: GatedGains) -> list[str]:
     ]
 
 
-def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool) -> list[str]:
+def _reload_blockers(
+    config: Config, new: GatedGains, last: GatedGains, cross_check: bool
+) -> list[str]:
     """The last matrix has held the beam, so a new one that contradicts it is the suspect."""
     before, after = last.machine, new.machine
     if before.matrix_id == after.matrix_id or before.shape != after.shape:
         return []
-    doubts = []
+    reload_blockers = []
     for kind, names, known in [
         ("BPMs", after.bpm_names, before.bpm_names),
         ("correctors", after.corrector_names, before.corrector_names),
     ]:
         if how := describe_renaming(names, known):
-            doubts.append(f"the {kind} in {after.origin} are not the running matrix's: {how}")
+            reload_blockers.append(
+                f"the {kind} in {after.origin} are not the running matrix's: {how}"
+            )
     if faults := find_miswiring(before, after, new.gains.selection):
         named = "; ".join(describe_miswiring(faults, after))
-        doubts.append(f"beside the running matrix, {after.origin} has {named}")
+        reload_blockers.append(f"beside the running matrix, {after.origin} has {named}")
     if (change := last.matrix_change(after)) > (limit := config.reload.max_matrix_change):
-        doubts.append(
+        reload_blockers.append(
             f"{after.origin} differs from the last matrix by {change:.1%}, more than "
             f"reload.max_matrix_change ({limit:.1%})"
         )
@@ -125,8 +131,10 @@ def _doubts(config: Config, new: GatedGains, last: GatedGains, cross_check: bool
         unknown |= ~(np.abs(before.response) < ABSURD)
         plant = replace(after, response=np.where(unknown, after.response, before.response))
         if failed := failures(analyse(new.gains, plant, margins=False).figures, config.limits):
-            doubts.append(f"on the running matrix, the new gains fail: {'; '.join(failed)}")
-    return doubts
+            reload_blockers.append(
+                f"on the running matrix, the new gains fail: {'; '.join(failed)}"
+            )
+    return reload_blockers
 
 
 def needs_new_figures(

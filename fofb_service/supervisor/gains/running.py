@@ -112,7 +112,7 @@ class RunningGains:
             news = None
             if self._plane.dsp.online()[1].gains_id is None:
                 try:
-                    news = await self._give_back(operation)
+                    news = await self._restore_after_restart(operation)
                 except FofbError as error:
                     self.fault = f"the DSP has no gains, and its last ones cannot go back: {error}"
                     raise
@@ -173,7 +173,7 @@ class RunningGains:
                 what = f"the renewal of {bank.gains.id}"
                 await dsp.request(operation, what, "bank", dsp.online()[0].load, bank)
 
-    async def _give_back(self, operation: Operation) -> str | None:
+    async def _restore_after_restart(self, operation: Operation) -> str | None:
         if bank := self._plane.dsp.last_bank:  # needs no store, so it works on a full disk
             gains_id = bank.gains.id
             if other_rates := self._other_decimation(bank.gains):
