@@ -36,7 +36,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """They are imported on first use, as the commands must set up NumPy before it loads."""
+    """Import a public name on first use, as the commands must set up NumPy before it loads."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(".api", __name__), name)

@@ -1,7 +1,8 @@
 """Arithmetic on the 32-bit counters of the DSP and the stream, which wrap round to zero."""
 
 COUNTER_PERIOD = 2**32
-"""A sample counter wraps after five days at 10 kHz, and after twelve hours at 100 kHz."""
+"""The period of a 32-bit counter. A sample counter wraps after five days at 10 kHz, and after
+twelve hours at 100 kHz."""
 
 
 def wrapped(count: int, signed: bool = False) -> int:

@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""Reads text as people save it, and writes files whole or not at all."""
 
 import codecs
 import os
@@ -12,7 +12,7 @@ from .errors import FofbError
 
 
 def text_encoding(start: bytes) -> str:
-    """The encoding that a file's first bytes declare or, for unmarked UTF-16, betray."""
+    """Return the encoding that a file's first bytes declare or, for unmarked UTF-16, betray."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -26,7 +26,7 @@ def text_encoding(start: bytes) -> str:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete and on the disk."""
+    """Yield a file that replaces `path` only once it is complete and on the disk."""
     partial = path.parent / f".{path.name}.{secrets.token_hex(4)}.partial"
     try:
         if path.exists() and not path.is_file():  # a pipe or a device must not be replaced

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 
 def built_library(name: str) -> str:
-    """The path of the one that has this dotted name."""
+    """Return the path of the shared library that has this dotted name."""
     spec = find_spec(name)
     if spec is None or spec.origin is None:
         raise ImportError(f"the C library {name} is not built: install the package with pip")

@@ -5,11 +5,15 @@ import os
 
 M_MMAP_THRESHOLD = -3
 LARGE_BYTES = 2**20
-"""Above a block of the stream, of which there are too many to map each one afresh."""
+"""The size from which an array's memory is mapped by itself. It is above that of a block of the
+stream, of which there are too many to map each one afresh."""
 
 
 def single_threaded_blas() -> None:
-    """At these sizes more threads only spin, and their rounding could change a gain set's id."""
+    """Limit BLAS to one thread, unless the environment says otherwise.
+
+    At these sizes more threads only spin, and their rounding could change a gain set's id.
+    """
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
 

@@ -21,11 +21,11 @@ MOST_BYTES = 4096
 WAIT_S = 10.0
 """How long the command waits for an answer. The emulator looks for requests between blocks."""
 REFUSED = "refused: "
-"""What an answer starts with if nothing was played."""
+"""The prefix of the emulator's answer when nothing was played."""
 
 
 class Request(BaseModel):
-    """What to play. Whatever is None takes its default in the emulator."""
+    """A request names a fault to play. A field that is None takes its default in the emulator."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
@@ -36,7 +36,8 @@ class Request(BaseModel):
     hz: float | None = Field(None, gt=0)
     seconds: float | None = Field(None, gt=0, le=1e9)
     deadline: float = Field(default_factory=lambda: time.monotonic() + WAIT_S)
-    """By `time.monotonic`. A request whose sender has given up is not played."""
+    """The time, by `time.monotonic`, at which the sender gives up. A later request is not
+    played."""
 
 
 def address(stream_port: int) -> str:

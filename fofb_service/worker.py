@@ -19,7 +19,7 @@ DRAIN_S = 5.0
 
 
 class Worker:
-    """Runs calls one at a time, in the order that they were given.
+    """A worker runs calls one at a time, in the order that they were given.
 
     The service uses these in place of asyncio's shared pool, which a hung disk can fill. The thread
     ends with its `Worker`, and never keeps the process from exiting.
@@ -48,7 +48,10 @@ class DiskWorker(Worker):
     """A `Worker` for the files on one disk, whose callers give up on it after `deadline_s`."""
 
     def __init__(self, disk: str, deadline_s: float) -> None:
-        """`disk` names it for operators, as in "the disk that holds the matrix file"."""
+        """Start the thread.
+
+        `disk` names the disk for operators, as in "the disk that holds the matrix file".
+        """
         super().__init__("disk")
         self._disk, self._deadline_s = disk, deadline_s
 

@@ -1,4 +1,4 @@
-"""Who may write what."""
+"""Decides which clients may write which PVs."""
 
 from ipaddress import IPv6Address, ip_address, ip_network
 
@@ -14,11 +14,12 @@ WRITABLE: dict[Role, set[str]] = {
     "slow_feedback": {"COR:SETPOINT", "REF"},
     "operator": _DISPLAY | _LOOP | _DEVICES | {"RELOAD", "ROLLBACK", "MEASURE:STOP", "LOCATE"},
 }
-"""An expert may write every PV, and alone may write one that is not here."""
+"""The PVs that each role may write. An expert may write every PV, and alone may write one that is
+not here."""
 
 
 def refusal(rules: AccessConfig, client: Client, pv: str) -> str | None:
-    """Why the client may not write the PV, whose name is without prefix or plane."""
+    """Return why the client may not write the PV, whose name is without prefix or plane."""
     roles = roles_of(rules, client)
     if any(role == "expert" or pv in WRITABLE[role] for role in roles):
         return None
@@ -27,7 +28,7 @@ def refusal(rules: AccessConfig, client: Client, pv: str) -> str | None:
 
 
 def roles_of(rules: AccessConfig, client: Client) -> set[Role]:
-    """Those of every rule that it matches."""
+    """Return the roles of every rule that the client matches."""
     try:
         address = ip_address(client.address)
     except ValueError:

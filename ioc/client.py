@@ -14,7 +14,7 @@ READ_S = 5.0
 
 
 def request_reload(prefix: str, timeout_s: float) -> tuple[bool, str]:
-    """Whether the reload succeeded, and its outcome. Raises if the IOC does not answer."""
+    """Ask for the reload, and return its success and outcome. Raises if the IOC does not answer."""
     try:
         return asyncio.run(_reload(prefix, timeout_s))
     except NoAnswerError as error:

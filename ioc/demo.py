@@ -46,7 +46,10 @@ POST_MORTEM_WAIT_S = 30
 
 
 def run_demo(path: Path | None, overrides: list[str], pva: Server | None) -> None:
-    """A site's own configuration is safe here: its window, store and archiver are not used."""
+    """Run the emulator and the IOC on loopback until a signal stops them.
+
+    A site's own configuration is safe here, as its window, store and archiver are not used.
+    """
     path = path or DEMO_CONFIG
     given = load_config(path, overrides)
     load_machines(given, for_hardware=True)  # so that a mistake is reported once, not by both
@@ -93,7 +96,11 @@ def free_port(preferred: int) -> int:
 
 @contextmanager
 def child(module: str, *arguments: str, **environment: str) -> Iterator[subprocess.Popen[bytes]]:
-    """Its own session keeps Ctrl-C from reaching it first. It dies with us, even on SIGKILL."""
+    """Run a Python module as a child process during the block.
+
+    The child has its own session, so Ctrl-C does not reach it first. It ends with this process,
+    even on SIGKILL.
+    """
     prctl = ctypes.CDLL(None).prctl
     with subprocess.Popen(
         [sys.executable, "-P", "-m", module, *arguments],

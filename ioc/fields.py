@@ -12,7 +12,7 @@ LIMITS = (  # in the order of AlarmLimits
 
 
 def record_fields(spec: Spec) -> dict[str, str | int | float]:
-    """Only fields that EPICS Base's record of this type has."""
+    """Return the fields that describe a PV, of those that EPICS Base's record of its type has."""
     pv = spec.pv
     fields: dict[str, str | int | float] = {"DESC": pv.description}
     fields["SCAN"] = "Passive" if pv.write else "I/O Intr"

@@ -1,4 +1,4 @@
-"""Each plane's latest loads. The PVs cannot wait for the store, so they are read from it ahead."""
+"""Reads each plane's latest loads ahead of need, as the PVs cannot wait for the store."""
 
 import asyncio
 import time
@@ -18,13 +18,16 @@ POLL_S = 0.2
 @dataclass(frozen=True)
 class History:
     lines: tuple[str, ...]
-    """The latest first."""
+    """One line for each recent load, the latest first."""
     rollback: str | None
     """The gain set that ROLLBACK would load, in words."""
 
 
 async def follow_history(supervisor: Supervisor, histories: dict[Plane, History]) -> None:
-    """A plane is absent from `histories` while the store cannot tell."""
+    """Keep `histories` up to date from the store.
+
+    A plane is absent while the store cannot be read.
+    """
     versions: dict[Plane, object] = {}
     while True:
         for name, plane in supervisor.planes.items():

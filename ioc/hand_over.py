@@ -23,7 +23,8 @@ log = logging.getLogger(__name__)
 
 TIMEOUT_S = 2.0
 RETRY_S = 60.0
-"""After the magnets did not follow. Each try moves their setpoints by a few µm, and back."""
+"""The wait before another try, after the magnets did not follow. Each try moves their setpoints by
+a few µm, and back."""
 
 
 class _Client:
@@ -53,7 +54,10 @@ class _Client:
 async def run_hand_over(
     config: Config, plane: Plane, magnets: str, rf: str | None, step_um: float
 ) -> None:
-    """Runs until it is cancelled. It skips any step that it cannot be sure of, and says why."""
+    """Hand the loop's mean currents over to the magnets' setpoints, until cancelled.
+
+    Any step that is in doubt is skipped, and the reason is logged.
+    """
     if plane not in config.planes:
         raise FofbError(f"the configuration has no [planes.{plane}]")
     if not 0 < step_um < np.inf:
@@ -70,7 +74,10 @@ async def run_hand_over(
             log.info("%s", said := news)
 
     async def devices_in_use() -> list[list[bool]]:
-        """Raises unless the loop would undo a step."""
+        """Return the masks of enabled BPMs and correctors.
+
+        Raises unless the loop would undo a step.
+        """
         if (
             state := (await client.read(prefix + "STATE", ChannelType.TIME_STRING))[0]
         ) != b"Closed":

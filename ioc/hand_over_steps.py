@@ -12,14 +12,17 @@ from fofb_service.machine import RingPlane
 
 PERIOD_S = 0.1
 SHARE = 0.05
-"""Of what is left, in each step. Much more would ring, as COR:MEAN and the weak modes lag."""
+"""The fraction of the remaining current that each step hands over. Much more would ring, as
+COR:MEAN and the weak modes lag."""
 TRIAL_UM = 5.0
-"""Each time that the steps add up to this orbit, the loop must be seen to have answered them. It
-is far above the noise of the means, and small enough to do no harm if it all arrives late."""
+"""The orbit that the steps may add up to before the loop must be seen to have answered them. It is
+far above the noise of the means, and small enough to do no harm if it all arrives late."""
 CLEAR_ANSWER = 0.7
-"""Of the steps. Magnets that follow give 1, and only a drift of over 1 µm/s could mimic this."""
+"""The least fraction of the steps that the loop must cancel. Magnets that follow give 1, and only a
+drift of over 1 µm/s could mimic this."""
 SETTLING_STEPS = 20
-"""Two seconds, in which the means and all but the weakest modes settle."""
+"""The number of periods allowed for settling. They make two seconds, in which the means and all but
+the weakest modes settle."""
 
 
 class NotFollowingError(FofbError):
@@ -33,23 +36,23 @@ class Reading(NamedTuple):
 
 class Step(NamedTuple):
     amps: Floats
-    """To add to each setpoint."""
+    """The current to add to each setpoint."""
     hz: float
-    """To add to the RF."""
+    """The change to make in the RF frequency."""
 
 
 @dataclass(frozen=True, eq=False)
 class HandOver:
-    """For one choice of devices."""
+    """This class works out the steps of a hand-over, for one choice of devices."""
 
     response: Floats
-    """From every corrector to every BPM, µm/A."""
+    """The response matrix, as all BPMs x all correctors, in µm/A."""
     dispersion: Floats
-    """µm/Hz, or zeros."""
+    """The dispersion at each BPM in µm/Hz, or zeros if it is not known."""
     bpms: Mask
-    """Those that the loop holds."""
+    """Which BPMs the loop controls."""
     returnable: Floats
-    """Takes the means to the part of them that the slow array will give back.
+    """The projection from the mean currents to the part of them that the slow array will give back.
 
     The loop cannot lower a current that moves none of its BPMs, or that of a corrector that has
     left. Handing those over would go on for ever.
@@ -103,7 +106,7 @@ class HandOver:
         return float(np.abs(self._orbit_um(step)).max())
 
     def _answer(self, step: Step, before: Reading, after: Reading) -> float:
-        """The share of the step's orbit that the loop has cancelled, by least squares."""
+        """Return the share of the step's orbit that the loop has cancelled, by least squares."""
         moved = self._orbit_um(step)[self.bpms]
         cancelled = (self.response @ (before.mean_amps - after.mean_amps))[self.bpms]
         return float(cancelled @ moved / (moved @ moved))

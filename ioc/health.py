@@ -19,12 +19,12 @@ class Health:
         self.records = 0
         self.cpu_percent = 0.0
         self.count_clients: Callable[[], tuple[int, int]] = lambda: (0, 0)
-        """Clients, and their channels."""
+        """A function that returns the number of clients, and the number of their channels."""
         self._last = time.monotonic(), time.process_time()
 
     @property
     def started(self) -> float:
-        """By the clock as it is now, which may have been set since."""
+        """Return the Unix time of the start, by the clock as it is set now."""
         started = time.time() - (time.monotonic() - self._started_monotonic)
         if abs(started - self._started) > CLOCK_STEP_S:
             self._started = started
@@ -36,7 +36,7 @@ class Health:
 
     @property
     def memory_bytes(self) -> int:
-        """Of this process, without the child that computes."""
+        """Return the resident memory of this process, without the child that computes."""
         return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
 
     def beat(self) -> None:
@@ -48,7 +48,7 @@ class Health:
 
 
 def notify_systemd(state: str) -> None:
-    """sd_notify(3). It does nothing unless systemd started the process and asked for it."""
+    """Send `state` to systemd, as sd_notify(3) does, if systemd has asked for notifications."""
     if address := os.getenv("NOTIFY_SOCKET"):
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender, suppress(OSError):
             sender.setblocking(False)

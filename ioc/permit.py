@@ -16,7 +16,7 @@ TIMEOUT_S = 2.0
 
 
 async def follow_permit(permit: PermitConfig, report: Callable[[str | None], None]) -> None:
-    """Calls `report` with why there is no permit, or None.
+    """Poll the permit PV, and call `report` with the reason that there is no permit, or None.
 
     It polls: a monitor cannot tell a steady value from a server that has hung.
     """

@@ -1,4 +1,4 @@
-"""The same records over pvAccess, as normative types. Needs the optional p4p."""
+"""Serves the IOC's records over pvAccess, as normative types. It needs the optional p4p."""
 
 import asyncio
 import math
@@ -31,7 +31,7 @@ _RECORD_STATUS = 3  # of alarm_t
 
 
 class _Twin:
-    """One record's pvAccess side, and the handler of its puts."""
+    """A twin is one record's pvAccess side, and the handler of its puts."""
 
     def __init__(self, records: Records, record: Record, is_proc: bool = False) -> None:
         self._records, self._record, self._is_proc = records, record, is_proc

@@ -32,7 +32,7 @@ TICK_NS = 1000  # the least step between two timestamps of one PV
 
 
 class Event(enum.IntFlag):
-    """Which monitors an update is for. The values are Channel Access's."""
+    """These flags say which monitors an update is for. The values are Channel Access's."""
 
     VALUE = 1
     ARCHIVE = 2
@@ -40,7 +40,7 @@ class Event(enum.IntFlag):
 
 
 class Cause(enum.IntEnum):
-    """EPICS alarm statuses."""
+    """These are the EPICS alarm statuses that a record can have."""
 
     NO_ALARM = 0
     HIHI = 3
@@ -59,7 +59,8 @@ class Record:
         self.time_ns = self._source_time_ns() - TICK_NS  # a result may be older than the IOC
         self.listeners: list[Callable[[Event], None]] = []
         self.last_write: tuple[float, Value] = 0, None
-        """When the last write to succeed arrived, by `time.monotonic`, and its value."""
+        """The time at which the last write to succeed arrived, by `time.monotonic`, and its
+        value."""
         self._shaped: tuple[Value, Value] = None, None  # as last read, and as published
         self._has_failed = self._owes_the_archive = False
         self._archive_due = 0.0
@@ -90,7 +91,10 @@ class Record:
             self._tell(Event.ARCHIVE)
 
     def _archive_has_room(self) -> bool:
-        """A number takes one turn in each period. It may be half a period early, for jitter."""
+        """Return whether the archive may be told of a change now, and count that as its turn.
+
+        A number gets one turn in each period. It may be half a period early, for jitter.
+        """
         if not (self.spec.archive_s and self.spec.pv.kind.is_number):
             return True
         period_s, now = self.spec.archive_s, time.monotonic()
@@ -115,7 +119,7 @@ class Record:
         return self.value, (Severity.INVALID, Cause.UDF)
 
     def _published(self, value: Value) -> Value:
-        """Most reads give the number or text that the last one did, so it is not shaped again."""
+        """Return the value as it is published, reusing the last result for an unchanged scalar."""
         if not isinstance(value, (int, float, str)):
             return published(self.spec, value)
         if value != self._shaped[0]:
@@ -141,7 +145,7 @@ class Record:
         return time.time_ns()
 
     def _is_in_the_future(self) -> bool:
-        """By our clock and, for the spectra, by the FA archiver's too."""
+        """Return whether the timestamp is well ahead of both our clock and the source's."""
         time_ns = self.time_ns - CLOCK_STEP_S * 10**9
         return time_ns > time.time_ns() and time_ns > self._source_time_ns()
 
@@ -189,7 +193,10 @@ class Records:
             record.refresh()
 
     def _refresh_a_group(self) -> bool:
-        """The first whose version has changed, if any. So no group is ahead of one before it."""
+        """Refresh the first group whose version has changed, and return whether there was one.
+
+        Taking the first means that no group is ahead of one before it.
+        """
         for index, records in enumerate(self._groups):
             spec = records[0].spec
             assert spec.group.version

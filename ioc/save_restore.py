@@ -26,12 +26,12 @@ def restorable(every: list[Spec]) -> list[Spec]:
 
 
 def request_file(prefix: str, every: list[Spec], notice: str) -> str:
-    """One name a line, as autosave and PyEpics read them."""
+    """Return a request file with one PV's name on each line, as autosave and PyEpics read it."""
     return "\n".join([f"# {notice}", *(prefix + spec.name for spec in restorable(every)), ""])
 
 
 def phoebus_configuration(prefix: str, every: list[Spec], notice: str) -> str:
-    """For Phoebus's Save And Restore to import, with each setting's readback if it has one."""
+    """Return a file for Phoebus's Save And Restore to import, with each setting's readback."""
     names = {spec.name for spec in every}
     lines = ["# SaveSet name:", "# Fast orbit feedback", "# Description:", f"# {notice}"]
     lines.append("PV,READBACK,READ_ONLY")

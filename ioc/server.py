@@ -40,7 +40,7 @@ def import_pva_server() -> Server:
 
 
 def run_until_signal(work: Work) -> None:
-    """SIGINT and SIGTERM cancel `work`, and count as a clean exit."""
+    """Run `work` until it ends, or until SIGINT or SIGTERM cancels it, which is a clean exit."""
 
     async def main() -> None:
         task = asyncio.ensure_future(work)
@@ -67,7 +67,7 @@ async def serve_control(
     prepare: Callable[[Supervisor], Awaitable[None]] | None = None,
     on_ready: Callable[[Records], Work] | None = None,
 ) -> None:
-    """The whole service. `prepare` runs before any client can connect."""
+    """Run the whole service. `prepare` runs before any client can connect."""
     async with Supervisor.start(config) as supervisor:
         if prepare:
             await prepare(supervisor)
@@ -83,7 +83,7 @@ async def serve_control(
 
 
 async def serve_monitor(config: Config, pva: Server | None) -> None:
-    """Spectra alone: no window, no store."""
+    """Run an IOC that serves only the spectra, with no window and no store."""
     async with Monitoring(config, load_machines(config)) as monitoring:
         await _serve(Records(Scope(monitoring, Health())), [monitoring.run], pva)
 

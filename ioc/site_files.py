@@ -18,7 +18,7 @@ ALARM_DELAY_S = 5  # so that a restart of the average, or of a connection, calls
 
 
 def served(config: Config) -> list[Spec]:
-    """The PVs that `fofb-ioc run` would serve. Nothing is started."""
+    """Return the PVs that `fofb-ioc run` would serve. Nothing is started."""
     return list(specs(Scope(Monitoring(config, load_machines(config)), Health()), control=True))
 
 
@@ -49,7 +49,7 @@ def site_files(config: Config) -> dict[str, str]:
 
 
 def _macros(spec: Spec) -> dict[str, str]:
-    """The fields that depend on the configuration, and the macro for each."""
+    """Return the fields that depend on the configuration, and the macro for each."""
     macros = {"NELM": f"N_{spec.pv.length.upper()}"} if spec.pv.length else {}
     if spec.pv.alarm_limits:
         for limit, severity, _ in LIMITS[:2] if spec.pv.alarms_below else LIMITS[2:]:
@@ -75,7 +75,7 @@ def _template(members: list[Spec]) -> str:
 
 
 def _archive_request(prefix: str, every: list[Spec]) -> str:
-    """The body of a POST to the Archiver Appliance's /mgmt/bpl/archivePV."""
+    """Return the body of a POST to the Archiver Appliance's /mgmt/bpl/archivePV."""
     entries = [
         {
             "pv": prefix + s.name,

@@ -18,7 +18,10 @@ def blank(spec: Spec) -> Value:
 
 
 def published(spec: Spec, value: Value) -> Value:
-    """A waveform always has its full length, which is what the archiver asks for."""
+    """Convert a value to the PV's type.
+
+    A waveform must have its full length, as the archiver asks.
+    """
     kind = spec.pv.kind
     if kind not in DTYPES:
         most = spec.length - 1 if kind is Kind.TEXT else STRING_BYTES
@@ -30,7 +33,7 @@ def published(spec: Spec, value: Value) -> Value:
 
 
 def checked(spec: Spec, written: Value) -> Value:
-    """From text, or any numbers, to the PV's own type. Nothing is rounded or clamped."""
+    """Convert written text or numbers to the PV's type, or raise. Nothing is rounded or clamped."""
     pv = spec.pv
     if pv.kind in (Kind.STRING, Kind.TEXT):
         most = spec.length - 1 if spec.length else STRING_BYTES
@@ -64,14 +67,14 @@ def checked(spec: Spec, written: Value) -> Value:
 
 
 def summary(value: Value) -> str:
-    """For a message. The audit trail has the whole of an array."""
+    """Return a short form of a value for a message. The audit trail has the whole of an array."""
     if isinstance(value, np.ndarray):
         return f"{len(value)} values"
     return f"{value:g}" if isinstance(value, float) else repr(value)
 
 
 def former(old: Value, new: Value) -> str:
-    """What a write replaced. Of an array, that is the elements that it changed."""
+    """Describe the value that a write replaced. For an array, list the elements that changed."""
     if not isinstance(old, np.ndarray):
         return f"{old:.10g}" if isinstance(old, float) else repr(old)
     changed = np.flatnonzero(old != new)
@@ -82,5 +85,5 @@ def former(old: Value, new: Value) -> str:
 
 
 def printable(name: str) -> str:
-    """A client's name for itself, fit for one line of the log and of the audit trail."""
+    """Return a client's name for itself, fit for one line of the log and of the audit trail."""
     return "".join(letter if letter.isprintable() else "?" for letter in name[:255])

@@ -1,4 +1,4 @@
-"""What a design will do: stability, sensitivity, margins and corrector effort."""
+"""Predicts a design's stability, sensitivity, margins and corrector effort."""
 
 from .controller import Controller
 from .figures import Figures, describe, failures

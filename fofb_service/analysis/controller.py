@@ -2,7 +2,7 @@
 
 The readings y and the outputs u are both written in terms of one inner signal e:
 
-    y = W(θ) e,    u = Q(θ) e.
+    y = W(ω) e,    u = Q(ω) e.
 
 W and Q are stable, and each is a sum of fixed matrices times scalar filters. With one rate, e is
 the error y + m, Q = [qs Ks; qf Kf], and W = I - Pm Q for the model Pm.
@@ -30,11 +30,11 @@ _PLAIN_TAPS = 3  # of a q without late taps
 
 
 class Branch(NamedTuple):
-    """One of the parts of Q, which drives the correctors of one array with q(θ) K e."""
+    """A branch is the part of Q that drives the correctors of one array with q(ω) K e."""
 
     array: int
     K: Floats
-    """The array's correctors x BPMs, in A/mm."""
+    """The gain matrix, as the array's correctors x BPMs, in A/mm."""
     q: Transfer
     ideal: float = 1.0
     """The gain of R K in a mode that is fully corrected."""
@@ -50,7 +50,7 @@ class Term(NamedTuple):
 
 
 class UnseenLoops(NamedTuple):
-    """Loops along currents that move no BPM. The poles of each are the zeros of 1 - t."""
+    """These loops act along currents that move no BPM. The poles of each are the zeros of 1 - t."""
 
     number: int
     t: Transfer
@@ -58,7 +58,7 @@ class UnseenLoops(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Controller:
-    """An internal model controller, as Q(θ) and W(θ). Angles are in radians per sample."""
+    """An internal model controller, as Q(ω) and W(ω). Frequencies are in radians per sample."""
 
     branches: tuple[Branch, ...]
     """The parts whose sum is Q."""
@@ -67,16 +67,16 @@ class Controller:
     counts: tuple[int, ...]
     """How many correctors each array has."""
     lateness: tuple[int, ...]
-    """For each array, the samples by which late taps or a block rate delay a part of its q."""
+    """The number of samples by which late taps or a block rate delay a part of each array's q."""
     model_taps: tuple[int, ...]
-    """For each array, the length in samples of its model's delay."""
+    """The length of the delay in each array's model, in samples."""
     resonances: tuple[float, ...]
-    """The angles of the sections' poles, near which Q changes within a very short span."""
+    """The frequencies of the sections' poles, near which Q changes within a very short span."""
     unseen: UnseenLoops | None = None
 
     @classmethod
     def of(cls, gains: GainSet) -> Self:
-        """The controller of a gain set, with its matrices rounded to float32 as the DSP's are."""
+        """Build a gain set's controller, with its matrices in float32 as the DSP's are."""
         selection, paths = gains.selection, gains.paths
         K = selection.split(gains.K.astype(float), axis=0)
         P = selection.split(gains.P.astype(float), axis=1)
@@ -114,25 +114,25 @@ class Controller:
 
     @cached_property
     def rows(self) -> dict[str, slice]:
-        """Each array's rows of Q, by the array's name."""
+        """Return each array's rows of Q, by the array's name."""
         edges = pairwise(accumulate(self.counts, initial=0))
         return {name: slice(*pair) for name, pair in zip(ARRAY_NAMES, edges, strict=True)}
 
     def in_basis(self, basis: Floats) -> Self:
-        """The same controller, with orbits as coordinates along these orthonormal columns."""
+        """Return this controller, with orbits as coordinates along these orthonormal columns."""
         branches = tuple(branch._replace(K=branch.K @ basis) for branch in self.branches)
         model = tuple(term._replace(matrix=basis.T @ term.matrix @ basis) for term in self.model)
         return replace(self, branches=branches, model=model)
 
     def outputs(self, omega: float, errors: Complexes) -> Complexes:
-        """Q times `errors`, in their precision. Each column of `errors` is an orbit."""
+        """Return Q(ω) times `errors`, in their precision. Each column of `errors` is an orbit."""
         z, outputs = np.exp(1j * omega), np.zeros((sum(self.counts), errors.shape[1]), errors.dtype)
         for branch in self.branches:
             outputs[self._rows_of(branch)] += complex(branch.q(z)) * real_product(branch.K, errors)
         return outputs
 
     def response(self, omega: float, array: int, weights: Complexes | float = 1.0) -> Complexes:
-        """One array's rows of Q in single precision, each times its entry in `weights`."""
+        """Return one array's rows of Q in single precision, each times its entry in `weights`."""
         z, pairs = np.exp(1j * omega), zip(self.branches, self._single_gains, strict=True)
         first, *rest = (
             np.asarray(branch.q(z) * weights, np.complex64).reshape(-1, 1) * K
@@ -142,7 +142,11 @@ class Controller:
         return np.asarray(sum(rest, first))
 
     def after(self, matrix: Complexes, omega: float, slope: Complexes | None = None) -> Complexes:
-        """`matrix` times Q. Given the matrix's `slope` by the angle, the slope of that product."""
+        """Return `matrix` times Q(ω).
+
+        If the matrix's derivative by ω is given as `slope`, return the derivative of that product
+        instead.
+        """
         z, total = np.exp(1j * omega), np.zeros((len(matrix), len(matrix)), complex)
         for branch in self.branches:
             own, q = self._rows_of(branch), branch.q
@@ -153,7 +157,7 @@ class Controller:
         return total.T
 
     def terms(self, matrix: Floats | Complexes) -> list[Floats | Complexes]:
-        """For each branch, its array's columns of `matrix` times its K."""
+        """Return, for each branch, its array's columns of `matrix` times its K."""
         return [matrix[:, self._rows_of(branch)] @ branch.K for branch in self.branches]
 
     def _rows_of(self, branch: Branch) -> slice:

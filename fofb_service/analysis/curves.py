@@ -7,16 +7,16 @@ import numpy as np
 
 from ..arrays import Floats
 
-_PEAK_CANDIDATE_RATIO = (
-    0.9  # of the highest sample. The grid is fine enough that no peak gains more.
-)
+# Of the highest sample. The grid is fine enough that no peak gains more.
+_PEAK_CANDIDATE_RATIO = 0.9
 
 
 def interpolate(omegas: Floats, values: Floats, wanted: Floats) -> Floats:
-    """Positive `values`, with a row for each of the rising `omegas`, at the `wanted` angles.
+    """Interpolate positive `values`, with a row for each of the rising `omegas`, at `wanted`.
 
-    The curve is PCHIP in the logarithms, a cubic that does not overshoot. It takes three angles or
-    more. SciPy's gives the same, but importing that would add 24 MB to COMPUTE's process.
+    The curve is PCHIP in the logarithms, a cubic that does not overshoot. It takes three
+    frequencies or more. SciPy's gives the same, but importing that would add 24 MB to COMPUTE's
+    process.
     """
     x, y = np.log(omegas), np.log(np.maximum(values, 1e-30)).reshape(len(omegas), -1)
     widths = np.diff(x)[:, None]
@@ -31,7 +31,9 @@ def interpolate(omegas: Floats, values: Floats, wanted: Floats) -> Floats:
 
 
 def _monotone_slopes(widths: Floats, secants: Floats) -> Floats:
-    """At each knot, a weighted harmonic mean of the secants beside it, or 0 where the curve turns.
+    """Return PCHIP's slope at each knot.
+
+    It is a weighted harmonic mean of the two secants, or 0 where the curve turns.
 
     An end takes the slope of the parabola through three knots, cut so that it cannot overshoot.
     """
@@ -50,11 +52,11 @@ def _monotone_slopes(widths: Floats, secants: Floats) -> Floats:
 
 
 def peak_angle(curve: dict[float, float], height: Callable[[float], float]) -> float:
-    """The angle at which `height`, of which `curve` has samples, is highest."""
+    """Return the frequency at which `height`, of which `curve` has samples, is highest."""
     omegas, values = np.array(sorted(curve.items())).T
     padded = np.pad(values, 1, mode="edge")
     neighbours = np.stack([padded[:-2], padded[2:]])
-    # A peak between two angles can be a little above both, so the runners-up get a look too.
+    # A peak between two frequencies can be a little above both, so the runners-up get a look too.
     tops = np.flatnonzero(
         (values >= neighbours.max(axis=0)) & (values >= _PEAK_CANDIDATE_RATIO * values.max())
     )
@@ -71,7 +73,10 @@ def peak_angle(curve: dict[float, float], height: Callable[[float], float]) -> f
 def _refine_peak(
     known: dict[float, float], height: Callable[[float], float]
 ) -> tuple[float, float]:
-    """The peak and its angle, by successive parabolic interpolation from three that bracket it."""
+    """Return the peak and its frequency, by successive parabolic interpolation.
+
+    `known` has three points that bracket the peak.
+    """
     for attempt in range(4):
         omegas = sorted(known)
         best = 1 + int(np.argmax([known[omega] for omega in omegas[1:-1]]))
@@ -87,9 +92,9 @@ def _refine_peak(
 
 
 def first_crossings(omegas: Floats, values: Floats, level: float) -> Floats:
-    """For each column, the angle at which it first rises to `level`.
+    """Return the frequency at which each column of `values` first rises to `level`.
 
-    That is 0 if it starts above, and the last angle if it never gets there.
+    That is 0 if the column starts above, and the last of `omegas` if it never gets there.
     """
     fine = np.geomspace(omegas[0], omegas[-1], 400)
     logs = np.log(interpolate(omegas, values, fine) / level)

@@ -1,4 +1,4 @@
-"""Whether the loop could drive the beam's energy oscillation.
+"""Estimates whether the loop could drive the beam's energy oscillation.
 
 A kick where there is dispersion changes the orbit's length, and the energy answers through a
 resonance at ω. The BPMs see that as an orbit along the unit dispersion d, and the loop answers in
@@ -15,14 +15,17 @@ from ..machine import RingPlane
 from .loop import Loop
 
 COUPLING = 1.5
-"""κ: the dispersive orbit that the energy gives back, for each one that the correctors make. It is
-0.8 to 1.2 on the built-in rings."""
+"""The coupling κ: the dispersive orbit that the energy gives back for each unit that the correctors
+make. It is 0.8 to 1.2 on the built-in rings."""
 TUNE_ERROR = 0.1
-"""How far the real frequency may be from `synchrotron_hz`."""
+"""The fraction by which the real synchrotron frequency may differ from `synchrotron_hz`."""
 
 
 def antidamping_per_s(loop: Loop, machine: RingPlane, bpms: Indices) -> float | None:
-    """The most that the loop takes off the oscillation's damping rate; None if none is stated."""
+    """Return the most that the loop takes off the oscillation's damping rate, in 1/s.
+
+    It is None if the machine has no synchrotron frequency or no dispersion.
+    """
     if not machine.synchrotron_hz or machine.dispersion is None:
         return None
     d = machine.dispersion[bpms] / (np.linalg.norm(machine.dispersion[bpms]) or 1)

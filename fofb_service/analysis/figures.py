@@ -7,30 +7,35 @@ from ..config.limits import Limits
 from ..machine import RingPlane
 
 LEAST_TOLERANCE = 0.01
-"""An ordinary measurement of a response matrix is this far out."""
+"""The relative error of an ordinary measurement of a response matrix."""
 MOST_ANTIDAMPING_PER_S = 100.0
-"""Radiation damps the energy oscillation faster than this wherever it decays within 10 ms."""
+"""The largest antidamping that the gate allows. Radiation damps the energy oscillation faster than
+this wherever it decays within 10 ms."""
 _LOWER_DECIMATION = "it does better at one rate: lower slow_decimation"
 
 
 @dataclass(frozen=True)
 class Figures:
-    """The numbers are None if the sweep could not finish, and mean little unless `stable`.
+    """This class holds the gate's figures for one gain set on one plant.
+
+    They are None if the sweep could not finish, and mean little unless `stable`.
 
     Those from `matrix_tolerance` to `median_bandwidth_hz` are None for an unstable loop too, where
     they were not asked for, and in a set that was stored without them.
     """
 
     unstable_poles: int | None
-    """None where that could not be decided."""
+    """The number of closed-loop poles outside the unit circle, or None if that could not be
+    decided."""
     peak_db: float | None = None
     """The largest singular value of S, at its highest."""
     peak_hz: float | None = None
     low_peak_db: float | None = None
-    """The same, up to a five-hundredth of the sample rate."""
+    """The peak of the largest singular value of S, up to a five-hundredth of the sample rate."""
     low_peak_hz: float | None = None
     delta_max: float | None = None
-    """mm/A. No error in the matrix with a smaller norm can make the loop unstable."""
+    """The robustness bound, in mm/A. No error in the matrix with a smaller norm can make the loop
+    unstable."""
     slow_gain: float | None = None
     """The peak norm from the disturbance to the slow array's outputs, A/mm."""
     fast_gain: float | None = None
@@ -39,12 +44,12 @@ class Figures:
     delay_margin: float | None = None
     """The added samples of delay at which the loop goes unstable."""
     gain_margin: float | None = None
-    """The factor on the whole plant at which it goes unstable."""
+    """The factor on the whole plant's gain at which the loop goes unstable."""
     robust_peak_db: float | None = None
     """The highest `peak_db` in trials with the machine's `gain_error` and `bandwidth_error`; None
     if one is unstable."""
     median_bandwidth_hz: float | None = None
-    """Over the modes, of the frequency at which each one's S rises to -3 dB."""
+    """The median, over the modes, of the frequency at which each mode's S rises to -3 dB."""
     costliest_line_hz: float | None = None
     """The rejected line that does most to raise the peak of S, if any raises it."""
     antidamping_per_s: float | None = None
@@ -53,8 +58,9 @@ class Figures:
     """The highest `peak_db` in trials with the machine's `matrix_error`. It is None wherever
     `matrix_tolerance` is None or below that error, and in a set from an earlier release."""
     slew_um: dict[str, float] | None = None
-    """For each array that has a `slew_amps_per_s`, by its name: the amplitude of the least
-    sinusoidal disturbance that drives a supply that fast, as an RMS over the BPMs."""
+    """The amplitude of the least sinusoidal disturbance that drives a supply at its slew rate, as
+    an RMS over the BPMs. There is an entry, by name, for each array that has a
+    `slew_amps_per_s`."""
     better_at_one_rate: bool = False
     """Whether the loop is unstable, or does not tolerate `matrix_error`, only for its two rates."""
     two_rate_cost_db: float | None = None
@@ -67,7 +73,7 @@ class Figures:
 
     @property
     def peak_or_inf_db(self) -> float:
-        """`peak_db`, but infinite unless the loop is stable."""
+        """Return `peak_db`, or infinity unless the loop is stable."""
         return self.peak_db if self.stable and self.peak_db is not None else math.inf
 
     @property
@@ -76,12 +82,15 @@ class Figures:
 
     @property
     def fragile(self) -> bool:
-        """An ordinary error in the matrix could make the loop unstable."""
+        """Return whether an ordinary error in the matrix could make the loop unstable."""
         return self.matrix_tolerance is not None and self.matrix_tolerance < LEAST_TOLERANCE
 
 
 def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> list[str]:
-    """Why these gains may not be loaded; nothing if they may. Margins not found are not judged."""
+    """List the reasons that these gains may not be loaded.
+
+    Margins that were not computed are not judged.
+    """
     if figures.unstable_poles is None:
         undecided = "its stability cannot be decided: a pole is on the unit circle, or all but"
         return [undecided] + [_LOWER_DECIMATION] * figures.better_at_one_rate
@@ -134,7 +143,7 @@ def _blame(figures: Figures) -> list[str]:
 
 
 def warnings_of(figures: Figures) -> list[str]:
-    """What an operator should know of a stable loop, whatever the limits are."""
+    """Return the warnings that a stable loop deserves, whatever the limits are."""
     found = []
     if figures.fragile:
         found.append(
@@ -155,7 +164,7 @@ def percent(fraction: float) -> str:
 
 
 def describe(figures: Figures, machine: RingPlane) -> dict[str, str]:
-    """The figures of a stable loop on `machine` in words, by name."""
+    """Return the figures of a stable loop on `machine` in words, by name."""
     f = figures
     robust = "unstable" if f.robust_peak_db is None else f"{f.robust_peak_db:.2f} dB"
     sizes = {"gains": machine.gain_error, "bandwidths": machine.bandwidth_error}

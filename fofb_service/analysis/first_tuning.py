@@ -14,7 +14,8 @@ from .figures import LEAST_TOLERANCE, Figures, failures
 from .gate import analyse
 
 GAIN_ERROR, BANDWIDTH_ERROR = 0.02, 0.1
-"""How much correctors that have never been measured are taken to differ."""
+"""The RMS fractions by which the gains and bandwidths of unmeasured correctors are taken to
+differ."""
 ROBUST_PEAK_DB = 6.0
 NEARLY_ROBUST_DB = 9.0  # close enough to the aim that the largest μ is worth its slowness
 # Of the square of the median singular value: from 91 % of the bandwidth in that mode, to 3 %.
@@ -32,7 +33,7 @@ class FirstTuning:
     matrix_error: float
     figures: Figures
     failures: list[str]
-    """Why the gate refuses it. The list is empty if it passes."""
+    """The reasons for which the gate refuses the tuning. The list is empty if it passes."""
 
     def peaks_below(self, limit_db: float) -> bool:
         peak_db = self.figures.robust_peak_db

@@ -23,9 +23,8 @@ from .two_rates import with_cost_of_two_rates
 
 LOW_BAND = 2 * math.pi / 500
 CURVE_POINTS = 200
-_MIN_EXPOSURE_RATIO = (
-    1.02  # an angle that is less exposed than this beside DC is not worth its own trials
-)
+# A frequency that is less exposed than this beside DC is not worth its own trials.
+_MIN_EXPOSURE_RATIO = 1.02
 # The Krylov steps for each block's norm. The singular values of S crowd together at the top.
 _STEPS = {"S": 16, "magnets": 8} | dict.fromkeys(ARRAY_NAMES, 8)
 
@@ -37,10 +36,10 @@ class GateResult:
     """The largest singular value of S over `curve_frequencies`."""
     delta_max: Floats
     mode_bandwidths_hz: Floats
-    """For each left singular vector u of the plant, strongest first, where uᵀ S u rises to -3 dB.
-    It is 0 for a mode that is not corrected by that much even at DC."""
+    """The frequency at which uᵀ S u rises to -3 dB, for each left singular vector u of the plant,
+    strongest first. It is 0 for a mode that is not corrected by that much even at DC."""
     exposed_angles: frozenset[float] = frozenset()
-    """The angles at which an error in the matrix does most, where the margins were found."""
+    """The frequencies at which an error in the matrix does most, where the margins were found."""
 
     @property
     def warnings(self) -> list[str]:
@@ -52,7 +51,10 @@ def curve_frequencies(sample_rate_hz: float) -> Floats:
 
 
 def is_stable(gains: GainSet, machine: RingPlane) -> bool:
-    """The verdict alone, at about a fifth of the cost of `analyse`. Undecided counts as not."""
+    """Return whether the loop is stable, at about a fifth of the cost of `analyse`.
+
+    A loop whose stability cannot be decided counts as unstable.
+    """
     return has_no_unstable_poles(Loop.on(gains, machine))
 
 
@@ -89,7 +91,10 @@ def analyse_loop(
     matrix_error: float = 0.0,
     arrays: Sequence[Array] = (),
 ) -> GateResult:
-    """One sweep gives the verdict, and the norms on its frequency grid. All else starts from those.
+    """Compute the gate's figures for a loop.
+
+    One sweep gives the stability and the norms on its frequency grid, and all the other figures
+    start from those.
 
     `element` is the size in mm/A of which `matrix_error` and `matrix_tolerance` are fractions: by
     default, the RMS of the loop's own matrix. The `arrays` give their slew rates.
@@ -142,7 +147,10 @@ def analyse_loop(
 
 
 class _Sweep:
-    """What is kept from each angle of the stability sweep. The loop is in mode space."""
+    """This class keeps the norms from each frequency of the stability sweep.
+
+    The loop is in mode space.
+    """
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
@@ -159,13 +167,13 @@ class _Sweep:
             if block == "S":
                 diagonal = np.einsum("ij,ji->i", numerator, inverse)
                 self.modes[omega] = np.abs(diagonal[: min(self.loop.plant.R.shape)]).astype(float)
-        # The 2-norm bounds the Frobenius norm, so most angles cannot be as exposed as DC.
+        # The 2-norm bounds the Frobenius norm, so most frequencies cannot be as exposed as DC.
         if self.norms["magnets"][omega] * math.sqrt(self.loop.size) >= self._exposure.get(0.0, 0):
             magnets = Response(self.loop, omega, inverse).magnets
             self._exposure[omega] = math.sqrt(np.vdot(magnets, magnets).real)
 
     def peak(self, block: str, top: float = math.inf) -> tuple[float, float]:
-        """The highest norm up to the angle `top`, and where it is."""
+        """Return the highest norm up to the frequency `top`, and where it is."""
         curve = {omega: value for omega, value in self.norms[block].items() if omega <= top}
         if not any(curve.values()):
             return 0.0, 0.0
@@ -192,7 +200,7 @@ class _Sweep:
         return first_crossings(np.array(omegas), values, math.sqrt(0.5))
 
     def most_exposed(self, peak_at: float) -> set[float]:
-        """DC, and the angles at which a random error in the matrix would do more than there.
+        """Return DC, and the frequencies at which a random error in the matrix would do more harm.
 
         Its effect goes with the Frobenius norm of the response to the magnets where many modes
         share in it, and with the 2-norm, which peaks at `peak_at`, where few do.

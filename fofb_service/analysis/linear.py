@@ -31,17 +31,17 @@ class Inverse:
 
     @property
     def log_det(self) -> complex:
-        """Of the matrix, not of its inverse."""
+        """Return the complex logarithm of the determinant of the matrix, not of its inverse."""
         swaps = np.count_nonzero(self._pivots != np.arange(self.shape[0]))
         return complex(np.log(self._lu.diagonal()).sum() + 1j * math.pi * (swaps % 2))
 
     def formed(self) -> Complexes:
-        """In the matrix's own precision, where NumPy would always work in double."""
+        """Form the inverse in the matrix's own precision. NumPy would always work in double."""
         return np.asarray(self._getri(self._lu, self._pivots, lwork=64 * self.shape[0])[0].T)
 
     @cached_property
     def _order(self) -> Indices:
-        """The matrix's columns in this order are the transpose of L U."""
+        """Return the order of the matrix's columns that makes it the transpose of L U."""
         order = list(range(self.shape[0]))
         for i, j in enumerate(self._pivots.tolist()):
             order[i], order[j] = order[j], order[i]
@@ -60,7 +60,10 @@ class Inverse:
 
 
 class Product:
-    """`left @ right`, never formed. `@` applies it to a vector on either side, in left's type."""
+    """This class stands for `left @ right` without forming it.
+
+    `@` applies it to a vector on either side, in the precision of `left`.
+    """
 
     __array_ufunc__ = None
 
@@ -76,14 +79,14 @@ class Product:
 
 
 def norm(matrix: Complexes) -> float:
-    """The largest singular value."""
+    """Return the largest singular value."""
     rows, columns = matrix.shape
     gram = matrix.conj().T @ matrix if rows > columns else matrix @ matrix.conj().T
     return math.sqrt(np.linalg.eigvalsh(gram).max(initial=0))
 
 
 def norm_estimate(matrix: Complexes | Product, steps: int = 16) -> float:
-    """The largest singular value in a Krylov subspace: a close bound from below."""
+    """Return the largest singular value in a Krylov subspace: a close bound from below."""
     rows, columns = matrix.shape
     steps = min(steps, rows + 1, columns)
     if not rows:
@@ -107,7 +110,10 @@ def norm_estimate(matrix: Complexes | Product, steps: int = 16) -> float:
 
 
 def spectral_radius(apply: Callable[[Any], Any], size: int, steps: int) -> float:
-    """Of the linear map `apply`, by power iteration. The first half only settles the vector."""
+    """Estimate the spectral radius of the linear map `apply`, by power iteration.
+
+    The first half of the `steps` only settles the vector.
+    """
     vector, logs = _start(size), []
     for _ in range(steps):
         vector = apply(vector)
@@ -121,7 +127,7 @@ def spectral_radius(apply: Callable[[Any], Any], size: int, steps: int) -> float
 
 @cache
 def _start(size: int) -> Floats:
-    """A fixed vector with no pattern that a ring's modes could share."""
+    """Return a fixed vector with no pattern that a ring's modes could share."""
     return np.asarray(np.cos(np.arange(size) ** 2 + 1.0), np.float32)
 
 
@@ -131,7 +137,7 @@ def _length(vector: Any) -> float:
 
 @cache
 def _nrm2(dtype: np.dtype[Any]) -> Callable[[Any], float]:
-    """BLAS's own takes a sixth of the time of any way through NumPy, at these sizes."""
+    """Return BLAS's 2-norm, which at these sizes takes a sixth of the time of any through NumPy."""
     from scipy import linalg
 
     nrm2: Any = linalg.get_blas_funcs("nrm2", dtype=dtype)

@@ -1,4 +1,4 @@
-"""Which rejected line to blame when a design fails the gate."""
+"""Finds the rejected line to blame when a design fails the gate."""
 
 import math
 
@@ -9,7 +9,10 @@ from ..machine import Dynamics
 
 
 def costliest_line(gains: GainSet, dynamics: Dynamics, peak_hz: float | None) -> float | None:
-    """The line beside which S peaks, or else the one without which a strong mode peaks least."""
+    """Return the frequency of the line that does most to raise the peak of S, or None.
+
+    That is the line beside which S peaks, or else the one without which a strong mode peaks least.
+    """
     lines, sections = gains.tuning.lines, gains.sections
     if not lines or len(lines) != len(sections):
         return None

@@ -18,7 +18,10 @@ _SLOPE_STEP = 1e-6  # radians: far narrower than any resonance, and far above ro
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The loop's response to a disturbance in mm, at one angle. Blocks are worked out on demand."""
+    """A response is the loop's answer to a disturbance in mm, at one frequency.
+
+    Its blocks are worked out on demand.
+    """
 
     loop: "Loop"
     omega: float
@@ -27,12 +30,12 @@ class Response:
 
     @cached_property
     def S(self) -> Complexes:
-        """The response of the BPMs, which is I - P M = W F⁻¹."""
+        """Return the response of the BPMs, which is I - P M = W F⁻¹."""
         return self.loop.without_plant(self.omega, self.inverse.dtype) @ self.inverse
 
     @cached_property
     def outputs(self) -> Complexes:
-        """The response of all the outputs in A/mm, which is M = Q F⁻¹."""
+        """Return the response of all the outputs in A/mm, which is M = Q F⁻¹."""
         return self.loop.controller.outputs(self.omega, self.inverse)
 
     @cached_property
@@ -42,18 +45,18 @@ class Response:
         return np.asarray(self.outputs * lags[:, None])
 
     def block(self, name: str) -> Complexes:
-        """The block "S" or "magnets", or the `outputs` of the array that has this name."""
+        """Return the block "S" or "magnets", or the `outputs` of the array that has this name."""
         if rows := self.loop.controller.rows.get(name):
             return self.outputs[rows]
         return self.S if name == "S" else self.magnets
 
 
 class Loop:
-    """A plant P under a controller Q W⁻¹. All turns on the return difference F = W + P Q.
+    """A loop is a plant P under a controller Q W⁻¹, with the return difference F = W + P Q.
 
     Each branch of Q, and each part of the model, adds a fixed matrix to F, times a scalar filter.
     Those are the `terms` and their weights. So F takes no matrix product at a new frequency,
-    unless the plant has a deviation D, which adds D Q. Angles are in radians per sample.
+    unless the plant has a deviation D, which adds D Q. Frequencies are in radians per sample.
     """
 
     def __init__(self, plant: Plant, controller: Controller) -> None:
@@ -74,36 +77,36 @@ class Loop:
         self.order = max(3 + max(len(lag.b), taps) + late for lag, taps, late in arrays)
         """The longest delay, in samples, which sets how fast F can ripple."""
         self.resonances = sorted(plant.resonances + controller.resonances)
-        """The angles near which F changes within a very short span."""
+        """The frequencies near which F changes within a very short span."""
 
     @classmethod
     def on(cls, gains: GainSet, machine: RingPlane) -> Self:
-        """The loop of these gains, with `machine` as the plant."""
+        """Return the loop of these gains, with `machine` as the plant."""
         return cls(Plant.of(machine, gains.selection), Controller.of(gains))
 
     def in_basis(self, basis: Floats) -> Self:
-        """The same loop, with orbits as coordinates along these orthonormal columns."""
+        """Return the same loop, with orbits as coordinates along these orthonormal columns."""
         return type(self)(self.plant.in_basis(basis), self.controller.in_basis(basis))
 
     def weights_over(self, omegas: Floats) -> Complexes:
-        """The terms' weights, as terms x angles."""
+        """Return the terms' weights, as terms x `omegas`."""
         return np.array([weight.over(omegas) for weight in self._filters])
 
     def deviation_terms(self, omega: float) -> list[Floats | Complexes]:
-        """What D adds to each of the plant's terms at this angle. Without a D the list is empty."""
+        """Return what D(ω) adds to each of the plant's terms, or nothing if there is no D."""
         if (D := self.plant.deviation(omega)) is None:
             return []
         return self.controller.terms(D / self.plant.typical_fields(omega))
 
     def return_difference(self, omega: float) -> Complexes:
-        """The return difference F."""
+        """Return the return difference F(ω) = W + P Q, as BPMs x BPMs."""
         F = self._combine(self._weights_at(omega), identity=1.0)
         if (D := self.plant.deviation(omega)) is not None:
             F += self.controller.after(D, omega)
         return F
 
     def slope(self, omega: float) -> Complexes:
-        """The derivative of F by the angle."""
+        """Return the derivative of F by the frequency."""
         z = np.exp(1j * omega)
         dF = self._combine(np.array([weight.slope(z) for weight in self._filters]))
         if (D := self.plant.deviation(omega)) is not None:
@@ -112,11 +115,11 @@ class Loop:
         return dF
 
     def without_plant(self, omega: float, dtype: Any = complex) -> Complexes:
-        """W, which is what F would be with no plant."""
+        """Return W(ω), which is what the return difference F would be with no plant."""
         return np.asarray(self._combine(self._weights_at(omega) * self.is_model, 1.0), dtype)
 
     def numerator(self, block: str, omega: float) -> Complexes:
-        """The `Response.block` of this name, times F, in single precision."""
+        """Return the `Response.block` of this name, times F, in single precision."""
         if block in ARRAY_NAMES:
             return self.controller.response(omega, ARRAY_NAMES.index(block))
         if block == "S":
@@ -136,7 +139,7 @@ class Loop:
         return self._weights[omega]
 
     def _combine(self, weights: Complexes, identity: float = 0.0) -> Complexes:
-        """The weighted sum of the terms, plus that much of the identity."""
+        """Return the weighted sum of the terms, plus that much of the identity."""
         flat, pairs = self.terms.reshape(len(weights), -1), weights.view(float).reshape(-1, 2)
         total: Complexes = (flat.T @ pairs).view(complex).reshape(self.size, -1)
         total.flat[:: self.size + 1] += identity

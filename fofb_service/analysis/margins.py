@@ -28,13 +28,14 @@ _TREND_STEP, _TREND_REACH = 0.05, 0.7  # likewise: where a trend is taken, and h
 _MOST_ANCHORS = 12
 
 Crossing = tuple[float, float]
-"""A margin, and the angle at which the loop then oscillates."""
+"""A margin, and the frequency at which the loop then oscillates."""
 
 
 def gain_and_delay_margins(loop: Loop, grid: Floats) -> tuple[float, float]:
-    """The least factor on the plant, and the least added samples, that make the loop unstable.
+    """Return the gain margin, as a factor on the plant, and the delay margin, in samples.
 
-    `grid` has the rising angles of the stability sweep, which crowd where the loop changes fast.
+    `grid` has the rising frequencies of the stability sweep, which crowd where the loop changes
+    fast.
     """
     loci = _Loci(loop, grid)
     at_dc = np.linalg.eigvals(np.eye(loop.size) - loop.response(0.0).S.real)
@@ -49,7 +50,7 @@ def gain_and_delay_margins(loop: Loop, grid: Floats) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class _Anchor:
-    """The diagonals of the parts of F, in the eigenvectors of the loop gain at one angle."""
+    """The diagonals of the parts of F, in the eigenvectors of the loop gain at one frequency."""
 
     omega: float
     identity: Complexes | Floats
@@ -57,7 +58,7 @@ class _Anchor:
     terms: Complexes | Floats
     """The terms' diagonals, as loci x terms."""
     trends: Complexes | Floats
-    """The derivatives of `terms` by the logarithm of the angle."""
+    """The derivatives of `terms` by the logarithm of the frequency."""
 
 
 class _Loci:
@@ -73,7 +74,7 @@ class _Loci:
         self._anchors: dict[float, _Anchor] = {}
 
     def anchor(self, omega: float) -> None:
-        """Add an anchor at this angle."""
+        """Add an anchor at this frequency."""
         loop = self._loop
         F = loop.return_difference(omega)
         right = np.linalg.eig(np.linalg.solve(F, F - loop.without_plant(omega)))[1]
@@ -114,7 +115,7 @@ class _Loci:
             self.anchor(omega)
 
     def _gains(self, anchor: _Anchor, span: slice) -> Complexes:
-        """The loop gain L near an anchor, as loci x angles."""
+        """Return the loop gain L near an anchor, as loci x `omegas`."""
         away = np.log(self._omegas[span] / anchor.omega).clip(-_TREND_REACH, _TREND_REACH)
         model, weights = self._loop.is_model, self._weights[:, span]
         plant = anchor.terms[:, ~model] @ weights[~model]
@@ -124,7 +125,7 @@ class _Loci:
 
 
 def _gain_crossing(omegas: Floats, gains: Complexes) -> Crossing:
-    """Where a locus crosses the real axis between -1 and 0."""
+    """Return the least gain margin, and its frequency, where a locus crosses between -1 and 0."""
     phase = np.angle(-gains)
     at, logs = _zeros(omegas, gains, np.where(np.abs(phase) < math.pi / 2, phase, np.nan))
     factors = np.exp(-logs.real)
@@ -132,13 +133,16 @@ def _gain_crossing(omegas: Floats, gains: Complexes) -> Crossing:
 
 
 def _delay_crossing(omegas: Floats, gains: Complexes) -> Crossing:
-    """Where a locus crosses the unit circle: its phase margin over its frequency."""
+    """Return the least delay margin in samples, and its frequency, where a locus has a gain of 1.
+
+    The delay margin is the phase margin divided by the frequency.
+    """
     at, logs = _zeros(omegas, gains, np.log(np.maximum(np.abs(gains), 1e-30)))
     return _smallest((logs.imag + math.pi) % (2 * math.pi) / at, at)
 
 
 def _zeros(omegas: Floats, gains: Complexes, measure: Floats) -> tuple[Floats, Complexes]:
-    """The angles at which `measure` changes sign along a locus, and log L there."""
+    """Return the frequencies at which `measure` changes sign along a locus, and log L there."""
     before, after = measure[:, :-1], measure[:, 1:]
     locus, i = np.nonzero((before * after <= 0) & (before != after) & (gains[:, 1:] != 0))
     share = before[locus, i] / (before - after)[locus, i]

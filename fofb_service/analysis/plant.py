@@ -12,17 +12,17 @@ from ..machine import Filter, RingPlane, Selection, orbit_modes
 
 
 class Devices(NamedTuple):
-    """What devices that differ from their array's typical one do at one angle."""
+    """This tuple says how the devices differ from their array's typical one, at one frequency."""
 
     deviation: Complexes
-    """D, as BPMs x correctors in mm/A."""
+    """The deviation D, as BPMs x correctors in mm/A."""
     fields: Complexes
     """Each corrector's own response from its output to its field."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """The response P(θ) = [Rs gs(θ)  Rf gf(θ)] + D(θ), at an angle θ in radians per sample.
+    """The response P(ω) = [Rs gs(ω)  Rf gf(ω)] + D(ω), at a frequency ω in radians per sample.
 
     Each g is the dynamics of an array's typical corrector. The deviation D holds all the rest, so
     any linear plant has this form. Where the devices are alike there is no D, and a loop on the
@@ -36,14 +36,15 @@ class Plant:
     counts: tuple[int, ...]
     """How many of the columns belong to each array."""
     scale: Floats | float = 1.0
-    """For each corrector, the mm/A in one of the matrix's own units."""
+    """The number of mm/A in one of the matrix's own units, for each corrector."""
     devices: Callable[[float], Devices] | None = None
     resonances: tuple[float, ...] = ()
-    """The angles of any resonances in D that are so narrow that a sweep could step over them."""
+    """The frequencies of any resonances in D that are so narrow that a sweep could step over
+    them."""
 
     @classmethod
     def of(cls, machine: RingPlane, selection: Selection) -> Self:
-        """The selected part of a machine, with each device's own dynamics if they are known."""
+        """Build the plant of a machine's selected devices, with their own dynamics if known."""
         bpms, correctors = selection.bpms, selection.correctors
         scale = machine.scale[correctors]
         typical = cls(machine.block(selection), machine.dynamics.plants, selection.counts, scale)
@@ -62,37 +63,37 @@ class Plant:
 
     @property
     def modes(self) -> Floats:
-        """All the left singular vectors of the matrix in its own units, strongest first."""
+        """Return all the left singular vectors of the matrix in its own units, strongest first."""
         return orbit_modes(self.R / self.scale)
 
     def response(self, omega: float) -> Complexes:
-        """P at this angle."""
+        """Return P(ω), as BPMs x correctors in mm/A."""
         typical, deviation = self.R * self.typical_fields(omega), self.deviation(omega)
         return np.asarray(typical if deviation is None else typical + deviation)
 
     def deviation(self, omega: float) -> Complexes | None:
-        """D at this angle, or None if the devices are alike."""
+        """Return the deviation D(ω), or None if the devices are alike."""
         return self.devices(omega).deviation if self.devices else None
 
     def fields(self, omega: float) -> Complexes:
-        """Each corrector's response from its output to its field."""
+        """Return each corrector's response from its output to its field."""
         return self.devices(omega).fields if self.devices else self.typical_fields(omega)
 
     def typical_fields(self, omega: float) -> Complexes:
-        """For each corrector, its array's g at this angle."""
+        """Return, for each corrector, the response g(ω) of its array's typical corrector."""
         z = np.exp(1j * omega)
         return np.repeat(np.array([lag(z) for lag in self.lags]), self.counts)
 
     def with_gains(self, factors: Floats) -> Self:
-        """The same plant with each corrector stronger by its factor."""
+        """Return the same plant with each corrector stronger by its factor."""
         return self._mapped(self.R * factors, lambda deviation: deviation * factors)
 
     def in_basis(self, basis: Floats) -> Self:
-        """The same plant, with orbits as coordinates along these orthonormal columns."""
+        """Return the same plant, with orbits as coordinates along these orthonormal columns."""
         return self._mapped(basis.T @ self.R, lambda deviation: real_product(basis.T, deviation))
 
     def filtered(self, ratios: Callable[[float], Complexes]) -> Self:
-        """The same plant with each corrector's response multiplied by its entry in `ratios(θ)`."""
+        """Return this plant with each corrector's response times its entry in `ratios(ω)`."""
 
         def devices(omega: float) -> Devices:
             ratio = ratios(omega)
@@ -104,7 +105,7 @@ class Plant:
         return self._with_devices(devices)
 
     def _mapped(self, R: Floats, change: Callable[[Complexes], Complexes]) -> Self:
-        """The plant whose static matrix is `R`, and whose D has been through the same `change`."""
+        """Return the plant with the static matrix `R`, and with D put through `change`."""
         if (before := self.devices) is None:
             return replace(self, R=R)
 
@@ -115,5 +116,5 @@ class Plant:
         return replace(self._with_devices(devices), R=R)
 
     def _with_devices(self, devices: Callable[[float], Devices]) -> Self:
-        # A sweep asks many times for one angle, and for the one beside it that gives the slope.
+        # A sweep asks many times for one frequency, and for the one beside it that gives the slope.
         return replace(self, devices=lru_cache(2)(devices))

@@ -1,4 +1,4 @@
-"""How large a disturbance the loop can answer before a supply reaches its slew rate."""
+"""Finds how large a disturbance the loop can answer before a supply reaches its slew rate."""
 
 import math
 
@@ -9,7 +9,7 @@ from .loop import Loop
 
 
 def slew_limited_um(loop: Loop, array: Array, norms: dict[float, float], rate_hz: float) -> float:
-    """The amplitude of the least sinusoid that drives one of the array's supplies at its slew rate.
+    """Return the amplitude of the least sinusoid that drives a supply at its slew rate.
 
     The amplitude is the RMS over the BPMs, in µm, of the orbit that is worst for that supply.
     `norms` has the norm of the response to the array's outputs, on the sweep's grid. The frequency

@@ -11,7 +11,7 @@ d log det F = trace(F⁻¹ dF) instead, by adaptive Simpson's rule, and accepts 
   F⁻¹ dF gives. That catches poles close to the circle, even the pairs that a ring's symmetry
   makes, whose 2π would not show in the determinant at all.
 
-A narrow resonant section hardly shows from afar, so the grid always has its poles' angle.
+A narrow resonant section hardly shows from afar, so the grid always has its poles' frequency.
 With two rates, det F is multiplied by the scalar 1 - t of each loop that the BPMs do not see.
 """
 
@@ -43,16 +43,21 @@ class MarginalPoleError(Exception):
 @dataclass(frozen=True)
 class _Point:
     position: float
-    """asinh(angle / knee): linear near DC, logarithmic above."""
+    """The frequency on the sweep's axis, asinh(ω / knee), which is linear near DC and logarithmic
+    above."""
     log_det: complex
     slope: complex
-    """d log_det / d position."""
+    """The derivative of `log_det` by `position`."""
     reach: float
     """The distance to the nearest zero, in units of `position`."""
 
 
 def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) -> int:
-    """`visit` gets each angle of the sweep's grid, with F's inverse there."""
+    """Return the number of closed-loop poles outside the unit circle.
+
+    `visit` is called with each frequency of the sweep's grid, and the inverse of F there. Raises
+    MarginalPoleError if the count cannot be decided.
+    """
     points = 0
 
     def measure(omega: float) -> tuple[complex, complex, float]:
@@ -87,7 +92,7 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
         return _Point(position, log_det, slope * stretch, distance / stretch)
 
     def turn(left: _Point, right: _Point) -> float:
-        """The change of phase from one to the other."""
+        """Return the change in the phase of det F from `left` to `right`, in radians."""
         middle = point((left.position + right.position) / 2)
         step = middle.position - left.position
         simpson = step / 3 * (left.slope + 4 * middle.slope + right.slope)
@@ -115,7 +120,7 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
 
 
 def has_no_unstable_poles(loop: Loop) -> bool:
-    """False too where that cannot be decided."""
+    """Return whether the loop is stable. The answer is False where that cannot be decided."""
     try:
         return count_unstable_poles(loop, lambda *_: None) == 0
     except MarginalPoleError:

@@ -1,4 +1,4 @@
-"""What seeded random errors in the plant do to a stable loop. Trials are not proofs."""
+"""Tries a stable loop on plants with seeded random errors. Trials are not proofs."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -18,19 +18,20 @@ from .stability import has_no_unstable_poles
 MATRIX_TRIALS = 20
 GAIN_TRIALS = 8
 _SMALL_S = 0.5  # errors are not expected to raise a peak where the exact loop's S is below this
-_SURELY_STABLE = 0.5  # the bound on a trial's `reach` is 1, but it is known at only a few angles
+# The bound on a trial's `reach` is 1, but it is known at only a few frequencies.
+_SURELY_STABLE = 0.5
 _RIVAL_PEAK = 0.75  # of the highest in one trial. Another trial may have its highest there.
 _RAISED = 1.02  # a peak that one error raises by a smaller factor is about the same in all trials
 
 
 def matrix_errors(shape: tuple[int, ...]) -> Iterator[Floats]:
-    """The trials' errors: independent in every element, with unit variance."""
+    """Return the trials' errors: independent in every element, with unit variance."""
     rng = np.random.default_rng(1)
     return (rng.standard_normal(shape, np.float32) for _ in range(MATRIX_TRIALS))
 
 
 def tolerated_error(loop: Loop, omegas: Iterable[float]) -> float:
-    """The RMS error in each element, in mm/A, up to which all trials but one stay stable.
+    """Return the RMS error in each element, in mm/A, up to which all trials but one stay stable.
 
     An error Δ multiplies det F by det(I + Δ M), with M the response to the magnets. So it cannot
     move a pole across the circle while the spectral radius of Δ M is below 1. `omegas` are where
@@ -47,14 +48,14 @@ def tolerated_error(loop: Loop, omegas: Iterable[float]) -> float:
 
 
 def gain_errors(correctors: int, seed: int = 2) -> Floats:
-    """The trials' errors, as trials x correctors. Each trial's RMS is 1."""
+    """Return the trials' errors, as trials x correctors. Each trial's RMS is 1."""
     errors = np.random.default_rng(seed).standard_normal((GAIN_TRIALS, correctors))
     return np.asarray(errors / np.sqrt((errors**2).mean(axis=1, keepdims=True)))
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectorErrors:
-    """RMS fractions by which the correctors may differ from a plant's own."""
+    """This class holds the RMS fractions by which real correctors may differ from a plant's."""
 
     gain: float = 0.0
     bandwidth: float = 0.0
@@ -65,7 +66,7 @@ class CorrectorErrors:
         return bool(self.gain or self.bandwidth)
 
     def trials(self, plant: Plant) -> list[Plant]:
-        """The plants of the trials, each with its own seeded errors of these sizes."""
+        """Return the plants of the trials, each with its own seeded errors of these sizes."""
         count = plant.R.shape[1]
         plants = [plant.with_gains(1 + self.gain * errors) for errors in gain_errors(count)]
         if not self.bandwidth:
@@ -84,10 +85,10 @@ class CorrectorErrors:
 
 
 def robust_peak(loop: Loop, errors: CorrectorErrors, curve: dict[float, float]) -> float | None:
-    """The highest peak of S in the trials of the correctors' errors, or None if one is unstable.
+    """Return the highest peak of S with errors in the correctors, or None if any is unstable.
 
-    `curve` is the norm of S without errors, on the sweep's grid. One trial is swept over the angles
-    at which S is not small, and the others climb from where that one peaked.
+    `curve` is the norm of S without errors, on the sweep's grid. One trial is swept over the
+    frequencies at which S is not small, and the others climb from where that one peaked.
     """
     omegas = np.array([omega for omega, S in sorted(curve.items()) if omega and S > _SMALL_S])
     trials = [_CheckedTrial(loop, each) for each in errors.trials(loop.plant)]
@@ -107,7 +108,7 @@ def robust_peak(loop: Loop, errors: CorrectorErrors, curve: dict[float, float]) 
 
 
 def matrix_peak(loop: Loop, error: float, curve: dict[float, float]) -> float:
-    """The highest peak of S in the trials, with an RMS error of `error` mm/A in each element.
+    """Return the highest peak of S with an RMS error of `error` mm/A in each element.
 
     The errors are those of `tolerated_error`, which says whether the trials are stable. `curve` is
     the norm of S without errors, on the sweep's grid.
@@ -136,7 +137,7 @@ def matrix_peak(loop: Loop, error: float, curve: dict[float, float]) -> float:
 
 
 def _highest_peaks(curve: dict[float, float]) -> list[float]:
-    """The angles of the curve's highest peaks, of which there are at most three."""
+    """Return the frequencies of the curve's highest peaks, of which there are at most three."""
     omegas, heights = np.array(sorted(curve.items())).T
     padded = np.pad(heights, 1)
     tops = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
@@ -150,10 +151,10 @@ class _Trial:
     def __init__(self, nominal: Loop, plant: Plant) -> None:
         self._nominal, self.loop = nominal, Loop(plant, nominal.controller)
         self.curve: dict[float, float] = {}
-        """The norm of S at the angles that have been looked at."""
+        """The norm of S at the frequencies that have been looked at."""
 
     def height(self, omega: float) -> float:
-        """A close estimate of the norm of S."""
+        """Return a close estimate of the norm of S."""
         if omega not in self.curve:
             F, numerator = self.loop.return_difference(omega), self.loop.numerator("S", omega)
             if not omega:  # all is real at DC, and real arithmetic takes a quarter of the time
@@ -162,7 +163,7 @@ class _Trial:
         return self.curve[omega]
 
     def highest(self) -> float:
-        """The highest norm of S that has been found so far."""
+        """Return the highest norm of S that has been found so far."""
         return max(self.curve.values())
 
     def climb(self, omegas: Floats, start: float, stride: int) -> None:
@@ -175,7 +176,7 @@ class _Trial:
                 here += step
 
     def peak(self, omegas: Floats) -> float:
-        """The exact norm of S at the summit above the highest point that is known so far."""
+        """Return the exact norm of S at the summit above the highest point that is known so far."""
         self.climb(omegas, max(self.curve, key=self.curve.__getitem__), stride=1)
         return norm(self.loop.response(peak_angle(dict(self.curve), self.height)).S)
 

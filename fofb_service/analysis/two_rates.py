@@ -1,4 +1,4 @@
-"""Whether two rates are what makes a design fail the gate."""
+"""Finds out whether running at two rates is what makes a design fail the gate."""
 
 import math
 from collections.abc import Iterable
@@ -19,9 +19,9 @@ from .trials import tolerated_error
 def with_cost_of_two_rates(
     figures: Figures, gains: GainSet, machine: RingPlane, exposed: Iterable[float]
 ) -> Figures:
-    """The `figures` of these gains, with those that compare the same matrices at one rate.
+    """Return the `figures` of these gains, with those that compare the same matrices at one rate.
 
-    `exposed` has the angles that set the gains' `matrix_tolerance`.
+    `exposed` has the frequencies that set the gains' `matrix_tolerance`.
     """
     if gains.decimation == 1:
         return figures
@@ -41,7 +41,7 @@ def with_cost_of_two_rates(
 
 
 def _at_one_rate(gains: GainSet, machine: RingPlane) -> GainSet:
-    """The same matrices, with the usual filters for one rate."""
+    """Return the same matrices, with the usual filters for one rate."""
     dynamics, tuning = replace(machine.dynamics, decimation=1), FullTuning(**dict(gains.tuning))
     filters = design_filters(dynamics, tuning, gains.arrays_used, weakest=0.0)
     arrays = (replace(own, **vars(new)) for own, new in zip(gains.arrays, filters, strict=True))

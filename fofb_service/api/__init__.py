@@ -1,4 +1,4 @@
-"""The public Python interface. These are thin covers, so that what lies under them may change."""
+"""Holds the public Python interface, as thin covers so that what lies under them may change."""
 
 from ..errors import FofbError
 from .controller import Analysis, Gains, analyse_gains, design_gains

@@ -17,7 +17,10 @@ T = TypeVar("T", bound=BaseModel)
 
 
 def checked(model: type[T], keys: Mapping[str, object]) -> T:
-    """A key that is None takes its default. Relative paths start at the working directory."""
+    """Validate `keys` as a `model`, or raise FofbError.
+
+    A key that is None takes its default. Relative paths start at the working directory.
+    """
     try:
         return model.model_validate(_plain(keys), context=Path())
     except ValidationError as error:
@@ -26,7 +29,7 @@ def checked(model: type[T], keys: Mapping[str, object]) -> T:
 
 @contextmanager
 def naming_arguments() -> Iterator[None]:
-    """Messages name a configuration's keys. These name the arguments that stand for them."""
+    """Reword the block's FofbError to name Python's arguments, not the configuration's keys."""
     try:
         yield
     except FofbError as error:
@@ -36,13 +39,13 @@ def naming_arguments() -> Iterator[None]:
 
 
 def check_type(value: object, kind: type, name: str) -> None:
-    """Arguments in the wrong order would otherwise fail far from their cause."""
+    """Raise unless `value` is of type `kind`, so that swapped arguments fail at their cause."""
     if not isinstance(value, kind):
         raise FofbError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}")
 
 
 def real_array(values: object, name: str, dimensions: tuple[int, ...], form: str) -> NDArray[Any]:
-    """With NaN where it is masked."""
+    """Return `values` as a real array of one of these `dimensions`, with NaN where it is masked."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -54,7 +57,7 @@ def real_array(values: object, name: str, dimensions: tuple[int, ...], form: str
 
 
 def _plain(value: object) -> object:
-    """The keys are strict, and know nothing of NumPy's numbers or of other sequences than lists."""
+    """Convert NumPy's numbers and other sequences to plain Python, which the strict keys need."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):

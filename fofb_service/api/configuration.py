@@ -1,4 +1,4 @@
-"""A notebook's designs, as a configuration that the service runs."""
+"""Writes a notebook's designs as a configuration that the service runs."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,7 +23,10 @@ sample_rate_hz = {sample_rate_hz!r}
 
 
 def write_config(path: Path, designs: Sequence[tuple[Machine, FullTuning]]) -> None:
-    """Each array that was in memory goes into a .npy file beside it. Nothing is replaced."""
+    """Write the configuration, and beside it a .npy file for each array that was in memory.
+
+    No existing file is replaced.
+    """
     machines = [machine for machine, _ in designs]
     if not all(machine._has_plane for machine in machines):
         raise FofbError('a configuration names its planes: give Machine plane="x" or plane="y"')
@@ -54,7 +57,10 @@ def write_config(path: Path, designs: Sequence[tuple[Machine, FullTuning]]) -> N
 
 
 def _as_typed(key: str, value: Any, folder: Path) -> object:
-    """With paths from `folder`, and with devices' numbers as ranges."""
+    """Return a key's value as a user would type it.
+
+    Paths start at `folder`, and devices' numbers are ranges.
+    """
     if isinstance(value, dict):
         return {name: _as_typed(name, item, folder) for name, item in value.items()}
     if isinstance(value, Path):

@@ -1,4 +1,4 @@
-"""Designing and judging gains, as a notebook sees it."""
+"""Gives a notebook its functions for designing and judging gains."""
 
 import os
 import warnings
@@ -25,14 +25,17 @@ Floats = NDArray[np.floating]
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """What `design_gains` returns. The matrices are copies, over the devices in use."""
+    """This class holds the result of `design_gains`.
+
+    Its matrices are copies, over the devices in use.
+    """
 
     id: str
-    """As in `fofb design`, and in the PV `GAINS`."""
+    """The gain set's id, as `fofb design` and the PV `GAINS` show it."""
     Ks: Floats = field(repr=False)
-    """Slow correctors x BPMs, in A/mm."""
+    """The slow array's gain matrix, as slow correctors x BPMs, in A/mm."""
     Kf: Floats = field(repr=False)
-    """Fast correctors x BPMs, in A/mm."""
+    """The fast array's gain matrix, as fast correctors x BPMs, in A/mm."""
     warnings: list[str]
     _set: GainSet = field(repr=False)
     _model: Machine = field(repr=False)
@@ -59,7 +62,10 @@ class Gains:
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """What `analyse_gains` returns. The figures are as in `fofb analyse`, or None."""
+    """This class holds the result of `analyse_gains`.
+
+    Each figure is as in `fofb analyse`, or is None if it could not be found.
+    """
 
     stable: bool
     peak_db: float | None
@@ -90,7 +96,10 @@ def design_gains(
     input_compensator: Literal["none", "paper", "weighted"] = "paper",
     **keys: object,
 ) -> Gains:
-    """The arguments are the configuration's keys, and `keys` takes its other keys of the tuning."""
+    """Design the gains for `machine`.
+
+    The arguments are the configuration's keys, and `keys` takes its other keys of the tuning.
+    """
     check_type(machine, Machine, "machine")
     keys |= {"bandwidth_hz": bandwidth_hz, "slow_bandwidth_hz": slow_bandwidth_hz}
     tuning = checked(FullTuning, keys | {"mu": mu, "input_compensator": input_compensator})
@@ -124,7 +133,7 @@ def analyse_gains(
 
 
 def plant_for(gains: Gains, machine: Machine | None) -> Machine:
-    """Raises unless the gains could run on it."""
+    """Return `machine`, or else the gains' own model. Raises unless the gains could run on it."""
     check_type(gains, Gains, "gains, the first argument,")
     machine = gains._model if machine is None else machine
     check_type(machine, Machine, "machine")

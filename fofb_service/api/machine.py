@@ -1,4 +1,4 @@
-"""`Machine` as a notebook sees it."""
+"""Defines the public `Machine`, which describes one plane of a ring to a notebook."""
 
 import os
 import warnings
@@ -23,7 +23,7 @@ Devices = str | Sequence[int] | NDArray[np.integer] | None
 
 
 class Machine:
-    """One plane of a ring: its response matrix, its devices and its dynamics.
+    """A machine is one plane of a ring: its response matrix, its devices and its dynamics.
 
     `response` is an array of BPMs x correctors, a matrix file, or a built-in ring such as
     "model:diamond". An array needs `units`, and its masked elements count as NaN. `plane` picks
@@ -60,7 +60,8 @@ class Machine:
         self._plane: Plane = plane or "y"
         self._has_plane = plane is not None
         self._arrays: dict[str, Matrix] = {}
-        """By key. In the table, such a key's file is only a name for messages."""
+        """The matrices that were given as arrays, by their keys. In the table, such a key's file is
+        only a name for messages."""
         source = self._file(response, units) | {"units": units, "variable": variable}
         source |= {"transpose": transpose, "rows": rows, "columns": columns}
         keys |= {"response": checked(Source, source)}
@@ -89,7 +90,7 @@ class Machine:
 
     @property
     def response(self) -> NDArray[np.float64]:
-        """A copy of the matrix, as BPMs x correctors in mm/A."""
+        """Return a copy of the matrix, as BPMs x correctors in mm/A."""
         return np.array(self._machine.response, np.float64)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Simulating the loop and taking spectra, as a notebook sees it."""
+"""Gives a notebook its functions for simulating the loop and taking spectra."""
 
 from dataclasses import dataclass, field
 
@@ -17,7 +17,10 @@ from .machine import Machine
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """What `simulate` returns. The figures are those of `fofb simulate`, of the true beam."""
+    """This class holds the result of `simulate`.
+
+    The figures are those of `fofb simulate`, for the true beam.
+    """
 
     trip: str | None
     ibm_um: float
@@ -31,7 +34,7 @@ class Simulation:
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """What `take_spectra` returns, in the samples' own units."""
+    """This class holds the result of `take_spectra`, in the samples' own units."""
 
     frequency_hz: Floats
     asd: Floats
@@ -79,7 +82,10 @@ def simulate(
 
 
 def take_spectra(samples: ArrayLike, rate_hz: float, resolution_hz: float = 1.0) -> Spectra:
-    """Of samples x channels, as the live monitor finds them. One channel gives one column."""
+    """Return the spectra of `samples` (samples x channels), as the live monitor finds them.
+
+    A one-dimensional array is one channel, and gives one column.
+    """
     array = real_array(samples, "samples", (1, 2), "real samples x channels")
     real_array(rate_hz, "rate_hz", (0,), "a number")
     real_array(resolution_hz, "resolution_hz", (0,), "a number")

@@ -1,4 +1,4 @@
-"""How a single array with two rates is given its leak, once in each block.
+"""Designs the leak of a single array with two rates, which is applied once in each block.
 
 With T = q g / z and L = I - K P, the array's own loop is (1 - T) I + α T F H L, where F is a
 low-pass of step β and H is the mean and hold of `blocks`. L is at most 1, which it is along any
@@ -31,13 +31,13 @@ class BlockLeak:
     smoothing: float
 
     def path(self, decimation: int) -> Series:
-        """α F H, from the model's output to what is taken off it."""
+        """Return the path α F H, from the model's output to what is taken off it."""
         F = Filter(np.array([self.share * self.smoothing]), np.array([1, self.smoothing - 1]))
         return Series(MeanAndHold(decimation), BlockRate(F, decimation))
 
 
 def design_block_leak(dynamics: Dynamics, tuning: FullTuning) -> BlockLeak:
-    """The quickest leak that is safe for a single array with this tuning."""
+    """Return the quickest leak that is safe for a single array with this tuning."""
     plain = design_filters(dynamics, tuning.model_copy(update={"lines": ()}), 1, 1.0)[SLOW]
     T, samples = Series(plain.q, plain.model), dynamics.decimation
     mean_delay = -(T.slope(1) / T(1)).imag

@@ -3,7 +3,7 @@
 A signal is averaged over a block, goes through a filter in powers of Z = z^N, and is held
 throughout the block after next. Without its aliases, that path is the filter times
 
-    H(θ) = D(θ)² exp(-2jNθ),    D(θ) = sin(Nθ / 2) / (N sin(θ / 2)),
+    H(ω) = D(ω)² exp(-2jNω),    D(ω) = sin(Nω / 2) / (N sin(ω / 2)),
 
 as the mean and the hold each have the gain D, and their centres are two blocks apart.
 """
@@ -39,7 +39,7 @@ class BlockRate:
 
 @dataclass(frozen=True, eq=False)
 class MeanAndHold:
-    """H: the mean over a block of N samples, held throughout the block after next."""
+    """This transfer function H is the mean over N samples, held throughout the block after next."""
 
     samples: int
 
@@ -51,7 +51,7 @@ class MeanAndHold:
         return np.asarray(self._gain(omegas) ** 2 * late)
 
     def slope(self, z: complex) -> complex:
-        # D is the mean of cos(kθ) over the samples' distances k from the block's centre.
+        # D is the mean of cos(kω) over the samples' distances k from the block's centre.
         omega, offsets = cmath.phase(z), np.arange(self.samples) - (self.samples - 1) / 2
         gain, change = self._gain(np.array(omega)), -np.mean(offsets * np.sin(offsets * omega))
         late = BLOCKS_LATE * self.samples
@@ -63,7 +63,7 @@ class MeanAndHold:
 
 
 def at_block_rate(q: Filter, samples: int) -> Filter:
-    """The filter in powers of z^-N that has a first-order q's pole, gain at DC and mean delay.
+    """Return the filter in z^-N that has a first-order q's pole, gain at DC and mean delay.
 
     The zero is placed for the mean delay, rather than on the magnet's pole, because the fast array
     relies on that delay when it leaves the low frequencies to this one.
@@ -75,7 +75,7 @@ def at_block_rate(q: Filter, samples: int) -> Filter:
 
 
 def block_means(g: Filter, samples: int) -> Filter:
-    """In powers of z^-N: from an input that is held for each block, to each block's mean of g / z.
+    """Return the filter in powers of z^-N from a block-held input to each block's mean of g / z.
 
     The model `g` must be a whole delay and one first-order lag, for which this is exact.
     """

@@ -1,4 +1,4 @@
-"""From response matrices to gain matrices. docs/controller.md has the equations."""
+"""Designs the gain matrices from the response matrices. docs/controller.md has the equations."""
 
 from dataclasses import dataclass
 
@@ -18,8 +18,9 @@ from .weak_modes import element_rms, firmed, leaky_gain
 RANK_TOLERANCE = 1e-7
 LARGEST_GAIN = 1e12  # the runtime refuses more
 DISPERSIVE_BANDWIDTH_HZ = 8.0
-"""With `synchrotron_hz`. A loop of bandwidth f takes up to about π f a second off the damping of
-the energy oscillation, whatever its frequency, so this leaves it nine tenths in most rings."""
+"""The bandwidth to which the dispersive orbit is slowed when `synchrotron_hz` is set. A loop of
+bandwidth f takes up to about π f a second off the damping of the energy oscillation, whatever its
+frequency, so this leaves nine tenths of that damping in most rings."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Design:
     matrix: Floats
     """The [Rs Rf] that was inverted, after `firmed`. Unlike the rest, it is in mm/A."""
     modes: Floats
-    """U, the left singular vectors of X, as selected BPMs x controlled directions."""
+    """The left singular vectors U of X, as selected BPMs x controlled directions."""
     singular_values: Floats
     gamma: Floats
     """The eigenvalues of the output compensator, one for each mode."""
@@ -41,7 +42,7 @@ class Design:
 
     @property
     def uncontrolled(self) -> int:
-        """How many directions of the orbit the slow array cannot reach."""
+        """Return how many directions of the orbit the slow array cannot reach."""
         return int(self.modes.shape[0] - self.modes.shape[1])
 
     @property
@@ -55,7 +56,10 @@ class Design:
 
     @property
     def conditions(self) -> dict[str, float | None]:
-        """Of X and of the generalised singular values, which a single array does not have."""
+        """Return the condition numbers of X and of each array's generalised singular values.
+
+        A single array has no generalised singular values, so those two are None.
+        """
         spectra = {"": self.singular_values, "_slow": self.sigma_s, "_fast": self.sigma_f}
         return {
             f"condition{name}": float(s.max() / s.min()) if len(s) else None
@@ -128,7 +132,7 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
 
 
 def _slowed(U: Floats, gamma: Floats, orbit: Floats, share: float) -> tuple[Floats, Floats]:
-    """The eigenvectors and eigenvalues of Γ' = (Γ⁻¹ + c d dᵀ)⁻¹, where d is `orbit`.
+    """Return the eigenvectors and eigenvalues of Γ' = (Γ⁻¹ + c d dᵀ)⁻¹, where d is `orbit`.
 
     c makes Γ' d = `share` Γ d. As Γ' is still symmetric and positive, and the model is told of it,
     that orbit is only corrected more slowly, as a weak mode is.
@@ -140,7 +144,7 @@ def _slowed(U: Floats, gamma: Floats, orbit: Floats, share: float) -> tuple[Floa
 
 
 def _significant(R: Floats, norm: float) -> tuple[Floats, Floats, Floats]:
-    """The thin SVD U, sigma, V without what is negligible beside R's norm or `norm`."""
+    """Return the thin SVD U, sigma, V without what is negligible beside R's norm or `norm`."""
     U, sigma, Vt = np.linalg.svd(R, full_matrices=False)
     keep = sigma > RANK_TOLERANCE * sigma.max(initial=norm)
     return U[:, keep], sigma[keep], Vt[keep].T
@@ -149,7 +153,10 @@ def _significant(R: Floats, norm: float) -> tuple[Floats, Floats, Floats]:
 def _fast_gain(
     compensator: Compensator, factors: Gsvd, X_mu_inverse: Floats, U: Floats, gamma: Floats
 ) -> Floats:
-    """Kf = Uf Σf⁻¹ C, where C takes an error to the coordinates of the shared modes."""
+    """Return the fast array's gain, Kf = Uf Σf⁻¹ C.
+
+    Here C takes an error to the coordinates of the shared modes.
+    """
     nf = len(factors.sigma_f)
     shared = U.T @ factors.X[:, :nf]
     if compensator == "none":

@@ -25,7 +25,8 @@ from .blocks import BLOCKS_LATE, BlockRate, MeanAndHold, at_block_rate, block_me
 from .lines import check_aliases, line_angles, line_depths, line_sections
 
 SHORT_DELAY = 62
-"""Every runtime's model holds this delay, so an array whose own is no longer stays within it."""
+"""The longest delay, in samples, that every runtime's model holds. An array whose own delay is no
+longer is modelled within it."""
 LONGEST_DELAY = 1022  # that the present runtime's model holds, with the sample that `zoh` adds
 _IDLE = Filter(np.zeros(3), np.array([1.0, 0, 0]))
 """The q of an array that is not used."""
@@ -37,7 +38,8 @@ class ControllerFilters:
     """The filters that the controller runs for each corrector of one array."""
 
     q: Filter
-    """With two rates, the slow one of two arrays has its q in powers of z^-N."""
+    """The array's control filter. With two rates, the slow one of two arrays has its q in powers of
+    z^-N."""
     g: Filter
     """The model of the array's dynamics. The controller uses its output one sample later."""
     sections: tuple[Filter, ...] = ()
@@ -45,28 +47,28 @@ class ControllerFilters:
 
     @property
     def whole_q(self) -> Parallel:
-        """The sum of `q` and the sections."""
+        """Return the sum of `q` and the sections."""
         return Parallel((self.q, *self.sections))
 
     @property
     def model(self) -> Series:
-        """g / z, which is the model as the loop sees it."""
+        """Return g / z, which is the model as the loop sees it."""
         return Series(self.g, _ONE_SAMPLE)
 
 
 class Path(NamedTuple):
-    """One array's filters as responses at the full rate, whatever rate they run at."""
+    """A path gives one array's filters as responses at the full rate, whatever their own rate."""
 
     q: Transfer
-    """From the error to the outputs, with any sections."""
+    """The response from the error to the outputs, with any resonant sections."""
     model: Transfer
-    """From the outputs to the model's orbit that the fastest array is given."""
+    """The response from the outputs to the model's orbit that the fastest array is given."""
 
 
 def paths_of(
     filters: Sequence[ControllerFilters], decimation: int, arrays_used: int
 ) -> tuple[Path, ...]:
-    """Each array's responses, in a loop that uses the first `arrays_used` of these filters.
+    """Return each array's responses, in a loop that uses the first `arrays_used` of these filters.
 
     With two rates and two arrays, the slow q is H qs(z^N), and the fast array is given the slow
     model's mean over each block, Gs(z^N). The slow array's own model and its plant are averaged
@@ -107,14 +109,14 @@ def design_filters(
 def _plain_filters(
     dynamics: Dynamics, tuning: FullTuning, arrays_used: int
 ) -> list[ControllerFilters]:
-    """Each array's q and g, before any sections are added for lines."""
+    """Return each array's q and g, before any sections are added for lines."""
     exact, sample_rate_hz = tuning.discretisation == "exact", dynamics.sample_rate_hz
     bandwidths_hz = [tuning.slow_bandwidth_hz or tuning.bandwidth_hz, tuning.bandwidth_hz]
     bandwidths_hz, arrays = bandwidths_hz[-arrays_used:], first_order(dynamics, arrays_used)
     block = dynamics.decimation if arrays_used > 1 else 1  # the samples between slow outputs
 
     def inverse(bandwidth_hz: float, corrector_hz: float) -> Filter:
-        """T / g for a first-order T, less the leak."""
+        """Return the filter T / g for a first-order closed loop T, scaled by 1 - leak."""
         closed = hold_pole(bandwidth_hz, sample_rate_hz)
         if exact:
             magnet = hold_pole(corrector_hz, sample_rate_hz)
@@ -125,7 +127,7 @@ def _plain_filters(
         return Filter((1 - tuning.leak) * b, np.array([1, -closed]))
 
     def mid_ranging(index: int, corrector_hz: float) -> Filter:
-        """The q with which an array does what the slower one leaves of its bandwidth.
+        """Return the q with which an array does what the slower one leaves of its bandwidth.
 
         That is (T - z^-D T_slower) / g, where the slower array acts D samples later than this one.
         One that acts sooner cannot be cancelled in time. It is taken as D = 0, and then helps.
@@ -142,7 +144,9 @@ def _plain_filters(
         return Filter(b, np.convolve(whole.a, slower.a))
 
     def model(array: ArrayDynamics, highpass_hz: float | None) -> Filter:
-        """The model's output is used a sample later, which only `exact` allows for.
+        """Return the array's model g.
+
+        Its output is used a sample later, which only `exact` allows for.
 
         The model knows of a high-pass, but q does not invert it. If it did, the array would be
         left holding a share of the static correction.
@@ -165,7 +169,7 @@ def _plain_filters(
 
 @lru_cache(8)  # TUNE designs thousands of filters for one machine
 def first_order(dynamics: Dynamics, arrays_used: int) -> tuple[ArrayDynamics, ...]:
-    """The nearest dynamics with one lag and one whole delay for each array, as the DSP models.
+    """Reduce each array's dynamics to one lag and one whole delay, as the DSP models them.
 
     The array that acts at high frequencies gives half of its shorter lag to every delay, which is
     Skogestad's half rule. Each array's one lag then takes what is left of its mean delay, so the

@@ -17,12 +17,15 @@ from .filters import SHORT_DELAY, ControllerFilters, Path, paths_of
 GAIN_FILE_VERSION = 3
 _RATE_FIELDS = ("decimation", "leak_share", "leak_smoothing")
 _SUFFIXES = tuple(name[0] for name in ARRAY_NAMES)
-"""In a gain file, each array's symbols end in its initial, as in `Ks` and `qf`."""
+"""The suffix of each array's symbols in a gain file, which is its initial, as in `Ks` and `qf`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ArrayGains(ControllerFilters):
-    """One array's part of the controller: its outputs are u = q K e, and its model is P g u."""
+    """This class holds one array's part of the controller.
+
+    Its outputs are u = q K e, and its model is P g u.
+    """
 
     K: Floats
     """The gain, as the array's selected correctors x the selected BPMs, in A/mm."""
@@ -32,18 +35,19 @@ class ArrayGains(ControllerFilters):
 
 @dataclass(frozen=True, eq=False)
 class GainSet:
-    """All that the controller's step needs."""
+    """A gain set holds the devices, matrices and filters that the controller runs."""
 
     tuning: Tuning
     selection: Selection
     arrays: tuple[ArrayGains, ...]
-    """An array with no selected corrector has empty matrices. Its filters are still in the id."""
+    """The gains of the slow array and the fast one. An array with no selected corrector has empty
+    matrices, but its filters are still in the id."""
     decimation: int = 1
-    """N, the number of samples in a block. The slower work is done once in each block."""
+    """The number N of samples in a block. The slower work is done once in each block."""
     leak_share: float = 0.0
-    """α: with N > 1, the share of L = I - K P that a single array is given once in each block."""
+    """The share α of L = I - K P that a single array is given once in each block, when N > 1."""
     leak_smoothing: float = 1.0
-    """β: the step, in each block, of the first-order low-pass through which that share goes."""
+    """The step β, in each block, of the first-order low-pass through which that share goes."""
 
     @property
     def slow(self) -> ArrayGains:
@@ -55,43 +59,43 @@ class GainSet:
 
     @property
     def K(self) -> Floats:
-        """[Ks; Kf] as the DSP holds it, in float32."""
+        """Return [Ks; Kf] as the DSP holds it: correctors x BPMs, in A/mm, as float32."""
         return np.vstack([array.K for array in self.arrays]).astype(np.float32)
 
     @property
     def P(self) -> Floats:
-        """[Ps Pf] as the DSP holds it, in float32."""
+        """Return [Ps Pf] as the DSP holds it: BPMs x correctors, in mm/A, as float32."""
         return np.hstack([array.P for array in self.arrays]).astype(np.float32)
 
     @property
     def sections(self) -> list[Filter]:
-        """The resonant sections of all the arrays."""
+        """Return the resonant sections of all the arrays."""
         return [section for array in self.arrays for section in array.sections]
 
     @property
     def has_long_filters(self) -> bool:
-        """Whether it has sections, or a model that is more than a delay and one lag."""
+        """Return whether the set has resonant sections, or a model beyond a delay and one lag."""
         return any(array.sections or len(array.g.a) > 2 for array in self.arrays)
 
     @property
     def has_own_timing(self) -> bool:
-        """Whether it has two rates, unequal delays, or a delay too long for the first runtimes."""
+        """Return whether the set has two rates, unequal delays, or a delay above SHORT_DELAY."""
         delays = {int(np.argmax(array.g.b != 0)) for array in self.arrays}
         return self.decimation > 1 or len(delays) > 1 or max(delays) > SHORT_DELAY + 1
 
     @property
     def arrays_used(self) -> int:
-        """1 for a single array, and 2 if any fast corrector is selected."""
+        """Return 1 for a single array, and 2 if any fast corrector is selected."""
         return 2 if len(self.fast.K) else 1
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        """Each array's q and model as responses at the full rate."""
+        """Return each array's q and model as responses at the full rate."""
         return paths_of(self.arrays, self.decimation, self.arrays_used)
 
     @cached_property
     def id(self) -> str:
-        """16 hex digits: a hash of the settings, devices, filters and rounded matrices."""
+        """Return 16 hex digits of a hash of the settings, devices, filters and rounded matrices."""
         tuning, selection = self.tuning, self.selection
         filters = [array.q for array in self.arrays] + [array.g for array in self.arrays]
         parts: list[Any] = [
@@ -130,7 +134,7 @@ def _earliest_version(gains: GainSet) -> int:
 
 
 def _members(gains: GainSet, version: int) -> dict[str, Any]:
-    """What a gain file holds for one plane, by name and in the file's order."""
+    """Return what a gain file holds for one plane, by name and in the file's order."""
     tuning = gains.tuning.model_dump_json(exclude={"lines"} if version == 1 else None)
     members: dict[str, Any] = {"id": gains.id, "tuning": tuning}
     members |= {name: indices + 1 for name, indices in gains.selection.named.items()}

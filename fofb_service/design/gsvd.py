@@ -9,18 +9,20 @@ from ..arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Gsvd:
-    """Rs = X diag(sigma_s, I) Us^T and Rf = X [diag(sigma_f); 0] Uf^T."""
+    """The factors satisfy Rs = X diag(sigma_s, I) Us^T and Rf = X [diag(sigma_f); 0] Uf^T."""
 
     X: Floats
-    """n x n. The first nf columns are the modes that both arrays reach."""
+    """The generalised modes, as n x n. The first nf columns are the modes that both arrays
+    reach."""
     Us: Floats
-    """n x n, orthogonal."""
+    """The slow array's current patterns, as an orthogonal n x n matrix."""
     Uf: Floats
-    """nf x nf, orthogonal."""
+    """The fast array's current patterns, as an orthogonal nf x nf matrix."""
     sigma_s: Floats
-    """nf values, rising."""
+    """The slow array's nf generalised singular values, in rising order."""
     sigma_f: Floats
-    """nf values, falling, with sigma_s^2 + sigma_f^2 = 1."""
+    """The fast array's nf generalised singular values, in falling order, with sigma_s^2 + sigma_f^2
+    = 1."""
 
 
 def gsvd(Rs: Floats, Rf: Floats) -> Gsvd:

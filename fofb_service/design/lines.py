@@ -1,4 +1,4 @@
-"""Resonant sections that reject lines. docs/tuning.md has the method."""
+"""Designs the resonant sections that reject lines. docs/tuning.md has the method."""
 
 import math
 from itertools import combinations_with_replacement
@@ -26,7 +26,7 @@ def line_sections(
     weakest: float,
     depths: Floats,
 ) -> tuple[Filter, ...]:
-    """One section for each line, to run beside the q of the array that carries them.
+    """Return one section for each line, to run beside the q of the array that carries them.
 
     `plain` is the whole loop's T without them, and `model` that array's, both at the lines.
     `weakest` is the least γ of the modes. Each section is (1 - 1/z) (c0 + c1 / z) over a pair of
@@ -59,7 +59,7 @@ def line_sections(
 
 
 def line_depths(tuning: FullTuning, decimation: int, arrays_used: int) -> Floats:
-    """Each line's depth, which is its own if it states one.
+    """Return each line's depth, which is its own if it states one.
 
     Where the fast array's fit is oblique, fully nulling its weak modes amplifies other orbits.
     With two rates the weak modes' leak does not act at a line, and what is left of 1 - T there
@@ -88,12 +88,12 @@ def check_aliases(lines: tuple[RejectedLine, ...], block_rate_hz: float) -> None
 
 
 def line_angles(lines: tuple[RejectedLine, ...], rate_hz: float) -> Floats:
-    """In radians per sample."""
+    """Return the lines' frequencies, in radians per sample."""
     return np.array([2 * math.pi * line.hz / rate_hz for line in lines])
 
 
 def _tilt(T: complex, weakest: float) -> float:
-    """The angle whose tangent is the poles' distance above the line, in half-widths.
+    """Return the angle whose tangent is the poles' distance above the line, in half-widths.
 
     Beside a narrow line, the S of a mode is its S without the section, times a circle through 0
     and 1. That peaks at 1 / cos of its tilt. A weak mode sees the loop's phase turned by that of

@@ -21,7 +21,7 @@ _HEADROOM = 1.25  # the gate's trials should pass with room to spare
 
 
 def element_rms(machine: RingPlane) -> float:
-    """The size of the live elements of the whole ring's matrix, in mm/A.
+    """Return the size of the live elements of the whole ring's matrix, in mm/A.
 
     `matrix_error` times this is the RMS error in each element.
     """
@@ -30,7 +30,7 @@ def element_rms(machine: RingPlane) -> float:
 
 
 def firmed(R: Floats, row_space: Floats, scale: Floats, error: float) -> Floats:
-    """One array's matrix, with each singular value that is below ε raised to ε.
+    """Return one array's matrix, with each singular value that is below ε raised to ε.
 
     ε is also a singular value's standard error, so the size of a smaller one is chance. The array
     reaches the same directions as before. The arguments are those of `leaky_gain`.
@@ -42,7 +42,7 @@ def firmed(R: Floats, row_space: Floats, scale: Floats, error: float) -> Floats:
 def leaky_gain(
     K: Floats, R: Floats, row_space: Floats, scale: Floats, error: float, share: float = 1.0
 ) -> Floats:
-    """One array's gain, less what an error of ε = `error` mm/A in each element makes unsafe.
+    """Return one array's gain, less what an error of ε = `error` mm/A in each element makes unsafe.
 
     K and R are in the matrix's own units, and `scale` has each corrector's mm/A in one of those.
     The result is (I + K E R)⁻¹ K, where E has the eigenvalue floor / σ - 1 in each mode below
@@ -58,19 +58,19 @@ def leaky_gain(
 
 
 def _inverse_modes(R: Floats, row_space: Floats, scale: Floats) -> tuple[Floats, Floats]:
-    """The array's orbits as rows, and 1 / σ of each in A/mm."""
+    """Return the array's orbit modes as rows, and the inverse 1 / σ of each one's gain in A/mm."""
     inverse = row_space @ np.linalg.pinv(R @ row_space)
     _, gains, modes = np.linalg.svd(inverse / scale[:, None], full_matrices=False)
     return modes, gains
 
 
 def _excess(modes: Floats, gains: Floats, ceiling: float) -> Floats:
-    """E, for a floor of 1 / `ceiling`."""
+    """Return the matrix E of `leaky_gain`, for a floor of 1 / `ceiling`."""
     return np.asarray((modes.T * np.maximum(gains / ceiling - 1, 0)) @ modes)
 
 
 def _highest_safe_gain(gains: Floats, error: float) -> float:
-    """1 / floor, by bisection.
+    """Find by bisection the highest safe gain of a mode, which is 1 / floor, in A/mm.
 
     With x = ε times each mode's gain, the eigenvalues of the error's effect fill a disc whose
     radius is the root sum of squares of x. The outermost strays beyond it by about the largest x.

@@ -19,24 +19,27 @@ _SKIN_POLES = np.geomspace(3e-4, 30, 6)  # over the corner. They give the form t
 
 
 class FilterBank:
-    """A filter for each channel."""
+    """A bank holds one discrete filter for each channel."""
 
     def __init__(self, filters: Sequence[Filter]) -> None:
         order = max((max(len(f.a), len(f.b)) - 1 for f in filters), default=0)
         self.b, self.a = np.zeros((2, order + 1, len(filters)))
-        """(Order + 1) x channels, in powers of 1/z."""
+        """The numerators and the denominators, each as (order + 1) x channels, in powers of 1/z."""
         for channel, each in enumerate(filters):
             self.b[: len(each.b), channel], self.a[: len(each.a), channel] = each.b, each.a
 
     def over(self, angles: Floats) -> Complexes:
-        """Channels x angles."""
+        """Return the responses as channels x `angles`, which are in radians per sample."""
         powers = np.exp(-1j * np.outer(np.arange(len(self.b)), angles))
         return np.asarray((self.b.T @ powers) / (self.a.T @ powers))
 
 
 @dataclass(frozen=True, eq=False)
 class EnergyOscillation:
-    """It adds `orbit` e(z) `path`ᵀ to the static matrix, where e is the resonance less 1."""
+    """The energy oscillation adds `orbit` e(z) `path`ᵀ to the static matrix.
+
+    Here e, which is `excess`, is the resonance less 1.
+    """
 
     orbit: Floats
     """The dispersion over the BPMs, with unit norm."""
@@ -52,7 +55,7 @@ class TrueDevices(DeviceDynamics):
     corrector_hz: Floats
     """The bandwidth of each supply's current, which is the first lag in `magnets`."""
     magnets: tuple[FilterBank, ...]
-    """In series."""
+    """The filters from each corrector's output to its field, which act in series."""
     pickups: FilterBank
     energy: EnergyOscillation | None
     thick: Mask
@@ -60,7 +63,7 @@ class TrueDevices(DeviceDynamics):
 
     @classmethod
     def alike(cls, machine: RingPlane) -> "TrueDevices":
-        """The arrays' own lags and no more."""
+        """Return devices that have their arrays' own delay and lags, and no other dynamics."""
         plants, (bpms, correctors) = machine.dynamics.plants, machine.shape
         delays, lags = _without_delays([plants[array] for array in machine.array_of.tolist()])
         pickups, thick = FilterBank([_UNITY] * bpms), np.zeros(correctors, bool)
@@ -89,7 +92,7 @@ _UNITY = Filter(np.ones(1), np.ones(1))
 def true_devices(
     ring: RingPlane, settings: EmulatorConfig, rng: np.random.Generator
 ) -> TrueDevices | None:
-    """None where the settings leave each device with just its array's dynamics."""
+    """Draw the true ring's devices, or return None if each has only its array's dynamics."""
     dynamics, (bpms, correctors) = ring.dynamics, ring.shape
     per_hz = 2 * math.pi / dynamics.sample_rate_hz
     spreads = np.exp(settings.bandwidth_error * rng.standard_normal(correctors))
@@ -125,20 +128,20 @@ def _corrector_hz(ring: RingPlane) -> Floats:
 
 
 def _without_delays(filters: list[Filter]) -> tuple[Indices, FilterBank]:
-    """Each filter's whole samples of delay, and the rest of it."""
+    """Split the filters into their whole samples of delay, and a bank of what remains."""
     delays = np.array([np.flatnonzero(each.b)[0] for each in filters])
     rest = [Filter(each.b[delay:], each.a) for each, delay in zip(filters, delays, strict=True)]
     return delays, FilterBank(rest)
 
 
 def _delayed(response: Filter, samples: float) -> Filter:
-    """A part of a sample is a straight line between its neighbours."""
+    """Delay a filter by `samples`, with linear interpolation for any fraction of a sample."""
     whole, part = divmod(samples, 1)
     return Filter(np.convolve(response.b, [*[0] * int(whole), 1 - part, part]), response.a)
 
 
 def _lags(poles: Iterable[complex], weights: Iterable[complex]) -> Filter:
-    """The sum of weight p / (s + p) over the poles p, which are in radians per sample.
+    """Return the sum of weight p / (s + p) over the poles p, which are in radians per sample.
 
     It is the triangle-hold equivalent, which takes the input as straight between its samples and
     so adds no delay. Complex poles come in conjugate pairs.
@@ -153,21 +156,23 @@ def _lags(poles: Iterable[complex], weights: Iterable[complex]) -> Filter:
 
 
 def _second_order(natural: float, damping: float) -> Filter:
-    """ω² / (s² + 2 ζ ω s + ω²), for ζ below 1."""
+    """Return the filter ω² / (s² + 2 ζ ω s + ω²), with ω in radians per sample and ζ below 1."""
     pole = natural * complex(damping, math.sqrt(1 - damping**2))
     weight = pole.conjugate() / (pole.conjugate() - pole)
     return _lags([pole, pole.conjugate()], [weight, weight.conjugate()])
 
 
 def _skin_effect(corner: float) -> Filter:
-    """1 / (1 + √(s / corner)), which is a spread of lags with weights √x / (1 + x) over log x."""
+    """Approximate 1 / (1 + √(s / corner)) by a spread of lags, weighted √x / (1 + x) over log x."""
     weights = np.sqrt(_SKIN_POLES) / (1 + _SKIN_POLES)
     weights[[0, -1]] *= 1.45  # each end stands for the lags beyond it too
     return _lags(corner * _SKIN_POLES, weights / weights.sum())
 
 
 def _energy_oscillation(ring: RingPlane, settings: EmulatorConfig) -> EnergyOscillation | None:
-    """A kick θ where the dispersion is D lengthens the orbit by D θ, and the energy answers.
+    """Build the ring's energy oscillation, or return None if it has none.
+
+    A kick θ where the dispersion is D lengthens the orbit by D θ, which changes the energy.
 
     A corrector's D is taken from the BPMs that it mostly serves, and its θ from its column's norm.
     """

@@ -1,4 +1,4 @@
-"""What moves the beam: the paper's d = R du + dy, with lines, events, drift and an RF error."""
+"""Makes the disturbance: the paper's d = R du + dy, with lines, events, drift and an RF error."""
 
 from dataclasses import dataclass
 
@@ -17,14 +17,15 @@ from .truth import random_source
 
 @dataclass(frozen=True)
 class Resonance:
-    """White noise through a second-order low-pass filter."""
+    """A resonance is white noise through a second-order low-pass filter."""
 
     hz: float
     q: float
     um: float
-    """RMS over time and BPMs."""
+    """The RMS of the motion, over time and the BPMs."""
     kicks: bool = True
-    """It acts through R, and so mostly in the low-order modes; or else straight on the BPMs."""
+    """Whether the motion acts through R, and so mostly in the low-order modes. Otherwise it acts
+    straight on the BPMs."""
 
 
 RESONANCES = (
@@ -90,7 +91,7 @@ class EmulatedDisturbance:
         self._ahead = np.zeros((0, len(self._patterns_nm)), np.float32)
 
     def __call__(self, samples: int) -> Floats:
-        """The next samples x BPMs, in nm."""
+        """Return the disturbance for the next samples, as samples x BPMs in nm."""
         first = self._sample
         self._sample += samples
         if (held := len(self._ahead)) < samples:
@@ -103,7 +104,10 @@ class EmulatedDisturbance:
         return orbit_nm
 
     def _signals(self, first: int, samples: int) -> Floats:
-        """The weights of the patterns, as samples x patterns. Each call goes on from the last."""
+        """Return the weights of the patterns, as samples x patterns.
+
+        Each call goes on from the last.
+        """
         seconds = (first + np.arange(samples)) / self._rate_hz
         turning = 2 * np.pi / WANDER_PERIOD_S
         mains_s = seconds + self._wander * np.sin(turning * seconds) / turning
@@ -113,14 +117,17 @@ class EmulatedDisturbance:
 
 
 def _gap(seconds: Floats) -> Floats:
-    """From 0 to 1 and back, each in half a cosine."""
+    """Return the size of a gap move at these times.
+
+    It goes from 0 to 1 and back, in half cosines.
+    """
     since = (seconds - GAP_FIRST_S) % GAP_PERIOD_S
     share = np.minimum(since, GAP_PERIOD_S / 2 + GAP_MOVE_S - since) / GAP_MOVE_S
     return np.asarray(np.sin(np.pi / 2 * share.clip(0, 1)) ** 2)
 
 
 def _septum(seconds: Floats) -> Floats:
-    """Half-sine pulses of height 1."""
+    """Return the septum's kick at these times, which is a train of half-sine pulses of height 1."""
     share = seconds % (1 / SEPTUM_HZ) / SEPTUM_S
     return np.asarray(np.sin(np.pi * share) * (share < 1))
 
@@ -161,7 +168,7 @@ class _Vibration:
 
 
 def kick_pattern(true: RingPlane, corrector: int, key: str) -> Floats:
-    """The orbit of a kick at this corrector, numbered from 1, with a largest value of 1."""
+    """Return the orbit of a kick at this corrector, numbered from 1, with a largest value of 1."""
     if corrector > true.shape[1]:
         raise FofbError(f"{key} names corrector {corrector}, but the ring has only {true.shape[1]}")
     column = true.known_response[:, corrector - 1]
@@ -171,7 +178,7 @@ def kick_pattern(true: RingPlane, corrector: int, key: str) -> Floats:
 
 
 def line_pattern_um(line: Line, true: RingPlane, key: str) -> Floats:
-    """Its amplitude at each BPM."""
+    """Return the line's signed amplitude at each BPM, in µm."""
     if line.hz >= (nyquist_hz := true.dynamics.sample_rate_hz / 2):
         raise FofbError(
             f"{key}: {line.hz:g} Hz is not below half the sample rate ({nyquist_hz:g} Hz)"
@@ -189,7 +196,7 @@ def _dispersive_um(settings: EmulatorConfig, plane: Plane, true: RingPlane) -> F
 
 
 def _unit_filter(resonance: Resonance, rate_hz: float) -> tuple[Floats, Floats, float]:
-    """b and a for an output of unit variance, and the correlation of successive outputs."""
+    """Return a resonance's b and a for unit variance, and the correlation of successive outputs."""
     omega, damping = 2 * np.pi * resonance.hz / rate_hz, 1 / (2 * resonance.q)
     radius = np.exp(-damping * omega)
     a1, a2 = -2 * radius * np.cos(omega * np.sqrt(1 - damping**2)), radius**2

@@ -28,7 +28,7 @@ class _Episode:
     start: int
     stop: float
     pattern_nm: Floats
-    """Over the BPMs."""
+    """The fault's size at each BPM."""
     hz: float
     replayed_samples: int
     """How many of its last readings a BPM that no longer answers plays again and again."""
@@ -64,7 +64,7 @@ class Faults:
         return bool(self._episodes)
 
     def steady_for(self, now: int, most: int) -> int:
-        """For how many samples from `now` no fault begins or ends, up to `most`."""
+        """Return how many samples from `now` pass with no fault's start or end, up to `most`."""
         edges = [edge - now for e in self._episodes for edge in (e.start, e.stop) if edge > now]
         return int(min([most, *edges]))
 
@@ -83,7 +83,7 @@ class Faults:
             beam_nm += np.outer(np.sin(2 * np.pi * episode.hz * seconds), episode.pattern_nm)
 
     def mislead(self, errors_nm: Floats, now: int) -> None:
-        """Likewise add the jumps, glitches and drifts to the BPMs' errors."""
+        """Add jumps, glitches and drifts to the BPMs' errors, as samples x BPMs from `now`."""
         for episode in self._active(now, "jump", "glitch"):
             errors_nm += episode.pattern_nm
         for episode in self._active(now, "drift"):
@@ -92,7 +92,7 @@ class Faults:
             )
 
     def replaces_readings(self, now: int) -> bool:
-        """Whether any BPM is frozen, fading or stale at this sample."""
+        """Return whether any BPM is frozen, fading or stale at this sample."""
         return bool(self._active(now, *_REPLAYING_KINDS))
 
     def replace_readings(self, bpm_nm: Int32s, now: int) -> None:

@@ -1,4 +1,4 @@
-"""ring.c as Python sees it. Each class keeps alive the arrays that its structure points into."""
+"""Wraps ring.c for Python. Each class keeps alive the arrays that its structure points into."""
 
 import ctypes
 from collections.abc import Callable, Iterator
@@ -60,7 +60,10 @@ _LIBRARY = _load()
 
 
 def _on_a_cache_line(values: Floats) -> Floats:
-    """A contiguous float32 copy. A vector that straddles two lines takes twice as long to load."""
+    """Return a contiguous float32 copy.
+
+    A vector that straddles two lines takes twice as long to load.
+    """
     room = np.empty(values.size + _LINE_BYTES // 4, np.float32)
     copy = room[-room.ctypes.data % _LINE_BYTES // 4 :][: values.size].reshape(values.shape)
     copy[:] = values
@@ -74,11 +77,11 @@ class RunningFilters:
         self._b, self._a, state = self._arrays = np.stack([bank.b, bank.a, np.zeros_like(bank.a)])
         order, channels = len(state) - 1, state.shape[1]
         self.state = state[:order]
-        """Order x channels, of the transposed direct form II."""
+        """The filters' states in the transposed direct form II, as order x channels."""
         self.structure = _Filters(channels, order, *(a.ctypes.data for a in self._arrays))
 
     def __call__(self, inputs: Floats) -> Floats:
-        """Samples x channels."""
+        """Filter an array of samples x channels, and return the outputs in the same shape."""
         inputs = np.ascontiguousarray(inputs, float).reshape(len(inputs), self._b.shape[1])
         outputs = np.empty_like(inputs)
         structure = ctypes.addressof(self.structure)
@@ -86,15 +89,18 @@ class RunningFilters:
         return outputs
 
     def settle(self, inputs: Floats) -> None:
-        """As if each channel had always had its input. The filters' gain at DC must be 1."""
+        """Set the states as if each channel had always had its input. The gain at DC must be 1."""
         self.state[:] = np.cumsum((self._b - self._a)[:0:-1], axis=0)[::-1] * inputs
 
 
 class WhiteNoise:
-    """Normal out to five standard deviations, at a fifth of the cost of NumPy's."""
+    """This source gives noise that is normal out to five standard deviations.
+
+    It costs a fifth of what NumPy's does.
+    """
 
     def __init__(self, rms: Floats, rng: np.random.Generator) -> None:
-        """`rms` has a value for each channel."""
+        """Seed the source from `rng`. `rms` has the noise's RMS for each channel."""
         shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
         quantiles = np.array([*map(NormalDist().inv_cdf, shares)])
         self._quantiles = (quantiles / (np.sqrt(2) * quantiles.std())).astype(np.float32)
@@ -158,12 +164,15 @@ class SlewingSupplies:
 
     @property
     def demands(self) -> Floats:
-        """The fastest change that has been asked of each supply, over its slew rate."""
+        """Return the fastest change that has been asked of each supply, over its slew rate."""
         return np.asarray(self._widest_ua / self._reaches_ua)
 
 
 class RingKernel:
-    """The magnets and the BPMs. An output cannot reach a BPM for `span` samples."""
+    """This class runs the magnets and the BPMs in C.
+
+    An output takes `span` samples to reach a BPM.
+    """
 
     def __init__(self, machine: RingPlane) -> None:
         devices, (bpms, correctors) = machine.devices or TrueDevices.alike(machine), machine.shape
@@ -183,7 +192,8 @@ class RingKernel:
         padded = np.pad(-columns, ((0, -bpms % _LANES), (0, 0)))
         tiles = padded.reshape(-1, _LANES, columns.shape[1]).transpose(0, 2, 1)
         self.setpoints_ua, self.live = np.zeros(correctors), np.ones(correctors)
-        """To be changed in place. A magnet that is not live, at 0, gets no current."""
+        """The slow feedback's currents, and 1 for each magnet that is live. Both are to be changed
+        in place. A magnet with 0 in `live` gets no current."""
         self._arrays: list[Floats] = [
             _on_a_cache_line(tiles),
             np.ascontiguousarray(energy.path if energy else [], float),
@@ -212,7 +222,7 @@ class RingKernel:
     def stretch(
         self, open_nm: Floats, errors_nm: Floats, beam_nm: Floats, bpm_nm: Int32s, out_ua: Int32s
     ) -> Iterator[Callable[[int, int], None]]:
-        """A function that fills rows `start` to `stop` of the beam and the readings.
+        """Yield a function that fills rows `start` to `stop` of the beam and the readings.
 
         Call it on each `span` rows in turn, and fill the same rows of `out_ua` after each call.
         """

@@ -27,12 +27,12 @@ _BLOCK = 1024
 
 @dataclass(frozen=True)
 class ArrayEffort:
-    """How near the busiest corrector of one array came to the array's limits."""
+    """This class says how near one array's busiest corrector came to the array's limits."""
 
     peak_amps: float
     """The largest output."""
     clip_percent: float
-    """That output, as a share of `output_limit_amps`."""
+    """The largest output, as a percentage of `output_limit_amps`."""
     slew_percent: float | None
     """The fastest change that was asked of a supply, as a share of `slew_amps_per_s`, if the array
     has one. Above 100 the supply fell behind."""
@@ -40,17 +40,17 @@ class ArrayEffort:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The figures are of the true orbit at the controlled BPMs, once the loop has settled."""
+    """An outcome has the figures of the true orbit at the controlled BPMs, after settling."""
 
     state: LoopState
     trip: Trip | None
-    """Its sample counts from the start of the run."""
+    """The trip, if there was one. Its sample counts from the start of the run."""
     masked: list[int]
     """The BPMs that the DSP has set aside, zero-based."""
     ibm_um: float
     """The mean over the BPMs of each one's IBM."""
     ibm_open_um: float
-    """The same for this disturbance with the magnets off."""
+    """The mean IBM that the same disturbance gives with the magnets off."""
     bpm_ibm_um: Floats
     """The IBM of each controlled BPM."""
     beamlines: dict[str, tuple[float, float]]
@@ -58,9 +58,11 @@ class Outcome:
     worst_um: float
     """The largest excursion. It takes in any fault or trip, however early."""
     arrays: dict[str, ArrayEffort]
-    """Each array that is in use, by its name. Like `worst_um`, it takes in an early fault."""
+    """The effort of each array that is in use, by its name. Like `worst_um`, it takes in an early
+    fault."""
     beam_nm: Floats | None
-    """This and the next two are samples x devices, as in `Samples`, if they were recorded."""
+    """The true orbit, if the run was recorded. This and the next two fields are samples x devices,
+    as in `Samples`."""
     bpm_nm: Int32s | None
     out_ua: Int32s | None
 
@@ -139,7 +141,7 @@ def simulate(
 def _efforts(
     true: RingPlane, selection: Selection, limits: Protection, peaks_ua: Int32s, demands: Floats
 ) -> dict[str, ArrayEffort]:
-    """`peaks_ua` and the supplies' `demands` run over every corrector of the ring."""
+    """Return each array's effort. `peaks_ua` and `demands` run over every corrector of the ring."""
     efforts = {}
     for array, own, clip_ua in zip(
         true.arrays, selection.arrays, limits.output_limit_ua, strict=True

@@ -74,7 +74,7 @@ def emulate(config: Config, stop: threading.Event) -> None:
 
 
 def next_frames(planes: dict[Plane, PlaneEmulator], ids: StreamIds, counter: int) -> Int32s:
-    """The next block of the stream, as frames x `ids.all` x 2."""
+    """Return the next block of the stream, as frames x `ids.all` x 2."""
     first_corrector = 1 + len(ids.bpms)
     frames = np.empty((BLOCK_FRAMES, first_corrector + len(ids.correctors), 2), np.int32)
     frames[:, 0] = (counter + np.arange(BLOCK_FRAMES)).astype(np.int32)[:, None]

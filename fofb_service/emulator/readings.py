@@ -25,5 +25,5 @@ class RecentReadings:
             self._samples -= len(self._blocks.popleft())
 
     def last(self, samples: int) -> Int32s:
-        """The last `samples` readings, or as many as there are."""
+        """Return the last `samples` readings, or as many as there are."""
         return np.concatenate(self._blocks)[-samples:]

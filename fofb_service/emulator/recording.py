@@ -38,9 +38,9 @@ class RecordedMotion:
     """
 
     bpms: Indices
-    """The BPMs that it has, zero-based."""
+    """The zero-based BPMs that the recording has."""
     orbit_nm: Floats
-    """Samples x `bpms`, with each BPM's mean taken out."""
+    """The orbit as samples x `bpms`, with each BPM's mean taken out."""
 
     def at(self, first: int, samples: int) -> Floats:
         """Return samples x `bpms` in nm, starting `first` samples into the run."""

@@ -32,11 +32,11 @@ class _Scene:
     """The kind of `Fault`."""
     words: str
     options: tuple[str, ...]
-    """The options that it takes, beside --plane and --seconds."""
+    """The options that the scene takes, beside --plane and --seconds."""
     um: float | None = None
-    """Its default size. Those of a jump and a line are past the default `trip_um`."""
+    """The fault's default size. Those of a jump and a line are past the default `trip_um`."""
     both_planes: bool = False
-    """Whether it strikes every plane, unless one is named."""
+    """Whether the fault strikes every plane, unless one is named."""
 
 
 _SCENES: dict[Name, _Scene] = {
@@ -100,7 +100,10 @@ def _fault(scene: _Scene, request: Request, model: RingPlane) -> tuple[Fault, st
 
 
 class Rehearsals:
-    """Listens for this user's requests. It never blocks, so no client can hold up the beam."""
+    """This class listens for this user's requests.
+
+    It never blocks, so no client can hold up the beam.
+    """
 
     def __init__(
         self,

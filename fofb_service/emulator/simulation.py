@@ -1,4 +1,4 @@
-"""One plane of the ring, with the C runtime closing its loop sample by sample."""
+"""Emulates one plane of the ring, with the C runtime closing its loop sample by sample."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from .truth import noise_levels_nm, random_source, true_machine
 
 
 class Samples(NamedTuple):
-    """Each is samples x devices."""
+    """This tuple holds a stretch of the emulated signals, each as samples x devices."""
 
     beam_nm: Floats
     """The true orbit."""
@@ -32,7 +32,9 @@ class Samples(NamedTuple):
 
 
 class PlaneEmulator:
-    """y = b(z) (d - R h(z) u) on the `true` ring, with h its correctors and b its BPMs.
+    """This class emulates one plane: y = b(z) (d - R h(z) u) on the `true` ring.
+
+    Here h is the correctors' dynamics, and b the BPMs'.
 
     An output cannot reach a BPM within the shortest delay. So that many readings at a time follow
     from outputs already known, with no approximation.
@@ -70,26 +72,26 @@ class PlaneEmulator:
         self._inhibited = False
 
     def start_faults(self) -> None:
-        """Count from the next sample, rather than from when the loop is first seen to be closed."""
+        """Start the faults' clock at the next sample, without waiting for the loop to close."""
         self._since_closing = 0
 
     def add_fault(self, fault: Fault) -> None:
-        """One more, whose `at_s` counts from the next sample."""
+        """Add a fault, whose `at_s` counts from the next sample."""
         self._since_closing = self._since_closing or 0
         now_s = self._since_closing / self.true.dynamics.sample_rate_hz
         self._faults.add(fault.model_copy(update={"at_s": now_s + fault.at_s}))
 
     def end_added_faults(self) -> int:
-        """End those of `add_fault` from the next sample. Returns how many had yet to end."""
+        """End the added faults at the next sample, and return how many had yet to end."""
         return self._faults.end_added(self._since_closing or 0)
 
     def run(self, samples: int) -> tuple[Int32s, Int32s]:
-        """The next samples x BPMs in nm, and the runtime's samples x correctors in µA."""
+        """Return the next samples x BPMs in nm, and the runtime's samples x correctors in µA."""
         block = self.play(samples)
         return block.bpm_nm, block.out_ua
 
     def play(self, samples: int) -> Samples:
-        """Like `run`, with the true orbit too."""
+        """Run the ring for `samples` as `run` does, and return the true orbit as well."""
         if self._faults and self._since_closing is None:
             self._since_closing = None if self._port.status().state is LoopState.OPEN else 0
         open_nm = np.array(self._disturbance(samples), np.float32, order="C")
@@ -104,7 +106,7 @@ class PlaneEmulator:
         return block
 
     def _stretches(self, samples: int) -> list[tuple[slice, int]]:
-        """The next samples, cut where a fault begins or ends, and the faults' clock at each cut."""
+        """Cut the next samples where a fault begins or ends, with the faults' clock at each cut."""
         if self._since_closing is None:
             return [(slice(0, samples), -1)] if samples else []
         stretches, start = [], 0
@@ -149,7 +151,10 @@ class PlaneEmulator:
 def private_dsp(
     plane: Plane, true: RingPlane, gains: GainSet | None, protection: Protection
 ) -> LocalDsp:
-    """A runtime that closes on `gains` at its next sample, with a zero reference, or stays open."""
+    """Make a runtime that closes on `gains` at its next sample, with a zero reference.
+
+    Without `gains` it stays open.
+    """
     room = Room.of(true) if gains is None else Room.for_gains(gains)
     dsp = LocalDsp({plane: true.shape}, true.dynamics.sample_rate_hz, rooms={plane: room})
     if gains is not None:
@@ -165,7 +170,7 @@ def closed_loop(
     gains: GainSet | None,
     disturbance: Callable[[int], Floats] | None = None,
 ) -> tuple[PlaneEmulator, LocalDsp]:
-    """A private ring, closed at once on `gains`, or open without.
+    """Return a private ring, closed at once on `gains`, or open without.
 
     The ring is `machine`, with the differences that `[emulator]` gives it.
     """

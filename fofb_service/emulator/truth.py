@@ -20,13 +20,13 @@ Purpose = Literal[
 
 
 def random_source(settings: EmulatorConfig, plane: Plane, purpose: Purpose) -> np.random.Generator:
-    """Each purpose has its own numbers, so that setting one key changes nothing else."""
+    """Return the random generator for one purpose, so that setting one key changes nothing else."""
     key = [PLANES.index(plane)] + [get_args(Purpose).index(purpose)] * (purpose != "shapes")
     return np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=key))
 
 
 def seeded(config: Config) -> Config:
-    """The configuration, with a seed drawn if it has none, so that the run can be repeated."""
+    """Return the configuration with a seed, drawn if need be, so the run can be repeated."""
     if config.emulator.seed is not None:
         return config
     settings = config.emulator.model_copy(update={"seed": secrets.randbelow(2**31)})
@@ -34,7 +34,9 @@ def seeded(config: Config) -> Config:
 
 
 def true_machine(config: Config, plane: Plane, model: RingPlane | None = None) -> RingPlane:
-    """The ring as its BPMs see it. `model` is the plane's own machine, if that is already loaded.
+    """Return the ring as its BPMs see it.
+
+    `model` is the plane's own machine, if that is already loaded.
 
     With a seed, every call gives the same ring.
     """
@@ -80,7 +82,7 @@ def true_machine(config: Config, plane: Plane, model: RingPlane | None = None) -
 
 
 def noise_levels_nm(settings: EmulatorConfig, plane: Plane, bpms: int) -> Floats:
-    """Each BPM's RMS noise. Their RMS is `bpm_noise_um`."""
+    """Return each BPM's RMS noise. Their RMS is `bpm_noise_um`."""
     logs = random_source(settings, plane, "noise levels").standard_normal(bpms)
     levels = np.exp(settings.bpm_noise_spread * logs)
     return np.asarray(1e3 * settings.bpm_noise_um * levels / np.sqrt(np.mean(levels**2)))

@@ -19,7 +19,7 @@ from ..dsp.responder import Responder
 from ..errors import FofbError
 
 Allocate = Callable[[int], Words]
-"""Gives a window of so many words, as `LocalDsp` asks for."""
+"""A function that gives a window of a number of words, as `LocalDsp` asks for."""
 _STOP_CHECK_S = 0.1
 
 
@@ -31,7 +31,7 @@ def served_window(place: WindowPlace) -> AbstractContextManager[Allocate]:
 
 @contextmanager
 def _ipbus_target(target: IpbusTarget, base: int) -> Iterator[Allocate]:
-    """The responder has a thread of its own, as on the card it has a core."""
+    """Serve a window over IPbus on loopback, from its own thread, as on the card it has a core."""
     if not target.is_loopback:
         raise FofbError(
             f"dsp.window ({target}) is not on loopback, so the emulator cannot serve it"

@@ -37,9 +37,10 @@ class Variable:
     name: str
     shape: tuple[int, ...]
     is_nested: bool
-    """Whether it is a cell or a struct."""
+    """Whether the variable is a cell or a struct."""
     measure: Callable[[int], int]
-    """Returns the bytes that its data take, or raises if that is over the given limit."""
+    """A function that returns the bytes that the variable's data take, or raises if that is over
+    the given limit."""
 
 
 def is_version_4(start: bytes) -> bool:

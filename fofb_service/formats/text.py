@@ -161,7 +161,7 @@ def _has_fractions(rows: list[Row]) -> bool:
 
 
 def _is_numbered_header(rows: list[Row]) -> bool:
-    """Whether the first row is column numbers, as pandas writes them."""
+    """Return whether the first row is column numbers, as pandas writes them."""
     corner, *rest = rows[0].cells
     if not is_number(corner) and len(rest) > 1 and _counts_up(rest):
         return corner == "" or _has_fractions(rows[1:])

@@ -30,9 +30,10 @@ class Units:
     name: str
     """The usual spelling."""
     kind: Literal["current", "angle", "other"]
-    """What the correctors are set in. `other` is such as a DAC's counts."""
+    """The kind of unit in which the correctors are set. A DAC's counts are an example of
+    `other`."""
     factor: float
-    """One of these units in mm/A, in mm/µrad, or in mm for each of the other unit."""
+    """The size of one of these units: in mm/A, in mm/µrad, or in mm for each of the other unit."""
 
 
 class NotAResponseError(FofbError):
@@ -125,13 +126,13 @@ def find_rf_units(line: str) -> str | None:
 
 
 def is_unit(text: str) -> bool:
-    """Whether a response, a dispersion or a record's column could be in these."""
+    """Return whether a response, a dispersion or a recording's column could be in these units."""
     simple = size_in("m", text) or size_in("a", text) or size_in("s", text)
     return bool(simple or um_per_hz(text) or metres_per_momentum(text) or is_response(text))
 
 
 def is_response(text: str) -> bool:
-    """Whether these are a length over a current or an angle."""
+    """Return whether these units are a length over a current or over an angle."""
     try:
         return parse_units(text).kind != "other"
     except FofbError:

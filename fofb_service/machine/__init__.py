@@ -1,4 +1,4 @@
-"""`RingPlane`, one plane of a ring with its arrays, from a configuration or built in."""
+"""Describes one plane of a ring as a `RingPlane`, from a configuration or a built-in model."""
 
 from .array import ARRAY_NAMES, FAST, SLOW, Array, ArrayDynamics, for_correctors
 from .devices import DeviceDynamics, MeasuredDevices

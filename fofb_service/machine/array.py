@@ -1,4 +1,4 @@
-"""An array: the correctors of a plane that are built alike, and that the loop drives alike."""
+"""Defines an array: the correctors of a plane that are built alike and driven alike."""
 
 import math
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ LAG_KEYS = ("corrector_hz", "chamber_hz", "highpass_hz")
 
 @dataclass(frozen=True, kw_only=True)
 class ArrayDynamics:
-    """How the output of an array's typical corrector reaches the BPMs.
+    """This class describes how the output of an array's typical corrector reaches the BPMs.
 
     It passes through a delay and one or two first-order lags, whose gain at DC is 1, and then
     through a high-pass if there is one.
@@ -45,16 +45,16 @@ class ArrayDynamics:
 
     @property
     def lags(self) -> dict[str, float | None]:
-        """The corners in Hz, by their names in LAG_KEYS."""
+        """Return the corners in Hz, by their names in LAG_KEYS."""
         return {key: getattr(self, key) for key in LAG_KEYS}
 
     @property
     def corners_hz(self) -> list[float]:
-        """The corners of the one or two lags, without that of the high-pass."""
+        """Return the corners of the one or two lags, without that of the high-pass."""
         return [hz for hz in (self.corrector_hz, self.chamber_hz) if hz is not None]
 
     def held(self, sample_rate_hz: float) -> Filter:
-        """The exact zero-order hold of the lags and the delay, found from their step response."""
+        """Return the exact zero-order hold of the lags and the delay, from their step response."""
         corners = self.corners_hz + ([self.highpass_hz] if self.highpass_hz else [])
         a = np.poly([hold_pole(hz, sample_rate_hz) for hz in corners])
         whole, fraction = divmod(self.delay_samples, 1)
@@ -63,7 +63,7 @@ class ArrayDynamics:
         return Filter(np.append(np.zeros(int(whole) + 1), np.convolve(a, pulse)[:taps]), a)
 
     def _step_response(self, seconds: Floats) -> Floats:
-        """The field at these times after a unit step has passed the delay."""
+        """Return the field at these times after a unit step has passed the delay."""
         t = np.maximum(seconds, 0)
         slower, *faster = lags = sorted(2 * math.pi * hz for hz in self.corners_hz)
         if self.highpass_hz:  # its s cancels the step's 1 / s
@@ -75,7 +75,7 @@ class ArrayDynamics:
 
 @dataclass(frozen=True, eq=False)
 class Array:
-    """One array of a plane, with all that can differ between the slow array and the fast one."""
+    """An array holds all that can differ between a plane's slow correctors and its fast ones."""
 
     name: str
     correctors: Mask
@@ -88,12 +88,12 @@ class Array:
 
 
 def array_indices(arrays: tuple[Array, ...]) -> Indices:
-    """The index of each corrector's array. One that is in no array counts as slow."""
+    """Return the index of each corrector's array. One that is in no array counts as slow."""
     return np.asarray(np.argmax([array.correctors for array in arrays], axis=0))
 
 
 def for_correctors(value: list[float] | PerArray[float], array_of: Indices) -> Floats:
-    """A key's number for each corrector, from one for all, for each array or for each corrector.
+    """Expand a key's value, given for all, by array or by corrector, to one for each corrector.
 
     `array_of` has the index of each corrector's array.
     """
@@ -103,7 +103,7 @@ def for_correctors(value: list[float] | PerArray[float], array_of: Indices) -> F
 
 
 def _pulse(poles: list[float], t: Floats) -> Floats:
-    """The impulse response of the product of 1 / (s + pole), for two or three rising poles."""
+    """Return the impulse response of the product of 1 / (s + pole), for 2 or 3 rising poles."""
     gap, decay = poles[-1] - poles[0], np.exp(-poles[0] * t)
     if len(poles) == 2:  # this form holds for equal corners too
         return np.asarray((-np.expm1(-gap * t) / gap if gap else t) * decay)

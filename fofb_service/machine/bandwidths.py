@@ -1,4 +1,4 @@
-"""Each corrector's bandwidth, and those that are far slower than the rest of their array."""
+"""Finds each corrector's bandwidth, and the correctors far slower than the rest of their array."""
 
 import math
 
@@ -13,7 +13,7 @@ within a factor of two, and a thick chamber takes off a factor of three or more.
 
 
 def corrector_bandwidths_hz(machine: RingPlane) -> Floats:
-    """Where each one's response first falls 3 dB below its static one, or else half the rate.
+    """Return each corrector's -3 dB frequency in Hz, or half the sample rate if it has none.
 
     It takes in the BPMs' mean response, as the beam shows only the product of the two.
     """
@@ -28,7 +28,7 @@ def corrector_bandwidths_hz(machine: RingPlane) -> Floats:
 
 
 def slow_correctors(machine: RingPlane, among: Mask) -> Mask:
-    """Those of `among` that are far slower than the usual one of `among` in their array."""
+    """Return a mask of the correctors in `among` that are far slower than their array's median."""
     hz, slow = corrector_bandwidths_hz(machine), np.zeros_like(among)
     for array in (among & (machine.array_of == i) for i in range(len(machine.arrays))):
         if array.any():

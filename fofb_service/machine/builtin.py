@@ -19,7 +19,7 @@ KICK_MRAD_PER_AMP = 0.2  # typical of Diamond's correctors, and assumed for all
 
 @dataclass(frozen=True, eq=False)
 class BuiltInMatrix(Matrix):
-    """A matrix, with what only a lattice tells."""
+    """A built-in matrix also knows its lattice's fast correctors and dispersion."""
 
     fast: Mask
     dispersion: Floats
@@ -31,7 +31,10 @@ class BuiltInMatrix(Matrix):
 
 
 def built_in_matrices(name: str) -> dict[str, Matrix]:
-    """Both planes in mm/A, at constant RF frequency. The slow correctors come first."""
+    """Compute both planes' matrices in mm/A, at constant RF frequency.
+
+    The slow correctors come first.
+    """
     if name not in MODELS:
         raise FofbError(f"{name}: there is no such built-in ring: there are {' and '.join(MODELS)}")
     circumference_m, harmonic = MODELS[name]
@@ -40,7 +43,7 @@ def built_in_matrices(name: str) -> dict[str, Matrix]:
     rows = list(csv.reader(table.read_text().splitlines()))
 
     def optics(plane: str, *kinds: str) -> Floats:
-        """Beta (m), phase (turns) and dispersion (m), as 3 x devices."""
+        """Return the beta function (m), phase (turns) and dispersion (m), as 3 x devices."""
         return np.array([r[2:] for r in rows if r[0] == plane and r[1] in kinds], float).T
 
     matrices: dict[str, Matrix] = {}

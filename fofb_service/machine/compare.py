@@ -14,11 +14,15 @@ ELEMENT_ERROR = 0.01  # of an ordinary measurement, over the RMS element
 class Miswiring:
     is_bpm: bool
     devices: tuple[int, ...]
-    """Zero-based in the ring: one that is reversed, or several that are swapped."""
+    """The zero-based indices in the ring of one device that is reversed, or of several that are
+    swapped."""
 
 
 def find_miswiring(before: RingPlane, after: RingPlane, selection: Selection) -> list[Miswiring]:
-    """The faults that turn one matrix into the other, among selected devices alive in both."""
+    """Find the swaps and reversals that turn one matrix into the other.
+
+    Only selected devices that are alive in both are compared.
+    """
     bpms, correctors = selection.bpms, selection.correctors
     bpms = bpms[~(before.dead_bpms | after.dead_bpms)[bpms]]
     correctors = correctors[~(before.dead_correctors | after.dead_correctors)[correctors]]
@@ -40,7 +44,7 @@ def find_miswiring(before: RingPlane, after: RingPlane, selection: Selection) ->
 
 
 def describe_miswiring(faults: list[Miswiring], machine: RingPlane) -> list[str]:
-    """As in `corrector 12 reversed` and `BPMs 7-8 swapped`."""
+    """Describe each fault, as in `corrector 12 reversed` or `BPMs 7-8 swapped`."""
     phrases = []
     for is_bpm, name in [(False, machine.name_correctors), (True, machine.name_bpms)]:
         own = [fault for fault in faults if fault.is_bpm == is_bpm]

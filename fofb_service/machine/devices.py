@@ -1,8 +1,8 @@
 """The dynamics of a ring whose correctors and BPMs differ from each other.
 
-At an angle θ, in radians per sample, the plant is P(θ) = diag(b(θ)) R diag(h(θ)). R is the static
-matrix, h has each corrector's response from its output to its field, with the loop's delay, and b
-has each BPM's.
+At a frequency ω, in radians per sample, the plant is P(ω) = diag(b(ω)) R diag(h(ω)). R is the
+static matrix, h has each corrector's response from its output to its field, with the loop's delay,
+and b has each BPM's.
 """
 
 import math
@@ -19,28 +19,31 @@ from .dynamics import Dynamics
 
 LAGUERRE_TERMS = 6
 _TAPER = 8
-"""The power of θ / π by which phases go to zero at Nyquist, where a sampled response is real. It
+"""The power of ω / π by which phases go to zero at Nyquist, where a sampled response is real. It
 changes them by under 0.1 % up to a fifth of the sample rate, which is as far as is measured."""
 
 
 class DeviceDynamics(ABC):
-    """Every response is stable, and 1 at DC unless it has a high-pass."""
+    """This interface gives each device's own frequency response.
+
+    Every response is stable, and is 1 at DC unless it has a high-pass.
+    """
 
     @abstractmethod
     def correctors(self, omegas: Floats) -> Complexes:
-        """h, as correctors x angles."""
+        """Return each corrector's response h from output to field, as correctors x `omegas`."""
 
     @abstractmethod
     def bpms(self, omegas: Floats) -> Complexes:
-        """b, as BPMs x angles."""
+        """Return each BPM's response b from the beam to its reading, as BPMs x `omegas`."""
 
     def beam(self, response: Floats, omega: float) -> Floats | Complexes:
-        """R at this angle. It is the static `response` where the beam has no dynamics."""
+        """Return the matrix R(ω), which is the static `response` where the beam has no dynamics."""
         return response
 
     @property
     def resonances(self) -> list[float]:
-        """The angles of any that are so narrow that a sweep could step over them."""
+        """Return the frequencies of any resonances so narrow that a sweep could step over them."""
         return []
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
@@ -48,14 +51,16 @@ class DeviceDynamics(ABC):
 
 
 def bode_terms(corners: Floats, omegas: Floats) -> Complexes:
-    """Rows whose weighted sum can be the logarithm of any smooth and causal response.
+    """Return basis functions, as rows, for the logarithm of any smooth and causal response.
 
     In order, they are the logarithms of a gain of e, of a sample of delay, and of a first-order lag
-    at each of the rising `corners`, which are angles too. With those a Bode plot may take any slope
-    between two corners, and has the phase that Bode's relation demands. The LAGUERRE_TERMS follow,
-    for resonances: the powers of the all-pass (p - s) / (p + s) at the last corner, each less 1.
+    at each of the rising `corners`, which are frequencies too. With those a Bode plot may take any
+    slope between two corners, and has the phase that Bode's relation demands. The LAGUERRE_TERMS
+    follow, for resonances: the powers of the all-pass (p - s) / (p + s) at the last corner, each
+    less 1.
 
-    The last corner is the highest angle that was measured. Beyond it the rows keep their values.
+    The last corner is the highest frequency that was measured. Beyond it the rows keep their
+    values.
     """
     s = 1j * np.minimum(omegas, corners[-1])
     powers = ((corners[-1] - s) / (corners[-1] + s)) ** np.arange(1, LAGUERRE_TERMS + 1)[:, None]
@@ -65,18 +70,20 @@ def bode_terms(corners: Floats, omegas: Floats) -> Complexes:
 
 @dataclass(frozen=True, eq=False)
 class MeasuredDevices(DeviceDynamics):
-    """h = g exp(c · terms) and b = exp(c · terms), with g the array's lags in `base`.
+    """This class holds measured responses: h = g exp(c · terms) and b = exp(c · terms).
+
+    Here g is the array's dynamics in `base`, and c is the device's weights.
 
     The terms are those of `bode_terms` but the gain, which belongs to R.
     """
 
     base: Dynamics
     array_of: Indices
-    """For each corrector, the index of the array whose g it has."""
+    """The index of each corrector's array, which gives it its g."""
     corners: Floats
-    """In radians per sample."""
+    """The corner frequencies of the terms' lags, in radians per sample."""
     corrector_weights: Floats
-    """c, as correctors x terms."""
+    """The correctors' weights c, as correctors x terms."""
     bpm_weights: Floats
 
     def correctors(self, omegas: Floats) -> Complexes:

@@ -16,7 +16,7 @@ from .filter import Filter
 
 @dataclass(frozen=True)
 class Dynamics:
-    """Each array's dynamics at one sample rate.
+    """This class holds each array's dynamics at one sample rate.
 
     This is the part of a plane that shapes the controller's filters, and that a measurement fits.
     """
@@ -34,7 +34,7 @@ class Dynamics:
         return cls(sample_rate_hz, tuple(arrays), keys.get("slow_decimation", 1))
 
     def to_keys(self) -> dict[str, Any]:
-        """The sample rate, and the keys from which `from_keys` gives these dynamics."""
+        """Return the sample rate, and the keys from which `from_keys` gives these dynamics."""
         lags = {
             f"{name}_{key}": hz
             for name, array in self.named.items()
@@ -43,7 +43,7 @@ class Dynamics:
         return {"sample_rate_hz": self.sample_rate_hz, "delay_samples": self.delay_key, **lags}
 
     def to_json(self) -> str:
-        """The text that the store and a measurement's file hold."""
+        """Return the text that the store and a measurement's file hold."""
         shared = {"sample_rate_hz": self.sample_rate_hz, "delay_samples": self.delay_key}
         return json.dumps(shared | {name: array.lags for name, array in self.named.items()})
 
@@ -63,18 +63,18 @@ class Dynamics:
 
     @property
     def shares_delay(self) -> bool:
-        """Whether all the arrays have the same delay."""
+        """Return whether all the arrays have the same delay."""
         return len({array.delay_samples for array in self.arrays}) == 1
 
     @property
     def delay_key(self) -> float | dict[str, float]:
-        """The value of the key `delay_samples`, which is one number if the arrays share it."""
+        """Return the value of the key `delay_samples`: one number if the arrays share it."""
         delays = {name: array.delay_samples for name, array in self.named.items()}
         return self.delay_samples if self.shares_delay else delays
 
     @property
     def delay_samples(self) -> float:
-        """The delay that the arrays share, for whatever has room for only one.
+        """Return the delay that the arrays share, for whatever has room for only one.
 
         It raises ValueError if they differ, so that no array is given another's delay unnoticed.
         """
@@ -83,25 +83,25 @@ class Dynamics:
         return self.arrays[0].delay_samples
 
     def describe_delay(self, style: str) -> str:
-        """The shared delay, or each array's, in words. `style` is the numbers' format."""
+        """Return the shared delay, or each array's, in words. `style` is the numbers' format."""
         if self.shares_delay:
             return f"{self.delay_samples:{style}} samples"
         each = (f"{a.delay_samples:{style}} samples ({name})" for name, a in self.named.items())
         return " and ".join(each)
 
     def with_delay(self, samples: float) -> Self:
-        """The same lags, with this delay in every array."""
+        """Return the same lags, with this delay in every array."""
         return replace(self, arrays=tuple(replace(a, delay_samples=samples) for a in self.arrays))
 
     def with_arrays(self, changed: Mapping[int, ArrayDynamics]) -> Self:
-        """The same dynamics, except for the arrays whose indices are in `changed`."""
+        """Return the same dynamics, except for the arrays whose indices are in `changed`."""
         return replace(self, arrays=tuple(changed.get(i, a) for i, a in enumerate(self.arrays)))
 
     @cached_property
     def plants(self) -> tuple[Filter, ...]:
-        """Each array's filter from an output to the BPMs' samples."""
+        """Return each array's filter from an output to the BPMs' samples."""
         return tuple(array.held(self.sample_rate_hz) for array in self.arrays)
 
     def responses(self, omegas: Floats) -> Complexes:
-        """The `plants` as arrays x angles. The angles are in radians per sample."""
+        """Return the responses of `plants` as arrays x `omegas` (in radians per sample)."""
         return np.array([plant.over(omegas) for plant in self.plants])

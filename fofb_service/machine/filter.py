@@ -11,26 +11,27 @@ import numpy as np
 from ..arrays import Complexes, Floats
 
 _MOST_DENSE_TAPS = 68
-"""A longer polynomial is mostly a delay, and its zero taps are skipped. That rounds differently,
-so this covers every filter of a loop with up to 62 samples of delay, whose ids must not change."""
+"""The most taps that a polynomial may have and still be evaluated tap by tap. A longer one is
+mostly a delay, and its zero taps are skipped. That rounds differently, so this covers every filter
+of a loop with up to 62 samples of delay, whose ids must not change."""
 
 
 class Transfer(Hashable, Protocol):
     """A scalar transfer function, of which only the response on the unit circle is needed."""
 
     def __call__(self, z: complex) -> complex:
-        """The response at one point of the unit circle."""
+        """Return the response at one point of the unit circle."""
 
     def over(self, omegas: Floats) -> Complexes:
-        """The response at many angles, in radians per sample."""
+        """Return the response at many frequencies, in radians per sample."""
 
     def slope(self, z: complex) -> complex:
-        """The derivative by the angle of z."""
+        """Return the derivative of the response by ω, at z = exp(jω)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """b(z) / a(z), both in powers of 1/z, with a[0] = 1."""
+    """A filter is the ratio b(z) / a(z), with both in powers of 1/z, and a[0] = 1."""
 
     b: Floats
     a: Floats
@@ -39,24 +40,27 @@ class Filter:
         return _polynomial(self.b, z) / _polynomial(self.a, z)
 
     def over(self, omegas: Floats) -> Complexes:
-        """The response at many angles, in radians per sample."""
+        """Return the response at many frequencies, in radians per sample."""
         delay = np.exp(-1j * omegas)
         return np.asarray(_horner(self.b, delay) / _horner(self.a, delay))
 
     @property
     def resonance(self) -> float:
-        """The angle of a second-order section's poles."""
+        """Return the frequency of a second-order section's poles, in radians per sample."""
         return float(np.abs(np.angle(np.roots(self.a))).max())
 
     def slope(self, z: complex) -> complex:
-        """The derivative by the angle of z, on the unit circle."""
+        """Return the derivative of the response by ω, at z = exp(jω)."""
         db, da = (_polynomial(-1j * np.arange(len(c)) * c, z) for c in (self.b, self.a))
         return (db - self(z) * da) / _polynomial(self.a, z)
 
 
 @dataclass(frozen=True, eq=False)
 class Parallel:
-    """Filters whose outputs add. As one ratio of polynomials, narrow resonances would be lost."""
+    """This transfer function is the sum of its parts.
+
+    They are kept apart because narrow resonances would be lost in one ratio of polynomials.
+    """
 
     parts: tuple[Transfer, ...]
 
@@ -72,7 +76,7 @@ class Parallel:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Two transfer functions, of which one feeds the other."""
+    """This transfer function is the product of two, of which one feeds the other."""
 
     first: Transfer
     second: Transfer
@@ -104,7 +108,10 @@ def _polynomial(coefficients: Floats | Complexes, z: complex) -> complex:
 
 
 def _horner(coefficients: Floats | Complexes, delay: Any) -> Any:
-    """Horner's rule beats NumPy's polyval on so few terms. A sweep makes thousands of calls."""
+    """Evaluate a polynomial in `delay` by Horner's rule.
+
+    That beats NumPy's polyval on so few terms, and a sweep makes thousands of calls.
+    """
     total = 0j
     if len(coefficients) > _MOST_DENSE_TAPS:
         taps = np.flatnonzero(coefficients)
@@ -118,15 +125,18 @@ def _horner(coefficients: Floats | Complexes, delay: Any) -> Any:
 
 
 def hold_pole(bandwidth_hz: float, sample_rate_hz: float) -> float:
-    """The pole of the zero-order hold of a / (s + a)."""
+    """Return the pole of the zero-order hold of a / (s + a)."""
     return math.exp(-2 * math.pi * bandwidth_hz / sample_rate_hz)
 
 
 def constant(gain: float) -> Filter:
-    """The filter that only multiplies by `gain`."""
+    """Return the filter that only multiplies by `gain`."""
     return Filter(np.array([gain]), np.ones(1))
 
 
 def lag(pole: float, delay: int) -> Filter:
-    """(1 - pole) z^-delay / (1 - pole / z). A real corrector has `delay_samples` + 1."""
+    """Return (1 - pole) z^-delay / (1 - pole / z), a first-order lag with a delay.
+
+    For a real corrector, `delay` is `delay_samples` + 1.
+    """
     return Filter(np.append(np.zeros(delay), 1 - pole), np.array([1, -pole]))

@@ -43,7 +43,7 @@ def load_machines(config: Config, for_hardware: bool = False) -> dict[Plane, Rin
 
 
 def warn_of_bpm_order(machines: Mapping[Plane, RingPlane]) -> None:
-    """BPM n has id n in both planes, so their matrices must list the BPMs alike."""
+    """Log a warning if the planes list their BPMs differently, as BPM n has id n in both."""
     if len(machines) < 2:
         return
     if (order := order_of_y(machines["x"].bpm_names, machines["y"].bpm_names)) is not None:
@@ -70,7 +70,9 @@ def load_machine(
     like: RingPlane | None = None,
     arrays: Mapping[str, Matrix] | None = None,
 ) -> RingPlane:
-    """A matrix that states no units may be studied, but is not `for_hardware`.
+    """Build one plane's `RingPlane` from its table and its matrix files.
+
+    A matrix that states no units may be studied, but is refused if `for_hardware` is set.
 
     `like` is the same ring from another file. Devices with its names are put in its order.
     `arrays` are in memory, and stand for the files of the keys that they are named for.
@@ -132,7 +134,10 @@ def load_machine(
 
 
 def _arrays(table: PlaneConfig, usually_fast: Mask, key: str) -> tuple[Array, ...]:
-    """The plane's arrays. `usually_fast` has the fast correctors unless the table lists them."""
+    """Return the plane's arrays.
+
+    `usually_fast` has the fast correctors unless the table lists them.
+    """
     count = len(usually_fast)
     slow = None if table.slow is None else _mask(table.slow, count, f"{key}.slow")
     if table.fast is not None:
@@ -161,7 +166,7 @@ def _arrays(table: PlaneConfig, usually_fast: Mask, key: str) -> tuple[Array, ..
 def _synchrotron_hz(
     table: PlaneConfig, dispersion: Floats | None, sample_rate_hz: float, key: str
 ) -> float:
-    """0 where it is not given."""
+    """Return the table's synchrotron frequency, once checked, or 0 where it is not given."""
     hz = table.synchrotron_hz or 0.0
     if hz and (dispersion is None or not dispersion.any()):
         raise FofbError(f"{key}.synchrotron_hz needs the dispersion: set {key}.dispersion")
@@ -200,7 +205,7 @@ def _doubts(matrix: Matrix, source: Source, units: Units, plane: Plane) -> list[
 
 
 def _calibration_doubts(in_amps: Matrix, parts: list[Matrix], units: list[Units]) -> list[str]:
-    """A matrix that is sane in its own units, and not in mm/A, has a wrong calibration."""
+    """Warn of a wrong calibration, if the matrix is plausible in its own units but not in mm/A."""
     keys = [CALIBRATIONS[each.kind] for each in units if each.kind in CALIBRATIONS]
     if not keys or not (odd := odd_size(in_amps, parse_units("mm/A"))):
         return []
@@ -223,7 +228,7 @@ def _relabelled(matrix: Matrix, used: Units) -> list[str]:
 
 
 def _scales(table: PlaneConfig, units: list[Units], array_of: Indices, key: str) -> list[Floats]:
-    """For each file, and each corrector, the mm/A in one of the file's own units."""
+    """Return, for each file, the mm/A in one of that file's own units, for each corrector."""
     per_amp: dict[str, Floats] = {"current": np.ones(len(array_of))}
     for kind, name in CALIBRATIONS.items():
         needing, values = [each.name for each in units if each.kind == kind], getattr(table, name)

@@ -1,4 +1,4 @@
-"""One plane of a ring: its matrix in mm/A, its devices and arrays, and its dynamics."""
+"""Defines one plane of a ring: its matrix in mm/A, its devices and arrays, and its dynamics."""
 
 import hashlib
 from dataclasses import dataclass, fields, replace
@@ -35,17 +35,17 @@ class Selection:
 
     @property
     def correctors(self) -> Indices:
-        """All the correctors, one array after the other, as the gains order them."""
+        """Return all the correctors, one array after the other, as the gains order them."""
         return np.concatenate(self.arrays)
 
     @property
     def counts(self) -> tuple[int, ...]:
-        """How many correctors each array has."""
+        """Return how many correctors each array has."""
         return tuple(map(len, self.arrays))
 
     @property
     def named(self) -> dict[str, Indices]:
-        """The BPMs and then each array's correctors, by their keys in a configuration."""
+        """Return the BPMs and then each array's correctors, by their keys in a configuration."""
         return {"bpms": self.bpms} | dict(zip(ARRAY_NAMES, self.arrays, strict=True))
 
     def split(self, values: Floats, axis: int) -> list[Floats]:
@@ -53,7 +53,7 @@ class Selection:
         return np.split(values, np.cumsum(self.counts)[:-1], axis)
 
     def without(self, correctors: Indices) -> Self:
-        """The same selection with these correctors left out."""
+        """Return the same selection with these correctors left out."""
         return replace(self, arrays=tuple(own[~np.isin(own, correctors)] for own in self.arrays))
 
     def matches(self, other: "Selection") -> bool:
@@ -68,9 +68,10 @@ class RingPlane:
     """
 
     response: Floats
-    """BPMs x correctors, mm/A. It may hold NaN where `select` would not use it."""
+    """The static response matrix, as BPMs x correctors in mm/A. It may hold NaN where `select`
+    would not use it."""
     scale: Floats
-    """For each corrector, the mm/A in one of the matrix's own units."""
+    """The number of mm/A in one of the matrix's own units, for each corrector."""
     bpms: Mask
     """The BPMs that the configuration selects."""
     arrays: tuple[Array, ...]
@@ -81,7 +82,7 @@ class RingPlane:
     bpm_names: NDArray[np.str_]
     corrector_names: NDArray[np.str_]
     units: str
-    """The matrix's own."""
+    """The name of the units that the matrix's file has."""
     origin: str
     """The file or files, for messages."""
     sample_rate_hz: float
@@ -92,7 +93,8 @@ class RingPlane:
     gain_error: float = 0.0
     """How well the correctors' gains are known: their RMS error, as a fraction."""
     doubts: str = ""
-    """Signs that the file is not what it is taken for, in words."""
+    """Warnings that the file may not be what it is taken for. Stored files have this field by its
+    name."""
     bandwidth_error: float = 0.0
     """How much the correctors' bandwidths may differ from `dynamics`, as an RMS fraction."""
     synchrotron_hz: float = 0.0
@@ -108,34 +110,34 @@ class RingPlane:
 
     @property
     def slow(self) -> Mask:
-        """The correctors of the slow array."""
+        """Return the correctors of the slow array."""
         return self.arrays[SLOW].correctors
 
     @property
     def fast(self) -> Mask:
-        """The correctors of the fast array."""
+        """Return the correctors of the fast array."""
         return self.arrays[FAST].correctors
 
     @property
     def array_of(self) -> Indices:
-        """The index of each corrector's array. One that is in no array counts as slow."""
+        """Return the index of each corrector's array. One that is in no array counts as slow."""
         return array_indices(self.arrays)
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        """The dynamics of each array's typical corrector, which are what a design allows for."""
+        """Return the dynamics of each array's typical corrector, which a design allows for."""
         arrays = tuple(array.dynamics for array in self.arrays)
         return Dynamics(self.sample_rate_hz, arrays, self.decimation)
 
     def with_dynamics(self, dynamics: Dynamics) -> Self:
-        """The same plane, with these dynamics in its arrays."""
+        """Return the same plane, with these dynamics in its arrays."""
         pairs = zip(self.arrays, dynamics.arrays, strict=True)
         arrays = tuple(replace(array, dynamics=own) for array, own in pairs)
         rate_hz, decimation = dynamics.sample_rate_hz, dynamics.decimation
         return replace(self, arrays=arrays, sample_rate_hz=rate_hz, decimation=decimation)
 
     def run_like(self, configured: "RingPlane") -> Self:
-        """This stored or measured plane, with the limits and the decimation of `configured`."""
+        """Return this stored or measured plane, with the limits and decimation of `configured`."""
         arrays = tuple(
             replace(other, correctors=own.correctors, dynamics=own.dynamics)
             for own, other in zip(self.arrays, configured.arrays, strict=True)
@@ -144,12 +146,12 @@ class RingPlane:
 
     @cached_property
     def matrix_id(self) -> str:
-        """16 hex digits of a hash of `response`, whichever file it came from."""
+        """Return 16 hex digits of a hash of `response`, whichever file it came from."""
         return hashlib.sha256(np.nan_to_num(self.response).tobytes()).hexdigest()[:16]
 
     @cached_property
     def known_response(self) -> Floats:
-        """`response`, with zeros for what is NaN or absurd. It is read-only."""
+        """Return a read-only copy of `response`, with zeros for what is NaN or absurd."""
         known = np.where(np.abs(self.response) < ABSURD, self.response, 0.0)
         known.flags.writeable = False
         return known
@@ -163,7 +165,7 @@ class RingPlane:
     def select(
         self, bpms: Mask | None = None, correctors: Mask | None = None
     ) -> tuple[Selection, list[str]]:
-        """The live devices among those enabled, and warnings about the ones left out."""
+        """Return the live devices among those enabled, and warnings about the ones left out."""
         in_array = np.any([array.correctors for array in self.arrays], axis=0)
         bpms = self.bpms if bpms is None else bpms
         correctors = in_array if correctors is None else correctors
@@ -188,7 +190,10 @@ class RingPlane:
         return chosen, [self.doubts, *warnings] if self.doubts else warnings
 
     def block(self, selection: Selection) -> Floats:
-        """[Rs Rf] in mm/A. Raises if an element is NaN or absurd."""
+        """Return [Rs Rf], the selected BPMs x correctors in mm/A.
+
+        Raises on a NaN or absurd element.
+        """
         block = self.response[np.ix_(selection.bpms, selection.correctors)]
         if len(bad := np.argwhere(~(np.abs(block) < ABSURD))):
             row, column = bad[0]
@@ -200,24 +205,30 @@ class RingPlane:
         return block
 
     def modes(self, selection: Selection) -> Floats:
-        """`orbit_modes` of [Rs Rf] in the matrix's own units. What is not known counts as zero."""
+        """Return the `orbit_modes` of [Rs Rf] in the matrix's own units.
+
+        Unknown elements count as zero.
+        """
         block = self.known_response[np.ix_(selection.bpms, selection.correctors)]
         return orbit_modes(block / self.scale[selection.correctors])
 
     def corrector_responses(self, omegas: Floats) -> Complexes:
-        """From each output to its field at the BPMs' samples, as correctors x angles."""
+        """Return each corrector's response from its output to its field, as correctors x `omegas`.
+
+        The response includes the loop's delay.
+        """
         if self.devices:
             return self.devices.correctors(omegas)
         return self.dynamics.responses(omegas)[self.array_of]
 
     def bpm_responses(self, omegas: Floats) -> Complexes:
-        """From the beam to each reading, as BPMs x angles."""
+        """Return each BPM's response from the beam to its reading, as BPMs x `omegas`."""
         if self.devices:
             return self.devices.bpms(omegas)
         return np.ones((self.shape[0], len(omegas)), complex)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        """The plane as NumPy arrays for a .npz file, which `from_arrays` takes back."""
+        """Return the plane as NumPy arrays for a .npz file, which `from_arrays` takes back."""
         stored_as: dict[str, dict[str, Any]] = {
             "arrays": {array.name: array.correctors for array in self.arrays},
             "sample_rate_hz": {"dynamics": self.dynamics.to_json()},
@@ -245,7 +256,7 @@ class RingPlane:
 
 
 def orbit_modes(block: Floats) -> Floats:
-    """All the left singular vectors, strongest first. Column n - 1 is "mode n".
+    """Return all the left singular vectors, strongest first. Column n - 1 is "mode n".
 
     Those beyond the count of correctors only complete the basis.
     """

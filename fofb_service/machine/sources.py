@@ -1,4 +1,4 @@
-"""From the keys that name a file to one plane's matrix, or its dispersion, in it."""
+"""Finds one plane's matrix, or its dispersion, in the file that the configuration's keys name."""
 
 import logging
 from pathlib import Path
@@ -27,12 +27,12 @@ log = logging.getLogger(__name__)
 
 
 def matrices_in(file: Path | str, variable: str | None = None) -> dict[str, Matrix]:
-    """Those of a file or, for a `str`, of the built-in ring of that name."""
+    """Return the matrices in a file or, for a `str`, in the built-in ring of that name."""
     return built_in_matrices(file) if isinstance(file, str) else read_matrices(file, variable)
 
 
 def choose(matrices: dict[str, Matrix], plane: Plane, variable: str | None) -> str | None:
-    """The name of the matrix that has this plane, or None where that is not plain."""
+    """Return the name of the matrix that has this plane, or None where that is not plain."""
     if variable is not None:
         wanted = [f"{variable}.{plane}", variable]
         return next((name for each in wanted for name in matrices if same_path(name, each)), None)
@@ -46,7 +46,10 @@ def choose(matrices: dict[str, Matrix], plane: Plane, variable: str | None) -> s
 
 
 def upright(matrix: Matrix, transpose: bool, file: Path | str, remedy: str) -> Matrix:
-    """With BPMs as its rows. Raises, with the `remedy`, if its names say that they are not."""
+    """Return the matrix with BPMs as its rows.
+
+    Raises, with `remedy`, if its names say otherwise.
+    """
     matrix = matrix.transposed() if transpose else matrix
     if is_transposed(matrix):
         cause = "its names say that its rows are correctors and its columns BPMs"
@@ -57,7 +60,7 @@ def upright(matrix: Matrix, transpose: bool, file: Path | str, remedy: str) -> M
 
 
 def named_array(source: Source, plane: Plane, key: str, array: Matrix | None = None) -> Matrix:
-    """The array that `source` names. One that is in memory already is given as `array`."""
+    """Return the array that `source` names. One that is in memory already is given as `array`."""
     matrices = {"matrix": array} if array else matrices_in(source.file, source.variable)
     if (name := choose(matrices, plane, source.variable)) is None:
         if source.variable is None and set(matrices) == {"x", "y"} - {plane}:
@@ -76,7 +79,10 @@ def named_array(source: Source, plane: Plane, key: str, array: Matrix | None = N
 def plane_matrix(
     source: Source, plane: Plane, key: str, table: PlaneConfig, array: Matrix | None = None
 ) -> Matrix:
-    """The rows and columns that the keys name. By default, the plane's BPMs and correctors."""
+    """Return the rows and columns that the keys name.
+
+    By default, those are the plane's BPMs and correctors.
+    """
     whole = named_array(source, plane, key, array)
     whole = upright(whole, source.transpose, source.file, f"set {key}.transpose = true")
     row_count, column_count = whole.values.shape
@@ -120,7 +126,7 @@ def plane_matrix(
 
 
 def _say_what_is_left_out(whole: Matrix, source: Source, rows: Indices, columns: Indices) -> None:
-    """Of the rows and columns that only their values tell, as the user may not expect it."""
+    """Warn of any row or column that is left out for its values alone."""
     rf, file = None if source.columns else rf_column(whole), source.file
     if rf and rf not in columns and not (whole.corrector_names[rf] or whole.column_kinds[rf]):
         log.warning("%s: column %d is taken as the RF's, and as no corrector", file, rf + 1)
@@ -163,7 +169,9 @@ def indices(numbers: tuple[int, ...] | None, count: int, key: str) -> Indices:
 def dispersion_of(
     plane: Plane, table: PlaneConfig, response: Matrix, array: Matrix | None = None
 ) -> tuple[Floats | None, list[str]]:
-    """In µm/Hz for each BPM of `response`, with zero for a dead one; and any warnings.
+    """Return the dispersion in µm/Hz at each BPM of `response`, and any warnings.
+
+    A dead BPM gets zero.
 
     `array` is what the keys name, if that is in memory already.
     """
@@ -198,7 +206,7 @@ def dispersion_of(
 
 
 def _vector(whole: Matrix, source: Source, plane: Plane, key: str, bpms: int) -> Matrix:
-    """This plane's part, as one column."""
+    """Return this plane's part of the dispersion in `whole`, as a matrix of one column."""
     is_row = len(whole.values) == 1 < bpms and source.rows != (1,)
     if source.transpose or is_row or is_transposed(whole):
         whole = whole.transposed()
@@ -221,7 +229,10 @@ def _vector(whole: Matrix, source: Source, plane: Plane, key: str, bpms: int) ->
 def _paired(
     vector: Matrix, response: Matrix, plane: Plane, source: Source
 ) -> tuple[Indices, list[str]]:
-    """The vector's row for each BPM of the response. If it names them, it may have others too."""
+    """Return the vector's row for each BPM of the response.
+
+    If it names them, it may have others too.
+    """
     names, known = without_plane(vector.bpm_names), without_plane(response.bpm_names)
     count, places = len(known), {name: row for row, name in enumerate(names)}
     is_named = all(known) and len(places) == len(names)

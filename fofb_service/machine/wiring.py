@@ -14,12 +14,15 @@ def scaled(old: Floats, row_gains: Floats, column_gains: Floats) -> Floats:
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:
-    """0 where `bottom` is."""
+    """Return `top` / `bottom`, with 0 wherever `bottom` is not positive."""
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
 
 
 def rank_one_gains(measured: Floats, old: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The rows' and columns' gains by alternating least squares; 0 where there is no weight."""
+    """Fit the rows' and columns' gains by alternating least squares.
+
+    A gain is 0 where there is no weight.
+    """
     products, squares = weights * measured * old, weights * old**2
     # The products' signs are those of a matrix of rank one, whatever is reversed.
     signs = np.sign(products)
@@ -40,7 +43,7 @@ def rank_one_gains(measured: Floats, old: Floats, weights: Floats) -> tuple[Floa
 def find_wiring(
     measured: Floats, variance: Floats, old: Floats, rows: Mask, columns: Mask
 ) -> tuple[Indices, Indices]:
-    """For each row and each column, the old one whose shape it has.
+    """Return, for each measured row and each measured column, the old one whose shape it has.
 
     The better side's swaps are undone first, as wrong rows spoil every column's match.
     """
@@ -69,7 +72,11 @@ def find_wiring(
 
 
 def _best_order(measured: Floats, expected: Floats) -> tuple[float, Indices]:
-    """An order of the expected rows with only clear swaps, and the least misfit that one leaves."""
+    """Match the measured rows to the expected ones, allowing only clear swaps.
+
+    Returns the least fraction of its misfit that any swap leaves, and the order of the expected
+    rows.
+    """
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     a, b = (ratio(x, np.linalg.norm(x, axis=1, keepdims=True)) for x in (measured, expected))
@@ -83,7 +90,7 @@ def _best_order(measured: Floats, expected: Floats) -> tuple[float, Indices]:
 
 
 def cycles(order: Indices) -> list[list[int]]:
-    """Those of a permutation, without what stays in place."""
+    """Return the cycles of a permutation, without the elements that stay in place."""
     found, moved = [], set(np.flatnonzero(order != np.arange(len(order))).tolist())
     while moved:
         cycle = [min(moved)]

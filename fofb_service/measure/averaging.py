@@ -16,14 +16,16 @@ _LINE = 3.0  # a tone with this many times the average power is taken to be on a
 
 @dataclass(frozen=True, eq=False)
 class Tones:
-    """Complex amplitudes, as channels x tones, from two halves of one record.
+    """This class holds the complex amplitudes of a record's tones, as channels x tones.
+
+    They are estimated from the record's two halves.
 
     The halves hold the same signal and independent noise. So half their difference is a sample of
     the noise in their mean, and a product of one with the other has no bias from noise.
     """
 
     omegas: Floats
-    """Radians per sample."""
+    """The frequency of each tone, in radians per sample."""
     mean: Complexes
     noise: Complexes
 
@@ -35,7 +37,7 @@ class Tones:
 
     @classmethod
     def joined(cls, records: Sequence["Tones"]) -> "Tones":
-        """The tones of several records of the same channels, one record after the other."""
+        """Return the tones of several records of the same channels, one record after the other."""
         omegas, mean, noise = zip(*((r.omegas, r.mean, r.noise) for r in records), strict=True)
         return cls(np.concatenate(omegas), np.hstack(mean), np.hstack(noise))
 
@@ -49,17 +51,23 @@ class Tones:
         return Tones(self.omegas, *(real_product(matrix, x) for x in (self.mean, self.noise)))
 
     def correlation(self, other: "Tones") -> Complexes:
-        """conj(self) other, element by element, without the bias of noise that is in both."""
+        """Return conj(self) times `other`, element by element, less their common noise."""
         return np.asarray(self.mean.conj() * other.mean - self.noise.conj() * other.noise)
 
 
 def real_pairs(values: Complexes) -> Floats:
-    """Each row with real and imaginary parts side by side, so that a product gives Re(a bᴴ)."""
+    """View each complex row as real and imaginary parts side by side.
+
+    The product of two such rows is Re(a bᴴ).
+    """
     return np.ascontiguousarray(values, complex).view(float)
 
 
 def tone_weights(noise: Complexes, keep_lines: bool = True) -> Floats:
-    """The inverse of the noise's smoothed spectrum, which is the mean over these channels."""
+    """Return each tone's weight, which is the inverse of the smoothed noise power.
+
+    The power is the mean over the channels of `noise`.
+    """
     power = (np.abs(noise) ** 2).mean(axis=0).astype(float)
     window = np.ones(min(_SMOOTHING, len(power)))
     smooth = np.convolve(power, window, "same") / np.convolve(np.ones_like(power), window, "same")
@@ -68,7 +76,7 @@ def tone_weights(noise: Complexes, keep_lines: bool = True) -> Floats:
 
 
 class SynchronousAverage:
-    """Sums the frames' steps over an even number of periods, for each half of the record.
+    """This average sums the frames' steps over an even number of periods, in two halves.
 
     It takes steps, because an offset or a slow drift of the values would leak into every tone. A
     period is `entries` blocks of `stride` frames, and one value is kept for each block. So that
@@ -82,11 +90,12 @@ class SynchronousAverage:
         self._order = _FILTER_ORDER if stride > 1 else 1
         pulse = reduce(np.convolve, [np.full(stride, 1 / stride)] * self._order)
         self._shares = np.pad(pulse, (0, self._order - 1)).reshape(-1, stride).astype(np.float32)
-        """Row k has the share of each of a block's steps, last first, in the value k blocks on."""
+        """The filter's taps. Row k has the weight of each of a block's steps, last first, in the
+        value k blocks later."""
         self._unused = np.empty((0, channels), np.int32)
         self._summed = 0
         self.frames = entries * periods * stride + 1
-        """How many it must be fed."""
+        """The number of frames that the average must be fed."""
 
     def __call__(self, frames: Int32s) -> None:
         frames = np.vstack([self._unused, frames])
@@ -106,7 +115,10 @@ class SynchronousAverage:
             self._summed += len(now)
 
     def tones(self, bins: Indices) -> Tones:
-        """At these multiples of the period's frequency, with phases as at the first frame."""
+        """Return the tones at these multiples of the period's frequency.
+
+        Their phases are those at the first frame.
+        """
         turn = 2 * np.pi * bins / self._entries
         omegas = turn / self._stride
         moving_sum = np.expm1(-1j * turn) / np.expm1(-1j * omegas) / self._stride
@@ -121,7 +133,7 @@ class SynchronousAverage:
 
 
 class Extremes:
-    """Each channel's lowest and highest value."""
+    """This sink keeps each channel's lowest and highest value."""
 
     def __init__(self, channels: int) -> None:
         self.lowest, self.highest = np.full(channels, np.inf), np.full(channels, -np.inf)

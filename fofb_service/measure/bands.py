@@ -27,11 +27,14 @@ class Band:
     low: float
     top: float
     block: int
-    """Their outputs can change once in this many samples."""
+    """The number of samples for which those arrays hold each output."""
 
 
 def bands(dynamics: Dynamics, two_arrays: bool = True) -> list[Band]:
-    """The one band of all the arrays, or each array's own. A single array runs in every sample."""
+    """Return the one band of all the arrays, or each array's own.
+
+    A single array runs in every sample.
+    """
     decimation = dynamics.decimation if two_arrays else 1
     sharing: dict[tuple[float, int], list[int]] = {}
     for index, array in enumerate(dynamics.arrays):
@@ -48,5 +51,5 @@ def bands(dynamics: Dynamics, two_arrays: bool = True) -> list[Band]:
 
 
 def band_of(array: int, among: list[Band]) -> Band:
-    """The band of the array that has this index."""
+    """Return the band of the array that has this index."""
     return next(band for band in among if array in band.arrays)

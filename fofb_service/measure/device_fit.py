@@ -27,9 +27,11 @@ UNSEEN_LAG = 0.02
 """The prior's standard deviation for the order of an array's lag at or below the lowest tone. It
 is twice what skin effect gives."""
 LOWEST_OWN_LAG = 0.05
-"""The same for a corrector's own lag an octave above, which the data hardly tell from a gain."""
+"""The prior's standard deviation for the order of a corrector's own lag an octave above the lowest
+tone. The data can hardly tell such a lag from a gain."""
 ARRAY_SPREAD, OWN_SPREAD, BPM_SPREAD = 0.3, 0.3, 0.5
-"""The same for any other weight. 1 is a whole first-order lag, or a sample of delay."""
+"""The prior's standard deviations for any other weight of an array, a corrector and a BPM. A weight
+of 1 is a whole first-order lag, or a sample of delay."""
 BPM_LAGUERRE_TERMS = 2  # and a delay: a BPM's filter is near the top of the band or above
 FREE_GAIN = 1.0  # in the logarithm
 MOST_STEP = 1.0  # in log h at any tone. Further than this, the linearisation fails.
@@ -41,18 +43,24 @@ _LEAST_TONES = 48  # from which a band's covariance is estimated
 
 @dataclass(frozen=True, eq=False)
 class GainPrior:
-    """Standard deviations of the logarithms of the correctors' gains at DC, about the matrix's."""
+    """The prior says how far the correctors' log gains at DC may be from the matrix's.
+
+    Its fields are standard deviations.
+    """
 
     own: Floats
-    """For each corrector."""
+    """The standard deviation of each corrector's own log gain."""
     common: float
 
 
 class _Weights:
-    """Those of the terms, for each group of correctors."""
+    """This class holds the weights of the `bode_terms` for each group of correctors."""
 
     def __init__(self, members: Floats, spread: Floats) -> None:
-        """`members` is correctors x groups, of 0 and 1. A weight whose `spread` is 0 stays at 0."""
+        """Start all weights at 0.
+
+        `members` is correctors x groups, of 0 and 1. A weight whose `spread` is 0 stays at 0.
+        """
         self.members, self.fitted = members, spread.any(axis=0)
         self.spread = np.maximum(spread, _FIXED)
         """The prior's standard deviations, as groups x terms."""
@@ -63,7 +71,10 @@ class _Weights:
 
 
 class DeviceFit:
-    """`outputs` are the excited correctors'. `array_of` has the index of each one's array."""
+    """This class fits the frequency response of each corrector and each BPM.
+
+    `outputs` has the tones of the excited correctors, and `array_of` the index of each one's array.
+    """
 
     def __init__(
         self,
@@ -89,7 +100,8 @@ class DeviceFit:
 
         members = ((np.isin(array_of, band.arrays), band.low) for band in bands)
         self.lowest_tones = [(own, low * base.sample_rate_hz) for own, low in members if own.any()]
-        """For each band, which correctors played it, and its lowest tone in Hz."""
+        """A pair for each band: a mask of the correctors that played it, and its lowest tone in
+        Hz."""
         own, shared = [], []
         for index in range(len(base.arrays)):
             band = band_of(index, bands)
@@ -113,27 +125,30 @@ class DeviceFit:
 
     @property
     def gains(self) -> Floats:
-        """The factors that the fit puts on the columns of the matrix that it is given."""
+        """Return the factors that the fit puts on the columns of the matrix that it is given."""
         return np.asarray(np.exp(self._corrector_weights[:, 0]))
 
     def fields(self) -> Tones:
-        """-h u, with h as 1 at DC."""
+        """Return the magnets' fields -h u, with each response h scaled to 1 at DC."""
         h = np.exp(real_product(self._corrector_weights[:, 1:], self._terms[1:]))
         return self._outputs.times(-h * self._base.responses(self._outputs.omegas)[self._array_of])
 
     def beam(self) -> Tones:
-        """y / b."""
+        """Return the beam's motion y / b: the readings without the BPMs' own responses."""
         return self._bpms.times(np.exp(-real_product(self._bpm_weights[:, 1:], self._terms[1:])))
 
     def devices(self, array_of: Indices, columns: Indices) -> MeasuredDevices:
-        """For a ring in which `columns` were excited. Any other is like its array."""
+        """Return the fitted responses of a ring in which the correctors `columns` were excited.
+
+        Any other corrector gets its array's response.
+        """
         weights = self._arrays.values[array_of]
         weights[columns] = self._corrector_weights
         bpm_weights = self._bpm_weights[:, 1:]
         return MeasuredDevices(self._base, array_of, self._corners, weights[:, 1:], bpm_weights)
 
     def restart_gains(self, factors: Floats | float = 1.0, prior: GainPrior | None = None) -> None:
-        """For a new matrix, on whose columns these factors are the best guess so far."""
+        """Reset the correctors' gains to `factors`, the best guess for a new matrix."""
         logs = np.log(factors) * np.ones(len(self._array_of))
         self._arrays.values[:, 0] = np.median(logs)
         self._own.values[:, 0] = logs - np.median(logs)
@@ -141,7 +156,7 @@ class DeviceFit:
             self._own.spread[:, 0], self._arrays.spread[:, 0] = prior.own, prior.common
 
     def step_bpms(self, matrix: Floats) -> None:
-        """Each BPM's response is a small problem of its own."""
+        """Take one Gauss-Newton step on each BPM's response, which is a problem of its own."""
         motion = self.fields().through(matrix * self.gains)
         residual = self.beam() - motion
         variances = _noise_variances(residual.mean)[:, None]
@@ -158,7 +173,11 @@ class DeviceFit:
         self._bpm_weights[:, 0] = 0  # a BPM's gain belongs to the matrix
 
     def step_correctors(self, matrix: Floats) -> float:
-        """Returns the mean change of log h over the bands, for nearly the most changed."""
+        """Take one Gauss-Newton step on the correctors' responses, and return its size.
+
+        The size is the mean change of log h over the bands, at the 98th percentile of the
+        correctors, plus the largest of any array.
+        """
         from scipy.linalg import cho_factor, cho_solve  # slow to import
 
         blocks, sizes = (self._own, self._arrays), []
@@ -179,7 +198,10 @@ class DeviceFit:
         return float(np.quantile(sizes[0], 0.98) + sizes[1].max())
 
     def gain_errors(self, among: Mask) -> tuple[Floats, float]:
-        """After a step, the standard errors of these log gains about their mean, and the mean's."""
+        """Return the standard errors of these log gains about their mean, and that of the mean.
+
+        Call it after `step_correctors`.
+        """
         from scipy.linalg import cho_solve  # slow to import
 
         assert self._factor
@@ -201,8 +223,11 @@ class DeviceFit:
         return len(self._array_of) * int(self._own.fitted.sum())
 
     def _linearise(self, R: Floats) -> tuple[Complexes, Complexes]:
-        """With v the fields, W a band's whitening and e the residual: for each band the sum over
-        its tones of conj(v) vᵀ, times Rᵀ W R element by element; and conj(v) Rᵀ W e at each tone.
+        """Return the parts from which the Gauss-Newton Hessian and gradient are built.
+
+        Let v be the fields, W a band's whitening and e the residual. The first part has, for each
+        band, the sum over its tones of conj(v) vᵀ, times Rᵀ W R element by element. The second has
+        conj(v) Rᵀ W e at each tone.
         """
         fields = self.fields()
         residual = self.beam()[self._trusted] - fields.through(R)
@@ -226,7 +251,10 @@ class DeviceFit:
 
 
 def _hessian(couplings: Complexes, centres: Complexes, rows: _Weights, columns: _Weights) -> Floats:
-    """One block, in the order of `_Weights.pack`. `centres` is the terms, bands x terms."""
+    """Return one block of the Hessian, in the order of `_Weights.pack`.
+
+    `centres` has each term's mean in each band, as bands x terms.
+    """
     groups = rows.members.T @ couplings.real @ columns.members
     groups = np.concatenate([groups, -rows.members.T @ couplings.imag @ columns.members])
     terms = centres[:, rows.fitted, None].conj() * centres[:, None, columns.fitted]
@@ -235,7 +263,9 @@ def _hessian(couplings: Complexes, centres: Complexes, rows: _Weights, columns: 
 
 
 def _noise_variances(residual: Complexes) -> Floats:
-    """Of each BPM's real or imaginary part, from the median over the tones, which lines leave be.
+    """Estimate the noise variance of the real or imaginary part of each BPM's tones.
+
+    It comes from the median over the tones, which the beam's lines do not affect.
 
     None counts as quieter than a tenth of the usual one, as a frozen BPM would.
     """

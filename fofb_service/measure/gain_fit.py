@@ -15,30 +15,29 @@ from .plant_fit import PlantFit
 DEAD = 0.05  # of a healthy device's response
 NOISY = 0.3  # a row's noise, over a healthy row
 OUTLIER = 4.0  # a device's squared misfit, over the usual one, beyond which its gain is no help
-FEW_ELEMENTS = (
-    10  # with this many elements in a device's row, its median scatters enough to double that
-)
+# With this many elements in a device's row, its median scatters enough to double that.
+FEW_ELEMENTS = 10
 SIGMAS, DEAD_SIGMAS = 4, 3  # standard errors beyond which a misfit is real, and a device alive
 VARIANCE_MARGIN = 1.1  # the factor by which the elements' variances may be understated
-MAX_NOISE_RATIO = (
-    100  # a device with this many times the usual noise power cannot show what is healthy
-)
+# A device with this many times the usual noise power cannot show what is healthy.
+MAX_NOISE_RATIO = 100
 _MEDIAN_CHI2 = 0.455  # the median square of a standard normal
 
 
 @dataclass(frozen=True, eq=False)
 class DeviceGains:
-    """The BPMs, or the excited correctors."""
+    """This class holds the fitted gains and faults of the BPMs, or of the excited correctors."""
 
     gains: Floats
-    """Over the old matrix's, with the usual BPM's as 1. Zero if dead, and NaN if not known."""
+    """Each device's gain relative to the old matrix, scaled so that the typical BPM has 1. It is
+    zero for a dead device, and NaN if it is not known."""
     source: Indices
-    """The old row or column that each now has."""
+    """The index of the old matrix's row or column that each device now matches."""
     dead: Mask
     noisy: Mask
-    """Too noisy to measure."""
+    """Which devices are too noisy to measure."""
     misfit: Floats
-    """The share of its response that its gain does not explain, beyond the noise."""
+    """The fraction of each device's response that its gain does not explain, beyond the noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +45,13 @@ class GainFit:
     bpms: DeviceGains
     correctors: DeviceGains
     matrix: Floats
-    """The best estimate, in mm/A."""
+    """The best estimate of the matrix, as BPMs x excited correctors in mm/A."""
     error: Floats
-    """Its elements' standard errors."""
+    """The standard error of each element of `matrix`, in mm/A."""
     uncertainty: float
-    """Its error's Frobenius norm over its own, at the trusted BPMs."""
+    """The Frobenius norm of `error` over that of `matrix`, at the trusted BPMs."""
     unconstrained_uncertainty: float
-    """The same for the matrix as it was measured."""
+    """The relative uncertainty of the matrix as it was measured, before gains were fitted."""
     gain_uncertainty: float
     """The correctors' gains' relative error, RMS."""
     from_data: float
@@ -119,7 +118,7 @@ def _relative(error: Floats, matrix: Floats, rows: Mask) -> float:
 def _find_dead(
     measured: Floats, variance: Floats, old: Floats, trusted: Mask
 ) -> tuple[Mask, Mask, Mask]:
-    """The dead BPMs, the noisy ones and the dead correctors, by size alone."""
+    """Return the dead BPMs, the noisy ones and the dead correctors, by size alone."""
 
     def judge(measured: Floats, variance: Floats, old: Floats) -> tuple[Mask, Mask]:
         expected = (old**2).sum(axis=1)
@@ -139,7 +138,7 @@ def _find_dead(
 
 
 def _outliers(squares: Floats, used: Mask) -> Mask:
-    """The elements of rows and columns that fit far worse than the rest."""
+    """Return the elements of rows and columns that fit far worse than the rest."""
     rows, columns = used.any(axis=1), used.any(axis=0)
     bad_rows, bad_columns = np.zeros_like(rows), np.zeros_like(columns)
     if used.any():
@@ -155,7 +154,7 @@ def _outliers(squares: Floats, used: Mask) -> Mask:
 
 
 def _excess_share(misfit: Floats, weights: Floats) -> float:
-    """The share of the misfit's power that is not noise, by James and Stein's 1 - 1 / χ².
+    """Return the share of the misfit's power that is not noise, by James and Stein's 1 - 1 / χ².
 
     It is 0 if all may be noise.
     """
@@ -168,7 +167,7 @@ def _excess_share(misfit: Floats, weights: Floats) -> float:
 
 
 def _fit_rows(measured: Floats, variance: Floats, expected: Floats) -> tuple[Floats, Floats]:
-    """Each row's gain and misfit, as in `DeviceGains`, from where something is expected."""
+    """Fit each row's gain and misfit, as in `DeviceGains`, where `expected` is not 0."""
     weights = (expected != 0) / variance
     power = (weights * measured**2).sum(axis=1)
     gains = ratio((weights * measured * expected).sum(axis=1), (weights * expected**2).sum(axis=1))

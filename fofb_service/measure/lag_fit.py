@@ -30,13 +30,16 @@ class Search:
     arrays: list[int]
     """The indices of the arrays whose lags are fitted."""
     delays: list[list[int]]
-    """For each delay that is fitted, the indices of the arrays that have it."""
+    """The indices of the arrays that share each fitted delay."""
     longest_delay: int
     bands: list[Band]
 
     @classmethod
     def on(cls, before: RingPlane, columns: Indices) -> Self:
-        """For a ring in which these correctors are excited. A delay that was shared stays so."""
+        """Set up the search for a ring whose correctors `columns` are excited.
+
+        A delay that was shared stays shared.
+        """
         dynamics, arrays = before.dynamics, np.unique(before.array_of[columns]).tolist()
         every_array = list(range(len(dynamics.arrays)))
         delays = [every_array] if dynamics.shares_delay else [[index] for index in arrays]
@@ -50,7 +53,7 @@ class Search:
         return np.array([*delays, *np.log(corners)])
 
     def dynamics(self, parameters: Floats, like: Dynamics) -> Dynamics:
-        """The dynamics with these parameters, and as many lags as `like`."""
+        """Return the dynamics with these parameters, and as many lags as `like`."""
         delays, logarithms = np.split(parameters, [len(self.delays)])
         corners, changed = iter(np.exp(logarithms).tolist()), {}
         for index in self.arrays:
@@ -63,7 +66,7 @@ class Search:
         return dynamics
 
     def least_squares(self, residual: Any, slopes: Any, start: Dynamics) -> Dynamics:
-        """The dynamics near `start` whose `parameters` make the residual least."""
+        """Return the dynamics near `start` whose `parameters` make the residual least."""
         from scipy.optimize import least_squares  # slow to import
 
         first, count = self.parameters(start), len(self.delays)
@@ -77,7 +80,7 @@ class Search:
 
 
 def delayed(dynamics: Dynamics, arrays: list[int], samples: float) -> Dynamics:
-    """The same dynamics, with this delay in the arrays that have these indices."""
+    """Return the same dynamics, with this delay in the arrays that have these indices."""
     changed = {index: replace(dynamics.arrays[index], delay_samples=samples) for index in arrays}
     return dynamics.with_arrays(changed)
 
@@ -90,7 +93,7 @@ def likely_delays(
     array_of: Indices,
     longest: int,
 ) -> list[float]:
-    """The delays at which each corrector's output best matches its old column's share of the orbit.
+    """Return the delays at which the outputs best match the orbit, through the old matrix.
 
     A blind search could be out by one corrector's shift in the table, and fit just as well. There
     are several, as in a closed loop the best may be the feedback's own, at zero.
@@ -108,7 +111,7 @@ def likely_delays(
 
 
 def without_aliased_delays(delays: list[float], shift: float) -> list[float]:
-    """These delays, best first, less any that is most of a `shift` or more from a better one.
+    """Drop any delay that is most of a `shift` or more from a better one. `delays` come best first.
 
     There each corrector has another's signal, and matches as far as their columns are alike.
     """
@@ -124,9 +127,9 @@ class _TriedLags:
     dynamics: Dynamics
     lags: Complexes
     fields: Floats
-    """Weighted, as `real_pairs`."""
+    """The magnets' fields at each tone, weighted and laid out by `real_pairs`."""
     inverse: Floats
-    """Of the normal equations' matrix."""
+    """The inverse of the normal equations' matrix."""
     matrix: Floats
     residual: Floats
 
@@ -136,7 +139,7 @@ class _TriedLags:
 
 
 class LagFit:
-    """Variable projection (Golub and Pereyra, 1973), over the parameters of a `Search`."""
+    """This class fits a `Search` by variable projection (Golub and Pereyra, 1973)."""
 
     def __init__(
         self,
@@ -159,7 +162,7 @@ class LagFit:
         return self._try(dynamics).cost
 
     def refine(self, start: Dynamics) -> Dynamics:
-        """The best dynamics with as many lags as `start`."""
+        """Return the best dynamics with as many lags as `start`."""
 
         def residual(values: Floats) -> Any:
             return self._try(self._search.dynamics(values, start)).residual.ravel()
@@ -170,8 +173,11 @@ class LagFit:
         return self._search.least_squares(residual, slopes, start)
 
     def best(self, start: Dynamics, before: Dynamics) -> tuple[Dynamics, float]:
-        """The dynamics with the fewest lags that explain the data, and the matrix's relative error
-        from theirs. `before` says which of two lags is the chamber's."""
+        """Return the dynamics with the fewest lags that explain the data, and an error.
+
+        That is the matrix's relative error due to the error in the dynamics. `before` says which of
+        two lags is the chamber's.
+        """
 
         def with_two_lags_in(arrays: tuple[int, ...], like: Dynamics) -> tuple[float, Dynamics]:
             dynamics = self.refine(self._restructured(like, arrays))
@@ -191,7 +197,7 @@ class LagFit:
         return dynamics.with_arrays(named), scale_error
 
     def _restructured(self, like: Dynamics, two_lags: tuple[int, ...]) -> Dynamics:
-        """`like` with a second lag in just these arrays, and about the same delay overall."""
+        """Return `like` with a second lag in only these arrays, and about the same delay."""
         arrays, rate_hz, added_s = {}, like.sample_rate_hz, {}
         highest = max(band.top for band in self._search.bands)
         for index in self._arrays:
@@ -224,7 +230,7 @@ class LagFit:
         return self._latest
 
     def _slopes(self, trial: _TriedLags) -> tuple[Floats, Floats]:
-        """Of the residual and of the matrix, each flattened, with a column for each parameter."""
+        """Return the Jacobians of the flattened residual and matrix, as values x parameters."""
         parts = [
             (trial.matrix[:, own] @ trial.fields[own]).view(complex)
             for own in (self._array_of == index for index in self._arrays)
@@ -249,7 +255,7 @@ class LagFit:
 def nearest_dynamics(
     start: Dynamics, search: Search, responses: Mapping[int, tuple[Floats, Complexes]]
 ) -> Dynamics:
-    """Fit the delays, and one lag for each array, to each array's response at some angles."""
+    """Fit the delays, and one lag for each array, to each array's response at some frequencies."""
     one_lag = {index: replace(start.arrays[index], chamber_hz=None) for index in search.arrays}
     start = start.with_arrays(one_lag)
 
@@ -262,7 +268,10 @@ def nearest_dynamics(
 
 
 def _named(found: ArrayDynamics, before: ArrayDynamics) -> ArrayDynamics:
-    """Two lags look alike from the beam. The slower is the magnet's, unless it was not before."""
+    """Decide which of two fitted lags is the magnet's, as they look alike from the beam.
+
+    The slower is the magnet's, unless it was the chamber's in `before`.
+    """
     if found.chamber_hz is None:
         return found
     chamber_is_slower = (before.chamber_hz or np.inf) < before.corrector_hz

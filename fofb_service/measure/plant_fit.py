@@ -29,11 +29,12 @@ _MOST_LEVERAGE = 0.9  # a tone that the fit absorbs wholly would have an infinit
 
 @dataclass(frozen=True, eq=False)
 class PlantFit:
-    """The arrays are BPMs x excited correctors, in mm/A."""
+    """This class holds a fitted plant. Its matrices are BPMs x excited correctors, in mm/A."""
 
     matrix: Floats
     variance: Floats
-    """From the residuals, so it takes in any misfit."""
+    """The variance of each element of `matrix`. It comes from the residuals, so it includes any
+    misfit."""
     noise: Floats
     """One random draw of the matrix's error, with its correlations."""
     drift: Floats
@@ -47,10 +48,13 @@ class PlantFit:
     scale_error: float = 0.0
     """The matrix's relative error from that of the dynamics, which `variance` leaves out."""
     devices: DeviceFit | None = None
-    """None if they are alike."""
+    """The fit of each device's own response, or None if the devices are alike."""
 
     def misfit(self, noise_margin: float) -> float:
-        """The usual BPM's residual beyond this many times its noise, over its signal."""
+        """Return the median BPM's RMS residual, as a fraction of its signal.
+
+        First `noise_margin` times the noise's power is taken off the residual's.
+        """
         signal, residual, noise = self.powers[:, self.powers[0] > 0]
         return float(np.sqrt(max(np.median((residual - noise_margin * noise) / signal), 0)))
 
@@ -63,7 +67,10 @@ def fit_plant(
     trusted: Mask,
     shifts: Mapping[int, float],
 ) -> PlantFit:
-    """`outputs` are those of `columns`. `before` only starts the search for the dynamics.
+    """Fit the matrix and the dynamics to the tones, or raise if the fit cannot be trusted.
+
+    `outputs` has the tones of the correctors `columns`. `before` only starts the search for the
+    dynamics.
 
     `shifts` has, for each array's index, the samples between its correctors' signals.
     """
@@ -97,7 +104,7 @@ def _fit_arrays(
     search: Search,
     shifts: Mapping[int, float],
 ) -> tuple[Dynamics, float]:
-    """The arrays' delays and lags, and the matrix's relative error from theirs."""
+    """Return the arrays' delays and lags, and the matrix's relative error from theirs."""
     weights = tone_weights(bpms.noise, keep_lines=False)
     weighted = real_pairs(bpms.mean * np.sqrt(weights))
     orbits = real_product(np.linalg.eigh(weighted @ weighted.T)[1][:, -_COMPONENTS:].T, bpms.mean)
@@ -117,7 +124,7 @@ def _fit_arrays(
 
 
 def _fit_devices(devices: DeviceFit, fit: PlantFit, bpm_weights: Floats) -> PlantFit:
-    """Alternating least squares: the BPMs' responses, the correctors', then the matrix."""
+    """Fit the BPMs, the correctors and the matrix in turn, by alternating least squares."""
     matrix = fit.matrix
     for _ in range(MOST_STEPS):
         devices.step_bpms(matrix)
@@ -131,7 +138,11 @@ def _fit_devices(devices: DeviceFit, fit: PlantFit, bpm_weights: Floats) -> Plan
 
 
 def _residual_weights(beam: Tones, fields: Tones, matrix: Floats, bpm_weights: Floats) -> Floats:
-    """The mean shows misfit and steady lines, and the halves the noise that the fit absorbs."""
+    """Return the tones' weights from the fit's residual.
+
+    The residual's mean shows misfit and steady lines, and the difference of its halves shows the
+    noise that the fit absorbs.
+    """
     left = (beam - fields.through(matrix)).times(bpm_weights)
     return tone_weights(np.vstack([left.mean, left.noise]))
 
@@ -139,7 +150,7 @@ def _residual_weights(beam: Tones, fields: Tones, matrix: Floats, bpm_weights: F
 def _with_errors(
     beam: Tones, fields: Tones, start: Floats, bpm_weights: Floats, dynamics: Dynamics
 ) -> PlantFit:
-    """Solves once more, with the weights that the matrix `start` gives.
+    """Solve for the matrix once more, with the weights that `start` gives, and add its errors.
 
     The errors are the sandwich estimate HC2 (MacKinnon and White, 1985): each residual stands for
     its tone's noise, once the share that the fit has absorbed is put back.
@@ -191,7 +202,7 @@ def _check_steady(fit: PlantFit, before: RingPlane, columns: Indices, trusted: M
 
 
 def _bpm_weights(noise: Complexes, trusted: Mask) -> Floats:
-    """A column of each BPM's weight in what all of them share.
+    """Return a column of each BPM's weight in what all of them share.
 
     It is 1 up to twice the usual noise, less for a noisier one, and 0 for one that is not trusted.
     """
@@ -201,7 +212,9 @@ def _bpm_weights(noise: Complexes, trusted: Mask) -> Floats:
 
 
 def solve_matrix(bpms: Tones, fields: Tones, weights: Floats) -> tuple[Floats, Complexes]:
-    """The real R of y = R v by weighted least squares, and how each tone of y enters its row.
+    """Solve y = R v for a real R, by weighted least squares.
+
+    Returns R, and the weights with which each tone of y enters its row.
 
     The feedback puts the BPMs' noise into v, which would bias a plain fit. Taking off the same
     sums of the noise alone leaves only products of one half of the record with the other, so each

@@ -22,9 +22,8 @@ from .session import Request, Ring, Session
 from .static_fit import settle_static
 from .suspects import find_suspects
 
-TARGET_FRACTION = (
-    0.85  # of the allowed motion. A pilot's few tones tell the motion to some per cent.
-)
+# Of the allowed motion. A pilot's few tones tell the motion to some per cent.
+TARGET_FRACTION = 0.85
 MAX_AMPLITUDE_SCALE = 4.0  # times the signal that the matrix would allow, for a ring that is weaker
 ERROR_SAFETY_FACTOR = 2.0  # the adopted `matrix_error`, over the uncertainty of the elements
 
@@ -33,13 +32,17 @@ ERROR_SAFETY_FACTOR = 2.0  # the adopted `matrix_error`, over the uncertainty of
 class ResponseRecord:
     plan: ResponsePlan
     tones: Tones
-    """Of every BPM in nm, then every corrector's output in µA, in order of frequency."""
+    """The tones of every BPM in nm, and then of every corrector's output in µA, in order of
+    frequency."""
     turn_of: Indices
     """The index of the turn that played each tone."""
 
 
 def record_response(ring: Ring, plan: ResponsePlan) -> ResponseRecord:
-    """Blocks for `plan.request.seconds` of beam."""
+    """Excite the beam and record each turn of the plan.
+
+    It blocks for `plan.request.seconds` of beam.
+    """
     records = [_record_turn(ring, plan.request, turn) for turn in plan.turns]
     turn_of = np.repeat(np.arange(len(records)), [len(record.omegas) for record in records])
     tones = Tones.joined(records)
@@ -59,7 +62,7 @@ def _record_turn(ring: Ring, request: Request, turn: Turn) -> Tones:
 
 
 def fit_response(record: ResponseRecord, running: GainSet | None = None) -> MeasuredResponse:
-    """The machine that explains the record, and the peak of S that `running` has on it.
+    """Return the machine that explains the record, and the peak of S that `running` has on it.
 
     It raises if the record does not settle one.
     """
@@ -128,7 +131,7 @@ def fit_response(record: ResponseRecord, running: GainSet | None = None) -> Meas
 
 
 def _typical_dynamics(machine: RingPlane, live: Mask, bpms: Mask, before: RingPlane) -> Dynamics:
-    """What a design should allow for.
+    """Return the delay and lags of each array's typical corrector, for which gains are designed.
 
     An array with no `live` corrector keeps its old lags, and its old delay unless that is shared.
     """

@@ -30,7 +30,7 @@ class Turn:
 
     @property
     def shift_samples(self) -> float:
-        """The time by which each corrector plays the main signal ahead of the one before."""
+        """Return the time by which each corrector plays the main signal ahead of the one before."""
         signal = self.signal
         return len(signal.table) * signal.hold / int(np.count_nonzero(signal.amplitudes))
 
@@ -44,7 +44,10 @@ class ResponsePlan:
 
 
 def plan_response(request: Request) -> ResponsePlan:
-    """Each turn gets the least time that it needs, and an equal share of the rest."""
+    """Plan a turn for each band that has a corrector to excite.
+
+    Each turn gets the least time that it needs, and an equal share of the rest.
+    """
     machine = request.machine
     every_band = bands(machine.dynamics, bool(machine.fast.any()))
     groups = [group for band in every_band if len((group := _Group(request, band)).columns)]
@@ -78,13 +81,13 @@ class _Group:
         self._fade = round(max(FADE_S * request.rate_hz, LEAST_FADE, FADE_DELAYS * delay))
 
     def pilot(self, samples: float) -> Multisine:
-        """The pilot for a turn of about this length."""
+        """Return the pilot for a turn of about this length."""
         entries = self._entries_for(max(PILOT_TONES, len(self.columns)))
         pairs = max(round(PILOT_SHARE / 2 * samples / (entries * self._hold)), 1)
         return self._multisine(entries, 2 * pairs)
 
     def signal(self, samples: int) -> Multisine:
-        """The main signal, with the longest period that fills this many samples."""
+        """Return the main signal, with the longest period that fills this many samples."""
         periods = 2 * math.ceil(samples / (2 * MAX_ENTRIES * self._hold))
         return self._multisine(samples // (periods * self._hold), periods)
 
@@ -92,7 +95,10 @@ class _Group:
         return min(round(tones / self._top / self._hold), MAX_ENTRIES)
 
     def _multisine(self, entries: int, periods: int) -> Multisine:
-        """It moves the beam about evenly over the band, and each corrector does an equal share."""
+        """Build a multisine that moves the beam about evenly over the band.
+
+        Each corrector does an equal share.
+        """
         request, columns, hold = self._request, self.columns, self._hold
         machine = request.machine
         # A loop with two rates repeats itself only after whole blocks.
@@ -130,7 +136,7 @@ class _Group:
 
 
 def _slots(array_of: Indices) -> Indices:
-    """An order that spreads each array evenly, and keeps the ring's neighbours apart."""
+    """Return an order that spreads each array evenly, and keeps the ring's neighbours apart."""
     places, rng = np.empty(len(array_of)), np.random.default_rng(0)
     for array, count in zip(*np.unique(array_of, return_counts=True), strict=True):
         places[array_of == array] = (rng.permutation(count) + 0.5) / count

@@ -1,4 +1,4 @@
-"""What a measurement gives, and its file. docs/measuring.md describes the format."""
+"""Defines the results of measurements, and their file. docs/measuring.md describes the format."""
 
 import math
 import zipfile
@@ -24,7 +24,7 @@ _NAMES = ("bpm_names", "corrector_names")
 @dataclass(frozen=True, eq=False)
 class Measured:
     time: float
-    """Unix time of its end."""
+    """The Unix time at which the measurement ended."""
     seconds: float
     added_um: float
     """The RMS motion that it added at the worst BPM."""
@@ -32,7 +32,10 @@ class Measured:
 
 @dataclass(frozen=True, eq=False)
 class MeasuredResponse(Measured):
-    """Matrices are the whole ring's, in mm/A. What was not measured is NaN, except in `machine`."""
+    """This class holds a measured response.
+
+    Its matrices are the whole ring's, in mm/A. What was not measured is NaN, except in `machine`.
+    """
 
     machine: RingPlane
     """The best estimate. Columns that were not excited keep their old values."""
@@ -45,25 +48,26 @@ class MeasuredResponse(Measured):
     """The matrix from the data alone, before gains were fitted to the old one."""
     unconstrained_uncertainty: float
     from_data: float
-    """0 if gains explain the data, and towards 1 as the estimate nears `unconstrained`."""
+    """The weight of `unconstrained` in the estimate. It is 0 if gains alone explain the data, and
+    at most 1."""
     before: Floats
     dynamics_before: Dynamics
     change: float
     """The Frobenius norm of the change from `before` over that matrix's, where both are used."""
     bpm_gains: Floats
-    """Over those of `before`, with the usual BPM's as 1."""
+    """Each BPM's gain relative to `before`, scaled so that the typical BPM has 1."""
     corrector_gains: Floats
     suspects: str
     gains_id: str = ""
-    """Those that were on the DSP, if all their correctors were excited."""
+    """The id of the gains that were on the DSP, if all their correctors were excited."""
     peak_db: float = math.nan
-    """Of S, with those gains on `machine`. It is infinite if that loop is unstable."""
+    """The peak of S with those gains on `machine`. It is infinite if that loop is unstable."""
     each_device: bool = False
     """Whether each device's own response was looked at. Version 1 took them to be alike."""
 
     @property
     def corrector_hz(self) -> Floats:
-        """Each corrector's -3 dB bandwidth."""
+        """Return each corrector's -3 dB bandwidth, or NaN if it is dead or was not excited."""
         live = self.excited & ~self.machine.dead_correctors
         return np.where(live, corrector_bandwidths_hz(self.machine), np.nan)
 
@@ -72,12 +76,14 @@ class MeasuredResponse(Measured):
 class MeasuredSensitivity(Measured):
     gains_id: str
     mode: int
-    """From 1, strongest first."""
+    """The number of the measured mode, counted from 1 for the strongest."""
     hz: Floats
     S: Complexes
-    """The error along the mode, over the reference along it."""
+    """The sensitivity at each of `hz`: the loop's error along the mode, over the reference along
+    it."""
     error: Floats
-    """Of |S|. All the bars together hold the truth with 99.7 % confidence."""
+    """The error bar on |S| at each tone. All the bars together hold the truth with 99.7 %
+    confidence."""
     model: Complexes
 
     @property
@@ -90,7 +96,7 @@ class MeasuredSensitivity(Measured):
 
     @property
     def error_db(self) -> Floats:
-        """The longer arm of the error bar, which is the lower one. At most 60 dB."""
+        """Return the longer arm of the error bar, which is the lower one, up to 60 dB."""
         return -decibels(np.maximum(1 - self.error / np.maximum(np.abs(self.S), 1e-12), 1e-3))
 
 
@@ -119,7 +125,10 @@ def write_measurement(path: Path, plane: Plane, result: Measurement) -> None:
 
 
 def is_measurement(path: Path) -> bool:
-    """Whether the file says that it is one. `read_measurement` may still find it damaged."""
+    """Return whether the file claims to be a measurement.
+
+    `read_measurement` may still refuse it.
+    """
     try:
         with zipfile.ZipFile(path) as archive, archive.open("format.npy") as member:
             return str(np.lib.format.read_array(member, allow_pickle=False)) == FORMAT
@@ -164,7 +173,10 @@ def _decode(arrays: dict[str, Any], path: Path) -> tuple[Plane, Measurement]:
 
 
 def adopted(configured: RingPlane, plane: Plane, path: Path) -> RingPlane:
-    """The measured machine, with the arrays, rates, names, units and dispersion of `configured`."""
+    """Return the measured machine, completed from `configured`.
+
+    The arrays, rates, names, units and dispersion are the configured ones.
+    """
     measured_plane, result = read_measurement(path)
     if not isinstance(result, MeasuredResponse):
         raise FofbError(f"{path} holds a sensitivity, not a response")

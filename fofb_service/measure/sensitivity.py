@@ -32,9 +32,8 @@ LISTENING, FADE_S = 0.12, 0.1  # a share of the time, and seconds
 LEAST_PERIODS = 4  # with fewer, no bins are left between the tones to show the noise
 HIGHEST_BIN, LEAST_BINS = 0.4, 50  # a share of the table's length, and a count
 LOW_BINS, LOW_TONES, TONES_PER_DECADE = 25, 12, 22  # the last is for the bins above
-QUIET_BIN_RATIO = (
-    2.0  # a bin with no more than this many times its cell's least density is good enough
-)
+# A bin with no more than this many times its cell's least density is good enough.
+QUIET_BIN_RATIO = 2.0
 BELOW_FLOOR, EVEN_SHARE = 0.3, 0.1
 """A tone at which S is well below FLOOR gets the first share of its power, as it tells little. All
 then get the second share of the mean power, which makes the quiet ones far better for little."""
@@ -46,21 +45,22 @@ _ALIGNING_TONES, _ALIGNING_CYCLES = 24, 25  # the highest, of those with this ma
 
 @dataclass(frozen=True, eq=False)
 class SensitivityPlan:
-    """What the model predicts in each cell of the frequency range, for a reference of 1 nm."""
+    """A plan holds the model's predictions in each frequency cell, for a reference of 1 nm."""
 
     request: Request
     gains: GainSet
     mode: int
-    """From 1, strongest first."""
+    """The number of the mode, counted from 1 for the strongest."""
     pattern: Floats
     """The mode over the selected BPMs, of unit norm."""
     entries: int
     hold: int
     edges: Indices
-    """Of the cells, in multiples of the period's frequency. Each gets one tone."""
+    """The edges of the frequency cells, in multiples of the period's frequency. Each cell gets one
+    tone."""
     S: Complexes
     motion_nm: Floats
-    """Every BPM x cells: the orbit's amplitude, or the reference's where that is more."""
+    """The orbit's amplitude, or the reference's where that is larger, as all BPMs x cells."""
     currents_ua: Floats
 
     @property
@@ -75,9 +75,9 @@ class SensitivityRecord:
     factor: float
     added_nm: float
     orbit_nm: Floats
-    """Along the mode, for every frame."""
+    """The orbit's component along the mode, in every frame."""
     opening: Int32s
-    """The first frames, whole."""
+    """The first frames of the record, with all their channels."""
 
 
 def plan_sensitivity(request: Request, gains: GainSet, mode: int) -> SensitivityPlan:
@@ -108,7 +108,7 @@ def plan_sensitivity(request: Request, gains: GainSet, mode: int) -> Sensitivity
 
 
 def record_sensitivity(ring: Ring, plan: SensitivityPlan) -> SensitivityRecord:
-    """Blocks for `plan.request.seconds` of beam."""
+    """Excite the mode and record the orbit. It blocks for `plan.request.seconds` of beam."""
     request, bpms = plan.request, plan.gains.selection.bpms
     listen, fade, periods = _timing(request, plan.period)
     session = Session(ring, request)
@@ -173,7 +173,10 @@ def fit_sensitivity(record: SensitivityRecord) -> MeasuredSensitivity:
 
 
 def _cells(top: int) -> Indices:
-    """Edges from 1 to beyond `top`. Low tones cost most of the signal, so there are few of them."""
+    """Return the edges of the frequency cells, in bins from 1 to just beyond `top`.
+
+    Low tones take most of the signal, so there are few of them.
+    """
     low = np.geomspace(1, LOW_BINS, LOW_TONES)
     count = min(round(TONES_PER_DECADE * np.log10(top / LOW_BINS)), MAX_TONES - LOW_TONES)
     high = np.geomspace(LOW_BINS, top, count)
@@ -181,7 +184,7 @@ def _cells(top: int) -> Indices:
 
 
 def _timing(request: Request, period: int) -> tuple[int, int, int]:
-    """The samples of listening and of a fade, and the main signal's periods."""
+    """Return the samples of listening and of a fade, and the main signal's periods."""
     listen, fade = max(round(LISTENING * request.samples), period), round(FADE_S * request.rate_hz)
     spent = listen + 2 * period + 2 * (3 * fade + 1)
     if (periods := (request.samples - spent) // period) < LEAST_PERIODS:
@@ -190,7 +193,7 @@ def _timing(request: Request, period: int) -> tuple[int, int, int]:
 
 
 def _multisine(plan: SensitivityPlan, density: Floats, fade: int) -> Multisine:
-    """A tone at the quietest place in each cell, sized so that all have one relative error."""
+    """Put a tone at the quietest place in each cell, sized for equal relative errors."""
     cells = zip(plan.edges[:-1], plan.edges[1:], strict=True)
     # Only a real peak moves a tone from the start of its cell, where the model was worked out.
     bins = np.array(
@@ -214,7 +217,9 @@ def _multisine(plan: SensitivityPlan, density: Floats, fade: int) -> Multisine:
 
 
 def _first_sample(record: SensitivityRecord, reference: Complexes, omegas: Floats) -> int:
-    """The excitation's sample at which the record starts. The stream's counter need not tell.
+    """Return the excitation's sample at which the record starts.
+
+    The stream's counter need not tell.
 
     The outputs are the controller's answer to the orbit less the reference. So they and the
     orbit give the reference back, whatever the ring does.

@@ -24,17 +24,15 @@ FULL_SCALE: int = LAYOUT.FULL_SCALE
 PILOT_FRACTION = 0.25  # of the allowed motion, as the matrix predicts it
 CREST_FACTOR = 5.0  # the largest value of a sum of many tones, over its RMS
 LEAST_BY_HEADROOM = 0.1  # of the signal that the allowed motion would give
-UNTRUSTED_NOISE_FACTOR = (
-    2.0  # times its noise comes off a disabled BPM, lest a bad one starve the signal
-)
+# Times its noise comes off a disabled BPM, lest a bad one starve the signal.
+UNTRUSTED_NOISE_FACTOR = 2.0
 STRAY_NM = 20_000  # the least that the orbit may wander by itself before the DSP gives up
 STRAY_RMS, STRAY_WANDER = 6, 4  # its bound, in the allowed RMS and in the wander that was heard
 PEAK_SHARE = 0.8  # of a limit on the orbit that the peaks may take. The rest is the beam's own.
 PILOT_HEADROOM = 4.0  # times its currents: the loop and a stronger ring may each double them
 HEADROOM = 1.25  # the same for the main signal, whose currents the pilot has shown
-MIN_OUTPUT_FRACTION = (
-    0.1  # an output with less than this share of its predicted current is not the DSP's
-)
+# An output with less than this share of its predicted current is not the DSP's.
+MIN_OUTPUT_FRACTION = 0.1
 LINE_POWER = 4.0  # a tone with more times the power of its neighbours is the beam's own line
 NEIGHBOURS = 5  # tones on each side, so that a line's few do not move their median
 SIGMAS = 2.0  # standard errors that are added to the pilot's motion
@@ -42,23 +40,31 @@ NOISE_TAKEN_OFF = 0.7  # of a trusted BPM's estimated noise, so that the motion 
 
 
 class Ring(Protocol):
-    """One plane's DSP and stream. Its calls raise FofbError unless they are carried out whole."""
+    """A ring gives a measurement one plane's DSP and stream.
+
+    Its calls raise FofbError unless they are carried out whole.
+    """
 
     def listen(self, count: int, sink: Sink) -> None:
         """Give `sink` the next `count` frames."""
 
     def excite(self, excitation: Excitation, skip: int, count: int, sink: Sink) -> None:
-        """Play it to its end, and give `sink` `count` frames from about `skip` after its start."""
+        """Play the excitation to its end, and give `sink` `count` frames of it.
+
+        The frames begin about `skip` samples after the excitation does.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
     machine: RingPlane
-    """What is believed so far. Its dead devices are those known to be out of service."""
+    """The model of the ring before the measurement. Its dead devices are those known to be out of
+    service."""
     bpms: Mask
-    """Those that are trusted. The others are measured too, but have no weight in the rest."""
+    """Which BPMs are trusted. The others are measured too, but have no weight in the rest of the
+    fit."""
     correctors: Mask
-    """Those that may be excited."""
+    """Which correctors may be excited."""
     um: float
     """The most RMS motion that may be added at any BPM."""
     seconds: float
@@ -85,13 +91,14 @@ class Multisine:
     amplitudes: Floats
     shifts: Indices
     currents_ua: Floats
-    """The RMS that it is predicted to add to each corrector's output."""
+    """The RMS current that the signal is predicted to add to each corrector's output."""
     slews_ua: Floats
-    """The same for the change of each supply's current in a sample."""
+    """The predicted RMS change of each supply's current in one sample."""
     periods: int
-    """How many are recorded: an even number."""
+    """The number of periods that are recorded, which is even."""
     fade: int
-    """Samples. As many again pass before the record starts."""
+    """The length of the fade-in and of the fade-out, in samples. As many samples again pass before
+    the record starts."""
     hold: int = 1
 
     @property
@@ -112,7 +119,7 @@ class Multisine:
 def multisine_table(
     entries: int, bins: Indices, tones: Complexes
 ) -> tuple[NDArray[np.int16], float]:
-    """One period with these complex amplitudes, and the value that its full scale means."""
+    """Return the table for one period of these complex tones, and the value of its full scale."""
     spectrum = np.zeros(entries // 2 + 1, complex)
     spectrum[bins] = tones * entries / 2
     wave = np.fft.irfft(spectrum, entries)
@@ -121,7 +128,7 @@ def multisine_table(
 
 
 def supply_slews(machine: RingPlane, omegas: Floats, powers: Floats) -> Floats:
-    """The RMS change of each supply's current in a sample, which follows its output with a lag.
+    """Return the RMS change in one sample of each supply's current, which lags its output.
 
     `powers` has the outputs' mean squares, as correctors x `omegas`, in radians per sample.
     """
@@ -132,7 +139,7 @@ def supply_slews(machine: RingPlane, omegas: Floats, powers: Floats) -> Floats:
 
 
 class Session:
-    """Call `listen`, `size` and `play`, in that order."""
+    """A session sizes and plays one signal. Call `listen`, `size` and `play`, in that order."""
 
     def __init__(self, ring: Ring, request: Request) -> None:
         self._ring, self._request = ring, request
@@ -153,12 +160,12 @@ class Session:
         max_scale: float,
         unexcited: Tones | None = None,
     ) -> tuple[float, float]:
-        """The factor for a signal like `pilot`, and the RMS nm that it should add at the worst BPM.
+        """Play the pilot, and return the main signal's factor and the motion that it should add.
 
-        That is `target_fraction` of what is allowed, unless the correctors lack headroom, or the
-        factor would be over `max_scale` times what the matrix predicts. The beam's own motion
-        counts as the pilot's, which errs on the safe side, unless a pilot of even spectrum comes
-        with `unexcited` tones.
+        The motion is the RMS at the worst BPM, in nm. It is `target_fraction` of what is allowed,
+        unless the correctors lack headroom, or the factor would be over `max_scale` times what the
+        matrix predicts. The beam's own motion counts as the pilot's, which errs on the safe side,
+        unless a pilot of even spectrum comes with `unexcited` tones.
         """
         request, allowed_nm = self._request, self._allowed_nm(pilot)
         factor = self._within_room(PILOT_FRACTION * allowed_nm, PILOT_HEADROOM * pilot.currents_ua)
@@ -200,7 +207,7 @@ class Session:
         self._ring.excite(excitation, 2 * signal.fade, signal.recorded, sink)
 
     def _allowed_nm(self, signal: Multisine) -> float:
-        """The RMS asked for, or less if the peaks would come near the DSP's limits on the orbit."""
+        """Return the RMS motion asked for, or less if its peaks would near the DSP's limits."""
         limits = self._request.limits
         peak_nm: float = min(limits.read_limit_nm, limits.trip_nm)
         if jump_nm := limits.guards.jump_nm:
@@ -209,7 +216,10 @@ class Session:
         return min(1e3 * self._request.um, PEAK_SHARE * peak_nm / CREST_FACTOR)
 
     def _within_room(self, factor: float, currents_ua: Floats) -> float:
-        """`factor`, or less, so that these RMS currents for each unit of it reach no limit."""
+        """Reduce `factor` until no corrector would clip or trip.
+
+        `currents_ua` has the RMS currents for a factor of 1.
+        """
         limits, extremes = self._request.limits, self._extremes
         outputs = np.stack([extremes.lowest, extremes.highest])[:, self._bpms :]
         to_trip = limits.corrector_limit_ua - np.abs(self._request.setpoints_ua - outputs)
@@ -226,7 +236,10 @@ class Session:
         return min(factor, float(most[tightest]))
 
     def _within_slew(self, factor: float, slews_ua: Floats) -> float:
-        """`factor`, or less, so that the supplies can follow these RMS changes for each unit."""
+        """Reduce `factor` until no supply would pass its slew rate.
+
+        `slews_ua` has the RMS changes in one sample for a factor of 1.
+        """
         machine = self._request.machine
         amps_per_s = np.array([array.slew_amps_per_s for array in machine.arrays])
         shares = (
@@ -235,7 +248,10 @@ class Session:
         return factor / max(factor * float(shares.max()), 1.0)
 
     def _check_outputs(self, pilot: Multisine, factor: float, currents_ua: Floats) -> None:
-        """`currents_ua` is what the stream showed for each unit of `factor`."""
+        """Raise if the pilot is too weak, or is missing from the stream's corrector values.
+
+        `currents_ua` has the RMS currents that the stream showed, divided by `factor`.
+        """
         if factor * pilot.currents_ua.max() < 1:
             raise FofbError("too little signal, under 1 uA in every corrector: raise MEASURE:UM")
         if pilot.target == "correctors":
@@ -253,7 +269,7 @@ class Session:
 
 
 def _added_power(orbit: Floats, unexcited: Tones, periods: int, trusted: Mask) -> Floats:
-    """Each BPM's mean square from a pilot, with the beam's own lines cut down.
+    """Return each BPM's mean square from a pilot, with the beam's own lines cut down.
 
     `orbit` is BPMs x tones over this many periods, and `unexcited` has every channel over two.
     """

@@ -17,9 +17,10 @@ from .device_fit import FREE_GAIN, DeviceFit, GainPrior
 from .gain_fit import GainFit
 
 UNSEEN_SCALE, UNSEEN_HZ = 0.03, 30.0
-"""What a response may still change by below a lowest tone of this frequency, beyond the fit's own
-error. Skin effect with a corner at 5 kHz takes 5 % off at 30 Hz, of which the fit finds about half.
-For a higher tone the doubt grows as skin effect does, with the root of the frequency."""
+"""The relative change of a response that may lie unseen below a lowest tone of UNSEEN_HZ, beyond
+the fit's own error. Skin effect with a corner at 5 kHz takes 5 % off at 30 Hz, of which the fit
+finds about half. For a higher tone the uncertainty grows as skin effect does, with the root of the
+frequency."""
 REJECTION_SIGMAS = 3.0  # standard errors
 LEAST_SPREAD = 0.002  # a prior this narrow holds a gain where it is
 _MAD_TO_SIGMA = 1.4826  # for a normal distribution
@@ -27,7 +28,11 @@ _STEPS = 2
 
 
 def settle_static(devices: DeviceFit, found: GainFit) -> GainFit:
-    """`found` is from the matrix that `devices` was fitted with. `devices` is brought into line."""
+    """Return `found` with the correctors' static gains drawn towards the old matrix's.
+
+    `found` must come from the matrix that `devices` was fitted with. `devices` is refitted in place
+    to agree with the result.
+    """
     gains = found.correctors.gains
     beyond_prior, spread, own_errors, common_errors = np.empty((4, len(gains)))
     for own, lowest_hz in devices.lowest_tones:
@@ -57,7 +62,7 @@ def settle_static(devices: DeviceFit, found: GainFit) -> GainFit:
 
 
 def _prior(gains: Floats, own_errors: Floats, common_error: float) -> tuple[Floats, Floats]:
-    """For one band's correctors, each gain over the prior's, and the spread of its logarithm."""
+    """Return one band's gains over the prior's, and the prior's spread for their logarithms."""
     known = np.isfinite(gains) & (gains != 0)
     logs = np.log(np.abs(np.where(known, gains, 1)))
     spread, common = np.full(len(gains), FREE_GAIN), 0.0

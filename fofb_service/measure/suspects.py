@@ -16,7 +16,9 @@ _MAX_LISTED_SINGLY = 4  # more devices than this with one fault share a phrase
 
 
 def find_suspects(fit: GainFit, before: RingPlane, columns: Indices, slow: Mask) -> list[str]:
-    """As in `corrector 12 reversed` and `BPMs 7 and 8 swapped`, with any names in brackets.
+    """Describe each faulty device, as in `corrector 12 reversed` or `BPMs 7 and 8 swapped`.
+
+    Any names follow in brackets.
 
     `columns` are the excited correctors, and `slow` runs over the whole ring. BPMs that were out
     of service are passed over.

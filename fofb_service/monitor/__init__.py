@@ -1,4 +1,7 @@
-"""Amplitude spectral density (ASD) and integrated beam motion (IBM), live and from files."""
+"""Computes amplitude spectral density (ASD) and integrated beam motion (IBM).
+
+It works on the live stream and on recordings.
+"""
 
 from .live import Monitor
 from .recordings import recording_spectra

@@ -1,4 +1,4 @@
-"""One plane's sliding average of the stream, and the snapshots that are taken of it."""
+"""Keeps one plane's sliding average of the stream, and takes snapshots of it."""
 
 import math
 import time
@@ -21,7 +21,9 @@ LONG_GAP_S = 2.0  # after a longer gap, what went before is no longer worth aver
 
 
 class PlaneMonitor:
-    """Only the monitor's thread calls `feed`. The rest is for any thread.
+    """This class keeps one plane's sliding average of the spectra.
+
+    Only the monitor's thread calls `feed`, and the rest is for any thread.
 
     Every length is fixed from the configured rate, as the PVs are sized before the archiver
     answers. The stream's own rate then sets only the width of a bin and the density's scale.
@@ -38,7 +40,7 @@ class PlaneMonitor:
         is_corrector = np.isin(wanted, ids.correctors[: shape[1]])
         self.bpms, self.correctors = wanted[is_bpm] - 1, wanted[is_corrector] - first_id
         self.columns = 2 * np.flatnonzero(is_bpm | is_corrector) + PLANES.index(plane)
-        """Of a flattened frame."""
+        """The columns of a flattened frame that hold this plane's monitored BPMs and correctors."""
         if not len(self.bpms):
             raise FofbError(f"monitor.bpms selects no BPM of plane {plane}")
 
@@ -83,7 +85,7 @@ class PlaneMonitor:
         self._mode: Floats | None = None
         self._end_time = 0.0
         self.sums: tuple[int, Floats] = 0, np.zeros(len(self.columns))
-        """How many frames there have been, and each of `columns` summed over them, in nm or µA."""
+        """The number of frames so far, and the sum of each of `columns` over them, in nm or µA."""
         self._start_tally()
 
     @property
@@ -92,7 +94,7 @@ class PlaneMonitor:
 
     @property
     def epoch(self) -> int:
-        """How many restarts have been asked for."""
+        """Return how many restarts have been asked for."""
         return self._restarts.asked
 
     @property
@@ -101,7 +103,10 @@ class PlaneMonitor:
 
     @property
     def fresh(self) -> bool:
-        """Age is counted in frames, so that an emulator below real time still has live spectra."""
+        """Return whether the stream is flowing and the last snapshot is recent.
+
+        Age is counted in frames, so that an emulator below real time still has live spectra.
+        """
         young = self.frames < self._snapshot_at + self.patience
         return self.flowing and self.snapshot is not None and young
 
@@ -114,7 +119,11 @@ class PlaneMonitor:
         self._restarts.ask()
 
     def feed(self, run: Run, read_until: float = math.inf) -> None:
-        """While more frames are waiting, `read_until` is when the run ended by `time.monotonic`."""
+        """Add a run of frames to the average, and take each snapshot that falls due.
+
+        While more frames are waiting, `read_until` is the time at which the run ended, by
+        `time.monotonic`.
+        """
         self.frames, self._heard = self.frames + len(run.frames), time.monotonic()
         if run.rate_hz != self.rate_hz:
             self._welch.set_rate(run.rate_hz)
@@ -143,7 +152,7 @@ class PlaneMonitor:
                 self._take_snapshot(run, len(frames))
 
     def _can_start_afresh(self) -> bool:
-        """Whether the spectra can wait for a new average without going stale."""
+        """Return whether the spectra can wait for a new average without going stale."""
         if self.snapshot and self.snapshot.mixed:
             return False
         return self.frames - self._snapshot_at <= self._latest_fresh_start
@@ -153,12 +162,12 @@ class PlaneMonitor:
         self._start_tally()
 
     def _start_tally(self) -> None:
-        """Of the frames until the next update."""
+        """Restart the sums and the extremes, which cover the frames until the next update."""
         self._welch.tiles.start_tally()
         self._sums_before = self.sums
 
     def _take_snapshot(self, run: Run, to_come: int) -> None:
-        """At the frame of `run` that has `to_come` more after it."""
+        """Take a snapshot at the frame of `run` that has `to_come` more frames after it."""
         position = self.frames - to_come
         since_restart = position - self._restarts.latest
         self._welch.shorten(since_restart)

@@ -10,7 +10,9 @@ from ..errors import FofbError
 
 
 class SourcePoints:
-    """In a drift the beam goes straight. With readings u₁ and u₂ at distances d₁ and d₂:
+    """This class gives the beam's position and angle at each source, from the two BPMs beside it.
+
+    The beam goes straight in a drift, so with readings u₁ and u₂ at distances d₁ and d₂:
 
         position = (d₂ u₁ + d₁ u₂) / (d₁ + d₂)        angle = (u₂ − u₁) / (d₁ + d₂)
 
@@ -20,7 +22,10 @@ class SourcePoints:
     def __init__(
         self, beamlines: Sequence[Beamline], plane: Plane, bpm_count: int, monitored: Indices
     ) -> None:
-        """`monitored` are the zero-based BPMs, rising, whose readings are at hand."""
+        """Work out the weights.
+
+        `monitored` lists the zero-based BPMs that have readings, rising.
+        """
         for beamline in beamlines:
             if max(beamline.bpms) > bpm_count:
                 raise FofbError(
@@ -33,11 +38,12 @@ class SourcePoints:
         first, second = np.eye(len(monitored))[np.searchsorted(monitored, pairs).T]
         d1, d2 = np.abs([b.distances_m for b in watched]).reshape(-1, 2).T[..., None]
         self.weights: Floats = np.vstack([d2 * first + d1 * second, second - first])
-        """From the monitored BPMs in nm, to every position in nm and then every angle in nrad."""
+        """The matrix that takes the monitored BPMs in nm to every position in nm, and then every
+        angle in nrad."""
         self.weights /= np.vstack([d1 + d2] * 2)
 
     def by_name(self, rms: Floats) -> dict[str, tuple[float, float]]:
-        """From the RMS of each row of `weights`, to each beamline's in µm and µrad."""
+        """Return each beamline's motion in µm and µrad, from the RMS of each row of `weights`."""
         positions, angles = (rms / 1e3).reshape(2, -1).tolist()
         return dict(zip(self.names, zip(positions, angles, strict=True), strict=True))
 

@@ -15,7 +15,9 @@ DRIFT = 1e-3  # the most by which the archiver's clock may run slower than ours
 
 
 class History:
-    """The monitor's thread calls `add`. The rest is for any thread.
+    """The history holds the latest frames of the stream, for post-mortems.
+
+    The monitor's thread calls `add`, and the rest is for any thread.
 
     After a stall, frames come in a burst, and may hold a trip that nobody has seen yet. So the
     `seconds` that are kept count back from the last `release`, not from the newest frame.
@@ -28,10 +30,11 @@ class History:
     def __init__(self, seconds: float, planes: Sequence[PlaneColumns] = ()) -> None:
         self._seconds, self._planes = seconds, planes
         self._stops: StopFinder | None = None
-        """What is kept of the frames before `_arrivals`, while some watcher has not seen them."""
+        """The frames that are kept from before `_arrivals`, while some watcher has not seen
+        them."""
         self._arrivals: deque[Arrival] = deque()
         self.frames = 0
-        """How many have ever been added."""
+        """The number of frames that have ever been added."""
         self._held = 0  # frames
         self._released: dict[object, int] = {}
         self._last: Arrival | None = None
@@ -69,7 +72,7 @@ class History:
                 self._stops.add(oldest)
 
     def release(self, watcher: object, frames: int) -> None:
-        """`watcher` is recording every trip that came within the first `frames` frames."""
+        """Note that `watcher` is recording every trip within the first `frames` frames."""
         with self._lock:
             self._released[watcher] = frames
 

@@ -21,11 +21,15 @@ log = logging.getLogger(__name__)
 RESTART_S = 1.0
 """The pause before the thread reads the stream again, after a fault in its own code."""
 RECOVERED_S = 2.0
-"""The fault stands until the thread has run for this long, which is past its next spectra."""
+"""The time for which the thread must run before its fault is cleared, which is past its next
+spectra."""
 
 
 class Monitor:
-    """Never calls back: others read `planes`, `client` and `history` when they choose."""
+    """The monitor reads the stream in its own thread, and keeps each plane's spectra.
+
+    It never calls back: others read `planes`, `client` and `history` when they choose.
+    """
 
     def __init__(
         self, config: Config, shapes: Mapping[Plane, tuple[int, int]], history_s: float = 0.0
@@ -57,17 +61,17 @@ class Monitor:
 
     @property
     def rate_hz(self) -> float:
-        """Frames a second: the archiver's rate, or the configured one until frames have come."""
+        """Return the frame rate: the archiver's, or the configured one until frames have come."""
         return next(iter(self.planes.values())).rate_hz
 
     @property
     def frequency(self) -> Floats:
-        """The spectra's axis. It follows `rate_hz`, and its length never changes."""
+        """Return the spectra's axis. It follows `rate_hz`, and its length never changes."""
         return next(iter(self.planes.values())).frequency
 
     @property
     def fault(self) -> str | None:
-        """Why no spectra are coming, or None."""
+        """Return why no spectra are coming, or None."""
         return self._failure or self.client.fault
 
     def start(self) -> None:
@@ -93,7 +97,7 @@ class Monitor:
                 self._stopping.wait(RESTART_S)
 
     def _read_stream(self) -> None:
-        """Returns when the client is stopped."""
+        """Feed the stream to the history and to each plane, until the client is stopped."""
         sound_at = time.monotonic() + RECOVERED_S
         for run in self.client.runs():
             arrival = self.history.add(run)

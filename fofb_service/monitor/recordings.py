@@ -71,7 +71,10 @@ def _ring_columns(
     bpms: Indices,
     correctors: Indices | None,
 ) -> list[Indices]:
-    """The record's column for every BPM, and for every corrector. It is -1 where not wanted."""
+    """Return the record's column for every BPM, and for every corrector.
+
+    It is -1 where not wanted.
+    """
     found = find_channels(
         record, plane, machine.bpm_names, machine.corrector_names, config.stream.corrector_first_id
     )

@@ -1,11 +1,13 @@
-"""Where in the stream each restart of an average falls."""
+"""Tracks where in the stream each restart of an average falls."""
 
 import time
 from collections import deque
 
 
 class Restarts:
-    """One other thread may `ask`. The rest is for the monitor's thread.
+    """This class turns requests to restart an average into positions in the stream.
+
+    One other thread may call `ask`, and the rest is for the monitor's thread.
 
     A position is a count of frames. An epoch is a value that `asked` has had.
     """
@@ -21,11 +23,11 @@ class Restarts:
 
     @property
     def latest(self) -> int:
-        """The position of the last restart."""
+        """Return the position of the last restart."""
         return self._placed[-1][0]
 
     def take(self, position: int, read_until: float) -> bool:
-        """Whether the run of frames that ends at `position` began before a restart was asked for.
+        """Return whether the run that ends at `position` began before a restart was asked for.
 
         Frames that were waiting to be read are from before the change. So a restart is placed only
         once the stream has been read up to its time. `read_until` is by `time.monotonic`.
@@ -37,7 +39,7 @@ class Restarts:
         return began_before
 
     def epoch_at(self, position: int) -> int:
-        """The epoch of the frames from here on. Earlier positions are forgotten."""
+        """Return the epoch of the frames from here on. Earlier positions are forgotten."""
         while len(self._placed) > 1 and self._placed[1][0] <= position:
             self._placed.popleft()
         return self._placed[0][1]

@@ -1,4 +1,4 @@
-"""One update of the live spectra, and the figures that are drawn from it."""
+"""Defines one update of the live spectra, and the figures that are drawn from it."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,21 +18,23 @@ class Channels:
     """The monitored devices of one kind. A device that is not monitored reads as zero."""
 
     count: int
-    """In the whole ring."""
+    """The number of devices of this kind in the whole ring."""
     devices: Indices
-    """Zero-based and rising: the device of each row below."""
+    """The zero-based device of each row of the arrays below, in rising order."""
     density: Floats
-    """Devices x bins, in nm²/Hz or µA²/Hz."""
+    """The power spectral density, as devices x bins, in nm²/Hz or µA²/Hz."""
     mean: Floats
-    """Since the last update, in nm or µA. The next two likewise."""
+    """Each device's mean since the last update, in nm or µA. `lowest` and `highest` are its
+    extremes over the same time."""
     lowest: Floats
     highest: Floats
     _means: dict[bytes, Floats] = field(default_factory=dict, init=False, repr=False)
-    """Of densities, by their rows. Several PVs ask for each, and it takes a pass over megabytes."""
+    """A cache of mean densities, by the rows that they average. Several PVs ask for each, and it
+    takes a pass over megabytes."""
 
     @cached_property
     def zeros(self) -> NDArray[np.bool_]:
-        """Which gave only zeros since the last update, as an id that nothing feeds does."""
+        """Return which devices gave only zeros since the last update, as an unfed id does."""
         return np.asarray((self.lowest == 0) & (self.highest == 0))
 
     @property
@@ -61,7 +63,7 @@ class Channels:
         return np.array(self._means[key], float)
 
     def headroom(self, setpoints_ua: Floats, trip_ua: Int32s, clip_ua: Int32s) -> Floats:
-        """How near, in A, each corrector came to its clip or trip level since the last update.
+        """Return each corrector's least distance in A from its clip or trip since the last update.
 
         The setpoints, trip levels and clips are of every corrector of the ring.
         """
@@ -73,21 +75,24 @@ class Channels:
 
 @dataclass(frozen=True, eq=False)
 class PlaneSpectra:
-    """Results are in µm for the beam and in mA for the correctors."""
+    """This class holds one update of a plane's spectra.
+
+    Results are in µm for the beam and in mA for the correctors.
+    """
 
     time: float
-    """Unix time of the newest frame, by the archiver's clock."""
+    """The Unix time of the newest frame, by the archiver's clock."""
     first_frame: int | None
     """The counter of the average's first frame, if the stream has a counter."""
     frames: int
     """How many frames the average spans."""
     bin_hz: float
     edges_hz: tuple[float, ...]
-    """0, the two band edges, and the cut-off."""
+    """The edges of the three bands: 0, the two configured edges, and the cut-off."""
     bpms: Channels
     correctors: Channels
     silent_bpms: Indices
-    """Zero-based: those that gave only zeros for a whole update of the average."""
+    """The zero-based BPMs that gave only zeros for a whole update of the average."""
     beamlines: dict[str, tuple[float, float]]
     """The RMS position (µm) and angle (µrad) up to the cut-off, where both BPMs are monitored."""
 
@@ -103,7 +108,10 @@ class PlaneSpectra:
 
     @cached_property
     def band_ibm(self) -> Floats:
-        """3 bands x every BPM. A band includes its upper edge."""
+        """Return the RMS motion in each band in µm, as 3 x all BPMs.
+
+        A band includes its upper edge.
+        """
         stops = [bins_up_to(hz, self.bin_hz) for hz in self.edges_hz]
         power = [
             self.bpms.over_ring(self.bpms.density[:, start:stop].sum(axis=1, dtype=float))
@@ -113,32 +121,33 @@ class PlaneSpectra:
 
     @cached_property
     def ring_ibm(self) -> Floats:
-        """At the cut-off, for every BPM."""
+        """Return the integrated beam motion up to the cut-off, in µm, for every BPM."""
         return np.asarray(np.linalg.norm(self.band_ibm, axis=0))
 
     def watched(self, bpms: Indices) -> Indices:
         return self.bpms.devices[self.bpms.rows(bpms)]
 
     def corrector_asd(self, correctors: Indices) -> Floats:
-        """The RMS, over these correctors, of their ASD."""
+        """Return the RMS, over these correctors, of their ASD."""
         return np.sqrt(self.correctors.mean_density(correctors)) / 1e3
 
     def corrector_rms(self, correctors: Indices) -> float:
-        """Of the moving part of their currents."""
+        """Return the RMS of these correctors' currents in mA, without their DC part."""
         density = self.correctors.mean_density(correctors)
         return float(integrated_motion(density, self.bin_hz)[-1]) / 1e3
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """All that is known of one plane."""
+    """A snapshot holds one plane's latest spectra, and those of the chosen mode."""
 
     spectra: PlaneSpectra
     mode: Floats | None
     """The pattern behind `mode_asd`."""
     mode_asd: Floats | None
-    """Of the chosen mode in µm/√Hz, once it has been watched for a segment."""
+    """The chosen mode's ASD in µm/√Hz, or None until it has been watched for a segment."""
     epoch: int
     """How many restarts had been asked for when this average began."""
     mixed: bool
-    """Whether it spans a restart, as they came too often for an average to fit between them."""
+    """Whether the average spans a restart, because restarts came too often for an average to fit
+    between them."""

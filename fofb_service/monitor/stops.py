@@ -17,11 +17,13 @@ from .arrival import Arrival
 
 BLOCK_S = 0.1
 FRAMES_JUDGED = 100
-"""About how many frames of a block are looked at, which is enough to measure its motion."""
+"""The approximate number of a block's frames that are used, which is enough to measure its
+motion."""
 SIDE_BLOCKS = 5
 """How many blocks are compared on each side of the one that is judged."""
 SPREAD_BLOCKS = SIDE_BLOCKS // 2
-"""By medians, a stop looks the same from this many blocks before or after it."""
+"""The uncertainty in a stop's time, in blocks. By medians, a stop looks the same from this many
+blocks before or after it."""
 REST_RATIO = 4.0
 """The correctors have come to rest when their motion falls by this factor. Readbacks have noise."""
 CLEAR_CHANGE = 2.0
@@ -33,7 +35,10 @@ LEAST_MOTION = 1.0
 
 @dataclass(frozen=True)
 class PlaneColumns:
-    """Where one plane's channels are in a flattened frame. There may be no correctors."""
+    """This class says where one plane's channels are in a flattened frame.
+
+    There may be no correctors.
+    """
 
     bpms: Indices
     correctors: Indices
@@ -51,7 +56,7 @@ class _Block:
 @dataclass(frozen=True, eq=False)
 class _Moment:
     change: float
-    """How much it looks like a stop: see `_change`."""
+    """A score of how much this moment looks like a stop: see `_change`."""
     blocks: list[_Block]
     """The blocks that its post-mortem would need."""
     number: int
@@ -59,7 +64,7 @@ class _Moment:
 
 
 class StopFinder:
-    """Takes consecutive runs, and keeps `seconds` before each of a few likely stops, and 0.5 s on.
+    """This class keeps the frames from `seconds` before to 0.5 s after each of a few likely stops.
 
     For each plane it keeps the first clear change and the largest. The first matters because a
     stopped loop lets through every later disturbance, and those may be larger than the stop.
@@ -76,7 +81,7 @@ class StopFinder:
 
     @property
     def arrivals(self) -> list[Arrival]:
-        """All that is kept, in order. It ends with the last run that was added."""
+        """Return all the runs that are kept, in order, ending with the last that was added."""
         moments = [moment for kept in self._kept for moment in kept]
         moments += [peak for peak in self._peaks if peak]
         blocks = {*self._blocks, *(block for moment in moments for block in moment.blocks)}
@@ -105,7 +110,7 @@ class StopFinder:
             kept[:] = [each for each in kept if each.blocks[-1].arrivals[-1].end_frame > frame]
 
     def _lead_s(self) -> float:
-        """How long the blocks before the earliest possible stop would be, without the oldest."""
+        """Return the time kept before the earliest possible stop, without the oldest block."""
         lead = list(self._blocks)[1 : -(SPREAD_BLOCKS + 1 + SIDE_BLOCKS)]
         return sum(block.seconds for block in lead)
 

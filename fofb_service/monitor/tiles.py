@@ -1,4 +1,4 @@
-"""tiles.c as Python sees it. Every size and type is settled here, as the C checks none."""
+"""Wraps tiles.c for Python. Every size and type is settled here, as the C checks none."""
 
 import ctypes
 from ctypes import c_int, c_size_t, c_void_p
@@ -24,7 +24,7 @@ class _Store(ctypes.Structure):
 
 
 class Tiles:
-    """Channels side by side, as frames bring them and as a vectorised FFT wants them.
+    """This buffer holds channels side by side, as frames bring them and the FFT wants them.
 
     Each channel is one of the input's `columns`, less its `origin`: a large offset would cost
     float32 its small signal. Spare lanes of the last tile repeat the first channels.
@@ -43,7 +43,7 @@ class Tiles:
         self.start_tally()
 
     def start_tally(self) -> None:
-        """`count`, and each channel's `total`, `lowest` and `highest`, begin afresh."""
+        """Reset `count`, and each channel's `total`, `lowest` and `highest`."""
         self.lowest[:], self.highest[:] = np.inf, -np.inf
         self.count, self.total = 0, np.zeros(len(self._origin))
 
@@ -52,7 +52,10 @@ class Tiles:
         self._origin[:] = np.median(rows[:_FOR_THE_ORIGIN, columns], axis=0)
 
     def lay(self, rows: NDArray[Any], at: int) -> Floats:
-        """Put in samples x columns from place `at`. Returns each channel's sum, less its origin."""
+        """Write `rows` (samples x columns) at index `at`.
+
+        Returns the sum of each channel's new samples, measured from its origin.
+        """
         is_whole, (count, width) = rows.dtype == np.int32, rows.shape
         if width < self._least_width or not 0 <= at <= self._store.length - count:
             raise ValueError(f"{count} samples of {width} columns do not fit at {at}")

@@ -17,25 +17,28 @@ PATIENCE_S = 12.0  # the archiver gives up on a client that has stalled for 10 s
 POLL_S = 0.05
 AGREEMENT_S = 2.0  # a frame with the DSP's count is the trip's only if it is this near in time
 RATE_ERROR = 0.01
-"""An old trip's time is reckoned from the configured sample rate, which may be out by this much."""
+"""The fraction by which the configured sample rate may be wrong. An old trip's time is reckoned
+from that rate."""
 
 
 @dataclass(frozen=True)
 class Instant:
-    """When a trip happened."""
+    """An instant gives the time of a trip by two clocks."""
 
     sample: int
-    """By the DSP's counter, which the stream may or may not share."""
+    """The DSP's sample counter at the trip, which the stream may or may not share."""
     time: float
-    """By `time.monotonic`."""
+    """The time of the trip by `time.monotonic`."""
     exact: bool = True
-    """Otherwise it is the last poll before a stop that the DSP has not dated."""
+    """Whether the DSP dated the stop. If it did not, the instant is that of the last poll before
+    the stop."""
 
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
     runs: list[Run]
-    """Empty if the stream had nothing from near the trip."""
+    """The runs of frames round the trip. The list is empty if the stream had nothing from near
+    it."""
     trip_frame: int | None = None
     """The trip's place among the frames of all the runs, if they hold it."""
     counted: bool = False
@@ -47,7 +50,10 @@ class Excerpt:
 
 
 async def await_excerpt(history: History, trip: Instant, seconds: float, step: int) -> Excerpt:
-    """About `seconds` of the stream, up to AFTER_S after the trip. The counter steps by `step`."""
+    """Wait for and return about `seconds` of the stream, up to AFTER_S after the trip.
+
+    The stream's counter advances by `step` in each frame.
+    """
     with history.recording() as arrivals:
         deadline = time.monotonic() + PATIENCE_S
         while True:
@@ -60,7 +66,7 @@ async def await_excerpt(history: History, trip: Instant, seconds: float, step: i
 def excerpt(
     arrivals: list[Arrival], trip: Instant, seconds: float, step: int, now: float
 ) -> tuple[Excerpt, bool]:
-    """The best that these frames give, and whether later ones could not better it."""
+    """Return the best excerpt that these frames give, and whether it is final."""
     if not arrivals:
         return Excerpt([]), False
     runs = [arrival.run for arrival in arrivals]

@@ -1,4 +1,4 @@
-"""One plane's spectra as operators look at them: a chosen BPM and mode, and figures to trend."""
+"""Shows one plane's spectra to operators: a chosen BPM and mode, and figures to trend."""
 
 import asyncio
 import time
@@ -24,7 +24,7 @@ FIRST_FRAMES_S = 0.5
 
 
 class LogBins:
-    """Groups of bins that widen with frequency. Averaging the density in each keeps the power."""
+    """This class merges bins into groups that widen with frequency, and keeps their total power."""
 
     def __init__(self, frequency: Floats, per_decade: int = 16) -> None:
         count = len(frequency)
@@ -39,7 +39,10 @@ class LogBins:
         return np.interp(self._mean(np.arange(len(ibm), dtype=float)), np.arange(len(ibm)), ibm)
 
     def peak_hz(self, asd: Floats) -> Floats:
-        """The centroid of the power round each group's highest bin, which is a line's frequency."""
+        """Return the centroid of the power round each group's highest bin, in Hz.
+
+        If the group holds a line, that is the line's frequency.
+        """
         peaks = np.array([low + asd[low:high].argmax() for low, high in pairwise(self._edges)])
         lobes = np.clip(peaks[:, None] + np.arange(-2, 3), 0, len(asd) - 1)  # Hann's main lobe
         power = asd[lobes] ** 2 + np.finfo(float).tiny  # a still beam has none
@@ -50,7 +53,10 @@ class LogBins:
 
 
 class PlaneView:
-    """BPMs and modes are numbered from 1 here. Figures are None until there are spectra."""
+    """A view gives one plane's spectra and figures, for the chosen BPM and mode.
+
+    BPMs and modes are numbered from 1 here. Figures are None until there are spectra.
+    """
 
     def __init__(
         self,
@@ -68,7 +74,7 @@ class PlaneView:
         self.bpm = int((watched if len(watched) else source.bpms)[0]) + 1
         self.mode = 1
         self.saved: PlaneSpectra | None = None
-        """Kept for comparison."""
+        """The spectra that an operator has saved for comparison."""
         self._modes = _modes(machine, self.selection)
         self._project()
 
@@ -82,7 +88,7 @@ class PlaneView:
 
     @property
     def current(self) -> bool:
-        """Fresh, and wholly from after the last change of the loop."""
+        """Return whether the spectra are fresh, and wholly from after the loop's last change."""
         snapshot = self.source.snapshot
         return self.fresh and snapshot is not None and snapshot.epoch == self.source.epoch
 
@@ -93,7 +99,11 @@ class PlaneView:
         return self.source.snapshot.spectra
 
     async def await_current(self) -> PlaneSpectra:
-        """Or, while the loop keeps changing, spectra from after every change made so far."""
+        """Wait for spectra that are `current`, and return them.
+
+        While the loop keeps changing, spectra from after every change made before this call are
+        accepted. Raises if the stream gives none.
+        """
         most_frames = MOST_BURST_S * self.source.rate_hz + self.source.patience
         last_frame, epoch = self.source.frames + most_frames, self.source.epoch
         flowing_by = time.monotonic() + FIRST_FRAMES_S
@@ -139,13 +149,13 @@ class PlaneView:
 
     @property
     def silent_bpms(self) -> Indices:
-        """The controlled BPMs, zero-based, whose ids have given only zeros."""
+        """Return the controlled BPMs, zero-based, whose ids have given only zeros."""
         silent = self.spectra.silent_bpms
         return np.intersect1d(silent, self.selection.bpms) if len(silent) else silent
 
     @property
     def correctors_are_silent(self) -> bool:
-        """Whether their ids give only zeros, though the loop is closed on a moving beam."""
+        """Return whether the correctors give only zeros, with the loop closed on a moving beam."""
         if not (self.fresh and self._loop_is_closed()):
             self._correctors_are_silent = False
         elif self.current:  # older spectra may be of the open loop, so the last verdict stands
@@ -156,7 +166,7 @@ class PlaneView:
 
     @property
     def controlled(self) -> Indices:
-        """The BPMs that are controlled, monitored and not silent."""
+        """Return the BPMs that are controlled, monitored and not silent."""
         watched, silent = self.spectra.watched(self.selection.bpms), self.spectra.silent_bpms
         return np.setdiff1d(watched, silent) if len(silent) else watched
 
@@ -175,7 +185,7 @@ class PlaneView:
 
     @property
     def beam_fraction(self) -> float | None:
-        """The largest IBM as a percentage of the beam size, if that is configured."""
+        """Return the largest IBM as a percentage of the beam size, if that is configured."""
         if self.table.beam_size_um is None:
             return None
         bpms, sizes = self.controlled, self.table.beam_size_um
@@ -183,7 +193,7 @@ class PlaneView:
 
     @property
     def ring_asd(self) -> Floats:
-        """The RMS over the controlled BPMs."""
+        """Return the ASD in µm/√Hz, as the RMS over the controlled BPMs."""
         if len(self.silent_bpms) and not len(self.controlled):
             raise FofbError("every BPM gives only zeros")
         return np.sqrt(self.spectra.bpms.mean_density(self.controlled)) / 1e3
@@ -193,7 +203,7 @@ class PlaneView:
         return integrated_motion(self.ring_asd**2, self.spectra.bin_hz)
 
     def carries(self, correctors: Indices) -> bool:
-        """Whether the stream tells anything of this array. An empty one reads as zero."""
+        """Return whether the stream tells anything of this array. An empty one reads as zero."""
         monitored = bool(len(self.spectra.correctors.rows(correctors)))
         return not len(correctors) or (monitored and not self.correctors_are_silent)
 
@@ -209,7 +219,7 @@ class PlaneView:
 
 
 def _modes(machine: RingPlane, selection: Selection) -> Floats:
-    """The left singular vectors of [Rs Rf], strongest first, as every BPM x modes."""
+    """Return the left singular vectors of [Rs Rf], strongest first, as every BPM x modes."""
     vectors = machine.modes(selection)[:, : len(selection.correctors)]
     modes = np.zeros((machine.shape[0], vectors.shape[1]))
     modes[selection.bpms] = vectors

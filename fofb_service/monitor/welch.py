@@ -21,7 +21,7 @@ def segment_length(rate_hz: float, resolution_hz: float) -> int:
 
 
 def live_segment_length(rate_hz: float, resolution_hz: float) -> int:
-    """As `segment_length`, unless the rate itself would make the transform slow.
+    """Return `segment_length`, adjusted if the rate itself would make the transform slow.
 
     At 10,072.4 Hz a segment of 10,072 = 8 x 1,259 samples costs over three times what 10,000 do.
     Such a rate takes the nearest length within 2 % that has no prime factor above 5.
@@ -39,12 +39,12 @@ def _is_fast(length: int) -> bool:
 
 
 def bins_up_to(hz: float, bin_hz: float) -> int:
-    """How many there are from 0 Hz to `hz` inclusive, whichever way the division rounds."""
+    """Return the number of bins from 0 Hz to `hz` inclusive, whichever way the division rounds."""
     return int(hz / bin_hz + 1e-6) + 1
 
 
 def integrated_motion(density: Floats, bin_hz: float) -> Floats:
-    """IBM: the root of a density's running integral along its last axis, without the DC bin."""
+    """Return the IBM: the root of a density's running integral along its last axis, without DC."""
     power = np.zeros(density.shape)
     np.cumsum(density[..., 1:], axis=-1, dtype=float, out=power[..., 1:])
     return np.sqrt(power * bin_hz)
@@ -82,7 +82,8 @@ class Welch:
         columns = channels if isinstance(channels, np.ndarray) else np.arange(channels)
         self._channels, self._windowed = len(columns), np.empty_like(self._window)
         self.tiles = Tiles(columns, length, dtype)
-        """Each is a ring, in which the segment that is filling begins at `_start`."""
+        """The samples. Each tile is a circular buffer, in which the segment that is filling begins
+        at `_start`."""
         # Each channel's sum over this segment's first hop, and over the rest of it.
         self._sums = np.zeros((2, len(columns)))
         # Sums of squared transforms, used in turn. A sum without end would stall in float32.
@@ -92,19 +93,19 @@ class Welch:
         # By a tile's first channel, the mixes that take anything from it.
         self._mixed_from: dict[int, Indices] = {}
         self.mix_segments = np.zeros(mixes, int)
-        """How many there have been since each mix was set."""
+        """The number of segments that have been added since each mix was set."""
         self._start = self._filled = self._fed = self._added = 0
         self._first_samples: deque[int] = deque(maxlen=buckets)
 
     def set_rate(self, rate_hz: float) -> None:
-        """Take this as the rate of all the samples, those already fed too."""
+        """Set the sample rate, which also applies to the samples that have already been fed."""
         self.frequency = np.fft.rfftfreq(self._length, 1 / rate_hz)[: self._bins]
         scale = np.full(self._length // 2 + 1, 2 / (rate_hz * self._window_power))
         scale[[0] if self._length % 2 else [0, -1]] /= 2
         self._scale = scale[: self._bins]
 
     def set_mix(self, mix: int, weights: Floats) -> None:
-        """Give it weights for the first so many channels. Its own average starts afresh."""
+        """Set a mix's weights on the first `len(weights)` channels, and restart its own average."""
         self._weights[mix] = np.pad(weights, (0, self._channels - len(weights)))
         self._power[:, self._channels + mix] = self.mix_segments[mix] = 0
         self._mixed_from = {
@@ -115,7 +116,7 @@ class Welch:
 
     @property
     def buckets(self) -> int:
-        """How many groups of segments the average holds."""
+        """Return how many groups of segments the average holds."""
         return len(self._first_samples)
 
     @property
@@ -126,17 +127,17 @@ class Welch:
 
     @property
     def span(self) -> int:
-        """Samples fed since the oldest in the average."""
+        """Return the number of samples that have been fed since the oldest one in the average."""
         return self._fed - self._first_samples[0]
 
     @property
     def until_bucket(self) -> int:
-        """How many more samples complete a group of segments."""
+        """Return how many more samples complete a group of segments."""
         per_bucket = self._per_bucket or 1
         return self._length - self._filled + (-1 - self._added) % per_bucket * self._hop
 
     def gap(self) -> None:
-        """The next sample does not follow the last, so no segment may hold both."""
+        """Drop the unfinished segment, because the next sample does not follow the last."""
         self._start = self._filled = 0
         self._sums.fill(0)
 
@@ -151,7 +152,7 @@ class Welch:
             self._first_samples.popleft()
 
     def feed(self, samples: NDArray[Any]) -> None:
-        """Take samples x columns."""
+        """Add an array of samples x columns to the average."""
         while len(samples):
             at, late = (self._start + self._filled) % self._length, self._filled >= self._hop
             room = (self._length if late else self._hop) - self._filled
@@ -169,7 +170,10 @@ class Welch:
                 self._sums[0], self._sums[1] = self._sums[1], 0
 
     def density(self) -> Floats:
-        """Channels, and then mixes, x bins, in the samples' units squared per Hz."""
+        """Return the density in the samples' units squared per Hz.
+
+        It has a row of bins for each channel, and then for each mix.
+        """
         power, newest = self._power, (self._added - 1) // (self._per_bucket or self._added)
         places = (newest - np.arange(self.buckets)) % len(power)
         used = mask_of(places, len(power)).astype(power.dtype)
@@ -206,7 +210,10 @@ class Welch:
 
 
 def _add_power(parts: Floats, power: Floats, afresh: bool) -> None:
-    """Each row of `parts` has real and imaginary parts in turn. It is overwritten."""
+    """Add the squared magnitudes of `parts` to `power`, or replace `power` if `afresh` is set.
+
+    Each row of `parts` has real and imaginary parts in turn, and is overwritten.
+    """
     np.square(parts, out=parts)
     if afresh:
         np.add(parts[:, ::2], parts[:, 1::2], out=power)

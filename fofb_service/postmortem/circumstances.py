@@ -57,14 +57,14 @@ class Circumstances(_Json):
     """Whether the currents were kept."""
     trip_nm: Word
     reference_nm: list[Word]
-    """For every BPM, the reference that had been asked for. Its ramp may not have arrived."""
+    """The reference that had been asked for, at every BPM. Its ramp may not have arrived."""
     setpoints_ua: list[Word]
-    """For every corrector, the slow feedback's current."""
+    """The slow feedback's current in every corrector."""
     corrector_limit_ua: list[Word]
     bpm_names: list[str]
     corrector_names: list[str]
     commands: list[Command] | None
-    """The last ones before the stop, oldest first, or None if the store could not be read."""
+    """The last commands before the stop, oldest first, or None if the store could not be read."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -7,9 +7,11 @@ import numpy as np
 from ..arrays import Floats
 
 LEAST_SWINGS = 4
-"""Two whole cycles, as the runtime asks of an oscillation."""
+"""The fewest half-cycles that count as an oscillation. They make two whole cycles, as the runtime
+asks."""
 SWING_SHARE = 0.04
-"""A swing must pass this share of the peak. A violent instability has few that are larger."""
+"""The fraction of the peak that a swing must pass. A violent instability has few that are
+larger."""
 UNEVENNESS = 1.5
 """Successive cycles of one oscillation are within this factor of each other in length."""
 WINDOWS_S = (0.02, 0.08, 0.32, 1.28, 5.12)
@@ -18,20 +20,22 @@ LOW_SHARE, HIGH_SHARE = 0.04, 0.6
 """Growth is timed between these shares of the largest amplitude. Clipping slows it above them."""
 LEAST_GROWTH = 2.0
 LEAST_RISE_CYCLES = 1.25
-"""The amplitude is a mean over one cycle, so even a line that starts at once takes nearly that."""
+"""The fewest cycles over which a rise counts as growth. The amplitude is a mean over one cycle, so
+even a line that starts at once takes nearly one."""
 
 
 @dataclass(frozen=True, eq=False)
 class Oscillation:
     hz: float
     pattern: Floats
-    """Its shape over the BPMs, with 1 at the BPM that swings the furthest."""
+    """The oscillation's shape over the BPMs, with 1 at the BPM that swings the furthest."""
     motion_um: Floats
-    """The orbit's part of that shape, at that BPM, for every sample."""
+    """The orbit's component along `pattern`, as seen at that BPM, for every sample."""
     amplitude_um: Floats
-    """Its amplitude at `hz` over the cycle up to each sample."""
+    """The amplitude of `motion_um` at `hz`, over the cycle up to each sample."""
     growth_s: float | None
-    """The time in which it grew by a factor of e. It is None if it began at once, or was steady."""
+    """The time in which the amplitude grew by a factor of e. It is None if the oscillation began at
+    once, or was steady."""
 
 
 def find_oscillation(orbit_um: Floats, rate_hz: float, least_um: float) -> Oscillation | None:

@@ -85,7 +85,10 @@ def _stop(archive: Npz, recording: Recording, _: float) -> tuple[Stop, int | Non
 def _first_stop(
     archive: Npz, recording: Recording, rate_hz: float
 ) -> tuple[Stop, int | None, bool]:
-    """The same for version 1, which has only words. Its time is by the FA archiver's clock."""
+    """Return what `_stop` does for a file of version 1, which describes its stop only in words.
+
+    The stop's time is by the FA archiver's clock.
+    """
     samples, text = recording.shape[0], str(archive.text("cause"))
     end_time = float(_numbers(archive, "end_time", ()))
     if not samples / rate_hz <= end_time <= LATEST_TIME:

@@ -14,9 +14,10 @@ MEAN_S = 0.05
 AFTER_SHARE = 0.25
 """A close view goes on after the stop for this share of its time before."""
 STILL_SAMPLES = 8
-"""A reading that repeats so many times is silent, by the runtime's own rule."""
+"""The number of equal readings after which a BPM is silent, by the runtime's own rule."""
 REPEATED_SAMPLES = 32
-"""A noisy BPM never gives so many readings twice. It is half of what the runtime waits for."""
+"""The number of readings that must recur for a BPM to count as replaying. A noisy BPM never gives
+so many twice. It is half of what the runtime waits for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +25,9 @@ class Signals:
     """The BPMs, or the correctors, that the stream carried."""
 
     devices: Indices
-    """Zero-based, in rising order."""
+    """The zero-based devices, in rising order."""
     values: Floats
-    """Samples x `devices`."""
+    """The signals, as samples x `devices`."""
     used: Indices
     """The columns of the devices that the loop used, or all of them if that is not known."""
 
@@ -37,14 +38,18 @@ class Signals:
 
 @dataclass(frozen=True, eq=False)
 class PostMortem:
-    """One unbroken stretch of the stream, which holds the stop unless the stream missed it."""
+    """A post-mortem is one unbroken stretch of the stream.
+
+    It holds the stop, unless the stream missed that.
+    """
 
     stop: Stop
     rate_hz: float
     orbit: Signals
-    """In µm, each reading less its reference. If the file has no reference, the reading itself."""
+    """Each reading less its reference, in µm. If the file has no reference, it is the reading
+    itself."""
     currents: Signals
-    """In mA, the loop's share of each magnet's current. That is its output, negated."""
+    """The loop's share of each magnet's current, in mA. That is the loop's output, negated."""
     frame: int | None
     """The sample at the stop, or None if the stream missed it."""
     exact: bool
@@ -55,21 +60,22 @@ class PostMortem:
     response: Floats | None
     """The model, as every BPM x every corrector, in µm/mA. It comes with `circumstances`."""
     scale: Floats | None
-    """As `RingPlane.scale`."""
+    """The number of mm/A in one of the matrix's own units, for each corrector, as in
+    `RingPlane.scale`."""
 
     @property
     def last(self) -> int:
-        """The last sample up to the stop, or of all if the stream missed it."""
+        """Return the last sample up to the stop, or of all if the stream missed it."""
         return len(self.orbit.values) - 1 if self.frame is None else self.frame
 
     @cached_property
     def time_ms(self) -> Floats:
-        """Each sample's time after `last`."""
+        """Return each sample's time after `last`."""
         return 1e3 * (np.arange(len(self.orbit.values)) - self.last) / self.rate_hz
 
     @property
     def close_view(self) -> slice:
-        """The samples round the stop that show a fault of its kind best."""
+        """Return the samples round the stop that show a fault of its kind best."""
         span = max(round(self.stop.cause.span_s * self.rate_hz), 2 * STILL_SAMPLES)
         return slice(max(self.last - span, 0), self.last + round(AFTER_SHARE * span) + 1)
 
@@ -110,7 +116,7 @@ class PostMortem:
 
     @property
     def repeating_bpms(self) -> Indices:
-        """The controlled BPMs, zero-based, that were replaying earlier readings at the stop."""
+        """Return the zero-based controlled BPMs that were replaying old readings at the stop."""
         readings = self.orbit.values[: self.last + 1]
         columns = [column for column in self.orbit.used if _repeats(readings[:, column])]
         return np.asarray(self.orbit.devices[columns])
@@ -121,7 +127,7 @@ class PostMortem:
 
 
 def _repeats(readings: Floats) -> bool:
-    """Whether the last REPEATED_SAMPLES are not all one value, and came earlier too."""
+    """Return whether the last REPEATED_SAMPLES are not all one value, and came earlier too."""
     recent = readings[-REPEATED_SAMPLES:]
     starts = np.arange(len(readings) - REPEATED_SAMPLES)
     for offset, value in enumerate(recent):

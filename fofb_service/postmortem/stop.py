@@ -12,7 +12,7 @@ from ..errors import FofbError
 from ..machine import RingPlane
 
 MISSED = " (the stream has no frames from the trip itself)"
-"""What a post-mortem's `cause` ends with, if that is so."""
+"""The ending of a post-mortem's `cause` when the stream missed the trip."""
 _FIRST_FORMAT = re.compile(r"(?s)([XY]): (tripped: (.*) \(sample (\d{1,10})\))")
 _DEVICE = r"(?P<number>[1-9]\d{0,4})(?: \[(?P<name>.*)\])?"
 _FIELDS = {"bpm": f"BPM {_DEVICE}", "corrector": f"corrector {_DEVICE}"}
@@ -23,9 +23,9 @@ class Stop:
     plane: Plane
     cause: StopCause
     words: str
-    """What happened, as the audit trail has it."""
+    """The description of what happened, as the audit trail has it."""
     time: float
-    """Unix time."""
+    """The Unix time of the stop."""
     device: int | None = None
     """The zero-based BPM or corrector, if the cause names one."""
     device_name: str = ""
@@ -54,18 +54,22 @@ class Stop:
         return cls(plane, stop_cause("UNKNOWN"), words, time), sample
 
     def is_same_as(self, other: "Stop") -> bool:
-        """Each IOC dates a standing trip anew, but the words of a trip have the DSP's count."""
+        """Return whether two records are of the same stop.
+
+        Each IOC dates a standing trip anew, so trips are compared by their words, which have the
+        DSP's count of samples.
+        """
         is_trip = self.words.startswith("tripped:")
         return self.words == other.words and (is_trip or self.time == other.time)
 
     @property
     def numbered_device(self) -> str:
-        """The device as in `BPM 44`, or nothing."""
+        """Return the device as in `BPM 44`, or nothing."""
         return "" if self.device is None else f"{self.cause.device_kind} {self.device + 1}"
 
     @property
     def named_device(self) -> str:
-        """The device as in `BPM 44 [SR07-BPM2]`, or nothing."""
+        """Return the device as in `BPM 44 [SR07-BPM2]`, or nothing."""
         return self.numbered_device + f" [{self.device_name}]" * bool(self.device_name)
 
     @property
@@ -74,7 +78,7 @@ class Stop:
 
     @property
     def alarm(self) -> str:
-        """The alarm's text, which says what happened and what to do next."""
+        """Return the alarm's text, which says what happened and what to do next."""
         check = self.cause.first_check(self.numbered_device)
         return f"{self.words}. {check} TRIP:ADVICE has the way back"
 

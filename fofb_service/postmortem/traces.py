@@ -9,21 +9,25 @@ from ..arrays import Floats
 from .record import PostMortem, Signals
 
 TRACE_POINTS = 1000
-"""About a plot's width in pixels. As float32 it is well within the 16 kB that any client takes."""
+"""The length of a trace, which is about a plot's width in pixels. As float32 it is well within the
+16 kB that any client takes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Traces:
-    """Whatever the file lacks is None. Devices are zero-based."""
+    """This class holds a stop's traces for a panel.
+
+    Devices are zero-based, and what the file lacks is None.
+    """
 
     time_ms: Floats
     """The time after the stop of each of the TRACE_POINTS."""
     bpm: int | None
     orbit_um: Floats | None
-    """That BPM's distance from its reference."""
+    """The distance of the BPM `bpm` from its reference, at each of `time_ms`."""
     corrector: int | None
     current_ma: Floats | None
-    """The loop's share of that corrector's current."""
+    """The loop's share of the current in `corrector`, at each of `time_ms`."""
     before_um: Floats
     """The orbit at every BPM just before the traces begin, with 0 for those that the file lacks."""
     at_um: Floats
@@ -31,7 +35,7 @@ class Traces:
 
     @classmethod
     def of(cls, record: PostMortem, bpms: int) -> Self:
-        """Cut them from a record that holds its stop, for a ring with so many BPMs."""
+        """Cut the traces from a record that holds its stop, for a ring with `bpms` BPMs."""
         view, orbit = record.close_view, record.orbit
 
         def trace(signals: Signals) -> tuple[int | None, Floats | None]:

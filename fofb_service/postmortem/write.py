@@ -23,7 +23,7 @@ def write_post_mortem(
     circumstances: Circumstances | None,
     model: RingPlane,
 ) -> None:
-    """`channels` maps a name to a flattened frame's column.
+    """Write the file of one stop. `channels` maps each name to its column in a flattened frame.
 
     `circumstances` is None if the IOC does not know what ran. `model` gives the matrix.
     """

@@ -1,4 +1,4 @@
-"""What outlives the IOC: settings, every gain set that was loaded, and the audit trail."""
+"""Keeps what outlives the IOC: settings, every gain set that was loaded, and the audit trail."""
 
 from .async_store import AsyncStore
 from .database import AuditEntry, Load, Store

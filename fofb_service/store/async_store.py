@@ -26,7 +26,11 @@ MOST_UNWRITTEN = 10_000
 
 
 class AsyncStore:
-    """Its failures become an alarm, `fault`, which clears itself when the store works again."""
+    """This class gives the event loop its access to the store.
+
+    A failure of the store becomes an alarm, `fault`, which clears itself when the store works
+    again.
+    """
 
     def __init__(self, state_dir: Path, deadline_s: float = 20.0) -> None:
         """Claims `state_dir` until `close`. A call that outlasts `deadline_s` is a StoreError."""
@@ -52,7 +56,10 @@ class AsyncStore:
 
     @property
     def generation(self) -> int:
-        """As `StoreThread.generation`."""
+        """Return a count that rises whenever the store must be written again.
+
+        See `StoreThread.generation`.
+        """
         return self._thread.generation
 
     def close(self) -> None:
@@ -129,7 +136,10 @@ class AsyncStore:
                     await self.catch_up()
 
     async def check(self) -> None:
-        """Look for trouble, and for the end of it. The first check to succeed reads every page."""
+        """Check the store, and set or clear `fault`.
+
+        The first check to succeed reads every page.
+        """
 
         def look(store: Store) -> None:
             self._thread.survey()

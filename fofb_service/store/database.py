@@ -61,8 +61,8 @@ MIGRATIONS = [
     "SELECT 1",
 ]
 ADDED_FIGURES = ("matrix_peak_db",)
-"""These figures are stored apart from the others. An earlier release with the same schema takes a
-figure that it does not know for damage, but passes over a fact that it does not know."""
+"""The figures that are stored apart from the others. An earlier release with the same schema takes
+a figure that it does not know for damage, but passes over a fact that it does not know."""
 
 
 class NewerStoreError(FofbError):
@@ -82,13 +82,13 @@ class AuditEntry:
 
     @property
     def limited_kind(self) -> str | None:
-        """Which limited part of the audit trail this belongs to, or None if it is kept for good."""
+        """Return the entry's limited part of the audit trail, or None if it is kept for good."""
         if self.address and not self.ok:
             return f"refused {self.address}"
         return f"{self.name} {self.address}" if len(self.value) > LONG_TEXT else None
 
     def shortened(self) -> Self:
-        """A client chooses its names, and the value of a refused write, at any length."""
+        """Return the entry with its texts cut short, as a client may send them at any length."""
         value = self.value if self.ok else self.value[:LONG_TEXT]
         user, host = self.user[:LONG_TEXT], self.host[:LONG_TEXT]
         return replace(self, user=user, host=host, value=value, outcome=self.outcome[:2000])
@@ -105,17 +105,20 @@ class Load:
     before: int | None
     """The load that ROLLBACK returns to from this one."""
     ran: bool
-    """False from the intent to load until the DSP is seen to run it."""
+    """Whether the DSP has been seen to run the set. It is False while the load is only intended."""
 
 
 class Store:
-    """Methods raise `sqlite3.Error` for trouble with the file itself."""
+    """This class reads and writes the SQLite file.
+
+    Its methods raise `sqlite3.Error` for trouble with the file itself.
+    """
 
     def __init__(self, state_dir: Path, read_only: bool = False) -> None:
         self.path = state_dir / FILE_NAME
         self._mode = "ro" if read_only else "rwc"
         self.generation = 0
-        """Rises each time that the store is found empty, and made afresh."""
+        """A count that rises each time the store is found empty and made afresh."""
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -163,7 +166,7 @@ class Store:
                 _prune_audit(db, "TRUE", [], KEPT_OF_ALL_KINDS)
 
     def audit(self, limit: int) -> list[AuditEntry]:
-        """The latest entries, oldest first."""
+        """Return the latest entries, oldest first."""
         with self._transaction() as db:
             rows = db.execute("SELECT * FROM audit ORDER BY number DESC LIMIT ?", [limit])
             return [AuditEntry(*row[1:]) for row in rows][::-1]
@@ -171,7 +174,7 @@ class Store:
     def writers(
         self, names: Sequence[str], start: float, end: float
     ) -> list[tuple[float, str, str]]:
-        """Time, PV and user@address of each accepted write to these PVs, oldest first."""
+        """List the time, PV and user@address of each accepted write to these PVs, in order."""
         query = (
             "SELECT time, name, user || '@' || address FROM audit WHERE ok AND time BETWEEN ? "
             f"AND ? AND name IN ({','.join('?' * len(names))}) ORDER BY number"
@@ -180,7 +183,7 @@ class Store:
             return db.execute(query, [start, end, *names]).fetchall()
 
     def loads(self, plane: Plane, limit: int = -1) -> list[Load]:
-        """Those that ran, latest first."""
+        """Return the plane's loads that the DSP has been seen to run, latest first."""
         with self._transaction() as db:
             return _loads(db, "plane = ? AND ran", [plane], limit)
 
@@ -233,7 +236,7 @@ class Store:
             return True
 
     def setbacks(self, plane: Plane) -> dict[str, str]:
-        """What went wrong with each matrix that the reload may not bring back, by its id."""
+        """Return what went wrong with each matrix that the reload may not bring back, by its id."""
         with self._transaction() as db:
             return dict(db.execute("SELECT matrix_id, what FROM setbacks WHERE plane = ?", [plane]))
 
@@ -244,13 +247,13 @@ class Store:
             db.executemany("INSERT INTO setbacks VALUES (?, ?, ?)", rows)
 
     def facts(self, plane: Plane, gains_id: str) -> dict[str, dict[str, object]]:
-        """A set's settings, parameters, conditions and figures, without its matrices."""
+        """Return a set's settings, parameters, conditions and figures, without its matrices."""
         with self._transaction() as db:
             query = "SELECT facts FROM gain_sets WHERE plane = ? AND id = ?"
             return _read_facts(db.execute(query, [plane, gains_id]).fetchone()[0])
 
     def measurements_in_use(self, plane: Plane) -> set[str]:
-        """The names of the files that stored gain sets were designed for."""
+        """Return the names of the files that stored gain sets were designed for."""
         with self._transaction() as db:
             rows = db.execute("SELECT facts FROM gain_sets WHERE plane = ?", [plane])
             settings = [json.loads(facts)["settings"] for (facts,) in rows]
@@ -259,7 +262,7 @@ class Store:
         }
 
     def gated_gains(self, plane: Plane, gains_id: str) -> GatedGains:
-        """The set whose id starts with `gains_id`."""
+        """Return the set whose id starts with `gains_id`."""
         with self._transaction() as db:
             rows = db.execute(
                 "SELECT id, facts, gain_file, npz FROM gain_sets JOIN matrices ON matrix = hash "
@@ -288,7 +291,7 @@ class Store:
 
 
 def _read_facts(text: str) -> dict[str, dict[str, Any]]:
-    """A gain set's facts, with all its figures together."""
+    """Return a gain set's facts, with all its figures together."""
     facts = dict(json.loads(text))
     facts["figures"] |= facts.pop("added_figures", {})
     return facts
@@ -309,7 +312,10 @@ def _loads(db: sqlite3.Connection, where: str, values: list[object], limit: int 
 def _add_load(
     db: sqlite3.Connection, plane: Plane, gains_id: str, who: str, how: str, back_to: Load | None
 ) -> None:
-    """Loads form a stack: a rollback pops it, and loading the running set again leaves it."""
+    """Insert a load that has not yet run, with the load that ROLLBACK would return to.
+
+    Loads form a stack: a rollback pops it, and loading the running set again leaves it as it is.
+    """
     before = back_to.before if back_to else None
     if not back_to:
         for top in _loads(db, "plane = ? AND ran", [plane]):

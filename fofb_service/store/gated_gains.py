@@ -15,9 +15,9 @@ class GatedGains:
     gains: GainSet
     settings: Settings
     machine: RingPlane
-    """The model that it was designed for."""
+    """The model that the gains were designed for."""
     parameters: dict[str, object]
-    """The keys of the configuration that shaped it, beside the settings."""
+    """The configuration's keys that shaped the gains, beside the settings."""
     conditions: dict[str, float | None]
     figures: Figures
 
@@ -25,7 +25,7 @@ class GatedGains:
         return self.conditions | asdict(self.figures)
 
     def matrix_change(self, other: RingPlane) -> float:
-        """The Frobenius norm of the change in the block that this set uses, over that block's."""
+        """Return the relative Frobenius norm of the change in the block that this set uses."""
         selection = self.gains.selection
         before = self.machine.block(selection)
         after = np.nan_to_num(other.response[np.ix_(selection.bpms, selection.correctors)])

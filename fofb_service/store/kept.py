@@ -1,4 +1,4 @@
-"""The one way to persist a value."""
+"""Defines `Kept`, through which the service persists every value."""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -12,7 +12,7 @@ from .store_thread import StoreError, StoreThread
 
 T = TypeVar("T")
 _IN_DOUBT = object()
-"""Stands for what the store holds after a write that did not report success."""
+"""The marker for what the store holds after a write that did not report success."""
 
 
 class Kept(Generic[T]):
@@ -67,7 +67,7 @@ class Kept(Generic[T]):
 
     @asynccontextmanager
     async def changing(self, value: T) -> AsyncIterator[None]:
-        """The new value is on the disk during the block, and counts only if that succeeds."""
+        """Store a new value before the block, and adopt it only if the block succeeds."""
         self._changing = True
         try:
             await self._save(value)
@@ -94,6 +94,6 @@ class Kept(Generic[T]):
 
 
 def _same(stored: object, value: object) -> bool:
-    """An equal value that is assigned anew need not be written. Arrays go by identity."""
+    """Return whether the stored value needs no new write. Arrays are compared by identity."""
     is_array = isinstance(value, np.ndarray)
     return stored is value or (not is_array and stored == value)

@@ -1,4 +1,4 @@
-"""What operators have asked for in one plane."""
+"""Defines `Settings`, which holds what operators have asked for in one plane."""
 
 import json
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Settings:
 
     @classmethod
     def behind(cls, gains: GainSet, shape: tuple[int, int]) -> Self:
-        """As far as a gain set tells them."""
+        """Return the tuning and the devices that a gain set was designed with, as settings."""
         masks = map(mask_of, (gains.selection.bpms, gains.selection.correctors), shape)
         bpms, correctors = (tuple(mask.tolist()) for mask in masks)
         return cls(gains.tuning, bpms, correctors)
@@ -47,7 +47,10 @@ class Settings:
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
-        """What an earlier release did not store takes its default."""
+        """Read settings from `as_dict`'s form.
+
+        A key that an earlier release lacked takes its default.
+        """
         try:
             tuning = Tuning(**{key: values[key] for key in Tuning.model_fields if key in values})
         except ValidationError as error:
@@ -56,7 +59,10 @@ class Settings:
         return cls(tuning, bpms, correctors, values["matrix"], values.get("measurement", ""))
 
     def with_value(self, key: str, value: object) -> Self:
-        """Naming another matrix gives up an adopted measurement."""
+        """Return the settings with one key changed.
+
+        Naming another matrix drops an adopted measurement.
+        """
         dropped = {"measurement": ""} if key == "matrix" and value != self.matrix else {}
         return self.from_dict(self.as_dict() | dropped | {key: value})
 
@@ -67,11 +73,13 @@ class Settings:
         return [key for key, value in self.as_dict().items() if value != theirs[key]]
 
     def dump(self, configured: "Settings") -> str:
-        """For the store, with what the configuration said at the time."""
+        """Return JSON for the store, with these settings and the configuration's at this time."""
         return json.dumps({"values": self.as_dict(), "configured": configured.as_dict()})
 
     def updated_from(self, stored: str) -> Self:
-        """These configured settings, under stored ones. An edit of the file since then wins.
+        """Return these configured settings, overridden by the `stored` ones.
+
+        An edit of the configuration since they were stored wins over them.
 
         In a mask it wins only for the devices that it touched, so the others stay switched off.
         """

@@ -22,26 +22,31 @@ class StoreError(FofbError):
 
 
 class StoreThread:
-    """Runs work on the `Store` off the event loop. A corrupt store is set aside for a new one."""
+    """This class runs work on the `Store` off the event loop.
+
+    A corrupt store is set aside for a new one.
+    """
 
     def __init__(self, state_dir: Path, deadline_s: float) -> None:
         self._folder, self._store, self._timeouts = state_dir, Store(state_dir), 0
         self._worker = DiskWorker(f"the disk under {state_dir}", deadline_s)
         self.failure: str | None = None
-        """Why a call last failed. Whoever then finds the store sound clears it."""
+        """The reason that a call last failed. Whoever then finds the store sound clears it."""
         self.notice: str | None = None
-        """What the last `survey` found amiss in the folder."""
+        """The trouble that the last `survey` found in the folder, or None."""
 
     @property
     def generation(self) -> int:
-        """Rises when the store may differ from what was written to it, which is then written again.
+        """Return a count that rises when the store may differ from what was written to it.
+
+        Everything is then written again.
 
         That is when it is made afresh, and when a write that was given up may yet have been made.
         """
         return self._store.generation + self._timeouts
 
     async def call(self, work: Callable[[Store], T]) -> T:
-        """Raises StoreError if the store fails, or if the call outlasts the deadline."""
+        """Run `work` on the store. Raises StoreError if the store fails, or the deadline passes."""
         try:
             return await self._worker.run(self._guarded, work)
         except OverdueError as error:

@@ -22,7 +22,9 @@ LATEST_TIME_US = 2**32 * 10**6  # the year 2106
 
 
 class StreamClient:
-    """Iterate over `runs` in one thread; read the rest, or call `stop`, from any.
+    """This client reads frames from the FA archiver.
+
+    Iterate over `runs` in one thread. Any thread may read the rest, or call `stop`.
 
     Each client has a connection of its own. A run's frames are never reused, so they may be kept.
     """
@@ -32,13 +34,13 @@ class StreamClient:
     ) -> None:
         self._address = host, port
         self.ids = tuple(sorted({0, *map(int, ids)}))
-        """Those of each frame, in order."""
+        """The ids that each frame holds, in order."""
         self._rate, self._decimation = SteadyRate(sample_rate_hz), decimation
         self._stopping = threading.Event()
         self._socket: socket.socket | None = None
         self.continuity = Continuity(decimation, sample_rate_hz / decimation)
         self.fault: str | None = f"not yet connected to the FA archiver at {host}:{port}"
-        """Why no frames are coming, or None."""
+        """The reason that no frames are coming, or None."""
         self.drained = False
         """Whether the latest run was the last that had arrived."""
 
@@ -49,7 +51,10 @@ class StreamClient:
                 connection.shutdown(socket.SHUT_RDWR)
 
     def runs(self) -> Iterator[Run]:
-        """Ends only after `stop`. While there is no stream it yields nothing: see `fault`."""
+        """Yield runs of frames until `stop` is called, reconnecting as needed.
+
+        While there is no stream, nothing is yielded and `fault` says why.
+        """
         while not self._stopping.is_set():
             try:
                 yield from self._subscribe(self._check_server(TIMEOUT_S))
@@ -68,7 +73,7 @@ class StreamClient:
         return connection
 
     def _check_server(self, timeout_s: float) -> int:
-        """Takes the server's rate, and returns its id count."""
+        """Ask the server for its rate and decimation, check them, and return its number of ids."""
         with self._connect(b"CFCK\n", timeout_s) as connection, connection.makefile("rb") as file:
             reply = file.read(256)
         try:

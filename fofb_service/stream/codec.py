@@ -1,4 +1,4 @@
-"""Subscriptions and their replies as bytes, for both ends. No sockets here."""
+"""Encodes and decodes subscriptions and their replies, for both ends. It uses no sockets."""
 
 import re
 import struct
@@ -23,20 +23,20 @@ class ProtocolError(FofbError):
 @dataclass(frozen=True, eq=False)
 class Block:
     frames: Int32s
-    """Frames x ids x 2 (X, then Y), with the ids rising."""
+    """The samples, as frames x ids x 2 (X, then Y), with the ids rising."""
     counter: int | None = None
-    """Of the first frame."""
+    """The frame counter of the first frame."""
     time_us: int | None = None
-    """Unix time of the first frame."""
+    """The Unix time of the first frame, in µs."""
     duration_us: int | None = None
 
 
 @dataclass(frozen=True)
 class Subscription:
     ids: tuple[int, ...]
-    """Rising."""
+    """The ids that are subscribed to, in rising order."""
     stamps: Stamps = ""
-    """`T`: the time, once. `TE`: the time of each block."""
+    """The flag for time stamps. `T` asks for the time once, and `TE` for the time of each block."""
     counters: bool = False
     uncorked: bool = False
     decimated: bool = False
@@ -49,7 +49,7 @@ class Subscription:
         return line.encode()
 
     def covering(self, id_count: int) -> Self:
-        """This, with its narrowest gaps filled until the archiver would take its command.
+        """Return this subscription, with its narrowest gaps filled until its command fits.
 
         Scattered ids need that where there are 1,024, as a raw mask is then too long as well.
         """
@@ -63,7 +63,7 @@ class Subscription:
 
     @classmethod
     def parse(cls, line: str, id_count: int) -> Self:
-        """From a command without its line feed."""
+        """Parse a subscription's command, which is given without its line feed."""
         mask = rf"R[0-9A-F]{{{id_count // 4}}}|[0-9]+(?:-[0-9]+)?(?:,[0-9]+(?:-[0-9]+)?)*"
         if not (match := re.fullmatch(rf"S({mask})(TE|T|)(Z?)(U?)(D?)", line)):
             raise ProtocolError("Malformed mask or flags")
@@ -83,7 +83,7 @@ class Subscription:
 
     @property
     def opening(self) -> struct.Struct:
-        """What follows the reply's zero byte, once."""
+        """Return the layout of the header that follows the reply's zero byte, once."""
         if self.stamps == "TE":
             return struct.Struct("<II")
         return struct.Struct("<" + "Q" * bool(self.stamps) + "I" * self.counters)
@@ -94,7 +94,7 @@ class Subscription:
 
 
 def encode_block(subscription: Subscription, block: Block, first: bool) -> bytes:
-    """A block whose counter and times are known. Under `TE` all must be of one length."""
+    """Encode a block whose counter and times are known. Under `TE`, all must be of one length."""
     time_us, duration_us = block.time_us or 0, block.duration_us or 0
     counter = [block.counter] * subscription.counters
     if subscription.stamps == "TE":
@@ -108,7 +108,7 @@ def encode_block(subscription: Subscription, block: Block, first: bool) -> bytes
 
 
 class Decoder:
-    """Turns a subscription's reply, cut anywhere, into blocks of whole frames."""
+    """A decoder turns a subscription's reply, cut anywhere, into blocks of whole frames."""
 
     def __init__(self, subscription: Subscription) -> None:
         self._subscription = subscription
@@ -120,7 +120,7 @@ class Decoder:
 
     @property
     def mid_frame(self) -> bool:
-        """Whether the stream would be cut short if it ended now."""
+        """Return whether the stream would be cut short if it ended now."""
         return bool(self._pending)
 
     def feed(self, data: bytes | memoryview) -> list[Block]:

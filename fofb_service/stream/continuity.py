@@ -13,24 +13,26 @@ from .codec import Block
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Consecutive frames."""
+    """A run is a stretch of consecutive frames."""
 
     frames: Int32s
-    """Frames x ids x 2 (X, then Y). The ids are the client's `ids`, so the first is id 0."""
+    """The samples, as frames x ids x 2 (X, then Y). The ids are the client's `ids`, so the first is
+    id 0."""
     end_time: float
-    """Unix time just after the last frame, by the archiver's clock."""
+    """The Unix time just after the last frame, by the archiver's clock."""
     after_gap: bool
     """Whether the first frame does not follow the last of the run before. True of the first run."""
     rate_hz: float
-    """Frames a second."""
+    """The number of frames in a second."""
     counter: int | None = None
-    """Of the first frame, modulo 2^32; None where id 0 is not a counter."""
+    """The counter of the first frame, modulo 2^32, or None where id 0 is not a counter."""
     missed: int = 0
-    """Frames lost just before this run: exact by the counter, or else estimated by the clock."""
+    """The number of frames lost just before this run. It is exact if there is a counter, and is
+    otherwise estimated by the clock."""
 
 
 class Continuity:
-    """Follows the counter of id 0, which steps by `step` modulo 2^32.
+    """This class follows the counter of id 0, which steps by `step` modulo 2^32.
 
     Some sources put no counter there. The archiver disconnects at each gap of its own, so their
     frames are consecutive for as long as a connection lasts.
@@ -46,12 +48,12 @@ class Continuity:
         self.frames = 0
         self.lost = 0
         self.repeats = 0
-        """Times that the counter stood still or went back."""
+        """The number of times that the counter stood still or went back."""
         self.gaps = 0
-        """Breaks of any kind."""
+        """The number of breaks in the stream, of any kind."""
 
     def interrupt(self) -> None:
-        """The connection ended, so the next frame may be from a source that started afresh."""
+        """Note that the connection ended, so the source may restart before the next frame."""
         self._reconnected, self.counted = True, False
 
     def split(self, block: Block) -> Iterator[Run]:
@@ -74,12 +76,16 @@ class Continuity:
             yield Run(frames, self._end_time, after_gap, self.rate_hz, counter, missed or 0)
 
     def _counts(self, first: int, steps: Int32s) -> bool:
-        """A counter rises, as a constant or a noisy reading does not. Or it is where it stuck."""
+        """Return whether id 0 behaves as a counter.
+
+        A counter mostly rises, as a constant or a noisy reading does not. One that is still at its
+        last value is taken to be stuck.
+        """
         rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
         return bool(rises > 4 * falls) or first == self._last_counter
 
     def _missed(self, counter: int | None, time: float) -> int | None:
-        """How many frames were lost before this one, or None if it follows the last."""
+        """Return how many frames were lost before this one, or None if it follows the last."""
         reconnected, self._reconnected = self._reconnected, False
         if self._end_time is None:
             return None

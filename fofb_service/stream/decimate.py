@@ -14,14 +14,19 @@ _GROUP = 10  # outputs that each matrix product completes
 
 
 def lowpass(factor: int) -> Floats:
-    """A Kaiser-window filter: flat to 0.4 of the output rate, and 80 dB down from 0.6 of it."""
+    """Return the taps of a Kaiser-window low-pass filter, for decimation by `factor`.
+
+    It is flat to 0.4 of the output rate, and 80 dB down from 0.6 of it.
+    """
     n = np.arange(-13 * factor, 13 * factor + 1)
     taps = np.sinc(n / factor) * np.kaiser(len(n), 8.0)
     return np.asarray(taps / taps.sum())
 
 
 class Decimator:
-    """Filters consecutive blocks, whose first id is the counter, into blocks of BLOCK_FRAMES.
+    """A decimator filters consecutive blocks into blocks of BLOCK_FRAMES.
+
+    The first id of each is the counter.
 
     An output frame has the counter and time of the input at its filter's centre. Where the frames
     carry only one of the `planes`, the other's words are zeros, and are not filtered.
@@ -48,7 +53,10 @@ class Decimator:
         self._filled, self._done = 0, -self._reach
 
     def feed(self, block: Block) -> list[Block]:
-        """Each input is used once, while it is still in the cache."""
+        """Filter one block of input, and return the output blocks that it completes.
+
+        Each input is used once, while it is still in the cache.
+        """
         inputs, blocks = block.frames[:, :, self._words].reshape(len(block.frames), -1), []
         outputs, length = self._band.shape
         if not self._chunk.size:

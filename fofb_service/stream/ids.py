@@ -1,4 +1,4 @@
-"""Which id of the stream carries which device."""
+"""Says which id of the stream carries which device."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,14 +11,17 @@ MAX_IDS = 1024
 
 @dataclass(frozen=True)
 class StreamIds:
-    """Id 0 counts frames. BPM n has id n, and corrector n has `corrector_first_id + n - 1`."""
+    """This class maps devices to the stream's ids.
+
+    Id 0 counts frames, BPM n has id n, and corrector n has `corrector_first_id + n - 1`.
+    """
 
     bpms: range
     correctors: range
 
     @classmethod
     def of(cls, shapes: Iterable[tuple[int, int]], corrector_first_id: int | None) -> Self:
-        """For planes with these BPM and corrector counts."""
+        """Return the ids for planes with these counts of BPMs and correctors."""
         bpms, correctors = map(max, zip(*shapes, strict=True))
         first = corrector_first_id or 0
         ids = cls(range(1, bpms + 1), range(first, first + correctors * (first > 0)))
@@ -37,5 +40,5 @@ class StreamIds:
 
     @property
     def count(self) -> int:
-        """The protocol's id count: a power of two."""
+        """Return the protocol's id count: a power of two."""
         return max(256, 1 << self.all[-1].bit_length())

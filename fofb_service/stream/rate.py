@@ -39,6 +39,9 @@ class SteadyRate:
         self._heard = True
 
     def doubted_by(self, block: Block, decimation: int) -> bool:
-        """Whether the estimate has moved on: a block's duration is made from it, in whole µs."""
+        """Return whether a block's duration shows that the archiver's rate has moved.
+
+        The archiver works out that duration from its estimate of the rate, in whole µs.
+        """
         expected_us = 1e6 * len(block.frames) * decimation / self.hz
         return abs((block.duration_us or 0) - expected_us) > self._band * expected_us + 1

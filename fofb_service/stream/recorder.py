@@ -24,11 +24,14 @@ _CHECK_S = 0.05
 
 T = TypeVar("T")
 Sink = Callable[[Int32s], None]
-"""Takes consecutive frames x (every BPM in nm, then every corrector in µA). It may keep them."""
+"""A function that takes consecutive frames, as frames x channels, and may keep them. The channels
+are every BPM in nm, and then every corrector in µA."""
 
 
 class Recorder:
-    """A connection of its own, for as long as the `with` block. Its calls block.
+    """A recorder reads one plane's frames on its own connection, during a `with` block.
+
+    Its calls block.
 
     It keeps nothing but a bounded backlog, and numbers the frames from 0. A gap of any kind is an
     error. `check` is called many times a second while it records, and may raise to give up. `clock`
@@ -53,7 +56,7 @@ class Recorder:
             )
         decimation = stream.decimation if decimated else 1
         self.rate_hz = config.sample_rate_hz / decimation
-        """Frames a second: the archiver's real rate, once a frame has been recorded."""
+        """The frame rate, which is the archiver's real one once a frame has been recorded."""
         self._client = StreamClient(
             stream.host, stream.port, ids.all, config.sample_rate_hz, decimation
         )
@@ -106,7 +109,10 @@ class Recorder:
             thread.shutdown(wait=False)
 
     def frame_at(self, count: int) -> int:
-        """The frame at which `clock` shows `count`. It is early by the stream's least latency."""
+        """Return the frame at which `clock` shows `count`.
+
+        It is early by the stream's least latency.
+        """
         if self._clock_at_0 is None:
             raise FofbError("no frame has been timed yet")
         return self.position + wrapped(count - self._clock_at_0 - self.position, signed=True)

@@ -30,7 +30,7 @@ class _Subscriber:
 
 
 class StreamServer(socketserver.ThreadingTCPServer):
-    """A thread for each client. `publish` never waits for one."""
+    """This server streams frames to each client from its own thread, so `publish` never waits."""
 
     allow_reuse_address = True
     daemon_threads = True

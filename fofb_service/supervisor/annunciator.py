@@ -1,4 +1,4 @@
-"""What operators are told: the last outcomes in words, and the alarms that stand."""
+"""Keeps what operators are told: the last outcomes in words, and the alarms that stand."""
 
 import logging
 import time
@@ -18,7 +18,10 @@ class Annunciator:
         """The last messages and their times, the latest first."""
 
     def say(self, message: str, refused: bool = False, detail: str = "") -> None:
-        """`detail` follows the message in the log and in `recent`."""
+        """Make `message` the latest message, and log it.
+
+        `detail` follows it in the log and in `recent`.
+        """
         self.message, self.refused = message, refused
         self._note(message + detail, logging.WARNING if refused else logging.INFO)
 

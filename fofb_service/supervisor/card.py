@@ -23,11 +23,15 @@ STUCK_S = 5
 """A reference that has waited for the orbit this long, by the DSP's clock, is not about to move."""
 
 RequestKind = Literal["loop", "bank", "reference", "setpoints"]
-"""Each kind has a thread of its own, so a command to the loop waits only for earlier such ones."""
+"""The kinds of request to the DSP. Each kind has a thread of its own, so a request waits only for
+earlier ones of its kind."""
 
 
 class PolledLink:
-    """One link, and the thread that polls it. A dead link holds up that thread alone."""
+    """This class holds one link and the thread that polls it.
+
+    A dead link holds up that thread alone.
+    """
 
     def __init__(self, link: Link, planes: Sequence[Plane]) -> None:
         self.link, self._poller, self._thread = link, Poller(link, planes), Worker("link")
@@ -41,7 +45,7 @@ class PolledLink:
 
     @property
     def online(self) -> bool:
-        """Whether the DSP of every plane on the link answers."""
+        """Return whether the DSP of every plane on the link answers."""
         return not any(poll.fault for poll in self.polls.values())
 
     def is_closed(self, plane: Plane) -> bool:
@@ -75,7 +79,10 @@ class PolledLink:
 
 
 class DspState:
-    """One plane's DSP. Nothing here touches the window on the event loop."""
+    """This class holds the latest poll of one plane's DSP, and sends it requests.
+
+    It never touches the window from the event loop.
+    """
 
     def __init__(
         self,
@@ -84,7 +91,9 @@ class DspState:
         ring: tuple[int, int, int],
         on_change: Callable[[], None],
     ) -> None:
-        """`ring` is the configuration's BPMs, correctors and sample rate in whole Hz.
+        """Follow one plane of `link`.
+
+        `ring` is the configuration's BPM count, corrector count and sample rate in whole Hz.
 
         `on_change` is called when the loop's state, its gains or its reference has changed.
         """
@@ -94,7 +103,7 @@ class DspState:
         self._poll, self._reference_moved_at = Poll(), 0
         self._requests: dict[Operation, str] = {}
         self.last_bank: Bank | None = None
-        """The same as `bank`, but kept when the DSP restarts."""
+        """The last bank that was seen to run. Unlike `bank`, it is kept when the DSP restarts."""
         self._last_whole: tuple[tuple[int, ...], Bank] | None = None
         self.last_unenergised: Status | None = None
         """The latest status in which the outputs were zero, which any poll may have seen."""
@@ -118,12 +127,15 @@ class DspState:
 
     @property
     def fault(self) -> str | None:
-        """Why the DSP is offline, or None."""
+        """Return why the DSP is offline, or None."""
         return self._poll.fault
 
     @property
     def mismatch(self) -> str | None:
-        """How the DSP's ring differs from the configuration's. Then it can only be opened."""
+        """Say how the DSP's ring differs from the configuration's, or return None.
+
+        While they differ, the loop can only be opened.
+        """
         port = self._poll.port
         if not port or (*port.shape, port.rate_hz) == self._ring:
             return None
@@ -148,17 +160,17 @@ class DspState:
 
     @property
     def can(self) -> Capabilities:
-        """What the firmware can do. Raises unless the DSP answers."""
+        """Return the firmware's capabilities. Raises unless the DSP answers."""
         return self.answering()[0].can
 
     @property
     def bank(self) -> Bank | None:
-        """What runs, if there are gains and the window's copy of them is whole."""
+        """Return the running bank, or None if there is none or the window's copy is damaged."""
         return None if self.mismatch else self._poll.bank
 
     @property
     def wiped_bank(self) -> Bank | None:
-        """What still runs, as it was read before a wipe of the window took its copy."""
+        """Return the running bank as it was last read, if a wipe has since erased its copy."""
         status = self._poll.status
         if self.bank or not (status and status.wipes and self._last_whole):
             return None
@@ -167,7 +179,7 @@ class DspState:
 
     @property
     def stuck_reference(self) -> str | None:
-        """Words for a reference whose ramp has long been waiting for the orbit."""
+        """Return an alarm's text if the reference's ramp has long been waiting for the orbit."""
         status, port = self.status, self._poll.port
         if not (status and port and status.state is LoopState.CLOSED and status.pending_nm):
             return None
@@ -189,9 +201,10 @@ class DspState:
         return self._poll.setpoints_ua
 
     def online(self) -> tuple[PlanePort, Status]:
-        """Raises unless the DSP answers, has the configuration's ring, and is in a known state.
+        """Return the port and the status of a DSP that can take any command.
 
-        An undecided request leaves that state unknown, until its operation has had the answer.
+        Raises unless the DSP answers, has the configuration's ring, and is in a known state. An
+        undecided request leaves that state unknown until its operation has had the answer.
         """
         port, status = self.answering()
         if self.mismatch:
@@ -202,7 +215,7 @@ class DspState:
         return port, status
 
     def answering(self) -> tuple[PlanePort, Status]:
-        """Raises unless the DSP answers."""
+        """Return the port and the status. Raises OfflineError unless the DSP answers."""
         poll = self._poll
         if poll.fault or poll.port is None or poll.status is None:
             raise OfflineError(poll.fault)
@@ -245,7 +258,7 @@ class DspState:
             await self.next_poll()
 
     async def wait_while(self, condition: Callable[[Status], object]) -> None:
-        """Raises if the DSP goes offline meanwhile."""
+        """Poll while `condition` holds for the status. Raises if the DSP goes offline meanwhile."""
         while condition(self.answering()[1]):
             await asyncio.sleep(WAIT_POLL_S)
             await self.refresh()

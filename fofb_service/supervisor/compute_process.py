@@ -24,7 +24,7 @@ CHECK_S = 0.25
 
 
 class ComputeProcess:
-    """The child starts when it is first needed, and ends when its input closes."""
+    """This class owns the child process, which starts when first needed and ends with its input."""
 
     def __init__(self, limits: CommandsConfig) -> None:
         self._limits = limits
@@ -32,7 +32,7 @@ class ComputeProcess:
         self._thread = ThreadPoolExecutor(1, "compute")
         self._free = asyncio.Lock()
         self.fault: str | None = None
-        """Why a computation was given up, until another finishes."""
+        """The reason that a computation was given up. It stands until another one finishes."""
 
     async def run(self, function: Callable[..., T], *arguments: object) -> T:
         """Call a module-level function in the child. Its FofbError is raised here."""
@@ -63,7 +63,7 @@ class ComputeProcess:
         self._thread.shutdown()
 
     async def _await_progress(self, answer: asyncio.Future[Any], pid: int) -> str | None:
-        """Returns None once there is an answer, or else why it is overdue."""
+        """Wait for the child's answer and return None, or return why the answer is overdue."""
         began = moved = time.monotonic()
         used = _processor_ticks(pid)
         while not (await asyncio.wait([answer], timeout=CHECK_S))[0]:
@@ -76,7 +76,11 @@ class ComputeProcess:
         return None
 
     def _abandon(self, child: subprocess.Popen[bytes], answer: asyncio.Future[Any]) -> None:
-        """A child that waits for a dead file server may outlast its kill, and so its thread."""
+        """Kill the child, and go on with a new thread.
+
+        A child that waits for a dead file server may outlast its kill, and would block the old
+        thread.
+        """
         child.kill()
         answer.cancel()
         self._thread.submit(_reap, child)

@@ -1,4 +1,4 @@
-"""What the parts of one plane's supervisor share."""
+"""Defines the context that the parts of one plane's supervisor share."""
 
 import json
 from collections.abc import Callable
@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Facilities:
-    """What both planes share."""
+    """The facilities are the store, process, threads and locks that both planes share."""
 
     store: AsyncStore
     permit: Permit
@@ -32,7 +32,8 @@ class Facilities:
     post_mortem_disk: DiskWorker
     """The thread for the post-mortem files, for which no command waits."""
     beam: Resource
-    """It is held while a plane excites the beam, as coupling would spoil the other's record."""
+    """The lock that a plane holds while it excites the beam, because coupling would spoil the other
+    plane's record."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ class PlaneContext:
     dsp: DspState
     view: PlaneView
     queue: Resource
-    """Commands that change the plane hold it, so they run one at a time and in order."""
+    """The lock that commands hold while they change the plane, so that they run one at a time and
+    in order."""
     shared: Facilities
 
     @property

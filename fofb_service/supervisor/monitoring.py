@@ -24,7 +24,10 @@ class Monitoring:
         history_s: float = 0.0,
         loop_is_closed: Callable[[Plane], bool] = lambda _: False,
     ) -> None:
-        """An IOC that only monitors keeps no history, and cannot tell whether a loop is closed."""
+        """Make the monitor and each plane's view of it.
+
+        An IOC that only monitors keeps no history, and cannot tell whether a loop is closed.
+        """
         self.config, self.annunciator = config, Annunciator()
         self.tasks = StandingTasks(self.annunciator)
         self.monitor = Monitor(

@@ -1,4 +1,4 @@
-"""One command from its arrival to its outcome: what it waits for, its cancelling, and its verdict.
+"""Follows one command from its arrival to its verdict, through its waits and any cancelling.
 
 The verdict follows from two facts alone, and never from the kind of error that ended the work:
 
@@ -37,7 +37,8 @@ class Verdict(enum.StrEnum):
 class Outcome:
     verdict: Verdict
     words: str
-    """What was done, or why not. A routine success has none, and goes unreported."""
+    """The text that says what was done, or why not. It is empty for a routine success, which goes
+    unreported."""
 
     @property
     def ok(self) -> bool:
@@ -46,7 +47,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Client:
-    """Whoever asked for an operation. The service's own parts have only a `user`.
+    """A client is whoever asked for an operation. The service's own parts have only a `user`.
 
     The user and host are the client's own claims. Only the address is seen for ourselves.
     """
@@ -60,7 +61,7 @@ class Client:
 
 
 class Resource:
-    """Something that one operation holds at a time, such as a plane's queue of commands.
+    """A resource is a lock that one operation holds at a time, such as a plane's command queue.
 
     Others wait their turn, for at most `wait_s` if that is given. With `taken` they do not wait,
     and are refused in those words.
@@ -75,7 +76,9 @@ class Resource:
 
 
 class Operation:
-    """`name` is the command's PV, without its prefix or plane.
+    """An operation is one run of a command.
+
+    `name` is the command's PV, without its prefix or plane.
 
     A `patient` operation has no client that could give up, so it waits its turn for any time.
     """
@@ -86,13 +89,15 @@ class Operation:
         self.name, self.client, self.plane, self.patient = name, client, plane, patient
         self.began = time.time()
         self.first_outcome: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
-        """What its client is told. That is also the last outcome, unless it is undecided."""
+        """The outcome that the client is told. It is also the last outcome, unless it is
+        undecided."""
         self.cancelled: str | None = None
-        """Why it is to stop, once it has been cancelled. Any thread may read this."""
+        """The reason that the operation was cancelled, or None. Any thread may read it."""
         self.stops_loop = False
-        """Whether it stops the feedback. Not even the report of such a one waits for the disk."""
+        """Whether the operation stops the feedback. If so, not even its report waits for the
+        disk."""
         self.remark = ""
-        """Words that follow its outcome in the log and the audit trail."""
+        """Text that follows the outcome in the log and the audit trail."""
         self._effect = self._answer = ""
         self._held: list[Resource] = []
         self._waiting: asyncio.Timeout | None = None
@@ -116,19 +121,22 @@ class Operation:
         return outcome
 
     def cancel(self, reason: str) -> None:
-        """Make its work stop at the next `check`, or at once if it is waiting its turn."""
+        """Stop the operation at its next `check`, or at once if it is waiting for a resource."""
         self.cancelled = self.cancelled or reason
         if self._waiting and not self._waiting.expired():
             self._waiting.reschedule(0)
 
     def check(self) -> None:
-        """Raise if it has been cancelled."""
+        """Raise FofbError if the operation has been cancelled."""
         if self.cancelled:
             raise FofbError(self.cancelled)
 
     @asynccontextmanager
     async def holding(self, resource: Resource) -> AsyncIterator[None]:
-        """Hold the resource for the block. Work that is made of other work keeps its one turn."""
+        """Hold the resource during the block.
+
+        An operation that already holds it does not wait again.
+        """
         if resource.holder is self:
             yield
             return
@@ -157,18 +165,24 @@ class Operation:
         self.note_effect(f"{what} had taken effect")
 
     def note_effect(self, words: str) -> None:
-        """Say what has changed, so that an error from now on is a failure. Any thread may."""
+        """Record what has changed, so that a later error counts as a failure and not a refusal.
+
+        Any thread may call this.
+        """
         self._effect = words
 
     async def await_answer(self, what: str, doubt: UndecidedError) -> None:
-        """Be undecided until the DSP has settled a request. Raises if that did not take effect."""
+        """Report the operation as undecided, and wait for the DSP to settle a request.
+
+        Raises if the request did not take effect.
+        """
         self.declare_undecided(str(doubt))
         if not await asyncio.shield(asyncio.wrap_future(doubt.took_effect)):
             raise FofbError(f"{what}, which was undecided, did not take effect, and never will")
         self._answer = f"{what}, which was undecided, took effect"
 
     def declare_undecided(self, words: str) -> None:
-        """Tell the client so, and let others have what it holds, as the wait may be long."""
+        """Tell the client that the outcome is undecided, and release every resource."""
         self.patient = True
         self._tell_client(Outcome(Verdict.UNDECIDED, words))
         for resource in list(self._held):
@@ -208,4 +222,5 @@ class Operation:
 
 
 Work = Callable[[Operation], Awaitable[str]]
-"""It returns its outcome in words, or raises FofbError with the reason why not."""
+"""The work of an operation, which returns its outcome in words or raises FofbError with the
+reason."""

@@ -15,10 +15,16 @@ T = TypeVar("T")
 
 
 class Operations:
-    """Each runs in a task of its own, so a client that goes away does not leave one half done."""
+    """This class runs each operation in a task of its own.
+
+    So a client that goes away does not leave an operation half done.
+    """
 
     def __init__(self, annunciator: Annunciator, store: AsyncStore | None = None) -> None:
-        """An IOC that only monitors has no `store`, and so no audit trail."""
+        """Start with no operations.
+
+        An IOC that only monitors has no `store`, and so no audit trail.
+        """
         self._annunciator, self._store = annunciator, store
         self._busy_from: dict[Operation, float] = {}
         self._tasks: set[asyncio.Task[Any]] = set()

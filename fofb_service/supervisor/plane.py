@@ -1,4 +1,4 @@
-"""One plane: the owner of each piece of its state, kept in step with what the DSP really runs."""
+"""Owns each piece of one plane's state, and keeps it in step with what the DSP really runs."""
 
 from functools import partial
 
@@ -25,7 +25,10 @@ from .settings.typed import TypedSettings
 
 
 class PlaneSupervisor:
-    """Each command of its parts takes the `Operation` that it is work for."""
+    """The supervisor holds the parts of one plane.
+
+    Each of their commands takes the `Operation` for which it works.
+    """
 
     def __init__(self, context: PlaneContext) -> None:
         self.context, self.name, self.dsp = context, context.name, context.dsp
@@ -66,7 +69,7 @@ class PlaneSupervisor:
         )
 
     def observe(self) -> dict[str, str | None]:
-        """Call it after each poll. Returns the alarms that are known now, and their causes."""
+        """Update the plane's parts after a poll, and return the cause of each known alarm."""
         self.reference.observe()
         self.running.matrices.observe()
         self.unasked_opening.observe()
@@ -132,6 +135,9 @@ class PlaneSupervisor:
         )
 
     def _what_runs(self) -> tuple[object, ...]:
-        """A new reference changes none of this, even where it takes a whole bank."""
+        """Return a value that changes whenever the running gains must be identified again.
+
+        A new reference does not change it, even where that takes a whole bank.
+        """
         status = self.dsp.online()[1]
         return status.boot, status.wipes, status.gains_id, not self.dsp.bank, self.running.loads

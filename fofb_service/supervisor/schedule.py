@@ -1,4 +1,4 @@
-"""When shifts start."""
+"""Works out the times at which shifts start."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
@@ -8,7 +8,7 @@ from ..config.service import ReloadConfig
 
 
 class Schedule:
-    """Each configured time has one instant on each local day, in Unix seconds.
+    """A schedule gives each configured time one instant on each local day, in Unix seconds.
 
     A time that the clocks skip falls as far after the change as it would have been (01:30 becomes
     02:30). One that they repeat falls on its first occurrence.
@@ -21,7 +21,10 @@ class Schedule:
         return min((at for at in self._around(now) if at > now), default=None)
 
     def due(self, last_done: float, now: float) -> float | None:
-        """The latest start since `last_done`. However many were missed, one reload serves."""
+        """Return the latest start since `last_done`.
+
+        However many were missed, one reload serves.
+        """
         return max((at for at in self._around(now) if last_done < at <= now), default=None)
 
     def describe(self, instant: float) -> str:

@@ -84,7 +84,10 @@ class Supervisor:
                 tasks.create_task(self.monitoring.tasks.keep_running(name, start))
 
     def _standing_tasks(self) -> Iterator[tuple[str, Callable[[], Awaitable[None]]]]:
-        """Each has one job, so that one which hangs or fails takes no other job with it."""
+        """Yield the name and the coroutine function of each background task.
+
+        Each has one job, so a task that hangs or fails takes no other job with it.
+        """
         yield "the check of the store", self._check_store
         yield "the writing of the store", self._write_store
         yield "the reload's schedule", self.shift_reload.keep_schedule
@@ -102,7 +105,10 @@ class Supervisor:
                 yield f"{its} {watch.name}", partial(self._keep_watch, plane, watch)
 
     async def _restore_state(self) -> None:
-        """Do before any client can connect what the standing tasks would do soon after."""
+        """Restore each plane's state and alarms before any client can connect.
+
+        The standing tasks would do the same soon after.
+        """
         for plane in self.planes.values():
             with suppress(FofbError, TimeoutError):  # an unanswered request is left to them too
                 async with asyncio.timeout(self.config.commands.wait_s):
@@ -160,7 +166,10 @@ class Supervisor:
             await asyncio.sleep(POLL_S)
 
     async def _record_trips(self, link: PolledLink) -> None:
-        """The stream's history may drop a frame only once a later poll has been looked at."""
+        """Record the stops of the link's planes, and save their post-mortems.
+
+        The stream's history may drop a frame only once a later poll has been checked for a stop.
+        """
         history = self.monitoring.monitor.history
         planes = [self.planes[name] for name in link.polls]
         async with asyncio.TaskGroup() as recordings:

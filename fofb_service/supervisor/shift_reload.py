@@ -30,7 +30,7 @@ _LEADS = {
 class _Record:
     outcome: str = "none yet"
     failures: dict[Plane, tuple[str, float]] = field(default_factory=dict)
-    """Why each plane's last reload was not done, and when."""
+    """The reason and the time of each plane's last reload, for those that were not done."""
 
 
 class ShiftReload:
@@ -66,7 +66,7 @@ class ShiftReload:
         self._annunciator.alarm("reload", "; ".join(why for why, _ in failures.values()))
 
     async def reload(self, operation: Operation) -> str:
-        """Each plane's reload is an operation of its own. The loop's state never changes."""
+        """Reload each plane in an operation of its own. The loop's state never changes."""
         outcomes, endings = {}, {}
         for name, plane in self._planes.items():
             part = Operation(operation.name, operation.client, name, operation.patient)
@@ -86,7 +86,10 @@ class ShiftReload:
         return words
 
     async def keep_schedule(self) -> None:
-        """It looks at the wall clock each second, as a long sleep would miss a step in it."""
+        """Run the reload at each shift's start.
+
+        The wall clock is read each second, because a long sleep would miss a step in it.
+        """
         while self._scheduled:
             if self._last_shift.known:
                 await self._reload_if_due()

@@ -1,4 +1,4 @@
-"""What the service needs before it can make its planes: the links, and each plane's machine."""
+"""Claims the links and loads each plane's machine, which the service needs to make its planes."""
 
 import asyncio
 import logging

@@ -16,7 +16,7 @@ tree's delay, so even a single failure is announced."""
 
 
 class StandingTasks:
-    """A task that fails raises ALARM:INTERNAL, and starts again."""
+    """This class restarts any background task that fails, and raises ALARM:INTERNAL for it."""
 
     def __init__(self, annunciator: Annunciator) -> None:
         self._annunciator = annunciator

@@ -1,4 +1,4 @@
-"""From a stretch of the stream: the disturbance, a tuning that suits it, and its sources."""
+"""Estimates the disturbance from a stretch of the stream, tunes for it, and locates its sources."""
 
 from .demands import Baseline
 from .disturbance import LIVE_SEGMENTS, Disturbance, Segments

@@ -1,4 +1,4 @@
-"""What a proposal must meet: the site's limits, and the figures of the tuning that runs."""
+"""Defines what a proposal must meet: the site's limits, and the figures of the running tuning."""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,17 +18,18 @@ from .scalar_loops import Estimate
 from .search import Ceilings
 
 MOST_EFFORT = 1.2
-"""The most that either array's RMS output may grow by."""
+"""The largest factor by which either array's RMS output may grow."""
 CREST_FACTOR = 10.0
 """An array's clip and its slew rate must be this many times its RMS output and rate of change. The
 peaks of a random signal are five times its RMS, and the busiest corrector has twice the mean."""
 USUAL_GAIN_ERROR = 0.02
-"""Robustness is compared at this error where the machine states none."""
+"""The RMS error in the correctors' gains at which robustness is compared, where the machine states
+none."""
 CLEARLY_BETTER = 0.9
 """A proposal must leave at most this share of the motion, if the present tuning passes the gate."""
 LEAST_BANDWIDTH, LEAST_OF_RATE = 0.25, 0.01
-"""Of the present bandwidth, or of the sample rate if that is less. A few quiet seconds are no
-reason to all but open the loop."""
+"""The lowest bandwidth that is proposed is the lesser of these fractions of the present bandwidth
+and of the sample rate. A few quiet seconds are no reason to all but open the loop."""
 _ANY_PEAK_DB = 40.0  # where nothing limits the robust peak
 _LIKE_TOLERANCE = 0.95  # of the present one, as trials scatter
 _MU_STEP = 3.0  # for a tuning that proved too fragile
@@ -45,7 +46,8 @@ class Baseline:
     design: Design
     figures: Figures
     alike_peak_db: float
-    """The peak of S that it would have if the devices were alike; infinite if it is unstable."""
+    """The peak of S that the tuning would have if the devices were alike. It is infinite if that
+    loop is unstable."""
 
     @classmethod
     def of(cls, machine: RingPlane, tuning: FullTuning, selection: Selection) -> Self:
@@ -75,7 +77,8 @@ class Demands:
         self._efforts_ma, self._slews_ma_per_s = 1e3 * np.array(supplies).T / CREST_FACTOR
         self._tolerance = LEAST_TOLERANCE
         self.present_passes = not failures(baseline, limits, running.machine.matrix_error)
-        """If not, any tuning that does pass is better."""
+        """Whether the present tuning passes the gate. If it does not, any tuning that passes is
+        better."""
         self.most_ibm_um = CLEARLY_BETTER * now.ibm_um if self.present_passes else math.inf
         if baseline.stable:
             self._peak_db = min(self._peak_db, baseline.peak_db or 0.0)
@@ -90,7 +93,10 @@ class Demands:
             )
 
     def _lacks_robustness(self, figures: Figures) -> bool:
-        """In a way that the scalar loops do not see, and that a larger μ relieves."""
+        """Return whether the loop is fragile in a way that the scalar loops do not see.
+
+        A larger μ relieves each of these weaknesses.
+        """
         least = max(self._tolerance, self._machine.matrix_error)
         return (
             figures.robust_peak_db is None
@@ -113,7 +119,7 @@ class Demands:
         return found + [words for words, fails in checks.items() if fails]
 
     def first_ceilings(self, estimate: Estimate) -> Ceilings:
-        """From the present tuning's `estimate`.
+        """Return the ceilings for the first search, from the present tuning's `estimate`.
 
         Where devices differ, that tuning's peak owes much to what the search will change at once:
         the compensator and the slow correctors. It then says nothing of the scalar loops' error.
@@ -124,7 +130,11 @@ class Demands:
     def ceilings(
         self, estimate: Estimate, figures: Figures, predicted: Prediction, before: Ceilings | None
     ) -> Ceilings:
-        """Each is moved by the scalar loops' error at one tuning, whose true figures are known."""
+        """Turn the demands into ceilings on the scalar loops' figures.
+
+        Each ceiling is corrected by the scalar loops' error at one tuning, whose true `figures` and
+        `predicted` motion are known.
+        """
         limits, error = self._limits, 1.0
         excess_db, (efforts, slews, gains) = 0.0, np.ones((3, 2))
         if figures.stable:

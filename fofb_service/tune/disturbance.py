@@ -23,7 +23,7 @@ _NEAR_A_LINE = 0.1  # of its frequency
 
 
 class Segments:
-    """Takes frames in pieces, and keeps the low bins of each half-overlapping segment's FFT.
+    """This class takes frames, and keeps the low bins of each half-overlapping segment's FFT.
 
     A segment is a second long, unless the monitor's resolution or its cutoff asks for less.
     """
@@ -31,7 +31,11 @@ class Segments:
     def __init__(
         self, selection: Selection, rate_hz: float, monitor: MonitorConfig, frames: float = math.inf
     ) -> None:
-        """`rate_hz` may be decimated. If there are few `frames`, segments are up to halved."""
+        """Choose the segments' length.
+
+        `rate_hz` is the frames' rate, which may be decimated. If there will be few `frames`, the
+        segments are shortened by up to a half.
+        """
         top_hz = min(monitor.cutoff_hz, rate_hz / 2)
         hop = rate_hz / max(monitor.resolution_hz, 1, top_hz / MOST_BINS) / 2
         hop = min(hop, max(hop / 2, frames / (LEAST_SEGMENTS + 1)))
@@ -40,7 +44,8 @@ class Segments:
         self._bins = min(max(int(top_hz / self.bin_hz + 1e-9), 4) + 2, self.length // 2 + 1)
         self._waiting: list[NDArray[Any]] = []
         self.transforms: list[Complexes] = []
-        """Each is bins x (the selected BPMs in nm, then the selected correctors in µA)."""
+        """The FFT of each segment, as bins x channels. The channels are the selected BPMs in nm,
+        and then the selected correctors in µA."""
 
     def frames_for(self, segments: int) -> int:
         return (segments + 1) * self.length // 2
@@ -50,7 +55,7 @@ class Segments:
         return len(self.transforms) >= MOST_SEGMENTS
 
     def feed(self, bpms: NDArray[Any], outputs: NDArray[Any]) -> None:
-        """Frames x every BPM of the ring in nm, and frames x every corrector in µA."""
+        """Add `bpms` (frames x all BPMs, in nm) and `outputs` (frames x all correctors, in µA)."""
         import scipy.fft  # slow to import
 
         chosen = self.selection
@@ -64,25 +69,32 @@ class Segments:
             self.transforms.append(scipy.fft.rfft(moving, axis=0)[: self._bins].copy())
 
     def gap(self) -> None:
-        """The next frame does not follow the last."""
+        """Drop the unfinished segment, because the next frame does not follow the last."""
         self._waiting = []
 
 
 @dataclass(frozen=True, eq=False)
 class Disturbance:
-    """What the selected BPMs would have read with the magnets still, from the bin above DC."""
+    """The disturbance is what the selected BPMs would have read with the magnets still.
+
+    Its spectra start at the bin above DC.
+    """
 
     spectra: Complexes
-    """Bins x BPMs x segments in µm, scaled so that the squares add up to each BPM's variance."""
+    """The windowed spectra in µm, as bins x BPMs x segments. They are scaled so that the squares
+    add up to each BPM's variance."""
     hz: Floats
     """Each bin's centre of power. The bins that a steady line leaks into all have its frequency."""
     bin_hz: float
     recorded_ibm_um: float
-    """`IBM:MEAN` of the readings themselves."""
+    """The value of `IBM:MEAN` for the readings themselves, with the loop's action left in."""
 
     @classmethod
     def behind(cls, segments: Segments, machine: RingPlane) -> Self:
-        """d = y + b R h u, as the magnets get the outputs negated."""
+        """Recover the disturbance d = y + b R h u from the readings y and the outputs u.
+
+        The sign is positive because the magnets get the outputs negated.
+        """
         count, selection = len(segments.transforms), segments.selection
         if count < LEAST_SEGMENTS:
             raise FofbError(
@@ -112,15 +124,17 @@ class Disturbance:
 
     @cached_property
     def power(self) -> Floats:
-        """In each bin, the mean over the BPMs, in µm²."""
+        """Return the power in each bin, as the mean over the BPMs, in µm²."""
         return np.asarray(_power(self.spectra).mean(axis=1), float)
 
     def power_along(self, directions: Floats) -> Floats:
-        """Bins x these orthonormal columns, in µm²."""
+        """Return the power along each of these orthonormal columns, as bins x columns in µm²."""
         return np.asarray(_power(real_product(directions.T, self.spectra)), float)
 
     def bands(self, share: float, near_hz: Floats | None = None) -> tuple[Indices, Floats]:
-        """The first bin and the centre of power of bands that are `share` of their frequency wide.
+        """Merge the bins into bands that are `share` of their frequency wide.
+
+        Returns each band's first bin, and its centre of power in Hz.
 
         The bins that are within a tenth of any of `near_hz` are not merged.
         """
@@ -135,12 +149,14 @@ class Disturbance:
 
 
 def mean_ibm(power: Floats) -> float:
-    """`IBM:MEAN`, from the power in bins x BPMs."""
+    """Return `IBM:MEAN`, the mean of the BPMs' RMS motions, from the power in bins x BPMs."""
     return float(np.sqrt(power.sum(axis=0, dtype=float)).mean())
 
 
 def _windowed(transforms: Complexes) -> tuple[Complexes, Complexes]:
-    """Through Hann's window and through its slope, less the mean, without the end bins.
+    """Return the transforms under Hann's window and under its derivative.
+
+    The signal's mean and the two end bins are left out.
 
     For a sinusoid, the second over the first is its distance from the bin, in bins. That is
     frequency reassignment (Auger and Flandrin, 1995).

@@ -1,4 +1,4 @@
-"""What a gain set would leave of a disturbance, by the whole loop's response."""
+"""Predicts, from the whole loop's response, the motion that a gain set leaves of a disturbance."""
 
 from dataclasses import dataclass
 
@@ -17,10 +17,11 @@ _BAND = 0.05  # of its frequency: S is smooth, away from the lines
 @dataclass(frozen=True, eq=False)
 class Prediction:
     ibm_um: float
-    """`IBM:MEAN`."""
+    """The predicted value of `IBM:MEAN`."""
     hz: Floats
     asd: Floats
-    """µm/√Hz over `hz`: the RMS over the controlled BPMs."""
+    """The amplitude spectral density at each of `hz`, in µm/√Hz, as the RMS over the controlled
+    BPMs."""
     efforts_ma: Floats
     """The RMS outputs of the slow array and the fast one."""
     slews_ma_per_s: Floats

@@ -28,20 +28,22 @@ _ROUNDS = 4
 @dataclass(frozen=True, eq=False)
 class Proposal:
     tuning: Tuning | None
-    """None if nothing is clearly better."""
+    """The proposed tuning, or None if nothing is clearly better than the present one."""
     now: Prediction
     predicted: Prediction
-    """This and the figures are the present tuning's where there is no other."""
+    """The prediction for the proposed tuning. If there is no proposal, this and `figures` are the
+    present tuning's."""
     figures: Figures
     summary: str
     left_out: tuple[int, ...] = ()
-    """Slow correctors that `tuning` needs out of the fast array, zero-based."""
+    """The zero-based correctors that are too slow for the fast array, and that `tuning` needs
+    switched off."""
 
 
 def propose(
     baseline: Baseline, limits: Limits, disturbance: Disturbance, lines: bool = True
 ) -> Proposal:
-    """The tuning with the least `IBM:MEAN`. `lines` says whether the DSP can run any."""
+    """Return the tuning with the least `IBM:MEAN`. `lines` says whether the DSP can run any."""
     machine, start, present = baseline.machine, baseline.tuning, baseline.design
     now, selection = predict(present.gains, machine, disturbance), present.gains.selection
     slow = slow_correctors(machine, mask_of(selection.fast, machine.shape[1]))
@@ -85,7 +87,7 @@ def _best(
     most_lines: int,
     trial: Callable[[FullTuning], "_TriedTuning"],
 ) -> "_TriedTuning | str":
-    """A tuning that meets the demands on the whole loop, or why there is none."""
+    """Return a tuning that meets the demands on the whole loop, or why there is none."""
     ceilings = demands.first_ceilings(loops.estimate(start))
     tuning = Search(loops, ceilings).best(start, most_lines)
     why = "no tuning was found within the limits"
@@ -113,7 +115,10 @@ def describe(tuning: Tuning, two_arrays: bool) -> str:
 
 
 class _TriedTuning:
-    """One tuning on the whole loop. The gate is slow, so it runs only when it is asked."""
+    """This class tries one tuning on the whole loop.
+
+    The gate is slow, so it runs only when `figures` is read.
+    """
 
     def __init__(
         self, tuning: FullTuning, machine: RingPlane, selection: Selection, disturbance: Disturbance

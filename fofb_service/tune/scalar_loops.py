@@ -22,9 +22,10 @@ from ..machine import RingPlane, Selection
 from .disturbance import Disturbance
 
 ZONES = 12
-"""The peaks are given for this many stretches of frequency, and then one beside each line."""
+"""The number of frequency zones in which peaks are found. Each rejected line adds one more zone."""
 SPREAD_SHARE = 0.6
-"""Of that estimate, which counts both products in full. It is from fits to the whole loop."""
+"""The factor on the module's estimate of the coupling, which counts both products in full. It comes
+from fits to the whole loop."""
 _GROUPS_PER_DECADE = 3  # of the modes' strength
 _BAND = 0.005  # of its frequency: the width over which the disturbance's bins are merged
 _BESIDE = np.concatenate([-np.geomspace(5, 0.02, 11), [0], np.geomspace(0.02, 5, 11)])
@@ -40,7 +41,7 @@ class Estimate:
     slews_ma_per_s: Floats
     """The RMS rate of change of the same outputs."""
     hz: Floats
-    """Zones x points, as are the next four."""
+    """The frequencies at which the next four fields are given, as zones x points."""
     modal: Floats
     """The largest |S| of any mode."""
     complement: Floats
@@ -48,16 +49,20 @@ class Estimate:
     coupling: Floats
     """The size of the change in S for the machine's `gain_error` and `bandwidth_error`."""
     known_coupling: Floats
-    """The same for the differences between the correctors that have been measured."""
+    """The size of the change in S for the measured differences between the correctors."""
     gains: Floats
-    """To the slow and the fast outputs, in A/mm, as 2 x zones x points."""
+    """The gain from the disturbance to the slow and the fast outputs, in A/mm, as 2 x zones x
+    points."""
 
     @cached_property
     def sensitivity(self) -> Floats:
         return self.robust(0.0)
 
     def robust(self, errors: float) -> Floats:
-        """The norm of [[|S|, x], [0, |S|]], where x is the coupling with the errors times this."""
+        """Return the norm of [[|S|, x], [0, |S|]], an estimate of S with errors in the devices.
+
+        Here x is the coupling of the modes, with the machine's errors multiplied by `errors`.
+        """
         half = np.hypot(errors * self.coupling, self.known_coupling) / 2
         return np.asarray(np.hypot(self.modal, half) + half)
 
@@ -70,12 +75,15 @@ class ScalarLoops:
     def __init__(
         self, machine: RingPlane, tuning: FullTuning, design: Design, disturbance: Disturbance
     ) -> None:
-        """`design` is any for these devices. Only its matrix and modes are used."""
+        """Group the modes, and share the disturbance among the groups.
+
+        `design` may be any design for these devices, as only its matrix and modes are used.
+        """
         selection, U = design.gains.selection, design.modes
         self._dynamics, self.two_arrays = machine.dynamics, len(design.sigma_f) > 0
         weights = np.append(tuning.mode_weights, np.ones(U.shape[1]))[: U.shape[1]]
         self.strengths = weights * design.singular_values**2
-        """w σ² of each mode: the μ that halves its speed."""
+        """The strength w σ² of each mode, which is the μ that halves its speed."""
 
         V, weakness, fast = _directions(design, self.strengths)
         members = _group_modes(weakness, fast, self.strengths)
@@ -88,11 +96,12 @@ class ScalarLoops:
         inverses = np.linalg.pinv(Rs), np.linalg.pinv(Rf * fast[:, None], 1e-7)
         costs = np.array([(inverse**2).sum(axis=0) for inverse in inverses])
         self._costs = costs @ mean.T
-        """For each array, the square of the current that moves a group's direction by 1 mm."""
+        """The square of the current that moves a group's direction by 1 mm, as arrays x groups."""
         self._kicks = np.array(
             [mean @ (each**2).sum(axis=1) / max(each.shape[1], 1) for each in (Rs, Rf)]
         )
-        """The square of the move along one, for 1 A in a typical corrector of each array."""
+        """The square of the move along a group's direction for 1 A in a typical corrector, as
+        arrays x groups."""
 
         self._distribute_power(disturbance, U @ V, members, costs, [len(each) for each in inverses])
         self.bin_hz, self.rate_hz = disturbance.bin_hz, machine.dynamics.sample_rate_hz
@@ -107,7 +116,7 @@ class ScalarLoops:
         costs: Floats,
         correctors: list[int],
     ) -> None:
-        """The power of the motion, the noise and the currents, in each group and band."""
+        """Work out the power of the motion, the noise and the currents, in each group and band."""
         first, self.hz = disturbance.bands(_BAND)
         along = disturbance.power_along(directions)
         # The BPMs' noise is alike in every direction and bin, and is all that most of them hold.
@@ -160,7 +169,10 @@ class ScalarLoops:
         )
 
     def _responses(self, tuning: FullTuning, hz: Floats) -> tuple[Complexes, ...]:
-        """S, and the orbit that each array's outputs ask for, as groups x hz. Then the two lags."""
+        """Return S, the orbits that the slow and fast outputs ask for, and the arrays' lags.
+
+        The first three are groups x `hz`, and the last is arrays x `hz`.
+        """
         gamma = self.strengths / (self.strengths + tuning.mu)
         arrays_used = 2 if self.two_arrays else 1
         filters = design_filters(self._dynamics, tuning, arrays_used, float(gamma.min()))
@@ -177,8 +189,12 @@ class ScalarLoops:
 
 
 def _directions(design: Design, strengths: Floats) -> tuple[Floats, Floats, Mask]:
-    """Columns in mode space, first those that the fast array reaches. Then each one's weakness,
-    which is the mean of 1 / strength along it, and whether the fast array reaches it."""
+    """Return the directions in which the loop is nearly diagonal, and two properties of each.
+
+    The directions are columns in mode space, and those that the fast array reaches come first. The
+    properties are its weakness, which is the mean of 1 / strength along it, and whether the fast
+    array reaches it.
+    """
     reached = len(design.sigma_f)
     spans = np.hsplit(np.linalg.qr(design.modes.T @ design.X)[0], [reached])
     pairs = [np.linalg.eigh((span.T / strengths) @ span) for span in spans]
@@ -187,14 +203,17 @@ def _directions(design: Design, strengths: Floats) -> tuple[Floats, Floats, Mask
 
 
 def _group_modes(weakness: Floats, fast: Mask, strengths: Floats) -> Floats:
-    """Groups x directions, of 0 and 1. A group's are about as weak, and have the same arrays."""
+    """Group the directions that are about equally weak and are reached by the same arrays.
+
+    The result is groups x directions, of 0 and 1.
+    """
     levels = np.rint(_GROUPS_PER_DECADE * np.log10(np.maximum(weakness, 1e-3 / strengths.max())))
     labels = 2 * levels + fast
     return np.asarray(np.equal.outer(np.unique(labels), labels), float)
 
 
 class _ArrayResponses:
-    """Each array's mean response, and how its correctors differ, as arrays x frequencies."""
+    """This class gives each array's mean response and spread, as arrays x frequencies."""
 
     def __init__(self, machine: RingPlane, selection: Selection, grid_hz: Floats) -> None:
         self._machine, self._grid_hz = machine, grid_hz
@@ -215,7 +234,10 @@ class _ArrayResponses:
         return np.asarray(nominal * [np.interp(hz, self._grid_hz, each) for each in self._ratios])
 
     def spreads(self, hz: Floats) -> tuple[Floats, Floats]:
-        """RMS fractions: those that the machine's errors allow, and those that were measured."""
+        """Return the relative RMS spread of each array's responses, as allowed for and as measured.
+
+        The first comes from the machine's errors. Each is arrays x `hz`.
+        """
         machine = self._machine
         corners = [[array.dynamics.corrector_hz] for array in machine.arrays]
         allowed = np.hypot(machine.gain_error, machine.bandwidth_error * hz / np.hypot(hz, corners))

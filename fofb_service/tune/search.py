@@ -30,7 +30,7 @@ _COST_SCALE, _DEPTH_SCALE = 10, 3  # which make the cost's curvature about 1, as
 
 @dataclass(frozen=True, eq=False)
 class Ceilings:
-    """In terms of the scalar loops' own figures."""
+    """The ceilings are the limits that the search must meet, in the scalar loops' own figures."""
 
     peak_db: float
     low_peak_db: float
@@ -38,7 +38,8 @@ class Ceilings:
     errors: float
     """The factor on the machine's errors with which the robust peak is found."""
     efforts_ma: Floats
-    """This and the next two are for the slow array and the fast one."""
+    """The limits on the RMS outputs. This and the next two fields have an entry for the slow array
+    and one for the fast."""
     slews_ma_per_s: Floats
     gains: Floats
     delay_margin: float
@@ -46,7 +47,7 @@ class Ceilings:
     least_bandwidth_hz: float
 
     def slack(self, estimate: Estimate, rate_hz: float) -> Floats:
-        """In dB. None is negative if all are met."""
+        """Return the margin to each ceiling in dB, which is negative where it is exceeded."""
         allowed_db = np.where(
             estimate.hz <= rate_hz / 500, min(self.low_peak_db, self.peak_db), self.peak_db
         )
@@ -65,13 +66,13 @@ class Ceilings:
 
 
 class Search:
-    """Adds lines one at a time where the most motion is left, and retunes everything each time."""
+    """The search adds lines one at a time where most motion is left, and retunes each time."""
 
     def __init__(self, loops: ScalarLoops, ceilings: Ceilings) -> None:
         self._loops, self._ceilings = loops, ceilings
 
     def best(self, start: FullTuning, most_lines: int) -> FullTuning | None:
-        """None if no tuning was found under the ceilings."""
+        """Return the best tuning with up to `most_lines` lines, or None if none is allowed."""
         starts = [start.model_copy(update={"lines": ()})]
         if 0 < len(start.lines) <= most_lines:
             starts.append(start)
@@ -94,7 +95,7 @@ class Search:
         return best and self._pruned(cost, best)
 
     def _with_line_below(self, tuning: FullTuning) -> FullTuning | None:
-        """A start with the lowest broad line split into a narrow one, and a broad one below it.
+        """Split the lowest broad line into a narrow one, and a broad one below it.
 
         A line grows broad to serve both a resonance and the ground's motion beneath. Two lines do
         that better, but no small step leads there.
@@ -109,7 +110,7 @@ class Search:
         return tuning.model_copy(update={"lines": (*rest, narrow, below)})
 
     def _pruned(self, cost: float, tuning: FullTuning) -> FullTuning:
-        """A line that was worth having may no longer be, once others have joined it."""
+        """Drop each shallow line that no longer earns its place, now that others have joined it."""
         for hz in [line.hz for line in tuning.lines if (line.depth or 1) < _SHALLOW]:
             idle = min(tuning.lines, key=lambda line: abs(line.hz - hz))
             rest = tuple(line for line in tuning.lines if line is not idle)
@@ -118,8 +119,11 @@ class Search:
         return tuning
 
     def refine(self, start: FullTuning) -> tuple[float, FullTuning | None]:
-        """The nearest optimum with as many lines, by sequential quadratic programming, and its
-        cost: about the logarithm of the motion."""
+        """Return the cost and the tuning of the nearest optimum with as many lines as `start`.
+
+        The method is sequential quadratic programming, and the cost is about the logarithm of the
+        motion. The result is infinity and None if no tuning meets the ceilings.
+        """
         from scipy.optimize import minimize  # slow to import
 
         space = _Space(start, self._loops, self._ceilings)
@@ -158,7 +162,7 @@ class Search:
         return cost, self._ceilings.slack(estimate, self._loops.rate_hz)
 
     def _next_lines(self, tuning: FullTuning, tried_hz: list[float]) -> list[RejectedLine]:
-        """Starts to try in turn for one line, where a narrow notch would take out most motion."""
+        """Return first guesses for one more line, where a notch would remove most motion."""
         loops = self._loops
         hz, left = loops.hz, loops.estimate(tuning).residual
         widths = np.maximum(2 * loops.bin_hz, _NARROW * hz)
@@ -183,7 +187,7 @@ class Search:
 
 
 class _Space:
-    """Tunings near `start` as vectors, in which a step of 1 is a large change of any element."""
+    """This class maps tunings near `start` to vectors, in which a step of 1 is a large change."""
 
     def __init__(self, start: FullTuning, loops: ScalarLoops, ceilings: Ceilings) -> None:
         self._start, self._two_arrays = start, loops.two_arrays
@@ -225,7 +229,7 @@ class _Space:
 
 
 def _rounded(tuning: FullTuning) -> Tuning:
-    """To as many digits as matter, and checked."""
+    """Round a tuning to as many digits as matter, and validate it."""
 
     def short(value: float | None, digits: int = 3) -> float | None:
         return value and float(f"{value:.{digits}g}")

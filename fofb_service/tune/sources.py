@@ -17,29 +17,31 @@ _EXPLAINED = 0.8  # of a line's power, by a corrector and one of the _NEIGHBOURS
 _NEIGHBOURS = 5
 _SKIRT_OVER_FLOOR, _SKIRT_OF_PEAK = 1.5, 0.003  # a line's bins have more power than both
 _NEXT_PEAK = 2.0  # a rise by this factor, on the way down from a peak, begins another line
-_ERROR_MARGIN = (
-    3.0  # the factor on the patterns' errors and on the background, lest they be understated
-)
+# The factor on the patterns' errors and on the background, lest they be understated.
+_ERROR_MARGIN = 3.0
 
 
 @dataclass(frozen=True)
 class LineSource:
     hz: float
     um: float
-    """RMS over time and the controlled BPMs, as it would be with the loop open."""
+    """The line's RMS over time and over the controlled BPMs, as it would be with the loop open."""
     corrector: int | None
-    """Zero-based, or None where no single kick explains the line."""
+    """The zero-based corrector nearest to the source, or None where no single kick explains the
+    line."""
 
     @property
     def number(self) -> int:
-        """The corrector's, from 1; or 0 for none."""
+        """Return the corrector's number, counted from 1, or 0 if there is none."""
         return 0 if self.corrector is None else self.corrector + 1
 
 
 def locate(
     disturbance: Disturbance, machine: RingPlane, bpms: Indices, clock: float = 1.0
 ) -> list[LineSource]:
-    """Strongest first. `bpms` are the disturbance's. Any live corrector may be named.
+    """Find the disturbance's lines, strongest first, and the live corrector nearest to each source.
+
+    `bpms` are the BPMs that the disturbance has.
 
     `clock` is the stream's real rate over the configured one, so that the frequencies are true.
     """
@@ -58,7 +60,7 @@ def locate(
 
 
 def _lines(power: Floats) -> list[tuple[Indices, Indices]]:
-    """For each peak that stands out, its bins, and those around it that give its background."""
+    """Return the bins of each peak that stands out, and the bins that give its background."""
     found, taken = [], np.zeros(len(power), bool)
     tops = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
     for top in tops[np.argsort(-power[tops])].tolist():
@@ -98,7 +100,10 @@ class _Kicks:
         )
 
     def nearest(self, covariance: Floats, background: Floats) -> int | None:
-        """From the line's covariance in mode space, and the variances that it would have anyway.
+        """Return the corrector whose kick best explains a line, or None if none does.
+
+        `covariance` is the line's, in mode space, and `background` has the variances that the modes
+        would have without it.
 
         Nearly all of any kick's orbit is in a few strong modes, in which far-apart correctors look
         alike. So this is a matched filter after whitening: every mode has the same weight, down to

@@ -37,7 +37,8 @@ class Matrix:
     is_orbit: bool = False
     """Whether the file says that these are BPMs' readings, and no response to anything."""
     aside: bool = False
-    """Whether it is taken only when asked for by name, as raw readings beside a result are."""
+    """Whether the matrix is taken only when asked for by name, as raw readings beside a result
+    are."""
 
     @classmethod
     def of(cls, values: NDArray[Any], units: str | None = None, **known: Any) -> Self:

@@ -22,7 +22,7 @@ Field = Callable[..., NDArray[Any] | None]
 
 
 class Structs:
-    """Gathers a file's MML structs, wherever they are, and gives their matrices to `found`."""
+    """This class gathers a file's MML structs, and gives their matrices to `found`."""
 
     def __init__(self, found: Collector) -> None:
         self._found = found

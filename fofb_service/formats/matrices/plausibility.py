@@ -17,7 +17,7 @@ _USUAL = {"current": (0.008, 40.0, "mm/A", 1.0), "angle": (0.05, 300.0, "m/rad",
 
 
 def is_transposed(matrix: Matrix) -> bool:
-    """Whether its names say that the rows are correctors and the columns BPMs."""
+    """Return whether the matrix's names say that its rows are correctors and its columns BPMs."""
 
     def mostly(names: NDArray[np.str_], kind: re.Pattern[str], other: re.Pattern[str]) -> bool:
         return 2 * sum(bool(kind.search(n) and not other.search(n)) for n in names) > len(names)

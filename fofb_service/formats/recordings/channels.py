@@ -86,7 +86,7 @@ def stream_scales(record: Recording, bpms: Indices, correctors: Indices) -> tupl
 
 
 def is_numbered(record: Recording) -> bool:
-    """Whether its channels are named as the service names them, such as `y:bpm:5`."""
+    """Return whether the channels are named as the service names them, such as `y:bpm:5`."""
     return bool(record.channels) and all(map(_NUMBERED.fullmatch, record.channels or ()))
 
 

@@ -35,7 +35,7 @@ _EARLIEST_EPOCH_S = 1e8  # three years after the POSIX or the EPICS epoch
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """What a table says about time."""
+    """This class holds what a table says about the times of its samples."""
 
     columns: list[int]
     """The columns that hold times or counts, and so are no channels."""
@@ -45,7 +45,7 @@ class Timing:
 
 @dataclass(frozen=True, eq=False)
 class _Axis:
-    """One measure of each sample's time."""
+    """An axis is one measure of each sample's time."""
 
     name: str
     values: Floats

@@ -1,1 +1,1 @@
-"""What is learnt from the beam: measurements, TUNE and LOCATE."""
+"""Learns from the beam, by measurements, TUNE and LOCATE."""

@@ -1,4 +1,4 @@
-"""Earlier looks at the orbit and the currents, against which the latest is judged.
+"""Keeps earlier snapshots of the orbit and the currents, against which the latest is judged.
 
 Old baselines show slow drifts, and young ones have little ground motion in them. So some of every
 age are kept: two or three for each doubling of it.
@@ -11,30 +11,36 @@ import numpy as np
 from ...arrays import Floats, Indices
 
 THINNING_RATIO = 0.35
-"""A baseline goes when its two neighbours are nearer together than this share of their age."""
+"""A baseline is dropped when the time between its two neighbours is below this fraction of their
+age."""
 SETTLE_S = 3.0
-"""After a large step of the setpoints, the magnets may follow late, or never."""
+"""The time for which changes are ignored after a large step of the setpoints, because the magnets
+may follow late, or never."""
 
 
 class OrbitSnapshot(NamedTuple):
-    """Means over one short time, for every device of the ring."""
+    """A snapshot holds the mean orbit and currents over one short interval, for the whole ring."""
 
     time_s: float
     orbit_um: Floats
     loop_ma: Floats
-    """What the loop adds to each magnet."""
+    """The current that the loop adds to each magnet."""
     setpoints_ma: Floats
 
 
 class Baselines:
-    """Each array has a row for each look, oldest first. The last row is the present."""
+    """The baselines are earlier snapshots, oldest first, with a row in each array for each.
+
+    The last row is the present.
+    """
 
     def __init__(self, bpms: int, correctors: int) -> None:
         self.times_s: Floats = np.zeros(0)
         self.orbits_um: Floats = np.zeros((0, bpms))
         self.currents_ma: Floats = np.zeros((0, correctors))
         self.steps_um: Floats = np.zeros(0)
-        """How far the currents had just moved the orbit. The magnets' lag blurs such a look."""
+        """The largest move of the orbit that the currents had made since the snapshot before. The
+        magnets' lag makes a snapshot less accurate after a large move."""
         self._setpoints_ma: Floats = np.zeros(correctors)
         self._settled_s = -np.inf
 
@@ -43,14 +49,18 @@ class Baselines:
         return float(self.times_s[-1]) if len(self.times_s) else 0.0
 
     def changes(self) -> tuple[Floats, Floats]:
-        """Of the orbit and of the currents, since each earlier look."""
+        """Return the change of the orbit (µm) and the currents (mA) since each baseline."""
         return (
             self.orbits_um[-1] - self.orbits_um[:-1],
             self.currents_ma[-1] - self.currents_ma[:-1],
         )
 
     def add(self, look: OrbitSnapshot, response: Floats, large_um: float) -> None:
-        """What changes while a step of the setpoints settles, if it is large, is left out."""
+        """Append a snapshot, and thin out the older ones.
+
+        Whatever changes while a step of the setpoints settles is left out, if that step moves the
+        orbit by more than `large_um`.
+        """
         currents_ma = look.loop_ma + look.setpoints_ma
         step_um = 0.0
         if len(self.times_s):
@@ -74,7 +84,7 @@ class Baselines:
         self.currents_ma, self.steps_um = self.currents_ma[rows], self.steps_um[rows]
 
     def to_json(self) -> dict[str, Any]:
-        """The two oldest looks and the two latest, to a nanometre and a microamp."""
+        """Return the two oldest snapshots and the two latest, rounded to 1 nm and 1 µA."""
         rows = [row for row in range(len(self.times_s)) if not 2 <= row < len(self.times_s) - 2]
         arrays = {
             "times_s": self.times_s[rows],
@@ -86,7 +96,10 @@ class Baselines:
         return {name: values.round(3).tolist() for name, values in arrays.items()}
 
     def recall(self, saved: dict[str, Any]) -> None:
-        """Raises ValueError, and changes nothing, if it is of a ring of another size."""
+        """Restore what `to_json` saved.
+
+        Raises ValueError, and changes nothing, if that is of a ring of another size.
+        """
         looks = len(saved["times_s"])
         self.times_s, self.orbits_um, self.currents_ma, self.steps_um, self._setpoints_ma = (
             np.array(saved["times_s"], float),

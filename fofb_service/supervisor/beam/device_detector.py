@@ -20,46 +20,57 @@ from .baselines import Baselines, OrbitSnapshot
 from .fault_scores import FaultScores
 
 WEAKEST_MODE = 1e-4
-"""Of the strongest: the loop is taken not to follow a BPM along a weaker one."""
+"""The smallest singular value, as a fraction of the largest, along whose mode the loop is taken to
+follow a BPM."""
 
 WORST_GAIN_ERROR = 0.1
-"""So much of a real move of the beam may be misread, and of a current misapplied."""
+"""The fraction of a real move of the beam that a BPM may misread, and of a current that a corrector
+may misapply."""
 MAX_MAGNIFICATION = 1.5
-"""A BPM is named early if following it would move the beam elsewhere by more limits than this."""
+"""A BPM's drift limit is lowered if following that drift would move the beam elsewhere by more than
+this multiple of the limit."""
 LARGE_MOVE_UM = 10.0
-"""In one look. Across such a move, a named BPM's small steps are put down to gain errors."""
+"""A move of the orbit between two snapshots counts as large from this size. During a large move,
+the small steps of a drifting BPM are put down to gain errors."""
 ALARM_TEXT_HYSTERESIS = 0.1
-"""The alarm's text changes when an offset has changed by this share."""
+"""The alarm's text changes only when an offset has changed by this fraction."""
 
 USUAL_UM_PER_MA = 1.0
-"""A weaker corrector's kick counts by its orbit, so that a small gap move cannot name it."""
+"""The orbit that a typical corrector makes for 1 mA. A weaker corrector's kick is judged by its
+orbit, so that a small gap move cannot be blamed on it."""
 EXTRAPOLATION_STEPS = 1.5
-"""A mean is half a look old, and the next comes a look later."""
+"""The number of averaging times by which a current is extrapolated. A mean is half an averaging
+time old, and the next comes one averaging time later."""
 KICK_MATCH_TOLERANCE = 0.25
-"""How nearly the kick must equal the current."""
+"""The fraction by which the missing kick may differ from the corrector's current."""
 LARGE_KICK_FACTOR = 5.0
-"""A kick of this many times the least need only equal what the current has gained."""
+"""A kick of this multiple of the alarm's limit need only match the change in the current, and not
+the whole current."""
 WINDING_MA, WINDING_S = 2.0, 60.0
 """A current that has grown by this much, within this time, is winding up."""
 LONGEST_WINDING_S = 3600.0
-"""A kick that takes longer to grow is the ground's."""
+"""The age of the oldest baseline that is searched for a dead corrector. A kick that takes longer to
+grow is put down to ground motion."""
 CLEAR_S = 10.0
-"""A corrector acts again once the loop has been closed on it for this long, with no sign."""
+"""A dead corrector is cleared once the loop has been closed on it for this long with no sign of the
+fault."""
 
 
 @dataclass
 class Drift:
     um: float
     reported_um: float
-    """It follows `um` in steps, so that the alarm's text does not change at every look."""
+    """The offset that the alarm reports. It follows `um` in steps, so that the alarm's text does
+    not change with every snapshot."""
 
 
 class DeviceDetector:
-    """Give it a look every few tenths of a second. Devices are zero-based.
+    """The detector finds drifting BPMs and dead correctors from a series of orbit snapshots.
 
-    `limit_um` is the offset at which a BPM is named, and `limit_ma` the missing current at which a
-    corrector is. A gap move at a corrector's own place looks just like its wind-up, so that must be
-    above the site's gap moves. `monitored` are the BPMs that looks have.
+    Give it a snapshot every few tenths of a second. Devices are zero-based. `limit_um` is the
+    offset at which a BPM is reported, and `limit_ma` the missing current at which a corrector is. A
+    gap move at a corrector's own place looks just like its wind-up, so `limit_ma` must be above the
+    site's gap moves. `monitored` lists the BPMs that the snapshots hold.
     """
 
     def __init__(
@@ -98,7 +109,7 @@ class DeviceDetector:
         return self.describe(self.selection.bpms)
 
     def describe(self, bpms: Indices) -> str | None:
-        """The faults of these BPMs, and of the correctors in use."""
+        """Describe the faults of these BPMs and of the correctors in use, or return None."""
         causes = [
             f"{self.machine.name_bpms([bpm])} drifts, by {drift.reported_um:+.0f} um"
             for bpm, drift in sorted(self.drifts.items())
@@ -110,7 +121,7 @@ class DeviceDetector:
         return "; ".join(causes) or None
 
     def look(self, look: OrbitSnapshot, closed: bool) -> None:
-        """`closed` is whether the loop is following the BPMs."""
+        """Add a snapshot and update the findings. `closed` is whether the feedback is on."""
         self.baselines.add(look, self._response, self._limit_um)
         if len(self.baselines.times_s) < 2 or (fit := self._fault_scores()) is None:
             return
@@ -131,20 +142,21 @@ class DeviceDetector:
             self._find_drifts(fit, scores, orbits_um)
 
     def accept_readings(self, bpms: Indices) -> None:
-        """Take what these BPMs now read as right, and start again from the last look."""
+        """Accept these BPMs' present readings as right, and drop all but the last baseline."""
         self.drifts = {bpm: drift for bpm, drift in self.drifts.items() if bpm not in bpms}
         self.baselines.keep(slice(-1, None))
         self._fit = None
 
     def to_json(self) -> dict[str, Any]:
-        """What `recall` needs to go on after a restart."""
+        """Return the state that `recall` needs after a restart."""
         drifts = [[bpm, drift.um] for bpm, drift in self.drifts.items()]
         return {"drifts": drifts, "dead": list(self.dead), "looks": self.baselines.to_json()}
 
     def recall(self, saved: dict[str, Any]) -> None:
-        """Go on from saved looks. A corrector that has been named meanwhile stays named.
+        """Restore the state that `to_json` saved.
 
-        Raises, and changes nothing, if it is nonsense or of a ring of another size.
+        A corrector that has been found dead meanwhile stays so. Raises, and changes nothing, if the
+        state is malformed or is of a ring of another size.
         """
         bpms, correctors = map(range, self.machine.shape)
         drifts = {bpms[bpm]: Drift(float(um), float(um)) for bpm, um in saved["drifts"]}
@@ -159,7 +171,11 @@ class DeviceDetector:
         return self._fit
 
     def _find_drifts(self, fit: FaultScores, scores: Floats, orbits_um: Floats) -> None:
-        """Two baselines must agree, in two looks running, as any one look may hold a glitch."""
+        """Add to `drifts` any BPM whose offset has passed its limit.
+
+        Two baselines must agree in two successive snapshots, because any one snapshot may hold a
+        glitch.
+        """
         bpms = np.abs(scores[:, : orbits_um.shape[1]]).argmax(axis=1)
         offsets_um = scores[np.arange(len(bpms)), bpms] * fit.units[bpms]
         found: dict[tuple[int, bool], list[float]] = {}
@@ -176,7 +192,11 @@ class DeviceDetector:
         self._previous_suspects = odd
 
     def _track_drifts(self, fit: FaultScores, disturbances_um: Floats, orbits_um: Floats) -> None:
-        """Add up their steps from look to look, so that no baseline can grow too old for them."""
+        """Update the offsets of the drifting BPMs, and clear those that have recovered.
+
+        The offsets are summed from one snapshot to the next, so that they do not depend on the age
+        of any baseline.
+        """
         if not self.drifts:
             return
         offsets_um = disturbances_um - fit.expected_um(disturbances_um)
@@ -195,7 +215,10 @@ class DeviceDetector:
                 drift.reported_um = drift.um
 
     def _suspect_correctors(self, fit: FaultScores, scores: Floats, gains_ma: Floats) -> list[int]:
-        """`scores`, and what the currents have gained, have a row for each baseline."""
+        """Return the correctors whose current has had no effect on the beam.
+
+        `scores` and `gains_ma`, which is the change in the currents, have a row for each baseline.
+        """
         bpms, peaks = self.machine.shape[0], self._peaks_um_per_ma
         ages_s = self.baselines.now_s - self.baselines.times_s[:-1]
         kicks_ma = scores[:, bpms:] * fit.units[bpms:]

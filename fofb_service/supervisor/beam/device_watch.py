@@ -17,14 +17,17 @@ from .watch import PlaneSnapshot
 log = logging.getLogger(__name__)
 
 AVERAGING_S = 0.2
-"""The usual averaging time. It is short, as a dead corrector can be wound up by 100 mA a second."""
+"""The usual averaging time of a snapshot. It is short, as a dead corrector can be wound up by 100
+mA a second."""
 MIN_AVERAGING_S = 0.05
 """The shortest averaging time, used when an output has moved by `dead_alarm_ma`."""
 STILL_SHARE, STILL_S = 0.2, 1.5
-"""The DSP's means lag the stream. They count once no controlled BPM has moved by this share of the
-limit, from one look to the next, for six of their time constants."""
+"""The DSP's mean outputs lag the stream. They are used only once no controlled BPM has moved by
+STILL_SHARE of the drift limit between two snapshots for STILL_S, which is six of their time
+constants."""
 SAVE_S = 60.0
-"""Looks are also saved when the orbit comes to rest, as gain errors blur those before a move."""
+"""The longest time between two saves of the baselines. They are also saved when the orbit comes to
+rest, because gain errors spoil the baselines from before a move."""
 
 
 Findings = Kept[dict[str, Any] | None]
@@ -36,7 +39,9 @@ def keep_findings(plane: PlaneContext) -> Findings:
 
 
 class DeviceWatch:
-    """A `Watcher` of the devices. Its time is the stream's, and stands still while that does.
+    """This `Watcher` raises the alarm for drifting BPMs and dead correctors.
+
+    Its clock is the stream's, and stands still while the stream does.
 
     It does not wait for the store. It goes on from the stored findings once those have been read.
     """
@@ -54,11 +59,14 @@ class DeviceWatch:
 
     @property
     def dead_correctors(self) -> list[int]:
-        """The zero-based correctors that are thought not to act, in use or not."""
+        """Return the zero-based correctors that are thought not to act, in use or not."""
         return sorted(self._detector.dead)
 
     def observe(self, snapshot: PlaneSnapshot) -> str | None:
-        """A masked or silent BPM has an alarm of its own, and so is not named here."""
+        """Update the detector, and return the cause of the alarm or None.
+
+        A masked or silent BPM has an alarm of its own, and so is not named here.
+        """
         detector = self._detector
         if self._findings.known and not self._has_recalled:
             self._recall()
@@ -80,7 +88,7 @@ class DeviceWatch:
         self._time_s = self._moved_s = self._saved_s = detector.baselines.now_s
 
     def _update_detector(self, snapshot: PlaneSnapshot) -> None:
-        """Give the detector the stream's means since the last look, if it is time to."""
+        """Give the detector the stream's means since the last snapshot, if one is due."""
         view, detector = self._view, self._detector
         (frames_before, sums_before), (frames, sums) = self._sums, (now := view.source.sums)
         seconds = (frames - frames_before) / view.source.rate_hz
@@ -106,7 +114,10 @@ class DeviceWatch:
     def _orbit_snapshot(
         self, means: Floats, status: Status, snapshot: PlaneSnapshot
     ) -> OrbitSnapshot | None:
-        """`means` are the monitored BPMs' in µm, and then the monitored outputs' in mA."""
+        """Make a snapshot, or return None if there is no beam or the loop's currents are unknown.
+
+        `means` holds the monitored BPMs in µm, and then the monitored outputs in mA.
+        """
         source, (bpms, correctors) = self._view.source, self._view.machine.shape
         orbit_um, outputs_ma = np.zeros(bpms), means[len(source.bpms) :]
         orbit_um[source.bpms] = means[: len(source.bpms)]

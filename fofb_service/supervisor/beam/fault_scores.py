@@ -1,4 +1,4 @@
-"""How well one device alone explains a change of the orbit's disturbance.
+"""Scores how well a fault of one device explains a change in the orbit's disturbance.
 
 Real disturbances are kicks, so their covariance is about C = R̂ R̂ᵀ + ε² I, where R̂ is the response
 matrix with columns of unit RMS, over √(its columns). A device's *pattern* a is its row of the
@@ -15,23 +15,28 @@ import numpy as np
 from ...arrays import Floats, Indices, Mask
 
 UNMODELLED_FRACTION = 0.02
-"""ε: the share of a healthy disturbance that kicks do not explain, as the matrix is not exact."""
+"""The fraction ε of a healthy disturbance that kicks do not explain, because the matrix is not
+exact."""
 NEIGHBOUR_CORRELATION = 0.15
 """Two devices are neighbours if their scores have this correlation."""
 MIN_BPM_CONTRAST = 4.0
-"""A kick between two correctors looks somewhat like a BPM's offset, and stands out by up to 3."""
+"""The factor by which a BPM's score must exceed its neighbours' residual scores. A kick between two
+correctors looks somewhat like a BPM's offset, and reaches a factor of up to 3."""
 MAX_JOINT_FAULTS = 3
-"""So many faults are fitted together. Once one is named, the rest are judged without it."""
+"""The largest number of faults that are fitted together. Once one is reported, the rest are judged
+without it."""
 MAX_CROSSTALK = 0.25
-"""The most of a device's score that may be due to the others, as verdicts go by that score."""
+"""The largest fraction of a device's score that may be due to the other devices in the fit."""
 FALSE_ALARM_PROBABILITY = 1e-9
-"""That random kicks give one score that counts as significant."""
+"""The probability that random kicks give one score that counts as significant."""
 NOISE_UM = 1e-3
-"""The readings are whole nanometres."""
+"""The least noise that is assumed, because the readings are whole nanometres."""
 
 
 class FaultScores:
-    """For the BPMs `rows` of `response`, in µm/mA. Devices are numbered BPMs first, from 0.
+    """This estimator scores every device from the BPMs `rows` of `response`, which is in µm/mA.
+
+    Devices are numbered from 0, BPMs first.
 
     Any other BPM, and a corrector that moves none of these, has amounts and scores of 0.
     """
@@ -49,7 +54,7 @@ class FaultScores:
         weights = inverse @ patterns
         information = np.sum(patterns * weights, axis=0)
         self.units = np.where(information > 0, information, np.inf) ** -0.5
-        """Each device's amount for a score of 1."""
+        """The offset (µm) or kick (mA) of each device that gives a score of 1."""
         self._weights = weights * self.units
         self._correlations = (patterns * self.units).T @ self._weights
         # The tail of Student's t with ν degrees of freedom is under (1 + t² / ν)^(-ν / 2).
@@ -57,15 +62,15 @@ class FaultScores:
         self._significant = np.sqrt(freedom * (FALSE_ALARM_PROBABILITY ** (-2 / freedom) - 1))
 
     def scores(self, disturbances_um: Floats) -> Floats:
-        """From ... x every BPM to ... x devices."""
+        """Return the scores as (..., devices), for disturbances of shape (..., all BPMs)."""
         return np.asarray(disturbances_um[..., self.rows] @ self._weights)
 
     def expected_um(self, disturbances_um: Floats) -> Floats:
-        """The disturbances at every BPM, as the BPMs `rows` imply them."""
+        """Predict the disturbances at every BPM from those at the BPMs `rows`."""
         return np.asarray(disturbances_um[..., self.rows] @ self._prediction)
 
     def stand_out(self, devices: Indices, scores: Floats) -> Mask:
-        """Whether each device explains its own row of `scores`, alone or with BPMs elsewhere.
+        """Return whether each device explains its row of `scores`, alone or with distant BPMs.
 
         On a small ring one fault would hide another. So the BPM that scores most in what is left
         joins the fit, as in orthogonal matching pursuit, and then all of the group must stand out.
@@ -88,7 +93,7 @@ class FaultScores:
         return found
 
     def _are_significant(self, groups: Indices, parts: Floats, rest: Floats) -> Mask:
-        """Rows x members: whether each one's part of the scores is clear of the unexplained rest.
+        """Return whether each fitted fault stands clear of the residual, as rows x group members.
 
         It must score more than its neighbours do, and significantly more than most BPMs do in the
         rest. A BPM must also score `MIN_BPM_CONTRAST` times its neighbours' rest. A corrector must
@@ -107,5 +112,8 @@ class FaultScores:
 
 
 def _spread(sizes: Floats) -> Floats:
-    """Each row's σ, as four in five normal values are within 1.28 σ. An RMS would count faults."""
+    """Estimate each row's σ from its 80th percentile, which is 1.28 σ for normal values.
+
+    An RMS would be raised by the faults themselves.
+    """
     return np.asarray(np.sort(sizes)[:, [int(0.8 * sizes.shape[1])]] / 1.28)

@@ -1,4 +1,4 @@
-"""One plane's DSP and stream as a measurement uses them, and all that must cut it short."""
+"""Gives a measurement one plane's DSP and stream, and watches for all that must cut it short."""
 
 import time
 from collections.abc import Callable
@@ -17,11 +17,12 @@ T = TypeVar("T")
 _POLL_S = 0.01
 EXCITED_MESSAGE = "the beam had been excited"
 LEASE_S = 1.5
-"""An excitation outlives the IOC by at most twice this. A stall as long ends a measurement."""
+"""The lease that the IOC keeps renewing on an excitation. An excitation outlives the IOC by at most
+twice this time, and a stall of the IOC for as long ends a measurement."""
 
 
 def loop_change(first: Status, status: Status, machine: RingPlane) -> str | None:
-    """How the loop has changed since `first`, in words, if it has."""
+    """Describe how the loop has changed since the status `first`, or return None."""
     if status.boot != first.boot:
         return "the DSP restarted"
     if status.trip and status.trip != first.trip:
@@ -36,7 +37,9 @@ def loop_change(first: Status, status: Status, machine: RingPlane) -> str | None
 
 
 class LiveRing:
-    """Good for one `run`. The loop must stay as it was when this was made.
+    """A live ring gives one measurement its access to the DSP and the stream.
+
+    It serves for one `run`, during which the loop must stay as it was when this object was made.
 
     The recording also stops if `operation` is cancelled, or if the permit is lost.
     """

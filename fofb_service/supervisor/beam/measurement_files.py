@@ -9,7 +9,8 @@ from pathlib import Path
 from ...config import Plane
 
 KEPT_FILES = 20
-"""Of each kind and plane, beside those in use. At Diamond's size a response takes 1 MB."""
+"""The number of files that are kept of each kind and plane, beside those in use. At Diamond's size
+a response takes 1 MB."""
 
 
 def file_name(kind: str, plane: Plane, unix_time: float) -> str:

@@ -30,7 +30,10 @@ T = TypeVar("T")
 
 
 class Measurements:
-    """A measurement does not hold the queue of commands, as any command may cut it short."""
+    """This class runs one plane's MEASURE commands.
+
+    A measurement does not hold the queue of commands, as any command may cut it short.
+    """
 
     def __init__(
         self,
@@ -54,7 +57,10 @@ class Measurements:
 
     @property
     def progress(self) -> float:
-        """How much is done, in per cent. It is 100 only after a success, and 0 after a failure."""
+        """Return the measurement's progress in per cent.
+
+        It is 100 only after a success, and 0 after a failure.
+        """
         if self._recording is None:
             return 100.0 * self._succeeded
         ring, request = self._recording
@@ -177,7 +183,10 @@ class Measurements:
         return LiveRing(self._plane, self._limits, operation)
 
     def _request(self, machine: RingPlane, bpms: Mask, correctors: Mask) -> Request:
-        """A device that only a measurement has found dead gets another chance."""
+        """Build the request for a measurement with these BPMs and correctors.
+
+        A device that only a measurement has found dead gets another chance.
+        """
         plane, status = self._plane, self._plane.dsp.online()[1]
         machine = replace(
             machine.run_like(plane.machine),

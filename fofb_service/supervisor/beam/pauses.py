@@ -8,7 +8,8 @@ from .watch import PlaneSnapshot
 
 SPAN_S = 3
 MOST_PER_S = 8
-"""Boosters inject at up to 5 Hz. The DSP's own limit, a fifth of the time, is about 18 a second."""
+"""The rate of pauses above which the alarm is raised. Boosters inject at up to 5 Hz. The DSP's own
+limit, a fifth of the time, is about 18 pauses a second."""
 
 
 class PauseRate:

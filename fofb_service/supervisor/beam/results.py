@@ -1,4 +1,5 @@
-"""One plane's latest measurements, the settings for its next, and adopting one as the model."""
+"""Keeps one plane's latest measurements and the settings for its next, and adopts one as the
+model."""
 
 import json
 import logging
@@ -47,7 +48,7 @@ class MeasurementResults:
 
     @property
     def response_is_beside_running(self) -> bool:
-        """Whether the running matrix is still the one that the response was compared with."""
+        """Return whether the response was compared with the matrix that now runs."""
         running, result = self._running.current, self.response
         if running is None or result is None:
             return result is not None
@@ -55,7 +56,7 @@ class MeasurementResults:
 
     @property
     def peak_db(self) -> float | None:
-        """The peak of S of the running gains on the latest response, if that is worked out."""
+        """Return the running gains' peak of S on the latest response, or None if unknown."""
         result, running, status = self.response, self._running.current, self._plane.dsp.status
         if result and result.gains_id and status and result.gains_id == status.gains_id:
             return result.peak_db
@@ -71,7 +72,7 @@ class MeasurementResults:
             raise FofbError(f"MEASURE:UM may be at most {most:g} (limits.measure_um), not {um:g}")
 
     async def read_last(self) -> None:
-        """Take up the results from before the IOC started."""
+        """Read the last results that were saved before the IOC started."""
         for name in filter(None, (self.kept.response, self.kept.sensitivity)):
             try:
                 self._show((await self._disk.run(measure.read_measurement, self.path(name)))[1])

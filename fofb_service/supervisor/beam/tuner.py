@@ -1,4 +1,4 @@
-"""One plane's TUNE and LOCATE, and their latest results."""
+"""Runs one plane's TUNE and LOCATE, and keeps their latest results."""
 
 import asyncio
 from dataclasses import replace
@@ -24,7 +24,11 @@ from .measurements import Measurements
 
 
 class Tuner:
-    """It only listens to the beam, so it holds the queue only to set the tuning and compute it."""
+    """The tuner runs TUNE and LOCATE.
+
+    Both only record the beam, so the command queue is held only while the tuning is set and
+    computed.
+    """
 
     def __init__(
         self,
@@ -44,7 +48,7 @@ class Tuner:
 
     @property
     def proposal(self) -> Proposal | None:
-        """The latest, until another candidate is computed."""
+        """Return the latest proposal, or None once another candidate has been computed."""
         return self._proposal if self._candidate.current is self._its_candidate else None
 
     async def tune(self, operation: Operation) -> str:
@@ -93,7 +97,7 @@ class Tuner:
             raise
 
     async def _machine(self, settings: Settings) -> tuple[RingPlane, Selection]:
-        """What COMPUTE would design for."""
+        """Return the machine and the devices that COMPUTE would design for."""
         plane = self._plane
         machine = await self._process.run(
             machine_for, plane.config, plane.name, settings, plane.machine
@@ -101,7 +105,7 @@ class Tuner:
         return machine, machine.select(np.array(settings.bpms), np.array(settings.correctors))[0]
 
     async def _listen(self, selection: Selection) -> tuple[Segments, float]:
-        """Frames of these BPMs, and the stream's real rate over the configured one."""
+        """Record these BPMs, and return the segments and the ratio of real to configured rate."""
         plane, (_, first) = self._plane, self._plane.dsp.online()
         if first.state in (LoopState.CLOSING, LoopState.OPENING):
             raise FofbError(f"the loop is still {first.state.name.lower()}")

@@ -11,10 +11,11 @@ from ...worker import Worker
 
 @dataclass(frozen=True, eq=False)
 class PlaneSnapshot:
-    """What the IOC knew of one plane after one poll."""
+    """A snapshot holds what the IOC knew of one plane after one poll."""
 
     status: Status | None
-    """It is None while the DSP is offline, or has another ring than the configuration's."""
+    """The DSP's status. It is None while the DSP is offline, or has another ring than the
+    configuration's."""
     means_ua: Int32s
     """Each corrector's mean output, from the DSP. It is empty if the firmware gives none."""
     setpoints_ua: Int32s
@@ -30,7 +31,7 @@ class Watcher(Protocol):
 
 
 class Watch:
-    """One watcher, in a thread of its own. If it raises, the next look makes a new one."""
+    """A watch runs one watcher in a thread of its own, and replaces the watcher if it raises."""
 
     def __init__(self, name: str, make_watcher: Callable[[], Watcher]) -> None:
         self.name, self._make_watcher, self._thread = name, make_watcher, Worker(name)

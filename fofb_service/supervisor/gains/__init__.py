@@ -1,1 +1,1 @@
-"""From what operators type to the gains that run: COMPUTE, LOAD, going back, and the reload."""
+"""Takes operators' settings to running gains: COMPUTE, LOAD, ROLLBACK, RESTORE and the reload."""

@@ -1,4 +1,4 @@
-"""One plane's way to new gains: COMPUTE and LOAD, or the reload that does both."""
+"""Makes and loads one plane's new gains: COMPUTE and LOAD, or the reload that does both."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +16,8 @@ from .compute import Candidate, compute
 from .running import RunningGains
 
 JOINING_UM = 10.0
-"""A BPM that would join further than this from its reference is warned of. It is well above the
-beam's own motion."""
+"""A BPM that would join the loop further than this from its reference draws a warning. The distance
+is well above the beam's own motion."""
 
 
 class CandidateGains:
@@ -31,7 +31,7 @@ class CandidateGains:
 
     @property
     def objection(self) -> str | None:
-        """Why LOAD would refuse the candidate."""
+        """Return why LOAD would refuse the candidate."""
         if self.current is None:
             return "there is no candidate: COMPUTE first"
         if self.current.failures:
@@ -44,7 +44,7 @@ class CandidateGains:
 
     @property
     def warnings(self) -> list[str]:
-        """What an operator should know before loading the candidate."""
+        """Return the warnings that an operator should read before loading the candidate."""
         if (candidate := self.current) is None:
             return []
         steering = self._steering_warning(candidate.gated.gains.selection)
@@ -57,7 +57,10 @@ class CandidateGains:
                 self._changed_file = changed
 
     async def compute(self, operation: Operation) -> str:
-        """A candidate that fails the gate is still a result, with figures to look at."""
+        """Design a candidate from the typed settings, and put it through the gate.
+
+        A candidate that fails the gate is still a result, with figures to look at.
+        """
         async with operation.holding(self._plane.queue):
             self.current = self._changed_file = None
             self.current = candidate = await self._compute(self._settings.current)
@@ -75,7 +78,10 @@ class CandidateGains:
             return await self._load(operation, self.current, "LOAD")
 
     async def reload(self, operation: Operation) -> str:
-        """Recompute with the settings and devices last loaded. What is typed stays."""
+        """Recompute and load with the settings and devices last loaded.
+
+        The settings that operators have typed are left alone.
+        """
         plane = self._plane
         async with operation.holding(plane.queue):
             plane.dsp.online()
@@ -128,7 +134,7 @@ class CandidateGains:
         )
 
     async def _unused_file(self, fresh: Candidate) -> list[str]:
-        """A new matrix file that contradicts the adopted measurement must not pass unseen."""
+        """Return a reload blocker if a new matrix file contradicts the adopted measurement."""
         plane, name = self._plane, fresh.gated.settings.measurement
         if not name or fresh.files.digest == self._loaded_files.value:
             return []
@@ -142,7 +148,7 @@ class CandidateGains:
         ]
 
     def _steering_warning(self, selection: Selection) -> list[str]:
-        """A BPM that joins, such as one that has been replaced, takes the beam to its reference."""
+        """Warn of BPMs that would join the loop far from their reference, and so steer the beam."""
         dsp, view = self._plane.dsp, self._view
         if not (dsp.status and dsp.status.energised and dsp.bank and view.fresh):
             return []

@@ -17,9 +17,10 @@ from ...store import GatedGains, Settings
 from ..settings.source_files import SourceFiles, machine_for, measurement_path
 
 WORSE_DB = 0.2
-"""A rise in the peak of S that is beyond what a measurement is wrong by."""
+"""The least rise in the peak of S that draws a warning. A smaller one is within a measurement's
+error."""
 _LATER_KEYS = ("bandwidth_error", "synchrotron_hz")
-"""A gain set that does not use them does not list them."""
+"""The keys that a gain set lists among its parameters only if it uses them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +31,16 @@ class Candidate:
     failures: list[str]
     warnings: list[str]
     reload_blockers: list[str]
-    """Why the reload would refuse it, though an operator may load it."""
+    """The reasons for which the reload would refuse the candidate, though an operator may load
+    it."""
     files: SourceFiles
 
 
 def parameters_of(config: Config, plane: Plane, machine: RingPlane) -> dict[str, object]:
-    """The dynamics and the errors are the machine's, as a measured one has its own."""
+    """Return the design parameters that are stored with a gain set.
+
+    The dynamics and the errors come from `machine`, because a measured machine has its own.
+    """
     values = config.planes[plane].model_dump(include={"leak", "discretisation", "mode_weights"})
     values |= machine.dynamics.to_keys()
     values |= {key: value for key in _LATER_KEYS if (value := getattr(machine, key))}
@@ -51,7 +56,7 @@ def compute(
     last: GatedGains | None = None,
     like: RingPlane | None = None,
 ) -> Candidate:
-    """Blocks for a second or so. The matrix file is read afresh each time.
+    """Read the matrix file afresh, design the gains and gate them. It blocks for about a second.
 
     `last` is the set that runs, or that ran last. `like` gives the devices' order.
     """
@@ -78,7 +83,7 @@ def compute(
 
 
 def _unmeasured_warning(path: Path, machine: RingPlane, selection: Selection) -> list[str]:
-    """A warning, if correctors are in use that the adopted measurement left as they were."""
+    """Return a warning if the adopted measurement did not excite some corrector that is in use."""
     result = read_measurement(path)[1]
     assert isinstance(result, MeasuredResponse)
     if len(old := np.sort(selection.correctors[~result.excited[selection.correctors]])):
@@ -87,7 +92,7 @@ def _unmeasured_warning(path: Path, machine: RingPlane, selection: Selection) ->
 
 
 def _higher_peak_warning(new: GatedGains, last: GatedGains) -> list[str]:
-    """A warning, if the last gains have a lower peak on the measured ring than the new ones."""
+    """Warn if the last gains have a lower peak of S on the measured ring than the new ones."""
     if last.gains.id == new.gains.id or last.machine.shape != new.machine.shape:
         return []
     figures = last.figures
@@ -104,7 +109,10 @@ def _higher_peak_warning(new: GatedGains, last: GatedGains) -> list[str]:
 def _reload_blockers(
     config: Config, new: GatedGains, last: GatedGains, cross_check: bool
 ) -> list[str]:
-    """The last matrix has held the beam, so a new one that contradicts it is the suspect."""
+    """List the ways in which a new matrix contradicts the last one that was loaded.
+
+    The last matrix has held the beam, so the new one is the suspect.
+    """
     before, after = last.machine, new.machine
     if before.matrix_id == after.matrix_id or before.shape != after.shape:
         return []
@@ -140,7 +148,7 @@ def _reload_blockers(
 def needs_new_figures(
     config: Config, plane: Plane, gated: GatedGains, configured: RingPlane
 ) -> bool:
-    """Whether `recheck` has to analyse a stored set again, which takes as long as a COMPUTE."""
+    """Return whether `recheck` must analyse a stored set again. That takes as long as a COMPUTE."""
     then, limits = gated.machine, config.limits
     today = _as_known_today(config, plane, gated, configured)
     robust = limits.robust_peak_db is not None
@@ -155,7 +163,7 @@ def needs_new_figures(
 
 
 def recheck(config: Config, plane: Plane, gated: GatedGains, configured: RingPlane) -> list[str]:
-    """The gate for a stored set, under today's limits, dynamics and errors.
+    """Return the gate's failures for a stored set, under today's limits, dynamics and errors.
 
     `configured` is the plane as today's configuration gives it.
     """
@@ -170,7 +178,10 @@ def recheck(config: Config, plane: Plane, gated: GatedGains, configured: RingPla
 def _as_known_today(
     config: Config, plane: Plane, gated: GatedGains, configured: RingPlane
 ) -> RingPlane:
-    """A measured machine owes the configuration only what a measurement cannot tell."""
+    """Return a stored set's machine, updated from today's configuration.
+
+    A measured machine keeps its own dynamics and errors.
+    """
     table = config.planes[plane]
     machine = replace(
         gated.machine.run_like(configured), synchrotron_hz=table.synchrotron_hz or 0.0

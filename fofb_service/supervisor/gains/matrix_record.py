@@ -1,4 +1,4 @@
-"""How each matrix has fared on one plane, so that the reload brings back none that did badly."""
+"""Records how each matrix has fared on one plane, so that the reload brings back no bad one."""
 
 import json
 from dataclasses import asdict, dataclass, replace
@@ -14,13 +14,17 @@ TRIAL_S = 60
 
 @dataclass(frozen=True)
 class _Probation:
-    """Timed in the DSP's samples, which go on while the IOC is down."""
+    """A newly loaded matrix is on trial for TRIAL_S.
+
+    The trial is timed in the DSP's samples, which go on while the IOC is down.
+    """
 
     matrix_id: str
     boot: int
     first_sample: int
     started: bool
-    """A load with the loop open is on trial from when the loop closes."""
+    """Whether the trial has begun. After a load with the loop open, it begins when the loop
+    closes."""
 
 
 class MatrixRecord:
@@ -40,7 +44,7 @@ class MatrixRecord:
         )
 
     def setback(self, machine: RingPlane) -> str | None:
-        """What went wrong when this matrix last ran, in words."""
+        """Say what went wrong when this matrix last ran, or return None."""
         what = self._setbacks.value.get(machine.matrix_id)
         return what and f"the matrix in {machine.origin} {what}"
 

@@ -30,7 +30,7 @@ class RunningGains:
         self.loads = 0
         """How many sets this process has loaded."""
         self.fault: str | None = None
-        """What is amiss with the gains that run, or that should."""
+        """The cause of the alarm on the gains that run, or that should run, or None."""
         self._seen_running: Kept[tuple[str, int] | None] = plane.store.keep_with(
             f"{plane.name}.running", None, lambda _: None, self._confirm
         )
@@ -39,7 +39,7 @@ class RunningGains:
 
     @property
     def current(self) -> GatedGains | None:
-        """`last`, if it is what the DSP runs now."""
+        """Return the store's record of the set that the DSP runs now, or None if unknown."""
         status = self._plane.dsp.status
         known = status and self.last and self.last.gains.id == status.gains_id
         return self.last if known else None
@@ -47,7 +47,7 @@ class RunningGains:
     async def load(
         self, operation: Operation, gated: GatedGains, how: str, back_to: Load | None = None
     ) -> str:
-        """The set is on the disk before the DSP gets it. `how` names the command in HISTORY."""
+        """Store a gain set, and then load it into the DSP. `how` names the command in HISTORY."""
         plane, who = self._plane, str(operation.client)
         async with operation.holding(plane.queue):
             await plane.store.recall()  # for the reference, and the matrices' records
@@ -122,7 +122,7 @@ class RunningGains:
             return news
 
     def _other_decimation(self, gains: GainSet) -> str | None:
-        """What is wrong with a set that is not for the configuration's `slow_decimation`."""
+        """Return why a set does not suit the configured `slow_decimation`, or None."""
         if gains.decimation == (configured := self._plane.table.slow_decimation):
             return None
         return (
@@ -131,7 +131,10 @@ class RunningGains:
         )
 
     def _check_joining(self, gains: GainSet, running: GainSet) -> None:
-        """The corrector trip does not watch a magnet until it takes part."""
+        """Raise if a corrector would join the loop at or past its current limit.
+
+        The DSP's corrector trip does not watch a magnet until it is in the loop.
+        """
         joining = np.setdiff1d(gains.selection.correctors, running.selection.correctors)
         if not len(joining) or not self._plane.dsp.can.device_changes:  # then the DSP refuses
             return
@@ -187,7 +190,7 @@ class RunningGains:
         return f"the DSP restarted: it has gain set {gains_id} back, and the loop is open"
 
     async def _identify(self, gains_id: str) -> str | None:
-        """Returns what is amiss, if anything."""
+        """Look up the running set in the store, and return the cause of any alarm about it."""
         plane, status = self._plane, self._plane.dsp.online()[1]
         if not (self.last and self.last.gains.id == gains_id):
             latest = await self._latest_load()

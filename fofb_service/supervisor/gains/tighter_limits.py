@@ -15,7 +15,11 @@ from ...monitor.snapshot import Channels
 async def check_tighter_limits(
     running: Bank, new: Protection, setpoints_ua: Int32s, view: PlaneView
 ) -> None:
-    """Judges by the stream. A device that it does not show could be anywhere in the old limits."""
+    """Raise if a device may already be past a limit that `new` lowers.
+
+    The devices are judged by the stream. One that is not on the stream could be anywhere within the
+    old limits.
+    """
     old, selection = running.protection, running.gains.selection
     bpms, correctors = selection.bpms, selection.correctors
     lowered = (new.corrector_limit_ua < old.corrector_limit_ua)[correctors]
@@ -55,7 +59,10 @@ async def check_tighter_limits(
 def _extremes(
     channels: Channels, devices: Indices, centre: Int32s | int, reach: Int32s | int
 ) -> Floats:
-    """The lowest and highest values, as 2 x devices. Those not on the stream are centre ± reach."""
+    """Return the lowest and highest values, as 2 x devices.
+
+    Those not on the stream are centre ± reach.
+    """
     seen = np.array([channels.over_ring(channels.lowest), channels.over_ring(channels.highest)])
     possible = np.array([[-1.0], [1.0]]) * reach + centre
     return np.where(np.isin(devices, channels.devices), seen[:, devices], possible)

@@ -34,7 +34,7 @@ class OrbitCapture:
 
     @property
     def before_last(self) -> Int32s | None:
-        """The reference that REF:UNDO would return to, in nm."""
+        """Return the reference that REF:UNDO would return to, in nm."""
         replaced = self._replaced.value
         return replaced[-1] if len(replaced) else None
 
@@ -68,14 +68,17 @@ class OrbitCapture:
 
     @property
     def _distrusted(self) -> Indices:
-        """The BPMs that are masked or switched off. A capture leaves their reference as it is."""
+        """Return the BPMs that are masked or switched off.
+
+        A capture leaves their reference as it is.
+        """
         status, settings = self._plane.dsp.status, self._settings
         off = np.greater(settings.configured.bpms, settings.current.bpms)
         off[list(status.masked) if status and not self._plane.dsp.mismatch else []] = True
         return np.flatnonzero(off)
 
     def _parse(self, text: str) -> Int32s:
-        """Raises ValueError for a ring of another size."""
+        """Parse the stored references. Raises ValueError for a ring of another size."""
         rows = json.loads(text)
         return np.array(rows, np.int32).reshape(len(rows), self._plane.machine.shape[0])
 
@@ -84,7 +87,10 @@ class OrbitCapture:
             raise FofbError(f"there may be no beam: {refusal}")
 
     def _check_beam(self, bpms: Channels) -> None:
-        """Without beam, BPMs read either nothing or noise far wider than any orbit."""
+        """Raise if there seems to be no beam.
+
+        Without beam, a BPM reads either zeros, or noise far wider than any orbit.
+        """
         rows = bpms.rows(np.setdiff1d(self._plane.view.selection.bpms, self._distrusted))
         widest_um = 2 * self._plane.table.trip_um
         lowest, highest = bpms.lowest[rows], bpms.highest[rows]

@@ -12,7 +12,8 @@ from ..context import PlaneContext
 
 COMMANDS = 12
 SEARCHED_ENTRIES = 100
-"""How much of the audit trail is searched for them. The other plane's entries are there too."""
+"""The number of audit entries that are searched for the last commands. They include the other
+plane's."""
 STORE_WAIT_S = 3.0
 """A post-mortem waits this long for the store, which is just over SQLite's wait for a lock."""
 LONGEST_VALUE = 60

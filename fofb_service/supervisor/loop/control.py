@@ -20,7 +20,10 @@ from .unasked_opening import UnaskedOpening
 
 
 class LoopControl:
-    """Open and HOLD hold no resource, and so wait for no other command, no file and no store."""
+    """This class runs the commands that change the loop's state.
+
+    Open and HOLD take no lock, so they wait for no other command, no file and no store.
+    """
 
     def __init__(
         self,
@@ -47,7 +50,7 @@ class LoopControl:
 
     @property
     def masked(self) -> str | None:
-        """The BPMs that the DSP has set aside, and why."""
+        """Return the BPMs that the DSP has set aside, and why."""
         masked = self._dsp.status.masked if self._dsp.status else {}
         name_bpms = self._plane.machine.name_bpms
         parts = [
@@ -58,7 +61,7 @@ class LoopControl:
 
     @property
     def unenforced(self) -> str | None:
-        """The protections that the configuration asks for, and the DSP's firmware lacks."""
+        """Return the protections that the configuration asks for, and the DSP's firmware lacks."""
         can = self._dsp.can
         keys = [] if can.guards else Guards.of(self._plane.table).chosen
         keys += ["correction_limit_um"] * self._correction.lacks_means
@@ -68,7 +71,10 @@ class LoopControl:
 
     @contextmanager
     def ended_by_stops(self, operation: Operation, words: str) -> Iterator[None]:
-        """During the block, Open or HOLD cancels `operation`. Its name follows `words`."""
+        """Let Open or HOLD cancel `operation` during the block.
+
+        The reason that it is given is `words`, followed by the command's name.
+        """
         self._ended_by_stops[operation] = words
         try:
             yield
@@ -76,7 +82,10 @@ class LoopControl:
             del self._ended_by_stops[operation]
 
     async def open(self, operation: Operation, cause: str | None = None) -> str:
-        """It works whenever the DSP answers. `cause` is for an opening that no operator wanted."""
+        """Open the loop, which works whenever the DSP answers.
+
+        `cause` gives the reason for an opening that no operator asked for.
+        """
         await self._begin_opening(operation, cause)
         return await self._await_opening()
 
@@ -88,7 +97,10 @@ class LoopControl:
         return f"{await self._await_opening()} ({refusal})"
 
     async def hold(self, operation: Operation) -> str:
-        """Like Open, it works whenever the DSP answers."""
+        """Stop the feedback and hold the currents.
+
+        Like Open, this works whenever the DSP answers.
+        """
         self._dsp.answering()[0].check_command("hold")
         self._begin_stop(operation, "HOLD")
         await self._send(operation, "hold")
@@ -199,6 +211,10 @@ class LoopControl:
         operation.check()
 
     async def _send(self, operation: Operation, command: Command) -> None:
-        """It joins its thread's line before anything else can run, so commands keep their order."""
+        """Send a command to the loop.
+
+        The request is queued on its thread before anything else can run, so commands keep their
+        order.
+        """
         port, what = self._dsp.answering()[0], f"the command to {command}"
         await self._dsp.request(operation, what, "loop", port.command, command)

@@ -1,4 +1,4 @@
-"""The judgement of `correction_limit_um`, which trusts no reading.
+"""Applies `correction_limit_um`, which bounds the loop's correction without trusting any BPM.
 
 By the matrix, the loop's outputs u move the orbit by -R u. Every change of that orbit is paid from
 what has been asked of the loop, and what is left unpaid is the excess:
@@ -47,7 +47,10 @@ _SAVED_ACCOUNTS = ("reference_um", "owed_um", "room_up_um", "room_down_um")
 
 @dataclass(frozen=True, eq=False)
 class CorrectionSnapshot:
-    """What the IOC knows of one plane after a poll. Every array runs over the whole ring."""
+    """A snapshot holds what the IOC knows of one plane after a poll.
+
+    Its arrays span the whole ring.
+    """
 
     time_s: float
     """The DSP's clock. Only its differences count, and one that is negative is a long gap."""
@@ -63,7 +66,7 @@ class CorrectionSnapshot:
     setpoints_ua: Int32s
     """The slow feedback's currents."""
     means_lag_s: float = DSP_MEANS_LAG_S
-    """The time constant of the means. It is 0 for means of blocks, such as the stream's."""
+    """The time constant of `means_ua`. It is 0 for means of blocks, such as the stream's."""
 
 
 class Excess(NamedTuple):
@@ -94,10 +97,13 @@ class _Ledger:
 
 
 class CorrectionLimit:
-    """Judges one plane's currents. It does no I/O, and has no clock of its own."""
+    """This class judges one plane's currents. It does no I/O, and has no clock of its own."""
 
     def __init__(self, keys: ProtectionKeys, ramp_s: float) -> None:
-        """`ramp_s` is `dsp.ramp_s`. Without `correction_limit_um` it never finds an excess."""
+        """Start with no history.
+
+        `ramp_s` is `dsp.ramp_s`. Without `correction_limit_um`, no excess is ever found.
+        """
         self._keys, self._ramp_s = keys, ramp_s
         self._limit_um = keys.correction_limit_um or math.inf
         self._ledger: _Ledger | None = None
@@ -135,7 +141,7 @@ class CorrectionLimit:
 
     @property
     def worth_saving(self) -> bool:
-        """Whether an IOC that recalled the last `to_json` would judge noticeably otherwise."""
+        """Return whether the state has changed noticeably since the last `to_json`."""
         now, saved = self._ledger, self._saved
         if now is None or saved is None:
             return now is not None
@@ -164,7 +170,7 @@ class CorrectionLimit:
         self._time_s = -math.inf
 
     def _credited(self, last: _Ledger, now: CorrectionSnapshot, elapsed_s: float) -> _Ledger:
-        """Add what has been asked of the loop since the last snapshot."""
+        """Credit the accounts with the moves asked of the loop since the last snapshot."""
         status, bpms = now.status, now.selection.bpms
         devices = [bpms.tolist(), now.selection.correctors.tolist()] * status.state.feedback
         reference_um, step_um = now.reference_nm / 1e3, np.zeros_like(last.owed_um)
@@ -200,7 +206,7 @@ class CorrectionLimit:
         )
 
     def _drawn_in_um(self, last: _Ledger, status: Status, elapsed_s: float) -> float:
-        """The furthest that the orbit can have been when the DSP began to draw it in.
+        """Return the furthest that the orbit can have been when the DSP began to draw it in.
 
         That is what is pending, and what the DSP's ramp can have done since the last snapshot.
         """
@@ -217,7 +223,10 @@ class CorrectionLimit:
         return max(min(bounds_um), 0 if last.energised else near_um)
 
     def _paid(self, ledger: _Ledger, now: CorrectionSnapshot, moved_um: Floats) -> _Ledger:
-        """Pay for the currents' move from the accounts, as far as they go."""
+        """Subtract the requested moves from the currents' move `moved_um`.
+
+        The rest adds to the excess.
+        """
         unpaid_um = ledger.excess_um + moved_um
         from_owed_um = _between_zero_and(ledger.owed_um, unpaid_um)
         from_room_um = (unpaid_um - from_owed_um).clip(-ledger.room_down_um, ledger.room_up_um)
@@ -266,7 +275,7 @@ class _Reach:
 
 
 class _Spread:
-    """Completes an orbit from its values at the controlled BPMs, as the slow array would make it.
+    """This class extends an orbit from the controlled BPMs to all, as the slow array would make it.
 
     With C those BPMs' rows of the slow array's matrix R, it is R Cᵀ (C Cᵀ + λ I)⁻¹ times them.
     """
@@ -303,13 +312,13 @@ def _situation(ledger: _Ledger) -> tuple[object, ...]:
 
 
 def _continues(last: _Ledger, now: CorrectionSnapshot) -> bool:
-    """Whether the ledger is of this ring, and of this run of the DSP."""
+    """Return whether the ledger is of this ring, and of this run of the DSP."""
     shape = len(last.reference_um), len(last.outputs_ua)
     return last.boot == now.status.boot and shape == now.response.shape
 
 
 def _blank_ledger(now: CorrectionSnapshot) -> _Ledger:
-    """A ledger that starts from the present currents, as if the loop had been open."""
+    """Return a ledger that starts from the present currents, as if the loop had been open."""
     zeros = np.zeros(len(now.reference_nm))
     return _Ledger(
         now.status.boot,

@@ -18,14 +18,19 @@ SAVE_S = 1.0
 
 
 class CorrectionGuard:
-    """It never waits for the store. If that is unread, it starts from the present currents."""
+    """The guard applies `correction_limit_um` after each poll.
+
+    It never waits for the store. If the store has not been read, it starts from the present
+    currents.
+    """
 
     def __init__(self, plane: PlaneContext, slow_feedback: SlowFeedback) -> None:
         self._plane, self._slow_feedback = plane, slow_feedback
         self._limit = CorrectionLimit(plane.table, plane.config.dsp.ramp_s)
         self._accounts = plane.keep("correction", "", str, str)
         self._untripped_stop = plane.keep("correction_stop", "", str, str)
-        """Why the loop was stopped, where the firmware could not latch that as a trip."""
+        """The reason that the loop was stopped, where the firmware could not latch that as a
+        trip."""
         self._sample: int | None = None
         self._unenergised: Status | None = None
         self._time_s, self._saved_s = 0.0, -math.inf
@@ -39,7 +44,10 @@ class CorrectionGuard:
 
     @property
     def refusal(self) -> str | None:
-        """Why the loop may not close, beyond any trip. Resuming would carry the fault further."""
+        """Return why the loop may not close, beyond any trip.
+
+        Resuming would carry the fault further.
+        """
         if self.latched:
             return f"{self.latched}; RESET first"
         status = self._plane.dsp.status
@@ -49,12 +57,12 @@ class CorrectionGuard:
 
     @property
     def latched(self) -> str:
-        """The words that were last given to `latch`."""
+        """Return the words that were last given to `latch`."""
         return self._untripped_stop.value if self._untripped_stop.known else ""
 
     @property
     def lacks_means(self) -> bool:
-        """Whether the limit is set, but neither the firmware nor the stream gives the currents."""
+        """Return whether the limit is set, but neither firmware nor stream gives the currents."""
         plane = self._plane
         on_stream = len(plane.view.source.correctors) == plane.machine.shape[1]
         has_means = plane.dsp.can.mean_outputs or on_stream
@@ -94,7 +102,10 @@ class CorrectionGuard:
         return Trip(TripCause.CORRECTION, excess.bpm, round(1e3 * excess.um), self._sample or 0)
 
     def latch(self, words: str) -> None:
-        """Stand in for the trip that older firmware cannot make. Empty `words` clear it."""
+        """Latch the cause of a stop that older firmware cannot make into a trip.
+
+        Empty `words` clear it.
+        """
         self._untripped_stop.value = words
 
     def _advance_clock(self, status: Status) -> None:

@@ -17,7 +17,11 @@ MEANS_SETTLE_S = 2.5
 
 
 class LeftOutCurrents:
-    """Such a current is no longer corrected. In a dead magnet, it strikes when that is repaired."""
+    """This class reports and releases the currents in correctors that have left the loop.
+
+    The loop no longer adjusts such a current. In a dead magnet, it kicks the beam when the magnet
+    is repaired.
+    """
 
     def __init__(self, plane: PlaneContext) -> None:
         self._plane = plane
@@ -43,7 +47,7 @@ class LeftOutCurrents:
         return f"{named} {verb} {float(f'{most_ma:.2g}'):g} mA, though left out"
 
     async def release(self, operation: Operation) -> str:
-        """Ramp them to zero, while the loop makes up for them as far as it can."""
+        """Ramp the left-out currents to zero, while the loop makes up for them as far as it can."""
         plane, dsp = self._plane, self._plane.dsp
         async with operation.holding(plane.queue):
             port, correctors = dsp.online()[0], self.correctors

@@ -28,12 +28,16 @@ RETRY_S = 2.0
 class LastStop:
     stop: Stop
     traces: Traces | None = None
-    """None until its post-mortem has been read, or if that does not hold the stop."""
+    """The traces round the stop. They are None until its post-mortem has been read, or if that does
+    not hold the stop."""
 
 
 class PostMortems:
     def __init__(self, config: Config, monitor: Monitor, disk: DiskWorker) -> None:
-        """`disk` is for these files alone, so that no command waits behind one."""
+        """Find the saved post-mortems.
+
+        `disk` is a thread for these files alone, so that no command waits behind one.
+        """
         self._config, self._monitor, self._disk = config, monitor, disk
         self._folder = config.state_dir / "postmortem"
         self._latest: dict[Plane, Path] = {}
@@ -48,7 +52,10 @@ class PostMortems:
         self.faults: dict[Plane, str] = {}
 
     def last_stop(self, plane: Plane, seen: Stop | None) -> LastStop | None:
-        """`seen` is the last stop that this process knows of. It may have no file."""
+        """Return the plane's last stop, with its traces if it has a file.
+
+        `seen` is the last stop that this process knows of.
+        """
         filed = self._filed.get(plane)
         if seen is None or (filed and filed.stop.is_same_as(seen)):
             return filed
@@ -101,7 +108,10 @@ class PostMortems:
             await self.recall(plane)
 
     def _files(self) -> list[Path]:
-        """Oldest first. Those dated in the future are from a clock that was wrong, so they lead."""
+        """Return the post-mortem files, oldest first.
+
+        Files dated in the future come from a clock that was wrong, so they count as the oldest.
+        """
         soon = _name(time.time() + 60)
         paths = self._folder.glob("trip-*.npz")
         return sorted(paths, key=lambda path: (path.name < soon, path.name))

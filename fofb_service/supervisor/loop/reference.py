@@ -17,7 +17,9 @@ from .slow_feedback import SlowFeedback
 
 
 class ReferenceOrbit:
-    """A write bypasses the queue of commands and the disk, as a slow feedback may send a stream.
+    """This class holds one plane's reference orbit, and sends new ones to the DSP.
+
+    A write bypasses the command queue and the disk, because a slow feedback may send many.
 
     Of the writes that are waiting, the latest goes first. The earlier ones then have nothing left
     to do, unless it was refused. So the running reference is never more than one request behind.
@@ -30,14 +32,18 @@ class ReferenceOrbit:
             "reference_nm", zeros, self._parse, lambda nm: json.dumps(nm.tolist())
         )
         self.turn = Resource(plane.queue.wait_s)
-        """It is held while a reference is on its way to the DSP, by itself or in a bank."""
+        """The lock that is held while a reference is on its way to the DSP, by itself or in a
+        bank."""
         self._thread = Worker("reference check")
         self._writes = self._latest_sent = 0
         self._waiting: set[int] = set()
 
     @property
     def nm(self) -> Int32s:
-        """For every BPM of the ring. Raises until the DSP, the store or a write has given it."""
+        """Return the reference of every BPM, in nm.
+
+        Raises until the DSP, the store or a write has given it.
+        """
         return self._nm.value
 
     def observe(self) -> None:
@@ -49,7 +55,7 @@ class ReferenceOrbit:
             kept.value = dsp.bank.reference_nm
 
     async def set(self, operation: Operation, reference_um: Floats) -> str:
-        """Return when the beam has arrived, or when a later write has taken over."""
+        """Set the reference, and wait until the beam arrives or a later write takes over."""
         self._writes = number = self._writes + 1
         self._waiting.add(number)
         try:
@@ -86,7 +92,10 @@ class ReferenceOrbit:
         return status.state.feedback
 
     async def await_arrival(self, moving: bool) -> str:
-        """Return words to add to the outcome, or raise if the beam fell short."""
+        """Wait for the orbit to reach the reference, and return any words to add to the outcome.
+
+        Raises if the beam falls short.
+        """
         dsp = self._plane.dsp
         if stuck := await dsp.wait_for_reference():
             raise FofbError(f"{stuck}; it stays set, so write one that can be reached")
@@ -109,7 +118,10 @@ class ReferenceOrbit:
             await self._thread.run(check_currents, bank, new_nm, start, plane.view.machine)
 
     async def _working_point(self, bank: Bank) -> WorkingPoint:
-        """During a ramp, or a hold, the present currents need not be those of the reference."""
+        """Return an orbit and the currents that give it.
+
+        During a ramp or a hold, the present currents need not be those of the reference.
+        """
         dsp, view = self._plane.dsp, self._plane.view
         setpoints_ua, status = self._slow_feedback.setpoints_ua, dsp.online()[1]
         orbit_nm, outputs_ua = bank.reference_nm.astype(float), dsp.means_ua.astype(float)
@@ -127,5 +139,5 @@ class ReferenceOrbit:
         return WorkingPoint(orbit_nm, outputs_ua, setpoints_ua)
 
     def _parse(self, text: str) -> Int32s:
-        """Raises ValueError for a ring of another size."""
+        """Parse the stored reference. Raises ValueError for a ring of another size."""
         return np.array(json.loads(text), np.int32).reshape(self._plane.machine.shape[0])

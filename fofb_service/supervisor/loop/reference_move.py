@@ -10,7 +10,8 @@ from ...errors import FofbError
 from ...machine import SLOW, RingPlane
 
 WEAKEST_MODE = 1e-3
-"""Of the strongest. Weaker modes may leak, or never settle, so their currents are not counted."""
+"""The smallest singular value, as a fraction of the largest, whose mode's currents are counted.
+Weaker modes may leak, or never settle."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +20,15 @@ class WorkingPoint:
 
     orbit_nm: Floats
     outputs_ua: Floats
-    """The loop's, which the magnets get negated."""
+    """The loop's outputs, which the magnets get negated."""
     setpoints_ua: Int32s
 
 
 def is_small_move(bank: Bank, new_nm: Int32s) -> bool:
-    """Whether the loop could take it as a step. Raises if it has to, and cannot."""
+    """Return whether the loop can take the new reference as one step.
+
+    Raises if it cannot, and the firmware cannot ramp the reference either.
+    """
     selection, limits = bank.gains.selection, bank.protection
     move_nm = (new_nm.astype(float) - bank.reference_nm)[selection.bpms]
     largest_um, step_um = np.abs(move_nm).max() / 1e3, limits.trip_nm / 2e3
@@ -40,7 +44,7 @@ def is_small_move(bank: Bank, new_nm: Int32s) -> bool:
 
 
 def check_currents(bank: Bank, new_nm: Int32s, start: WorkingPoint, machine: RingPlane) -> None:
-    """The slow array must have the range to take the orbit from `start` to `new_nm`."""
+    """Raise unless the slow array has the range to take the orbit from `start` to `new_nm`."""
     selection, limits, slow = bank.gains.selection, bank.protection, bank.gains.selection.slow
     response = machine.known_response[np.ix_(selection.bpms, slow)]  # nm/µA
     move_nm = (new_nm - start.orbit_nm)[selection.bpms]

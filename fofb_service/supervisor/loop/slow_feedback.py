@@ -1,4 +1,4 @@
-"""What one plane shares with the slow feedback beside it."""
+"""Exchanges setpoints, mean currents and the RF step with the slow feedback beside one plane."""
 
 import numpy as np
 
@@ -12,11 +12,14 @@ from ..context import PlaneContext
 from ..operation import Operation, Resource
 
 WEAKEST_MODE = 0.02
-"""Of the strongest. Weaker modes are slow to settle and ill measured, so they count for less."""
+"""The singular value, as a fraction of the largest, below which a mode gets less weight in the RF
+step. Weaker modes are slow to settle and poorly measured."""
 
 
 def rf_weights(machine: RingPlane, selection: Selection, dispersion: Floats) -> Floats:
-    """Hz/A for every corrector: the least-squares fit of the dispersive pattern to the currents.
+    """Return each corrector's weight in the RF step, in Hz/A.
+
+    The weights are the least-squares fit of the dispersive pattern to the currents.
 
     It goes by the orbit that the currents make at the controlled BPMs, so any magnets may carry the
     pattern. It is scaled to be exact for the currents that the slow array gives an RF error.
@@ -49,14 +52,14 @@ class SlowFeedback:
 
     @property
     def setpoints_ua(self) -> Int32s:
-        """The slow feedback's current in each magnet."""
+        """Return the slow feedback's current in each magnet."""
         status = self._dsp.status
         from_firmware = status and status.own_setpoints and not self._dsp.mismatch
         return self._dsp.setpoints_ua if from_firmware else self._told_ua
 
     @property
     def setpoints_amps(self) -> Floats:
-        """The same, for clients. Raises while the zeros of a restart stand in for them."""
+        """Return the slow feedback's currents in A. Raises if a restart has lost them."""
         if self._boot is None:
             known = self._told_boot.value is None
         else:
@@ -67,7 +70,10 @@ class SlowFeedback:
 
     @property
     def mean_amps(self) -> Floats:
-        """What the loop adds to each magnet. Without the DSP's means, the stream gives it."""
+        """Return the mean current in A that the loop adds to each magnet.
+
+        If the firmware gives no means, they come from the stream.
+        """
         port, status = self._dsp.online()
         if port.can.mean_outputs:
             return -self._dsp.means_ua / 1e6
@@ -80,7 +86,7 @@ class SlowFeedback:
 
     @property
     def rf_step_hz(self) -> float:
-        """The change of RF frequency that would take the dispersive pattern off the magnets.
+        """Return the change of RF frequency that would take the dispersive pattern off the magnets.
 
         It counts the setpoints too, so it stays the same while currents are handed over.
         """
@@ -94,7 +100,10 @@ class SlowFeedback:
         return float(self._rf_weights[1] @ amps)
 
     async def set_setpoints(self, operation: Operation, amps: Floats) -> None:
-        """Bypasses the queue of commands, as the slow feedback must not wait behind a ramp."""
+        """Send the slow feedback's currents to the DSP.
+
+        This bypasses the command queue, because the slow feedback must not wait behind a ramp.
+        """
         async with operation.holding(self._writing):
             port, status = self._dsp.online()
             try:

@@ -16,17 +16,21 @@ from ..context import PlaneContext
 class SeenStop:
     stop: Stop
     instant: Instant
-    """When it happened. With a cut link, that may be long before it was seen."""
+    """The time of the stop. With a cut link, that may be long before it was seen."""
 
 
 class TripLog:
-    """The DSP reports its trips. The parts of the IOC that know of any other stop `note` it."""
+    """The log records one plane's stops.
+
+    The DSP reports its trips, and the part of the IOC that knows of any other stop calls `note`.
+    """
 
     def __init__(self, plane: PlaneContext) -> None:
         self._plane, self._started = plane, time.monotonic()
         self._last_seen: Status | None = plane.dsp.status
         self._audited = plane.keep("audited_trip", "", str, str)
-        """Which trip was audited last. One that stands may be from before the IOC started."""
+        """The trip that was last written to the audit trail. A standing trip may be from before the
+        IOC started."""
         self._last_running: Instant | None = None
         self._noted: SeenStop | None = None
         self._standing: tuple[tuple[int, Trip], Stop] | None = None
@@ -68,13 +72,13 @@ class TripLog:
         return SeenStop(stop, Instant(trip.sample, time.monotonic() - age_s)) if is_new else None
 
     def _note(self, stop: Stop) -> None:
-        """An IOC that never saw the loop run has no frames of its stop."""
+        """Record a stop. It gets a post-mortem only if this IOC has seen the loop run."""
         self.latest = stop
         self._noted = SeenStop(stop, self._last_running) if self._last_running else None
 
     @property
     def _last_running_time(self) -> float:
-        """The Unix time of the last poll in which the loop ran, or else the present."""
+        """Return the Unix time of the last poll in which the loop ran, or else the present."""
         age_s = time.monotonic() - self._last_running.time if self._last_running else 0.0
         return time.time() - age_s
 
@@ -82,7 +86,7 @@ class TripLog:
         return wrapped(status.sample - trip.sample) / self._plane.config.sample_rate_hz
 
     def _stop_of(self, status: Status, trip: Trip) -> Stop:
-        """A trip is dated once, when it is first seen."""
+        """Return the `Stop` of a trip, which is dated once, when it is first seen."""
         if not self._standing or self._standing[0] != (status.boot, trip):
             plane, at = self._plane, time.time() - self._age_s(status, trip)
             self._standing = (status.boot, trip), Stop.of_trip(plane.name, trip, plane.machine, at)

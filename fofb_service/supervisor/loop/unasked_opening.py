@@ -16,11 +16,14 @@ class _Closed:
     boot: int | None = None
     """The DSP's boot number, while operators have reason to think that the loop is closed."""
     cause: str | None = None
-    """Why it is open nonetheless."""
+    """The reason that the loop is open although no operator opened it, or None."""
 
 
 class UnaskedOpening:
-    """What it knows is in the store, so a power cut to both the IOC and the DSP raises it too."""
+    """This class raises the alarm for a loop that has opened with no operator's command.
+
+    Its state is in the store, so a power cut to both the IOC and the DSP raises the alarm too.
+    """
 
     def __init__(self, plane: PlaneContext, trip_log: TripLog) -> None:
         self._dsp, self._trip_log, self._commands_on_their_way = plane.dsp, trip_log, 0
@@ -54,7 +57,7 @@ class UnaskedOpening:
             self._closed.value = _Closed(before.boot, cause)
 
     def observe(self) -> None:
-        """Call it after each poll."""
+        """Note whether the loop is closed, or has opened unasked. Call it after each poll."""
         status = self._dsp.status
         if status is None or status.state is LoopState.TRIPPED or self._commands_on_their_way:
             return

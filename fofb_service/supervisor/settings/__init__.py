@@ -1,1 +1,1 @@
-"""What operators have typed for one plane, and the files that it names."""
+"""Holds the settings that operators have typed for one plane, and the files that they name."""

@@ -14,7 +14,7 @@ from ...store import GatedGains, Settings
 def machine_for(
     config: Config, plane: Plane, settings: Settings, like: RingPlane | None
 ) -> RingPlane:
-    """What COMPUTE designs for, read afresh. `like` gives the devices' order.
+    """Read afresh the machine that COMPUTE designs for. `like` gives the devices' order.
 
     A measurement takes only names and units from the matrix file, so `like` can stand in for that.
     """
@@ -32,7 +32,10 @@ def machine_for(
 def unused_file_change(
     config: Config, plane: Plane, measured: GatedGains, like: RingPlane
 ) -> float:
-    """How far the matrix file is from the measurement that stands in for it; 0 if unreadable."""
+    """Return the matrix file's relative distance from the adopted measurement.
+
+    It is 0 if the file cannot be read.
+    """
     try:
         return measured.matrix_change(_machine_in_file(config, plane, measured.settings, like))
     except FofbError:
@@ -58,14 +61,14 @@ def measurements_folder(config: Config) -> Path:
 
 
 def measurement_path(config: Config, name: str) -> Path:
-    """The file that a client names, which can only be one of the service's own results."""
+    """Return the file that a client names, which can only be one of the service's own results."""
     if not re.fullmatch(r"\w[\w.-]{0,200}\.npz", name):
         raise FofbError(f"{name!r} is not the name of a result in {measurements_folder(config)}")
     return measurements_folder(config) / name
 
 
 def matrix_path(config: Config, name: str) -> Path:
-    """The file that a client names, which must be inside `matrix_dir` even after links."""
+    """Return the file that a client names, which must be inside `matrix_dir` even after links."""
     if config.matrix_dir is None:
         raise FofbError("no matrix_dir is configured, so no matrix file can be named")
     folder = config.matrix_dir.resolve()
@@ -79,7 +82,7 @@ def matrix_path(config: Config, name: str) -> Path:
 
 
 def table_for(config: Config, plane: Plane, matrix: str) -> PlaneConfig:
-    """The plane's table, with the file that the MATRIX setting names as its `response`."""
+    """Return the plane's table, with the file that the MATRIX setting names as its `response`."""
     table = config.planes[plane]
     if not matrix:
         return table
@@ -88,7 +91,10 @@ def table_for(config: Config, plane: Plane, matrix: str) -> PlaneConfig:
 
 
 class SourceFiles:
-    """Made before the files are read, so that a change while they are read counts too."""
+    """This class notices changes to a plane's matrix files.
+
+    Make it before the files are read, so that a change while they are read counts too.
+    """
 
     def __init__(self, config: Config, plane: Plane, matrix: str) -> None:
         table = config.planes[plane]
@@ -101,11 +107,14 @@ class SourceFiles:
 
     @property
     def digest(self) -> str:
-        """Of all that was read."""
+        """Return one SHA-256 digest of all the files, as they were when this object was made."""
         return hashlib.sha256(repr(list(self._digests.values())).encode()).hexdigest()
 
     def changed(self) -> Path | None:
-        """The first file with other content now. It reads only those that have been touched."""
+        """Return the first file whose content has changed, or None.
+
+        Only touched files are read again.
+        """
         for path, digest in self._digests.items():
             if (stamp := _stamp(path)) != self._latest[path][0]:
                 self._latest[path] = stamp, _digest(path)

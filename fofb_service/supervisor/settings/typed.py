@@ -20,7 +20,10 @@ class TypedSettings:
         return self._kept.value
 
     async def set(self, operation: Operation, key: str, value: object) -> None:
-        """Each value is judged alone, so that a saved set restores in any order."""
+        """Change one setting.
+
+        Each value is checked alone, so that a saved set restores in any order.
+        """
         async with operation.holding(self._plane.queue):
             settings = self.current.with_value(key, value)
             try:
@@ -33,6 +36,6 @@ class TypedSettings:
             await self.replace(operation, settings)
 
     async def replace(self, operation: Operation, settings: Settings) -> None:
-        """The settings change only once they are on the disk."""
+        """Replace all the settings. They take effect only once they are on the disk."""
         async with operation.holding(self._plane.queue):
             await self._kept.set(settings)
