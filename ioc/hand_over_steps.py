@@ -50,7 +50,7 @@ class HandOver:
     dispersion: Floats
     """The dispersion at each BPM in µm/Hz, or zeros if it is not known."""
     bpms: Mask
-    """Which BPMs the loop controls."""
+    """A mask of the BPMs that the loop controls."""
     returnable: Floats
     """The projection from the mean currents to the part of them that the slow array will give back.
 

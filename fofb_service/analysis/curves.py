@@ -7,8 +7,9 @@ import numpy as np
 
 from ..arrays import Floats
 
-# Of the highest sample. The grid is fine enough that no peak gains more.
 _PEAK_CANDIDATE_RATIO = 0.9
+"""The fraction of the highest sample above which a peak is refined. The grid is fine enough that no
+peak gains more."""
 
 
 def interpolate(omegas: Floats, values: Floats, wanted: Floats) -> Floats:

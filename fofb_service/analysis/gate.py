@@ -23,8 +23,8 @@ from .two_rates import with_cost_of_two_rates
 
 LOW_BAND = 2 * math.pi / 500
 CURVE_POINTS = 200
-# A frequency that is less exposed than this beside DC is not worth its own trials.
 _MIN_EXPOSURE_RATIO = 1.02
+"""A frequency gets trials of its own only if it is more exposed than DC by this factor."""
 # The Krylov steps for each block's norm. The singular values of S crowd together at the top.
 _STEPS = {"S": 16, "magnets": 8} | dict.fromkeys(ARRAY_NAMES, 8)
 

@@ -65,7 +65,7 @@ class Loop:
         self.terms = np.stack(controller.terms(plant.R) + [term.matrix for term in model])
         """The plant's term for each branch, and then the model's."""
         self.is_model = np.arange(len(self.terms)) >= len(branches)
-        """Which of the terms are the model's."""
+        """A mask of the terms that are the model's."""
         self.ideal_terms = np.array([b.ideal for b in branches] + [t.ideal for t in model])
         """Each term's gain in a mode that is fully corrected."""
         self._filters = [

@@ -18,9 +18,12 @@ from .stability import has_no_unstable_poles
 MATRIX_TRIALS = 20
 GAIN_TRIALS = 8
 _SMALL_S = 0.5  # errors are not expected to raise a peak where the exact loop's S is below this
-# The bound on a trial's `reach` is 1, but it is known at only a few frequencies.
 _SURELY_STABLE = 0.5
-_RIVAL_PEAK = 0.75  # of the highest in one trial. Another trial may have its highest there.
+"""A trial whose `reach` is below this is taken as stable. The true bound is 1, but `reach` is known
+at only a few frequencies."""
+_RIVAL_PEAK = 0.75
+"""The fraction of one trial's highest peak above which its other peaks are searched too. Another
+trial may have its highest peak there."""
 _RAISED = 1.02  # a peak that one error raises by a smaller factor is about the same in all trials
 
 

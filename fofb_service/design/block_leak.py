@@ -19,7 +19,9 @@ from .blocks import BLOCKS_LATE, BlockRate, MeanAndHold
 from .filters import design_filters
 from .lines import PARTIAL_DEPTH, line_angles, line_depths
 
-_MOST_AT_A_LINE = 0.5  # of what is left of 1 - T: L then turns its phase by 30° at most
+_MOST_AT_A_LINE = 0.5
+"""The largest leak at a line, as a fraction of what is left of 1 - T. L then turns its phase by 30°
+at most."""
 _SMOOTHINGS = np.geomspace(1, 2**-16, 33)
 
 

@@ -79,7 +79,7 @@ class Array:
 
     name: str
     correctors: Mask
-    """Which of the ring's correctors the configuration puts in this array."""
+    """A mask of the correctors that the configuration puts in this array."""
     dynamics: ArrayDynamics
     output_limit_amps: float = math.inf
     """The clip on the loop's outputs. A stored plane has neither this limit nor the next."""

@@ -12,15 +12,17 @@ from ..arrays import Floats, Indices, Mask
 from ..machine.wiring import find_wiring, rank_one_gains, ratio, scaled
 from .plant_fit import PlantFit
 
-DEAD = 0.05  # of a healthy device's response
+DEAD = 0.05
+"""A device is dead below this fraction of a healthy device's response."""
 NOISY = 0.3  # a row's noise, over a healthy row
 OUTLIER = 4.0  # a device's squared misfit, over the usual one, beyond which its gain is no help
-# With this many elements in a device's row, its median scatters enough to double that.
 FEW_ELEMENTS = 10
+"""With this many elements in a device's row, its median scatters enough to double OUTLIER."""
 SIGMAS, DEAD_SIGMAS = 4, 3  # standard errors beyond which a misfit is real, and a device alive
 VARIANCE_MARGIN = 1.1  # the factor by which the elements' variances may be understated
-# A device with this many times the usual noise power cannot show what is healthy.
 MAX_NOISE_RATIO = 100
+"""A device with over this many times the median noise power is left out of the estimate of a
+healthy response."""
 _MEDIAN_CHI2 = 0.455  # the median square of a standard normal
 
 
@@ -35,7 +37,7 @@ class DeviceGains:
     """The index of the old matrix's row or column that each device now matches."""
     dead: Mask
     noisy: Mask
-    """Which devices are too noisy to measure."""
+    """A mask of the devices that are too noisy to measure."""
     misfit: Floats
     """The fraction of each device's response that its gain does not explain, beyond the noise."""
 

@@ -19,7 +19,9 @@ USUAL_LONGEST_DELAY, DELAY_RANGE = 128, 4
 # the response by this fraction. Less would be noise, or of no use to the design.
 SIGNIFICANT, NOTICEABLE = 50.0, 3e-4
 _STARTS = 4  # peaks of the correlation that are tried
-_ALIAS_DISTANCE = 0.8  # of a shift. A delay that the tones were planned for is at most 0.75 of one.
+_ALIAS_DISTANCE = 0.8
+"""The fraction of a shift beyond which a worse delay is taken for an alias. A delay that the tones
+were planned for is at most 0.75 of a shift."""
 _STEP = 1e-5  # for the lags' derivatives
 
 

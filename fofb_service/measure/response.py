@@ -22,9 +22,12 @@ from .session import Request, Ring, Session
 from .static_fit import settle_static
 from .suspects import find_suspects
 
-# Of the allowed motion. A pilot's few tones tell the motion to some per cent.
 TARGET_FRACTION = 0.85
-MAX_AMPLITUDE_SCALE = 4.0  # times the signal that the matrix would allow, for a ring that is weaker
+"""The fraction of the allowed motion that the main signal aims for. The pilot's few tones give the
+motion only to some per cent."""
+MAX_AMPLITUDE_SCALE = 4.0
+"""The largest signal, as a multiple of the one that the matrix would allow. It is above 1 for a
+ring that is weaker than its matrix."""
 ERROR_SAFETY_FACTOR = 2.0  # the adopted `matrix_error`, over the uncertainty of the elements
 
 

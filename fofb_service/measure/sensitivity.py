@@ -24,7 +24,9 @@ from .session import (
 
 LOWEST_HZ, HIGHEST_HZ = 2.0, 1000.0  # or up to a tenth of the sample rate, if that is more
 MAX_TONES = 64
-TARGET_FRACTION = 0.95  # of the allowed motion. The pilot has the same tones.
+TARGET_FRACTION = 0.95
+"""The fraction of the allowed motion that the main signal aims for. It can be near 1, as the pilot
+has the same tones."""
 FLOOR = 0.1  # where S is smaller than this, only its absolute error is kept down
 CONFIDENCE = 0.997  # that the truth is within the error bars at every tone together
 MOST_ERROR = 0.5  # the usual tone's error bar, over the larger of S and FLOOR
@@ -32,8 +34,9 @@ LISTENING, FADE_S = 0.12, 0.1  # a share of the time, and seconds
 LEAST_PERIODS = 4  # with fewer, no bins are left between the tones to show the noise
 HIGHEST_BIN, LEAST_BINS = 0.4, 50  # a share of the table's length, and a count
 LOW_BINS, LOW_TONES, TONES_PER_DECADE = 25, 12, 22  # the last is for the bins above
-# A bin with no more than this many times its cell's least density is good enough.
 QUIET_BIN_RATIO = 2.0
+"""A bin is quiet enough for a tone if its density is at most this many times the least in its
+cell."""
 BELOW_FLOOR, EVEN_SHARE = 0.3, 0.1
 """A tone at which S is well below FLOOR gets the first share of its power, as it tells little. All
 then get the second share of the mean power, which makes the quiet ones far better for little."""

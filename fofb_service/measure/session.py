@@ -21,22 +21,33 @@ from .averaging import Extremes, SynchronousAverage, Tones
 
 MAX_ENTRIES: int = LAYOUT.MAX_ENTRIES
 FULL_SCALE: int = LAYOUT.FULL_SCALE
-PILOT_FRACTION = 0.25  # of the allowed motion, as the matrix predicts it
+PILOT_FRACTION = 0.25
+"""The pilot's size, as a fraction of the allowed motion, by the matrix's prediction."""
 CREST_FACTOR = 5.0  # the largest value of a sum of many tones, over its RMS
-LEAST_BY_HEADROOM = 0.1  # of the signal that the allowed motion would give
-# Times its noise comes off a disabled BPM, lest a bad one starve the signal.
+LEAST_BY_HEADROOM = 0.1
+"""A measurement is refused if a corrector's headroom would cut the signal below this fraction."""
 UNTRUSTED_NOISE_FACTOR = 2.0
+"""The multiple of a disabled BPM's noise power that is taken off its motion, so that a bad BPM
+cannot starve the signal."""
 STRAY_NM = 20_000  # the least that the orbit may wander by itself before the DSP gives up
 STRAY_RMS, STRAY_WANDER = 6, 4  # its bound, in the allowed RMS and in the wander that was heard
-PEAK_SHARE = 0.8  # of a limit on the orbit that the peaks may take. The rest is the beam's own.
-PILOT_HEADROOM = 4.0  # times its currents: the loop and a stronger ring may each double them
-HEADROOM = 1.25  # the same for the main signal, whose currents the pilot has shown
-# An output with less than this share of its predicted current is not the DSP's.
+PEAK_SHARE = 0.8
+"""The fraction of a limit on the orbit that the signal's peaks may take. The rest is for the beam's
+own motion."""
+PILOT_HEADROOM = 4.0
+"""The factor on the pilot's predicted currents for which there must be room. The loop and a
+stronger ring may each double them."""
+HEADROOM = 1.25
+"""The factor on the main signal's currents for which there must be room. It is small, as the pilot
+has shown those currents."""
 MIN_OUTPUT_FRACTION = 0.1
+"""An output with less than this fraction of its predicted current is not the DSP's."""
 LINE_POWER = 4.0  # a tone with more times the power of its neighbours is the beam's own line
 NEIGHBOURS = 5  # tones on each side, so that a line's few do not move their median
 SIGMAS = 2.0  # standard errors that are added to the pilot's motion
-NOISE_TAKEN_OFF = 0.7  # of a trusted BPM's estimated noise, so that the motion is not understated
+NOISE_TAKEN_OFF = 0.7
+"""The fraction of a trusted BPM's estimated noise that is taken off its motion. It is below 1 so
+that the motion is not understated."""
 
 
 class Ring(Protocol):
@@ -61,10 +72,10 @@ class Request:
     """The model of the ring before the measurement. Its dead devices are those known to be out of
     service."""
     bpms: Mask
-    """Which BPMs are trusted. The others are measured too, but have no weight in the rest of the
-    fit."""
+    """A mask of the trusted BPMs. The others are measured too, but have no weight in the rest of
+    the fit."""
     correctors: Mask
-    """Which correctors may be excited."""
+    """A mask of the correctors that may be excited."""
     um: float
     """The most RMS motion that may be added at any BPM."""
     seconds: float

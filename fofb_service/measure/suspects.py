@@ -9,8 +9,11 @@ from ..machine import RingPlane
 from ..machine.wiring import cycles
 from .gain_fit import DEAD, DeviceGains, GainFit
 
-WEAK = 0.6  # of the usual gain. Its inverse is strong.
-MAX_MISFIT = 0.3  # of a device's response that its gain leaves unexplained, if most fit far better
+WEAK = 0.6
+"""A device is weak below this fraction of the usual gain, and strong above its inverse."""
+MAX_MISFIT = 0.3
+"""A device is unlike the matrix if its gain leaves over this fraction of its response unexplained,
+and that is also over MISFIT_RATIO times the usual device's misfit."""
 MISFIT_RATIO = 5  # times the usual device's misfit
 _MAX_LISTED_SINGLY = 4  # more devices than this with one fault share a phrase
 

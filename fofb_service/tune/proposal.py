@@ -21,7 +21,9 @@ from .prediction import Prediction, predict
 from .scalar_loops import ScalarLoops
 from .search import Search
 
-_MAX_PAPER_RATIO = 0.98  # of `weighted`'s motion, to be worth the time that its gate takes
+_MAX_PAPER_RATIO = 0.98
+"""The compensator `paper` is gated only if it leaves less than this fraction of the motion that
+`weighted` does, as the gate takes time."""
 _ROUNDS = 4
 
 

@@ -12,8 +12,10 @@ from ..errors import FofbError
 from .scalar_loops import Estimate, ScalarLoops
 
 DEEPEST = 0.97  # a full null inverts even the weakest modes at the line, for next to no gain
-_MIN_LINE_BENEFIT = 0.02  # of the motion
-_COST_PER_DB = 0.03  # of the motion, for each dB that errors in the gains add to the peak
+_MIN_LINE_BENEFIT = 0.02
+"""A line must lower the motion by about this fraction to be kept."""
+_COST_PER_DB = 0.03
+"""The cost, as a fraction of the motion, of each dB that errors in the gains add to the peak."""
 _MOST_FAILURES = 2  # places at which a line was not worth having, after which the search ends
 _SHALLOW = 0.4  # a line of less depth may be of no use any more
 _ROUNDING_DB = 0.02  # by which a ceiling may be missed

@@ -17,8 +17,8 @@ _EXPLAINED = 0.8  # of a line's power, by a corrector and one of the _NEIGHBOURS
 _NEIGHBOURS = 5
 _SKIRT_OVER_FLOOR, _SKIRT_OF_PEAK = 1.5, 0.003  # a line's bins have more power than both
 _NEXT_PEAK = 2.0  # a rise by this factor, on the way down from a peak, begins another line
-# The factor on the patterns' errors and on the background, lest they be understated.
 _ERROR_MARGIN = 3.0
+"""The factor on the patterns' errors and on the background, in case they are understated."""
 
 
 @dataclass(frozen=True)

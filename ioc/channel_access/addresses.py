@@ -1,4 +1,4 @@
-"""Where the server listens and sends beacons, and the client searches: EPICS's variables."""
+"""Reads from EPICS's variables where the server listens and beacons, and the client searches."""
 
 import fcntl
 import os
@@ -30,12 +30,18 @@ def ignored_hosts() -> set[str]:
 
 
 def name_servers() -> list[Address]:
-    """Their names are looked up at each use, as a container's peers may start after it."""
+    """Return the name servers' hosts and ports, with the hosts unresolved.
+
+    Their names are looked up at each use, as a container's peers may start after it.
+    """
     return _addresses("EPICS_CA_NAME_SERVERS", _client_port(), resolve=str)
 
 
 def search_addresses() -> list[Address]:
-    """With nowhere else to look, the client broadcasts whatever EPICS_CA_AUTO_ADDR_LIST says."""
+    """Return the addresses to which the client sends its searches by UDP.
+
+    With nowhere else to look, the client broadcasts whatever EPICS_CA_AUTO_ADDR_LIST says.
+    """
     listed = _addresses("EPICS_CA_ADDR_LIST", _client_port(), resolve=str)
     if os.getenv("EPICS_CA_AUTO_ADDR_LIST", "YES").upper() != "YES" and (listed or name_servers()):
         return listed
@@ -52,12 +58,12 @@ def beacon_addresses(served: list[str]) -> list[Address]:
 
 
 def networks_of(host: str) -> list[tuple[str, str]]:
-    """The device and broadcast address for this address of ours, or with ANYWHERE for all."""
+    """Return the device and broadcast address of each network of `host`, or all for ANYWHERE."""
     found = []
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
 
         def ask(request: int, device: str) -> str:
-            """About `host` if the device has that address, and otherwise about its first."""
+            """Query the device about `host` if it has that address, or else about its first."""
             fields = os.fsencode(device), socket.AF_INET, socket.inet_aton(host)
             reply = fcntl.ioctl(probe, request, struct.pack("16sH2x4s16x", *fields))
             return socket.inet_ntoa(reply[20:24])
@@ -74,7 +80,7 @@ def networks_of(host: str) -> list[tuple[str, str]]:
 
 
 def _neighbours(interface: str) -> list[str]:
-    """Where a beacon reaches those who can reach this interface, and nobody else."""
+    """Return where a beacon reaches the hosts that can reach this interface, and no others."""
     if IPv4Address(interface).is_loopback:
         return [interface]
     return [broadcast for _, broadcast in networks_of(interface)]
@@ -85,7 +91,7 @@ def _client_port() -> int:
 
 
 def _port(*variables: str, default: int) -> int:
-    """From the first of them that is set."""
+    """Return the port from the first of these environment variables that is set."""
     for variable in filter(os.getenv, variables):
         try:
             return _checked_port(os.environ[variable])

@@ -1,4 +1,4 @@
-"""One client's channel to a source, and its monitors."""
+"""Defines one client's channel to a source, and its monitors."""
 
 import math
 import time
@@ -23,7 +23,7 @@ SCALAR_BACKLOG, ARRAY_BACKLOG = 20, 2  # updates kept for a slow client: the old
 
 class Channel:
     def __init__(self, sources: Sources, text: str) -> None:
-        """Raises KeyError or ValueError for a name that is not served."""
+        """Open the channel named `text`. Raises KeyError or ValueError if it is not served."""
         name = parse_name(text)
         self.source = sources.find(name.record, name.field, name.as_characters)
         self.filters, self.client_id = name.filters, 0
@@ -33,7 +33,10 @@ class Channel:
         self.monitors: set[Monitor] = set()
 
     def reply(self, request: Any, sample: Sample) -> Any:
-        """To a read, or for a monitor. It has as many elements as were asked for, or all."""
+        """Build the reply to a read, or a monitor's update.
+
+        It has as many elements as were asked for, or all of them.
+        """
         data_type, wanted = request.data_type, request.data_count
         if wanted > self.length + MAX_PADDING:
             return self.error(request, CAStatus.ECA_TOLARGE, "too many elements")
@@ -58,12 +61,12 @@ class Channel:
         return ca.ReadNotifyResponse(payload, data_type, count, status, request.ioid)
 
     def error(self, request: Any, status: Any, reason: str) -> Any:
-        """The protocol's error text is short, and not UTF-8."""
+        """Build an error response, with `reason` cut to the short ASCII that the protocol takes."""
         text = reason.encode("ascii", "replace").decode()[:300]
         return ca.ErrorResponse(request, self.client_id, status, f"{text}\0")
 
     def written(self, request: Any) -> Value:
-        """What a put says, for the record to check. Raises FofbError."""
+        """Decode the value of a put, for the record to check. Raises FofbError if it cannot."""
         values = dbr.decode(request)
         if isinstance(values, list):
             return values[0] if len(values) == 1 else values
@@ -76,14 +79,18 @@ class Channel:
 
 
 def _are_characters(values: dbr.Elements) -> bool:
-    """Wider numbers must end as a string does. Otherwise the number 53 would be the text "5"."""
+    """Return whether written numbers stand for text.
+
+    Numbers wider than a byte must end in a zero, as a string does. Otherwise the number 53 would be
+    the text "5".
+    """
     if values.itemsize == 1:
         return True
     return len(values) > 1 and values[-1] == 0 and bool(np.isin(values, range(-128, 256)).all())
 
 
 class Monitor:
-    """Keeps samples, which all monitors share. The client's own task converts them."""
+    """A monitor queues samples, which all monitors share, for the client's own task to convert."""
 
     def __init__(
         self, channel: Channel, request: Any, on_update: Callable[["Monitor"], None]
@@ -95,10 +102,10 @@ class Monitor:
         self._banded = scalar and channel.source.properties.native is not Plain.STRING
         self.backlog: deque[Sample] = deque(maxlen=SCALAR_BACKLOG if scalar else ARRAY_BACKLOG)
         self.turns = 0
-        """How often it stands in the client's queue."""
+        """The number of times that this monitor stands in the client's queue."""
 
     def start(self) -> None:
-        """The first update comes whatever the mask and the filters."""
+        """Subscribe to the source, and queue a first update whatever the mask and the filters."""
         source = self.channel.source
         source.monitors[self._post] = None
         self.channel.monitors.add(self)

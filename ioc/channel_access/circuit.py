@@ -1,4 +1,4 @@
-"""One client's connection. Whatever goes wrong here ends this connection at most."""
+"""Serves one client's connection. Whatever goes wrong here ends this connection at most."""
 
 import asyncio
 import logging
@@ -31,7 +31,10 @@ QUICK_PUT_S = 0.001
 
 
 def _as_base_would(reply: Any) -> Any:
-    """Over TCP a search's reply has no payload. JCA fails on caproto's eight bytes."""
+    """Drop the payload from a search's reply, as EPICS Base does over TCP.
+
+    JCA fails on caproto's eight bytes.
+    """
     if not isinstance(reply, ca.SearchResponse):
         return reply
     reply.header.payload_size = 0
@@ -43,7 +46,7 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
         super().__init__(*arguments)
         self.who = Client("", "", self.circuit.host)
         self.channels: dict[int, Channel] = {}
-        """By the server's id."""
+        """The client's channels, by the server's id for each."""
         self._outbox = Outbox(self.circuit, self.client.writer, self.context.update_turn)
         self._monitors: dict[int, Monitor] = {}
         self._puts: set[asyncio.Task[None]] = set()
@@ -64,7 +67,7 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
             await self._outbox.run()
 
     async def recv(self) -> None:
-        """Serves what has come before it reads more, so requests cannot pile up."""
+        """Read requests and serve them all before reading more, so that they cannot pile up."""
         with self._ending_on_error():
             for command in self._parsed(await self.client.recv(4096)):
                 began = time.thread_time()
@@ -103,7 +106,7 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
             raise BadClient(f"its request is malformed: {error}") from error
 
     def _check(self, command: Any) -> None:
-        """By caproto's state machine, and against our limits."""
+        """Check a request by caproto's state machine, and against our limits."""
         if isinstance(command, ca.CreateChanRequest):
             if command.cid in self.circuit.channels or len(self.channels) >= MAX_CHANNELS:
                 raise BadClient(f"it has that channel already, or {MAX_CHANNELS} of them")
@@ -183,7 +186,10 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
         return field in ("VAL", "PROC") and self.context.records.may_write(record, self.who)
 
     async def _start_put(self, request: Any) -> None:
-        """A quick one is done before the next request, and counts as this client's work."""
+        """Start a put in a task of its own, and wait briefly for it.
+
+        A quick put is done before the next request, and counts as this client's work.
+        """
         put = self.tasks.create(self._put(self.channels[request.sid], request))
         self._puts.add(put)
         put.add_done_callback(self._puts.discard)
@@ -191,7 +197,7 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
         await asyncio.wait(self._puts, timeout=patience_s, return_when=asyncio.FIRST_COMPLETED)
 
     async def _put(self, channel: Channel, request: Any) -> None:
-        """It completes after the updates that it caused, so a client's monitors show them."""
+        """Carry out a put, and complete it after the monitors' updates that it caused."""
         with self._ending_on_error():
             status, reason = CAStatus.ECA_NORMAL, ""
             try:
@@ -209,7 +215,7 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
                 self._outbox.send(channel.error(request, status, reason))
 
     def _unclaimed(self, request: Any) -> Any:
-        """The request under an id that the client is not using, for an error message to quote.
+        """Return the request under an id that the client is not using, for an error to quote.
 
         caproto's synchronous client raises only on an error message. libca and JCA want a failed
         completion, and ignore the message unless its id is one of theirs: then JCA never completes.

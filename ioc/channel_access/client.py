@@ -63,7 +63,10 @@ class _Connection:
 
 
 class ChannelClient:
-    """It makes one request at a time. After any failure it looks for each PV afresh."""
+    """This client reads and writes PVs, one request at a time.
+
+    After any failure it searches for each PV afresh.
+    """
 
     def __init__(self) -> None:
         self._searched, self._name_servers = search_addresses(), name_servers()
@@ -71,13 +74,19 @@ class ChannelClient:
         self._channels: dict[str, tuple[_Connection, Any]] = {}
 
     async def read(self, name: str, data_type: int, timeout_s: float, count: int = 0) -> Any:
-        """caproto's reply, or None if the server refuses. Raises NoAnswerError."""
+        """Read a PV, and return caproto's reply, or None if the server refuses.
+
+        Raises NoAnswerError if the server does not answer.
+        """
         async with self._channel(name, timeout_s) as (connection, channel):
             request = channel.read(data_type, count or None)
             return await _exchange(connection, request, ca.ReadNotifyResponse)
 
     async def write(self, name: str, numbers: Any, timeout_s: float) -> bool:
-        """Whether the put completed well. Raises NoAnswerError."""
+        """Write a PV, and return whether the put succeeded.
+
+        Raises NoAnswerError if the server does not answer.
+        """
         async with self._channel(name, timeout_s) as (connection, channel):
             request = channel.write(numbers, ca.ChannelType.DOUBLE, len(numbers), notify=True)
             return await _exchange(connection, request, ca.WriteNotifyResponse) is not None
@@ -109,7 +118,7 @@ class ChannelClient:
         return connection, channel
 
     async def _find(self, name: str) -> Address:
-        """The first server to claim the name. It waits for one without end."""
+        """Return the first server to claim the name, and wait without end if none does."""
         search = ca.SearchRequest(name, random.randrange(2**16), VERSION)
         searches = [asyncio.create_task(_search_by_udp(search, self._searched))]
         searches += [asyncio.create_task(_search_by_tcp(search, s)) for s in self._name_servers]
@@ -123,7 +132,10 @@ class ChannelClient:
 
 
 async def _exchange(connection: _Connection, request: Any, kind: type) -> Any:
-    """The first release, like other caproto servers, refuses with an error message alone."""
+    """Send a request, and return its reply, or None if the server refuses it.
+
+    The first release, like other caproto servers, refuses with an error message alone.
+    """
 
     def answers(message: Any) -> bool:
         if isinstance(message, ca.ErrorResponse):
@@ -183,7 +195,10 @@ def _answers(search: Any, message: Any) -> bool:
 
 
 def _server_in(reply: Any, sender: str) -> Address:
-    """Either of these addresses means whoever sent the reply."""
+    """Return the server's address from a search's reply.
+
+    The addresses 255.255.255.255 and 0.0.0.0 mean whoever sent the reply.
+    """
     return sender if reply.ip in ("255.255.255.255", "0.0.0.0") else reply.ip, reply.port
 
 

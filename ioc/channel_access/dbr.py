@@ -1,4 +1,4 @@
-"""A value in any DBR type, converted as EPICS Base converts it, after caproto's metadata.
+"""Converts a value to any DBR type as EPICS Base does, and puts caproto's metadata before it.
 
 caproto's conversions ignore the precision, and refuse much that Base allows.
 """
@@ -19,7 +19,7 @@ from fofb_service.errors import FofbError
 from ..table import AlarmLimits
 
 Elements = np.typing.NDArray[Any]
-"""One-dimensional: numbers, an enum's index, or strings as bytes."""
+"""A value as a one-dimensional array: numbers, an enum's index, or strings as bytes."""
 
 EPICS_EPOCH_S = 631_152_000
 STRING_BYTES = 40
@@ -49,7 +49,7 @@ _INTEGER = re.compile(rb"\s*[-+]?\d+")
 
 @dataclass(frozen=True)
 class Properties:
-    """What never changes about a channel."""
+    """The properties are the facts about a channel that never change."""
 
     native: Plain
     record_type: str = ""
@@ -68,7 +68,7 @@ class Sample(NamedTuple):
 
 
 def encode(properties: Properties, sample: Sample, data_type: int) -> bytes:
-    """Raises ValueError if the value has no such form."""
+    """Encode a sample as this DBR type. Raises ValueError if the value has no such form."""
     elements = sample.elements
     if data_type == ChannelType.CLASS_NAME:
         return np.array([properties.record_type], _DTYPES[Plain.STRING]).tobytes()
@@ -89,7 +89,7 @@ def size_of(data_type: int, elements: int) -> int:
 
 
 def decode(request: Any) -> list[str] | Elements:
-    """What a client has written, without any metadata that it sent along."""
+    """Return what a client has written, without any metadata that it sent along."""
     data_type, count, body = request.data_type, request.data_count, bytes(request.buffers[1])
     if data_type == ChannelType.CTRL_STRING or data_type >= ChannelType.PUT_ACKT:
         raise FofbError(f"{data_type.name} cannot be written")  # caproto misreads the first
@@ -113,7 +113,7 @@ def _plain(data_type: int) -> Plain:
 
 
 def _offset(data_type: int) -> int:
-    """Of the value, after the metadata."""
+    """Return the offset in bytes of the value, which follows the metadata."""
     if data_type == ChannelType.STSACK_STRING:
         return int(_LAYOUTS[data_type].value.offset)
     return ctypes.sizeof(_LAYOUTS[data_type]) if data_type in _LAYOUTS else 0
@@ -132,7 +132,10 @@ def _metadata(properties: Properties, sample: Sample, data_type: int) -> bytes:
 
 @cache
 def _fixed_metadata(properties: Properties, data_type: int) -> bytes:
-    """As in EPICS Base, an alarm limit that is not set is NaN, or 0 for an integer."""
+    """Return the metadata that never changes, packed for this DBR type.
+
+    As in EPICS Base, an alarm limit that is not set is NaN, or 0 for an integer.
+    """
     metadata, (low, high) = _LAYOUTS[data_type](), properties.limits
     lolo, lo, hi, hihi = (math.nan if limit is None else limit for limit in properties.alarm_limits)
     fields = {
@@ -157,7 +160,7 @@ def _fixed_metadata(properties: Properties, data_type: int) -> bytes:
 
 
 def _cast(numbers: Elements, plain: Plain) -> Elements:
-    """As C does it: towards zero, and a narrow integer keeps the low bits."""
+    """Cast numbers as C does: towards zero, with a narrow integer keeping the low bits."""
     if plain not in _REAL and numbers.dtype.kind == "f":
         numbers = np.nan_to_num(numbers.astype(float)).clip(-(2**31), 2**31 - 1).astype(np.int32)
     with np.errstate(over="ignore"):
@@ -165,7 +168,7 @@ def _cast(numbers: Elements, plain: Plain) -> Elements:
 
 
 def _parse(text: bytes, plain: Plain) -> float:
-    """The number that the text starts with. Base takes whatever follows for its units."""
+    """Return the number that the text starts with. Base takes whatever follows for its units."""
     if plain is Plain.ENUM:
         raise ValueError("a string has no states")
     if not text:
@@ -190,7 +193,7 @@ def _as_strings(properties: Properties, elements: Elements) -> list[bytes]:
 
 
 def _decimal(number: float, precision: int, single: bool) -> bytes:
-    """The text that Base's cvtDoubleToString gives, or if `single` its cvtFloatToString."""
+    """Return the text that Base's cvtDoubleToString gives, or its cvtFloatToString if `single`."""
     if precision > 8 or (abs(number) >= 1e8 if single else abs(number) > 1e16):
         digits = min(precision, 12 if single else 17)
         return b"%*.*e" % (digits + (6 if single else 7), digits, number)

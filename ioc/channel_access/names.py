@@ -1,4 +1,4 @@
-"""A channel's name: RECORD[.[FIELD][$][[RANGE]][{FILTERS}]].
+"""Parses a channel's name: RECORD[.[FIELD][$][[RANGE]][{FILTERS}]].
 
 caproto's parser lacks `dec` and JSON5, and fails on a deadband with a mode.
 """
@@ -17,13 +17,13 @@ _BARE_KEY = re.compile(r"(?<=[{,])\s*(\w+)\s*:")
 
 @dataclass(frozen=True)
 class Filters:
-    """Those of EPICS Base that need nothing from a database."""
+    """These are the channel filters of EPICS Base that need nothing from a database."""
 
     array: tuple[int, int, int] = (0, 1, -1)
     """The first element, the step and the last element. Negative ones count from the end."""
     deadband: float | None = None
     relative: bool = False
-    """The deadband is in per cent of the last value that was sent."""
+    """Whether the deadband is in per cent of the last value that was sent."""
     every: int = 1
     """A monitor gets one update in this many."""
     stamp_now: bool = False
@@ -43,7 +43,7 @@ class Name:
 
 
 def parse_name(text: str) -> Name:
-    """Raises ValueError."""
+    """Split a channel's name into its parts. Raises ValueError if it is malformed."""
     if len(text) > MAX_NAME or not (match := _NAME.fullmatch(text)):
         raise ValueError("not a channel's name")
     record, field, dollar, span, options = match.groups()

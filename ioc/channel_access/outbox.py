@@ -1,4 +1,4 @@
-"""What is waiting to go to one client, and that client's share of the event loop."""
+"""Queues what is to go to one client, and limits that client's share of the event loop."""
 
 import asyncio
 import time
@@ -14,12 +14,15 @@ STALLED_S = 2.0
 
 
 class BadClient(Exception):
-    """It has broken the protocol, or gone past a limit, and loses its connection."""
+    """A client has broken the protocol, or gone past a limit, and loses its connection."""
 
 
 class Outbox:
     def __init__(self, circuit: Any, writer: asyncio.StreamWriter, turn: asyncio.Lock) -> None:
-        """caproto's `circuit` checks and frames what is sent. All clients share `turn`."""
+        """Start with an empty queue.
+
+        `circuit` is caproto's, and checks and frames what is sent. All clients share `turn`.
+        """
         self._circuit, self._writer, self._turn = circuit, writer, turn
         self._queue: deque[Any] = deque()
         """Monitors that have an update, and the completions of puts."""
@@ -29,13 +32,13 @@ class Outbox:
         self._worked_s, self._last_work = 0.0, time.monotonic()
 
     def send(self, *replies: Any) -> None:
-        """At once, ahead of the queue."""
+        """Send replies at once, ahead of the queue."""
         buffers = self._circuit.send(*replies)
         if buffers and not self._writer.is_closing():
             self._writer.write(b"".join(buffers))
 
     def complete_after_updates(self, *replies: Any) -> None:
-        """The last of them is the completion."""
+        """Queue a put's replies behind the waiting updates. The last one is its completion."""
         self._queue.append(replies)
         self._filled.set()
 
@@ -47,11 +50,11 @@ class Outbox:
             self._filled.set()
 
     def hold_updates(self) -> None:
-        """A client that has fallen behind asks for this."""
+        """Hold back monitors' updates, as a client that has fallen behind asks."""
         self._held = self._held or {}
 
     def release_updates(self) -> None:
-        """Each monitor that has missed something gets its latest value."""
+        """Resume updates, and give each monitor that has missed any its latest value."""
         held, self._held = self._held or {}, None
         for monitor in held:
             while len(monitor.backlog) > 1:
@@ -89,7 +92,10 @@ class Outbox:
             self.send(item.channel.reply(item.request, item.backlog.popleft()))
 
     async def pace(self, began: float) -> None:
-        """After work that began at this `time.thread_time`. Waits until the client has room."""
+        """Rest if this client has had its share of the processor, and wait until it has room.
+
+        `began` is the `time.thread_time` at which the latest work for it began.
+        """
         work_s, now = time.thread_time() - began, time.monotonic()
         idle_s, self._last_work = max(now - self._last_work - work_s, 0), now
         self._worked_s = max(self._worked_s - idle_s, 0) + work_s

@@ -1,4 +1,4 @@
-"""caproto's server context: which names exist, who may connect, searches and beacons."""
+"""Adapts caproto's server context: which names exist, who may connect, searches and beacons."""
 
 import asyncio
 import logging
@@ -64,7 +64,10 @@ class _Context(Context):  # type: ignore[misc]
             client.close()
 
     def _has_room_for(self, host: str) -> bool:
-        """A host may have as many connections as are left, so it cannot shut out the rest."""
+        """Return whether `host` may open another connection.
+
+        A host may hold only as many connections as are left, so it cannot shut out the rest.
+        """
         held = sum(client.circuit.host == host for client in self.circuits)
         if held < self._most_clients - len(self.circuits):
             return True
@@ -74,12 +77,18 @@ class _Context(Context):  # type: ignore[misc]
         return False
 
     async def _broadcaster_queue_iteration(self, address: tuple[str, int], commands: Any) -> None:
-        """As in EPICS Base, an ignored host loses only its searches by UDP."""
+        """Answer searches by UDP, unless the host is ignored.
+
+        As in EPICS Base, an ignored host loses only these searches.
+        """
         if address[0] not in self._ignored:
             await super()._broadcaster_queue_iteration(address, commands)
 
     async def broadcast_beacon_loop(self) -> None:
-        """caproto's addresses ignore the repeater's port, and the interfaces that are served."""
+        """Send beacons to our own list of addresses.
+
+        The list that caproto makes ignores the repeater's port, and the interfaces that are served.
+        """
         for _, unwanted in self.beacon_socks.values():  # type: ignore[has-type]
             unwanted.close()
         self.beacon_socks = {}
@@ -96,7 +105,11 @@ class _Context(Context):  # type: ignore[misc]
         await super().broadcast_beacon_loop()
 
     async def hear_broadcasts(self, interface: str, sockets: ExitStack) -> None:
-        """Linux gives none to a socket that is bound to one address. Replies leave by that one."""
+        """Listen for broadcast searches on the networks of `interface`.
+
+        Linux gives no broadcasts to a socket that is bound to one address. Replies still leave by
+        that socket.
+        """
         protocol = _DatagramProtocol(self, interface, self.broadcaster_datagram_queue)
 
         async def listen(host: str, device: str = "") -> None:
@@ -115,7 +128,7 @@ class _Context(Context):  # type: ignore[misc]
 
 
 def _is_news(record: logging.LogRecord) -> bool:
-    """A beacon that no repeater hears is harmless."""
+    """Filter out caproto's log of a beacon that no repeater hears, which is harmless."""
     return not str(record.msg).startswith("Failed to send beacon")
 
 

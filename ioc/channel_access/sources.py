@@ -1,4 +1,4 @@
-"""What a channel can be connected to: a record's value, or one of its fields."""
+"""Defines what a channel can be connected to: a record's value, or one of its fields."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -39,7 +39,7 @@ class Field:
         self.record, self.field, self.properties, self.length = record, field, properties, length
         self._read = read
         self.monitors: dict[Callable[[Sample, Event], None], None] = {}
-        """A set that keeps its order."""
+        """The monitors' callbacks, in a dict that serves as an ordered set."""
         if field in ("VAL", "SEVR", "STAT"):
             record.listeners.append(self._post)
 
@@ -48,7 +48,7 @@ class Field:
         return Sample(self._elements(self._read()), record.cause, record.severity, record.time_ns)
 
     def as_characters(self) -> "Field":
-        """With `$`. Raises KeyError unless it is text."""
+        """Return this field as characters, as `$` asks. Raises KeyError unless it is text."""
         if self.properties.native is Plain.CHAR:
             return self
         if self.properties.native is not Plain.STRING:
@@ -77,7 +77,7 @@ class Field:
 
 
 class Sources:
-    """Each is made when it is first asked for."""
+    """This class finds the `Field` behind each name, and makes it when it is first asked for."""
 
     def __init__(self, records: Records) -> None:
         self._prefix = records.config.prefix
@@ -85,7 +85,7 @@ class Sources:
         self._made: dict[tuple[str, str, bool], Field] = {}
 
     def find(self, name: str, field: str, as_characters: bool) -> Field:
-        """Raises KeyError."""
+        """Return a record's field. Raises KeyError if there is no such record or field."""
         key = name, field, as_characters
         if key not in self._made:
             if as_characters:

@@ -1,5 +1,4 @@
-"""Keeps one plane's latest measurements and the settings for its next, and adopts one as the
-model."""
+"""Keeps one plane's measurement settings and latest results, and adopts a result as the model."""
 
 import json
 import logging
