@@ -19,7 +19,8 @@ Name = Literal[
 ]
 MOST_BYTES = 4096
 WAIT_S = 10.0
-"""How long the command waits for an answer. The emulator looks for requests between blocks."""
+"""The time for which the command waits for an answer. The emulator looks for requests between
+blocks."""
 REFUSED = "refused: "
 """The prefix of the emulator's answer when nothing was played."""
 

@@ -15,7 +15,7 @@ T = TypeVar("T")
 _Job = tuple[Future[Any], Callable[[], Any]]
 
 DRAIN_S = 5.0
-"""How long a service that is stopping waits for a thread. A sound disk or link needs far less."""
+"""The time for which a stopping service waits for a thread. A sound disk or link needs far less."""
 
 
 class Worker:

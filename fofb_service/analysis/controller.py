@@ -65,7 +65,7 @@ class Controller:
     model: tuple[Term, ...]
     """The parts whose sum is W - I."""
     counts: tuple[int, ...]
-    """How many correctors each array has."""
+    """The number of correctors in each array."""
     lateness: tuple[int, ...]
     """The number of samples by which late taps or a block rate delay a part of each array's q."""
     model_taps: tuple[int, ...]

@@ -64,8 +64,8 @@ class Figures:
     better_at_one_rate: bool = False
     """Whether the loop is unstable, or does not tolerate `matrix_error`, only for its two rates."""
     two_rate_cost_db: float | None = None
-    """How much lower S would be with one rate, at the frequency of the peak or of the low peak,
-    whichever gains more. It is None with one rate, and for an unstable loop."""
+    """The amount by which S would be lower with one rate, at the frequency of the peak or of the
+    low peak, whichever gains more. It is None with one rate, and for an unstable loop."""
 
     @property
     def stable(self) -> bool:

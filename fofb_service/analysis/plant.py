@@ -34,7 +34,7 @@ class Plant:
     lags: tuple[Filter, ...]
     """Each array's g, with its delay."""
     counts: tuple[int, ...]
-    """How many of the columns belong to each array."""
+    """The number of columns that belong to each array."""
     scale: Floats | float = 1.0
     """The number of mm/A in one of the matrix's own units, for each corrector."""
     devices: Callable[[float], Devices] | None = None

@@ -44,7 +44,7 @@ class EnergyOscillation:
     orbit: Floats
     """The dispersion over the BPMs, with unit norm."""
     path: Floats
-    """How far along `orbit` the change of energy moves the beam for each corrector, in mm/A."""
+    """The move along `orbit` that each corrector makes through the change of energy, in mm/A."""
     excess: Filter
 
 

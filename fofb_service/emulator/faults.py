@@ -31,7 +31,8 @@ class _Episode:
     """The fault's size at each BPM."""
     hz: float
     replayed_samples: int
-    """How many of its last readings a BPM that no longer answers plays again and again."""
+    """The number of its last readings that a BPM plays again and again once it no longer
+    answers."""
     decay_s: float
     """The time constant with which those readings decay. It is infinite except in a fade."""
 

@@ -89,14 +89,14 @@ class RingPlane:
     dispersion: Floats | None = None
     """Each BPM's move for a rise of the RF frequency, in µm/Hz, where that is known."""
     matrix_error: float = 0.0
-    """How well `response` is known: the error's Frobenius norm over the matrix's."""
+    """The uncertainty of `response`, as the error's Frobenius norm over the matrix's."""
     gain_error: float = 0.0
-    """How well the correctors' gains are known: their RMS error, as a fraction."""
+    """The uncertainty of the correctors' gains, as an RMS fraction."""
     doubts: str = ""
     """Warnings that the file may not be what it is taken for. Stored files have this field by its
     name."""
     bandwidth_error: float = 0.0
-    """How much the correctors' bandwidths may differ from `dynamics`, as an RMS fraction."""
+    """The RMS fraction by which the correctors' bandwidths may differ from `dynamics`."""
     synchrotron_hz: float = 0.0
     """The frequency of the energy oscillation that the loop must keep off, or 0."""
     devices: DeviceDynamics | None = None

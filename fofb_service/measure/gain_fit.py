@@ -57,7 +57,8 @@ class GainFit:
     gain_uncertainty: float
     """The correctors' gains' relative error, RMS."""
     from_data: float
-    """How far the estimate has moved from the fitted gains to the measured elements: 0 to 1."""
+    """The weight of the measured elements in the estimate, against the fitted gains, from 0 to
+    1."""
 
 
 def fit_gains(plant: PlantFit, old: Floats, trusted: Mask) -> GainFit:

@@ -85,7 +85,7 @@ class PlaneSpectra:
     first_frame: int | None
     """The counter of the average's first frame, if the stream has a counter."""
     frames: int
-    """How many frames the average spans."""
+    """The number of frames that the average spans."""
     bin_hz: float
     edges_hz: tuple[float, ...]
     """The edges of the three bands: 0, the two configured edges, and the cut-off."""
@@ -147,7 +147,7 @@ class Snapshot:
     mode_asd: Floats | None
     """The chosen mode's ASD in µm/√Hz, or None until it has been watched for a segment."""
     epoch: int
-    """How many restarts had been asked for when this average began."""
+    """The number of restarts that had been asked for when this average began."""
     mixed: bool
     """Whether the average spans a restart, because restarts came too often for an average to fit
     between them."""

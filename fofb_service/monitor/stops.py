@@ -20,7 +20,7 @@ FRAMES_JUDGED = 100
 """The approximate number of a block's frames that are used, which is enough to measure its
 motion."""
 SIDE_BLOCKS = 5
-"""How many blocks are compared on each side of the one that is judged."""
+"""The number of blocks that are compared on each side of the one that is judged."""
 SPREAD_BLOCKS = SIDE_BLOCKS // 2
 """The uncertainty in a stop's time, in blocks. By medians, a stop looks the same from this many
 blocks before or after it."""
@@ -60,7 +60,7 @@ class _Moment:
     blocks: list[_Block]
     """The blocks that its post-mortem would need."""
     number: int
-    """How many blocks there had been when it was judged."""
+    """The number of blocks that there had been when this moment was judged."""
 
 
 class StopFinder:

@@ -20,7 +20,7 @@ from .snapshot import PlaneSpectra
 from .welch import integrated_motion
 
 FIRST_FRAMES_S = 0.5
-"""How long a stream that has just connected has for its first frames to reach the spectra."""
+"""The time that a newly connected stream has for its first frames to reach the spectra."""
 
 
 class LogBins:

@@ -27,10 +27,11 @@ from .stop import MISSED, Stop
 M = TypeVar("M", bound=BaseModel)
 
 MOST_VALUES = 2**24
-"""How much of a long file is read: 128 MB in memory, and nearly 5 s of a plane of Diamond."""
+"""The most values that are read from a long file. They take 128 MB in memory, and are nearly 5 s of
+a plane of Diamond."""
 PIECE_VALUES = 2**21
 CLOCK_ERROR_S = 0.15
-"""How far a stop that a clock has placed may be from its sample: three of the IOC's polls."""
+"""The largest error in a stop that a clock has placed, which is three of the IOC's polls."""
 AT_REST_S = 0.04
 """Outputs that stand still for this long have stopped. A pause at an injection is shorter."""
 _MEMBERS = {"format_version", "samples", "cause", "channels", "counter", "gaps", "end_time"}

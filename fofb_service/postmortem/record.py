@@ -55,7 +55,8 @@ class PostMortem:
     exact: bool
     """Whether `frame` is known to the sample. Otherwise a clock has placed it."""
     left_out_s: float
-    """How much of the file is not here, because it is beyond a gap or far from the stop."""
+    """The length of the part of the file that was left out, as it is beyond a gap or far from the
+    stop."""
     circumstances: Circumstances | None
     response: Floats | None
     """The model, as every BPM x every corrector, in µm/mA. It comes with `circumstances`."""

@@ -22,7 +22,8 @@ T = TypeVar("T")
 SETTLE_S = 5.0
 """The longest that a command's outcome waits for a disk which has not yet been seen to fail."""
 MOST_UNWRITTEN = 10_000
-"""How many audit entries wait in memory for a store that is failing. Older ones are dropped."""
+"""The most audit entries that wait in memory for a store that is failing. Older ones are
+dropped."""
 
 
 class AsyncStore:

@@ -14,7 +14,7 @@ from .database import FILE_NAME, Store
 
 T = TypeVar("T")
 LOW_SPACE_BYTES = 2**20
-"""With less free space than this, the next gain set might not fit."""
+"""The free space below which the disk counts as full, as the next gain set might not fit."""
 
 
 class StoreError(FofbError):

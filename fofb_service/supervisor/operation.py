@@ -72,7 +72,7 @@ class Resource:
         self.holder: Operation | None = None
         self.lock = asyncio.Lock()
         self.overruns = 0
-        """How many holders have been given up at a deadline."""
+        """The number of holders that have been given up at a deadline."""
 
 
 class Operation:

@@ -26,7 +26,7 @@ from .shift_reload import ShiftReload
 from .start import await_first_status, claim_link, first_machine
 
 FILE_CHECK_S = 0.25
-"""How often a candidate's matrix files are looked at, to see whether it is out of date."""
+"""The time between checks of a candidate's matrix files, which show whether it is out of date."""
 STORE_CHECK_S = 1.0
 RETRY_S = 2.0
 """The pause before a plane that could not follow its DSP, for a failing store say, tries again."""

@@ -16,7 +16,8 @@ from .context import Facilities
 log = logging.getLogger(__name__)
 
 FIRST_POLLS = 25
-"""How many polls the IOC makes before it serves. They are enough to see a sample counter move."""
+"""The most polls that the IOC makes before it serves. They are enough to see a sample counter
+move."""
 
 
 async def claim_link(link: PolledLink) -> None:

@@ -22,7 +22,7 @@ class PlaneSnapshot:
     """The slow feedback's current in each magnet."""
     has_permit: bool
     captures: int
-    """How many times the orbit has been captured as the reference."""
+    """The number of times that the orbit has been captured as the reference."""
 
 
 class Watcher(Protocol):

@@ -28,7 +28,7 @@ class RunningGains:
         """The store's record of the set that runs, or that ran last."""
         self.matrices = MatrixRecord(plane)
         self.loads = 0
-        """How many sets this process has loaded."""
+        """The number of gain sets that this process has loaded."""
         self.fault: str | None = None
         """The cause of the alarm on the gains that run, or that should run, or None."""
         self._seen_running: Kept[tuple[str, int] | None] = plane.store.keep_with(

@@ -14,7 +14,7 @@ from ..settings.typed import TypedSettings
 from .reference import ReferenceOrbit
 
 UNDO_DEPTH = 20
-"""How many captures can be undone."""
+"""The number of captures that can be undone."""
 
 
 class OrbitCapture:
@@ -30,7 +30,7 @@ class OrbitCapture:
         )
         """The reference that each capture replaced, as captures x BPMs in nm, the latest last."""
         self.count = 0
-        """How many captures this process has made."""
+        """The number of captures that this process has made."""
 
     @property
     def before_last(self) -> Int32s | None:

@@ -31,7 +31,7 @@ RATE_AVERAGING_S = 0.1
 LAPSE_S = 2.0
 """The time constant with which unused requests lapse. It is long beside the means' lag."""
 MATRIX_ERROR_SHARE = 0.25
-"""How far the matrix may be wrong about a move at any BPM, as a share of the move's peak."""
+"""The error that the matrix may have in a move at any BPM, as a fraction of the move's peak."""
 HAND_OVER_FACTOR = 2.0
 """Currents may fall by this multiple of the setpoints' step, as the RF may take as much again."""
 SMALL_SHARE = 0.25

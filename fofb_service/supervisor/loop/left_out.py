@@ -11,7 +11,8 @@ from ..operation import Operation
 NOTICEABLE_UM = 1.0
 """A current that moves no BPM this far is within the beam's own motion, and raises no alarm."""
 RELEASE_UM_PER_S = 100.0
-"""How fast a release would move the beam with the loop open. A mode of 1 Hz then lags by 16 µm."""
+"""The speed at which a release would move the beam with the loop open. A mode of 1 Hz then lags by
+16 µm."""
 MEANS_SETTLE_S = 2.5
 """The settling time of the DSP's mean outputs: ten time constants of 0.25 s."""
 
