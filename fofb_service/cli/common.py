@@ -6,7 +6,7 @@ import json
 import logging
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -76,6 +76,17 @@ def config_of(arguments: Arguments) -> Config:
 
 def add_output(parser: argparse.ArgumentParser, metavar: str) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar=metavar)
+
+
+def files_named_in(config: Config) -> Iterator[Path]:
+    """Yield every path in a configuration, such as its matrices and its recordings."""
+    tables = [config.model_dump()]
+    while tables:
+        for value in tables.pop().values():
+            if isinstance(value, dict):
+                tables.append(value)
+            elif isinstance(value, Path):
+                yield value
 
 
 def check_output(output: Path, *inputs: Path | str) -> None:

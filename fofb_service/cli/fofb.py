@@ -8,6 +8,7 @@ from typing import get_args
 
 from ..config import PLANES
 from ..config.service import StreamConfig
+from ..errors import FofbError
 from ..rehearsal import Name
 from . import gains
 from .analyse import analyse_design
@@ -51,11 +52,17 @@ def tune(arguments: Arguments) -> None:
 def report(arguments: Arguments) -> None:
     """Write one HTML page: the paper's figures for a design, a measurement, or a trip.
 
-    In place of CONFIG, give the file of a measurement, or the post-mortem of a trip.
+    In place of CONFIG, give the file of a measurement, or the post-mortem of a trip. With several
+    configurations, or with --bpms, the page overlays their designs on one disturbance.
     """
     from ..measure import is_measurement  # slow to import
 
-    if is_measurement(path := arguments.config):
+    if arguments.others or arguments.bpms is not None:
+        for path in (arguments.config, *arguments.others):
+            if zipfile.is_zipfile(path):
+                raise FofbError(f"{path} is no configuration: draw it alone, and without --bpms")
+        from .comparison_report import write_comparison as write
+    elif is_measurement(path := arguments.config):
         from .measurement_report import write_measurement_report as write
     elif path.suffix.lower() == ".npz" or zipfile.is_zipfile(path):
         from .trip_report import write_trip_report as write
@@ -127,6 +134,8 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--transpose", action="store_true", help="the file's rows are correctors")
 
     parser = commands.add("report", report)
+    parser.add_argument("others", type=Path, nargs="*", metavar="OTHER", help="to compare with")
+    parser.add_argument("--bpms", metavar="LIST", help="to overlay, as 1,3,5,7; default four")
     parser.add_argument(
         "--seconds", type=float, help="of beam in each run; default 200,000 samples"
     )

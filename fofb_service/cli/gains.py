@@ -13,7 +13,7 @@ from ..formats import open_recording
 from ..machine import RingPlane, load_machine
 from ..machine.load import warn_of_bpm_order
 from ..monitor.recordings import bpm_readings
-from .common import Arguments, check_output, config_of, show
+from .common import Arguments, check_output, config_of, files_named_in, show
 
 log = logging.getLogger(__name__)
 
@@ -47,10 +47,9 @@ def design_planes(
 
 
 def config_for_output(arguments: Arguments) -> Config:
-    """The configuration, once it is clear that the output will not replace it or a matrix."""
+    """The configuration, once it is clear that the output will replace none of its files."""
     config = config_of(arguments)
-    sources = [s for t in config.planes.values() for s in (t.response, t.fast_response) if s]
-    check_output(arguments.output, arguments.config, *(source.file for source in sources))
+    check_output(arguments.output, arguments.config, *files_named_in(config))
     return config
 
 

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from ..analysis import GateResult, Loop, analyse, describe, failures
-from ..config import COMPENSATORS, Config, Plane, Tuning, format_lines
+from ..config import COMPENSATORS, Config, Plane, PlaneConfig, Tuning, format_lines
 from ..design import Design, GainSet
 from ..design import design as design_for
 from ..emulator import closed_loop
@@ -28,6 +28,7 @@ from .common import Arguments
 from .gains import config_for_output, design_planes
 
 DEFAULT_SAMPLES = 200_000
+PLANE_TITLES = {"x": "Horizontal plane (x)", "y": "Vertical plane (y)"}
 INTRODUCTION = (
     "The figures of Kempf, Goulart and Duncan, “Control of Cross-Directional Systems using the "
     "GSVD” (arXiv 2308.08631), for this configuration. They come from calculation and from the "
@@ -41,10 +42,7 @@ TRIALS = (
 
 def write_report(arguments: Arguments) -> None:
     config = config_for_output(arguments)
-    seconds = arguments.seconds
-    if seconds is not None and not 2000 <= seconds * config.sample_rate_hz <= 1e7:
-        raise FofbError("--seconds must give between 2,000 and 10,000,000 samples")
-    samples = DEFAULT_SAMPLES if seconds is None else round(seconds * config.sample_rate_hz)
+    samples = samples_of(arguments.seconds, config.sample_rate_hz)
     if config.emulator.seed is None:  # every run must see the same disturbance
         config = config.model_copy(
             update={"emulator": config.emulator.model_copy(update={"seed": 0})}
@@ -58,7 +56,30 @@ def write_report(arguments: Arguments) -> None:
     print(f"wrote {arguments.output}")
 
 
-def _progress(plane: Plane, doing: str) -> None:
+def samples_of(seconds: float | None, rate_hz: float) -> int:
+    """Return the length of each run, from `--seconds`."""
+    if seconds is not None and not 2000 <= seconds * rate_hz <= 1e7:
+        raise FofbError("--seconds must give between 2,000 and 10,000,000 samples")
+    return DEFAULT_SAMPLES if seconds is None else round(seconds * rate_hz)
+
+
+def count_devices(gains: GainSet) -> str:
+    counts = map(len, gains.selection.named.values())
+    return "{} BPMs, {} slow and {} fast correctors".format(*counts)
+
+
+def describe_tuning(table: PlaneConfig, gains: GainSet) -> str:
+    tuning = f"bandwidth {table.bandwidth_hz:.4g} Hz, μ = {table.mu:g}"
+    if len(gains.selection.fast):
+        tuning += f", slow array {table.slow_bandwidth_hz:.4g} Hz, {table.input_compensator}"
+    if gains.decimation > 1:
+        tuning += f"; the slow work is done once in {gains.decimation} samples"
+    if table.lines:
+        tuning += f"; lines at {format_lines(table.lines)} Hz"
+    return tuning
+
+
+def progress(plane: Plane, doing: str) -> None:
     print(f"{plane}: {doing} ...", file=sys.stderr, flush=True)
 
 
@@ -83,19 +104,20 @@ def _section(
 
     sweeps, runs = {}, {}
     for name, gains in variants.items():
-        _progress(plane, f"frequency response ({name.replace('μ', 'mu')})")
+        progress(plane, f"frequency response ({name.replace('μ', 'mu')})")
         sweeps[name] = sweep(Loop.on(gains, machine), rate_hz, lines=table.lines)
     for name, closed_on in loops.items():
-        _progress(plane, f"emulating {samples / rate_hz:g} s ({name.lower()})")
+        progress(plane, f"emulating {samples / rate_hz:g} s ({name.lower()})")
         runs[name] = _emulate(config, plane, machine, design, closed_on, samples)
-    _progress(plane, "drawing")
+    progress(plane, "drawing")
     analysis = analyse(design.gains, machine)
     pictures = theory_figures(design, machine, table, sweeps)
     if analysis.figures.stable:
         pictures.insert(1, modes_picture(design, machine, analysis))
     pictures += beam_figures(runs, machine.name_bpms(selection.bpms[:1]))
-    title = "Horizontal plane (x)" if plane == "x" else "Vertical plane (y)"
-    return Section(title, _facts(config, plane, machine, design, analysis, card), pictures)
+    return Section(
+        PLANE_TITLES[plane], _facts(config, plane, machine, design, analysis, card), pictures
+    )
 
 
 def _emulate(
@@ -142,23 +164,14 @@ def _facts(
     table, gains = config.planes[plane], design.gains
     f = analysis.figures
     failed = failures(f, config.limits, machine.matrix_error)
-    tuning = f"bandwidth {table.bandwidth_hz:.4g} Hz, μ = {table.mu:g}"
-    if len(design.sigma_f):
-        tuning += f", slow array {table.slow_bandwidth_hz:.4g} Hz, {table.input_compensator}"
-    if gains.decimation > 1:
-        tuning += f"; the slow work is done once in {gains.decimation} samples"
-    if table.lines:
-        tuning += f"; lines at {format_lines(table.lines)} Hz"
     conditions = zip(("X", "Σs", "Σf"), design.conditions.values(), strict=True)
     facts = {
         "Gain set": gains.id,
         "Gate": f"FAILS: {'; '.join(failed)}" if failed else "stable, and within the limits",
         "Card": card,
         "Matrix": machine.origin,
-        "Devices": "{} BPMs, {} slow and {} fast correctors".format(
-            *map(len, gains.selection.named.values())
-        ),
-        "Tuning": tuning,
+        "Devices": count_devices(gains),
+        "Tuning": describe_tuning(table, gains),
         "Condition numbers": ", ".join(f"κ({name}) = {k:.4g}" for name, k in conditions if k),
     }
     if f.stable:

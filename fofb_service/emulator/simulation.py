@@ -41,7 +41,8 @@ class PlaneEmulator:
 
     `model` and `recording` are as for `EmulatedDisturbance`. A recording has its BPMs' noise in it,
     so they get no more unless `bpm_noise_um` is given. A `disturbance` of the caller's own gives
-    samples x BPMs in nm, and takes the place of the emulator's and of the BPMs' noise.
+    samples x BPMs in nm, and takes the place of the emulator's and of the BPMs' noise. Lines and
+    events are kicks on the ring `shaken`, if that is given, so that unlike rings can share them.
     """
 
     def __init__(
@@ -53,13 +54,14 @@ class PlaneEmulator:
         model: RingPlane | None = None,
         disturbance: Callable[[int], Floats] | None = None,
         recording: RecordedMotion | None = None,
+        shaken: RingPlane | None = None,
     ) -> None:
         if dsp.shapes[plane] != true.shape:
             raise ValueError(f"the runtime is for {dsp.shapes[plane]}, not {true.shape}")
         self.true = true
         self._dsp, self._plane, self._port = dsp, plane, dsp.port(plane)
         self._disturbance = disturbance or EmulatedDisturbance(
-            settings, plane, true, model or true, recording
+            settings, plane, shaken or true, model or true, recording
         )
         noise_nm = noise_levels_nm(settings, plane, true.shape[0]) * (disturbance is None)
         if recording and "bpm_noise_um" not in settings.model_fields_set:
