@@ -18,6 +18,7 @@ img { max-width: 100% } figure { margin: 2rem 0 } figcaption { color: #444 }
 table { border-collapse: collapse } td, th { padding: .15rem 1.5rem .15rem 0; text-align: left }
 th { font-weight: normal; color: #555 } h2 { border-bottom: 1px solid #bbb; margin-top: 3rem }
 tr { vertical-align: baseline } td { overflow-wrap: break-word } .bad { color: #b03000 }
+table:not(.list) th { min-width: 6rem }
 caption { text-align: left; font-weight: bold } .list { margin: 1.5rem 0; font-size: 90% }
 .list td { border-top: 1px solid #ddd } .list td:not(:last-child) { white-space: nowrap }
 """
@@ -31,10 +32,21 @@ class Picture:
 
 
 @dataclass(frozen=True)
+class Link:
+    text: str
+    address: str
+    """It is relative to the page, and already quoted as a URL."""
+
+
+Cell = str | Sequence[str | Link]
+"""A table's cell is a text, or several lines of texts and links."""
+
+
+@dataclass(frozen=True)
 class PageTable:
     title: str
     headings: list[str]
-    rows: list[list[str]]
+    rows: Sequence[Sequence[Cell]]
     """Only the last column's text is wrapped."""
     bad: Collection[int] = ()
     """The rows that are bad news."""
@@ -97,5 +109,14 @@ def _table(table: PageTable) -> str:
     lines.append("<tr>" + "".join(f"<th>{escape(heading)}" for heading in table.headings))
     for number, row in enumerate(table.rows):
         opening = '<tr class="bad">' if number in table.bad else "<tr>"
-        lines.append(opening + "".join(f"<td>{escape(cell)}" for cell in row))
+        lines.append(opening + "".join(f"<td>{_cell(cell)}" for cell in row))
     return "\n".join([*lines, "</table>"])
+
+
+def _cell(cell: Cell) -> str:
+    return "<br>".join(
+        f'<a href="{escape(line.address)}">{escape(line.text)}</a>'
+        if isinstance(line, Link)
+        else escape(line)
+        for line in ([cell] if isinstance(cell, str) else cell)
+    )

@@ -82,7 +82,8 @@ SHIFT = Group("Reload, permit and store", control=True, pvs=[
 ])
 
 HEALTH = Group("Health, as in iocStats", version=lambda s: s.health.heartbeat, pvs=[
-    Pv("HEARTBEAT", LONG, "Counts seconds", lambda s: s.health.heartbeat,
+    Pv("HEARTBEAT", LONG, "Counts seconds", lambda s: s.health.heartbeat, archive_s=600,
+       note="The shift report learns from it that the archiver has restarted.",
        guidance="If it is disconnected the IOC is down. The DSP keeps the loop as it was, with "
        "its trips but without the permit. Restart the IOC: it takes up what it finds."),
     Pv("UPTIME", STRING, "Time since the IOC started", lambda s: s.health.uptime),

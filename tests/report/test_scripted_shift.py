@@ -2,6 +2,7 @@
 
 import getpass
 import json
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -85,6 +86,16 @@ def check_times(report, script):
         assert script["X is closed again"] < load["time"] < script["the gains are reloaded"]
 
 
+def check_hand_over(report, folder):
+    for name, plane in report["hand_over"]["planes"].items():
+        assert (plane["state"], plane["bpms_off"], plane["correctors_off"]) == ("Closed", [], [])
+        assert plane["load"] == report[name]["loads"][-1]
+        assert plane["tuning"] == {"bandwidth_hz": 150, "slow_bandwidth_hz": 20, "mu": 0.5}
+    trip, *dumps = re.findall(r'<a href="(.*?)">', (folder / "shift.html").read_text())
+    assert f"BPM {FROZEN_BPM} froze" in (folder / trip).read_text()
+    assert ["no permit" in (folder / dump).read_text() for dump in dumps] == [True, True]
+
+
 def check_line(report, script, frames, times):
     (line,), began = report["y"]["new_lines"], script["Y is closed"] + LINE_AT_S
     assert report["x"]["new_lines"] == []
@@ -151,6 +162,7 @@ def test_the_report_agrees_with_the_script_to_one_percent(small_config, tmp_path
     )
     assert report["lacks"] == {}
     check_times(report, script)
+    check_hand_over(report, tmp_path)
     check_line(report, script, *stream)
     for plane in "xy":
         check_motion(report, script, *stream, samples, plane)

@@ -266,7 +266,8 @@ def test_archived_text_stays_text_and_no_curve_crosses_a_gap(archive, monkeypatc
     parser.handle_data = texts.append
     parser.handle_starttag = lambda _, pairs: addresses.extend(v for k, v in pairs if k == "src")
     parser.feed(page)
-    assert [text.strip() for text in texts].count(markup) == 5  # two gaps cut the alarm in three
+    # Two gaps cut one alarm in three, and both alarms still stand at the hand-over.
+    assert [text.strip() for text in texts].count(markup) == 7
     assert len(addresses) == 4 and all(a.startswith("data:image/png") for a in addresses)
     assert "over the limit at times: I+4 in Y" in page
 

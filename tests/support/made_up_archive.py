@@ -15,6 +15,10 @@ HOUR, DAY = 3600, 86_400
 OFFLINE, OPEN, CLOSED, TRIPPED, HELD = range(5)
 BANDS = ("IBM:LOW", "IBM:MID", "IBM:HIGH", "IBM:MEAN")
 TEXTS = ("ALARM:TRIP", "ALARM:LOOP", "ALARM:DSP", "ALARM:BPM", "ALARM:DEVICE", "ALARM:GAINS")
+TEXTS += ("ALARM:CORRECTION", "ALARM:HELD", "ALARM:REF", "ALARM:PAUSES", "ALARM:FIRMWARE")
+TEXTS += ("ALARM:TIMING", "BPM:MASKED")
+STEADY = {"BW_RBV": 150.0, "BW:SLOW_RBV": 20.0, "MU_RBV": 0.5, "IBM:WORST": 1.0}
+STEADY |= {"IBM:FRACTION": 1.0, "HEADROOM:SLOW": 4.0, "HEADROOM:FAST": 4.0}
 BEAMLINE = 'beamlines=[{name="I+4", bpms=[1,2], distances_m=[2,2], size_um=[9,9], limit_percent=5}]'
 HZ = np.arange(5001.0)
 LOG_BINS = LogBins(HZ)
@@ -40,14 +44,20 @@ class MadeUp:
         self.times = START + np.arange(0.25 - min(seconds, DAY), seconds + 60, every_s)
         self.set("PERMIT", (-2 * DAY, 1))
         self.set("FREQ:LOG", (-2 * DAY, LOG_BINS.frequency.tolist()))
-        for name in ("ALARM:STREAM", "ALARM:RELOAD", "ALARM:STORE"):
-            self.say(name)
+        self.set("CA_CLNT_CNT", (-2 * DAY, 3))
+        self.set("HEARTBEAT", (-2 * DAY, 0))  # a test that needs its beats adds them
+        for name in ("STREAM", "RELOAD", "STORE", "INTERNAL", "PERMIT", "COMPUTE"):
+            self.say(f"ALARM:{name}")
         self.vary("X:ORBIT:RMS", lambda t: 0.5 + 0 * t)
         self.spectra("X", (-np.inf, FLOOR))
         for plane in "XY":
             self.set(f"{plane}:STATE", (-2 * DAY, CLOSED))
             self.set(f"{plane}:EXCITING", (-2 * DAY, 0))
             self.set(f"{plane}:GAINS_RBV", (-2 * DAY, "0123abcd"))
+            self.set(f"{plane}:BPM:ENABLE_RBV", (-2 * DAY, [1] * 8))
+            self.set(f"{plane}:COR:ENABLE_RBV", (-2 * DAY, [1] * 12))
+            for name, value in STEADY.items():
+                self.set(f"{plane}:{name}", (-2 * DAY, value))
             for name in TEXTS:
                 self.say(f"{plane}:{name}")
             for name in (*BANDS, "ORBIT:RMS"):
@@ -89,6 +99,18 @@ class MadeUp:
     def silence(self, start, end):
         for name, events in self.events.items():
             self.events[name] = [e for e in events if not start <= e.time - START < end]
+
+    def restart_archiver(self, start, end):
+        """As the appliance does, store on connecting each value that is new, and mark the first."""
+        for name, events in self.events.items():
+            before = [e for e in events if e.time < START + start]
+            after = [e for e in events if e.time >= START + end]
+            after = events[len(before) : len(events) - len(after)][-1:] + after
+            if after:
+                regained = str(int(max(START + end, after[0].time)))
+                fields = {"startup": "true", "cnxlostepsecs": "0", "cnxregainedepsecs": regained}
+                after[0] = after[0]._replace(fields=fields)
+            self.events[name] = before + after
 
     def run(self, *options, server=Appliance):
         start, end = (datetime.fromtimestamp(START + at, UTC) for at in (0, self.seconds))

@@ -146,12 +146,15 @@ def _parse(body: bytes, decode: Decoder) -> list[Sample]:
     try:
         (*replies,) = json.loads(body)
         for event in (event for reply in replies for event in reply["data"]):
-            lost = event.get("fields", {}).get("cnxlostepsecs")
+            fields = event.get("fields", {})
+            lost = fields.get("cnxlostepsecs")
             samples.append(
                 Sample(
                     int(event["secs"]) + int(event["nanos"]) / 1e9,
                     None if event["severity"] >= INVALID else decode(event["val"]),
                     None if lost is None else float(int(lost)),
+                    float(int(fields.get("cnxregainedepsecs", 0))),
+                    int(event["severity"]),
                 )
             )
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):

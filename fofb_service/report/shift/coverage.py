@@ -9,10 +9,12 @@ import numpy as np
 
 from ...config.service import MonitorConfig
 from .period import Period
+from .restarts import Restarts
 from .series import Series
 from .spans import Spans
 
 IOC_LOST, SILENT = "the IOC was down, or out of the archiver's reach", "nothing was archived"
+ARCHIVER_DOWN = "the archiver was down"
 MISSED_SPECTRA = 3  # so many in a row are a gap, and no mere delay
 SHORTEST_SILENCE_S = 15.0  # a starting IOC, or a busy host, can be quiet for some seconds
 CONNECTING_S = 5.0  # the time that a starting IOC allows its permit
@@ -70,27 +72,24 @@ def patience_s(period: Period, monitor: MonitorConfig, spectra: Series) -> float
 
 def find_gaps(
     period: Period,
-    states: Collection[Series],
+    whole: Collection[Series],
     spectra: Collection[Series],
     others: Collection[Series],
     patience: float,
+    restarts: Restarts,
 ) -> list[Gap]:
-    """The appliance marks a PV's first sample after a lost connection, but only if it is a new one.
+    """The appliance marks a PV's first new sample after a lost connection, or its own restart.
 
-    So a broken network, the appliance's own downtime and an outage that still lasts leave no mark.
-    They show as a silence of every PV while spectra were due, which is while those are valid.
+    Only the PVs that were read `whole` keep those marks. An outage that still lasts has none yet.
+    It shows as a silence of every PV while spectra were due, which is while those are valid.
     """
-    lost = Spans((s.lost, s.time) for samples in states for s in samples.all if s.lost)
-    heard = np.unique(np.concatenate([samples.times for samples in (*states, *spectra, *others)]))
+    lost = Spans((s.lost, s.heard) for samples in whole for s in samples.all if s.lost)
+    marked = lost | restarts.down
+    heard = np.unique(np.concatenate([samples.times for samples in (*whole, *spectra, *others)]))
     due = Spans((step.start, step.end) for samples in spectra for step in samples.steps())
-    due |= Spans(
-        (before.time, after.time)
-        for samples in states
-        for before, after in pairwise(samples.all)
-        if after.lost == 0
-    )
+    due |= restarts.unplaced
     waits = Spans(wait for wait in pairwise([*heard, inf]) if wait[1] - wait[0] > patience)
-    silent = ((waits & due & Spans([(-inf, period.end)])) - lost).longer_than(patience)
-    silent |= Spans([(-inf, heard.min(initial=inf))]) - lost
-    causes = {IOC_LOST: lost, SILENT: silent}
+    silent = ((waits & due & Spans([(-inf, period.end)])) - marked).longer_than(patience)
+    silent |= Spans([(-inf, heard.min(initial=inf))]) - marked
+    causes = {IOC_LOST: lost, ARCHIVER_DOWN: restarts.down - lost, SILENT: silent}
     return sorted(Gap(*span, why) for why, spans in causes.items() for span in spans & period.span)

@@ -1,13 +1,16 @@
 """What happened to a plane's loop: its states, outages and loads, and the alarms."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
+from pathlib import Path
 
 from ...store import Load
 from .coverage import Coverage
 from .series import Series, Step
 from .spans import Spans
+from .trips import PostMortemFiles
 
 STATES = ("Offline", "Open", "Closed", "Tripped", "Held")  # the enum of STATE
 CLOSED = STATES.index("Closed")
@@ -15,6 +18,7 @@ CAUSES = {"Offline": "ALARM:DSP", "Open": "ALARM:LOOP", "Tripped": "ALARM:TRIP"}
 COMMANDS = {"LOOP": "opened by", "HOLD": "held by", "RESET": "reset after a trip by"}
 BEGAN_UNSEEN = "it began before the period, or in a gap"
 LATENCY_S = 5.0  # from the store's record of a command to its effect on a PV, apart from any ramp
+_ADVISED = re.compile(r"(?s)(.*\(sample \d+\)|.*?)\. [A-Z].* TRIP:ADVICE has the way back")
 
 Write = tuple[float, str, str]
 """The time, the PV and the writer."""
@@ -29,6 +33,8 @@ class Outage:
     cause: str
     ended: bool
     """False if the period's end, or a gap, came before the loop closed again."""
+    post_mortems: list[Path | None]
+    """The file of each trip, or None where that is gone; and that of any other stop with one."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +54,18 @@ class Alarm:
     text: str
 
 
+def without_advice(alarm: str) -> str:
+    """Return what a stop's alarm says has happened, without what it says to do."""
+    return found[1] if (found := _ADVISED.fullmatch(alarm)) else alarm
+
+
 def outages(
     state: Series,
     coverage: Coverage,
     alarms: Mapping[str, Series],
     writes: Sequence[Write],
     ramp_s: float,
+    files: PostMortemFiles,
 ) -> Iterator[Outage]:
     """Each stretch of recorded time for which the loop was not closed. `alarms` is by state."""
     for start, end in coverage.recorded:
@@ -63,7 +75,7 @@ def outages(
                 continue
             steps = [Step(first, last, STATES[int(value)]) for first, last, value in group]
             texts = [
-                alarm.value
+                without_advice(alarm.value)
                 for step in steps
                 if step.value in alarms
                 for alarm in alarms[step.value].steps(max(step.start, start), min(step.end, end))
@@ -80,7 +92,26 @@ def outages(
                 list(dict.fromkeys(step.value for step in steps)),
                 cause or (BEGAN_UNSEEN if began <= start else "none is recorded"),
                 ended=steps[-1].end < end,
+                post_mortems=list(_post_mortems(steps, state, alarms["Tripped"], ramp_s, files)),
             )
+
+
+def _post_mortems(
+    steps: Sequence[Step], state: Series, trips: Series, ramp_s: float, files: PostMortemFiles
+) -> Iterator[Path | None]:
+    """Yield the files of an outage's stops. One precedes its step, and follows the step before."""
+    for position, (name, group) in enumerate(groupby(steps, lambda step: step.value)):
+        step = next(group)
+        if name != "Tripped" and position:
+            continue
+        before = state.before(step.start)
+        start = max(before, step.start - ramp_s - LATENCY_S)
+        end = min(step.end, step.start + LATENCY_S)
+        if name == "Tripped":
+            alarms = [alarm.value for alarm in trips.steps(step.start, step.end) if alarm.value]
+            yield files.find(start, end, alarms[-1] if alarms else "")
+        elif file := files.find(start, end, ""):
+            yield file
 
 
 def loads(stored: Sequence[Load], running: Series, start: float, end: float) -> list[GainsLoaded]:

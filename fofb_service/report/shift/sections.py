@@ -1,10 +1,13 @@
 """The shift report's words and tables."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 
 from ...config import Plane
-from ..page import PageTable, Section, render_page
+from ..page import Cell, Link, PageTable, Section, render_page
 from .gather import STORE
+from .hand_over_section import hand_over_section
 from .lines import NewLine
 from .period import duration
 from .pictures import band_names, beamlines_picture, plane_picture, timeline
@@ -14,10 +17,13 @@ from .trends import Trend
 
 MOST_ROWS = 200
 NO_FIGURE = "–"
+SAID_BY_THE_ROW = r"tripped: | \(sample \d+\)|the loop is open, though no operator opened it: "
+"""The parts of an alarm that add nothing to an outage's other columns. The JSON keeps them."""
 CONSEQUENCES = {
     "STATE": "The loop's states, outages and new lines are unknown.",
     "PERMIT": "Times without beam are not left out.",
     "EXCITING": "Times of excitation are not left out.",
+    "HEARTBEAT": "A short gap in a long period may go unnoticed.",
     "ASD:LOG": "There are no spectra, and a gap in the archive may go unnoticed.",
     "FREQ:LOG": "There are no spectra.",
     "ASD:LOG:HZ": "A new line's frequency is known only roughly.",
@@ -25,11 +31,13 @@ CONSEQUENCES = {
 }
 
 
-def render_shift(shift: Shift) -> str:
+def render_shift(shift: Shift, pages: Mapping[Path, Link | str]) -> str:
+    """`pages` gives each post-mortem's link, or says why it could not be drawn."""
     period = shift.coverage.period
     sections = [
+        hand_over_section(shift.hand_over, period),
         Section("In brief", summary(shift), []),
-        _loops(shift),
+        _loops(shift, pages),
         *([_beamlines(shift)] if shift.config.beamlines else []),
         *(_beam(shift, plane) for plane in shift.planes),
         _record(shift),
@@ -57,6 +65,8 @@ def summary(shift: Shift) -> dict[str, str]:
     facts["Loads"] = ", ".join(f"{len(p.loads)} in {n.upper()}" for n, p in shift.planes.items())
     gaps = f"{_count(len(coverage.gaps), 'gap')}, of {duration(coverage.missing.seconds)} in all"
     facts["The archive"] = gaps if coverage.gaps else "no gaps found"
+    if restarts := len(shift.unplaced_restarts):
+        facts["The archive"] += f"; and {_count(restarts, 'restart')} that cannot be timed"
     if shift.lacks:
         facts["The archive"] += (
             f". This page lacks {_count(len(shift.lacks), 'source')}: see its end"
@@ -92,7 +102,7 @@ def _verdict(shift: Shift) -> str:
     return f"{words}; no figures for {', '.join(unjudged)}" if unjudged else words
 
 
-def _loops(shift: Shift) -> Section:
+def _loops(shift: Shift, pages: Mapping[Path, Link | str]) -> Section:
     period, planes = shift.coverage.period, shift.planes.items()
     states = ["Closed", "Open", "Held", "Tripped", "Offline", "Unknown"]
     shares = [
@@ -103,14 +113,17 @@ def _loops(shift: Shift) -> Section:
         ]
         for name, plane in planes
     ]
-    outages = [
+    outages: list[list[Cell]] = [
         [
             period.clock(outage.start),
             name.upper(),
             duration(outage.end - outage.start) + " or more" * (not outage.ended),
             duration(outage.with_beam_s),
             ", then ".join(outage.states),
-            outage.cause.replace(f"{name.upper()}: ", ""),
+            [
+                re.sub(f"{name.upper()}: |{SAID_BY_THE_ROW}", "", outage.cause),
+                *(_trip_page(file, pages) for file in outage.post_mortems),
+            ],
         ]
         for name, outage in sorted(
             ((name, outage) for name, plane in planes for outage in plane.outages),
@@ -143,6 +156,13 @@ def _loops(shift: Shift) -> Section:
         *_listing("Other alarms", ["From", "For", "PV", "Cause"], alarms),
     ]
     return Section("The loops", {}, [timeline(shift)], after)
+
+
+def _trip_page(file: Path | None, pages: Mapping[Path, Link | str]) -> Link | str:
+    if file is None:
+        return "No page: its post-mortem is gone from the state folder, or was never written."
+    page = pages.get(file, f"draw {file} with fofb report")
+    return page if isinstance(page, Link) else f"No page: {page}."
 
 
 def _beamlines(shift: Shift) -> Section:
@@ -216,11 +236,16 @@ def _record(shift: Shift) -> Section:
     if period.bin_s:
         facts["Resolution"] = (
             f"Trends are read every {duration(period.bin_s)}. A worst value takes in every sample "
-            "of the steps that are wholly counted. Where nothing was archived, a gap's ends are "
-            "known to one step."
+            "of the steps that are wholly counted. The ends of a gap whose cause is that nothing "
+            "was archived are known to one step."
         )
     gaps = [[period.clock(g.start), duration(g.end - g.start), g.cause] for g in coverage.gaps]
     after = list(_listing("Gaps", ["From", "For", "Cause"], gaps))
+    after += [
+        f"The archiver also restarted between {period.clock(start)} and {period.clock(end)}, or "
+        "just outside the period. That gap is too short to be found among the other samples."
+        for start, end in shift.unplaced_restarts
+    ]
     if shift.lacks:
         rows = [
             [name, f"{why}. {CONSEQUENCES.get(name.removeprefix('X:').removeprefix('Y:'), '')}"]
@@ -230,7 +255,9 @@ def _record(shift: Shift) -> Section:
     return Section("The record", facts, [], after)
 
 
-def _listing(title: str, headings: list[str], rows: list[list[str]]) -> Iterator[PageTable | str]:
+def _listing(
+    title: str, headings: list[str], rows: Sequence[Sequence[Cell]]
+) -> Iterator[PageTable | str]:
     yield PageTable(title, headings, rows[:MOST_ROWS]) if rows else f"{title}: none found."
     if len(rows) > MOST_ROWS:
         yield f"There are {len(rows) - MOST_ROWS:,} more, which --json gives."

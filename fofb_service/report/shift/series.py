@@ -1,6 +1,6 @@
 """One PV's archived samples. Each holds until the next, as the IOC posts only changes."""
 
-from bisect import bisect
+from bisect import bisect, bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf
@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Floats
+from ...config import Plane
 from .spans import Spans
+
+
+def pv_of(plane: Plane, name: str) -> str:
+    """Return the name of a plane's PV, without the prefix."""
+    return f"{plane.upper()}:{name}"
 
 
 class Sample(NamedTuple):
@@ -18,6 +24,14 @@ class Sample(NamedTuple):
     """A float, a text or an array; None if the PV was INVALID."""
     lost: float | None = None
     """When the archiver lost the PV, if this is the first sample since; 0 if it had restarted."""
+    regained: float = 0.0
+    """When the archiver got such a sample, in whole seconds. Its own time can be far earlier."""
+    severity: int = 0
+
+    @property
+    def heard(self) -> float:
+        """When the archiver got it, as nearly as is known."""
+        return max(self.time, self.regained)
 
 
 class Step(NamedTuple):
@@ -35,17 +49,26 @@ class Series:
     def times(self) -> Floats:
         return np.array([sample.time for sample in self.all])
 
+    @property
+    def heard(self) -> list[float]:
+        return [sample.heard for sample in self.all]
+
     def steps(self, start: float = -inf, end: float = inf) -> Iterator[Step]:
         """The valid values that held at some time between `start` and `end`, uncut."""
         first = max(0, bisect(self.all, start, key=lambda sample: sample.time) - 1)
         for index in range(first, len(self.all)):
-            time, value, _ = self.all[index]
+            time, value, *_ = self.all[index]
             if time >= end:
                 return
             if value is not None:
                 yield Step(
                     time, self.all[index + 1].time if index + 1 < len(self.all) else inf, value
                 )
+
+    def before(self, instant: float) -> float:
+        """The time of the last sample before an instant, or minus infinity."""
+        count = bisect_left(self.all, instant, key=lambda sample: sample.time)
+        return self.all[count - 1].time if count else -inf
 
     def when(self, value: float) -> Spans:
         return Spans((step.start, step.end) for step in self.steps() if step.value == value)

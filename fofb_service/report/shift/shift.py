@@ -1,10 +1,12 @@
 """All that a report knows of a period, and its figures as JSON."""
 
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 from ...config import Config, Plane
 from .coverage import Coverage
+from .hand_over import HandOver
 from .lines import ArchivedSpectra, NewLines
 from .loop import Alarm, GainsLoaded, Outage
 from .spans import Spans
@@ -50,6 +52,14 @@ class Shift:
     alarms: list[Alarm]
     lacks: dict[str, str]
     """Why each PV, or the store, gave nothing."""
+    hand_over: HandOver
+    unplaced_restarts: Spans
+    """The archiver restarted within each of these, but its gap is too short to be found."""
+
+    @property
+    def post_mortems(self) -> list[Path]:
+        outages = (outage for plane in self.planes.values() for outage in plane.outages)
+        return [file for outage in outages for file in outage.post_mortems if file]
 
     def figures(self) -> dict[str, Any]:
         """Times are in Unix seconds, and a figure that the archive cannot give is None."""
@@ -58,6 +68,8 @@ class Shift:
             "from": period.start,
             "to": period.end,
             "gaps": [gap._asdict() for gap in coverage.gaps],
+            "unplaced_restarts": _spans(self.unplaced_restarts),
+            "hand_over": asdict(self.hand_over),
             "no_beam": _spans(coverage.no_beam),
             "excited": _spans(coverage.excited),
             "alarms": [asdict(alarm) for alarm in self.alarms],
@@ -70,7 +82,7 @@ def _plane(plane: PlaneShift, seconds: float) -> dict[str, Any]:
     return {
         "shares": {state.lower(): when.seconds / seconds for state, when in plane.states.items()},
         "closed_with_beam": plane.closed_with_beam,
-        "outages": [asdict(outage) for outage in plane.outages],
+        "outages": [_outage(outage) for outage in plane.outages],
         "loads": [asdict(load) for load in plane.loads],
         "motion_um": {band: _trend(trend) for band, trend in plane.motion.items()},
         "orbit_error_um": _trend(plane.orbit_error),
@@ -86,6 +98,10 @@ def _plane(plane: PlaneShift, seconds: float) -> dict[str, Any]:
             for name, each in plane.beamlines.items()
         },
     }
+
+
+def _outage(outage: Outage) -> dict[str, Any]:
+    return asdict(outage) | {"post_mortems": [file and str(file) for file in outage.post_mortems]}
 
 
 def _spans(spans: Spans) -> list[dict[str, float]]:
