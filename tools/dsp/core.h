@@ -4,6 +4,7 @@
 
 #include <cstring>
 
+#include "caches.h"
 #include "listing.h"
 
 template <class To, class From> To bits_as(From from)
@@ -23,7 +24,8 @@ class Core {
   public:
     std::vector<uint8_t> memory = std::vector<uint8_t>(1 << 24);
     uint32_t reg[REGISTERS + 1] = {}, pc = 0;
-    uint64_t cycle = 0, cache_misses = 0;
+    uint64_t cycle = 0;
+    Caches caches;
 
     // Runs the instructions that issue together at pc, with any pipelined loop that they start.
     void run_packet(const std::vector<Instruction> &code)
@@ -58,7 +60,6 @@ class Core {
     } landings[AHEAD] = {};
     int idle = 0;     // cycles for which nothing issues after this packet
     int interval = 0; // between the iterations of a loop that this packet starts
-    uint32_t tags[256][2] = {};
 
     Landing &landing(int latency) { return landings[(cycle + latency) % AHEAD]; }
 
@@ -95,24 +96,14 @@ class Core {
             body.resize(body.size() + cycles - 1);
         }
         const int iterations = reg[ILC], length = body.size(), step = interval;
-        for (int now = 0; now < (iterations - 1) * step + length; now++) {
+        const int cycles = iterations ? (iterations - 1) * step + length : 0;
+        for (int now = 0; now < cycles; now++) {
             const int newest = std::min(now / step, iterations - 1);
             for (int at = now - newest * step; at < length && at <= now; at += step)
                 for (const Instruction *i = body[at].first; i < body[at].second; i++)
                     execute(*i);
             tick();
         }
-    }
-
-    // The first level of data cache: 32 kB in two ways, with lines of 64 bytes that a read brings.
-    void read_through_cache(uint32_t address)
-    {
-        uint32_t *ways = tags[address >> 6 & 255], tag = address >> 14;
-        if (ways[0] == tag)
-            return;
-        cache_misses += ways[1] != tag;
-        ways[1] = ways[0];
-        ways[0] = tag;
     }
 
     uint32_t word(const Operand &o) const { return o.kind == o.CONSTANT ? o.value : reg[o.reg]; }
@@ -148,7 +139,7 @@ class Core {
         const uint32_t address = address_of(i.operands[0], sizeof(T), aligned);
         T value;
         memcpy(&value, &memory[address], sizeof value);
-        read_through_cache(address);
+        caches.read(address);
         write(i.operands[1], value, LOAD_LATENCY);
     }
 
@@ -196,6 +187,7 @@ class Core {
         case op_mvc:
         case op_mvk: return integer(x);
         case op_mvkh: return integer((x & 0xFFFF0000) | (y & 0xFFFF));
+        case op_mvd: return integer(x, 4);
         case op_dmv: return integer((uint64_t)x << 32 | y);
         case op_add:
         case op_addk:

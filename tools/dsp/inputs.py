@@ -1,88 +1,125 @@
-"""The banks, references and excitations of scene.c, for `model:diamond` at 96 / 96 / 64."""
+"""A case's banks, references and excitations, for the scenes. The gains are made up."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from firmware import excitation, with_lines
-from rings import ROOT, bank_for, designed, paper_devices
+from firmware import excitation
 
-from fofb_service.arrays import Words
-from fofb_service.config import format_numbers
-from fofb_service.dsp import Bank
+from fofb_service.arrays import Indices, Words
+from fofb_service.config import Tuning
+from fofb_service.design import ArrayGains, GainSet
+from fofb_service.dsp import Bank, Guards, Protection
 from fofb_service.dsp.driver import slot_words
-from fofb_service.machine import Filter
+from fofb_service.dsp.estimate import estimate
+from fofb_service.machine import Filter, Selection, lag
 
-GUARDED = {"on_trip": "hold", "on_bad_bpm": "mask", "jump_um": 10, "capture_um": 1000}
-SHAPE = 173, 172
-RAMP_SAMPLES = 8
+from .cases import Case
+
+RAMP_TICKS = 4
+PAUSE_TICKS = 5
 BOUND_NM = 5000  # beyond the scene's noise, and within its standing offset
-
-
-class Design(NamedTuple):
-    name: str
-    lines: int
-    long_models: bool
-    """Of fourth order, or else of first."""
-
-
-DESIGNS = (
-    Design("Two lines", 2, False),
-    Design("Two lines, and models of fourth order", 2, True),
-    Design("Six lines, and models of fourth order", 6, True),
+GUARDS = Guards(
+    hold_on_trip=1,
+    max_masked=4,
+    frozen_us=20_000,
+    jump_nm=10_000,
+    oscillation_nm=75_000,
+    oscillation_us=50_000,
+    saturation_us=100_000,
+    capture_nm=1_000_000,
+    slew_nm_per_s=1_000_000,
+    stale_us=1_250_000,
 )
 
 
-def _bank(lines_hz: list[int], long_models: bool, **keys: object) -> Bank:
-    devices = {key: f'"{numbers}"' for key, numbers in paper_devices().items()}
-    keys = {"slow_decimation": 1, **GUARDED, **devices, **keys}
-    config, machine, design = designed(ROOT / "ioc" / "demo.toml", **keys)
-    gains = with_lines(design.gains, machine, *lines_hz)
-    if long_models:
-        lags = np.poly([0.1, 0.2, 0.3])
-        models = (Filter(a.g.b * lags.sum(), np.convolve(a.g.a, lags)) for a in gains.arrays)
-        arrays = (replace(array, g=g) for array, g in zip(gains.arrays, models, strict=True))
-        gains = replace(gains, arrays=tuple(arrays))
-    return replace(bank_for(config, machine, design, ramp_samples=RAMP_SAMPLES), gains=gains)
+def _spread(count: int, among: Indices) -> Indices:
+    return among[np.linspace(0, len(among) - 1, count).round().astype(int)]
 
 
-def _watchful(bank: Bank, reference_nm: int) -> Bank:
-    """The guards always have work: the reference never arrives, and any orbit may be a swing."""
-    guards = replace(
-        bank.protection.guards,
-        slew_nm_per_s=1,
-        oscillation_nm=1,
-        oscillation_us=10**9,
-        pause_us=500,
+def _section(angle: float) -> Filter:
+    return Filter(np.array([1e-3, 0, -1e-3]), np.array([1, -1.98 * np.cos(angle), 0.9801]))
+
+
+def made_up_gains(case: Case, seed: int = 0, fewer: int = 0) -> GainSet:
+    """Gains with the form of a real design, and with `fewer` devices of each kind.
+
+    The matrices are small and q's gain is below 1, so the loop is stable without a ring. Another
+    seed gives other matrices, and moves every line.
+    """
+    rng = np.random.default_rng(seed)
+    bpms, *counts = (max(count - fewer, 0) for count in case.used)
+    fast = _spread(counts[1], np.arange(case.shape[1]))
+    slow = _spread(counts[0], np.setdiff1d(np.arange(case.shape[1]), fast))
+    fastest = int(counts[1] > 0)
+    later = case.delays[0] - case.delays[1] + (2 * case.decimation if case.decimation > 1 else 0)
+
+    def array(index: int) -> ArrayGains:
+        b, g = np.array([0.1, -0.05, 0.01]), lag(0.7, case.delays[min(index, fastest)] + 1)
+        if index and fastest and later > 0:
+            b = np.concatenate([b, np.zeros(max(later - 3, 0)), -0.1 * b])
+        if case.long_models and (index == fastest or case.decimation == 1):
+            lags = np.poly([0.1, 0.2, 0.3])
+            g = Filter(g.b * lags.sum(), np.convolve(g.a, lags))
+        angles = 0.1 * (1 + 0.1 * seed) * 1.4 ** np.arange(case.lines if index == fastest else 0)
+        return ArrayGains(
+            Filter(b, np.array([1, -0.9, 0.08])),
+            g,
+            tuple(map(_section, angles)),
+            K=rng.normal(0, 0.1, (counts[index], bpms)),
+            P=rng.normal(0, 0.1 / sum(counts), (bpms, counts[index])),
+        )
+
+    return GainSet(
+        Tuning(bandwidth_hz=100, mu=1 + seed),
+        Selection(_spread(bpms, np.arange(case.shape[0])), (slow, fast)),
+        (array(0), array(1)),
+        decimation=case.decimation,
+        leak_share=0.0 if fastest or case.decimation == 1 else 0.1,
     )
-    protection = replace(bank.protection, guards=guards)
-    return Bank(bank.gains, bank.reference_nm + reference_nm, protection)
 
 
-def scene_inputs(design: Design) -> dict[str, Words]:
-    """By their names in scene.c. `moved` is `retuned` with another reference."""
-    lines_hz, long_models = [50 * (n + 1) for n in range(design.lines)], design.long_models
-    usual = _bank(lines_hz, long_models)
-    retuned = _bank([hz + 10 for hz in lines_hz], long_models, mu=3)
-    odd_counts = {
-        key: f'"{format_numbers(devices[1:] + 1)}"'
-        for key, devices in usual.gains.selection.named.items()
-    }
+def _bank(case: Case, gains: GainSet, guards: Guards, reference_nm: int) -> Bank:
+    fastest = np.isin(np.arange(case.shape[1]), gains.selection.arrays[gains.arrays_used - 1])
+    protection = Protection(
+        read_limit_nm=100_000,
+        output_limit_ua=(4_990_000, 990_000),
+        trip_nm=150_000,
+        trip_samples=5,
+        ramp_samples=RAMP_TICKS * case.decimation,
+        corrector_limit_ua=np.full(case.shape[1], 5_000_000, np.int32),
+        guards=replace(guards, pause_us=PAUSE_TICKS * case.decimation * 10**6 // case.rate_hz),
+        fastest=fastest,
+    )
+    return Bank(gains, np.full(case.shape[0], reference_nm, np.int32), protection)
+
+
+def scene_inputs(case: Case) -> dict[str, Words]:
+    """The words of each input, by its name in stage.h and stage.c.
+
+    With any bank but `usual`, the guards always have work: the reference never arrives, and any
+    orbit may be a swing. `moved` is `retuned` with another reference.
+    """
+    gains, retuned = made_up_gains(case), made_up_gains(case, seed=1)
+    watchful = replace(GUARDS, slew_nm_per_s=1, oscillation_nm=1, oscillation_us=10**9)
     banks = {
-        "usual": usual,
-        "watchful": _watchful(usual, 10),
-        "retuned": _watchful(retuned, 20),
-        "moved": _watchful(retuned, 30),
-        "fewer": _watchful(_bank(lines_hz, long_models, **odd_counts), 0),
+        "usual": _bank(case, gains, GUARDS, 0),
+        "watchful": _bank(case, gains, watchful, 10),
+        "retuned": _bank(case, retuned, watchful, 20),
+        "moved": _bank(case, retuned, watchful, 30),
+        "fewer": _bank(case, made_up_gains(case, fewer=1), watchful, 0),
     }
-    fields = {"samples": 9000, "fade_samples": 9000, "bound_nm": BOUND_NM}
+    fields = {"samples": 10**6, "fade_samples": 10**6, "bound_nm": BOUND_NM}
     waves = {
-        "on_outputs": excitation(SHAPE, "correctors", **fields),
-        "on_reference": excitation(SHAPE, "reference", **fields),
+        "on_outputs": excitation(case.shape, "correctors", **fields),
+        "on_reference": excitation(case.shape, "reference", **fields),
     }
-    words = {name: bank.encode() for name, bank in banks.items()}
-    words |= {
-        "golden": slot_words(usual.reference_nm + 40),
-        "nudged": slot_words(usual.reference_nm),
+    setup = *case.shape, 0, 0, case.rate_hz, 0, case.used[0], sum(case.used[1:])
+    plan = estimate(gains, case.shape, case.rate_hz, case.cores).room.words
+    limits = banks["usual"].protection
+    return {
+        "card": np.array([case.cores, *setup, *plan], np.uint32),
+        "golden": slot_words(np.full(case.shape[0], 40, np.int32)),
+        "nudged": slot_words(np.zeros(case.shape[0], np.int32)),
+        **{name: bank.encode() for name, bank in banks.items()},
+        **{name: wave.encode(case.shape, limits) for name, wave in waves.items()},
     }
-    return words | {name: wave.encode(SHAPE, usual.protection) for name, wave in waves.items()}

@@ -27,7 +27,7 @@
     X(stnw) X(stdw) X(stndw) X(addsp) X(subsp) X(mpysp) X(abssp) X(rcpsp) X(cmpeqsp) X(cmpgtsp)    \
     X(cmpltsp) X(adddp) X(subdp) X(mpydp) X(mpyspdp) X(mpysp2dp) X(absdp) X(rcpdp) X(cmpeqdp)      \
     X(cmpgtdp) X(cmpltdp) X(spdp) X(dpsp) X(intsp) X(intspu) X(intdp) X(intdpu) X(sptrunc)         \
-    X(dptrunc) X(ssub)
+    X(dptrunc) X(ssub) X(mvd)
 #define AS_ENUMERATOR(name) op_##name,
 #define AS_ENTRY(name) {#name, op_##name},
 enum Op { UNKNOWN, MNEMONICS(AS_ENUMERATOR) };

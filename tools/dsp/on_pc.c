@@ -1,10 +1,13 @@
-/* Plays the scene on the PC, for outputs to compare the simulator's with. */
+/* Plays the scene on the PC, for results to compare the simulator's with. */
 #include <stdio.h>
 
 #include "scene.h"
 
-void sample_begins(void) {}
-void sample_ends(void) {}
+void work_begins(uint32_t core, int excited) {}
+void work_ends(void) {}
+void leave_uncached(const volatile void *address, size_t bytes) {}
+void invalidate(const volatile void *address, size_t bytes) {}
+void write_back(const volatile void *address, size_t bytes) {}
 
 void phase_ends(const char *name, uint32_t hash)
 {

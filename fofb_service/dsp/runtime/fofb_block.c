@@ -26,6 +26,12 @@ static int needs_errors(const fofb *self)
     return self->lanes->steered && (self->running->own || watches_for_freezes(self->running));
 }
 
+KERNEL void add_models(float *restrict error, const bpm_input *restrict by_ring,
+                       const uint32_t *restrict bpm, size_t count)
+{
+    EACH(i, count, error[i] += by_ring[bpm[i]].model);
+}
+
 /* From Pf x to the slow array's error. Before y is added, it is the loop's whole correction. */
 static int find_errors(fofb *self)
 {
@@ -33,10 +39,8 @@ static int find_errors(fofb *self)
     const lane_control *b = self->lanes;
     products *p = &self->product;
 
-    if (g->own) { /* the last block's order is in the buffer of the next one */
-        gather_floats(b->scratch, next_order(b)->model, g->bpm, g->ny);
-        add(p->error, b->scratch, g->ny);
-    }
+    if (g->own) /* the last block's order is in the buffer of the next one */
+        add_models(p->error, next_order(b)->inputs, g->bpm, g->ny);
     if (watches_for_freezes(g))
         fofb_expect(self, p->error, p->continuous);
     gather_floats(p->seen, b->bpm.real[SEEN_SUM], g->bpm, g->ny);
@@ -111,7 +115,7 @@ static void begin_block(fofb *self, int late)
 
 static void end_block(fofb *self)
 {
-    self->out_ua = next_order(self->lanes)->outputs;
+    self->out_ua = self->lanes->currents;
     fofb_end_tick(self);
     fofb_issue_order(self);
     self->lanes->number++;

@@ -1,17 +1,16 @@
-/* The two loops that take most of a sample, scheduled by hand for GCC on a C674x or C66x.
+/* The inner loop of a matrix's product, scheduled by hand for GCC on a C674x or C66x.
  *
- * Each gives the same bits as the plain C beside its caller, which `make dsp` checks, and which
- * -DFOFB_NO_ASSEMBLY selects. Both use SPLOOP: the body is written for one iteration, and the core
+ * It gives the same bits as the plain C beside its caller, which `make dsp` checks, and which
+ * -DFOFB_NO_ASSEMBLY selects. It uses SPLOOP: the body is written for one iteration, and the core
  * starts another every few cycles. A result lands a fixed time after its instruction: 5 cycles for
- * a load, 4 for MPYSP and ADDSP, 7 for ADDDP and MPYSPDP, and 10 for MPYDP.
+ * a load, and 4 for MPYSP and ADDSP.
  */
 #ifndef FOFB_C6000_H
 #define FOFB_C6000_H
 
 #include "fofb_private.h"
 
-#if defined(WITH_GCC_FOR_C6000) && defined(_TMS320C6740) && !defined(FOFB_NO_ASSEMBLY)
-#define WITH_ASSEMBLY
+#ifdef WITH_ASSEMBLY
 
 #define LINE(text) "\t" text "\n"
 #define WITH(text) "||\t" text "\n" /* issues in the same cycle as the line before */
@@ -27,7 +26,7 @@
 #define SUMS(n) [e##n] "=&a"(even[n]), [o##n] "=&b"(odd[n])
 #define CLEAR(n) LINE("zero .l1 %[e" #n "]") WITH("zero .l2 %[o" #n "]")
 
-/* For eight rows of a tile, the sums over `pairs` even columns and as many odd ones: two products
+/* For a tile of eight rows, the sums over `pairs` even columns and as many odd ones: two products
  * in every cycle. Side A has the even columns. Side B starts at row 4, so that the two never read
  * one bank of the memory at once. */
 static inline void sum_pairs(float *even, float *odd, const float *rows, const float *x,
@@ -59,48 +58,6 @@ static inline void sum_pairs(float *even, float *odd, const float *rows, const f
               [even] "+&a"(rows), [odd] "+&b"(odd_rows), [even_x] "+&a"(x), [odd_x] "+&b"(odd_x)
             : [count] "b"(pairs), [step] "n"(2 * TILE * sizeof *rows)
             : SCRATCH, "memory");
-}
-
-/* y += weight x, in four cycles for each pair of elements. `products` takes nine cycles, and its
- * results land six cycles later in A19:A18 and B19:B18. */
-#define ADD_PRODUCTS(products)                                                                     \
-    if (count % 2)                                                                                 \
-        y[count - 1] += weight * x[count - 1];                                                     \
-    if (count < 2)                                                                                 \
-        return;                                                                                    \
-    const void *odd_x = x + 1;                                                                     \
-    double *odd_y = y + 1, *even_sum = y, *odd_sum = y + 1;                                        \
-    __asm__ volatile(                                                                              \
-        BEGIN_LOOP(4)                                                                              \
-        products                                                                                   \
-        LINE("lddw .d1t1 *%[ey]++[2], A21:A20") WITH("lddw .d2t2 *%[oy]++[2], B21:B20")            \
-        LINE("nop 5")                                                                              \
-        LINE("adddp .l1 A21:A20, A19:A18, A23:A22") WITH("adddp .l2 B21:B20, B19:B18, B23:B22")    \
-        LINE("nop 6")                                                                              \
-        LINE("spkernel 4, 3")                                                                      \
-        WITH("stdw .d1t1 A23:A22, *%[es]++[2]") WITH("stdw .d2t2 B23:B22, *%[os]++[2]")            \
-        LINE("nop 1")                                                                              \
-        : [ex] "+&a"(x), [ox] "+&b"(odd_x), [ey] "+&a"(y), [oy] "+&b"(odd_y),                      \
-          [es] "+&a"(even_sum), [os] "+&b"(odd_sum)                                                \
-        : [count] "b"(count / 2), [ew] "a"(weight), [ow] "b"(weight)                               \
-        : SCRATCH, "A22", "A23", "B22", "B23", "memory")
-
-static inline void add_doubles(double *y, double weight, const double *x, size_t count)
-{
-    ADD_PRODUCTS(
-        LINE("lddw .d1t1 *%[ex]++[2], A17:A16") WITH("lddw .d2t2 *%[ox]++[2], B17:B16")
-        LINE("nop 4")
-        LINE("mpydp .m1 A17:A16, %[ew], A19:A18") WITH("mpydp .m2 B17:B16, %[ow], B19:B18")
-        LINE("nop 3"));
-}
-
-static inline void add_floats(double *y, double weight, const float *x, size_t count)
-{
-    ADD_PRODUCTS(
-        LINE("nop 3")
-        LINE("ldw .d1t1 *%[ex]++[2], A16") WITH("ldw .d2t2 *%[ox]++[2], B16")
-        LINE("nop 4")
-        LINE("mpyspdp .m1 A16, %[ew], A19:A18") WITH("mpyspdp .m2 B16, %[ow], B19:B18"));
 }
 
 #endif

@@ -1,7 +1,6 @@
 /* The correctors' currents: their limits, their means, and what is left when the feedback stops. */
 #include "fofb_vectors.h"
 
-#define EXCHANGED 4u  /* setpoints read, and means written, in a sample */
 #define BLOCK_HZ 40u  /* the currents are averaged over blocks of a fortieth of a second */
 #define MEAN_HZ 4.0   /* the means have a time constant of a quarter of a second */
 /* A corrector that is left out counts as carrying current from a 1024th of its limit. */
@@ -34,13 +33,15 @@ static int writes_setpoints(const fofb *self)
 void fofb_exchange(fofb *self)
 {
     currents *i = &self->current;
-    for (uint32_t n = 0; n < EXCHANGED && n < self->correctors; n++) {
+    const uint32_t most = self->setpoints_per_sample;
+
+    for (uint32_t n = 0; n < most && n < self->correctors; n++) {
         const uint32_t c = i->cursor;
         if (writes_setpoints(self)) {
             self->setpoints[c] = (uint32_t)i->setpoints[c];
         } else {
             const int32_t ua = (int32_t)self->setpoints[c];
-            if (!ua && (i->setpoints[c] || !c) && (++n == EXCHANGED || is_wiped(self)))
+            if (!ua && (i->setpoints[c] || !c) && (++n == most || is_wiped(self)))
                 return;
             i->setpoints[c] = ua;
         }

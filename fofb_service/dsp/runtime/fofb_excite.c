@@ -44,6 +44,8 @@ void fofb_store_excitation(fofb *self, uint32_t i, uint32_t word)
         const uint32_t mark = word & FOFB_FAST_CHANNEL;
         require(&x->read, word - mark < x->head[FOFB_EXCITE_ENTRIES], FOFB_RESULT_BAD_NUMBER);
         x->wave.shift[i] = mark + word % FOFB_MAX_ENTRIES; /* a spare channel may use it later */
+        x->wave.clip[i] =
+            as_limit(x->head[mark ? FOFB_EXCITE_FAST_LIMIT_UA : FOFB_EXCITE_OUTPUT_LIMIT_UA]);
     } else {
         i -= x->channels;
         x->wave.table[2 * i] = (int16_t)(word & 0xFFFFu);
@@ -67,10 +69,8 @@ void fofb_begin_excitation(fofb *self)
     status[FOFB_STATUS_EXCITE_START] = status[FOFB_STATUS_SAMPLE] + pipeline(self);
     status[FOFB_STATUS_EXCITE_PLANNED] = planned_samples(x->head);
     status[FOFB_STATUS_EXCITE_PLAYED] = status[FOFB_STATUS_EXCITE_DEVICE] = 0;
-    if (self->lanes) {
-        FOFB_WRITE_BACK(x->wave.table, self->lanes->shared.excitation_bytes);
-        self->lanes->excitations++;
-    }
+    if (self->lanes)
+        fofb_deal_excitation(self);
 }
 
 /* Whatever would end an excitation also keeps one that is on its way from starting. */
@@ -171,8 +171,8 @@ static void add_to_outputs(fofb *self)
     exciter *x = &self->excite;
     const size_t count = self->correctors;
 
-    if (!fofb_add_signal(self->out_ua, x->scratch, x->signal, self->current.setpoints, &x->wave,
-                         x->head, count))
+    if (!fofb_add_signal(self->out_ua, x->scratch, self->current.now, x->signal,
+                         self->current.setpoints, &x->wave, count))
         return;
     fofb_end_excitation(self, FOFB_EXCITATION_CLIPPED, first_marked(x->scratch, count));
     copy_integers(self->out_ua, self->current.now, count);

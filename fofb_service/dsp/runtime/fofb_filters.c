@@ -1,5 +1,4 @@
 /* Each array's filter q and model g. docs/controller.md has the equations. */
-#include "fofb_c6000.h"
 #include "fofb_vectors.h"
 
 /* Added in each recursion, so that none decays into subnormal numbers, which are slow. */
@@ -7,32 +6,49 @@
 /* Far below an output's last digit, and far above the rounding of a double. */
 #define NEGLIGIBLE_AMPS 1e-9f
 
-#if defined(_TMS320C6X) && !defined(WITH_ASSEMBLY)
-KERNEL void add_doubles(double *restrict y, double weight, const double *restrict x, size_t count)
+#ifdef _TMS320C6X /* only short loops pipeline, so a filter takes a few terms at a time */
+PIPELINED(void, sum_three, double *restrict y, const float *restrict x0, const float *restrict x1,
+          const float *restrict x2, double b0, double b1, double b2, size_t count)
 {
-    EACH(i, count, y[i] += weight * x[i]);
+    EACH(i, count, y[i] = TINY + b0 * x0[i] + b1 * x1[i] + b2 * x2[i]);
 }
 
-KERNEL void add_floats(double *restrict y, double weight, const float *restrict x, size_t count)
+PIPELINED(void, add_two_floats, double *restrict y, const float *restrict x0,
+          const float *restrict x1, double b0, double b1, size_t count)
 {
-    EACH(i, count, y[i] += weight * x[i]);
+    EACH(i, count, y[i] = y[i] + b0 * x0[i] + b1 * x1[i]);
+}
+
+PIPELINED(void, add_two_doubles, double *restrict y, const double *restrict x0,
+          const double *restrict x1, double b0, double b1, size_t count)
+{
+    EACH(i, count, y[i] = y[i] + b0 * x0[i] + b1 * x1[i]);
+}
+
+PIPELINED(void, run_lag, double *restrict y, const float *restrict x, const double *restrict past,
+          double b, double pole, size_t count)
+{
+    EACH(i, count, y[i] = TINY + b * x[i] + pole * past[i]);
 }
 #endif
 
 /* y = b[0] x[0] + b[1] x[1] + ... - a[0] past[0] - a[1] past[1] - ..., for `count` channels from
  * channel `at` on. Every filter is this. Its states are plain past inputs and outputs, whatever the
- * coefficients. */
+ * coefficients. It has one of each, or else an odd number of inputs and an even one of outputs. */
 static inline void run_filter(double *restrict y, size_t at, size_t count, const double *b,
                               const float *const *x, size_t inputs, const double *a,
                               double *const *past, size_t outputs)
 {
-#ifdef _TMS320C6X /* a term at a time, as only short loops pipeline */
-    for (size_t i = at; i < at + count; i++)
-        y[i] = TINY;
-    for (size_t k = 0; k < inputs; k++)
-        add_floats(y + at, b[k], x[k] + at, count);
-    for (size_t k = 0; k < outputs; k++)
-        add_doubles(y + at, -a[k], past[k] + at, count);
+#ifdef _TMS320C6X
+    if (inputs == 1) {
+        run_lag(y + at, x[0] + at, past[0] + at, b[0], -a[0], count);
+        return;
+    }
+    sum_three(y + at, x[0] + at, x[1] + at, x[2] + at, b[0], b[1], b[2], count);
+    for (size_t k = 3; k < inputs; k += 2)
+        add_two_floats(y + at, x[k] + at, x[k + 1] + at, b[k], b[k + 1], count);
+    for (size_t k = 0; k < outputs; k += 2)
+        add_two_doubles(y + at, past[k] + at, past[k + 1] + at, -a[k], -a[k + 1], count);
 #else
     for (size_t i = at; i < at + count; i++) {
         double sum = TINY;
@@ -69,8 +85,8 @@ static const float *input_before(const delay_line *line, size_t row_length, uint
     return steps < line->age ? line->rows + row * row_length : line->before;
 }
 
-KERNEL void find_differences(float *restrict to, const float *restrict a, const float *restrict b,
-                             size_t count)
+PIPELINED(void, find_differences, float *restrict to, const float *restrict a,
+          const float *restrict b, size_t count)
 {
     EACH(i, count, to[i] = a[i] - b[i]);
 }
@@ -93,9 +109,9 @@ static void run_with_late_taps(controller *c, const array *f)
 }
 
 /* Gives as much of `wanted` as keeps it and the base within the limit, even if it is a NaN.
- * `copy` gets the same. Returns 1 if any is clipped. */
-KERNEL uint32_t give(double *restrict given, double *restrict copy, const double *restrict wanted,
-                     const double *restrict base, double limit, size_t count)
+ * `copy` gets the same. Returns 1 if none is clipped. */
+PIPELINED(uint32_t, fit_outputs, double *restrict given, double *restrict copy,
+          const double *restrict wanted, const double *restrict base, double limit, size_t count)
 {
     size_t all_fit = 1;
     EACH(i, count, {
@@ -104,11 +120,11 @@ KERNEL uint32_t give(double *restrict given, double *restrict copy, const double
         copy[i] = given[i] = with_sign(fits ? size : limit, total) - base[i];
         all_fit &= fits;
     });
-    return !all_fit;
+    return (uint32_t)all_fit;
 }
 
-KERNEL void store_section(const double *restrict fresh, double *restrict out1,
-                          double *restrict out2, double *restrict sum, size_t count)
+PIPELINED(void, store_section, const double *restrict fresh, double *restrict out1,
+          double *restrict out2, double *restrict sum, size_t count)
 {
     EACH(i, count, {
         out2[i] = out1[i];
@@ -145,8 +161,8 @@ KERNEL void find_shares(double *restrict share, const double *restrict main_out,
     });
 }
 
-KERNEL void shrink(double *restrict out1, double *restrict out2, const double *restrict share,
-                   size_t count)
+PIPELINED(void, shrink, double *restrict out1, double *restrict out2, const double *restrict share,
+          size_t count)
 {
     EACH(i, count, {
         out1[i] *= share[i];
@@ -169,9 +185,9 @@ static uint32_t run_q(controller *c, size_t a)
         run_with_late_taps(c, f);
     else
         run_biquad(c, f, &f->q, c->out1, c->out2);
-    const uint32_t clipped = give(main_out, next, fresh, base, limit, count);
+    const uint32_t clipped = !fit_outputs(main_out, next, fresh, base, limit, count);
     run_sections(c, a, 0);
-    if (!f->section_count || !give(u, fresh, wanted, base, limit, count))
+    if (!f->section_count || fit_outputs(u, fresh, wanted, base, limit, count))
         return clipped;
     /* Shrinking both of a section's states keeps its phase, and leaves it no more than it gave. */
     find_shares(fresh, main_out, wanted, u, count);
@@ -180,14 +196,14 @@ static uint32_t run_q(controller *c, size_t a)
     return 1;
 }
 
-KERNEL void move_offsets(float *restrict offset, const float *restrict drive,
-                         const float *restrict in1, size_t count)
+PIPELINED(void, move_offsets, float *restrict offset, const float *restrict drive,
+          const float *restrict in1, size_t count)
 {
     EACH(i, count, offset[i] += drive[i] - in1[i]);
 }
 
-KERNEL void move_past_inputs(const float *restrict drive, float *restrict in1, float *restrict in2,
-                             size_t count)
+PIPELINED(void, move_past_inputs, const float *restrict drive, float *restrict in1,
+          float *restrict in2, size_t count)
 {
     EACH(i, count, {
         in2[i] = drive[i] + (in2[i] - in1[i]);
@@ -228,8 +244,8 @@ static int coast(controller *c)
     for (size_t a = 0; a < c->array_count; a++) {
         const size_t at = c->arrays[a].first;
         run_sections(c, a, 1);
-        give(c->fresh + at, c->resonant + at, wanted + at, c->base + at, c->arrays[a].limit,
-             c->arrays[a].count);
+        fit_outputs(c->fresh + at, c->resonant + at, wanted + at, c->base + at, c->arrays[a].limit,
+                    c->arrays[a].count);
     }
     c->u = c->fresh;
     c->fresh = wanted;
@@ -254,8 +270,8 @@ static void run_g(const controller *c, const array *f)
                FOFB_MODEL_ORDER);
 }
 
-KERNEL void scale(float *restrict applied, int32_t *restrict rounded, const double *restrict u,
-                  const double *restrict base, double level, size_t count)
+PIPELINED(void, scale, float *restrict applied, int32_t *restrict rounded, const double *restrict u,
+          const double *restrict base, double level, size_t count)
 {
     EACH(i, count, {
         applied[i] = (float)(level * u[i]);

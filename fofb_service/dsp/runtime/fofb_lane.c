@@ -25,11 +25,25 @@ static void obey_alarm(fofb_lane *lane, uint32_t from, uint32_t alarm)
     halt(lane, lane->sample - 1 - (twice_its_age < 2 * lane->block ? twice_its_age / 2 : 0));
 }
 
+/* Whether any alarm is new, and is for another sample than `next`. It takes no branch. */
+KERNEL uint32_t any_is_due(const posting *alarms, const uint32_t *obeyed, uint32_t next,
+                           size_t lanes)
+{
+    uint32_t any = 0;
+    for (size_t i = 0; i < lanes; i++) {
+        const uint32_t alarm = FOFB_LOAD(&alarms[i].value);
+        any |= (alarm != obeyed[i]) & ((alarm & ~1u) != 2 * next);
+    }
+    return any;
+}
+
 static void obey_alarms(fofb_lane *lane)
 {
     const posting *alarms = lane->shared.alarms;
 
     FOFB_INVALIDATE(alarms, lane->shared.lanes * sizeof *alarms);
+    if (!any_is_due(alarms, lane->alarms_obeyed, lane->sample + 1, lane->shared.lanes))
+        return;
     for (uint32_t i = 0; i < lane->shared.lanes; i++) {
         const uint32_t alarm = FOFB_LOAD(&alarms[i].value);
         if (alarm != lane->alarms_obeyed[i])
@@ -49,19 +63,23 @@ static const order *find_order(const fofb_lane *lane)
     return o->number == lane->blocks ? o : NULL;
 }
 
+/* Feedback that goes on has the same correctors as before. The control core leaves the previous
+ * filters alone until its next swap, which is at least a block later. */
 static void take_gains(fofb_lane *lane, const order *o, int goes_on)
 {
     const lane_gains *g = lane->gains = lane->own.sets[o->set];
+    const array *previous = lane->control.arrays;
 
     FOFB_INVALIDATE(g, lane->own.gains_bytes);
-    lane->filters[1] = lane->filters[0];
-    lane->filters[0] = g->filters;
+    lane->control.arrays = &g->filters;
+    if (goes_on) {
+        fofb_change_filters(&lane->control, previous, o->retunings == lane->order.retunings);
+        return;
+    }
     lane->control.count = g->filters.count;
     lane->outputs = g->outputs;
+    lane->first_output = g->first_output;
     copy_integers((int32_t *)lane->corrector, (const int32_t *)g->corrector, g->outputs);
-    if (goes_on)
-        fofb_change_filters(&lane->control, lane->filters + 1,
-                            o->retunings == lane->order.retunings);
 }
 
 static void take_order(fofb_lane *lane, const order *o)
@@ -80,11 +98,11 @@ static void take_order(fofb_lane *lane, const order *o)
     lane->fallen &= lane->halted;
     lane->cut_off &= lane->halted;
 
-    const size_t kept = goes_on ? lane->control.count : 0;
-    gather(lane->now + kept, o->outputs, lane->corrector + kept, lane->outputs - kept);
+    const size_t kept = goes_on ? lane->control.count : 0, first = lane->first_output;
+    copy_integers(lane->now + kept, o->outputs + first + kept, lane->outputs - kept);
     if (!lane->halted || loads) /* an order that has not heard of a halt must not undo it */
-        gather(lane->fallback, o->fallback, lane->corrector, lane->outputs);
-    gather(lane->setpoints, o->setpoints, lane->corrector, lane->outputs);
+        copy_integers(lane->fallback, o->fallback + first, lane->outputs);
+    lane->setpoints = o->setpoints + first;
     if (excites && o->exciting)
         fofb_begin_lane_excitation(lane);
 }
@@ -109,6 +127,8 @@ static void begin_block(fofb_lane *lane, const order *o)
         lane->order.stale_samples = 0;
         lane->watch.overruns += lane->block;
     }
+    s->first_output = lane->first_output;
+    s->output_count = lane->outputs;
     s->starts = lane->order.starts;
     s->retunings = lane->order.retunings;
     s->feedback = s->steered = lane->order.feedback;

@@ -8,60 +8,51 @@ static int is_on_correctors(const fofb_lane *lane)
 
 void fofb_begin_lane_excitation(fofb_lane *lane)
 {
-    const wave *all = &lane->shared.excitation;
+    const wave *all = &lane->shared.dealt_excitation;
     lane_exciter *x = &lane->excite;
 
-    FOFB_INVALIDATE(all->table, lane->shared.excitation_bytes);
+    FOFB_INVALIDATE(x->own.table, lane->shared.excitation_bytes);
     x->at.played = x->at.entry = x->at.held = 0;
-    if (!is_on_correctors(lane))
-        return;
-    gather_floats(x->own.amplitude, all->amplitude, lane->corrector, lane->outputs);
-    gather((int32_t *)x->own.shift, (const int32_t *)all->shift, lane->corrector, lane->outputs);
-    gather(x->own.limit, all->limit, lane->corrector, lane->outputs);
+    x->own.amplitude = all->amplitude + lane->first_output;
+    x->own.shift = all->shift + lane->first_output;
+    x->own.limit = all->limit + lane->first_output;
+    x->own.clip = all->clip + lane->first_output;
 }
 
-KERNEL void take_off(float *restrict orbit, const float *restrict signal, size_t count)
-{
-    EACH(b, count, orbit[b] -= signal[b]);
-}
-
-/* This comes after the guards, which judge the orbit without the signal. */
-void fofb_excite_lane_orbit(fofb_lane *lane)
+/* The nm that an excitation adds to each BPM's reference in this sample. */
+float *fofb_find_reference_signal(fofb_lane *lane)
 {
     lane_exciter *x = &lane->excite;
 
     if (is_on_correctors(lane))
-        return;
+        return lane->silence;
     fofb_find_signal(x->signal, lane->marks, &lane->shared.excitation, lane->order.excitation_head,
                      &x->at, lane->bpms);
-    take_off(lane->orbit, x->signal, lane->bpms);
+    return x->signal;
 }
 
-/* The fast channels follow the signal, and so do all if `all` is FOFB_FAST_CHANNEL. */
-KERNEL void follow_signal(float *restrict held, const float *restrict signal,
-                          const uint32_t *restrict shift, uint32_t all, size_t count)
+/* The fast channels follow the signal, and the others keep theirs. */
+PIPELINED(void, follow_signal, float *restrict held, const float *restrict signal,
+          const uint32_t *restrict shift, size_t count)
 {
-    EACH(j, count, held[j] = (shift[j] | all) & FOFB_FAST_CHANNEL ? signal[j] : held[j]);
+    EACH(j, count, held[j] = shift[j] & FOFB_FAST_CHANNEL ? signal[j] : held[j]);
 }
 
 /* A signal that would pass a limit is never sent, and the control core then ends the excitation. */
 static void add_to_outputs(fofb_lane *lane)
 {
-    const uint32_t *head = lane->order.excitation_head;
     lane_exciter *x = &lane->excite;
+    summary *s = lane->summary;
     const size_t count = lane->outputs;
+    const int is_first = !s->full.cause;
 
-    fofb_find_signal(x->signal, lane->marks, &x->own, head, &x->at, count);
-    follow_signal(x->held, x->signal, x->own.shift, lane->phase ? 0 : FOFB_FAST_CHANNEL, count);
-    copy_integers(x->sent, lane->now, count);
-    if (!fofb_add_signal(x->sent, lane->marks, x->held, lane->setpoints, &x->own, head, count))
-        return;
-    for (size_t j = 0; j < count; j++)
-        if (lane->marks[j]) {
-            const finding full = {FOFB_TRIP_CORRECTOR, lane->sample, lane->corrector[j], 0};
-            keep_first(&lane->summary->full, &full);
-            x->sent[j] = lane->now[j];
-        }
+    fofb_find_signal(lane->phase ? x->signal : x->held, lane->marks, &x->own,
+                     lane->order.excitation_head, &x->at, count);
+    if (lane->phase)
+        follow_signal(x->held, x->signal, x->own.shift, count);
+    if (fofb_add_signal(x->sent, is_first ? s->is_full : lane->marks, lane->now, x->held,
+                        lane->setpoints, &x->own, count) && is_first)
+        s->full = (finding){FOFB_TRIP_CORRECTOR, lane->sample, 0, 0};
 }
 
 /* Completes the sample, and returns the outputs to send. */

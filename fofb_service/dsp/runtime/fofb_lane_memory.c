@@ -18,14 +18,13 @@ static order *share_out_order(arena *from, const capacity *r)
 {
     order *o = take(from, sizeof *o);
 
-    TAKE(from, o, reference, r->bpms), TAKE(from, o, read_limit, r->bpms);
-    TAKE(from, o, trip, r->bpms), TAKE(from, o, jump, r->bpms), TAKE(from, o, model, r->bpms);
+    TAKE(from, o, targets, r->bpms), TAKE(from, o, inputs, r->bpms), TAKE(from, o, trip, r->bpms);
     TAKE(from, o, outputs, r->correctors), TAKE(from, o, fallback, r->correctors);
     TAKE(from, o, setpoints, r->correctors), TAKE(from, o, bias, r->max_fast);
     return o;
 }
 
-/* The excitation's wave has been laid out already. Zeroed memory is an order for block 0. */
+/* The excitation's wave has just been laid out. Zeroed memory is an order for block 0. */
 void fofb_share_out_exchange(fofb *self, arena *own, arena *shared, const capacity *r,
                              size_t excitation_bytes)
 {
@@ -36,6 +35,12 @@ void fofb_share_out_exchange(fofb *self, arena *own, arena *shared, const capaci
     share_out_statistics(PART(b, bpm), own, r->bpms);
     TAKE(own, b, highest, ny), TAKE(own, b, lowest, ny), TAKE(own, b, scratch, ny);
     TAKE(own, b, held, r->max_correctors);
+    TAKE(own, b, dealt, r->correctors), TAKE(own, b, currents, r->correctors);
+    const size_t before_dealt = shared->used, channels = r->correctors + VECTOR;
+    wave *dealt = PART(x, dealt_excitation);
+    TAKE(shared, dealt, amplitude, channels), TAKE(shared, dealt, shift, channels);
+    TAKE(shared, dealt, limit, r->correctors), TAKE(shared, dealt, clip, r->correctors);
+    excitation_bytes += shared->used - before_dealt;
     TAKE(shared, x, issued, 1), TAKE(shared, x, alarms, r->lanes);
     TAKE(shared, x, finished, r->lanes);
     const size_t before_orders = shared->used;
@@ -46,6 +51,8 @@ void fofb_share_out_exchange(fofb *self, arena *own, arena *shared, const capaci
     b->max_slow = r->max_slow;
     b->max_fast = r->max_fast;
     b->wait_credit = MOST_WAIT_CREDIT;
+    for (uint32_t c = 0; c < r->correctors; c++)
+        b->dealt[c] = c;
     x->lanes = r->lanes;
     x->orders[0] = first;
     x->orders[1] = second;
@@ -68,6 +75,7 @@ static void share_out_buffers(lane_buffers *own, arena *from, const capacity *r,
         summary *s = take(from, sizeof *s);
         share_out_statistics(PART(s, bpm), from, most->bpms);
         TAKE(from, s, model_sum, most->rows), TAKE(from, s, outputs, most->rows);
+        TAKE(from, s, is_full, most->outputs);
         if (own)
             own->summaries[k] = s;
     }
@@ -95,14 +103,13 @@ static void share_out_states(fofb_lane *lane, arena *from, const capacity *r, co
     TAKE(from, lane, scratch, most->bpms), TAKE(from, lane, past_limit, most->bpms);
     TAKE(from, lane, marks, channels);
     fofb_share_out_listener(PART(lane, noise), PART(lane, stale), from, most->bpms, r->rate_hz);
-    TAKE(from, lane, last, r->bpms), TAKE(from, lane, orbit, r->bpms);
-    TAKE(from, lane, error, r->bpms), TAKE(from, lane, model_out, most->rows);
+    TAKE(from, lane, last, r->bpms), TAKE(from, lane, silence, r->bpms);
+    TAKE(from, lane, error, r->bpms);
     TAKE(from, lane, corrector, outputs), TAKE(from, lane, now, outputs);
-    TAKE(from, lane, fallback, outputs), TAKE(from, lane, setpoints, outputs);
+    TAKE(from, lane, fallback, outputs);
     fofb_share_out_filters(PART(lane, control), from, most->rows, r->max_delay, r->max_late_delay);
-    TAKE(from, x, own.amplitude, outputs), TAKE(from, x, own.shift, outputs);
-    TAKE(from, x, own.limit, outputs), TAKE(from, x, signal, channels);
-    TAKE(from, x, held, outputs), TAKE(from, x, sent, outputs);
+    TAKE(from, x, signal, channels), TAKE(from, x, held, outputs);
+    TAKE(from, x, sent, outputs);
 }
 
 /* Until the first load, a lane writes a plain share of the ring's correctors. */
@@ -117,12 +124,12 @@ static void hand_over(fofb *self, fofb_lane *lane, uint32_t index, const capacit
     lane->own.bpm_count = lane->stale.count = strip_length(r->bpms, width, index);
     lane->own.first_bpm = lane->stale.first = lane->own.bpm_count ? index * width : 0;
     lane->stale.all = r->bpms;
-    lane->control.arrays = lane->filters;
     lane->control.array_count = 1;
     lane->excite.own.table = lane->shared.excitation.table;
     lane->outputs = strip_length(r->correctors, each, index);
+    lane->first_output = lane->outputs ? index * each : 0;
     for (uint32_t j = 0; j < lane->outputs; j++)
-        lane->corrector[j] = index * each + j;
+        lane->corrector[j] = lane->first_output + j;
     self->lanes->lane[index] = lane->own;
     self->lanes->lanes[index] = lane;
     FOFB_WRITE_BACK(lane, lane->bytes);
@@ -134,7 +141,7 @@ static void hand_over(fofb *self, fofb_lane *lane, uint32_t index, const capacit
 size_t fofb_set_up_lane(fofb *self, void *memory, uint32_t index, const capacity *r)
 {
     const uint32_t rows = share_of(r->max_fast, r->lanes);
-    const strips most = {(uint32_t)whole_vectors(share_of(r->bpms, r->lanes)), rows,
+    const strips most = {share_of(r->bpms, r->lanes), rows,
                          rows + share_of(r->correctors, r->lanes)};
     arena from = {memory, 0};
     fofb_lane *lane = take(&from, sizeof *lane);

@@ -5,99 +5,118 @@
  * where the order gives `model` and `bias`. docs/controller.md derives it. */
 #include "fofb_lanes.h"
 
-/* Returns whether any reading has jumped. Every lane looks at every BPM, so that all of them stop
- * steering in the sample of the jump. */
-KERNEL int32_t take_orbit(float *restrict orbit, int32_t *restrict last, const int32_t *restrict nm,
-                          const int32_t *restrict reference, const float *restrict jump,
-                          size_t count)
+/* y in mm, from the orbit in nm. */
+static inline float as_seen(float orbit, float limit)
+{
+    const float size = magnitude(orbit);
+    return 1e-6f * float_with_sign(size < limit ? size : limit, orbit);
+}
+
+/* y + model. Returns 1 if no reading has jumped. Every lane looks at every BPM, so that all of them
+ * stop steering in the sample of a jump. */
+PIPELINED(int32_t, find_errors, float *restrict error, int32_t *restrict last,
+          const int32_t *restrict nm, const bpm_target *restrict targets,
+          const bpm_input *restrict inputs, const float *restrict signal, size_t count)
 {
     int32_t calm = 1;
     EACH(b, count, {
-        orbit[b] = difference(nm[b], reference[b]);
-        calm &= magnitude(difference(nm[b], last[b])) < jump[b];
+        const float orbit = difference(nm[b], targets[b].reference);
+        error[b] = as_seen(orbit - signal[b], inputs[b].read_limit) + inputs[b].model;
+        calm &= magnitude(difference(nm[b], last[b])) < targets[b].jump;
         last[b] = nm[b];
     });
-    return !calm;
+    return calm;
 }
 
-/* Counts the samples running that each BPM has been at its limit or beyond. Returns their OR. */
-KERNEL uint32_t count_past(uint32_t *restrict past, const float *restrict orbit,
-                           const float *restrict limit, size_t count)
+/* Adds y to its sum, and counts the samples running that each BPM has been at its trip level or
+ * beyond, without the signal. Returns the OR of those counts. */
+PIPELINED(uint32_t, follow_orbit, float *restrict seen_sum, uint32_t *restrict past,
+          const int32_t *restrict nm, const bpm_target *restrict targets,
+          const bpm_input *restrict inputs, const float *restrict signal,
+          const float *restrict trip, size_t count)
 {
     uint32_t any = 0;
     EACH(i, count, {
-        past[i] = (past[i] + 1) & ((uint32_t)(magnitude(orbit[i]) < limit[i]) - 1u);
+        const float orbit = difference(nm[i], targets[i].reference);
+        seen_sum[i] += as_seen(orbit - signal[i], inputs[i].read_limit);
+        past[i] = (past[i] + 1) & ((uint32_t)(magnitude(orbit) < trip[i]) - 1u);
         any |= past[i];
     });
     return any;
 }
 
-static void judge_distance(fofb_lane *lane)
+/* The first that has reached `level`, or else `count`. */
+KERNEL uint32_t first_to_reach(const uint32_t *values, uint32_t level, uint32_t count)
+{
+    uint32_t first = count;
+    for (uint32_t i = count; i-- > 0;)
+        first = values[i] >= level ? i : first;
+    return first;
+}
+
+static void follow_strip(fofb_lane *lane)
 {
     const order *o = &lane->order;
     const uint32_t first = lane->own.first_bpm, count = lane->own.bpm_count;
+    const uint32_t any = follow_orbit(lane->summary->bpm.real[SEEN_SUM], lane->past_limit,
+                                      lane->last + first, o->targets + first, o->inputs + first,
+                                      lane->signal + first, o->trip + first, count);
 
-    if (count_past(lane->past_limit, lane->orbit + first, o->trip + first, count) < o->trip_samples)
+    if (!o->trip_samples || any < o->trip_samples)
         return;
-    for (uint32_t i = 0, b = first; i < count; i++, b++)
-        if (lane->past_limit[i] >= o->trip_samples) {
-            raise_halt(lane, FOFB_TRIP_BPM, b, subtract(lane->last[b], o->reference[b]));
-            return;
-        }
+    const uint32_t b = first + first_to_reach(lane->past_limit, o->trip_samples, count);
+    if (b < first + count)
+        raise_halt(lane, FOFB_TRIP_BPM, b, subtract(lane->last[b], o->targets[b].reference));
 }
 
-/* Turns the orbit into y, in mm. */
-KERNEL void find_errors(float *restrict error, float *restrict orbit, const float *restrict limit,
-                        const float *restrict model, size_t count)
+/* This is for a sample that has no drive. */
+KERNEL void sum_model(float *restrict sum, const double *restrict x, size_t count)
 {
-    EACH(b, count, {
-        const float size = magnitude(orbit[b]);
-        orbit[b] = 1e-6f * float_with_sign(size < limit[b] ? size : limit[b], orbit[b]);
-        error[b] = orbit[b] + model[b];
+    EACH(i, count, sum[i] += (float)x[i]);
+}
+
+PIPELINED(void, add_own_model, float *restrict drive, float *restrict sum, const double *restrict x,
+          const float *restrict bias, size_t count)
+{
+    EACH(i, count, {
+        drive[i] += (float)x[i] - bias[i];
+        sum[i] += (float)x[i];
     });
-}
-
-KERNEL void add_own_model(float *restrict drive, const float *restrict x,
-                          const float *restrict bias, size_t count)
-{
-    EACH(i, count, drive[i] += x[i] - bias[i]);
 }
 
 static void find_drive(fofb_lane *lane)
 {
-    const order *o = &lane->order;
+    const float *bias = lane->order.bias + lane->gains->first_row;
     controller *c = &lane->control;
 
-    if (o->exciting)
-        fofb_excite_lane_orbit(lane);
-    find_errors(lane->error, lane->orbit, o->read_limit, o->model, lane->bpms);
-    add(lane->summary->bpm.real[SEEN_SUM], lane->orbit + lane->own.first_bpm, lane->own.bpm_count);
     fofb_multiply(c->drive, lane->gains->k, lane->error, c->count, lane->bpms, lane->bpms);
-    add_own_model(c->drive, lane->model_out, o->bias + lane->gains->first_row, c->count);
+    add_own_model(c->drive, lane->summary->model_sum, c->model[0], bias, c->count);
 }
 
-/* Returns whether it has marked any. */
-KERNEL int32_t mark_overloads(int32_t *restrict marks, const int32_t *restrict setpoints,
-                              const int32_t *restrict ua, const int32_t *restrict limit,
-                              size_t count)
+/* Takes each new output, unless it marks that as an overload. Returns whether it has marked any. */
+PIPELINED(int32_t, take_outputs, int32_t *restrict now, int32_t *restrict marks,
+          const int32_t *restrict ua, const int32_t *restrict setpoints,
+          const int32_t *restrict limit, size_t count)
 {
     int32_t any = 0;
-    EACH(i, count, any |= marks[i] = overloads(setpoints[i], ua[i], limit[i]));
+    EACH(i, count, {
+        any |= marks[i] = overloads(setpoints[i], ua[i], limit[i]);
+        now[i] = marks[i] ? now[i] : ua[i];
+    });
     return any;
 }
 
 /* An output that would take its magnet to the limit is never sent. */
-static void judge_currents(fofb_lane *lane)
+static void send_within_limits(fofb_lane *lane)
 {
     const controller *c = &lane->control;
 
-    if (!mark_overloads(lane->marks, lane->setpoints, c->rounded, lane->gains->limit, c->count))
+    if (!take_outputs(lane->now, lane->marks, c->rounded, lane->setpoints, lane->gains->limit,
+                      c->count))
         return;
     const uint32_t first = first_marked(lane->marks, c->count);
     raise_halt(lane, FOFB_TRIP_CORRECTOR, lane->corrector[first],
-                    subtract(lane->setpoints[first], c->rounded[first]));
-    for (size_t i = 0; i < c->count; i++)
-        c->rounded[i] = lane->marks[i] ? lane->now[i] : c->rounded[i];
+               subtract(lane->setpoints[first], c->rounded[first]));
 }
 
 /* A start takes a sample of its own, in which the outputs stay as they are. */
@@ -109,6 +128,7 @@ static void start(fofb_lane *lane, const int32_t *bpm_nm)
     if (lane->rebase)
         fofb_take_base(c, lane->gains->is_slow ? c->count : 0);
     fofb_rest_filters(c, lane->order.level, lane->order.from_open);
+    sum_model(lane->summary->model_sum, c->model[0], c->count);
     copy_integers(lane->last, bpm_nm, lane->bpms);
     fill_integers((int32_t *)lane->past_limit, 0, lane->own.bpm_count);
     lane->starting = lane->rebase = lane->waiting = lane->summary->steered = 0;
@@ -120,17 +140,19 @@ static void step(fofb_lane *lane, const int32_t *bpm_nm)
     controller *c = &lane->control;
     summary *s = lane->summary;
 
-    if (take_orbit(lane->orbit, lane->last, bpm_nm, o->reference, o->jump, lane->bpms)) {
+    lane->signal = o->exciting ? fofb_find_reference_signal(lane) : lane->silence;
+    if (!find_errors(lane->error, lane->last, bpm_nm, o->targets, o->inputs, lane->signal,
+                     lane->bpms)) {
         lane->waiting = 1;
         lane->waiting_since = lane->sample;
     }
     s->waited |= lane->waiting;
     if (lane->waiting || o->paused) {
         s->steered = 0;
+        sum_model(s->model_sum, c->model[0], c->count);
         fofb_coast(c);
     } else {
-        if (o->trip_samples)
-            judge_distance(lane);
+        follow_strip(lane);
         find_drive(lane);
         fofb_run_q(c);
     }
@@ -140,20 +162,16 @@ static void step(fofb_lane *lane, const int32_t *bpm_nm)
         s->clip = (finding){FOFB_TRIP_SATURATION, lane->sample, lane->corrector[i], c->rounded[i]};
     }
     if (o->trip_samples)
-        judge_currents(lane);
-    copy_integers(lane->now, c->rounded, c->count);
+        send_within_limits(lane);
+    else
+        copy_integers(lane->now, c->rounded, c->count);
 }
 
 static int steer(fofb_lane *lane, const int32_t *bpm_nm)
 {
-    const controller *c = &lane->control;
-    const int starts = lane->starting;
-
-    if (starts)
+    if (lane->starting)
         start(lane, bpm_nm);
-    to_floats(lane->model_out, c->model[0], c->count);
-    add(lane->summary->model_sum, lane->model_out, c->count);
-    if (!starts)
+    else
         step(lane, bpm_nm);
     return 0;
 }

@@ -1,16 +1,23 @@
 /* What a lane learns of its strip of the BPMs in every sample, whatever the loop's state. */
 #include "fofb_lanes.h"
 
+PIPELINED(void, clear_statistics, int32_t *restrict highest, int32_t *restrict lowest,
+          int32_t *restrict reversals, float *restrict largest, float *restrict seen, size_t count)
+{
+    EACH(i, count, {
+        highest[i] = INT32_MIN;
+        lowest[i] = INT32_MAX;
+        reversals[i] = 0;
+        largest[i] = seen[i] = 0.0f;
+    });
+}
+
 void fofb_clear_statistics(fofb_lane *lane)
 {
     const statistics *s = &lane->summary->bpm;
-    const size_t count = whole_vectors(lane->own.bpm_count);
 
-    fill_integers(s->whole[HIGHEST], INT32_MIN, count);
-    fill_integers(s->whole[LOWEST], INT32_MAX, count);
-    fill_integers(s->whole[REVERSALS], 0, count);
-    fill_floats(s->real[LARGEST_MOVE], 0.0f, count);
-    fill_floats(s->real[SEEN_SUM], 0.0f, count);
+    clear_statistics(s->whole[HIGHEST], s->whole[LOWEST], s->whole[REVERSALS],
+                     s->real[LARGEST_MOVE], s->real[SEEN_SUM], whole_vectors(lane->own.bpm_count));
     lane->noted = 0;
 }
 
@@ -33,37 +40,40 @@ void fofb_complete_statistics(fofb_lane *lane)
     copy_floats(s->real[NOISE_PACE], lane->noise.pace, count);
 }
 
-KERNEL void take_moves(float *restrict moved, float *restrict largest, int32_t *restrict reading,
-                       const int32_t *restrict nm, size_t count)
+PIPELINED(void, take_moves, float *restrict moved, float *restrict largest,
+          int32_t *restrict highest, int32_t *restrict lowest, int32_t *restrict reading,
+          const int32_t *restrict nm, size_t count)
 {
     EACH(i, count, {
         const float move = moved[i] = difference(nm[i], reading[i]);
         largest[i] = magnitude(move) > magnitude(largest[i]) ? move : largest[i];
+        highest[i] = nm[i] > highest[i] ? nm[i] : highest[i];
+        lowest[i] = nm[i] < lowest[i] ? nm[i] : lowest[i];
         reading[i] = nm[i];
     });
 }
 
-KERNEL void widen(int32_t *restrict highest, int32_t *restrict lowest, const int32_t *restrict nm,
-                  size_t count)
+/* The first that is marked and has a trip level, or else `count`. */
+KERNEL uint32_t first_watched(const int32_t *marks, const float *trip, uint32_t count)
 {
-    for (size_t i = 0; i < count; i++) {
-        highest[i] = nm[i] > highest[i] ? nm[i] : highest[i];
-        lowest[i] = nm[i] < lowest[i] ? nm[i] : lowest[i];
-    }
+    uint32_t first = count;
+    for (uint32_t i = count; i-- > 0;)
+        first = marks[i] & (as_bits(trip[i]) != as_bits(NEVER)) ? i : first;
+    return first;
 }
 
 /* A BPM that is masked, or not in use, does not count. */
 static void report_stale(fofb_lane *lane)
 {
-    for (uint32_t i = 0, b = lane->own.first_bpm; i < lane->own.bpm_count; i++, b++) {
-        if (!lane->marks[i] || lane->order.trip[b] == NEVER)
-            continue;
-        const finding stale = {FOFB_TRIP_STALE, lane->sample, b, 0};
-        keep_first(&lane->summary->stale, &stale);
-        if (lane->order.feedback && !lane->halted)
-            raise_halt(lane, FOFB_TRIP_STALE, b, 0);
+    const uint32_t first = lane->own.first_bpm, count = lane->own.bpm_count;
+    const uint32_t i = first_watched(lane->marks, lane->order.trip + first, count);
+    const finding stale = {FOFB_TRIP_STALE, lane->sample, first + i, 0};
+
+    if (i == count)
         return;
-    }
+    keep_first(&lane->summary->stale, &stale);
+    if (lane->order.feedback && !lane->halted)
+        raise_halt(lane, FOFB_TRIP_STALE, stale.device, 0);
 }
 
 /* `nm` is this sample's readings of the strip. */
@@ -73,8 +83,8 @@ static int watch_strip(fofb_lane *lane, const int32_t *nm)
     const order *o = &lane->order;
     const size_t count = lane->own.bpm_count;
 
-    take_moves(lane->moved, s->real[LARGEST_MOVE], lane->reading, nm, count);
-    widen(s->whole[HIGHEST], s->whole[LOWEST], nm, count);
+    take_moves(lane->moved, s->real[LARGEST_MOVE], s->whole[HIGHEST], s->whole[LOWEST],
+               lane->reading, nm, count);
     if (o->listens)
         fofb_hear(&lane->noise, &o->hear, lane->moved, s->whole[REVERSALS], lane->scratch,
                   whole_vectors(count));

@@ -15,6 +15,9 @@
  * What cannot wait for two blocks, a lane does by itself. It stops steering when a reading jumps,
  * and it halts all the lanes when the loop must trip. Either lasts until an order comes from a
  * control core that has heard of it.
+ *
+ * An array that is "as dealt" has an element for every corrector of the ring: first those that lane
+ * 0 writes, in its order, then those of lane 1, and so on.
  */
 #ifndef FOFB_LANES_H
 #define FOFB_LANES_H
@@ -54,6 +57,17 @@ static inline int is_after(uint32_t a, uint32_t b)
     return a - b - 1u < 0x7FFFFFFFu;
 }
 
+/* Every lane reads these for every BPM in every sample. The DSP loads such a pair at once. */
+typedef struct {
+    int32_t reference; /* nm */
+    float jump;        /* the nm that a reading may not move in a sample, or NEVER */
+} bpm_target;
+
+typedef struct {
+    float read_limit; /* nm; 0 for a reading that must not steer */
+    float model;      /* mm: the part of the model's output that the control core works out */
+} bpm_input;
+
 /* What the lanes are to do in one block. Each count tells a lane, by changing, of an event. */
 typedef struct {
     uint32_t number; /* of that block */
@@ -72,11 +86,10 @@ typedef struct {
     uint32_t excitation_head[FOFB_EXCITE_HEAD_WORDS];
 
     /* By ring, for the BPMs. */
-    int32_t *reference; /* nm */
-    float *read_limit;  /* nm; 0 for a reading that must not steer */
-    float *trip, *jump; /* the nm from the reference, and the move in a sample; or NEVER */
-    float *model;       /* mm: the part of the model's output that the control core works out */
-    /* By ring, for the correctors, in uA. With feedback, the lanes work out their own outputs.
+    bpm_target *targets;
+    bpm_input *inputs;
+    float *trip; /* the nm from the reference, or NEVER */
+    /* As dealt, for the correctors, in uA. With feedback, the lanes work out their own outputs.
      * `fallback` is for lanes that halt while they have feedback. */
     int32_t *outputs, *fallback, *setpoints;
     float *bias; /* A, to take off the drive of each corrector that the lanes run, in their order */
@@ -109,7 +122,9 @@ typedef struct {
     finding halt;               /* the first reason that it had to halt the lanes */
     finding stale;              /* the first stale reading */
     finding clip;               /* the last output at its clip */
-    finding full;               /* the first output that an excitation would take past a limit */
+    finding full;               /* the first sample in which an excitation would pass a limit */
+    int32_t *is_full;           /* then 1 for each such output, as the lane has no time to search */
+    uint32_t first_output, output_count; /* those that it wrote, as dealt */
     statistics bpm;             /* for its strip of the ring's BPMs */
     float *model_sum;           /* A, for its strip of correctors */
     int32_t *outputs;           /* uA, in the last sample and without any excitation */
@@ -121,6 +136,7 @@ typedef struct {
     uint32_t first_row;  /* its strip's place among the correctors that the lanes run */
     int is_slow;         /* those are a single array */
     uint32_t outputs;    /* how many correctors it writes: its strip, and a share of the others */
+    uint32_t first_output; /* where those begin, as dealt */
     uint32_t *corrector; /* each one's place in the ring */
     int32_t *limit;      /* uA, for the magnets of its strip */
     float *k;            /* its strip of K in tiles, with a column for every BPM of the ring */
@@ -135,7 +151,7 @@ typedef struct {
     posting *alarms;
     posting *finished; /* one for each lane: how many blocks it has summarised */
     order *orders[2];
-    wave excitation;
+    wave excitation, dealt_excitation; /* for the reference, by ring; and for the correctors */
     size_t order_bytes, excitation_bytes;
 } exchange;
 
@@ -150,7 +166,7 @@ typedef struct {
 /* A lane's excitation. */
 typedef struct {
     playhead at;
-    wave own; /* the channels of the correctors that it writes */
+    wave own; /* its part of the dealt excitation: the correctors that it writes */
     float *signal, *held;
     int32_t *sent;
 } lane_exciter;
@@ -182,17 +198,18 @@ struct fofb_lane {
     listener noise;
     signatures stale;
 
-    /* The feedback. The first three are by ring. */
+    /* The feedback. The first four are by ring. */
     int32_t *last;
-    float *orbit, *error;
-    float *model_out;
+    float *error;
+    float *signal; /* the nm that are added to the reference: its excitation's, or `silence` */
+    float *silence;
     const lane_gains *gains;
-    array filters[2]; /* the running ones, and those before */
     controller control;
 
     /* The correctors that it writes, in uA. */
-    uint32_t outputs, *corrector;
-    int32_t *now, *fallback, *setpoints;
+    uint32_t outputs, first_output, *corrector;
+    int32_t *now, *fallback;
+    const int32_t *setpoints; /* in the order */
     lane_exciter excite;
 };
 
@@ -221,6 +238,8 @@ struct lane_control {
     float *highest, *lowest; /* the orbit in that block, in use */
     float *held;             /* A, in use: the outputs of g that an order's `model` comes from */
     float *scratch;          /* for the BPMs in use */
+    uint32_t *dealt;         /* each corrector's place in the ring, as dealt */
+    int32_t *currents;       /* uA, by ring, on their way into an order */
 };
 
 static inline order *next_order(const lane_control *b)
@@ -254,7 +273,7 @@ void fofb_complete_statistics(fofb_lane *lane);
 void fofb_note_readings(fofb_lane *lane);
 int fofb_steer(fofb_lane *lane, const int32_t *bpm_nm);
 void fofb_begin_lane_excitation(fofb_lane *lane);
-void fofb_excite_lane_orbit(fofb_lane *lane);
+float *fofb_find_reference_signal(fofb_lane *lane);
 const int32_t *fofb_excite_lane_outputs(fofb_lane *lane);
 
 /* fofb_summaries.c */
@@ -263,6 +282,7 @@ void fofb_answer_lateness(fofb *self);
 
 /* fofb_orders.c */
 void fofb_deal_gains(fofb *self, const gains *g);
+void fofb_deal_excitation(fofb *self);
 int fofb_issue_order(fofb *self);
 
 /* fofb_block.c */

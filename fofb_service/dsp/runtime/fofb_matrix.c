@@ -9,20 +9,14 @@
 #endif
 #endif
 
-/* The rows whose sums fit in the processor's registers. */
-#ifdef _TMS320C6X
-#define STRIP 8u
-#else
-#define STRIP TILE
-#endif
 #ifdef WITH_GCC_FOR_C6000
-#define EACH_ROW(i) _Pragma("GCC unroll 8") for (size_t i = 0; i < STRIP; i++)
+#define EACH_ROW(i) _Pragma("GCC unroll 8") for (size_t i = 0; i < TILE; i++)
 #else
-#define EACH_ROW(i) for (size_t i = 0; i < STRIP; i++)
+#define EACH_ROW(i) for (size_t i = 0; i < TILE; i++)
 #endif
 
 #ifndef WITH_ASSEMBLY
-/* For a strip of a tile, the sums over `pairs` even columns and as many odd ones. */
+/* For a tile, the sums over `pairs` even columns and as many odd ones. */
 static void sum_pairs(float *restrict even, float *restrict odd, const float *restrict rows,
                       const float *restrict x, size_t pairs)
 {
@@ -45,12 +39,12 @@ static void sum_pairs(float *restrict even, float *restrict odd, const float *re
 static int multiply(float *restrict y, const float *restrict tiles, const float *restrict x,
                     size_t rows, size_t columns, size_t all_columns)
 {
-    for (size_t row = 0; row < rows; row += STRIP) {
-        const float *strip = tiles + row / TILE * TILE * all_columns + row % TILE;
-        float even[STRIP], odd[STRIP];
-        sum_pairs(even, odd, strip, x, columns / 2);
+    for (size_t row = 0; row < rows; row += TILE) {
+        const float *tile = tiles + row * all_columns;
+        float even[TILE], odd[TILE];
+        sum_pairs(even, odd, tile, x, columns / 2);
         if (columns % 2)
-            EACH_ROW(i) even[i] += strip[(columns - 1) * TILE + i] * x[columns - 1];
+            EACH_ROW(i) even[i] += tile[(columns - 1) * TILE + i] * x[columns - 1];
         EACH_ROW(i) y[row + i] = even[i] + odd[i];
     }
     return 0;

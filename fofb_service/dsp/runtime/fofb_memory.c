@@ -92,6 +92,7 @@ static void share_out(fofb *self, arena *own, arena *shared, const capacity *r)
     const size_t before_wave = large->used;
     TAKE(large, w, table, FOFB_MAX_ENTRIES), TAKE(large, w, amplitude, channels);
     TAKE(large, w, shift, channels), TAKE(large, w, limit, r->correctors);
+    TAKE(large, w, clip, channels);
     if (r->lanes)
         fofb_share_out_exchange(self, own, shared, r, large->used - before_wave);
 

@@ -21,18 +21,21 @@ void fofb_prepare_listener(listener *l, uint32_t rate_hz)
     l->slowest_pace = 1.0f / (NOISE_MEMORY_S * (float)rate_hz + 1.0f);
 }
 
-KERNEL void count_reversals(int32_t *restrict reversals, const float *restrict moved,
-                            const float *restrict before, float least_product, size_t count)
+/* Two moves make a reversal if their product is below `level`. */
+PIPELINED(void, count_reversals, int32_t *restrict reversals, const float *restrict moved,
+          float *restrict last_move, float level, size_t count)
 {
-    EACH(i, count, reversals[i] += moved[i] * before[i] < -least_product);
+    EACH(i, count, {
+        reversals[i] += moved[i] * last_move[i] < level;
+        last_move[i] = moved[i];
+    });
 }
 
 /* Noise is measured by the change in a reading's move, which smooth motion leaves small. `size`
  * gets that change if it has turned since the last sample, as noise's mostly does, or else 0. */
-KERNEL void follow_recent_noise(float *restrict recent, float *restrict size,
-                                float *restrict last_change, const float *restrict usual,
-                                const float *restrict moved, const float *restrict last_move,
-                                size_t count)
+PIPELINED(void, follow_recent_noise, float *restrict recent, float *restrict size,
+          float *restrict last_change, float *restrict last_move, const float *restrict usual,
+          const float *restrict moved, size_t count)
 {
     EACH(i, count, {
         const float change = moved[i] - last_move[i], most = NOISE_CAP * usual[i];
@@ -40,12 +43,13 @@ KERNEL void follow_recent_noise(float *restrict recent, float *restrict size,
         recent[i] += (capped + 1e-9f - recent[i]) * (1.0f / RECENT_SAMPLES);
         size[i] = nm * (float)(change * last_change[i] < 0.0f);
         last_change[i] = change;
+        last_move[i] = moved[i];
     });
 }
 
 /* A median that has sunk to its floor knows nothing, and so learns quickly again. */
-KERNEL void follow_usual_noise(float *restrict usual, float *restrict pace,
-                               const float *restrict size, float slowest, size_t count)
+PIPELINED(void, follow_usual_noise, float *restrict usual, float *restrict pace,
+          const float *restrict size, float slowest, size_t count)
 {
     EACH(i, count, {
         const float next = usual[i] + usual[i] * float_with_sign(pace[i], size[i] - usual[i]);
@@ -60,14 +64,15 @@ static int hear(listener *l, const hearing *how, const float *moved, int32_t *re
                 float *scratch, size_t count)
 {
     if (how->has_noise) {
-        follow_recent_noise(l->recent, scratch, l->last_change, l->usual, moved, l->last_move,
+        follow_recent_noise(l->recent, scratch, l->last_change, l->last_move, l->usual, moved,
                             count);
         if (!how->is_excited)
             follow_usual_noise(l->usual, l->pace, scratch, l->slowest_pace, count);
     } else if (!how->is_excited) {
-        count_reversals(reversals, moved, l->last_move, how->least_nm2, count);
+        count_reversals(reversals, moved, l->last_move, -how->least_nm2, count);
+    } else {
+        copy_floats(l->last_move, moved, count);
     }
-    copy_floats(l->last_move, moved, count);
     return 0;
 }
 VECTORISED_WITH(fofb_hear, hear,

@@ -9,7 +9,7 @@ void fofb_deal_gains(fofb *self, const gains *g)
     const uint32_t lanes = b->shared.lanes, rows = g->nu - g->own;
     const uint32_t others = self->correctors - rows, each = (others + lanes - 1) / lanes;
     int32_t *is_run = self->current.overloaded;
-    uint32_t next = 0;
+    uint32_t next = 0, dealt = 0;
 
     fill_integers(is_run, 0, self->correctors);
     for (uint32_t i = g->own; i < g->nu; i++)
@@ -30,9 +30,27 @@ void fofb_deal_gains(fofb *self, const gains *g)
         for (uint32_t j = count; j < own->outputs; next++)
             if (!is_run[next])
                 own->corrector[j++] = next;
+        copy_integers((int32_t *)b->dealt + dealt, (const int32_t *)own->corrector, own->outputs);
+        own->first_output = dealt;
+        dealt += own->outputs;
         FOFB_WRITE_BACK(own, b->lane[index].gains_bytes);
     }
     b->loads++;
+}
+
+/* Gives the lanes an excitation that is about to begin. */
+void fofb_deal_excitation(fofb *self)
+{
+    lane_control *b = self->lanes;
+    const wave *all = &self->excite.wave, *dealt = &b->shared.dealt_excitation;
+    const size_t count = self->correctors;
+
+    gather_floats(dealt->amplitude, all->amplitude, b->dealt, count);
+    gather((int32_t *)dealt->shift, (const int32_t *)all->shift, b->dealt, count);
+    gather(dealt->limit, all->limit, b->dealt, count);
+    gather(dealt->clip, all->clip, b->dealt, count);
+    FOFB_WRITE_BACK(all->table, b->shared.excitation_bytes);
+    b->excitations++;
 }
 
 KERNEL void scatter_floats(float *restrict by_ring, const float *restrict in_use,
@@ -42,31 +60,36 @@ KERNEL void scatter_floats(float *restrict by_ring, const float *restrict in_use
         by_ring[bpm[i]] = in_use[i];
 }
 
-/* Gives every BPM of the ring its value, or `otherwise` if it is not in use. */
-static void spread(const fofb *self, float *by_ring, const float *in_use, float otherwise)
-{
-    const gains *g = self->running;
-
-    if (g->ny < self->bpms)
-        fill_floats(by_ring, otherwise, self->bpms);
-    scatter_floats(by_ring, in_use, g->bpm, g->ny);
-}
-
 /* Makes the level of a masked BPM NEVER. */
 KERNEL void spare_masked(float *restrict level, const float *restrict live, size_t count)
 {
     EACH(i, count, level[i] = live[i] * level[i] + (1.0f - live[i]) * NEVER);
 }
 
-KERNEL void find_references(int32_t *restrict by_ring, const int32_t *restrict target,
-                            const float *restrict offset, const uint32_t *restrict bpm, float share,
-                            size_t count)
+KERNEL void find_targets(bpm_target *restrict by_ring, const int32_t *restrict target,
+                         const float *restrict offset, const float *restrict jump,
+                         const uint32_t *restrict bpm, float share, size_t count)
 {
     const float most = 2.0f * LARGEST_LIMIT;
     EACH(i, count, {
         const float nm = -share * offset[i], size = magnitude(nm) + 0.5f;
         const int32_t whole = (int32_t)float_with_sign(size < most ? size : most, nm);
-        by_ring[bpm[i]] = subtract(target[i], whole);
+        by_ring[bpm[i]] = (bpm_target){subtract(target[i], whole), jump[i]};
+    });
+}
+
+KERNEL void find_inputs(bpm_input *restrict by_ring, const float *restrict read_limit,
+                        const float *restrict model, const uint32_t *restrict bpm, size_t count)
+{
+    EACH(i, count, by_ring[bpm[i]] = (bpm_input){read_limit[i], model[i]});
+}
+
+/* Makes every BPM one that neither jumps nor steers. */
+KERNEL void leave_out(bpm_target *restrict targets, bpm_input *restrict inputs, size_t count)
+{
+    EACH(b, count, {
+        targets[b].jump = NEVER;
+        inputs[b].read_limit = inputs[b].model = 0.0f;
     });
 }
 
@@ -91,22 +114,23 @@ static void order_bpms(fofb *self, const order *o)
 
     fill_floats(nm, o->trip_samples ? (float)g->head[FOFB_BANK_TRIP_NM] : NEVER, g->ny);
     spare_masked(nm, s->live, g->ny);
-    spread(self, o->trip, nm, NEVER);
+    if (g->ny < self->bpms)
+        fill_floats(o->trip, NEVER, self->bpms);
+    scatter_floats(o->trip, nm, g->bpm, g->ny);
     if (!o->feedback)
         return;
 
     if (!may_wait(self) || !fofb_find_jump_levels(self, nm))
         fill_floats(nm, NEVER, g->ny);
     spare_masked(nm, s->live, g->ny);
-    spread(self, o->jump, nm, NEVER);
+    if (g->ny < self->bpms)
+        leave_out(o->targets, o->inputs, self->bpms);
+    find_targets(o->targets, g->target, s->offset, nm, g->bpm, (float)s->share, g->ny);
 
     copy_floats(nm, s->live, g->ny);
     multiply_by(nm, (float)g->head[FOFB_BANK_READ_LIMIT_NM], g->ny);
     fofb_ignore_silent(self, nm);
-    spread(self, o->read_limit, nm, 0.0f);
-
-    find_references(o->reference, g->target, s->offset, g->bpm, (float)s->share, g->ny);
-    spread(self, o->model, self->product.error, 0.0f);
+    find_inputs(o->inputs, nm, self->product.error, g->bpm, g->ny);
     copy_floats(o->bias, self->lanes->held + g->own, g->nu - g->own);
 }
 
@@ -122,8 +146,8 @@ static void order_guards(fofb *self, order *o)
     order_bpms(self, o);
 }
 
-/* At the end of a tick, which has already put the currents into the order's `outputs`, and the
- * model's output into the products' `error`. */
+/* At the end of a tick, which has already put the currents into `currents`, and the model's output
+ * into the products' `error`. */
 static int issue_order(fofb *self)
 {
     lane_control *b = self->lanes;
@@ -143,8 +167,10 @@ static int issue_order(fofb *self)
     o->exciting = is_exciting(self);
     copy_integers((int32_t *)o->excitation_head, (const int32_t *)self->excite.head,
                   FOFB_EXCITE_HEAD_WORDS);
-    copy_integers(o->setpoints, self->current.setpoints, self->correctors);
-    fofb_find_fallback(self, was_steering(self), o->fallback);
+    gather(o->outputs, b->currents, b->dealt, self->correctors);
+    gather(o->setpoints, self->current.setpoints, b->dealt, self->correctors);
+    fofb_find_fallback(self, was_steering(self), b->currents);
+    gather(o->fallback, b->currents, b->dealt, self->correctors);
     b->had_feedback = b->had_feedback << 1 | (uint32_t)o->feedback;
     if (self->running)
         order_guards(self, o);

@@ -16,8 +16,13 @@
 #include "fofb_timing.h"
 
 /* A matrix is kept in tiles of this many rows, column by column, so that a product vectorises
- * without reordering any sum. The last tile's spare rows give results that nothing reads. */
+ * without reordering any sum. The last tile's spare rows give results that nothing reads. The
+ * sums of a tile's rows must fit in the processor's registers. */
+#ifdef _TMS320C6X
+#define TILE 8u
+#else
 #define TILE 32u
+#endif
 #define PADDED(n) (((n) + TILE - 1u) / TILE * TILE)
 
 #define STILL_READING 0xFFFFFFFFu /* a result that is not yet known */
@@ -198,7 +203,7 @@ typedef struct {
     int16_t *table;
     float *amplitude;
     uint32_t *shift;
-    int32_t *limit;
+    int32_t *limit, *clip; /* uA, for each corrector's magnet and for its output */
 } wave;
 
 /* How far an excitation has got: in samples, in its table, and within that entry. */
@@ -224,6 +229,7 @@ struct fofb {
     uint32_t plane, boot;
 
     uint32_t bpms, correctors, max_bpms, max_correctors, rate_hz, bank_words;
+    uint32_t words_per_sample, setpoints_per_sample; /* that are read from the window */
     uint32_t block;     /* samples in a tick */
     lane_control *lanes; /* NULL with one rate */
     volatile uint32_t *command, *shared_status, *setpoints, *banks, *masks, *means, *excitation;
@@ -341,6 +347,12 @@ static inline void share_masks(const fofb *self, size_t b)
 {
     const uint8_t *four = self->bpm.masks + b / 4 * 4;
     self->masks[b / 4] = (uint32_t)(four[0] | four[1] << 8 | four[2] << 16 | four[3] << 24);
+}
+
+/* An excitation takes some of a sample's spare time, so reading then goes at a quarter the pace. */
+static inline uint32_t paced(const fofb *self, uint32_t work)
+{
+    return is_exciting(self) ? (work + 3) / 4 : work;
 }
 
 /* Keeps the first fault. A NaN fails every comparison, so it fails here too. */
@@ -482,8 +494,8 @@ void fofb_excite_outputs(fofb *self);
 /* fofb_wave.c. Each takes an excitation's head. */
 int fofb_find_signal(float *signal, int32_t *scratch, const wave *w, const uint32_t *head,
                      const playhead *at, size_t channels);
-int fofb_add_signal(int32_t *out, int32_t *full, const float *signal, const int32_t *setpoints,
-                    const wave *w, const uint32_t *head, size_t count);
+int fofb_add_signal(int32_t *out, int32_t *full, const int32_t *now, const float *signal,
+                    const int32_t *setpoints, const wave *w, size_t count);
 void fofb_play(playhead *at, const uint32_t *head);
 
 static inline uint32_t planned_samples(const uint32_t *head)

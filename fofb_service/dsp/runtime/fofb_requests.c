@@ -1,9 +1,14 @@
 /* The host's requests and the status: tickets, withdrawal, and copying under a CRC. */
 #include "fofb_lanes.h"
 
+/* The window is slow to read. In a sample, up to these many words of a request are read, and
+ * setpoints exchanged. Above FULL_SHARE_HZ they shrink with the sample, so that a second has about
+ * as many as at that rate. */
 #ifndef FOFB_WORDS_PER_SAMPLE
 #define FOFB_WORDS_PER_SAMPLE 32u
 #endif
+#define SETPOINT_PAIRS_PER_SAMPLE 2u /* a setpoint of zero may take two reads */
+#define FULL_SHARE_HZ 10000u
 
 /* Where one kind of request has its words, in the command area and then in the status. */
 typedef struct {
@@ -44,9 +49,16 @@ static void fill_crc_tables(uint32_t table[2][256])
     }
 }
 
+static uint32_t share_at_rate(const fofb *self, uint32_t full)
+{
+    return self->rate_hz > FULL_SHARE_HZ ? (full * FULL_SHARE_HZ - 1) / self->rate_hz + 1 : full;
+}
+
 void fofb_requests_init(fofb *self)
 {
     uint32_t *status = self->status;
+    self->words_per_sample = share_at_rate(self, FOFB_WORDS_PER_SAMPLE);
+    self->setpoints_per_sample = 2 * share_at_rate(self, SETPOINT_PAIRS_PER_SAMPLE);
     fill_crc_tables(self->crc_table);
     status[FOFB_STATUS_REVISION] = self->shared_status[FOFB_STATUS_REVISION] & ~1u;
     status[FOFB_STATUS_BOOT] = self->boot;
@@ -124,17 +136,11 @@ static void begin_reading(reader *read, const volatile uint32_t *area, uint32_t 
     read->result = FOFB_RESULT_DONE;
 }
 
-/* An excitation takes some of a sample's spare time, so reading then goes at a quarter the pace. */
-static uint32_t paced(const fofb *self, uint32_t work)
-{
-    return is_exciting(self) ? (work + 3) / 4 : work;
-}
-
 /* Reads one sample's share of the words that are left. */
 static void read_share(fofb *self, reader *read, word_store *store)
 {
     uint32_t(*table)[256] = self->crc_table;
-    const uint32_t share = paced(self, FOFB_WORDS_PER_SAMPLE);
+    const uint32_t share = paced(self, self->words_per_sample);
 
     for (uint32_t n = 0; n < share && read->next < read->length; n++) {
         const uint32_t word = read->area[read->next], x = read->crc ^ word;

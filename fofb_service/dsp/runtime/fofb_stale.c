@@ -16,19 +16,17 @@
  * buffer soon shows even on a single BPM. */
 #define QUICK_RENEWALS 8u
 
-KERNEL void sign(uint64_t *restrict signature, const int32_t *restrict reading, size_t count)
-{
-    EACH(i, count, signature[i] = 2 * signature[i] + (uint32_t)(MIXER * (uint32_t)reading[i]));
-}
-
-/* Only a reading that has noise, and has just moved, counts. A masked one never moves, and one that
- * is frozen has a guard of its own. Returns whether it has marked any. */
-KERNEL int32_t mark_stale(int32_t *restrict marks, const uint64_t *restrict signature,
-                          const uint64_t *restrict slow, const uint64_t *restrict quick,
-                          const float *restrict moved, const float *restrict noise, size_t count)
+/* Adds each reading to its signature, and marks those that have been seen before. Only a reading
+ * that has noise, and has just moved, counts. A masked one never moves, and one that is frozen has
+ * a guard of its own. Returns whether it has marked any. */
+PIPELINED(int32_t, mark_stale, int32_t *restrict marks, uint64_t *restrict signature,
+          const uint64_t *restrict slow, const uint64_t *restrict quick,
+          const int32_t *restrict reading, const float *restrict moved, const float *restrict noise,
+          size_t count)
 {
     int32_t any = 0;
     EACH(i, count, {
+        signature[i] = 2 * signature[i] + (uint32_t)(MIXER * (uint32_t)reading[i]);
         const int32_t seen = (signature[i] == slow[i]) | (signature[i] == quick[i]);
         marks[i] = seen & (moved[i] != 0.0f) & (noise[i] > LEAST_NOISE_NM);
         any |= marks[i];
@@ -54,10 +52,8 @@ static void renew(earlier_signatures *earlier, const signatures *x, uint32_t sam
 static int follow(int32_t *marks, signatures *x, const int32_t *reading, const float *moved,
                   const float *noise, uint32_t longest)
 {
-    const size_t count = whole_vectors(x->count);
-
-    sign(x->latest, reading, count);
-    const int found = mark_stale(marks, x->latest, x->slow.of, x->quick.of, moved, noise, count);
+    const int found = mark_stale(marks, x->latest, x->slow.of, x->quick.of, reading, moved, noise,
+                                 whole_vectors(x->count));
     renew(&x->slow, x, longest);
     renew(&x->quick, x, longest / QUICK_RENEWALS);
     return found;

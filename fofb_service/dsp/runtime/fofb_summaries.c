@@ -19,6 +19,18 @@ static void keep_last_clip(finding *kept, const finding *other)
         *kept = *other;
 }
 
+static void keep_first_full(const lane_control *b, finding *kept, const summary *s)
+{
+    finding full = s->full;
+
+    full.device = UINT32_MAX;
+    for (size_t j = 0; j < s->output_count; j++) {
+        const uint32_t c = b->dealt[s->first_output + j];
+        full.device = s->is_full[j] && c < full.device ? c : full.device;
+    }
+    keep_first(kept, &full);
+}
+
 /* A single array's share of the mean model, smoothed: s += smoothing (share x - s). */
 KERNEL void follow_leak(float *restrict s, const float *restrict x, float share, float smoothing,
                         size_t count)
@@ -84,7 +96,8 @@ static int collect(fofb *self, int late)
 
         join_statistics(&b->bpm, &s->bpm, b->lane + i);
         keep_first(&halt, &s->halt);
-        keep_first(&full, &s->full);
+        if (s->full.cause)
+            keep_first_full(b, &full, s);
         keep_first(&b->stale, &s->stale);
         b->waited |= s->waited;
         inhibited |= s->inhibited;

@@ -60,6 +60,21 @@
 #define EACH(i, count, ...) for (size_t i = 0; i < (count); i++) { __VA_ARGS__; }
 #endif
 
+/* PIPELINED(type, name, parameters) begins a kernel that a lane runs, and that GCC on the C6000 is
+ * too slow with. It gets the assembly of fofb_c6000_loops.c instead, unless FOFB_NO_ASSEMBLY is
+ * defined. So a change to such a kernel must also be made in tools/dsp/loops.txt. */
+#if defined(WITH_GCC_FOR_C6000) && defined(_TMS320C6740) && !defined(FOFB_NO_ASSEMBLY)
+#define WITH_ASSEMBLY
+#ifndef PLAIN_KERNEL /* `make dsp` keeps the plain C, to compare the assembly with */
+#define PLAIN_KERNEL static inline
+#endif
+#define PIPELINED(type, name, ...)                                                                 \
+    type name(__VA_ARGS__) __asm__("fofb_pipelined_" #name);                                       \
+    PLAIN_KERNEL type fofb_plain_##name(__VA_ARGS__)
+#else
+#define PIPELINED(type, name, ...) KERNEL type name(__VA_ARGS__)
+#endif
+
 /* Defines the function `name`, which returns an int, to call `body`. On a PC the body is compiled
  * twice, and the processor decides which copy runs. */
 #if defined(__GNUC__) && defined(__x86_64__) && !defined(FOFB_NO_DISPATCH)

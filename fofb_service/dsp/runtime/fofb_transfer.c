@@ -137,7 +137,8 @@ static void change_sections(controller *c, size_t a, const array *old)
 void fofb_change_filters(controller *c, const array *previous, int same_gains)
 {
     for (size_t a = 0; a < c->array_count; a++) {
-        change_sections(c, a, previous + a);
+        if (c->arrays[a].section_count || previous[a].section_count)
+            change_sections(c, a, previous + a);
         if (c->arrays[a].late_delay && !previous[a].late_delay)
             rest_late_taps(c);
     }

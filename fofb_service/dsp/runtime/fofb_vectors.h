@@ -4,9 +4,16 @@
 
 #include "fofb_private.h"
 
+/* A PC's loops are quickest over whole vectors of this many elements. The DSP has none. */
+#ifdef _TMS320C6X
+#define VECTOR 1u
+#else
+#define VECTOR 8u
+#endif
+
 static inline size_t whole_vectors(size_t count)
 {
-    return (count + 7u) / 8u * 8u;
+    return (count + VECTOR - 1u) / VECTOR * VECTOR;
 }
 
 /* Most loops over the BPMs in use run on to a whole number of vectors. The spare elements count as
@@ -53,44 +60,44 @@ KERNEL uint32_t first_marked(const int32_t *marks, size_t count)
     return first;
 }
 
-KERNEL void copy_integers(int32_t *restrict to, const int32_t *restrict from, size_t count)
+PIPELINED(void, copy_integers, int32_t *restrict to, const int32_t *restrict from, size_t count)
 {
     for (size_t i = 0; i < count; i++)
         to[i] = from[i];
 }
 
-KERNEL void copy_floats(float *restrict to, const float *restrict from, size_t count)
+PIPELINED(void, copy_floats, float *restrict to, const float *restrict from, size_t count)
 {
     for (size_t i = 0; i < count; i++)
         to[i] = from[i];
 }
 
-KERNEL void gather(int32_t *restrict in_use, const int32_t *restrict by_ring,
-                   const uint32_t *restrict device, size_t count)
+PIPELINED(void, gather, int32_t *restrict in_use, const int32_t *restrict by_ring,
+          const uint32_t *restrict device, size_t count)
 {
     EACH(i, count, in_use[i] = by_ring[device[i]]);
 }
 
-KERNEL void gather_floats(float *restrict in_use, const float *restrict by_ring,
-                          const uint32_t *restrict device, size_t count)
+PIPELINED(void, gather_floats, float *restrict in_use, const float *restrict by_ring,
+          const uint32_t *restrict device, size_t count)
 {
     EACH(i, count, in_use[i] = by_ring[device[i]]);
 }
 
-KERNEL void scatter(int32_t *restrict by_ring, const int32_t *restrict in_use,
-                    const uint32_t *restrict device, size_t count)
+PIPELINED(void, scatter, int32_t *restrict by_ring, const int32_t *restrict in_use,
+          const uint32_t *restrict device, size_t count)
 {
     for (size_t i = 0; i < count; i++)
         by_ring[device[i]] = in_use[i];
 }
 
-KERNEL void fill_integers(int32_t *restrict values, int32_t value, size_t count)
+PIPELINED(void, fill_integers, int32_t *restrict values, int32_t value, size_t count)
 {
     for (size_t i = 0; i < count; i++)
         values[i] = value;
 }
 
-KERNEL void fill_floats(float *restrict values, float value, size_t count)
+PIPELINED(void, fill_floats, float *restrict values, float value, size_t count)
 {
     for (size_t i = 0; i < count; i++)
         values[i] = value;
