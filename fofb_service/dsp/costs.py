@@ -1,9 +1,42 @@
-"""A first, rough model of the cycles that each core takes."""
+"""A model of the cycles that each core takes in its worst sample, at any clock.
 
+It is for the runtime as GCC builds it, with every guard on, during a load or an excitation, and
+without stalls. Each number is in cycles. Those of a single loop come from its schedule, and the
+rest were fitted to the simulator's counts. `make dsp` checks the result against the simulator.
+"""
+
+import math
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from ..design import GainSet
+from .bank_filters import ArrayFilters
+
+TILE = 8
+"""A product takes this many rows at a time, with two multiply-adds in each cycle."""
+WORDS_PER_SAMPLE, FULL_SHARE_HZ = 32, 10_000
+"""As in fofb_requests.c: what a sample reads of a bank, up to that rate."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrayWork:
+    """What decides the time of one array's filters."""
+
+    count: int
+    lines: int
+    has_late_taps: bool
+    has_long_model: bool
+
+    def extras(self, rows: int) -> float:
+        """The cycles of so many correctors, beyond those of a biquad and a model of one lag."""
+        late_taps = self.has_late_taps * (7.5 * rows + 290)
+        long_model = self.has_long_model * (11.5 * rows + 220)
+        lines = self.lines and (23 + 15.5 * self.lines) * rows + 330 * self.lines + 170
+        return late_taps + long_model + lines
+
+    def moving_lines(self, rows: int) -> float:
+        """The cycles that new gains take to replace every line's states."""
+        return self.lines and (31 * rows + 210 + 35 * self.lines) * self.lines + 150
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,27 +44,124 @@ class Work:
     """The sizes that decide how long the runtime takes."""
 
     ring_bpms: int
+    ring_correctors: int
     bpms: int
-    slow: int
-    fast: int
+    arrays: tuple[ArrayWork, ...]
+    """Those that are in use, the fastest last."""
     rate_hz: float
 
     @classmethod
     def of(cls, gains: GainSet, shape: tuple[int, int], rate_hz: float) -> Self:
-        slow, fast = gains.selection.counts
-        bpms = len(gains.selection.bpms)
-        return cls(ring_bpms=shape[0], bpms=bpms, slow=slow, fast=fast, rate_hz=rate_hz)
+        """`shape` is the whole ring's count of BPMs and of correctors."""
+        arrays = tuple(
+            ArrayWork(
+                count=count,
+                lines=len(filters.sections),
+                has_late_taps=filters.late_delay > 0,
+                has_long_model=len(filters.g.a) > 2 or len(filters.g.b) > filters.delay + 1,
+            )
+            for count, filters in zip(gains.selection.counts, ArrayFilters.pair(gains), strict=True)
+            if count
+        )
+        return cls(
+            ring_bpms=shape[0],
+            ring_correctors=shape[1],
+            bpms=len(gains.selection.bpms),
+            arrays=arrays,
+            rate_hz=rate_hz,
+        )
+
+    @property
+    def correctors(self) -> int:
+        return sum(array.count for array in self.arrays)
+
+    @property
+    def slow(self) -> int:
+        """With two rates, the correctors that the control core runs."""
+        return self.correctors - self.arrays[-1].count
+
+    @property
+    def reading(self) -> float:
+        """The cycles in which one sample takes its share of a bank, and of the setpoints."""
+        words = math.ceil(WORDS_PER_SAMPLE * min(FULL_SHARE_HZ / self.rate_hz, 1))
+        return 207 * words + 330
+
+
+def _tiles(rows: int, columns: int) -> list[float]:
+    """The cycles of each tile of a product."""
+    return [TILE * columns / 2 + (110 if columns % 2 else 55)] * math.ceil(rows / TILE)
+
+
+def _one_rate(work: Work) -> float:
+    products = _tiles(work.bpms, work.correctors) + _tiles(work.correctors, work.bpms)
+    filters = sum(array.extras(array.count) for array in work.arrays)
+    devices = 5400 + 64 * work.ring_correctors + 172 * work.bpms + 32 * work.correctors
+    request = max(work.reading, 70 * work.bpms)  # a load, or a new reference
+    return sum(products) + filters + devices + request
+
+
+class _Lane(NamedTuple):
+    """A lane's sample at the edge of a block."""
+
+    step: float
+    """With every fault."""
+    new_gains: float
+    excitation: float
+    """What each of these adds. New gains end an excitation, so the two never come together."""
+
+    @property
+    def worst(self) -> float:
+        return self.step + max(self.new_gains, self.excitation)
+
+
+def _lane(work: Work, lanes: int) -> _Lane:
+    array = work.arrays[-1]
+    rows, strip = math.ceil(array.count / lanes), math.ceil(work.ring_bpms / lanes)
+    outputs = rows + math.ceil((work.ring_correctors - array.count) / lanes)
+    feedback = sum(_tiles(rows, work.ring_bpms)) + 3.5 * work.ring_bpms + array.extras(rows)
+    return _Lane(
+        step=2640 + 5 * lanes + feedback + 24 * strip + 36 * rows + 3.5 * outputs,
+        new_gains=110 + 2.5 * strip + 4.5 * rows + array.moving_lines(rows),
+        excitation=max(2 * work.ring_bpms, 7.5 * outputs) + 15,
+    )
+
+
+def _pieces(work: Work) -> list[float]:
+    """The control core's feedback, cut up as in fofb_block.c."""
+    bpms, slow, fast = work.bpms, work.slow, work.arrays[-1].count
+    products = _tiles(bpms, fast), _tiles(slow, bpms), _tiles(bpms, slow or fast)
+    of_fast, of_errors, of_slow = ([tile + 70 for tile in tiles] for tiles in products)
+    return [*of_fast, 300 + 25 * bpms, *of_errors, 800 + 36 * slow, *of_slow]
+
+
+def _control_block(work: Work, lanes: int, decimation: int) -> float:
+    ring = 42 * work.ring_bpms + 93 * work.ring_correctors
+    guards = 1460 * lanes + ring + 198 * work.bpms
+    return guards + sum(_pieces(work)) + decimation * (work.reading + 100)
+
+
+def _taking_turns(work: Work, decimation: int) -> float:
+    """The worst sample of one core that is both the lane and the control core.
+
+    A block's first sample has the guards, and either the control core's answer to a request or, a
+    block later, the lane's new gains. The others share the pieces, and the last also has the guards
+    on the currents, and the order.
+    """
+    lane, ring_correctors, bpms = _lane(work, 1), work.ring_correctors, work.bpms
+    guards = 1000 + 6 * work.ring_bpms + 70 * bpms
+    request = 2700 + 42 * (ring_correctors + work.slow) + 157 * bpms + 14 * work.correctors
+    pieces, turns = _pieces(work), [work.reading] * (decimation - 1)
+    for done, cycles in enumerate(pieces):
+        turns[done * len(turns) // (len(pieces) + 1)] += cycles
+    turns[-1] += 30 * ring_correctors + 112 * bpms
+    return lane.step + max(guards + max(request, lane.new_gains), *turns)
 
 
 def worst_cycles(work: Work, cores: int, decimation: int) -> int:
-    """The worst core's cycles in a sample."""
-    correctors = work.slow + work.fast
-    guards = 250 * (work.bpms + correctors)
+    """The worst core's cycles in a sample. A control core counts its block over its samples."""
     if decimation == 1:
-        return guards + work.bpms * correctors
-    rows = -(-(work.fast or work.slow) // max(cores - 1, 1))
-    lane = 1500 + 8 * work.ring_bpms + rows * (work.ring_bpms // 2 + 80)
-    products = work.bpms * correctors // decimation
+        return math.ceil(_one_rate(work))
     if cores == 1:
-        return lane + guards // 2 + products
-    return max(lane, guards // decimation + products)
+        return math.ceil(_taking_turns(work, decimation))
+    control = _control_block(work, cores - 1, decimation) / decimation
+    return math.ceil(max(_lane(work, cores - 1).worst, control))

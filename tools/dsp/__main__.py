@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fofb_service.dsp.estimate import estimate
 
-from .cases import SHIPPED, Case
+from .cases import OTHERS, SHIPPED, Case
 from .inputs import made_up_gains
 from .meter import MISS_CYCLES, Work, count_cycles, longest
 
@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument("toolchain", type=Path, help="the folder that build-toolchain filled")
     parser.add_argument("--quick", action="store_true", help="only the experiment")
     arguments, flags = parser.parse_known_args()
-    cases, found = SHIPPED[:1] if arguments.quick else SHIPPED, list[str]()
+    cases, found = SHIPPED[:1] if arguments.quick else SHIPPED + OTHERS, list[str]()
     for case, works in count_cycles(arguments.toolchain, cases, flags):
         if case in SHIPPED:
             show(case, works)

@@ -53,6 +53,21 @@ void fofb_store_excitation(fofb *self, uint32_t i, uint32_t word)
     }
 }
 
+/* Gives the lanes an excitation that is about to begin. */
+static void deal_to_lanes(fofb *self)
+{
+    lane_control *b = self->lanes;
+    const wave *all = &self->excite.wave, *dealt = &b->shared.dealt_excitation;
+    const size_t count = self->correctors;
+
+    gather_floats(dealt->amplitude, all->amplitude, b->dealt, count);
+    gather((int32_t *)dealt->shift, (const int32_t *)all->shift, b->dealt, count);
+    gather(dealt->limit, all->limit, b->dealt, count);
+    gather(dealt->clip, all->clip, b->dealt, count);
+    FOFB_WRITE_BACK(all->table, b->shared.excitation_bytes);
+    b->excitations++;
+}
+
 void fofb_begin_excitation(fofb *self)
 {
     exciter *x = &self->excite;
@@ -70,7 +85,7 @@ void fofb_begin_excitation(fofb *self)
     status[FOFB_STATUS_EXCITE_PLANNED] = planned_samples(x->head);
     status[FOFB_STATUS_EXCITE_PLAYED] = status[FOFB_STATUS_EXCITE_DEVICE] = 0;
     if (self->lanes)
-        fofb_deal_excitation(self);
+        deal_to_lanes(self);
 }
 
 /* Whatever would end an excitation also keeps one that is on its way from starting. */

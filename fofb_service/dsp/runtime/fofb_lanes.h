@@ -282,7 +282,6 @@ void fofb_answer_lateness(fofb *self);
 
 /* fofb_orders.c */
 void fofb_deal_gains(fofb *self, const gains *g);
-void fofb_deal_excitation(fofb *self);
 int fofb_issue_order(fofb *self);
 
 /* fofb_block.c */

@@ -38,21 +38,6 @@ void fofb_deal_gains(fofb *self, const gains *g)
     b->loads++;
 }
 
-/* Gives the lanes an excitation that is about to begin. */
-void fofb_deal_excitation(fofb *self)
-{
-    lane_control *b = self->lanes;
-    const wave *all = &self->excite.wave, *dealt = &b->shared.dealt_excitation;
-    const size_t count = self->correctors;
-
-    gather_floats(dealt->amplitude, all->amplitude, b->dealt, count);
-    gather((int32_t *)dealt->shift, (const int32_t *)all->shift, b->dealt, count);
-    gather(dealt->limit, all->limit, b->dealt, count);
-    gather(dealt->clip, all->clip, b->dealt, count);
-    FOFB_WRITE_BACK(all->table, b->shared.excitation_bytes);
-    b->excitations++;
-}
-
 KERNEL void scatter_floats(float *restrict by_ring, const float *restrict in_use,
                            const uint32_t *restrict bpm, size_t count)
 {
