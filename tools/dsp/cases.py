@@ -78,9 +78,10 @@ OTHERS = (
     replace(EXPERIMENT, name="The experiment with two rates", decimation=8),
     replace(SINGLE_ARRAY, name="Diamond's single array on one core", cores=1, target=1),
     Case(name="A small ring", shape=(40, 36), used=(37, 33, 0), rate_hz=20_000),
+    Case(name="A wide ring", shape=(60, 200), used=(45, 110, 60), rate_hz=15_000, lines=4),
     Case(name="Unequal delays", shape=(120, 150), used=(64, 64, 41), delays=(30, 4), lines=1),
     Case(name="One lane", shape=(90, 100), used=(80, 30, 70), cores=2, decimation=16, lines=3),
     Case(name="Two lanes", shape=(128, 96), used=(128, 96, 0), cores=3, decimation=16),
     Case(name="Seven lanes", shape=(98, 140), used=(98, 84, 56), cores=8, decimation=8),
 )
-"""Further cases that the estimate is checked on. It was not fitted to any of them."""
+"""Further cases that the estimate is checked on. Its numbers were not fitted to any of them."""
