@@ -101,7 +101,7 @@ PIPELINED(int32_t, take_outputs, int32_t *restrict now, int32_t *restrict marks,
     int32_t any = 0;
     EACH(i, count, {
         any |= marks[i] = overloads(setpoints[i], ua[i], limit[i]);
-        now[i] = marks[i] ? now[i] : ua[i];
+        now[i] = ua[i] ^ ((ua[i] ^ now[i]) & -marks[i]); /* a choice would not vectorise */
     });
     return any;
 }
