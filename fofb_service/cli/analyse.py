@@ -47,7 +47,7 @@ def analyse_design(arguments: Arguments) -> int:
 
 
 def _other_plant(config: Config, plane: Plane, file: str, machine: RingPlane) -> RingPlane:
-    """`file` is read as `response` is. Where it states no units, they are that matrix's.
+    """Return the plane with the matrix in `file`, read like `response`, by default in its units.
 
     A measurement is a whole machine, with its own dynamics. It says nothing of the other plane.
     """

@@ -1,4 +1,4 @@
-"""Whether a configuration's designs fit the card, and if not, which keys would make them."""
+"""The check that a configuration's designs fit the card, and the keys that would make them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -17,12 +17,13 @@ ADVISED_DECIMATIONS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 
 @dataclass(frozen=True)
 class Advice:
-    """Values of `dsp.cores`, and of each plane's `slow_decimation`, with which every plane fits."""
+    """The values of `dsp.cores`, and of each plane's `slow_decimation`, with which every plane
+    fits."""
 
     cores: int
     decimations: Mapping[Plane, int]
     gate_failures: list[str]
-    """What the gate says against the designs with those values."""
+    """The gate's reasons for refusing the designs that have those values."""
 
     def __str__(self) -> str:
         keys = [f"planes.{plane}.slow_decimation = {n}" for plane, n in self.decimations.items()]
@@ -34,7 +35,8 @@ class Advice:
 
 @dataclass(frozen=True)
 class CardVerdict:
-    """Each plane's estimate as it is configured, and any advice if one of them does not fit."""
+    """The estimate for each plane as it is configured, and any advice if one of them does not
+    fit."""
 
     estimates: Mapping[Plane, Estimate]
     advice: Advice | None
@@ -90,7 +92,10 @@ class CardVerdict:
 
 
 class _Alternatives:
-    """One plane, designed for other values of `slow_decimation`. Each is worked out only once."""
+    """The designs of one plane for other values of `slow_decimation`.
+
+    Each is worked out only once.
+    """
 
     def __init__(self, config: Config, plane: Plane, machine: RingPlane, own: Design) -> None:
         self.gains = own.gains

@@ -1,4 +1,4 @@
-"""What every command shares: --set, --json, and one clear message for a mistake."""
+"""The parts that every command shares: --set, --json, and one clear message for a mistake."""
 
 import argparse
 import io

@@ -83,7 +83,10 @@ def _naming(name: str) -> Iterator[None]:
 
 
 class _Comparison:
-    """One plane's designs. Making it finds the mistakes, and `section` does the long work."""
+    """A comparison of one plane's designs.
+
+    The constructor finds the mistakes, and `section` does the long work.
+    """
 
     def __init__(
         self, configs: dict[str, Config], plane: Plane, bpms: str | None, samples: int

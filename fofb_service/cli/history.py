@@ -36,7 +36,10 @@ def _clock(instant: float) -> str:
 
 
 def _printable(line: str) -> str:
-    """Clients choose their own names, which must not drive the reader's terminal."""
+    """Escape control characters.
+
+    Clients choose their own names, which must not drive the reader's terminal.
+    """
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 

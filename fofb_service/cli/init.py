@@ -48,7 +48,8 @@ DIAMOND_HZ = {
 }
 DIAMOND_TRIP_SAMPLES = 5
 MULTIPLY_ADDS_PER_S = 1e9
-"""One in each cycle is more than a core of the DSP does beside its guards and filters."""
+"""The most multiply-adds that one core of the DSP is taken to do in a second. One in each cycle is
+more than a core does beside its guards and filters."""
 BLOCK_RATE_HZ = 3000
 """The slow work is done about this often, which is far above the slow array's bandwidth."""
 SLOW_LAG_RADIANS = 0.2
@@ -124,7 +125,8 @@ class Timing:
 
     given_rate_hz: float | None
     given_delays: tuple[float, ...] | None
-    """In samples: one for all the correctors, or one for each array."""
+    """The delays that the user gave, in samples: one for all the correctors, or one for each
+    array."""
 
     def __post_init__(self) -> None:
         _check_option("--rate", self.rate_hz, Config, "sample_rate_hz")

@@ -25,14 +25,14 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """One plane's part of a file, and its fast array if `--fast` gives one."""
+    """The part of a file that belongs to one plane, and its fast array if `--fast` gives one."""
 
     source: dict[str, Any]
     """The keys of `response`."""
     units: Units
     whole: Matrix
     rf_column: int | None
-    """Zero-based, where this plane has a dispersion."""
+    """The zero-based column of the dispersion, if this plane has one."""
     rows_flag: str
     """The option that chooses its rows, for messages."""
     fast_matrix: "Found | None" = None
@@ -42,12 +42,12 @@ class Found:
 
     @property
     def has_fast(self) -> bool:
-        """Whether `--fast` gave this plane a fast array."""
+        """Return whether `--fast` gave this plane a fast array."""
         return bool(self.fast_matrix or self.fast_numbers)
 
     @property
     def rows(self) -> Indices:
-        """Zero-based, in the order in which they are taken."""
+        """Return the zero-based rows of the matrix, in the order in which they are taken."""
         try:
             numbers = parse_numbers(self.source["rows"]) if "rows" in self.source else None
         except ValueError as error:
@@ -57,7 +57,7 @@ class Found:
 
 @dataclass(frozen=True)
 class _Options:
-    """What the command line says of one plane's file."""
+    """The command line's options for one plane's file."""
 
     file: str
     variable: str | None
@@ -216,7 +216,7 @@ def _with_rows(found: Found, rows: Indices) -> Found:
 
 
 def _measured(found: dict[Plane, Found]) -> dict[Plane, Found]:
-    """Without a plane whose part of the matrix is empty, if the other's is not."""
+    """Leave out a plane whose part of the matrix is empty, if the other's is not."""
     empty = [plane for plane, each in found.items() if each.whole.dead_bpms[each.rows].all()]
     if len(empty) == 1:
         print(
@@ -227,7 +227,7 @@ def _measured(found: dict[Plane, Found]) -> dict[Plane, Found]:
 
 
 def _paired(found: dict[Plane, Found]) -> dict[Plane, Found]:
-    """With y's BPMs in x's order, as BPM n has id n in both planes."""
+    """Put y's BPMs in x's order, as BPM n has id n in both planes."""
     names = [each.whole.bpm_names[each.rows] for each in found.values()]
     if len(names) < len(PLANES) or (order := order_of_y(*names)) is None:
         return found

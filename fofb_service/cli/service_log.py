@@ -6,7 +6,8 @@ import logging
 from ..worker import Worker
 
 MOST_WAITING = 10_000
-"""How many lines wait in memory for a log that is not being read. Later ones are dropped."""
+"""The most lines that may wait in memory for a log that is not being read. Later ones are
+dropped."""
 
 
 class _BackgroundHandler(logging.Handler):

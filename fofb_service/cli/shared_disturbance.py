@@ -76,7 +76,7 @@ def _flattened(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[
 
 
 class SharedDisturbance:
-    """One plane's disturbance and BPM noise, which every run plays from the same first sample.
+    """The disturbance and BPM noise of one plane, which every run plays from the same first sample.
 
     They are those of `config`, whose ring is `machine`. Its seed, or else 0, also draws the errors
     of every run's ring. Faults are left out, as they wait for a loop to close. `controlled` are
@@ -135,7 +135,7 @@ class SharedDisturbance:
         )
 
     def is_same_ring(self, config: Config, machine: RingPlane) -> bool:
-        """Whether a configuration's true ring has the matrix of the one that is shaken."""
+        """Return whether a configuration's true ring has the matrix of the one that is shaken."""
         return np.array_equal(self._true_ring(config, machine).response, self._shaken.response)
 
     def _true_ring(self, config: Config, machine: RingPlane) -> RingPlane:

@@ -47,7 +47,10 @@ def spectra(arguments: Arguments) -> None:
 
 
 def _plot(path: Path, result: dict[str, Floats], record: Recording) -> None:
-    """Without the channels that have only NaN. Many are grouped by kind, if they have kinds."""
+    """Draw the spectra into `path`, without the channels that have only NaN.
+
+    Many channels are grouped by kind, if they have kinds.
+    """
     from ..report.spectra import MOST_CURVES, draw_spectra  # slow to import
 
     live = np.flatnonzero(np.isfinite(result["ibm"][-1]))

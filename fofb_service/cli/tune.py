@@ -76,7 +76,10 @@ def _disturbance(
     machine: RingPlane,
     selection: Selection,
 ) -> tuple[Disturbance, float]:
-    """Also the record's real rate over the configured one. `rate_hz` overrides its own."""
+    """Return the disturbance behind a record, and the record's real rate over the configured one.
+
+    `rate_hz` overrides the rate that the record states.
+    """
     record = record.oriented(lambda _, channels: channels in np.cumsum(machine.shape))
     rate_hz = (record.rate_hz or config.sample_rate_hz) if rate_hz is None else rate_hz
     nominal_hz = _nominal_rate(record.name, rate_hz, config)

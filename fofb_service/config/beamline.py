@@ -33,15 +33,15 @@ class Beamline(Table):
     """A source point in a drift between two BPMs."""
 
     name: Annotated[str, AfterValidator(_name)]
-    """`NAME` in its PVs."""
+    """The beamline's name, which is `NAME` in its PVs."""
     bpms: Numbers
-    """The two either side of the source, with no magnet between."""
+    """The two BPMs on either side of the source, with no magnet between."""
     distances_m: list[float] = Field(min_length=2, max_length=2)
-    """From the source to each."""
+    """The distance from the source to each of the two BPMs."""
     size_um: Annotated[ByPlane, BeforeValidator(_by_plane)] | None = None
-    """RMS beam size there, as `[x, y]` or `{ y = 4 }`."""
+    """The RMS beam size at the source, as `[x, y]` or `{ y = 4 }`."""
     divergence_urad: Annotated[ByPlane, BeforeValidator(_by_plane)] | None = None
-    """RMS divergence, likewise."""
+    """The RMS divergence at the source, in the same form as `size_um`."""
     limit_percent: PositiveFloat = 10.0
     """The share of either at which `FRACTION` goes MAJOR."""
 

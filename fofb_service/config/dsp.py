@@ -55,13 +55,16 @@ class WindowPlace(Table):
     window: Window
     """A PCI resource, a UIO device, the emulator's plain file, or `ipbus://HOST:PORT`."""
     window_map: int = Field(0, ge=0, le=255)
-    """Which of a UIO device's maps holds the window."""
+    """The number of the UIO device's map that holds the window."""
     window_offset: int = Field(0, ge=0, lt=2**40, multiple_of=4)
-    """How many bytes into the map, the file or the IPbus target the window starts."""
+    """The window's offset in bytes into the map, the file or the IPbus target."""
 
     @property
     def map_offset(self) -> int:
-        """Linux selects a UIO device's map N by an offset of N pages."""
+        """The `mmap` offset in bytes.
+
+        Linux selects a UIO device's map N by an offset of N pages.
+        """
         return self.window_map * mmap.PAGESIZE
 
 
@@ -71,9 +74,9 @@ class DspConfig(WindowPlace):
     window: Window = Field("state/amc540.window", validate_default=True)
     """A PCI resource, a UIO device, the emulator's plain file, or `ipbus://HOST:PORT`."""
     ramp_s: float = Field(1.0, ge=0, le=60)
-    """How long closing and opening take."""
+    """The time that the loop takes to close or to open."""
     cores: int = Field(1, ge=1, le=8)
-    """How many of the DSP's cores each plane's runtime has."""
+    """The number of the DSP's cores that each plane's runtime has."""
     clock_mhz: float = Field(1000.0, ge=1, le=10_000)
     """The clock of those cores."""
     x: WindowPlace | None = None
@@ -82,7 +85,7 @@ class DspConfig(WindowPlace):
     def windows(
         self, planes: Iterable[Literal["x", "y"]]
     ) -> dict[WindowPlace, list[Literal["x", "y"]]]:
-        """Each window, with the planes that are in it."""
+        """Return each window, with the planes that are in it."""
         shared = WindowPlace(**{key: getattr(self, key) for key in WindowPlace.model_fields})
         found: dict[WindowPlace, list[Literal["x", "y"]]] = {}
         for plane in planes:

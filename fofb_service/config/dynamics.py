@@ -14,7 +14,7 @@ Delay = Annotated[float | PerArray[float], shared_or_per_array(_Samples)]
 
 
 class DynamicsKeys(Table):
-    """Each array's delay and lags."""
+    """The keys that give each array's delay and lags."""
 
     delay_samples: Delay
     """The loop's delay beyond the one sample of the hold, up to 1000: one number, or one for each
@@ -26,6 +26,6 @@ class DynamicsKeys(Table):
     slow_chamber_hz: Bandwidth | None = None
     """A second first-order lag of the slow correctors, from eddy currents in the chamber."""
     fast_chamber_hz: Bandwidth | None = None
-    """The same for the fast correctors."""
+    """A second first-order lag of the fast correctors, from eddy currents in the chamber."""
     fast_highpass_hz: Bandwidth | None = None
     """The corner of a fast array that has no response at DC. It needs a runtime of layout 2."""

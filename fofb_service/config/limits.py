@@ -6,7 +6,7 @@ from .values import Table
 
 
 class Limits(Table):
-    """What a design must meet to be loaded, beside being stable."""
+    """The limits that a design must meet to be loaded, beside being stable."""
 
     peak_db: float = 6.0
     """The highest allowed peak of the sensitivity S."""
@@ -17,7 +17,7 @@ class Limits(Table):
     fast_gain: PositiveFloat | None = None
     """The highest allowed gain from disturbance to the fast magnets, A/mm."""
     slow_gain: PositiveFloat | None = None
-    """The same for the slow magnets."""
+    """The highest allowed gain from disturbance to the slow magnets, A/mm."""
     delay_margin: NonNegativeFloat | None = None
     """The least added delay, in samples, that the loop must survive."""
     robust_peak_db: float | None = None

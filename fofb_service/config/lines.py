@@ -13,10 +13,10 @@ _ORDER = ("hz", "width_hz", "depth")
 
 
 class RejectedLine(Table):
-    """One frequency to reject."""
+    """A frequency that the loop is to reject."""
 
     hz: float = Field(ge=0.1)
-    """Its frequency."""
+    """The line's frequency."""
     width_hz: float | None = Field(None, ge=0.01)
     """The notch's full width at -3 dB in a strong mode: by default 2 Hz, or a quarter of `hz` if
     that is less. It may be at most `hz`."""
@@ -30,7 +30,8 @@ class RejectedLine(Table):
 
 
 def format_lines(lines: tuple[RejectedLine, ...]) -> str:
-    """As in "50, 100/4, 20/8/0.7": the frequency, then the width and depth if they are set."""
+    """Format the lines as in "50, 100/4, 20/8/0.7": the frequency, then the width and depth if they
+    are set."""
 
     def words(line: RejectedLine) -> str:
         numbers = line.hz, line.width_hz, line.depth

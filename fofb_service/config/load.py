@@ -51,7 +51,10 @@ def _quote_line(text: str, error: ValueError) -> str:
 
 
 def _parse(text: str) -> dict[str, Any]:
-    """Raises ValueError. tomllib itself recurses without limit, and is slow on a very long key."""
+    """Parse TOML within our limits, or raise ValueError.
+
+    tomllib itself recurses without limit, and is slow on a very long key.
+    """
     too_deep = ValueError(f"it is nested too deeply: the limit is {MAX_DEPTH} levels")
     if _LONG_KEY.search(text):
         raise too_deep
@@ -99,7 +102,10 @@ def _mark(value: object) -> object:
 
 
 def explain(error: ValidationError, model: type[BaseModel]) -> str:
-    """Each fault with its key. Unknown keys come alone, as they explain the missing ones."""
+    """Describe each fault with its key.
+
+    Unknown keys come alone, as they explain the missing ones.
+    """
     faults = error.errors()
     unknown = [fault for fault in faults if fault["type"] == "extra_forbidden"]
     return "; ".join(_explain_one(fault, model) for fault in (unknown or faults)[:5])

@@ -17,17 +17,18 @@ SlewRate = Annotated[float | PerArray[float], shared_or_per_array(PositiveFloat)
 
 
 class MachineKeys(DynamicsKeys):
-    """What the site believes of the ring."""
+    """The keys that describe the site's model of the ring."""
 
     response: Source
     """The response matrix, BPMs by correctors: a path, a built-in ring, or a table."""
     fast_response: Source | None = None
     """The fast array's matrix, if it is apart. Its correctors are numbered after the others."""
     kick_urad_per_amp: Calibration | None = None
-    """Calibration of a matrix in angle units: one number, one for each array, or one for each
+    """The calibration of a matrix in angle units: one number, one for each array, or one for each
     corrector. It is negative where a positive current gives a negative kick."""
     corrector_units_per_amp: Calibration | None = None
-    """The same for a matrix in other units, such as `m/Counts`: how many of them make an amp."""
+    """The calibration of a matrix in other units, such as `m/Counts`: how many of them make an
+    amp."""
     slew_amps_per_s: SlewRate | None = None
     """The fastest that a supply can change its current: one number, or one for each array. By
     default there is no such limit."""
@@ -44,13 +45,14 @@ class MachineKeys(DynamicsKeys):
     """The orbit's change with the RF frequency: a path, the number of `response`'s RF column, or a
     table. The built-in rings have their own."""
     matrix_error: float = Field(0.0, ge=0, le=0.5)
-    """How well the matrix is known: the error's Frobenius norm over the matrix's. The design allows
-    for such an error, and the gate demands that it be tolerated."""
+    """The uncertainty of the matrix, as the error's Frobenius norm over the matrix's. The design
+    allows for such an error, and the gate demands that it be tolerated."""
     gain_error: float = Field(0.0, ge=0, le=0.5)
-    """How well the correctors' gains are known, as an RMS fraction. The gate gives the peak of S
+    """The uncertainty of the correctors' gains, as an RMS fraction. The gate gives the peak of S
     with such errors."""
     bandwidth_error: float = Field(0.0, ge=0, le=0.5)
-    """The same for their bandwidths, until a measurement is adopted."""
+    """The uncertainty of the correctors' bandwidths, as an RMS fraction, until a measurement is
+    adopted."""
     synchrotron_hz: PositiveFloat | None = None
     """The frequency of the energy oscillation, to 10 %. The design keeps off it, and the gate
     checks that. It needs the dispersion."""

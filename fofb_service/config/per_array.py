@@ -1,4 +1,4 @@
-"""Keys that take one value for both arrays, or `{ slow = a, fast = b }`."""
+"""The keys that take one value for both arrays, or `{ slow = a, fast = b }`."""
 
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar

@@ -1,4 +1,4 @@
-"""One plane's table."""
+"""The configuration table of one plane."""
 
 from pydantic import Field, PositiveFloat
 
@@ -9,13 +9,13 @@ from .values import OneOrEach
 
 
 class PlaneConfig(ProtectionKeys, FullTuning, MachineKeys):
-    """One plane's machine, tuning, protection and alarm limits."""
+    """The machine, tuning, protection and alarm limits of one plane."""
 
     ibm_warning_um: PositiveFloat | None = None
-    """IBM at which the IBM PVs go MINOR."""
+    """The integrated beam motion at which the IBM PVs go MINOR."""
     ibm_alarm_um: PositiveFloat | None = None
-    """IBM at which the IBM PVs go MAJOR."""
+    """The integrated beam motion at which the IBM PVs go MAJOR."""
     beam_size_um: OneOrEach | None = None
-    """RMS beam size, for `IBM:FRACTION`: one number, or one for each BPM."""
+    """The RMS beam size, for `IBM:FRACTION`: one number, or one for each BPM."""
     headroom_warning_percent: float = Field(10.0, ge=0, lt=100)
     """`HEADROOM` goes MINOR at this share of its array's lowest limit."""

@@ -28,31 +28,34 @@ class ProtectionKeys(Table):
     trip_um: float = Field(145.0, ge=0.001, le=1e6)
     """A controlled BPM this far from the reference for `trip_samples` trips the loop."""
     trip_samples: int = Field(5, ge=1, le=1_000_000)
-    """How many samples running a BPM must be at or past `trip_um`."""
+    """The number of consecutive samples for which a BPM must be at or past `trip_um`."""
     corrector_limit_amps: TripLevel = Field(default_factory=lambda: [5.0])
-    """Trip level for a magnet's current, slow setpoint included: one number, one for each array,
-    or one for each corrector."""
+    """The trip level for a magnet's current, slow setpoint included: one number, one for each
+    array, or one for each corrector."""
     on_trip: Literal["zero", "hold"] = "zero"
-    """`zero` the outputs at a trip, or `hold` the currents from before the fault."""
+    """The action at a trip: `zero` the outputs, or `hold` the currents from before the fault."""
     on_bad_bpm: Literal["trip", "mask"] = "trip"
-    """`trip` when a BPM freezes or jumps alone, or `mask` it and go on."""
+    """The action when a BPM freezes or jumps alone: `trip` the loop, or `mask` the BPM and go
+    on."""
     max_masked: int = Field(4, ge=1, le=1024)
-    """With `mask`, one more bad BPM than this trips the loop."""
+    """The most BPMs that may be masked. With `mask`, one more bad BPM trips the loop."""
     frozen_ms: float = Field(5.0, ge=0, le=10_000)
     """A reading that repeats for this long in a noisy ring is frozen; 0 for no such guard."""
     jump_um: float | None = Field(None, ge=0.001, le=1e6)
     """A reading that moves this far in one sample is not the beam's steady motion."""
     pause_ms: float = Field(10.0, ge=0, le=1000)
-    """With `jump_um`, how long the outputs wait after the whole beam's last jump."""
+    """The time for which the outputs wait after the whole beam's last jump. It needs `jump_um`."""
     oscillation_um: float | None = Field(None, ge=0.001, le=1e6)
-    """Swings beyond this are an oscillation; by default the read limit, kept between half of
-    `trip_um` and all of it."""
+    """The level beyond which swings count as an oscillation. By default it is the read limit, kept
+    between half of `trip_um` and all of it."""
     oscillation_ms: float = Field(80.0, ge=0, le=60_000)
-    """How long an oscillation may be beyond that level before it trips; 0 for no such trip."""
+    """The time for which an oscillation may be beyond `oscillation_um` before the loop trips; 0 for
+    no such trip."""
     saturation_ms: float = Field(500.0, ge=0, le=600_000)
-    """How long outputs may be at their clip before the loop trips; 0 for no such trip."""
+    """The time for which outputs may be at their clip before the loop trips; 0 for no such trip."""
     capture_um: float | None = Field(None, ge=0.001, le=1e6)
-    """Closing draws in an orbit this far from the reference, though it is beyond `trip_um`."""
+    """The furthest from the reference that an orbit may be for closing to draw it in, even though
+    it is beyond `trip_um`."""
     reference_um_per_s: float = Field(500.0, ge=0.001, le=1e6)
     """The fastest that a new reference is ramped in, or an orbit drawn in."""
     reference_limit_um: float | None = Field(None, ge=0.001, le=1e6)
@@ -62,7 +65,8 @@ class ProtectionKeys(Table):
     reference and drawing in asked of them. Past it the IOC stops the loop. It trusts no reading.
     With this key the DSP also trips on a stale buffer."""
     drift_alarm_um: float = Field(10.0, ge=0, le=1e6)
-    """How far a BPM may disagree with the rest of the ring before it is named; 0 for never."""
+    """The distance by which a BPM may disagree with the rest of the ring before it is named; 0 for
+    never."""
     dead_alarm_ma: float = Field(40.0, ge=0.001, le=1e6)
     """The missing current at which a corrector is named. Keep it above gap moves."""
 

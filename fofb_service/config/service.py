@@ -62,11 +62,12 @@ class StreamConfig(Table):
     host: str = Field("127.0.0.1", min_length=1)
     """The archiver's name or address."""
     port: int = Field(8888, ge=1, le=65535)
-    """Its TCP port."""
+    """The archiver's TCP port."""
     corrector_first_id: int | None = Field(None, ge=2, le=1023)
     """The id of corrector 1. Leave it out where the stream carries no corrector values."""
     decimation: int = Field(1, ge=1, le=100)
-    """Above 1, monitor the archiver's decimated stream, which must have this factor."""
+    """The stream's decimation factor. Above 1, the IOC monitors the archiver's decimated stream,
+    which must have this factor."""
 
 
 class MonitorConfig(Table):
@@ -75,9 +76,9 @@ class MonitorConfig(Table):
     resolution_hz: float = Field(1.0, ge=0.01)
     """The width of a bin."""
     average_s: float = Field(10.0, gt=0, le=3600)
-    """How long the average is. It always holds at least one segment."""
+    """The length of the average. It always holds at least one segment."""
     update_s: float = Field(1.0, ge=0.05, le=60)
-    """How often the spectra update, in whole half-segments."""
+    """The time between updates of the spectra, in whole half-segments."""
     cutoff_hz: PositiveFloat = 1000.0
     """The frequency up to which `IBM:BPMS` and `IBM:MEAN` integrate."""
     max_hz: PositiveFloat | None = None
@@ -99,7 +100,7 @@ class MonitorConfig(Table):
 
 
 class CommandsConfig(Table):
-    """How long operators' commands may take."""
+    """The time limits of operators' commands."""
 
     wait_s: float = Field(20.0, ge=0.5, le=3600)
     """A command that has waited this long behind others, beyond one `dsp.ramp_s`, is refused. So is
@@ -114,9 +115,9 @@ class ReloadConfig(Table):
     """The shift-start reload."""
 
     times: list[Annotated[datetime.time, BeforeValidator(_time_of_day)]] = Field([])
-    """Local times of day, such as `["07:00", "15:00", "23:00"]`."""
+    """The local times of day of the reload, such as `["07:00", "15:00", "23:00"]`."""
     timezone: Annotated[str, AfterValidator(_time_zone)] | None = None
-    """Their time zone, such as `Europe/London`. Needed with `times`."""
+    """The time zone of `times`, such as `Europe/London`. It is needed with `times`."""
     max_matrix_change: PositiveFloat = 0.1
     """The largest change since the last load that a reload accepts, as a fraction of the norm."""
 
@@ -131,24 +132,26 @@ class PermitConfig(Table):
     """A PV that must be above a threshold for the loop to be closed."""
 
     pv: str = Field(min_length=1, max_length=59)
-    """Its name; usually the beam current."""
+    """The name of the permit's PV, which is usually the beam current."""
     threshold: float
     """The value that it must exceed."""
 
 
 class Writer(Table):
-    """Clients that may write."""
+    """A group of clients that may write."""
 
     address: Annotated[str, AfterValidator(_network)]
     """A peer address, or a network such as `192.0.2.0/24`."""
     users: list[str] | None = None
-    """User names, as the clients declare them; anyone by default."""
+    """The names of the users who may write, as the clients declare them. By default any user
+    may."""
     role: Role = "expert"
-    """`display`, `slow_feedback`, `operator` or `expert`: see [access](deployment.md#access)."""
+    """The clients' role, which is `display`, `slow_feedback`, `operator` or `expert`: see
+    [access](deployment.md#access)."""
 
 
 class AccessConfig(Table):
-    """Who may write. Anyone may read."""
+    """The clients that may write. Anyone may read."""
 
     writers: list[Writer] = Field([Writer(address="127.0.0.0/8"), Writer(address="::1")])
     """The clients that may write; loopback by default. A list of your own replaces that."""
@@ -158,9 +161,9 @@ class PostMortemConfig(Table):
     """The record of the stream that each trip leaves."""
 
     seconds: float = Field(2.0, ge=0.5, le=60)
-    """Its length."""
+    """The length of the record."""
     keep: int = Field(20, ge=1)
-    """How many files are kept."""
+    """The number of post-mortem files that are kept."""
 
 
 class Planes(Table):
@@ -176,7 +179,7 @@ class Config(Table):
     """The whole file."""
 
     prefix: Annotated[str, AfterValidator(_prefix)] = "FOFB:"
-    """What every PV's name starts with."""
+    """The text that every PV's name starts with."""
     state_dir: FilePath = Field("state", validate_default=True)
     """The folder for the store and the post-mortem files."""
     matrix_dir: FilePath | None = None

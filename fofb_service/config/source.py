@@ -17,23 +17,25 @@ def _file_or_model(value: object, info: ValidationInfo) -> Path | str:
 
 
 class Source(Table):
-    """Where a response matrix is."""
+    """The source of a response matrix."""
 
     file: Annotated[Path | str, BeforeValidator(_file_or_model)]
     """The file, or a built-in ring: `model:diamond` or `model:diamond2`."""
     variable: str | None = None
     """The array to take, where the file holds several. It may be a path, such as `setup.orm`."""
     transpose: bool = False
-    """For a file whose rows are the correctors. `rows` and `columns` then count after the swap."""
+    """If true, the file's rows are the correctors. `rows` and `columns` then count after the
+    swap."""
     rows: Numbers | None = None
     """The rows that are this plane's BPMs, counted in the whole matrix; all of them by default."""
     columns: Numbers | None = None
     """The columns that are this plane's correctors, counted among all the columns of numbers; all
     of them by default."""
     units: str | None = None
-    """Such as `mm/A` or `um/urad`. Needed where the file states none; overrides the file's."""
+    """The matrix's units, such as `mm/A` or `um/urad`. The key is needed where the file states
+    none, and overrides any that it states."""
     negate: bool = False
-    """For a matrix of the opposite sign."""
+    """If true, the matrix is negated, for a file that has the opposite sign."""
 
     @model_validator(mode="before")
     @classmethod
@@ -42,7 +44,7 @@ class Source(Table):
 
 
 class DispersionSource(Table):
-    """Where the orbit's change with the RF frequency is."""
+    """The source of the dispersion, which is the orbit's change with the RF frequency."""
 
     file: Annotated[Path | str, BeforeValidator(_file_or_model)] | None = None
     """A file or a built-in ring. By default it is `response`'s, with its `variable` and `rows`."""
@@ -53,13 +55,14 @@ class DispersionSource(Table):
     columns: Numbers | None = None
     """The RF column, where the array has several."""
     units: str | None = None
-    """Such as `um/Hz`, or `m` for the optics' dispersion. Needed where the file states none."""
+    """The dispersion's units, such as `um/Hz`, or `m` for the optics' dispersion. The key is needed
+    where the file states none."""
     momentum_compaction: Annotated[NonZero, Field(gt=-1, lt=1)] | None = None
-    """With `rf_hz`, it converts the optics' dispersion."""
+    """The momentum compaction factor. With `rf_hz`, it converts the optics' dispersion."""
     rf_hz: float | None = Field(None, ge=LOWEST_RF_HZ)
     """The RF frequency."""
     negate: bool = False
-    """For a dispersion of the opposite sign."""
+    """If true, the dispersion is negated, for a file that has the opposite sign."""
 
     @model_validator(mode="before")
     @classmethod

@@ -13,19 +13,19 @@ MAX_MU = 1e9
 
 
 class Tuning(Table):
-    """What operators adjust. In the configuration these are the starting values."""
+    """The settings that operators adjust. In the configuration these are the starting values."""
 
     bandwidth_hz: Bandwidth
-    """Closed-loop bandwidth of the modes that the fast array reaches, or of a single array."""
+    """The closed-loop bandwidth of the modes that the fast array reaches, or of a single array."""
     slow_bandwidth_hz: Bandwidth | None = None
-    """Closed-loop bandwidth of the slow array. Needed with a fast array."""
+    """The closed-loop bandwidth of the slow array. It is needed with a fast array."""
     mu: float = Field(1.0, ge=0, le=MAX_MU)
-    """Regularisation, in the square of the matrix's own units."""
+    """The regularisation, in the square of the matrix's own units."""
     input_compensator: Compensator = "paper"
-    """`none`, `paper` or `weighted`."""
+    """The kind of input compensator: `none`, `paper` or `weighted`."""
     lines: Lines = ()
-    """Up to six frequencies to [reject](tuning.md): numbers, or tables of `hz`, `width_hz` and
-    `depth` (0 to 1). They need a runtime of layout 2."""
+    """A list of up to six frequencies to [reject](tuning.md): numbers, or tables of `hz`,
+    `width_hz` and `depth` (0 to 1). They need a runtime of layout 2."""
 
     def check_rate(self, sample_rate_hz: float) -> None:
         """Raise ValueError for what no other setting could make right at this rate."""
@@ -57,15 +57,17 @@ class FullTuning(Tuning):
     """The operators' tuning, and the choices that only the configuration makes."""
 
     mode_weights: list[PositiveFloat] = Field(default_factory=list)
-    """W: weights of the strongest modes, in order. The other modes have weight 1."""
+    """The weights W of the strongest modes, in order. The other modes have weight 1."""
     leak: float = Field(1e-6, ge=0, lt=1)
-    """Both q filters are scaled by 1 - leak, which keeps the integrators off the unit circle."""
+    """The integrators' leak. Both q filters are scaled by 1 - leak, which keeps the integrators off
+    the unit circle."""
     discretisation: Literal["exact", "zoh"] = "exact"
-    """`exact`, or `zoh` as in Diamond's experiment."""
+    """The way in which the filters are discretised: `exact`, or `zoh` as in Diamond's
+    experiment."""
 
     @property
     def tuning(self) -> Tuning:
-        """The operators' part."""
+        """The part of the tuning that operators adjust."""
         return Tuning(**{name: getattr(self, name) for name in Tuning.model_fields})
 
     def with_tuning(self, tuning: Tuning) -> Self:

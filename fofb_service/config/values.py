@@ -1,4 +1,4 @@
-"""Kinds of value that several tables use."""
+"""The kinds of value that several tables use."""
 
 import ipaddress
 import re
@@ -30,11 +30,14 @@ class Table(BaseModel):
 
 
 class FromCommandLine(str):
-    """Text given with --set. As a path it starts at the working directory."""
+    """A text that was given with --set. As a path it starts at the working directory."""
 
 
 def resolve_path(value: object, info: ValidationInfo) -> Path:
-    """Relative paths start at the configuration file's folder."""
+    """Return a key's value as an absolute path.
+
+    Relative paths start at the configuration file's folder.
+    """
     if isinstance(value, Path):
         return value
     if not isinstance(value, str) or not value or "\0" in value:
@@ -47,7 +50,7 @@ def resolve_path(value: object, info: ValidationInfo) -> Path:
 
 
 def parse_numbers(value: object) -> tuple[int, ...]:
-    """Device numbers from 1, in the order given, from a list or a string such as "1-5,9"."""
+    """Return device numbers from 1, in the order given, from a list or a string such as "1-5,9"."""
     if isinstance(value, list | tuple):
         value = ",".join(map(str, value))
     if not isinstance(value, str | int):
@@ -99,7 +102,7 @@ SignedOneOrEach = Annotated[list[NonZero], BeforeValidator(_as_list), Field(min_
 
 
 def is_loopback(host: str) -> bool:
-    """By its text alone, as no name is looked up."""
+    """Return whether a host is the loopback, by its text alone, as no name is looked up."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:

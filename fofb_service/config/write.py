@@ -11,11 +11,12 @@ capture_um = 1000  # closing draws in an orbit that is up to this far from the r
 reference_limit_um = 1000  # the furthest that one write moves a reference with the loop closed
 correction_limit_um = 400  # CHECK: more than the drift that the loop alone must correct
 """
-"""For a new plane's table. Their defaults leave them off, as they can stop the loop."""
+"""The protection keys that are written into a new plane's table. Their defaults leave them off, as
+they can stop the loop."""
 
 
 def toml_value(value: object) -> str:
-    """On one line. TOML has no None, so a table leaves such keys out."""
+    """Format a value as TOML, on one line. TOML has no None, so a table leaves such keys out."""
     if isinstance(value, Mapping):
         pairs = (f"{key} = {toml_value(item)}" for key, item in value.items() if item is not None)
         return "{ " + ", ".join(pairs) + " }"

@@ -19,14 +19,15 @@ class Fill(enum.Enum):
 
 @dataclass(frozen=True)
 class Step:
-    """One step of a way back: a write to one of the plane's PVs, or else work outside the IOC."""
+    """A step in the recovery from a stop: a write to one of the plane's PVs, or else work outside
+    the IOC."""
 
     pv: str | None
     """The name after `X:` or `Y:`, or None if the step is no write."""
     value: int | str | Fill = 1
     """A command takes 1, and an enum the name of a state."""
     words: str = ""
-    """What the write is for or, without a PV, the whole instruction."""
+    """The purpose of the write or, without a PV, the whole instruction."""
 
     def describe(self, device: str, quote: str = "{}") -> str:
         """Return the instruction. `quote` is a format that turns a PV's name into its text."""
@@ -42,7 +43,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Reason:
-    """One likely reason for a stop, the sign by which it is told from the others, and its cure."""
+    """A likely reason for a stop, the sign by which it is told from the others, and its cure."""
 
     name: str
     """A short name, which is unique within its cause."""
@@ -58,36 +59,38 @@ class Reason:
 
 @dataclass(frozen=True)
 class StopCause:
-    """One row of the table of stops."""
+    """A row of the table of stops."""
 
     name: str
     """The value of TRIP:CAUSE, and of a post-mortem's `stop`. It never changes."""
     title: str
     words: str
-    """What happened. {bpm} or {corrector} is the device, and {um}, {amps} or {count} its value."""
+    """The description of the stop. {bpm} or {corrector} is the device, and {um}, {amps} or {count}
+    its value."""
     check: str
     """The first thing to check, which the alarm's text gives. {device} is the device."""
     reasons: tuple[Reason, ...]
     _: KW_ONLY
     suspect: Suspect = "other"
-    """What is most likely at fault. Only a trip that blames the gains counts against a matrix."""
+    """The part that is most likely at fault. Only a trip that blames the gains counts against a
+    matrix."""
     masked_words: str = ""
-    """What a BPM did, to be masked for this cause."""
+    """The description of what a BPM did to be masked for this cause."""
     alarm: str = "ALARM:TRIP"
     """The plane's alarm that announces it."""
     span_s: float = 0.1
-    """How much time before the stop a close view needs, to show the fault with the default keys."""
+    """The time before the stop that a close view needs, to show the fault with the default keys."""
 
     @property
     def device_kind(self) -> DeviceKind | None:
-        """Which kind of device the stop names, if it names one."""
+        """The kind of device that the stop names, if it names one."""
         if "{bpm}" in self.words:
             return "BPM"
         return "corrector" if "{corrector}" in self.words else None
 
     @property
     def some_device(self) -> str:
-        """Words that stand for the device, where the advice is not for one particular stop."""
+        """The words that stand for the device, where the advice is not for one particular stop."""
         return f"the named {self.device_kind or 'device'}"
 
     def first_check(self, device: str = "") -> str:

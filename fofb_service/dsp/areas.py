@@ -1,4 +1,4 @@
-"""Where one plane's areas lie in the window, by its header, and how its status is read whole."""
+"""The places of one plane's areas in the window, and the way to read its status whole."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -71,7 +71,7 @@ class Areas:
         )
 
     def read_masks(self) -> list[int]:
-        """For each BPM, 0 or the number of the `TripCause` that masked it."""
+        """Return, for each BPM, 0 or the number of the `TripCause` that masked it."""
         words = self.masks.read()
         causes = words if self.layout < 3 else words.view(np.uint8)[: self.shape[0]]
         return [int(cause) for cause in causes]
@@ -87,7 +87,8 @@ class Areas:
 
 
 def is_blank(status: Words) -> bool:
-    """Whether something has zeroed these words of the status since the runtime last wrote them."""
+    """Return whether something has zeroed these words of the status since the runtime last wrote
+    them."""
     return not (status[L.STATUS_REVISION] or status[L.STATUS_BOOT])
 
 

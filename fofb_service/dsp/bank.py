@@ -29,12 +29,12 @@ _LEAK = slice(L.EXTENSION_LEAK, L.EXTENSION_LEAK + 4)
 class Bank:
     gains: GainSet
     reference_nm: Int32s
-    """For every BPM of the ring."""
+    """The reference orbit, at every BPM of the ring."""
     protection: Protection
 
     @property
     def beyond_layout_1(self) -> str | None:
-        """What these gains have that a runtime of layout 1 cannot run."""
+        """Name what these gains have that a runtime of layout 1 cannot run."""
         slow, fast = ArrayFilters.pair(self.gains)
         if slow.sections or fast.sections:
             return "filters with more sections, as for lines"
@@ -44,7 +44,7 @@ class Bank:
 
     @property
     def beyond_layout_2(self) -> str | None:
-        """What this bank has that a runtime of layout 1 or 2 cannot run."""
+        """Name what this bank has that a runtime of layout 1 or 2 cannot run."""
         slow, fast = ArrayFilters.pair(self.gains)
         if self.gains.decimation > 1:
             return f"two rates (slow_decimation is {self.gains.decimation})"
@@ -57,7 +57,10 @@ class Bank:
         return None
 
     def encode(self, layout: int = L.VERSION) -> Words:
-        """Layout 1 has no room for the guards, or for what `beyond_layout_1` names."""
+        """Return the bank as the words of this layout.
+
+        Layout 1 has no room for the guards, or for what `beyond_layout_1` names.
+        """
         gains, selection, tuning = self.gains, self.gains.selection, self.gains.tuning
         slow, fast = ArrayFilters.pair(gains)
         extension = self._extension() if layout > 1 else np.zeros(0, np.uint32)
@@ -89,7 +92,10 @@ class Bank:
         )
 
     def _extension(self) -> Words:
-        """It ends with notes in JSON, so that a host that starts later can rebuild the gain set."""
+        """Return the words of the bank's extension.
+
+        It ends with notes in JSON, so that a host that starts later can rebuild the gain set.
+        """
         arrays = ArrayFilters.pair(self.gains)
         words = np.zeros(L.EXTENSION_ARRAYS, np.uint32)
         for name, value in asdict(self.protection.guards).items():

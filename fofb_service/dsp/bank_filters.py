@@ -1,4 +1,4 @@
-"""One array's filters as words of a bank, and back."""
+"""The encoding of one array's filters as words of a bank, and their decoding."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,7 +12,7 @@ from ..machine import Filter, lag
 from .native import LAYOUT as L
 
 BIQUAD = 5
-"""Numbers: b0 b1 b2 a1 a2."""
+"""The number of coefficients of a biquad, which are b0, b1, b2, a1 and a2."""
 _EARLY_TAPS = 3
 
 
@@ -24,7 +24,7 @@ class ArrayFilters:
 
     @classmethod
     def pair(cls, gains: GainSet) -> tuple[Self, Self]:
-        """Slow and fast."""
+        """Return the filters of the slow array and of the fast array."""
         slow, fast = (cls(array.q, array.g, array.sections) for array in gains.arrays)
         return slow, fast
 
@@ -46,7 +46,7 @@ class ArrayFilters:
 
     @property
     def pole(self) -> float | None:
-        """Of a model that is a delay and one lag, as a bank's head can describe it."""
+        """The model's pole if it is a delay and one lag, as a bank's head can describe, or None."""
         if len(self.g.a) != 2 or len(self.g.b) != self.delay + 1:
             return None
         pole = -float(self.g.a[1])
@@ -54,7 +54,8 @@ class ArrayFilters:
 
     @property
     def lengths(self) -> list[int]:
-        """Of each filter's b and a, which the padding hides but a gain set's id depends on."""
+        """The lengths of each filter's b and a, which the padding hides but a gain set's id depends
+        on."""
         return [len(side) for f in (self.q, self.g, *self.sections) for side in (f.b, f.a)]
 
     def head(self) -> Words:
@@ -76,7 +77,10 @@ class ArrayFilters:
 
     @classmethod
     def from_head(cls, head: Words, delay: int, order: int) -> Self:
-        """`order` is the one that the design gives this array's q, unless it has more."""
+        """Decode an array's filters from a bank's head.
+
+        `order` is the one that the design gives this array's q, unless it has more.
+        """
         numbers = as_numbers(head)
         length = 3 if numbers[[2, 4]].any() else order + 1
         return cls(
@@ -111,7 +115,7 @@ def as_numbers(words: Words) -> Floats:
 
 
 def _numbers(f: Filter, order: int, what: str) -> Floats:
-    """b and then a without its leading 1, each padded to this order."""
+    """Return b and then a without its leading 1, each padded to this order."""
     if (found := max(len(f.b), len(f.a)) - 1) > order:
         raise FofbError(f"the DSP runs {what} of order {order} at most, not {found}")
     b, a = (np.pad(side, (0, order + 1 - len(side))) for side in (f.b, f.a))

@@ -1,4 +1,4 @@
-"""What a plane's firmware can do, so that no caller of the driver has to know its layout."""
+"""The abilities of a plane's firmware, so that no caller of the driver has to know its layout."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,34 +13,43 @@ class UnsupportedError(FofbError):
 
 @dataclass(frozen=True)
 class Capabilities:
-    """Each field but `layout` says whether the firmware has that ability."""
+    """The abilities of one plane's firmware.
+
+    Each field but `layout` says whether the firmware has that ability.
+    """
 
     layout: int
     """The window's layout. It is for messages and `DSP:LAYOUT`, never for decisions."""
     guards: bool
-    """It enforces a bank's `Guards`: it holds the currents, masks BPMs and ramps the reference."""
+    """The firmware enforces a bank's `Guards`: it holds the currents, masks BPMs and ramps the
+    reference."""
     long_filters: bool
-    """It runs filters with sections for lines, and models beyond a whole delay and one lag."""
+    """The firmware runs filters with sections for lines, and models beyond a whole delay and one
+    lag."""
     device_changes: bool
-    """It takes gains for other devices while the loop is closed."""
+    """The firmware takes gains for other devices while the loop is closed."""
     excitation: bool
     mean_outputs: bool
     withdrawal: bool
-    """It claims a request before it acts, so that the host can withdraw one."""
+    """The firmware claims a request before it acts, so that the host can withdraw one."""
     release: bool
-    """It ramps out the currents of correctors that a load has left out."""
+    """The firmware ramps out the currents of correctors that a load has left out."""
     reference_requests: bool
-    """It takes a reference without a bank, from `PlanePort.set_reference`."""
+    """The firmware takes a reference without a bank, from `PlanePort.set_reference`."""
     host_trips: bool
-    """It trips the loop when the host asks, with `PlanePort.trip`."""
+    """The firmware trips the loop when the host asks, with `PlanePort.trip`."""
     counts_stalls: bool
-    """It gives `Status.stalled_samples`."""
+    """The firmware gives `Status.stalled_samples`."""
     unequal_arrays: bool
-    """It gives each array its own clip, and says which delays and decimation it has room for."""
+    """The firmware gives each array its own clip, and says which delays and decimation it has room
+    for."""
 
     @classmethod
     def of(cls, layout: int, features: int) -> Self:
-        """`features` holds the status area's FOFB_FEATURE_ bits."""
+        """Return the abilities of a firmware with this layout.
+
+        `features` holds the status area's FOFB_FEATURE_ bits.
+        """
         second, third = layout >= 2, layout >= 3
         return cls(
             layout,

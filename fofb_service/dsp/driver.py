@@ -56,7 +56,7 @@ class PlanePort:
 
     @property
     def can(self) -> Capabilities:
-        """What the firmware can do, by the last status that was read."""
+        """The firmware's abilities, by the last status that was read."""
         if self._features is None:
             self.status()
         return Capabilities.of(self.layout, self._features or 0)
@@ -85,7 +85,8 @@ class PlanePort:
             raise OfflineError("the window's status area is damaged") from error
 
     def read_bank(self, status: Status) -> Bank:
-        """What was running at `status`, with the reference of that moment, from the window."""
+        """Read the bank that was running at `status`, with the reference of that moment, from the
+        window."""
         return self.with_running_reference(self.read_loaded_bank(status), status)
 
     def with_running_reference(self, loaded: Bank, status: Status) -> Bank:
@@ -160,7 +161,7 @@ class PlanePort:
         self._loop.ask(where | {L.COMMAND_LOOP_EVENT: L.EVENT_HOST_TRIP})
 
     def command(self, command: Command) -> None:
-        """Returns when the DSP has taken the command, which may start a ramp."""
+        """Send a command, and return when the DSP has taken it. It may start a ramp."""
         self.check_command(command)
         spoil = self.areas.command.writing(L.COMMAND_LOOP_EVENT, [_NO_EVENT])
         self._loop.ask(_event(command), spoil)
@@ -186,7 +187,7 @@ class PlanePort:
         self._loop.ask(step | {L.COMMAND_LOOP_EVENT: L.EVENT_RELEASE})
 
     def post(self, command: Command) -> None:
-        """For a runtime in this thread: leave a command for its next sample, and do not wait."""
+        """Leave a command for the next sample of a runtime in this thread, and do not wait."""
         self._loop.post(_event(command))
 
     def excite(self, excitation: Excitation, limits: Protection) -> None:
@@ -208,7 +209,10 @@ class PlanePort:
 
     @property
     def mean_outputs_ua(self) -> Int32s:
-        """Each corrector's recent mean output, without excitation. The magnet gets it negated."""
+        """Return each corrector's recent mean output, without excitation.
+
+        The magnet gets it negated.
+        """
         self.can.require(self.can.mean_outputs, "give its mean outputs")
         return self.areas.means.read().view(np.int32)
 

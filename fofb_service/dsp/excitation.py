@@ -15,7 +15,7 @@ from .protection import Protection
 
 @dataclass(frozen=True, eq=False)
 class Excitation:
-    """One table, which each channel reads round and round at its own shift and amplitude.
+    """A table of samples, which each channel reads cyclically at its own shift and amplitude.
 
     The channels are all of the ring's correctors, in use or not, or all of its BPMs. The signal is
     added to the outputs (which the magnets get negated, and the model is not told of), or to the
@@ -25,30 +25,37 @@ class Excitation:
 
     target: Literal["correctors", "reference"]
     table: NDArray[np.int16]
-    """Up to 16384 entries, of which 32767 is full scale."""
+    """The waveform, in up to 16384 entries, of which 32767 is full scale."""
     amplitudes: Floats
-    """For each channel, the µA or nm at full scale. It may be 0 or negative."""
+    """The amplitude of each channel at full scale, in µA or nm. It may be 0 or negative."""
     shifts: Indices
-    """For each channel, the entry at which it starts."""
+    """The entry of the table at which each channel starts."""
     samples: int
-    """How long it lasts at full strength."""
+    """The number of samples for which the excitation is at full strength."""
     fade_samples: int
-    """It rises in a straight line for this long before that, and falls for as long after."""
+    """The number of samples over which the excitation rises linearly before its full strength, and
+    over which it falls afterwards."""
     bound_nm: int
-    """It ends if a watched BPM gets further than this from where it was at the start."""
+    """The excitation ends if a watched BPM gets further than this from where it was at the
+    start."""
     watched: Mask
-    """For each BPM of the ring. The DSP leaves out those that are masked."""
+    """A flag for each BPM of the ring, which is true if it is watched. The DSP leaves out those
+    that are masked."""
     hold_samples: int = 1
-    """How long each entry lasts."""
+    """The number of samples for which each entry lasts."""
     lease_samples: int = 0
-    """Unless 0, it ends within twice this once the host stops calling `renew_lease`."""
+    """The length of the host's lease. Unless it is 0, the excitation ends within twice this many
+    samples once the host stops calling `renew_lease`."""
 
     @property
     def planned(self) -> int:
         return self.samples + 2 * self.fade_samples
 
     def signal(self, start: int, stop: int) -> Floats:
-        """What the DSP adds, before rounding, as samples x channels. Sample 0 is its first."""
+        """Return what the DSP adds, before rounding, as samples x channels.
+
+        Sample 0 is its first.
+        """
         n = np.arange(start, stop)[:, None]
         envelope = np.clip(np.minimum(n + 1, self.planned - n) / (self.fade_samples + 1), 0, 1)
         entries = self.table[(n // self.hold_samples + self.shifts) % len(self.table)]

@@ -36,7 +36,7 @@ class Export:
     gains: GainSet
     ring_shape: tuple[int, int]
     output_limit_amps: tuple[float, ...]
-    """Each array's clip."""
+    """The level at which each array's outputs are clipped."""
     read_limit_um: float
 
     @property
@@ -46,12 +46,12 @@ class Export:
 
     @property
     def settings(self) -> list[Setting]:
-        """What must be set in the firmware for this plane, beside XDIR and CONTROLLER."""
+        """The settings that the firmware needs for this plane, beside XDIR and CONTROLLER."""
         return design_settings(self.counts, self.read_limit_um)
 
 
 def _beyond_the_filters(gains: GainSet) -> str | None:
-    """What these gains have that the firmware's four filters, at its one rate, do not."""
+    """Name what these gains have that the firmware's four filters, at its one rate, do not."""
     if gains.decimation > 1:
         return f"two rates (slow_decimation is {gains.decimation})"
     if any(len(array.q.b) > Q_TAPS for array in gains.arrays):
@@ -84,7 +84,7 @@ def _check_fit(planes: Mapping[Plane, Export]) -> None:
 
 
 def firmware_sources(planes: Mapping[Plane, Export]) -> dict[str, str]:
-    """Each file's name and text."""
+    """Return the text of each exported source file, by its name."""
     for plane, export in planes.items():
         if beyond := _beyond_the_filters(export.gains):
             raise FofbError(
@@ -164,7 +164,10 @@ def _gains(export: Export) -> str:
 
 
 def _devices(export: Export) -> str:
-    """C has no empty arrays, so a missing fast array gets one element that nothing reads."""
+    """Return the C arrays that list the devices in use.
+
+    C has no empty arrays, so a missing fast array gets one element that nothing reads.
+    """
     selection = export.gains.selection.named.values()
     return "\n".join(
         _array("int", f"GSVD_{name}_TO_BPM", ".gsvd_shared", [str(i) for i in indices] or ["0"])

@@ -17,7 +17,7 @@ from .native import LIBRARY
 from .room import Memory, Room
 
 CONTROL_CORE = 7
-"""As in the glue. The lanes have the cores just before it."""
+"""The core that runs the control, as in the glue. The lanes have the cores just before it."""
 _MOST_CYCLES = 2**32 - 1  # that the firmware's clock can count
 _BANNER = "/* Written by `fofb export --runtime`. Do not edit: these depend on each other. */\n"
 _PORT = '#include "fofb_port.h" /* added by `fofb export --runtime` */\n\n'
@@ -25,20 +25,20 @@ _PORT = '#include "fofb_port.h" /* added by `fofb export --runtime` */\n\n'
 
 @dataclass(frozen=True, kw_only=True)
 class Build:
-    """What a firmware is built for. Each plane has a chip of its own."""
+    """The rings and options that a firmware is built for. Each plane has a chip of its own."""
 
     shapes: Mapping[Plane, tuple[int, int]]
-    """Each plane's count of BPMs and of correctors, in the whole ring."""
+    """The numbers of BPMs and of correctors in each plane of the whole ring."""
     rooms: Mapping[Plane, Room]
     rate_hz: int
     cores: int = 1
     clock_mhz: float = 1000
     one_window: bool = False
-    """Whether the host looks for both planes in one window."""
+    """True if the host looks for both planes in one window."""
 
     @property
     def is_published(self) -> bool:
-        """Whether the published firmware can take it."""
+        """True if the published firmware can take this build."""
         return self.cores == 1 and set(self.shapes.values()) == {(RING_BPMS, RING_CORRECTORS)}
 
     def memory(self, plane: Plane) -> Memory:
@@ -68,7 +68,7 @@ EXPERIMENT = Build(
 
 
 def runtime_sources(build: Build) -> dict[str, str]:
-    """Each file's name and text."""
+    """Return the text of each of the runtime's source files, by its name."""
     glue = "published" if build.is_published else "own"
     package = files(__package__)
     sources = {

@@ -1,4 +1,4 @@
-"""What the published AMC540 firmware has room for, and how it must be set to take an export."""
+"""The sizes that the published AMC540 firmware has room for, and its settings for an export."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,10 @@ class Setting:
 
     @property
     def check(self) -> str:
-        """Lines of C. They pass where the macro is not defined, as outside the firmware."""
+        """Return lines of C that stop the build if the macro has another value.
+
+        They pass where the macro is not defined, as outside the firmware.
+        """
         excuse = f" && !({self.unless})" if self.unless else ""
         return (
             f"#if defined({self.macro}) && {self.macro} != {self.value}{excuse}\n"
@@ -34,11 +37,12 @@ CONTROLLER = (
     Setting("fofb_config.h", "MPC_CONTROL", 0),
     Setting("utils/ipc_utils.h", "NUMSLAVES", WORKERS),
 )
-"""Whatever the design. The tag itself selects another controller, on six workers."""
+"""The settings that select the GSVD controller, for any design. The tag itself selects another
+controller, on six workers."""
 
 
 def design_settings(counts: tuple[int, ...], read_limit_um: float) -> list[Setting]:
-    """For these counts of BPMs, slow correctors and fast correctors."""
+    """Return the settings for these counts of BPMs, slow correctors and fast correctors."""
     macros = zip(("GSVD_NY", "GSVD_NS", "GSVD_NF"), counts, strict=True)
     return [
         *(Setting("gsvd/GSVD_ctr.h", macro, count) for macro, count in macros),
@@ -47,7 +51,10 @@ def design_settings(counts: tuple[int, ...], read_limit_um: float) -> list[Setti
 
 
 def fixed_settings(ring_shape: tuple[int, int]) -> list[Setting]:
-    """Those that are right at the tag. A port to a smaller ring may have that ring's totals."""
+    """Return the settings that are already right at the firmware's tag.
+
+    A port to a smaller ring may have that ring's totals.
+    """
     totals = zip(
         ("TOT_NUM_BPM", "TOT_NUM_CM"), (RING_BPMS, RING_CORRECTORS), ring_shape, strict=True
     )

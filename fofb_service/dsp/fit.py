@@ -1,4 +1,4 @@
-"""Whether a plane's firmware can run a bank, and in plain words why not."""
+"""The check that a plane's firmware can run a bank, with plain words for why it cannot."""
 
 from ..errors import FofbError
 from .bank import Bank

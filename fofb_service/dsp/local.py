@@ -21,12 +21,13 @@ from .protection import Guards
 from .room import Room
 
 REPLAY_RATE_HZ = 10_000
-"""No output depends on it while the guards are off. It only says how often the runtime renews its
-means, which at a rate of 1 would be in every sample."""
+"""The sample rate that a replay's runtime is given. No output depends on it while the guards are
+off. It only says how often the runtime renews its means, which at a rate of 1 would be in every
+sample."""
 
 
 class LocalDsp:
-    """Formats a window, and runs each plane's runtime on it when asked.
+    """A DSP in this process, which formats a window and runs each plane's runtime on it when asked.
 
     `shapes` gives each plane's BPM and corrector counts. `allocate` provides the window's words;
     by default they are private to the process. `library` may be another build of the runtime.
@@ -98,17 +99,20 @@ class LocalDsp:
         return ctypes.c_void_p.from_buffer(self._library.fofb_run).value or 0, self._runtimes[plane]
 
     def run(self, plane: Plane, bpm_nm: Int32s) -> Int32s:
-        """Samples x BPMs in nm to samples x correctors in µA."""
+        """Run the loop on samples x BPMs in nm, and return samples x correctors in µA."""
         out_ua = np.empty((len(bpm_nm), self.shapes[plane][1]), np.int32)
         self.bind(plane, np.ascontiguousarray(bpm_nm), out_ua)(0, len(bpm_nm))
         return out_ua
 
     def inhibit(self, plane: Plane, on: bool) -> None:
-        """As the firmware would, when the enable line falls or rises."""
+        """Set or clear the inhibit, as the firmware would when the enable line falls or rises."""
         self._library.fofb_inhibit(self._runtimes[plane], on)
 
     def port(self, plane: Plane, pause: Callable[[], object] | None = None) -> PlanePort:
-        """While it waits for an answer, it calls `pause`, or else feeds the runtime zeros."""
+        """Return a port to a plane's runtime.
+
+        While it waits for an answer, it calls `pause`, or else feeds the runtime zeros.
+        """
         zeros = np.zeros((64, self.shapes[plane][0]), np.int32)
         return PlanePort(MemoryLink(self.window), plane, pause or partial(self.run, plane, zeros))
 

@@ -1,4 +1,5 @@
-"""One kind of request to the runtime: its ticket, the wait for the answer, and withdrawal."""
+"""The handling of one kind of request to the runtime: its ticket, the wait for the answer, and
+withdrawal."""
 
 import threading
 import time
@@ -50,7 +51,7 @@ _NOT_STEADY = "the loop must be closed, or for the correctors open or held, with
 
 
 class UndecidedError(OfflineError):
-    """Neither done nor refused: the link, or the DSP, stopped at the wrong moment."""
+    """A request is neither done nor refused, as the link or the DSP stopped at the wrong moment."""
 
     def __init__(self, cause: object, took_effect: Future[bool]) -> None:
         super().__init__(
@@ -71,7 +72,10 @@ class _Request:
 
 
 class Mailbox:
-    """Any thread may use it. One request is under way at a time."""
+    """The channel for one kind of request.
+
+    Any thread may use it. One request is under way at a time.
+    """
 
     def __init__(self, kind: Kind, areas: Areas, pause: Callable[[], object]) -> None:
         self._kind, self._areas, self._link, self._pause = kind, areas, areas.command.link, pause
@@ -79,7 +83,7 @@ class Mailbox:
         self._in_doubt: _Request | None = None
 
     def status_words(self) -> list[int]:
-        """Of one revision."""
+        """Read the status area's words, all from one revision."""
         deadline = time.monotonic() + SILENCE_S
         while (words := self._areas.look_at_status()) is None:
             if time.monotonic() > deadline:
@@ -95,7 +99,7 @@ class Mailbox:
             self._await(self._last_ticket(), before)
 
     def ask(self, arguments: dict[int, int], spoil: Write | None = None) -> None:
-        """Returns once the request has taken effect. If it raises, the request never will.
+        """Send a request, and return once it has taken effect. If this raises, it never will.
 
         The exception is UndecidedError. `arguments` are words of the command area. Layout 1 has no
         withdrawal, so there `spoil` must turn the request into one that the DSP refuses.
@@ -149,7 +153,7 @@ class Mailbox:
             request.took_effect.set_result(took_effect)
 
     def _give_up(self, request: _Request) -> bool:
-        """Whether an unanswered request took effect after all."""
+        """Withdraw an unanswered request, and return whether it took effect after all."""
         try:
             return self._withdraw(request, patient=True)
         except OfflineError as error:
@@ -159,7 +163,7 @@ class Mailbox:
             raise UndecidedError(cause, request.took_effect) from error
 
     def _withdraw(self, request: _Request, patient: bool) -> bool:
-        """Returns whether it came too late. Raises OfflineError while that is not known.
+        """Withdraw a request, and return whether it was too late. Raise OfflineError if unknown.
 
         The DSP claims a ticket before it looks for a withdrawal. Layout 1 answers as it decides.
         """
@@ -174,7 +178,7 @@ class Mailbox:
         return bool(answer[self._at("STATUS", "RESULT")] == L.RESULT_DONE)
 
     def _post(self, arguments: dict[int, int], last: int) -> None:
-        """The last request is withdrawn first, so that it cannot meet these arguments."""
+        """Post a request. The last is withdrawn first, so that it cannot meet these arguments."""
         words = arguments | {self._at("COMMAND", "TICKET"): _ticket_after(last)}
         writes = [self._areas.command.writing(offset, [word]) for offset, word in words.items()]
         self._link.transfer(*filter(None, [self._withdrawal(last)]), *writes)

@@ -63,7 +63,7 @@ def copy_words(to: Words, source: Words) -> None:
 
 
 def crc_after_first(words: Words) -> int:
-    """What the first word of a bank, or of an excitation, must be."""
+    """Return the CRC-32 of all words but the first. A bank or an excitation starts with it."""
     return zlib.crc32(words[1:].tobytes())
 
 

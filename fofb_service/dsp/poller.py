@@ -1,4 +1,4 @@
-"""One look at every plane of a link, as frozen values. An idle look is a single transfer."""
+"""The polling of every plane of a link, into frozen values. An idle poll is a single transfer."""
 
 import time
 from collections.abc import Sequence
@@ -19,8 +19,8 @@ from .native import LAYOUT as L
 from .status import Status
 
 CURRENTS_PER_POLL = 103
-"""How many means and setpoints of a plane each poll reads, in turn. With the header and two
-planes' status, that just fits one IPbus packet."""
+"""The number of a plane's means and setpoints that each poll reads, in turn. With the header and
+two planes' status, that just fits one IPbus packet."""
 
 
 def _none() -> Int32s:
@@ -30,27 +30,28 @@ def _none() -> Int32s:
 @dataclass(frozen=True, eq=False)
 class Poll:
     fault: str | None = "the DSP has not been heard yet"
-    """Why the DSP is offline, or None. The rest is then as it was last seen, if ever."""
+    """The reason why the DSP is offline, or None. The rest is then as it was last seen, if ever."""
     port: PlanePort | None = None
     status: Status | None = None
     bank: Bank | None = None
-    """What runs, if there are gains and the window's copy of them is whole. It has the reference
-    that runs now. A new reference makes a new `Bank`, with the same `gains` object."""
+    """The bank that runs, if there are gains and the window's copy of them is whole. It has the
+    reference that runs now. A new reference makes a new `Bank`, with the same `gains` object."""
     means_ua: Int32s = field(default_factory=_none)
-    """As `PlanePort.mean_outputs_ua`. It is empty with layout 1."""
+    """The mean outputs, as from `PlanePort.mean_outputs_ua`. It is empty with layout 1."""
     setpoints_ua: Int32s = field(default_factory=_none)
-    """Kept up only while the firmware gives them. Otherwise, as at the last change of status."""
+    """The correctors' setpoints. They are kept up to date only while the firmware gives them, and
+    are otherwise as at the last change of status."""
 
 
 class Poller:
-    """For one thread at a time."""
+    """A poller of the planes of one link. Only one thread at a time may use it."""
 
     def __init__(self, link: Link, planes: Sequence[Plane]) -> None:
         self._link, self._header = link, np.zeros(0, np.uint32)
         self._planes: dict[Plane, _PlanePoller] = {}
         self._polls = dict.fromkeys(planes, Poll())
         self.error: OfflineError | None = OfflineError(Poll.fault)
-        """Why the last poll found no window."""
+        """The reason why the last poll found no window."""
 
     def poll(self) -> dict[Plane, Poll]:
         try:
@@ -112,7 +113,10 @@ class _PlanePoller:
         return [*areas.status_reads, *(area.reading(self._cursor, share) for area in in_turn)]
 
     def take(self, fault: str | None, found: list[Words]) -> Poll:
-        """`found` is for `next_reads`, and `fault` is the last poll's."""
+        """Return the new poll.
+
+        `found` holds the results of `next_reads`, and `fault` is the last poll's fault.
+        """
         poll, words = self._last, whole_status(*found[:3])
         if words:
             poll = replace(poll, status=(status := self.port.decode_status(words)))
@@ -146,7 +150,10 @@ class _PlanePoller:
         return replace(poll, means_ua=currents[0], setpoints_ua=currents[1])
 
     def _read_afresh(self, poll: Poll, status: Status) -> Poll | None:
-        """Returns None if newer requests have overwritten what ran at `status`."""
+        """Re-read the bank and currents.
+
+        Return None if newer requests have overwritten what ran at `status`.
+        """
         areas, bank, key = self.port.areas, poll.bank, _reference_key(status)
         both = areas.means.reading(), areas.setpoints.reading()
         means, setpoints = (words.view(np.int32) for words in areas.means.link.transfer(*both))

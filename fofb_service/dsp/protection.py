@@ -12,17 +12,21 @@ from ..config.protection import ProtectionKeys
 from ..machine import ARRAY_NAMES, SLOW, RingPlane, for_correctors
 
 LONGEST_STALE_MS = 1250
-"""With `correction_limit_um`, the DSP looks for stale buffers of up to a second and a little more.
-Looking for longer ones would make it slower to find those on few BPMs."""
+"""The length of the longest stale buffer that is looked for. With `correction_limit_um`, the DSP
+looks for stale buffers of up to a second and a little more. Looking for longer ones would make it
+slower to find those on few BPMs."""
 
 
 @dataclass(frozen=True)
 class Guards:
-    """What layout 2 adds. Each field is a word of the bank's extension, and 0 turns it off."""
+    """The guards that layout 2 adds.
+
+    Each field is a word of the bank's extension, and 0 turns it off.
+    """
 
     hold_on_trip: int = 0
     max_masked: int = 0
-    """With 0, a bad BPM trips the loop."""
+    """The most BPMs that may be masked. With 0, a bad BPM trips the loop."""
     frozen_us: int = 0
     jump_nm: int = 0
     pause_us: int = 0
@@ -65,7 +69,7 @@ class Guards:
 
 
 def _thousandths(value: float | None) -> int:
-    """Only nothing gives 0, as that turns a guard off."""
+    """Return a value in thousandths, rounded up so that only None or 0 turns a guard off."""
     return math.ceil(round(1e3 * (value or 0), 6))
 
 
@@ -73,13 +77,14 @@ def _thousandths(value: float | None) -> int:
 class Protection:
     read_limit_nm: int
     output_limit_ua: tuple[int, ...]
-    """Each array's clip."""
+    """The level at which each array's outputs are clipped."""
     trip_nm: int
     trip_samples: int
-    """0 turns the watchdog off, and every guard with it."""
+    """The number of consecutive samples at or past the trip level that trips the loop. 0 turns the
+    watchdog off, and every guard with it."""
     ramp_samples: int
     corrector_limit_ua: Int32s
-    """For every corrector of the ring."""
+    """The trip level of the magnet's current, for every corrector of the ring."""
     guards: Guards = field(default_factory=Guards)
     fastest: Mask | None = None
     """The correctors of the ring's fastest array, for an excitation. A bank does not hold this."""

@@ -1,4 +1,4 @@
-"""What a plane's runtime is started for: its block length, and its room for delays and arrays."""
+"""The sizes that a runtime is started with: its block length, and room for delays and arrays."""
 
 import math
 from collections.abc import Sequence
@@ -42,32 +42,33 @@ class Room:
     """The longest delay of a model, in samples."""
     lanes: int = 1
     max_slow: int = L.MAX_DEVICES
-    """With blocks, the most correctors that are driven once in each."""
+    """The most correctors that are driven once in each block, if there are blocks."""
     max_fast: int = L.MAX_DEVICES
-    """With blocks, the most correctors that are driven in every sample."""
+    """The most correctors that are driven in every sample, if there are blocks."""
     max_bpms: int = 0
     """The most BPMs that gains may use, or 0 for all of the ring's."""
     max_correctors: int = 0
     """The most slow and fast correctors together that gains may use, or 0 for all."""
     planned: bool = True
-    """Without a plan a runtime takes less memory, but has one rate and short, equal delays."""
+    """True if the runtime is started with a plan. Without a plan a runtime takes less memory, but
+    has one rate and short, equal delays."""
 
     @classmethod
     def of(cls, machine: RingPlane) -> Self:
-        """Room for any gains that are designed for this machine, on one core."""
+        """Return room for any gains that are designed for this machine, on one core."""
         longest = max(array.delay_samples for array in machine.dynamics.arrays)
         max_delay = max(cls.max_delay, math.ceil(DELAY_HEADROOM * longest))
         return cls(decimation=machine.dynamics.decimation, max_delay=max_delay)
 
     @classmethod
     def for_gains(cls, gains: GainSet) -> Self:
-        """Room for these gains, on one core."""
+        """Return room for these gains, on one core."""
         delays = [max(array.delay, array.late_delay) for array in ArrayFilters.pair(gains)]
         return cls(decimation=gains.decimation, max_delay=max(cls.max_delay, *delays))
 
     @classmethod
     def on_card(cls, gains: GainSet, cores: int) -> Self:
-        """Room for the devices of these gains and no more, as a card is short of memory."""
+        """Return room for the devices of these gains and no more, as a card is short of memory."""
         room, (slow, fast) = cls.for_gains(gains), gains.selection.counts
         longest = max(array.delay for array in ArrayFilters.pair(gains))
         return replace(
@@ -87,7 +88,7 @@ class Room:
         return np.array([*sizes, round(rate_hz), plane, *limits], np.uint32)
 
     def memory(self, shape: tuple[int, int], rate_hz: float) -> Memory:
-        """What this room takes on a ring of so many BPMs and correctors."""
+        """Return the memory that this room takes on a ring of so many BPMs and correctors."""
         setup, plan = self.setup([*shape, 0, 0], rate_hz, 0), self.words
         sizes = setup.ctypes.data, plan.ctypes.data if self.planned else None
         counters = LIBRARY.fofb_control_bytes, LIBRARY.fofb_shared_bytes, LIBRARY.fofb_lane_bytes

@@ -1,4 +1,4 @@
-"""What the runtime says of itself."""
+"""The status that the runtime reports of itself."""
 
 import enum
 from dataclasses import dataclass, field
@@ -19,12 +19,12 @@ class LoopState(enum.Enum):
 
     @property
     def driving(self) -> bool:
-        """Whether the correctors may be away from zero. For a trip, see `Status.energised`."""
+        """True if the correctors may be away from zero. For a trip, see `Status.energised`."""
         return self not in (LoopState.OPEN, LoopState.TRIPPED)
 
     @property
     def feedback(self) -> bool:
-        """Whether the outputs follow the BPMs."""
+        """True if the outputs follow the BPMs."""
         return self in (LoopState.CLOSING, LoopState.CLOSED)
 
 
@@ -50,12 +50,13 @@ class ExcitationState(enum.Enum):
 class ExcitationStatus:
     state: ExcitationState
     start: int
-    """`Status.sample` as it was just before the first excited sample."""
+    """The value of `Status.sample` just before the first excited sample."""
     planned: int
-    """Samples, both fades included."""
+    """The planned length in samples, with both fades included."""
     played: int
     device: int
-    """Zero-based: the corrector for CLIPPED, and the BPM for OUT_OF_BOUND and BAD_BPM."""
+    """The zero-based device that ended the excitation: the corrector for CLIPPED, and the BPM for
+    OUT_OF_BOUND and BAD_BPM."""
 
 
 @dataclass(frozen=True)
@@ -64,23 +65,24 @@ class Status:
     sample: int
     state: LoopState
     ramp: float
-    """0 to 1."""
+    """The level of the ramp that closes and opens the loop, from 0 to 1."""
     gains_id: str | None
     bank: int
     crc: int
     trip: Trip | None
     holding: bool = False
-    """Currents stay on without feedback: the loop is held, or has tripped and kept them."""
+    """True if the currents stay on without feedback: the loop is held, or has tripped and kept
+    them."""
     masked: dict[int, TripCause] = field(default_factory=dict)
     """The zero-based BPMs that the DSP has set aside, and why."""
     pauses: int = 0
-    """How often the outputs have waited after a jump of the whole beam."""
+    """The number of times that the outputs have waited after a jump of the whole beam."""
     pending_nm: int = 0
-    """How far the reference has still to move."""
+    """The distance that the reference has still to move."""
     excitation: ExcitationStatus | None = None
-    """The latest since the DSP started."""
+    """The status of the latest excitation since the DSP started."""
     features: int = 0
-    """What the firmware can do beyond its layout, as the bits FOFB_FEATURE_."""
+    """The firmware's abilities beyond its layout, as the bits FOFB_FEATURE_."""
     inhibited: bool = False
     """The firmware says that the magnets are not getting the outputs."""
     own_setpoints: bool = False
@@ -93,24 +95,26 @@ class Status:
     reference_slot: int | None = None
     """The window's slot that has the running reference, or None if it is the bank's own."""
     stalled_samples: int = 0
-    """For how long an unfinished ramp of the reference has waited for the orbit, since it last made
-    real progress. A new target clears it only if the orbit can then go on."""
+    """The number of samples for which an unfinished ramp of the reference has waited for the orbit,
+    since it last made real progress. A new target clears it only if the orbit can then go on."""
     load: float | None = None
     """The largest share of its time that any core took in the last second, by the firmware's own
     clock. It is None if the firmware gives no clock, and in its first second."""
     overruns: int = 0
-    """How many samples have been late or missed since the DSP started. It wraps at 2^32."""
+    """The number of samples that have been late or missed since the DSP started. It wraps at
+    2^32."""
     wipes: int = 0
-    """How often the runtime has found its areas of the window wiped, and has written them again."""
+    """The number of times that the runtime has found its areas of the window wiped, and has written
+    them again."""
 
     @property
     def energised(self) -> bool:
-        """Whether the correctors may be away from zero."""
+        """True if the correctors may be away from zero."""
         return self.state.driving or self.holding
 
     @property
     def held(self) -> bool:
-        """Whether the currents stand still without feedback, as against fading after a trip."""
+        """True if the currents stand still without feedback, as against fading after a trip."""
         return self.holding and self.ramp == 1
 
     @property
@@ -119,7 +123,7 @@ class Status:
 
     @classmethod
     def decode(cls, words: list[int], masks: list[int], has_slots: bool) -> Self:
-        """From the status area's words, and each BPM's mask. Raises ValueError on nonsense.
+        """Decode the status area's words and each BPM's mask. Raises ValueError on nonsense.
 
         `has_slots` says whether the firmware takes references without a bank.
         """

@@ -10,7 +10,10 @@ from .stops import stop_cause
 
 
 class TripCause(enum.Enum):
-    """Why the runtime trips the loop, or masks a BPM. Each name has a row in the table of stops."""
+    """The reason why the runtime trips the loop, or masks a BPM.
+
+    Each name has a row in the table of stops.
+    """
 
     BPM = L.TRIP_BPM
     CORRECTOR = L.TRIP_CORRECTOR
@@ -50,7 +53,7 @@ class TripCause(enum.Enum):
 class Trip:
     cause: TripCause
     device: int
-    """Zero-based."""
+    """The zero-based number of the BPM or corrector, if the cause names one."""
     value: int
     """The nm of a distance, a jump or a move; a count of bad BPMs; or the magnet's µA."""
     sample: int

@@ -12,16 +12,16 @@ from .page import COLOURS, Picture, label, panels, picture
 
 @dataclass(frozen=True, eq=False)
 class BeamRun:
-    """Spectra over `hz`, with a row for each controlled BPM, mode or corrector."""
+    """The spectra of one run over `hz`, with a row for each controlled BPM, mode or corrector."""
 
     hz: Floats
     bpm_asd: Floats
-    """µm/√Hz."""
+    """The amplitude spectral density at each BPM, in µm/√Hz."""
     bpm_ibm: Floats
-    """µm."""
+    """The integrated beam motion at each BPM, in µm."""
     mode_asd: Floats
     corrector_asd: dict[str, Floats]
-    """mA/√Hz, for each array that moved."""
+    """The correctors' amplitude spectral densities in mA/√Hz, for each array that moved."""
     tripped: bool
 
 

@@ -36,22 +36,22 @@ class ComparedRun:
     motion_um: float
     """The IBM at the highest frequency, as an RMS over the BPMs that any design controls."""
     rms_ma: dict[str, float]
-    """For each array in use, the largest standard deviation of a corrector's current."""
+    """The largest standard deviation of a corrector's current, for each array in use."""
     peak_ma: dict[str, float]
-    """For each array in use, the largest magnitude of a corrector's current."""
+    """The largest magnitude of a corrector's current, for each array in use."""
     trip: str
-    """What tripped the loop, or nothing."""
+    """The description of the trip, which is empty if the loop did not trip."""
 
 
 @dataclass(frozen=True, eq=False)
 class ComparedDesign:
-    """One plane of a configuration: how it is tuned, its margins, and how it ran."""
+    """The design for one plane of a configuration: how it is tuned, its margins, and how it ran."""
 
     name: str
     description: str
     figures: Figures
     failures: list[str]
-    """Why the gate would refuse it."""
+    """The reasons why the gate would refuse the design."""
     sweep: Sweep
     run: ComparedRun
 
@@ -59,7 +59,10 @@ class ComparedDesign:
 def comparison_section(
     title: str, bpms: Sequence[str], opened: ComparedRun, designs: Sequence[ComparedDesign]
 ) -> Section:
-    """`bpms` names the rows of the runs' spectra, and `opened` is the run with the loop open."""
+    """Return the section that compares one plane's designs.
+
+    `bpms` names the rows of the runs' spectra, and `opened` is the run with the loop open.
+    """
     facts = {printable(design.name): printable(design.description) for design in designs}
     after: list[PageTable | str] = [_table(opened, designs)]
     for design in designs:

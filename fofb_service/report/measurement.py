@@ -171,7 +171,8 @@ def _dynamics(result: MeasuredResponse) -> Picture:
 
 
 def _name_points(axes: Any, numbers: Indices, values: Floats) -> None:
-    """Neighbours' labels are at different heights."""
+    """Label the points with their numbers, if they are few, with neighbours at different
+    heights."""
     for i in range(len(numbers) if len(numbers) <= _MOST_NAMED else 0):
         offset = 3, 4 + 10 * (i % 4)
         axes.annotate(str(numbers[i]), (numbers[i], values[i]), offset, textcoords="offset points")

@@ -35,7 +35,7 @@ class Picture:
 class Link:
     text: str
     address: str
-    """It is relative to the page, and already quoted as a URL."""
+    """The link's target, which is relative to the page and already quoted as a URL."""
 
 
 Cell = str | Sequence[str | Link]
@@ -47,7 +47,7 @@ class PageTable:
     title: str
     headings: list[str]
     rows: Sequence[Sequence[Cell]]
-    """Only the last column's text is wrapped."""
+    """The cells of each row. Only the last column's text is wrapped."""
     bad: Collection[int] = ()
     """The rows that are bad news."""
 
@@ -58,7 +58,7 @@ class Section:
     facts: dict[str, str]
     pictures: list[Picture]
     after: Sequence[PageTable | str] = ()
-    """Tables and paragraphs."""
+    """The tables and paragraphs that follow the pictures."""
 
 
 def panels(columns: int, rows: int = 1, **options: Any) -> tuple[Figure, list[Any]]:

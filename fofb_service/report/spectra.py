@@ -12,7 +12,10 @@ MOST_CURVES = 8
 
 
 def draw_spectra(spectra: Mapping[str, Floats], names: list[str] | None) -> Figure:
-    """`asd` and `ibm` are bins x channels. Many channels are drawn as the RMS of each kind."""
+    """Draw `asd` and `ibm`, which are bins x channels.
+
+    Many channels are drawn as the RMS of each kind.
+    """
     figure, (left, right) = panels(2)
     count = spectra["asd"].shape[1]
     curves = names or [f"channel {number + 1}" for number in range(count)]

@@ -14,7 +14,7 @@ from .page import COLOURS, Picture, label, panels, picture
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """Singular values over `hz`, each from a full SVD."""
+    """The singular values of a loop over `hz`, each from a full SVD."""
 
     hz: Floats
     largest_db: Floats
@@ -38,7 +38,7 @@ def sweep(
 
 
 def _frequencies(rate_hz: float, points: int, lines: tuple[RejectedLine, ...]) -> Floats:
-    """Evenly spread in the logarithm, with more in each notch."""
+    """Return frequencies that are evenly spread in the logarithm, with more in each notch."""
     steps = np.array([0, 0.05, 0.2, 0.5, 1, 1.9])
     notches = [line.hz + line.half_width_hz * np.append(steps, -steps) for line in lines]
     return np.unique(np.concatenate([np.geomspace(1e-5, 0.5, points) * rate_hz, *notches]))
@@ -47,7 +47,10 @@ def _frequencies(rate_hz: float, points: int, lines: tuple[RejectedLine, ...]) -
 def theory_figures(
     design: Design, machine: RingPlane, tuning: FullTuning, sweeps: dict[str, Sweep]
 ) -> list[Picture]:
-    """`sweeps` holds the loop under each choice of compensators, by its name in the legend."""
+    """Draw the pictures of a design's theory.
+
+    `sweeps` holds the loop under each choice of compensators, by its name in the legend.
+    """
     pictures = [
         _modes(design, tuning, machine.units),
         _bode(design, machine.dynamics),
@@ -79,7 +82,7 @@ def _modes(design: Design, tuning: FullTuning, units: str) -> Picture:
 
 
 def modes_picture(design: Design, machine: RingPlane, analysis: GateResult) -> Picture:
-    """What the whole loop, which must be stable, does for each mode."""
+    """Draw what the whole loop, which must be stable, does for each mode."""
     figure, (left, right) = panels(2)
     hz, loop = analysis.mode_bandwidths_hz, Loop.on(design.gains, machine)
     number = np.arange(1, len(hz) + 1)

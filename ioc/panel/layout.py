@@ -1,4 +1,4 @@
-"""Where everything goes: the header, the tabs, and those that cover both planes."""
+"""The panel's layout: the header, the tabs, and those that cover both planes."""
 
 from collections.abc import Sequence
 

@@ -61,7 +61,10 @@ def show_panel(config: Config) -> int:
 
 
 def build_panel(config: Config) -> Any:
-    """Each widget with a PV is named for its kind and that PV, as in `entry Y:MU`."""
+    """Build the PyDM panel.
+
+    Each widget with a PV is named for its kind and that PV, as in `entry Y:MU`.
+    """
     header, pages = layout.header(config), layout.tabs(config)
     names = {name for item in chain(header, *pages.values()) for name in item.names}
     _connect_ahead({config.prefix + name for name in names})
@@ -84,7 +87,8 @@ def build_panel(config: Config) -> Any:
 
 
 def _connect_ahead(names: set[str]) -> None:
-    """If a PV connects just as PyDM 1.29 attaches its widget, the widget can stay dead for good.
+    """Connect the PVs before their widgets are made. If a PV connects just as PyDM 1.29 attaches
+    its widget, the widget can stay dead for good.
 
     PyDM takes its channels from pyepics' cache, so they are connected here first.
     """
@@ -95,7 +99,7 @@ def _connect_ahead(names: set[str]) -> None:
 
 
 class _WaitsItsTurn:
-    """For a PyDM widget that writes: it is disabled while any PV in `busy` has a text."""
+    """A mixin that disables a writing PyDM widget while any PV in `busy` has a text."""
 
     busy: Sequence[Followed] = ()
 
@@ -106,7 +110,11 @@ class _WaitsItsTurn:
 
 
 class _Asks:
-    """For a PyDM widget that writes: `question` is the PV with its words, and a fallback."""
+    """A mixin that makes a PyDM widget ask before it writes.
+
+    `question` holds the PV with the question's words, and the words to use while that PV is
+    invalid.
+    """
 
     question: tuple[Followed, str] | None = None
 
@@ -142,7 +150,7 @@ class _Button(_Asks, _WaitsItsTurn, widgets.PyDMPushButton):  # type: ignore[mis
 
 class _ScrollArea(QtWidgets.QScrollArea):  # type: ignore[misc]
     def showEvent(self, event: Any) -> None:
-        """Qt does not notice a text that grew while its tab was hidden."""
+        """Update the geometry, as Qt does not notice a text that grew while its tab was hidden."""
         self.widget().updateGeometry()
 
 

@@ -50,7 +50,7 @@ class Followed(QtCore.QObject):  # type: ignore[misc]
 
 
 class LivePlot(pyqtgraph.PlotWidget):  # type: ignore[misc]
-    """It is drawn only while it shows. `drawn` has each trace's points, by name."""
+    """A plot that is drawn only while it is visible. `drawn` has each trace's points, by name."""
 
     def __init__(
         self, parent: Any, plot: Plot, follow: Callable[[str], Followed], ranges: dict[str, Range]
@@ -119,7 +119,7 @@ class LivePlot(pyqtgraph.PlotWidget):  # type: ignore[misc]
         self._outdate()
 
     def _points(self, index: int) -> tuple[Floats, Floats]:
-        """With NaN for each that is not to be drawn."""
+        """Return a trace's x and y, with NaN for each point that is not to be drawn."""
         plot, trace = self._plot, self._plot.traces[index]
         if plot.x_pv is None:
             samples = np.array(self._strip).reshape(-1, 1 + len(plot.traces))
@@ -176,6 +176,6 @@ def _whole_labels(values: list[float], scale: float, spacing: float | None) -> l
 
 
 def _log_labels(exponents: list[float], scale: float, spacing: float | None) -> list[str]:
-    """Only 1, 2 and 5 of each decade, as labels for the rest would overlap."""
+    """Label only 1, 2 and 5 of each decade, as labels for the rest would overlap."""
     labels = [f"{10**exponent * scale:.4g}" for exponent in exponents]
     return [text if f"{float(text):.1e}"[:3] in ("1.0", "2.0", "5.0") else "" for text in labels]

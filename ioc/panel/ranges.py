@@ -12,13 +12,16 @@ from fofb_service.measure.sensitivity import HIGHEST_HZ, LOWEST_HZ
 Range = tuple[float, float]
 
 _BEAM_ASD: Range = 1e-4, 1e2
-"""In µm/√Hz: from a decade below a BPM's noise, to a line that would trip the loop."""
+"""The range of the beam's spectra in µm/√Hz: from a decade below a BPM's noise, to a line that
+would trip the loop."""
 _MODE_ASD: Range = 1e-4, 1e3
 """A mode gathers the motion of every BPM, so on a large ring it is ten times that of one."""
 _CORRECTOR_ASD: Range = 1e-7, 1e1
-"""In mA/√Hz. On the demo the slow array's falls from 0.06 to under 1e-6 at the highest bins."""
+"""The range of the correctors' spectra in mA/√Hz. On the demo the slow array's falls from 0.06 to
+under 1e-6 at the highest bins."""
 _IBM: Range = 1e-3, 1e2
-"""In µm: from the first bin of a quiet beam, to motion that would trip the loop."""
+"""The range of the integrated beam motion in µm: from the first bin of a quiet beam, to motion that
+would trip the loop."""
 
 
 def log_ranges(config: Config) -> dict[str, Range]:

@@ -1,4 +1,4 @@
-"""What a panel is made of, whichever program draws it. Sizes are in pixels."""
+"""The widgets of a panel, whichever program draws it. Sizes are in pixels."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
@@ -7,7 +7,7 @@ from typing import Literal
 from ..table import GROUPS, Pv
 
 Box = tuple[int, int, int, int]
-"""x, y, width and height."""
+"""A widget's x, y, width and height."""
 Colour = tuple[int, int, int]
 Row = list[tuple[int, str]]
 
@@ -39,24 +39,28 @@ QUESTIONS = {
     ("MEASURE:RESPONSE", 1): ("ASK:MEASURE", "Shake the beam in {}?"),
     ("MEASURE:SENSITIVITY", 1): ("ASK:MEASURE", "Shake the beam in {}?"),
 }
-"""For a control's PV and value: the PV with its question, and words for when that is INVALID."""
+"""The questions that controls ask, by the control's PV and value. Each entry gives the PV with the
+question, and words for when that PV is INVALID."""
 NEVER_DISABLED = {("LOOP", 0), ("HOLD", 1), ("MEASURE:STOP", 1), ("SPECTRA:SAVE", 1)}
 
 
 @dataclass(frozen=True)
 class Widget:
-    """Its PVs are named as in the table, without the prefix, the plane or the beamline."""
+    """A part of the panel.
+
+    Its PVs are named as in the table, without the prefix, the plane or the beamline.
+    """
 
     box: Box
     _: KW_ONLY
     planes: tuple[str, ...] = ()
-    """Only a widget of the whole service has several."""
+    """The planes that the widget belongs to. Only a widget of the whole service has several."""
     beamline: str | None = None
     hidden_for: tuple[str, ...] = ()
     """The values of TRIP:CAUSE that hide it. Only controls can be hidden."""
 
     def name_of(self, pv: str) -> str:
-        """Without the prefix."""
+        """Return a PV's name in this widget's plane or beamline, without the prefix."""
         plane = self.planes[0].upper() if pv in _OF_A_PLANE else None
         return PVS[pv].name_in(plane, self.beamline)
 
@@ -67,7 +71,7 @@ class Control(Widget):
     pv: str = ""
     text: str = ""
     value: int = 1
-    """What a button writes. An entry keeps the default."""
+    """The value that a button writes. An entry keeps the default."""
 
     @property
     def row(self) -> Pv:
@@ -75,7 +79,7 @@ class Control(Widget):
 
     @property
     def wraps(self) -> bool:
-        """Whether it has room for several lines of text."""
+        """True if the widget has room for several lines of text."""
         return self.kind == "readback" and self.box[3] > ROW
 
     @property
@@ -106,25 +110,29 @@ class Trace:
     pv: str
     colour: Colour
     style: Literal["line", "bars", "marks"] = "line"
-    """Marks lie on the axis, whatever the value."""
+    """The way in which the trace is drawn. Marks lie on the axis, whatever the value."""
     where: tuple[tuple[str, int], ...] = ()
-    """It is drawn only where each of these PVs of flags has this value."""
+    """The trace is drawn only where each of these PVs of flags has this value."""
 
 
 @dataclass(frozen=True)
 class Plot(Widget):
-    """It is marked stale while its last trace is INVALID. Any other such trace is hidden."""
+    """A plot, which is marked stale while its last trace is INVALID.
+
+    Any other such trace is hidden.
+    """
 
     title: str
     x_title: str
     y_title: str
     x_pv: str | None
-    """None for a strip chart."""
+    """The PV that gives the x axis, or None for a strip chart."""
     traces: list[Trace]
     log_x: bool = True
     log_y: bool = True
     keeps_stale: bool = True
-    """Otherwise the last trace is hidden too, as it would be zeros or an earlier event's."""
+    """True if the last trace stays while it is INVALID. Otherwise it is hidden too, as it would be
+    zeros or an earlier event's."""
 
     def hides(self, trace: Trace) -> bool:
         """Return whether the trace is hidden while its PV is INVALID."""

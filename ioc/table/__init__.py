@@ -1,4 +1,4 @@
-"""Every PV, declared once. The servers, db/, the panels and the PV reference all come from here."""
+"""The one table of every PV, from which the servers, db/, the panels and the reference come."""
 
 from collections.abc import Iterator
 from dataclasses import replace

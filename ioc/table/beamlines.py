@@ -1,4 +1,4 @@
-"""PVs of the motion at one beamline's source."""
+"""The PVs of the motion at one beamline's source."""
 
 from fofb_service.errors import FofbError
 from fofb_service.monitor.beamlines import source_fraction

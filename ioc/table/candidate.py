@@ -1,4 +1,4 @@
-"""PVs that compute one plane's candidate, and give the gate's figures for it."""
+"""The PVs that compute one plane's candidate, and give the gate's figures for it."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""PVs that put a gain set on one plane's DSP, and say what runs there."""
+"""The PVs that put a gain set on one plane's DSP, and say what runs there."""
 
 from .kinds import Group, Kind, Pv, Severity, alarm, command
 from .scope import known

@@ -1,4 +1,4 @@
-"""What a row of the PV table can say."""
+"""The types from which the rows of the PV table are made."""
 
 import enum
 import math
@@ -43,7 +43,10 @@ class Severity(enum.IntEnum):
 
 
 class AlarmLimits(NamedTuple):
-    """As in EPICS Base, a value that equals a limit is in alarm. The outer two are MAJOR."""
+    """The alarm limits of a PV.
+
+    As in EPICS Base, a value that equals a limit is in alarm. The outer two are MAJOR.
+    """
 
     lolo: float | None = None
     low: float | None = None
@@ -56,46 +59,51 @@ class Pv:
     name: str
     kind: Kind
     description: str
-    """At most 40 characters: it is the record's DESC."""
+    """The record's DESC, of at most 40 characters."""
     read: Callable[[Scope], Value]
-    """None, or a FofbError, makes the PV INVALID with its last value."""
+    """The function that gives the PV's value. None, or a FofbError, makes the PV INVALID with its
+    last value."""
     _: KW_ONLY
     write: Callable[[Scope, Value, Operation], Awaitable[str | None]] | None = None
-    """It takes a checked value and the write's operation, and may return the outcome in words."""
+    """The function that handles a write. It takes a checked value and the write's operation, and
+    may return the outcome in words."""
     length: Length | None = None
     text_bytes: int = TEXT_BYTES
     units: str = ""
-    """At most 7 ASCII characters."""
+    """The PV's units, in at most 7 ASCII characters."""
     precision: int = 0
     limits: tuple[float, float] | None = None
-    """Enforced on each element that is written."""
+    """The lowest and highest values, which are enforced on each element that is written."""
     choices: tuple[str, ...] = ()
     alarm_limits: Callable[[Scope], tuple[float | None, float | None]] | None = None
     """The values at which it goes MINOR and MAJOR."""
     alarms_below: bool = False
-    """Its `alarm_limits` are lower limits."""
+    """True if the PV's `alarm_limits` are lower limits."""
     severity: Callable[[Scope], Severity] | None = None
     guidance: str = ""
-    """What to do about its alarm. Only PVs with guidance are in the alarm tree."""
+    """The advice on what to do about the PV's alarm. Only PVs with guidance are in the alarm
+    tree."""
     stops: tuple[StopCause, ...] = ()
     """The stops of the loop that its alarm announces. Each adds its own advice to the guidance."""
     applies: Callable[[Scope], bool] = lambda _: True
-    """False where the configuration leaves it INVALID for good, so the alarm tree omits it."""
+    """A function that returns False where the configuration leaves the PV INVALID for good, so that
+    the alarm tree omits it."""
     archive_s: float | None = None
     """The archiver's sampling period, if it is archived. See `Spec.archive_s`."""
     deadband: float = 0.0
     """The change that an archiver's monitor waits for (ADEL)."""
     routine: bool = False
-    """Written by a program many times a second, so only refusals are announced and audited."""
+    """True if a program writes the PV many times a second, so that only refusals are announced and
+    audited."""
     busy_after_s: float = 0.0
-    """How long a write must last before the plane's BUSY shows it."""
+    """The time that a write must last before the plane's BUSY shows it."""
     is_command: bool = False
-    """Any write to its `.PROC` field does what writing 1 does."""
+    """True if any write to the PV's `.PROC` field does what writing 1 does."""
     note: str = ""
-    """More for the PV reference."""
+    """A further explanation, for the PV reference."""
 
     def name_in(self, plane: str | None, beamline: str | None = None) -> str:
-        """Without the prefix."""
+        """Return the PV's name in a plane or a beamline, without the prefix."""
         name = self.name.replace(":NAME:", f":{beamline}:") if beamline else self.name
         return f"{plane}:{name}" if plane else name
 
@@ -108,15 +116,16 @@ class Group:
     per_plane: bool = False
     per_beamline: bool = False
     control: bool = False
-    """Absent from a monitor-only IOC."""
+    """True if the group is absent from a monitor-only IOC."""
     public: bool = True
-    """Otherwise it serves the panel alone, and the PV reference leaves it out."""
+    """True if the PV reference lists the group. Otherwise the group serves the panel alone."""
     version: Callable[[Scope], object] | None = None
     """The PVs are read again only when this changes."""
     stamp: Callable[[Scope], float] | None = None
     """The time of the data, where that is not now."""
     period_s: Callable[[Scope], float] | None = None
-    """How often `version` changes, where the archiver should have every change."""
+    """A function that gives the time between changes of `version`, where the archiver should have
+    every change."""
 
 
 @dataclass(frozen=True)
@@ -124,14 +133,14 @@ class Spec:
     """A row of the table, placed in a plane and sized for a ring."""
 
     name: str
-    """Without the prefix."""
+    """The PV's name, without the prefix."""
     pv: Pv
     group: Group
     scope: Scope
 
     @cached_property
     def length(self) -> int:
-        """Elements of a waveform, or 0 for a scalar."""
+        """The number of elements of a waveform, or 0 for a scalar."""
         if self.pv.kind is Kind.TEXT:
             return self.pv.text_bytes
         return self.scope.length_of(self.pv.length) if self.pv.length else 0
@@ -169,7 +178,10 @@ class Spec:
 
 
 def command(name: str, description: str, run: Callable[[Scope, Operation], Awaitable[str]]) -> Pv:
-    """Writing 1 does the work, and the put completes when it is done. It always reads 0."""
+    """Return a command PV.
+
+    Writing 1 does the work, and the put completes when it is done. It always reads 0.
+    """
 
     async def write(scope: Scope, value: Value, operation: Operation) -> str | None:
         return await run(scope, operation) if value else ""
@@ -182,7 +194,7 @@ def command(name: str, description: str, run: Callable[[Scope, Operation], Await
 def alarm(
     name: str, key: str, description: str, guidance: str, stops: tuple[StopCause, ...] = ()
 ) -> Pv:
-    """Empty, or MAJOR with the cause in words."""
+    """Return an alarm PV, which is empty, or else MAJOR with the cause in words."""
 
     def cause(scope: Scope) -> str:
         return scope.annunciator.alarms.get(f"{scope.name}.{key}" if scope.name else key, "")

@@ -1,4 +1,4 @@
-"""PVs that open and close one plane's loop, and say what the DSP is doing."""
+"""The PVs that open and close one plane's loop, and say what the DSP is doing."""
 
 from fofb_service.config import format_numbers
 from fofb_service.dsp import LoopState
@@ -29,7 +29,8 @@ def _loop_running(scope: Scope) -> str:
 
 
 def _loop_wanted(scope: Scope) -> str:
-    """Writing back what was read must never drop the currents."""
+    """Return Closed for a loop that is closing, closed or held, as writing back what was read must
+    never drop the currents."""
     status = scope.plane.dsp.status
     return "Closed" if status and (status.state.feedback or status.held) else "Open"
 
@@ -39,7 +40,10 @@ def _load_percent(scope: Scope) -> float:
 
 
 def _overruns(scope: Scope) -> int | None:
-    """Firmware without a clock cannot see a late sample, so its count of 0 says nothing."""
+    """Return the count of late samples, or None if it is not known.
+
+    Firmware without a clock cannot see a late sample, so its count of 0 says nothing.
+    """
     status = scope.status
     return status.overruns % 2**31 if status.overruns or status.load else None
 

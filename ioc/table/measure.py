@@ -1,4 +1,4 @@
-"""PVs that measure one plane's machine and its sensitivity, and give the results."""
+"""The PVs that measure one plane's machine and its sensitivity, and give the results."""
 
 import time
 from collections.abc import Callable
@@ -96,7 +96,7 @@ def _curve(name: str, description: str, key: str, units: str, note: str = "") ->
 
 
 def _sensitivity(scope: Scope) -> MeasuredSensitivity:
-    """It is that of the gains which ran at the time."""
+    """Return the measured sensitivity, provided that the gains which ran at the time still run."""
     result = known(scope.plane.results.sensitivity)
     return known(result if result.gains_id == scope.status.gains_id else None)
 

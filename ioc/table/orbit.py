@@ -1,4 +1,4 @@
-"""PVs of where one plane's beam and currents are, beside where they should be."""
+"""The PVs that give one plane's orbit and currents, beside what they should be."""
 
 import numpy as np
 
@@ -11,7 +11,8 @@ DOUBLE = Kind.DOUBLE
 
 
 def orbit_error(scope: Scope) -> Floats:
-    """In µm at every BPM, and 0 at one that is not monitored."""
+    """Return the mean orbit minus the reference in µm at every BPM, and 0 at one that is not
+    monitored."""
     bpms = scope.spectra.bpms
     return bpms.over_ring(bpms.mean - scope.plane.reference.nm[bpms.devices]) / 1e3
 

@@ -1,4 +1,4 @@
-"""PVs that only the panel needs. Both of its programs ask their questions in these words.
+"""The PVs that only the panel needs. Both of its programs ask their questions in these words.
 
 An ASK PV is empty when its button would move nothing. It is INVALID when the IOC cannot tell, and
 the panel then asks without figures.

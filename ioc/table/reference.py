@@ -1,4 +1,4 @@
-"""PVs of one plane's reference orbit."""
+"""The PVs of one plane's reference orbit."""
 
 from .kinds import Group, Kind, Pv, command, with_readback
 

@@ -1,4 +1,4 @@
-"""What the rows of the PV table read from and write to."""
+"""The objects that the rows of the PV table read from and write to."""
 
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -71,7 +71,10 @@ class Scope:
 
     @property
     def limits(self) -> Protection:
-        """Those that run. Those of an edited configuration apply only from the next load."""
+        """The protection limits that run.
+
+        Those of an edited configuration apply only from the next load.
+        """
         if self.service and (bank := self.plane.dsp.bank):
             return bank.protection
         return Protection.of(self.view.table, self.view.machine, 0)

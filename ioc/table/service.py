@@ -1,4 +1,4 @@
-"""PVs of the IOC as a whole."""
+"""The PVs of the IOC as a whole."""
 
 import os
 import socket

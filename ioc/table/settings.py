@@ -1,4 +1,4 @@
-"""PVs of one plane's typed settings, each beside the value that runs."""
+"""The PVs of one plane's typed settings, each beside the value that runs."""
 
 from dataclasses import replace
 from typing import Any

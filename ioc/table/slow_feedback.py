@@ -1,4 +1,4 @@
-"""PVs for the slow feedback that runs beside one plane's loop."""
+"""The PVs for the slow feedback that runs beside one plane's loop."""
 
 from .kinds import Group, Kind, Pv
 

@@ -1,4 +1,4 @@
-"""PVs of one plane's live spectra."""
+"""The PVs of one plane's live spectra."""
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def _ibm_limits(scope: Scope) -> tuple[float | None, float | None]:
 
 
 def _archive_period(scope: Scope) -> object:
-    """Changes once for each whole average."""
+    """Return a value that changes once for each whole average."""
     snapshot, average_s = scope.view.source.snapshot, scope.monitoring.config.monitor.average_s
     return scope.view.fresh, snapshot and snapshot.spectra.time // average_s
 

@@ -1,4 +1,4 @@
-"""PVs of the stream, and the frequency axes."""
+"""The PVs of the stream, and the frequency axes."""
 
 import time
 

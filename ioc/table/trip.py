@@ -1,4 +1,4 @@
-"""PVs of one plane's last stop, whether that was a trip or an opening that nobody asked for."""
+"""The PVs of one plane's last stop, whether that was a trip or an opening that nobody asked for."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime

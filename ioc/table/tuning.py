@@ -1,4 +1,4 @@
-"""PVs that tune one plane from its live disturbance, and say where that comes from."""
+"""The PVs that tune one plane from its live disturbance, and say where that comes from."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What every link to the window does: ordered reads and writes of words, which can fail."""
+"""The interface of every link to the window: ordered reads and writes of words, which can fail."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class LinkError(OfflineError):
 
 
 class WindowTakenError(LinkError):
-    """Another host drives this window."""
+    """The error that is raised when another host drives this window."""
 
     def __init__(self, window: str) -> None:
         super().__init__(f"another IOC is using the window {window}")
@@ -29,7 +29,7 @@ class WindowTakenError(LinkError):
 @dataclass(frozen=True)
 class Read:
     address: int
-    """In words, from the window's start."""
+    """The first address to read, in words from the window's start."""
     length: int
 
 
@@ -44,14 +44,17 @@ class Write:
 
 
 class Link(Protocol):
-    """Any thread may use it, and a long transfer does not hold up a short one."""
+    """A connection to the window.
+
+    Any thread may use it, and a long transfer does not hold up a short one.
+    """
 
     name: str
     """The window's place, for messages."""
 
     @property
     def contested(self) -> bool:
-        """Whether another host has lately been seen on the window, though this one drives it."""
+        """True if another host has lately been seen on the window, though this one drives it."""
 
     def transfer(self, *accesses: Read | Write) -> list[Words]:
         """Make the accesses in order, each once, and return what each `Read` found.
@@ -88,7 +91,7 @@ class MemoryLink:
 
 
 def reach(accesses: Sequence[Read | Write]) -> int:
-    """How long a window these accesses need, in words."""
+    """Return the length of the window that these accesses need, in words."""
     return max(access.address + access.length for access in accesses)
 
 
@@ -101,7 +104,7 @@ class Area:
     length: int
 
     def reading(self, offset: int = 0, length: int | None = None) -> Read:
-        """Up to `length` words, but none past the area's end."""
+        """Return a read of up to `length` words, but none past the area's end."""
         room = self.length - offset
         return Read(self.start + offset, room if length is None else min(length, room))
 

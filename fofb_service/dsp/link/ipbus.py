@@ -29,11 +29,13 @@ from .ipbus_codec import ControlPacket, TargetStatus
 from .ipbus_owner import KNOCK_IDS, Holder, Rivals, Token
 
 GIVE_UP_S = 1.2
-"""How long one packet is tried for. With a poll's period, that shows a cut link within 2 s."""
+"""The time for which one packet is tried. With a poll's period, that shows a cut link within 2
+s."""
 LISTEN_S = 0.25
 """The shortest silence before a claim. An IOC that drives a target polls five times in it."""
 LEASE_S = 0.2
-"""How long after a packet the owner may send writes. It is less than LISTEN_S, with a margin."""
+"""The time after a packet for which the owner may send writes. It is less than LISTEN_S, with a
+margin."""
 
 
 class IpbusLink:
@@ -46,10 +48,10 @@ class IpbusLink:
         self._turnstile, self._wire = threading.Lock(), threading.Lock()
         self._packet_words = codec.PACKET_WORDS
         self._token: Token | None = None
-        """This host's token, for as long as it believes that it is the owner."""
+        """The token of this host, for as long as it believes that it is the owner."""
         self._next_id = 1
         self._in_sequence = False
-        """Whether every id since the token was last found has been this host's own."""
+        """True if every id since the token was last found has been this host's own."""
         self._lease_end = -math.inf
         self._abandoned_id: int | None = None
         """The id of the last packet that was given up, which may still run."""

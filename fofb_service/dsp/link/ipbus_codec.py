@@ -11,7 +11,7 @@ from ...arrays import Words
 from .base import LinkError, Read, Write
 
 PACKET_WORDS = 368
-"""What an Ethernet frame of 1,500 bytes holds, as IPbus allows no fragments."""
+"""The number of words that an Ethernet frame of 1,500 bytes holds, as IPbus allows no fragments."""
 LAST_ID = 0xFFFF
 _TRANSACTION_WORDS = 255
 _CONTROL, _STATUS, _RESEND = range(3)
@@ -37,7 +37,7 @@ def resend_request(packet_id: int) -> bytes:
 
 
 def id_after(packet_id: int) -> int:
-    """Id 0 is skipped, as a target runs it however often it comes."""
+    """Return the next packet id. Id 0 is skipped, as a target runs it however often it comes."""
     return packet_id % LAST_ID + 1
 
 
@@ -53,7 +53,7 @@ class TargetStatus:
 
 
 def parse_status(datagram: bytes) -> TargetStatus | None:
-    """None for anything but a sound reply to `STATUS_REQUEST`."""
+    """Decode a sound reply to `STATUS_REQUEST`, or return None for anything else."""
     if len(datagram) != len(STATUS_REQUEST) or datagram[:4] != STATUS_REQUEST[:4]:
         return None
     largest_bytes, kept_replies, header = struct.unpack_from(">3I", datagram, 4)
@@ -64,7 +64,7 @@ def parse_status(datagram: bytes) -> TargetStatus | None:
 
 
 class ControlPacket:
-    """Transactions whose request, and whose reply, each fit one datagram.
+    """A packet of transactions whose request, and whose reply, each fit one datagram.
 
     Their numbers are random, so that a reply shows whose it is even when two hosts use one id.
     """
@@ -86,7 +86,7 @@ class ControlPacket:
         return b"".join(parts)
 
     def parse(self, reply: bytes) -> list[Words] | None:
-        """What each read found, or None if this is another packet's reply.
+        """Return what each read found, or None if this is another packet's reply.
 
         Raises LinkError if the target refused a transaction, and so ran none after it.
         """

@@ -1,4 +1,4 @@
-"""Which host drives an IPbus target: the owner's token in the window, and the wait for a turn."""
+"""The ownership of an IPbus target: the owner's token in the window, and the wait for a turn."""
 
 import math
 import secrets
@@ -18,14 +18,15 @@ from .ipbus_codec import ControlPacket
 TOKEN_WORDS = 2
 """The token takes the first words that a plane's command area reserves for hosts."""
 RIVAL_S = 3.0
-"""How long another host counts as present after its last packet. It outlasts that host's stalls."""
+"""The time for which another host counts as present after its last packet. It outlasts that host's
+stalls."""
 KNOCK_IDS = 20
 """A host that stands by uses one id for each so many of the owner's, which is about one a second.
 So the owner knows of it, and two that stand by do not keep each other waiting."""
 
 
 class Holder(Enum):
-    """Whose token the window has."""
+    """The host whose token is in the window."""
 
     THIS_HOST = auto()
     ANOTHER_HOST = auto()
@@ -36,7 +37,7 @@ class Token:
     """A random number that a host writes into its planes' command areas, to become their owner."""
 
     def __init__(self, name: str, header: Words, base: int, planes: Sequence[Plane]) -> None:
-        """`header` is that of the window `name`, which starts at word `base` of its target.
+        """Place the token by the `header` of the window `name`, which starts at word `base`.
 
         Raises LinkError unless the header shows where a token may safely be written.
         """
@@ -79,7 +80,7 @@ class Token:
 
 
 class Rivals:
-    """What a host has seen of other hosts, from the packet ids that they use."""
+    """A record of what this host has seen of other hosts, from the packet ids that they use."""
 
     def __init__(self) -> None:
         self._seen_at = -math.inf
@@ -109,7 +110,8 @@ class Rivals:
         self._silence_s = 0.0
 
     def is_vacant(self, first_id: int, last_id: int, listened_s: float) -> bool:
-        """Whether the target may be claimed, given the ids that it expected `listened_s` apart.
+        """Return whether the target may be claimed, given the ids that it expected `listened_s`
+        apart.
 
         Only time spent listening counts as silence, so a stall of this host adds none.
         """
@@ -122,7 +124,8 @@ class Rivals:
         return not used and self._silence_s >= self._patience_s
 
     def should_knock(self, first_id: int, last_id: int) -> bool:
-        """Whether to use `last_id`, so that the host that used those before it hears of us."""
+        """Return whether to use `last_id`, so that the host that used those before it hears of
+        us."""
         if last_id <= first_id + 1:
             return False
         if self._knocked_id and codec.ids_between(self._knocked_id, last_id) < KNOCK_IDS:

@@ -49,7 +49,7 @@ class MappedLink:
         self._descriptor, self._words = None, np.zeros(0, np.uint32)
 
     def _mapped(self, count: int) -> Words:
-        """At least this many words of the file that has the path now."""
+        """Map at least this many words of the file that has the path now."""
         facts = self._path.stat()
         if self._descriptor is None or not os.path.samestat(facts, os.fstat(self._descriptor)):
             self.close()

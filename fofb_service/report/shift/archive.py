@@ -44,7 +44,7 @@ def text(value: Any) -> str:
 
 
 class _Unread(Exception):
-    """Why a PV could not be read."""
+    """An error that says why a PV could not be read."""
 
 
 class _Unanswered(_Unread):
@@ -53,7 +53,7 @@ class _Unanswered(_Unread):
 
 class Archive:
     def __init__(self, url: str, prefix: str, timeout_s: float) -> None:
-        """`url` may end with any part of the retrieval path."""
+        """Check the appliance's `url`, which may end with any part of the retrieval path."""
         try:
             parts = urlsplit(url)
             if parts.username:
@@ -70,7 +70,7 @@ class Archive:
         self.prefix, self._timeout_s = prefix, timeout_s
         self._opener = build_opener(ProxyHandler({} if is_loopback(parts.hostname or "") else None))
         self.lacks: dict[str, str] = {}
-        """Why each PV, without its prefix, gave no samples."""
+        """The reason why each PV, without its prefix, gave no samples."""
         self._has_answered, self._has_read, self._silences = False, False, 0
 
     def read(
@@ -92,7 +92,7 @@ class Archive:
         return Series(samples)
 
     def check(self) -> None:
-        """Raises unless some PV has been read."""
+        """Raise FofbError unless some PV has been read."""
         if not self._has_read:
             name, reason = next(iter(self.lacks.items()))
             raise FofbError(
@@ -141,7 +141,10 @@ def _iso(instant: float) -> str:
 
 
 def _parse(body: bytes, decode: Decoder) -> list[Sample]:
-    """Java writes NaN and Infinity bare, and Python reads them so."""
+    """Decode the appliance's JSON reply.
+
+    Java writes NaN and Infinity bare, and Python reads them so.
+    """
     samples = []
     try:
         (*replies,) = json.loads(body)

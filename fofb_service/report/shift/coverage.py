@@ -1,4 +1,4 @@
-"""Which times the archive covers, and which of those tell of the beam that users had."""
+"""The times that the archive covers, and those of them that tell of the beam that users had."""
 
 from collections.abc import Collection
 from itertools import pairwise
@@ -36,16 +36,20 @@ class Coverage:
         excited: Spans,
         monitor: MonitorConfig,
     ) -> None:
-        """`excited` is of either plane, as the planes are coupled."""
+        """Work out the times that count.
+
+        `excited` covers an excitation of either plane, as the planes are coupled.
+        """
         self.period, self.gaps = period, gaps
         self.missing = Spans((gap.start, gap.end) for gap in gaps)
         self.recorded = period.span - self.missing
         self.no_beam, self.excited = no_beam & self.recorded, excited & self.recorded
         self.memory_s = monitor.average_s + 1 / monitor.resolution_hz + monitor.update_s
-        """For how long the PVs still hold what has ended: the average, the part of a segment that
-        juts out of it, and the wait for an update."""
+        """The time for which the PVs still hold what has ended: the average, the part of a segment
+        that juts out of it, and the wait for an update."""
         self.left_out = (no_beam | excited).widened(NOTICE_S, self.memory_s)
-        """It reaches back before the period."""
+        """The times whose spectra do not count, as the beam was absent or excited. They may reach
+        back before the period."""
         self.counted = self.recorded - self.left_out
 
 

@@ -25,8 +25,9 @@ BANDS = {"low": "IBM:LOW", "mid": "IBM:MID", "high": "IBM:HIGH", "all": "IBM:MEA
 ALARMS = ("ALARM:STREAM", "ALARM:RELOAD", "ALARM:STORE")
 PLANE_ALARMS = ("ALARM:BPM", "ALARM:DEVICE", "ALARM:GAINS")
 WITNESSES = ("HEARTBEAT", "CA_CLNT_CNT")
-"""These have changed whenever the archiver connects again, and are few enough to be read whole.
-Earlier releases archived only the second, which a gateway hides the archiver from."""
+"""The PVs that show the archiver's reconnections. They have changed whenever it connects again, and
+their samples are few enough to be read whole. Earlier releases archived only the second, which a
+gateway hides the archiver from."""
 STORE = "the store"
 LOOK_BACK_S = 86_400  # the most time before the period that says which lines are usual
 LOOK_AHEAD_S = 7 * 86_400  # for the sample that tells when a lasting outage of the IOC began
@@ -161,7 +162,10 @@ class _Reader:
         return trend(self._coverage, lasts, peaks)
 
     def _lasts(self, name: str, decode: Decoder, start: float) -> Series:
-        """Unlike the appliance's other operators, this one keeps waveforms, and invents no time."""
+        """Read the last sample of each bin.
+
+        Unlike the appliance's other operators, this one keeps waveforms, and invents no time.
+        """
         operator = f"lastSample_{self._period.bin_s}" if self._period.bin_s else ""
         return self._archive.read(name, decode, start, self._period.end, operator)
 

@@ -1,4 +1,5 @@
-"""What the next shift inherits: the loops' states, the alarms, the devices and the gains."""
+"""The hand-over, which the next shift inherits: the loops' states, the alarms, the devices and the
+gains."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -35,14 +36,15 @@ class StandingAlarm:
 
 @dataclass(frozen=True)
 class PlaneHandOver:
-    """Whatever the archive does not give is None."""
+    """The state of one plane at the hand-over. Whatever the archive does not give is None."""
 
     state: str | None
     since: float | None
-    """When the loop entered that state, as far back as the report reads."""
+    """The time at which the loop entered that state, as far back as the report reads."""
     bpms_off: list[int] | None
     correctors_off: list[int] | None
-    """Both number, from 1, the configuration's devices that the running gains leave out."""
+    """The configuration's correctors that the running gains leave out, numbered from 1. `bpms_off`
+    is the same for BPMs."""
     bpms_masked: str | None
     gains: str | None
     tuning: dict[str, float | None]
@@ -149,7 +151,10 @@ def _configured(config: Config, plane: Plane) -> tuple[Sequence[bool], Sequence[
 
 
 def _switched_off(running: Any, configured: Sequence[bool]) -> list[int] | None:
-    """Without a configured mask of the archive's size, every device that is out counts."""
+    """Return the numbers, from 1, of the configured devices that the running gains leave out.
+
+    Without a configured mask of the archive's size, every device that is out counts.
+    """
     if running is None:
         return None
     wanted = np.array(configured) if len(configured) == len(running) else True

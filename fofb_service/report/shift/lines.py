@@ -23,14 +23,16 @@ AXIS_DRIFT = 0.02  # the most that FREQ:LOG moves with the stream's rate
 @dataclass(frozen=True, eq=False)
 class ArchivedSpectra:
     edges_hz: Floats
-    """Of the log bins, so one more than those."""
+    """The edges of the logarithmic bins, of which there is one more than there are bins."""
     times: Floats
     asd: Floats
-    """Times x bins, in µm/√Hz; NaN where INVALID, or on another frequency axis."""
+    """The spectra, as times x bins in µm/√Hz. They are NaN where INVALID, or on another frequency
+    axis."""
 
     @classmethod
     def of(cls, axes: Series, spectra: Series) -> Self | None:
-        """On the latest axis. None without one, or without any spectrum on it."""
+        """Return the spectra on the latest frequency axis, or None if there is none, or no spectrum
+        on it."""
         steps = [step for step in axes.steps() if len(step.value) and step.value[0] > 0]
         if not steps:
             return None
@@ -55,10 +57,11 @@ class ArchivedSpectra:
 @dataclass(frozen=True)
 class NewLine:
     hz: float | None
-    """None where the archive lacks ASD:LOG:HZ."""
+    """The line's frequency, or None where the archive lacks ASD:LOG:HZ."""
     between_hz: tuple[float, float]
     um: float
-    """What it added, as an RMS over the controlled BPMs: the median while it was seen."""
+    """The motion that the line added, as an RMS over the controlled BPMs: the median while it was
+    seen."""
     first_seen: float
     last_seen: float
 
@@ -66,7 +69,7 @@ class NewLine:
 @dataclass(frozen=True)
 class NewLines:
     lines: list[NewLine]
-    """Strongest first."""
+    """The new lines, with the strongest first."""
     compared_with: tuple[float, float]
     """The times of the first and the last of the spectra that say what is usual."""
 

@@ -1,4 +1,4 @@
-"""What happened to a plane's loop: its states, outages and loads, and the alarms."""
+"""The history of a plane's loop: its states, outages and loads, and the alarms."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,7 +32,7 @@ class Outage:
     states: list[str]
     cause: str
     ended: bool
-    """False if the period's end, or a gap, came before the loop closed again."""
+    """True if the loop closed again before the period's end or a gap."""
     post_mortems: list[Path | None]
     """The file of each trip, or None where that is gone; and that of any other stop with one."""
 
@@ -43,7 +43,7 @@ class GainsLoaded:
     id: str
     how: str | None
     who: str | None
-    """Both are None for a load that the store does not know."""
+    """The author of the load. It is None, as is `how`, for a load that the store does not know."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,10 @@ def outages(
     ramp_s: float,
     files: PostMortemFiles,
 ) -> Iterator[Outage]:
-    """Each stretch of recorded time for which the loop was not closed. `alarms` is by state."""
+    """Yield each stretch of recorded time for which the loop was not closed.
+
+    `alarms` is by state.
+    """
     for start, end in coverage.recorded:
         known = (step for step in state.steps(start, end) if step.value in range(len(STATES)))
         for closed, group in groupby(known, lambda step: step.value == CLOSED):
@@ -115,7 +118,7 @@ def _post_mortems(
 
 
 def loads(stored: Sequence[Load], running: Series, start: float, end: float) -> list[GainsLoaded]:
-    """Those of the store, and any other change of GAINS_RBV."""
+    """Return the period's loads from the store, and any other change of GAINS_RBV."""
     found = [GainsLoaded(load.time, load.id, load.how, load.who) for load in stored]
     for before, after in pairwise(step for step in running.steps() if step.value):
         # The archive may hear of a load much later, after a gap.
@@ -128,6 +131,6 @@ def loads(stored: Sequence[Load], running: Series, start: float, end: float) -> 
 
 
 def episodes(name: str, alarm: Series, recorded: Spans) -> Iterator[Alarm]:
-    """Each stretch of recorded time for which an alarm stood, with its last words."""
+    """Yield each stretch of recorded time for which an alarm stood, with its last words."""
     for start, end in Spans((s.start, s.end) for s in alarm.steps() if s.value) & recorded:
         yield Alarm(start, end, name, list(alarm.steps(start, end))[-1].value)

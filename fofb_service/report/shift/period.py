@@ -26,12 +26,15 @@ EARLIEST = datetime(1991, 1, 1, tzinfo=UTC).timestamp()  # the appliance keeps n
 class Period:
     start: float
     end: float
-    """Both in Unix seconds."""
+    """The period's end. Both it and `start` are in Unix seconds."""
     zone: tzinfo
 
     @classmethod
     def parse(cls, start: str, end: str, zone_name: str | None) -> Self:
-        """It ends now at the latest. Without `zone_name` the zone is this host's."""
+        """Parse a period, which ends now at the latest.
+
+        Without `zone_name` the zone is this host's.
+        """
         zone, now = ZoneInfo(zone_name) if zone_name else _host_zone(), time.time()
         first, last = _instant(start, zone, now), _instant(end, zone, now)
         if first < EARLIEST:
@@ -55,17 +58,17 @@ class Period:
 
     @cached_property
     def instants(self) -> Floats:
-        """Where trends are read: at the ends of the bins, which count from 1970."""
+        """The times at which trends are read: the ends of the bins, which count from 1970."""
         step = self.bin_s or self.seconds / POINTS
         return step * np.arange(self.start // step + 1, math.ceil(self.end / step), dtype=float)
 
     def clock(self, instant: float) -> str:
-        """With the zone's name, as an hour repeats when summer time ends."""
+        """Format a time with the zone's name, as an hour repeats when summer time ends."""
         return datetime.fromtimestamp(instant, self.zone).strftime("%Y-%m-%d %H:%M:%S %Z")
 
 
 def duration(seconds: float) -> str:
-    """In its two largest units, as in `2 h 5 min`."""
+    """Format a duration in its two largest units, as in `2 h 5 min`."""
     left, parts = round(seconds), list[str]()
     for unit, size in UNITS_S.items():
         count, left = divmod(left, size)

@@ -122,7 +122,7 @@ def beamlines_picture(shift: Shift) -> Picture:
 def _draw_trends(
     axes: Any, coverage: Coverage, plane: PlaneShift, curves: dict[str, Trend | None], y: str
 ) -> dict[str, Any]:
-    """Returns what a legend should show."""
+    """Draw the trends, and return the legend's entries."""
     instants, legend = coverage.period.instants, dict[str, Any]()
     breaks = np.array([end for _, end in coverage.counted])  # even where no instant falls in them
     places = np.searchsorted(instants, breaks)
@@ -188,7 +188,7 @@ def _draw_spectra(axes: Any, shift: Shift, plane: PlaneShift) -> None:
 
 
 def _rows(coverage: Coverage, inches: list[float]) -> tuple[Figure, list[Any]]:
-    """Axes of these heights, one above the other."""
+    """Return a figure with axes of these heights, one above the other."""
     period, height = coverage.period, sum(inches) + 0.45
     figure = Figure(figsize=(10, height))
     figure.subplots_adjust(LEFT, 0.35 / height, RIGHT, 1 - 0.1 / height, hspace=0.08)
@@ -203,7 +203,7 @@ def _rows(coverage: Coverage, inches: list[float]) -> tuple[Figure, list[Any]]:
 
 
 def _days(instants: ArrayLike) -> Floats:
-    """Matplotlib's dates, which count from 1970 too."""
+    """Convert Unix seconds to Matplotlib's dates, which are days since 1970."""
     return np.asarray(np.asarray(instants) / 86_400)
 
 

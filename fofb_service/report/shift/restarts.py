@@ -19,7 +19,7 @@ class Restarts(NamedTuple):
     down: Spans
     """The times when the archiver was down."""
     unplaced: Spans
-    """Each of these holds a restart, of which only a late mark tells."""
+    """The spans that each hold a restart of which only a late mark tells."""
 
 
 def find_restarts(
@@ -53,7 +53,10 @@ def _marked_spans(series: Series) -> list[tuple[float, float]]:
 
 
 def _narrowed(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
-    """Each span holds a restart. Those that overlap are taken to hold the same one."""
+    """Narrow down spans that each hold a restart.
+
+    Those that overlap are taken to hold the same one.
+    """
     narrowed: list[tuple[float, float]] = []
     for start, end in sorted(spans, key=lambda span: span[1]):
         if narrowed and start < narrowed[-1][1]:

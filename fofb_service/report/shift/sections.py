@@ -32,7 +32,10 @@ CONSEQUENCES = {
 
 
 def render_shift(shift: Shift, pages: Mapping[Path, Link | str]) -> str:
-    """`pages` gives each post-mortem's link, or says why it could not be drawn."""
+    """Return the shift report's page.
+
+    `pages` gives each post-mortem's link, or says why it could not be drawn.
+    """
     period = shift.coverage.period
     sections = [
         hand_over_section(shift.hand_over, period),
@@ -278,7 +281,7 @@ def _count(number: int, thing: str) -> str:
 
 
 def _percent(share: float | None) -> str:
-    """Only none and all read as 0 and 100."""
+    """Format a share as a percentage, in which only none and all read as 0 and 100."""
     if share is None:
         return NO_FIGURE
     if share in (0, 1):

@@ -1,4 +1,4 @@
-"""One PV's archived samples. Each holds until the next, as the IOC posts only changes."""
+"""The archived samples of one PV. Each holds until the next, as the IOC posts only changes."""
 
 from bisect import bisect, bisect_left
 from collections.abc import Iterator
@@ -23,14 +23,16 @@ class Sample(NamedTuple):
     value: Any
     """A float, a text or an array; None if the PV was INVALID."""
     lost: float | None = None
-    """When the archiver lost the PV, if this is the first sample since; 0 if it had restarted."""
+    """The time at which the archiver lost the PV, if this is the first sample since; 0 if it had
+    restarted."""
     regained: float = 0.0
-    """When the archiver got such a sample, in whole seconds. Its own time can be far earlier."""
+    """The time at which the archiver got such a sample, in whole seconds. Its own time can be far
+    earlier."""
     severity: int = 0
 
     @property
     def heard(self) -> float:
-        """When the archiver got it, as nearly as is known."""
+        """The time at which the archiver got the sample, as nearly as is known."""
         return max(self.time, self.regained)
 
 
@@ -43,7 +45,7 @@ class Step(NamedTuple):
 @dataclass(frozen=True)
 class Series:
     all: list[Sample]
-    """In order of time."""
+    """The samples, in order of time."""
 
     @property
     def times(self) -> Floats:

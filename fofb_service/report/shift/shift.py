@@ -1,4 +1,4 @@
-"""All that a report knows of a period, and its figures as JSON."""
+"""The facts that a report knows of a period, and its figures as JSON."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -34,7 +34,8 @@ class PlaneShift:
     outages: list[Outage]
     loads: list[GainsLoaded]
     motion: dict[str, Trend | None]
-    """In µm, for the bands `low`, `mid` and `high`, and for `all` up to the cut-off."""
+    """The trends of the beam's motion in µm, for the bands `low`, `mid` and `high`, and for `all`
+    up to the cut-off."""
     orbit_error: Trend | None
     spectra: ArchivedSpectra | None
     new_lines: NewLines | None
@@ -47,11 +48,11 @@ class Shift:
     archiver: str
     coverage: Coverage
     patience_s: float
-    """For how long a spectrum may stand for the beam."""
+    """The time for which a spectrum may stand for the beam."""
     planes: dict[Plane, PlaneShift]
     alarms: list[Alarm]
     lacks: dict[str, str]
-    """Why each PV, or the store, gave nothing."""
+    """The reason why each PV, or the store, gave nothing."""
     hand_over: HandOver
     unplaced_restarts: Spans
     """The archiver restarted within each of these, but its gap is too short to be found."""
@@ -62,7 +63,10 @@ class Shift:
         return [file for outage in outages for file in outage.post_mortems if file]
 
     def figures(self) -> dict[str, Any]:
-        """Times are in Unix seconds, and a figure that the archive cannot give is None."""
+        """Return the figures for JSON.
+
+        Times are in Unix seconds, and a figure that the archive cannot give is None.
+        """
         coverage, period = self.coverage, self.coverage.period
         return {
             "from": period.start,

@@ -10,7 +10,7 @@ from ...arrays import Floats
 
 
 class Spans:
-    """Ordered spans that do not meet. Each holds its start, and not its end."""
+    """An ordered set of spans of time that do not meet. Each holds its start, and not its end."""
 
     def __init__(self, spans: Iterable[tuple[float, float]] = ()) -> None:
         self._edges: list[float] = []
@@ -50,6 +50,6 @@ class Spans:
         return Spans((start, end) for start, end in self if end - start > seconds)
 
     def hold(self, instants: Floats, after_s: float = 0.0) -> NDArray[np.bool_]:
-        """Whether one span holds each instant, and all of the `after_s` that follow it."""
+        """Return whether one span holds each instant, and all of the `after_s` that follow it."""
         first, last = np.searchsorted(self._edges, [instants, instants + after_s], "right")
         return np.asarray((first % 2 == 1) & (first == last))

@@ -17,7 +17,8 @@ from .series import Series
 @dataclass(frozen=True, eq=False)
 class Trend:
     values: Floats
-    """At the period's instants; NaN where it is not counted, or was INVALID."""
+    """The values at the period's instants, which are NaN where the PV is not counted, or was
+    INVALID."""
     mean: float
     worst: float
     worst_time: float
@@ -30,7 +31,7 @@ class Trend:
 
 
 def trend(coverage: Coverage, lasts: Series, peaks: Series) -> Trend | None:
-    """From the last sample of each bin, and the highest. None if no valid value is counted."""
+    """Return a trend from each bin's last and highest samples, or None if no valid value counts."""
     period, counted = coverage.period, coverage.counted
     wanted = counted.hold(period.instants)
     values = np.where(wanted, lasts.at(period.instants), np.nan)

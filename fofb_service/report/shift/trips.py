@@ -21,7 +21,7 @@ _TRIP = re.compile(r"(?s)tripped: .*\(sample \d+\)")
 
 
 class PostMortemFiles:
-    """One plane's post-mortems, whose names give the times of their stops."""
+    """The post-mortems of one plane, whose names give the times of their stops."""
 
     def __init__(self, state_dir: Path, plane: Plane) -> None:
         self._times: dict[Path, float] = {}

@@ -16,7 +16,7 @@ PALE = "#c8c8c8"
 ABOVE: dict[str, Any] = {"ncols": 5, "loc": "lower left", "bbox_to_anchor": (0, 1)}
 """The place of a legend that hides no data."""
 NEIGHBOURS = 2
-"""How many devices on each side of the named one are drawn beside it."""
+"""The number of devices on each side of the named one that are drawn beside it."""
 BAND_POINTS = 1500
 """A band is thinned to about a picture's width in pixels, as filling it is slow."""
 NEAR_LIMIT = 0.5
