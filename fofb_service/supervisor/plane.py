@@ -4,6 +4,7 @@ from functools import partial
 
 from .beam.device_watch import DeviceWatch, keep_findings
 from .beam.measurements import Measurements
+from .beam.overruns import RecentOverruns
 from .beam.pauses import PauseRate
 from .beam.results import MeasurementResults
 from .beam.tuner import Tuner
@@ -15,7 +16,6 @@ from .loop.capture import OrbitCapture
 from .loop.control import LoopControl
 from .loop.correction_guard import CorrectionGuard
 from .loop.left_out import LeftOutCurrents
-from .loop.overruns import RecentOverruns
 from .loop.reference import ReferenceOrbit
 from .loop.slow_feedback import SlowFeedback
 from .loop.trip_log import TripLog

@@ -2,7 +2,7 @@
 
 from ...counters import wrapped
 from ...dsp import Status
-from ..beam.watch import PlaneSnapshot
+from .watch import PlaneSnapshot
 
 SPAN_S = 10
 """The alarm outlasts the last overrun by this long, so that an operator can read it."""
