@@ -33,7 +33,7 @@ def design_plane(
         result = design(machine, table, selection)
     except FofbError as error:
         raise FofbError(f"planes.{plane}: {error}") from error
-    for warning in warnings + result.warnings:
+    for warning in warnings + result.warnings + table.guard_warnings(config.sample_rate_hz):
         log.warning("%s: %s", plane, warning)
     return machine, result
 

@@ -35,7 +35,8 @@ def _check_rates(bank: Bank, status: list[int]) -> None:
     if decimation != running:
         raise FofbError(
             f"the gains are designed for a slow_decimation of {decimation}, but the DSP runs with "
-            f"{running}: COMPUTE gains for that, or {_REBUILD}"
+            f"{running}: start the IOC and the DSP's runtime with the same slow_decimation, and "
+            "then COMPUTE"
         )
     slow, fast = bank.gains.selection.counts
     used = (slow, fast) if fast else (0, slow)

@@ -196,6 +196,21 @@ def test_a_trip_holds_the_correction_from_the_sample_of_the_halt(small_config, a
     assert np.ptp(outputs[6:], axis=0).max() <= 3 and np.abs(beam_um[-1]).max() < 1
 
 
+@pytest.mark.parametrize("arrays", [{}, SINGLE])
+def test_readings_that_freeze_on_a_large_error_steer_no_further_than_at_one_rate(
+    small_config, arrays
+):
+    def furthest_um(decimation):
+        ring = PlainRing(small_config, slow_decimation=decimation, **arrays)
+        ring.run(0.1).command("close").run(0.05)
+        ring.stick(at_nm=np.rint(ring.kick_orbit(90))).run(0.02)
+        assert ring.status.trip.cause is TripCause.FROZEN
+        return np.abs(ring.take()[0]).max()
+
+    usual = furthest_um(1)
+    assert usual > 20 and max(furthest_um(decimation) for decimation in (4, 8, 16)) < 1.6 * usual
+
+
 def test_an_injection_pauses_the_loop_for_its_time(small_config):
     ring = corrected_ring(small_config, 8)
     outputs = ring.inject(200).run(0.05).take()[1]
@@ -249,3 +264,16 @@ def test_an_excitation_ends_when_a_bpm_strays_for_one_sample(small_config):
     bench.run(readings)
     status = bench.port.status().excitation
     assert (status.state, status.device) == (ExcitationState.OUT_OF_BOUND, 7)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"slow_decimation": 16}, None),
+        ({"slow_decimation": 64, "frozen_ms": 20}, None),
+        ({"slow_decimation": 64}, "may take 19.2 ms to stop the loop, though frozen_ms is 5"),
+    ],
+)
+def test_a_block_too_long_for_the_frozen_guard_gets_a_warning(small_config, caplog, keys, words):
+    designed(small_config, **keys)
+    assert words in caplog.text if words else not caplog.text

@@ -40,9 +40,6 @@
 /* A move of the reference may lower the largest reading by up to this many times its size. */
 #define DIMMING 2.0f
 
-/* Healthy noise never repeats for this many samples, and a wrong delay is shorter. */
-#define STEERING_SAMPLES 8
-
 /* For a load with other devices. A usual noise of 0 is learnt afresh from the next sample. */
 void fofb_forget_answers(fofb *self)
 {

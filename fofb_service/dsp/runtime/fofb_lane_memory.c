@@ -104,6 +104,7 @@ static void share_out_states(fofb_lane *lane, arena *from, const capacity *r, co
     TAKE(from, lane, marks, channels);
     fofb_share_out_listener(PART(lane, noise), PART(lane, stale), from, most->bpms, r->rate_hz);
     TAKE(from, lane, last, r->bpms), TAKE(from, lane, silence, r->bpms);
+    TAKE(from, lane, repeats, r->bpms);
     TAKE(from, lane, error, r->bpms);
     TAKE(from, lane, corrector, outputs), TAKE(from, lane, now, outputs);
     TAKE(from, lane, fallback, outputs);

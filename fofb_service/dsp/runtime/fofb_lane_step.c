@@ -45,6 +45,25 @@ PIPELINED(uint32_t, follow_orbit, float *restrict seen_sum, uint32_t *restrict p
     return any;
 }
 
+/* Returns the OR of the counts. */
+KERNEL uint32_t count_repeats(uint32_t *restrict repeats, const int32_t *restrict last,
+                              const int32_t *restrict nm, size_t count)
+{
+    uint32_t any = 0;
+    for (size_t b = 0; b < count; b++)
+        any |= repeats[b] = (repeats[b] + 1) & -(uint32_t)(nm[b] == last[b]);
+    return any;
+}
+
+PIPELINED(void, drop_silent, float *restrict error, const uint32_t *restrict repeats,
+          const bpm_input *restrict inputs, size_t count)
+{
+    EACH(b, count, {
+        const float model = inputs[b].model, whole = error[b];
+        error[b] = repeats[b] < STEERING_SAMPLES ? whole : model;
+    });
+}
+
 /* The first that has reached `level`, or else `count`. */
 KERNEL uint32_t first_to_reach(const uint32_t *values, uint32_t level, uint32_t count)
 {
@@ -130,6 +149,8 @@ static void start(fofb_lane *lane, const int32_t *bpm_nm)
     fofb_rest_filters(c, lane->order.level, lane->order.from_open);
     sum_model(lane->summary->model_sum, c->model[0], c->count);
     copy_integers(lane->last, bpm_nm, lane->bpms);
+    if (lane->order.drops_repeats)
+        fill_integers((int32_t *)lane->repeats, 0, lane->bpms);
     fill_integers((int32_t *)lane->past_limit, 0, lane->own.bpm_count);
     lane->starting = lane->rebase = lane->waiting = lane->summary->steered = 0;
 }
@@ -140,6 +161,9 @@ static void step(fofb_lane *lane, const int32_t *bpm_nm)
     controller *c = &lane->control;
     summary *s = lane->summary;
 
+    const int has_silent =
+        o->drops_repeats &&
+        count_repeats(lane->repeats, lane->last, bpm_nm, lane->bpms) >= STEERING_SAMPLES;
     lane->signal = o->exciting ? fofb_find_reference_signal(lane) : lane->silence;
     if (!find_errors(lane->error, lane->last, bpm_nm, o->targets, o->inputs, lane->signal,
                      lane->bpms)) {
@@ -153,6 +177,8 @@ static void step(fofb_lane *lane, const int32_t *bpm_nm)
         fofb_coast(c);
     } else {
         follow_strip(lane);
+        if (has_silent)
+            drop_silent(lane->error, lane->repeats, o->inputs, lane->bpms);
         find_drive(lane);
         fofb_run_q(c);
     }

@@ -81,6 +81,7 @@ typedef struct {
     uint32_t trip_samples, stale_samples;
     int listens; /* for the readings' noise */
     hearing hear;
+    int drops_repeats; /* a reading that has repeated for STEERING_SAMPLES must not steer */
     uint32_t excitations; /* how many have begun */
     int exciting;
     uint32_t excitation_head[FOFB_EXCITE_HEAD_WORDS];
@@ -200,6 +201,7 @@ struct fofb_lane {
 
     /* The feedback. The first four are by ring. */
     int32_t *last;
+    uint32_t *repeats; /* samples running, by ring */
     float *error;
     float *signal; /* the nm that are added to the reference: its excitation's, or `silence` */
     float *silence;

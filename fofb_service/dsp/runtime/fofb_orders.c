@@ -1,6 +1,10 @@
 /* What the control core gives the lanes: their parts of a bank, and an order for each block. */
 #include "fofb_lanes.h"
 
+/* An order stops a silent reading from steering within three blocks. With blocks this frequent that
+ * is 1.2 ms. With longer ones the lanes, which have more time then, count repeats themselves. */
+#define QUICK_BLOCK_HZ 2500u
+
 /* Gives each lane its filters and its correctors, beside the rows of K that it has already. The
  * correctors that no lane runs are divided among them, as only lanes write outputs. */
 void fofb_deal_gains(fofb *self, const gains *g)
@@ -128,6 +132,8 @@ static void order_guards(fofb *self, order *o)
     o->stale_samples = o->trip_samples ? (uint32_t)g->guard.stale : 0;
     o->listens = watches_for_freezes(g) || o->stale_samples;
     o->hear = fofb_how_to_hear(self);
+    o->drops_repeats = watches_for_freezes(g) && o->hear.has_noise &&
+                       self->block * QUICK_BLOCK_HZ > self->rate_hz;
     order_bpms(self, o);
 }
 

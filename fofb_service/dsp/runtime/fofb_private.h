@@ -29,6 +29,8 @@
 #define LARGEST_LIMIT 1000000000u /* nm or uA; the sum of two still fits an int32 */
 /* With less noise than this, a healthy reading may repeat many times by chance. */
 #define LEAST_NOISE_NM 4.0f
+/* A silent reading steers for this many samples. Healthy noise never repeats for so long. */
+#define STEERING_SAMPLES 8
 
 /* The loop's states. */
 enum {

@@ -48,7 +48,8 @@ class CandidateGains:
         if (candidate := self.current) is None:
             return []
         steering = self._steering_warning(candidate.gated.gains.selection)
-        return self._reload_blockers(candidate) + steering + candidate.warnings
+        slow_guards = self._plane.table.guard_warnings(self._plane.config.sample_rate_hz)
+        return self._reload_blockers(candidate) + steering + slow_guards + candidate.warnings
 
     async def check_files(self) -> None:
         if candidate := self.current:
