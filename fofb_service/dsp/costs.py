@@ -16,6 +16,8 @@ TILE = 8
 """A product takes this many rows at a time, with two multiply-adds in each cycle."""
 WORDS_PER_SAMPLE, FULL_SHARE_HZ = 32, 10_000
 """As in fofb_requests.c: what a sample reads of a bank, up to that rate."""
+QUICK_BLOCK_HZ = 2500
+"""As in fofb_orders.c: with fewer blocks a second, each lane also counts every BPM's repeats."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,11 +116,13 @@ class _Lane(NamedTuple):
         return self.step + max(self.new_gains, self.excitation)
 
 
-def _lane(work: Work, lanes: int) -> _Lane:
+def _lane(work: Work, lanes: int, decimation: int) -> _Lane:
     array = work.arrays[-1]
     rows, strip = math.ceil(array.count / lanes), math.ceil(work.ring_bpms / lanes)
     outputs = rows + math.ceil((work.ring_correctors - array.count) / lanes)
     feedback = sum(_tiles(rows, work.ring_bpms)) + 3.5 * work.ring_bpms + array.extras(rows)
+    if decimation * QUICK_BLOCK_HZ > work.rate_hz:
+        feedback += 4.5 * work.ring_bpms + 110
     return _Lane(
         step=2640 + 5 * lanes + feedback + 24 * strip + 36 * rows + 3.5 * outputs,
         new_gains=110 + 2.5 * strip + 4.5 * rows + array.moving_lines(rows),
@@ -147,7 +151,7 @@ def _taking_turns(work: Work, decimation: int) -> float:
     block later, the lane's new gains. The others share the pieces, and the last also has the guards
     on the currents, and the order.
     """
-    lane, ring_correctors, bpms = _lane(work, 1), work.ring_correctors, work.bpms
+    lane, ring_correctors, bpms = _lane(work, 1, decimation), work.ring_correctors, work.bpms
     guards = 1000 + 6 * work.ring_bpms + 70 * bpms
     request = 2700 + 42 * (ring_correctors + work.slow) + 157 * bpms + 14 * work.correctors
     pieces, turns = _pieces(work), [work.reading] * (decimation - 1)
@@ -164,4 +168,4 @@ def worst_cycles(work: Work, cores: int, decimation: int) -> int:
     if cores == 1:
         return math.ceil(_taking_turns(work, decimation))
     control = _control_block(work, cores - 1, decimation) / decimation
-    return math.ceil(max(_lane(work, cores - 1).worst, control))
+    return math.ceil(max(_lane(work, cores - 1, decimation).worst, control))

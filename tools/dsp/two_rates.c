@@ -5,7 +5,7 @@
 static uint32_t failing_phase;
 
 /* Every lane's last BPM is stale and has been too far off for too long, every output clips, and
- * the last magnet is overloaded, also by any excitation.
+ * the last magnet is overloaded, also by any excitation. The ring's first BPM is silent.
  * Each lane then searches its whole strip for each of those. */
 static void fail_lanes(uint32_t phase, int32_t *bpm_nm)
 {
@@ -24,6 +24,8 @@ static void fail_lanes(uint32_t phase, int32_t *bpm_nm)
             lane->past_limit[last] = o->trip_samples;
             o->trip[lane->own.first_bpm + last] = 0.0f;
         }
+        lane->repeats[0] = STEERING_SAMPLES;
+        lane->last[0] = bpm_nm[0];
         if (g->filters.count) {
             g->filters.limit = 1e-6;
             g->limit[g->filters.count - 1] = 0;

@@ -937,6 +937,68 @@ __asm__(
     "bnop .s2 B3, 4\n"
     "and .l1x A16, B16, A4\n");
 
+/* count_repeats: cycles for each pair of elements: 4. */
+__asm__(
+    ".text\n.balign 32\n"
+    ".globl fofb_pipelined_count_repeats\n"
+    "fofb_pipelined_count_repeats:\n"
+    "add .l2 -1, B6, B0\n|| mvkl .s1 0x1, A16\n"
+    "|| mv .d1 A6, A18\n|| mv .l1x B4, A19\n"
+    "|| mvkl .s2 0x1, B16\n"
+    "add .l2 2, B0, B1\n|| shl .s2 B0, 2, B0\n"
+    "|| mvkl .s1 0x0, A17\n|| mv .d1 A4, A20\n"
+    "|| mv .l1 A4, A21\n"
+    "add .l2 B0, B0, B2\n|| shru .s2 B1, 1, B1\n"
+    "mvc .s2 B1, ILC\n|| add .l2x B0, A6, B18\n"
+    "|| add .d2 B0, B4, B19\n"
+    "mvkl .s2 0x0, B17\n|| add .l2x B0, A4, B20\n"
+    "add .l2x B0, A4, B21\n"
+    "nop 1\n"
+    "sploop 4\n"
+    "ldw .d1t1 *A18++[1], A4\n|| ldw .d2t2 *B18--[1], B4\n"
+    "ldw .d1t1 *A19++[1], A5\n|| ldw .d2t2 *B19--[1], B5\n"
+    "nop 1\n"
+    "ldw .d1t1 *A20++[1], A4\n|| ldw .d2t2 *B20--[1], B4\n"
+    "nop 3\n"
+    "cmpeq .l1 A4, A5, A0\n|| cmpeq .l2 B4, B5, B0\n"
+    "add .l1 A4, A16, A6\n|| add .l2 B4, B16, B6\n"
+    "[!A0] mvk .l1 0, A6\n|| [!B0] mvk .l2 0, B6\n"
+    "spkernel 1, 3\n"
+    "|| stw .d1t1 A6, *A21++[1]\n|| stw .d2t2 B6, *B21--[1]\n"
+    "|| or .s1 A17, A6, A17\n|| or .s2 B17, B6, B17\n"
+    "nop 1\n"
+    "bnop .s2 B3, 4\n"
+    "or .l1x A17, B17, A4\n");
+
+/* drop_silent: cycles for each pair of elements: 4. */
+__asm__(
+    ".text\n.balign 32\n"
+    ".globl fofb_pipelined_drop_silent\n"
+    "fofb_pipelined_drop_silent:\n"
+    "add .l2x -1, A8, B0\n|| mv .l1x B6, A16\n"
+    "|| mv .d1 A6, A18\n|| mv .s1 A4, A19\n"
+    "|| mv .d2 B6, B16\n"
+    "add .l2 2, B0, B1\n|| shl .s2 B0, 2, B0\n"
+    "|| mv .l1x B4, A17\n|| mv .d1 A4, A20\n"
+    "add .l2 B0, B0, B2\n|| shru .s2 B1, 1, B1\n"
+    "mvc .s2 B1, ILC\n|| add .d2 B0, B4, B17\n"
+    "|| add .l2x B2, A6, B18\n"
+    "add .l2x B0, A4, B19\n"
+    "add .l2x B0, A4, B20\n"
+    "nop 1\n"
+    "sploop 4\n"
+    "lddw .d1t1 *A18++[1], A5:A4\n|| lddw .d2t2 *B18--[1], B5:B4\n"
+    "nop 1\n"
+    "ldw .d1t1 *A17++[1], A6\n|| ldw .d2t2 *B17--[1], B6\n"
+    "ldw .d1t1 *A19++[1], A6\n|| ldw .d2t2 *B19--[1], B6\n"
+    "nop 3\n"
+    "cmpltu .l1 A6, A16, A0\n|| cmpltu .l2 B6, B16, B0\n"
+    "[!A0] mv .s1 A5, A6\n|| [!B0] mv .s2 B5, B6\n"
+    "spkernel 1, 2\n"
+    "|| stw .d1t1 A6, *A20++[1]\n|| stw .d2t2 B6, *B20--[1]\n"
+    "nop 1\n"
+    "bnop .s2 B3, 5\n");
+
 /* follow_orbit: cycles for each pair of elements: 9. */
 __asm__(
     ".text\n.balign 32\n"

@@ -46,8 +46,8 @@ PIPELINED(uint32_t, follow_orbit, float *restrict seen_sum, uint32_t *restrict p
 }
 
 /* Returns the OR of the counts. */
-KERNEL uint32_t count_repeats(uint32_t *restrict repeats, const int32_t *restrict last,
-                              const int32_t *restrict nm, size_t count)
+PIPELINED(uint32_t, count_repeats, uint32_t *restrict repeats, const int32_t *restrict last,
+          const int32_t *restrict nm, size_t count)
 {
     uint32_t any = 0;
     for (size_t b = 0; b < count; b++)
@@ -56,11 +56,11 @@ KERNEL uint32_t count_repeats(uint32_t *restrict repeats, const int32_t *restric
 }
 
 PIPELINED(void, drop_silent, float *restrict error, const uint32_t *restrict repeats,
-          const bpm_input *restrict inputs, size_t count)
+          const bpm_input *restrict inputs, uint32_t most, size_t count)
 {
     EACH(b, count, {
         const float model = inputs[b].model, whole = error[b];
-        error[b] = repeats[b] < STEERING_SAMPLES ? whole : model;
+        error[b] = repeats[b] < most ? whole : model;
     });
 }
 
@@ -178,7 +178,7 @@ static void step(fofb_lane *lane, const int32_t *bpm_nm)
     } else {
         follow_strip(lane);
         if (has_silent)
-            drop_silent(lane->error, lane->repeats, o->inputs, lane->bpms);
+            drop_silent(lane->error, lane->repeats, o->inputs, STEERING_SAMPLES, lane->bpms);
         find_drive(lane);
         fofb_run_q(c);
     }
