@@ -195,13 +195,29 @@ def _timing(request: Request, period: int) -> tuple[int, int, int]:
     return listen, fade, periods
 
 
+def _tone_bins(plan: SensitivityPlan, density: Floats) -> Indices:
+    """Return the quietest bin of each cell on which no lower tone's alias falls.
+
+    With two rates, a tone also moves the beam at each multiple of the block rate plus or minus its
+    own frequency. Such an alias repeats with the signal, so no error bar would show it.
+    """
+    block_bins = plan.period / plan.gains.decimation
+    bins: list[int] = []
+    for first, end in zip(plan.edges[:-1], plan.edges[1:], strict=True):
+        cell, noise = np.arange(first, end), density[first:end]
+        if plan.gains.decimation > 1:
+            apart = cell[:, None] + np.concatenate([bins, np.negative(bins)])
+            multiples = np.maximum(np.rint(apart / block_bins), 1)
+            free = (np.abs(apart - multiples * block_bins) >= 1).all(axis=1)
+            cell, noise = (cell[free], noise[free]) if free.any() else (cell, noise)
+        # Only a real peak moves a tone from the start of its cell, where the model was worked out.
+        bins.append(int(cell[np.argmax(noise <= QUIET_BIN_RATIO * noise.min())]))
+    return np.array(bins)
+
+
 def _multisine(plan: SensitivityPlan, density: Floats, fade: int) -> Multisine:
     """Put a tone at the quietest place in each cell, sized for equal relative errors."""
-    cells = zip(plan.edges[:-1], plan.edges[1:], strict=True)
-    # Only a real peak moves a tone from the start of its cell, where the model was worked out.
-    bins = np.array(
-        [a + np.argmax(density[a:b] <= QUIET_BIN_RATIO * density[a:b].min()) for a, b in cells]
-    )
+    bins = _tone_bins(plan, density)
     power = (density[bins] + 1e-9) / np.maximum(np.abs(plan.S), FLOOR) ** 2
     power *= np.where(np.abs(plan.S) < 0.8 * FLOOR, BELOW_FLOOR, 1)
     power += EVEN_SHARE * power.mean()
