@@ -223,7 +223,7 @@ async def test_the_panel_shows_what_is_wrong_and_asks_before_it_moves_the_beam(
     assert (await script("upset_panel.py", *arguments, env=offscreen)).endswith("done\n")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 async def test_the_panel_drives_the_demo(rig, tmp_path, offscreen):
     stream = f"--set=stream.port={rig.stream_port}"
     await rig.await_log(rig.spawn(BIN / "fofb-ioc", "demo", stream), "Ctrl-C")
@@ -281,7 +281,7 @@ def test_the_deployment_files(tmp_path):
         assert result.returncode == 0 and "fofb" not in result.stderr, result.stderr
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 async def test_the_page_on_a_new_machine_works_as_printed(rig, model_configs):
     """From an empty folder to a closed loop. The ports are all that differs from the page."""
     page = (ROOT / "docs" / "new-machine.md").read_text()

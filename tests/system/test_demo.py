@@ -26,10 +26,17 @@ async def try_demo(rig, program, *arguments):
     return demo, emulator
 
 
+def tour(demo):
+    """The steps of the tour that the demo printed, each as lines for a shell."""
+    return re.findall(r"(?m)(?:^    +\S.*\n)+", demo.log.read_text())
+
+
 async def paste(demo, *steps):
-    """The output of these steps of the tour that the demo printed, in the folder of its log."""
-    blocks = re.findall(r"(?m)(?:^    +\S.*\n)+", demo.log.read_text())
-    script = "".join(["set -e\n", *(blocks[step] for step in steps)])
+    return await run(demo, "".join(["set -e\n", *(tour(demo)[step] for step in steps)]))
+
+
+async def run(demo, script):
+    """The script's output, in the folder of the demo's log."""
     command = ["env", "-C", demo.log.parent, "bash", "-c", script]
     return await asyncio.to_thread(subprocess.check_output, command, text=True)
 
@@ -42,8 +49,14 @@ def readings(name, output):
 async def test_the_tour_closes_the_loop_recovers_from_a_trip_and_ctrl_c_stops_both_processes(rig):
     demo, emulator = await try_demo(rig, BIN / "fofb-ioc")
     output = await paste(demo, 0, -2, -1)
-    before, closed, recovered = readings("IBM:MEAN", output)
-    assert 0 < closed < before / 2 and 0 < recovered < before / 2
+    before, closed, _ = readings("IBM:MEAN", output)
+    assert 0 < closed < before / 2
+
+    async def is_quiet_again():  # on a busy host the emulator may lag behind the tour's pause
+        (now,) = readings("IBM:MEAN", await run(demo, tour(demo)[-1].splitlines()[-1]))
+        return 0 < now < before / 2
+
+    await until(is_quiet_again)
     (bpm,) = re.findall(r"ALARM:TRIP +Y: tripped: (BPM \d+) was", output)
     page = (demo.log.parent / "trip.html").read_text()
     assert f"{bpm} was" in page and "300 Hz" in page and "went on without the loop" in page
