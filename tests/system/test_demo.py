@@ -45,18 +45,28 @@ def readings(name, output):
     return [float(value) for value in re.findall(rf"{name} +\[(.*)\]", output)]
 
 
+async def motion_below(demo, um):
+    """Wait for IBM:MEAN to fall below `um`, as a busy host may lag behind the tour's pause."""
+
+    async def is_quiet():
+        (now,) = readings("IBM:MEAN", await run(demo, tour(demo)[0].splitlines()[-1]))
+        return 0 < now < um and now
+
+    return await until(is_quiet, f"the beam's motion to fall below {um:.3f} um")
+
+
+async def close_the_loop(demo):
+    """The tour's first step. It returns the beam's motion before, and after."""
+    before, _ = readings("IBM:MEAN", await paste(demo, 0))
+    return before, await motion_below(demo, before / 2)
+
+
 @pytest.mark.long
 async def test_the_tour_closes_the_loop_recovers_from_a_trip_and_ctrl_c_stops_both_processes(rig):
     demo, emulator = await try_demo(rig, BIN / "fofb-ioc")
-    output = await paste(demo, 0, -2, -1)
-    before, closed, _ = readings("IBM:MEAN", output)
-    assert 0 < closed < before / 2
-
-    async def is_quiet_again():  # on a busy host the emulator may lag behind the tour's pause
-        (now,) = readings("IBM:MEAN", await run(demo, tour(demo)[-1].splitlines()[-1]))
-        return 0 < now < before / 2
-
-    await until(is_quiet_again)
+    before, _ = await close_the_loop(demo)
+    output = await paste(demo, -2, -1)
+    await motion_below(demo, before / 2)
     (bpm,) = re.findall(r"ALARM:TRIP +Y: tripped: (BPM \d+) was", output)
     page = (demo.log.parent / "trip.html").read_text()
     assert f"{bpm} was" in page and "300 Hz" in page and "went on without the loop" in page
@@ -70,16 +80,16 @@ async def test_the_rest_of_the_tour_measures_the_ring_and_tunes_to_it(rig, over_
     link = [f"--set=dsp.window=ipbus://127.0.0.1:{free_ports(1)[0]}"] * over_ipbus
     demo, _ = await try_demo(rig, BIN / "fofb-ioc", *link)
     assert ("window ipbus://" in demo.log.read_text()) == over_ipbus
-    output = await paste(demo, 0, 1, 2)
+    _, closed = await close_the_loop(demo)
+    output = await paste(demo, 1, 2)
     # The supplies and the BPMs add about two samples to the configured nine.
     assert readings("MEASURE:DELAY", output) == [pytest.approx(11, abs=0.5)]
     config, machine, design = designed(ROOT / "ioc" / "demo.toml")
     true_db = true_peak_db(design.gains, true_machine(config, "y", machine))
     assert readings("MEASURE:PEAK", output) == [pytest.approx(true_db, abs=1)]
     assert "without the slow correctors" in output
-    before, closed, tuned = readings("IBM:MEAN", output)
-    assert 0 < tuned < 0.8 * closed and closed < before / 2
-    assert "refused" not in demo.log.read_text()
+    await motion_below(demo, 0.8 * closed)
+    assert not re.search(r"[XY]:\S+ (refused|failed)", demo.log.read_text())
 
 
 @pytest.mark.long
