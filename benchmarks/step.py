@@ -27,7 +27,9 @@ WARM = 40  # samples that are run, and not judged, before each event
 def guarded(*lines_hz, **keys):
     config, machine, design = designed(DIAMOND, overrides=paper_sized(), **GUARDED, **keys)
     bank = bank_for(config, machine, design, ramp_samples=100)
-    return replace(bank, gains=with_lines(bank.gains, machine, *lines_hz))
+    # The frames here are played again and again, so the guard on stale buffers would trip.
+    protection = replace(bank.protection, guards=replace(bank.protection.guards, stale_us=0))
+    return replace(bank, gains=with_lines(bank.gains, machine, *lines_hz), protection=protection)
 
 
 def noise(count):
@@ -75,7 +77,7 @@ def step():
         verdict = (f"at most {most} ×", time <= most * blas) if most else ()
         return Row(what, *cells, f"{time / blas:.2f} ×", *verdict)
 
-    what = "Step at 96 / 96 / 64 with every protection, against 320 × 96 sgemv in its better layout"
+    what = "Step at 96 / 96 / 64 with the guards on, against 320 × 96 sgemv in its better layout"
     bare = min(by_row, by_column) - call
     return [
         row(f"{what}, less the cost of a call", ours, bare, 1.6),
