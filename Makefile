@@ -17,14 +17,19 @@ PYTEST := $(BIN)/pytest --dist=worksteal --numprocesses=3
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo panel test test-long test-all lint bench soak dsp figures shift-report generated \
-	constraints clean
+.PHONY: demo panel docs test test-long test-all lint bench soak dsp figures shift-report \
+	generated constraints clean
 
 demo: $(VENV)/.has-service
 	@exec $(BIN)/fofb-ioc demo
 
 panel: $(VENV)/.has-panel
 	@exec $(BIN)/fofb-ioc panel
+
+# The manual as a site. Every page is read each time, so that no broken link goes unreported.
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "The manual is at build/docs/index.html"
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
@@ -39,7 +44,7 @@ dsp: $(VENV)/.has-service $(C6000)/bin/tic6x-elf-gcc
 $(C6000)/bin/tic6x-elf-gcc:
 	tools/dsp/build-toolchain $(C6000)
 
-# The figures that the manual states, outside performance.md.
+# The figures that the manual states, except for those of `make bench`.
 figures: $(VENV)/.has-test
 	$(BIN)/python -m tools.figures
 
@@ -50,7 +55,7 @@ shift-report: $(VENV)/.has-service
 # The files that come from the PV table and the configuration's model. Tests check they are fresh.
 generated: $(VENV)/.has-service
 	$(BIN)/fofb-ioc generate -o db
-	$(BIN)/python tools/write_references.py docs
+	$(BIN)/python tools/write_references.py docs/reference
 
 # Pin the latest versions. Run make test-all before you commit them.
 constraints:

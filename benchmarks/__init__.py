@@ -1,4 +1,7 @@
-"""Benchmarks: each figure is a ratio to a baseline in the same run. See docs/performance.md."""
+"""Benchmarks: each figure is a ratio to a baseline in the same run.
+
+See docs/explanations/performance.md.
+"""
 
 import os
 import sys

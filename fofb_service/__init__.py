@@ -1,7 +1,7 @@
 """Fast orbit feedback: gain design, the DSP runtime and its driver, and live spectra.
 
-The names in `__all__` are the public Python interface, which docs/python.md describes. Every
-submodule is internal, and may change in any release.
+The names in `__all__` are the public Python interface, which docs/reference/python.md describes.
+Every submodule is internal, and may change in any release.
 """
 
 from importlib import import_module

@@ -1,6 +1,7 @@
 """`fofb-ioc hand-over`: a small slow feedback, which takes over the loop's mean currents.
 
-It is a Channel Access client like any site's own. docs/slow-feedback.md explains each step.
+It is a Channel Access client like any site's own. docs/how-to/work-with-a-slow-feedback.md
+explains each step.
 """
 
 import asyncio

@@ -1,4 +1,4 @@
-"""Draw docs/comparison.png: the overlay that `fofb report` makes of three designs for Diamond."""
+"""Draw docs/images/comparison.png: the overlay by `fofb report` of three designs for Diamond."""
 
 import base64
 import io
@@ -42,5 +42,5 @@ if __name__ == "__main__":
         png = base64.b64decode(re.findall(r'base64,([^"]*)', page.read_text())[0])
     overlay = Image.open(io.BytesIO(png)).convert("RGB")
     overlay.thumbnail((WIDTH, overlay.height), Image.Resampling.LANCZOS)
-    folder = Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs"
+    folder = Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs" / "images"
     overlay.quantize(48, Image.Quantize.FASTOCTREE).save(folder / "comparison.png", optimize=True)

@@ -1,4 +1,4 @@
-"""Draw docs/trip.png: the page of a trip on a small emulated ring, as Chromium shows it."""
+"""Draw docs/images/trip.png: the page of a trip on a small emulated ring, as Chromium shows it."""
 
 import shutil
 import subprocess
@@ -42,5 +42,5 @@ if __name__ == "__main__":
     small = wide.resize(
         (round(SCALE * wide.width), round(SCALE * HEIGHT)), Image.Resampling.LANCZOS
     )
-    folder = Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs"
+    folder = Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs" / "images"
     small.quantize(32, Image.Quantize.FASTOCTREE).save(folder / "trip.png", optimize=True)

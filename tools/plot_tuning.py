@@ -1,4 +1,4 @@
-"""Draw docs/tuning.png: the emulator's beam before and after TUNE, on the demo's ring."""
+"""Draw docs/images/tuning.png: the emulator's beam before and after TUNE, on the demo's ring."""
 
 import sys
 from pathlib import Path
@@ -43,5 +43,5 @@ if __name__ == "__main__":
         right.semilogx(hz[1:], ibm[1:], color=colour, label=name)
     label(left, "ASD of the true beam (µm/√Hz)")
     label(right, "IBM (µm)")
-    folder = Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs"
+    folder = Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs" / "images"
     figure.savefig(folder / "tuning.png", dpi=90, metadata={"Software": None})

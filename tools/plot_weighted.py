@@ -1,4 +1,4 @@
-"""Draw docs/weighted.png: the two input compensators on the built-in Diamond-II."""
+"""Draw docs/images/weighted.png: the two input compensators on the built-in Diamond-II."""
 
 import sys
 from pathlib import Path
@@ -23,5 +23,5 @@ if __name__ == "__main__":
         right.loglog(result.hz, result.fast, color=colour, label=name)
     label(left, "Largest singular value of S (dB)")
     label(right, "Largest gain to the fast array (A/mm)")
-    folder = Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs"
+    folder = Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs" / "images"
     figure.savefig(folder / "weighted.png", dpi=90, metadata={"Software": None})

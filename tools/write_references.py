@@ -22,7 +22,8 @@ Every name follows the configured prefix, and a plane's PVs then have `X:` or `Y
 - A setting's `_RBV` twin is read back from the DSP's window. It is never an echo, and is archived.
 - [Alarms](alarms.md) lists the `ALARM:` PVs, which are archived texts.
 - Writing 1 triggers a command. Its put completes when the work has.
-- A [refusal](scripting.md#commands-and-refusals) fails the put, and gives its reason in `MESSAGE`.
+- A [refusal](../how-to/write-a-script.md#commands-and-refusals) fails the put, and gives its
+  reason in `MESSAGE`.
 - A PV whose source is absent or stale is INVALID, and keeps its last value.
 - Text is UTF-8 in a waveform of 1,024 characters (`caget -S`), or a plain string over pvAccess.
 - Groups marked † are absent from a monitor-only IOC.
@@ -38,8 +39,9 @@ Each `ALARM:` PV is empty, or MAJOR with its cause in words, and clears when the
 CAUSES_INTRODUCTION = """# The causes of a stop
 
 This is everything that stops the loop, with the way back from each. The alarms, `TRIP:ADVICE` and
-[a trip's page](trips.md) give the same advice. The PVs are those of the plane that stopped, and to
-press one is to write 1 to it. [Protection](protection.md) has the rules by which the loop trips.
+[a trip's page](../how-to/recover-from-a-trip.md) give the same advice. The PVs are those of the
+plane that stopped, and to press one is to write 1 to it.
+[Protection](../explanations/protection.md) has the rules by which the loop trips.
 """
 CONFIG_INTRODUCTION = """# Configuration
 
@@ -48,7 +50,7 @@ Relative paths start at its folder. `--set KEY=VALUE` overrides any key, and a p
 given that way starts at the working directory. BPMs and correctors are numbered from 1, as a list
 or as a string such as `"1-5,9"`. A key that takes a number for each array is written as
 `{ slow = 100, fast = 3 }`. `fofb init` writes a first file, and
-[deploy/site.toml](../deploy/site.toml) is a fuller example.
+[deploy/site.toml](../../deploy/site.toml) is a fuller example.
 """
 
 

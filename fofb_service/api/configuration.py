@@ -17,7 +17,7 @@ from .machine import Machine
 _DEVICE_KEYS = ("rows", "columns", "bpms", "slow", "fast")
 HEAD = """\
 # Written by `Gains.write_config`. Relative paths start at this file's folder. As it stands it runs
-# with the emulator: docs/new-machine.md says what a ring needs besides.
+# with the emulator: docs/tutorials/new-machine.md says what a ring needs besides.
 sample_rate_hz = {sample_rate_hz!r}
 """
 

@@ -58,8 +58,8 @@ EXAMPLE_CALIBRATIONS = {"kick_urad_per_amp": 200, "corrector_units_per_amp": 327
 
 HEAD = """\
 # Written by `fofb init`. Values marked CHECK are stand-ins for what a matrix does not tell. They
-# are Diamond's, scaled to the rate and the delay. docs/configuration.md has every key. Relative
-# paths start at this file's folder.
+# are Diamond's, scaled to the rate and the delay. docs/reference/configuration.md has every key.
+# Relative paths start at this file's folder.
 prefix = "FOFB:"
 state_dir = "state"
 sample_rate_hz = {sample_rate_hz:.12g}{check_rate}

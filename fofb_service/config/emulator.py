@@ -136,8 +136,8 @@ class EmulatedPlane(_optional_dynamics()):  # type: ignore[misc]
     fast_response: Source | None = None
     """The true matrix of the fast array, where the plane has a `fast_response`."""
     recording: RecordingSource | None = None
-    """[A recording of the open loop](emulator.md#your-own-disturbance), as a path or a table. It
-    takes the place of `vibration`."""
+    """[A recording of the open loop](../how-to/simulate-a-design.md#your-own-disturbance), as a
+    path or a table. It takes the place of `vibration`."""
     lines: list[Line] = Field([])
     """A list of steady sinusoids, each as `{ hz, um, corrector }`."""
     faults: list[Fault] = Field([])
@@ -191,7 +191,8 @@ class EmulatorConfig(Table):
     """If true, the magnets also carry `COR:SETPOINT`."""
     realism: bool = False
     """If true, the emulator turns on `gain_error` and all the effects below, at [usual
-    sizes](emulator.md#realism). A key that is given wins, and 0 turns its effect off."""
+    sizes](../explanations/emulator.md#realism). A key that is given wins, and 0 turns its effect
+    off."""
     bandwidth_error: float = Field(0.0, ge=0, le=1)
     """The RMS spread of the logarithm of the correctors' bandwidths."""
     thick_share: float = Field(0.0, ge=0, le=1)

@@ -147,7 +147,7 @@ class Writer(Table):
     may."""
     role: Role = "expert"
     """The clients' role, which is `display`, `slow_feedback`, `operator` or `expert`: see
-    [access](deployment.md#access)."""
+    [access](../how-to/control-access.md)."""
 
 
 class AccessConfig(Table):

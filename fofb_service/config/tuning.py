@@ -24,8 +24,8 @@ class Tuning(Table):
     input_compensator: Compensator = "paper"
     """The kind of input compensator: `none`, `paper` or `weighted`."""
     lines: Lines = ()
-    """A list of up to six frequencies to [reject](tuning.md): numbers, or tables of `hz`,
-    `width_hz` and `depth` (0 to 1). They need a runtime of layout 2."""
+    """A list of up to six frequencies to [reject](../explanations/tuning.md#lines): numbers, or
+    tables of `hz`, `width_hz` and `depth` (0 to 1). They need a runtime of layout 2."""
 
     def check_rate(self, sample_rate_hz: float) -> None:
         """Raise ValueError for what no other setting could make right at this rate."""

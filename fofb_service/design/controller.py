@@ -1,4 +1,7 @@
-"""Designs the gain matrices from the response matrices. docs/controller.md has the equations."""
+"""Designs the gain matrices from the response matrices.
+
+docs/explanations/controller.md has the equations.
+"""
 
 from dataclasses import dataclass
 

@@ -118,7 +118,7 @@ class GainSet:
 
 
 def write_gain_file(file: IO[bytes], sets: Mapping[Plane, GainSet]) -> None:
-    """Write the .npz of docs/files.md, in which devices are numbered from 1.
+    """Write the .npz of docs/reference/files.md, in which devices are numbered from 1.
 
     It is of the earliest version that can hold every set, as more programs read that.
     """

@@ -1,4 +1,4 @@
-"""Designs the resonant sections that reject lines. docs/tuning.md has the method."""
+"""Designs the resonant sections that reject lines. docs/explanations/tuning.md has the method."""
 
 import math
 from itertools import combinations_with_replacement

@@ -1,7 +1,8 @@
 """An estimate of the cycles and memory that a design needs on a C6678.
 
 With `cores` = 1, one core does everything. With more, there is a control core and each of the
-others is a lane. docs/cycles.md says how the estimate is checked, and what it leaves out.
+others is a lane. docs/explanations/cycles.md says how the estimate is checked, and what it
+leaves out.
 """
 
 from dataclasses import dataclass

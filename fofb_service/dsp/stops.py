@@ -1,7 +1,8 @@
 """The one table of everything that stops the loop: its words, its reasons and the ways back.
 
-The alarms' texts and guidance, TRIP:ADVICE, a trip's page and docs/causes.md all come from it. The
-tests follow every way back on the emulator, so change a step only together with its test.
+The alarms' texts and guidance, TRIP:ADVICE, a trip's page and docs/reference/causes.md all come
+from it. The tests follow every way back on the emulator, so change a step only together with its
+test.
 """
 
 from .advice import Fill, Reason, Step, StopCause

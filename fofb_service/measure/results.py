@@ -1,4 +1,7 @@
-"""Defines the results of measurements, and their file. docs/measuring.md describes the format."""
+"""Defines the results of measurements, and their file.
+
+docs/reference/measurement-file.md describes the format.
+"""
 
 import math
 import zipfile

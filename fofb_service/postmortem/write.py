@@ -1,4 +1,4 @@
-"""Writes a post-mortem file, as docs/files.md describes it."""
+"""Writes a post-mortem file, as docs/reference/files.md describes it."""
 
 import json
 import zipfile

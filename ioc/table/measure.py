@@ -111,7 +111,7 @@ CONTROLS = Group("Measuring", per_plane=True, control=True, version=lambda s: (
     s.plane.running.current,
 ), pvs=[
     replace(_setting("MEASURE:UM", "Most RMS motion to add at any BPM", "um", "um", UM_RANGE),
-            note="See [measuring](measuring.md)."),
+            note="See [measuring](../how-to/measure-the-ring.md)."),
     _setting("MEASURE:SECONDS", "Length of a measurement", "seconds", "s", SECONDS_RANGE),
     command("MEASURE:RESPONSE", "Measure the matrix, delay and lags",
             lambda s, op: s.plane.measurements.measure_response(op)),

@@ -18,9 +18,10 @@ TUNING = {"bandwidth_hz": 150, "slow_bandwidth_hz": 20, "mu": np.float32(0.5)}
 
 
 def test_the_manuals_example_prints_what_it_says(tmp_path):
-    page = (ROOT / "docs" / "python.md").read_text()
+    page = (ROOT / "docs" / "how-to" / "use-python.md").read_text()
     code, printed = re.findall(r"(?s)```(?:python|text)\n(.*?)```", page)[:2]
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == printed
+    page = (ROOT / "docs" / "reference" / "python.md").read_text()
     assert len(fofb.__all__) == 10 and all(f"`{name}" in page for name in fofb.__all__)
 
 

@@ -39,7 +39,7 @@ def steady(nm, samples, bpm=0):
 
 
 def textbook(gains, bpm_nm, limit_amps, actual_ua=None):
-    """The step of docs/controller.md, from whole histories in float64.
+    """The step of docs/explanations/controller.md, from whole histories in float64.
 
     With `actual_ua`, each output is predicted from those outputs before it, not from its own.
     """

@@ -1,4 +1,4 @@
-"""The linear loop with one rate or two, sample by sample, from docs/controller.md's equations.
+"""The linear loop with one rate or two, sample by sample, from the manual's equations.
 
 It shares nothing with the gate but the gain set. Every signal has a column for each of many runs,
 so that running one block from the identity gives the lifted system, whose step is a whole block.

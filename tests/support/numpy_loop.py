@@ -1,4 +1,4 @@
-"""The controller of docs/controller.md in plain NumPy, written from its equations alone.
+"""The controller of docs/explanations/controller.md in plain NumPy, from its equations alone.
 
 It runs every model at the full rate, and keeps every past value, where the runtime has block-rate
 filters and rings. So the two share no trick.

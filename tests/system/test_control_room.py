@@ -13,6 +13,7 @@ import sys
 import time
 from collections import defaultdict
 from importlib.metadata import version
+from pathlib import Path
 from xml.etree import ElementTree
 
 import aioca
@@ -37,13 +38,13 @@ async def script(name, *arguments, **options):
 
 def test_generated_files_are_fresh(tmp_path):
     assert run("fofb-ioc", "generate", "-o", tmp_path / "db").returncode == 0
-    (tmp_path / "docs").mkdir()
+    (reference := tmp_path / "docs" / "reference").mkdir(parents=True)
     tool = ROOT / "tools" / "write_references.py"
-    subprocess.run([sys.executable, tool, tmp_path / "docs"], check=True)
+    subprocess.run([sys.executable, tool, reference], check=True)
     assert {p.name for p in (ROOT / "db").iterdir()} == {
         p.name for p in (tmp_path / "db").iterdir()
     }
-    for path in tmp_path.glob("*/*"):
+    for path in filter(Path.is_file, tmp_path.rglob("*")):
         committed = (ROOT / path.relative_to(tmp_path)).read_text()
         assert committed == path.read_text(), f"{path.name} is stale: run `make generated`"
 
@@ -284,8 +285,8 @@ def test_the_deployment_files(tmp_path):
 @pytest.mark.exhaustive
 async def test_the_page_on_a_new_machine_works_as_printed(rig, model_configs):
     """From an empty folder to a closed loop. The ports are all that differs from the page."""
-    page = (ROOT / "docs" / "new-machine.md").read_text()
-    blocks = re.findall(r"(?s)```sh\n(.*?)```", page[: page.index("## 5.")])
+    page = (ROOT / "docs" / "tutorials" / "new-machine.md").read_text()
+    blocks = re.findall(r"(?s)```sh\n(.*?)```", page)
     shutil.copy(model_configs / "GoldenBPMResp.mat", rig.folder)
     blocks[0] += f"sed -i s/8888/{rig.stream_port}/ fofb.toml\n"
     body = "\n".join(["set -e", "trap 'kill $(jobs -p) 2>/dev/null || :' EXIT", *blocks])

@@ -99,7 +99,8 @@ async def test_proc_runs_a_command_and_is_on_commands_alone(rig):
 
 @pytest.mark.long
 async def test_the_manuals_ophyd_async_device(rig):
-    (device,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "scripting.md").read_text())
+    page = (ROOT / "docs" / "how-to" / "write-a-script.md").read_text()
+    (device,) = re.findall(r"(?s)```python\n(.*?)```", page)
     await rig.start(command=("run", "--pva"))
     for protocol in ("", "pva://"):
         await rig.put("Y:LOOP", "Open")

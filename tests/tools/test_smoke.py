@@ -35,7 +35,8 @@ def test_the_emulators_benchmark_does_not_close_before_there_is_a_beam():
 def test_a_plot_is_drawn(tool, tmp_path):
     python(ROOT / "tools" / tool, tmp_path)
     (picture,) = tmp_path.iterdir()
-    assert picture.read_bytes().startswith(b"\x89PNG") and (ROOT / "docs" / picture.name).exists()
+    assert picture.read_bytes().startswith(b"\x89PNG")
+    assert (ROOT / "docs" / "images" / picture.name).exists()
 
 
 def test_the_built_in_optics_follow_from_their_lattices(tmp_path):

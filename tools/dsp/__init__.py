@@ -1,4 +1,7 @@
-"""Counts the runtime's cycles on the DSP's instruction set. docs/cycles.md has the method."""
+"""Counts the runtime's cycles on the DSP's instruction set.
+
+docs/explanations/cycles.md has the method.
+"""
 
 import sys
 from pathlib import Path

@@ -70,7 +70,7 @@ SHIPPED = (
     _in_plain_c(DEMO, 1),
     _in_plain_c(SINGLE_ARRAY, 1),
 )
-"""The rings that docs/cycles.md has figures for."""
+"""The rings that docs/explanations/cycles.md has figures for."""
 
 OTHERS = (
     replace(EXPERIMENT, name="The experiment at 100 kHz", rate_hz=100_000, target=None),

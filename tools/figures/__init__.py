@@ -1,8 +1,8 @@
-"""`python -m tools.figures [PAGE ...]` works out the manual's figures, and checks its pages.
+"""`python -m tools.figures [SUBJECT ...]` works out the manual's figures, and checks its pages.
 
-Each page that states figures has a module here, named as the page is: `new_machine.py` for
-docs/new-machine.md, and `readme.py` for README.md. A module whose name starts with `_` is a helper.
-A page's module has one function, which yields a `Figure` for each table row or phrase:
+Each subject has a module here, and a module whose name starts with `_` is a helper. A subject's
+module lists in `PAGES` the pages under docs/ that state its figures. Its one function yields a
+`Figure` for each table row or phrase:
 
     def figures(quick: bool) -> Iterator[Figure]:
         yield Figure("| Peak of S | {:.2f} / {:.2f} dB |", x_db, y_db)

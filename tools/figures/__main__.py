@@ -1,4 +1,4 @@
-"""Print each page's figures, and exit with status 1 if a page states others."""
+"""Print each subject's figures, and exit with status 1 if a page states others."""
 
 import argparse
 import importlib
@@ -7,15 +7,14 @@ from pathlib import Path
 
 from . import ROOT, Unavailable
 
-PAGES = sorted(path.stem.replace("_", "-") for path in Path(__file__).parent.glob("[!_]*.py"))
+SUBJECTS = sorted(path.stem.replace("_", "-") for path in Path(__file__).parent.glob("[!_]*.py"))
 
 
-def check(page: str, quick: bool) -> int:
-    """Print a page's figures, and return how many of them it does not state."""
-    name = "README.md" if page == "readme" else f"docs/{page}.md"
-    text = (ROOT / name).read_text(encoding="utf-8")
-    module = importlib.import_module(f".{page.replace('-', '_')}", __package__)
-    print(name, flush=True)
+def check(subject: str, quick: bool) -> int:
+    """Print a subject's figures, and return how many of them its pages do not state."""
+    module = importlib.import_module(f".{subject.replace('-', '_')}", __package__)
+    text = "\n".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in module.PAGES)
+    print(", ".join(f"docs/{page}" for page in module.PAGES), flush=True)
     differing = 0
     try:
         for figure in module.figures(quick):
@@ -29,12 +28,12 @@ def check(page: str, quick: bool) -> int:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m tools.figures", description=__doc__)
-    parser.add_argument("pages", nargs="*", metavar="PAGE", help=f"of {', '.join(PAGES)}")
+    parser.add_argument("subjects", nargs="*", metavar="SUBJECT", help=f"of {', '.join(SUBJECTS)}")
     parser.add_argument("--quick", action="store_true", help="do the least work; compare nothing")
     args = parser.parse_args()
-    if unknown := sorted(set(args.pages) - set(PAGES)):
+    if unknown := sorted(set(args.subjects) - set(SUBJECTS)):
         parser.error(f"there are no figures for {', '.join(unknown)}")
-    differing = sum(check(page, args.quick) for page in args.pages or PAGES)
+    differing = sum(check(subject, args.quick) for subject in args.subjects or SUBJECTS)
     if differing:
         print(f"The manual does not state {differing} of these figures.")
     return 1 if differing else 0

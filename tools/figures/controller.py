@@ -1,4 +1,4 @@
-"""The figures of docs/controller.md, for Diamond's experiment."""
+"""The figures of docs/explanations/controller.md, for Diamond's experiment."""
 
 from collections.abc import Iterator
 
@@ -10,6 +10,8 @@ from fofb_service.analysis import Figures, analyse
 
 from . import Figure, _two_rates
 from ._experiment import SEEDS, diamond
+
+PAGES = ["explanations/controller.md", "explanations/two-rates.md", "explanations/gate.md"]
 
 
 def figures(quick: bool) -> Iterator[Figure]:

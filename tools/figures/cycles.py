@@ -1,4 +1,4 @@
-"""docs/cycles.md. It needs the compiler that `make dsp` builds."""
+"""docs/explanations/cycles.md. It needs the compiler that `make dsp` builds."""
 
 import os
 from collections.abc import Iterator
@@ -7,6 +7,8 @@ from pathlib import Path
 from ..dsp.cases import SHIPPED, Case
 from ..dsp.meter import MISS_CYCLES, Work, count_cycles, longest
 from . import ROOT, Figure, Unavailable
+
+PAGES = ["explanations/cycles.md"]
 
 
 def _row(case: Case, works: list[Work]) -> Figure:

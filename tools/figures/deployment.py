@@ -1,4 +1,4 @@
-"""What the archiver stores in a day, for docs/deployment.md."""
+"""What the archiver stores in a day, for docs/how-to/deploy.md."""
 
 from collections.abc import Iterable, Iterator
 
@@ -11,6 +11,8 @@ from ioc.table import Spec
 from ioc.values import DTYPES
 
 from . import Figure
+
+PAGES = ["how-to/deploy.md"]
 
 OVERHEAD_BYTES = 21
 ONE_BEAMLINE = "beamlines=[{name = 'B', bpms = [1, 2], distances_m = [1, 1]}]"

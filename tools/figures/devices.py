@@ -10,6 +10,8 @@ from watching import RING, Watched
 
 from . import Figure, shared
 
+PAGES = ["explanations/failing-devices.md"]
+
 SEEDS = range(1001, 1021)
 HEALTHY_S = 1800
 

@@ -1,4 +1,4 @@
-"""The built-in rings' sizes, and the readers' limits, in docs/matrices.md."""
+"""The built-in rings' sizes, and the readers' limits, in docs/reference/matrices.md."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,8 @@ from fofb_service.formats import limits
 from fofb_service.machine import matrices_in
 
 from . import Figure
+
+PAGES = ["reference/matrices.md"]
 
 
 def figures(quick: bool) -> Iterator[Figure]:

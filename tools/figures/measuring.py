@@ -1,4 +1,4 @@
-"""How well docs/measuring.md says that a measurement works."""
+"""How well docs/explanations/measuring.md says that a measurement works."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,8 @@ from measuring import OTHER_RING, EmulatedRing, measured_and_true
 
 from . import Figure
 from ._experiment import SEEDS, commissioned, scratch, small_or_diamond, span
+
+PAGES = ["explanations/measuring.md"]
 
 
 def figures(quick: bool) -> Iterator[Figure]:

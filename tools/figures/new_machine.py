@@ -1,4 +1,4 @@
-"""The peak of S that docs/new-machine.md expects of `fofb init`."""
+"""The peak of S that docs/tutorials/new-machine.md expects of `fofb init`."""
 
 import json
 import tempfile
@@ -8,6 +8,8 @@ from pathlib import Path
 from rig import fofb
 
 from . import Figure
+
+PAGES = ["tutorials/new-machine.md"]
 
 
 def figures(quick: bool) -> Iterator[Figure]:

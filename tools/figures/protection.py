@@ -1,4 +1,4 @@
-"""The figures of docs/protection.md."""
+"""The figures of docs/explanations/protection.md."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,8 @@ import trials
 
 from . import Figure
 from ._diamond import two_arrays
+
+PAGES = ["explanations/protection.md", "explanations/bad-readings.md"]
 
 
 def figures(quick: bool) -> Iterator[Figure]:

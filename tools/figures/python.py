@@ -1,4 +1,4 @@
-"""What the first example of docs/python.md prints."""
+"""What the first example of docs/how-to/use-python.md prints."""
 
 import contextlib
 import io
@@ -7,9 +7,11 @@ from collections.abc import Iterator
 
 from . import ROOT, Figure
 
+PAGES = ["how-to/use-python.md"]
+
 
 def figures(quick: bool) -> Iterator[Figure]:
-    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / PAGES[0]).read_text(encoding="utf-8")
     example = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0]
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         exec(example, {})

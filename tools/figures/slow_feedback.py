@@ -1,4 +1,4 @@
-"""The figures of docs/slow-feedback.md."""
+"""The figures of docs/how-to/work-with-a-slow-feedback.md."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,8 @@ import trials
 
 from . import Figure
 from ._diamond import two_arrays
+
+PAGES = ["how-to/work-with-a-slow-feedback.md"]
 
 
 def figures(quick: bool) -> Iterator[Figure]:

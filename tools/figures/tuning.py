@@ -1,4 +1,4 @@
-"""What docs/tuning.md says of TUNE, of lines and of LOCATE."""
+"""What docs/explanations/tuning.md says of TUNE, of lines and of LOCATE."""
 
 from collections.abc import Iterator
 
@@ -13,6 +13,8 @@ from fofb_service.arrays import decibels
 
 from . import Figure
 from ._experiment import SEEDS, commissioned, small_or_diamond, span
+
+PAGES = ["how-to/tune-the-loop.md", "explanations/tuning.md"]
 
 SEARCH = 0.03  # the share by which another processor's rounding may move the search's result
 

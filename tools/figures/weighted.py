@@ -1,4 +1,4 @@
-"""The table of docs/weighted.md."""
+"""The table of docs/explanations/weighted-compensator.md."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,8 @@ from fofb_service.analysis import analyse
 
 from . import ROOT, Figure, shared
 from ._experiment import small_or_diamond
+
+PAGES = ["explanations/weighted-compensator.md"]
 
 
 def _row(name, path):

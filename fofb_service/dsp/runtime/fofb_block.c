@@ -4,7 +4,8 @@
  *
  *     us = clip(qs Ks (y + m + Pf x)),      and the next block's m = Ps gs us.
  *
- * A single array has no us, and its m is P times a share of x. docs/controller.md derives both. */
+ * A single array has no us, and its m is P times a share of x.
+ * docs/explanations/two-rates.md derives both. */
 #include "fofb_lanes.h"
 
 static uint32_t tiles_of(uint32_t rows)

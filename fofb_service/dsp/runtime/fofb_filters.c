@@ -1,4 +1,4 @@
-/* Each array's filter q and model g. docs/controller.md has the equations. */
+/* Each array's filter q and model g. docs/explanations/controller.md has the equations. */
 #include "fofb_vectors.h"
 
 /* Added in each recursion, so that none decays into subnormal numbers, which are slow. */

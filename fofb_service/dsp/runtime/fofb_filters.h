@@ -1,5 +1,5 @@
 /* The filters of a strip of correctors. The control core runs one such strip, and so does each
- * lane. docs/controller.md has the equations. */
+ * lane. docs/explanations/controller.md has the equations. */
 #ifndef FOFB_FILTERS_H
 #define FOFB_FILTERS_H
 

@@ -1,5 +1,5 @@
 /* The IPbus responder. A packet is a header and transactions; each of those is a header, an
- * address and any data. docs/link.md says what is served. */
+ * address and any data. docs/explanations/link.md says what is served. */
 #include "fofb_ipbus.h"
 
 #include "fofb_private.h"

@@ -2,7 +2,7 @@
  *
  *     u = clip(q (K (y + model) + x - bias)),
  *
- * where the order gives `model` and `bias`. docs/controller.md derives it. */
+ * where the order gives `model` and `bias`. docs/explanations/two-rates.md derives it. */
 #include "fofb_lanes.h"
 
 /* y in mm, from the orbit in nm. */

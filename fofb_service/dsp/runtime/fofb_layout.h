@@ -1,7 +1,7 @@
 /* The window that the host and the DSP share, in little-endian 32-bit words.
  *
  * This file is the only definition: the Python driver reads its "#define FOFB_NAME number"
- * lines. A float64 takes two words, the low one first. docs/window.md gives the protocol.
+ * lines. A float64 takes two words, the low one first. docs/reference/window.md gives the protocol.
  * Each layout adds to the one before, whose words keep their places in their areas. What layouts
  * 2 and 3 add is marked (2) and (3).
  */

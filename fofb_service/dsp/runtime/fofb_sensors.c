@@ -1,5 +1,5 @@
 /* Takes the BPMs' readings, and sets aside those that freeze or jump.
- * docs/protection.md gives the rules.
+ * docs/explanations/bad-readings.md gives the rules.
  *
  * With two rates, a BPM's reading is the block's last, and its move is the largest that it made in
  * any one sample of the block. */

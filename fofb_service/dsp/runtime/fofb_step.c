@@ -1,5 +1,5 @@
 /* The control core's controller, and its whole step with one rate.
- * docs/controller.md has the equations. */
+ * docs/explanations/controller.md has the equations. */
 #include "fofb_lanes.h"
 
 KERNEL void clip_orbit(float *restrict seen, const float *restrict orbit, float limit, size_t count)

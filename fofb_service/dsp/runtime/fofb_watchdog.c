@@ -1,4 +1,4 @@
-/* Judges the orbit and the clipping. docs/protection.md gives the rules.
+/* Judges the orbit and the clipping. docs/explanations/protection.md gives the rules.
  *
  * With two rates, a block counts as faulty if any of its samples is. */
 #include "fofb_lanes.h"
