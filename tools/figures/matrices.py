@@ -1,4 +1,4 @@
-"""The built-in rings' sizes, and the readers' limits, in docs/reference/matrices.md."""
+"""Gives the built-in rings' sizes, and the readers' limits, in docs/reference/matrices.md."""
 
 from collections.abc import Iterator
 
@@ -18,9 +18,7 @@ def figures(quick: bool) -> Iterator[Figure]:
         "Diamond-II, with {} BPMs, {} slow correctors and then {} fast ones",
         *(len(second.values), (~second.fast).sum(), second.fast.sum()),
     )
-    yield Figure(
-        "{:,} BPMs or correctors, {:.0f} MB of arrays, {:.0f} MB of text, and MATLAB variables {} "
-        "levels deep with {:,} cells",
-        *(MAX_DEVICES, limits.MAX_MATRIX_BYTES / 1e6, limits.MAX_TEXT_BYTES / 1e6),
-        *(limits.MAX_NESTING, limits.MAX_CELLS),
-    )
+    yield Figure("- {:,} BPMs or correctors;", MAX_DEVICES)
+    yield Figure("- {:.0f} MB of arrays;", limits.MAX_MATRIX_BYTES / 1e6)
+    yield Figure("- {:.0f} MB of text;", limits.MAX_TEXT_BYTES / 1e6)
+    yield Figure("- {} levels of nesting, and {:,} cells,", limits.MAX_NESTING, limits.MAX_CELLS)

@@ -1,4 +1,4 @@
-"""What the first example of docs/how-to/use-python.md prints."""
+"""Runs the first example of docs/how-to/use-python.md, and gives each line that it prints."""
 
 import contextlib
 import io
