@@ -1,4 +1,4 @@
-"""The table in docs/explanations/controller.md that compares two rates with one."""
+"""The table in docs/explanations/two-rates.md that compares two rates with one."""
 
 from collections.abc import Iterator
 

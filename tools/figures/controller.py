@@ -1,4 +1,4 @@
-"""The figures of docs/explanations/controller.md, for Diamond's experiment."""
+"""The figures on the pages about the controller, its two rates and the gate."""
 
 from collections.abc import Iterator
 
