@@ -17,7 +17,7 @@ def figures(quick: bool) -> Iterator[Figure]:
     yield from _alike(path, planes, quick)
     runs = [run for plane in planes for run, _ in commissioned(plane, quick)]
     yield Figure(
-        "| Measurements that name every thick corrector as slow, and nothing else | {} of {} |",
+        "on a thick chamber as slow, and name nothing else | {} of {} |",
         sum(run.names_just_the_thick for run in runs),
         len(runs),
     )
@@ -30,16 +30,13 @@ def figures(quick: bool) -> Iterator[Figure]:
         max(abs(run.peak_db - run.true_peak_db) for run in runs),
         within=0.05,
     )
-    errors = [
-        [100 * getattr(run, name) for run in runs]
-        for name in ("error", "stated_error", "old_error")
-    ]
-    yield Figure(
-        "| Error of the static matrix: real; stated; the old one's | "
-        "{:.1f} to {:.1f} %; {:.1f} to {:.1f} %; {:.1f} to {:.1f} % |",
-        *(end for each in errors for end in span(each)),
-        within=0.05,
-    )
+    for row, name in [
+        ("True error of the measured matrix", "error"),
+        ("Its error as `MEASURE:ERROR` states it", "stated_error"),
+        ("True error of the old matrix", "old_error"),
+    ]:
+        percents = span(100 * getattr(run, name) for run in runs)
+        yield Figure("| {} | {:.1f} to {:.1f} % |", row, *percents, within=0.05)
     yield Figure(
         "| Motion added at the worst BPM | {:.1f} to {:.1f} µm |",
         *span(run.added_um for run in runs),
@@ -67,7 +64,7 @@ def _alike(path, planes, quick):
         result, true_db = measured_and_true(ring, 1, seconds=5 if quick else 30)
         misses_db.append(np.abs(result.db - true_db)[true_db > -20].max())
     yield Figure(
-        "the matrix to {:.2f} % or better, at {:.1f} to {:.1f} times the stated error",
+        "the matrix to {:.2f} % or better, and the true error is {:.1f} to {:.1f} times the stated",
         max(errors),
         *span(ratios),
         rel=0.05,

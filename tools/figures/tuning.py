@@ -14,7 +14,7 @@ from fofb_service.arrays import decibels
 from . import Figure
 from ._experiment import SEEDS, commissioned, small_or_diamond, span
 
-PAGES = ["how-to/tune-the-loop.md", "explanations/tuning.md"]
+PAGES = ["explanations/tuning.md"]
 
 SEARCH = 0.03  # the share by which another processor's rounding may move the search's result
 
@@ -28,7 +28,7 @@ def figures(quick: bool) -> Iterator[Figure]:
         yield from _alike(path)
     x, y = ([run for _, run in commissioned(plane, quick)] for plane in planes)
     yield Figure(
-        "| Loops that stay closed through the LOAD | {} of {} |",
+        "| Loops that stay closed through the `LOAD` | {} of {} |",
         sum(run.stays_closed for run in x + y),
         len(x + y),
     )
