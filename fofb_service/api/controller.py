@@ -25,26 +25,35 @@ Floats = NDArray[np.floating]
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """This class holds the result of `design_gains`.
+    """This class holds the gain set that `design_gains` returns.
 
-    Its matrices are copies, over the devices in use.
+    The matrices cover only the devices in use. They are copies, so changing them does not change
+    the gains that `analyse_gains` and `simulate` use.
+
+    Fields:
+        id: The gain set's id, as `fofb design` and the PV `GAINS` show it.
+        Ks: The slow array's gain matrix, as slow correctors × BPMs, in A/mm.
+        Kf: The fast array's gain matrix, as fast correctors × BPMs, in A/mm.
+        warnings: The design's warnings, such as that a dead device was left out.
     """
 
     id: str
-    """The gain set's id, as `fofb design` and the PV `GAINS` show it."""
     Ks: Floats = field(repr=False)
-    """The slow array's gain matrix, as slow correctors x BPMs, in A/mm."""
     Kf: Floats = field(repr=False)
-    """The fast array's gain matrix, as fast correctors x BPMs, in A/mm."""
     warnings: list[str]
     _set: GainSet = field(repr=False)
     _model: Machine = field(repr=False)
     _tuning: FullTuning = field(repr=False)
 
     def write_config(self, path: str | os.PathLike[str], other: "Gains | None" = None) -> None:
-        """Write a configuration from which the service designs these gains.
+        """Write a configuration from which the service designs these same gains.
 
-        `other` is those of the other plane. An array goes into a .npy file beside `path`.
+        Each `Machine` must have been given its `plane`. A matrix that was given as an array is
+        saved in a `.npy` file beside the configuration. No existing file is replaced.
+
+        Arguments:
+            path: The configuration file to write.
+            other: The gains of the other plane. Without them, the configuration has one plane.
         """
         designs = [self] if other is None else [self, other]
         if not isinstance(path, str | os.PathLike):
@@ -64,7 +73,30 @@ class Gains:
 class Analysis:
     """This class holds the result of `analyse_gains`.
 
-    Each figure is as in `fofb analyse`, or is None if it could not be found.
+    The figures are those of `fofb analyse`. A figure is None if it could not be found, and the
+    figures mean little unless the loop is stable. S is the sensitivity: the orbit with the loop
+    closed, divided by the orbit with the loop open.
+
+    Fields:
+        stable: True if the closed loop is stable.
+        peak_db: The peak over frequency of the largest singular value of S.
+        peak_hz: The frequency of that peak.
+        low_peak_db: The peak of S at frequencies up to a five-hundredth of the sample rate.
+        slow_gain: The most current that a disturbance asks of the slow array, in A/mm.
+        fast_gain: The most current that a disturbance asks of the fast array, in A/mm.
+        matrix_tolerance: The random error in the matrix that the loop survives in 19 of 20 trials,
+            as a fraction of the matrix's Frobenius norm.
+        delay_margin: The added delay, in samples, at which the loop becomes unstable.
+        gain_margin: The factor on the ring's whole response at which the loop becomes unstable.
+        robust_peak_db: The highest peak of S in trials with the machine's `gain_error` and
+            `bandwidth_error`.
+        median_bandwidth_hz: The median, over the modes, of the frequency at which a mode's S rises
+            to -3 dB.
+        warnings: The gate's warnings, which do not stop a load.
+        frequency_hz: The frequencies of the curve in `sensitivity_db`.
+        sensitivity_db: The largest singular value of S at each frequency.
+        failures: The reasons why the gate would refuse these gains. The list is empty if they pass.
+        matrix_peak_db: The highest peak of S in trials with the machine's `matrix_error`.
     """
 
     stable: bool
@@ -81,9 +113,7 @@ class Analysis:
     warnings: list[str]
     frequency_hz: Floats = field(repr=False)
     sensitivity_db: Floats = field(repr=False)
-    """The largest singular value of S at each frequency."""
     failures: list[str] = field(default_factory=list)
-    """The gate's verdict: why these gains may not be loaded. It is empty if they pass."""
     matrix_peak_db: float | None = None
 
 
@@ -96,9 +126,20 @@ def design_gains(
     input_compensator: Literal["none", "paper", "weighted"] = "paper",
     **keys: object,
 ) -> Gains:
-    """Design the gains for `machine`.
+    """Design the controller for a machine, and return its gains.
 
-    The arguments are the configuration's keys, and `keys` takes its other keys of the tuning.
+    The tuning's arguments are the configuration's keys of the same names.
+
+    Arguments:
+        machine: The machine to design for.
+        bandwidth_hz: The closed-loop bandwidth of the modes that the fast array reaches. With a
+            single array, it is that array's bandwidth.
+        slow_bandwidth_hz: The closed-loop bandwidth of the slow array. A machine with a fast array
+            needs it.
+        mu: The regularisation, in the square of the matrix's own units. It slows the modes whose
+            squared singular value is below it.
+        input_compensator: The way in which the fast array's gain matrix is formed.
+        keys: Any other key of the tuning: `lines`, `mode_weights`, `leak` or `discretisation`.
     """
     check_type(machine, Machine, "machine")
     keys |= {"bandwidth_hz": bandwidth_hz, "slow_bandwidth_hz": slow_bandwidth_hz}
@@ -113,9 +154,16 @@ def design_gains(
 def analyse_gains(
     gains: Gains, machine: Machine | None = None, *, limits: Mapping[str, float] | None = None
 ) -> Analysis:
-    """Judge gains on `machine`, or else on the one that they were designed for.
+    """Apply the gate to a gain set, and return the figures and the verdict.
 
-    `limits` has keys of the configuration's `[limits]`, for the verdict.
+    The gate is the check of stability and margins that the IOC makes before it loads any gains.
+
+    Arguments:
+        gains: The gains to check.
+        machine: The true ring on which the gains are to run. It may be any machine with the same
+            size and sample rate as the design's. By default it is the design's own machine.
+        limits: Keys of the configuration's `[limits]` table, which decide the `failures`. A key
+            that is not given has its default.
     """
     plant = plant_for(gains, machine)._machine
     check_type(limits or {}, Mapping, "limits")

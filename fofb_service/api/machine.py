@@ -25,13 +25,37 @@ Devices = str | Sequence[int] | NDArray[np.integer] | None
 class Machine:
     """A machine is one plane of a ring: its response matrix, its devices and its dynamics.
 
-    `response` is an array of BPMs x correctors, a matrix file, or a built-in ring such as
-    "model:diamond". An array needs `units`, and its masked elements count as NaN. `plane` picks
-    from a file that has both; without it that is y, with a warning. The other arguments are the
-    keys of a plane's table in the configuration, or of its `response`, and `keys` takes the rest of
-    those that describe the ring. Devices are numbered from 1, as they are there.
+    The arguments are the configuration's keys for a plane, or for its `response`, and have the same
+    units. BPMs and correctors are numbered from 1, as they are in the configuration. Give a set of
+    them as a sequence of numbers, or as a string such as `"1-5,9"`.
 
-    `dispersion` may also be an array: each BPM's move for a rise of the RF frequency, in µm/Hz.
+    Arguments:
+        response: The response matrix. It is an array of BPMs × correctors, the path of a matrix
+            file, or a built-in ring such as `"model:diamond"`. The masked elements of a masked
+            array count as NaN.
+        delay_samples: The loop's delay in samples, beyond the one sample for which each output is
+            held. Give one number, or `{"slow": a, "fast": b}`.
+        slow_corrector_hz: The first-order bandwidth of the slow correctors, or of the only array.
+        fast_corrector_hz: The first-order bandwidth of the fast correctors. A machine with a fast
+            array needs it.
+        sample_rate_hz: The loop's sample rate.
+        plane: The plane to take from a file that holds both. Without it, such a file gives plane y,
+            with a warning.
+        units: The matrix's units, such as `"mm/A"`. An array needs them, and so does a file that
+            states none.
+        variable: The variable to read, if the file holds several.
+        transpose: True if the matrix's rows are the correctors.
+        rows: The rows that are this plane's BPMs. By default all rows are.
+        columns: The columns that are this plane's correctors. By default all columns are.
+        bpms: The BPMs that the loop controls. By default it controls all of them.
+        slow: The correctors of the slow array. By default they are all that are not fast.
+        fast: The correctors of the fast array. By default they are those of `fast_response` or of
+            the built-in ring, and otherwise there is no fast array.
+        matrix_error: The uncertainty of the matrix, as a fraction of its Frobenius norm.
+        gain_error: The RMS uncertainty of the correctors' gains, as a fraction.
+        keys: Any other key of a plane that describes the ring, such as `fast_response`. Here
+            `dispersion` may also be an array of each BPM's move for a rise of the RF frequency, in
+            µm/Hz.
     """
 
     def __init__(
@@ -90,7 +114,7 @@ class Machine:
 
     @property
     def response(self) -> NDArray[np.float64]:
-        """Return a copy of the matrix, as BPMs x correctors in mm/A."""
+        """This property is a copy of the response matrix, as BPMs × correctors in mm/A."""
         return np.array(self._machine.response, np.float64)
 
     def __repr__(self) -> str:

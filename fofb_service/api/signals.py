@@ -19,7 +19,18 @@ from .machine import Machine
 class Simulation:
     """This class holds the result of `simulate`.
 
-    The figures are those of `fofb simulate`, for the true beam.
+    The figures are those of `fofb simulate`. They describe the true beam at the controlled BPMs,
+    without the BPMs' noise.
+
+    Fields:
+        trip: The cause of the trip in words, or None if the loop did not trip.
+        ibm_um: The integrated beam motion up to 1 kHz, averaged over the BPMs. It leaves out the
+            first tenth of the run.
+        ibm_open_um: The integrated beam motion that the same disturbance gives with the loop open.
+        worst_um: The beam's largest excursion.
+        beam_um: The true orbit, as samples × BPMs.
+        outputs_amps: The controller's outputs, as samples × correctors. The magnets get them
+            negated.
     """
 
     trip: str | None
@@ -27,20 +38,23 @@ class Simulation:
     ibm_open_um: float
     worst_um: float
     beam_um: Floats = field(repr=False)
-    """The true orbit, as samples x BPMs."""
     outputs_amps: Floats = field(repr=False)
-    """The controller's outputs, as samples x correctors. The magnets get them negated."""
 
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """This class holds the result of `take_spectra`, in the samples' own units."""
+    """This class holds the result of `take_spectra`, in the samples' own units.
+
+    Fields:
+        frequency_hz: The frequency of each bin.
+        asd: The amplitude spectral density, per √Hz, as frequencies × channels.
+        ibm: The integrated beam motion, as frequencies × channels. It is the RMS motion up to each
+            frequency.
+    """
 
     frequency_hz: Floats
     asd: Floats
-    """The amplitude spectral density, per √Hz, as frequencies x channels."""
     ibm: Floats
-    """The RMS motion up to each frequency, as frequencies x channels."""
 
 
 def simulate(
@@ -53,9 +67,21 @@ def simulate(
     bpm_noise_um: float = 0.1,
     offset_um: float = 0.0,
 ) -> Simulation:
-    """Close the C runtime's loop round `machine`, or else the one that the gains are for.
+    """Close the loop on the emulator's ring, and return the true orbit and the outputs.
 
-    The other arguments are the keys of `[emulator]`. The trip levels are the defaults.
+    The controller is the C runtime that the DSP runs, with the default trip levels. The arguments
+    from `seed` on are the configuration's `[emulator]` keys of the same names.
+
+    Arguments:
+        gains: The gains to run.
+        machine: The true ring on which the gains are to run. It may be any machine with the same
+            size and sample rate as the design's. By default it is the design's own machine.
+        seconds: The length of beam to simulate.
+        seed: The seed of the disturbance and the noise. The same seed repeats a run.
+        vibration: The scale of the moving disturbance. At 1 the beam moves by about 1 µm RMS, and 0
+            turns the disturbance off.
+        bpm_noise_um: The RMS noise of each BPM.
+        offset_um: The largest value of a static distortion of the orbit.
     """
     true, model = plant_for(gains, machine)._machine, gains._model
     real_array(seconds, "seconds", (0,), "a number")
@@ -82,9 +108,13 @@ def simulate(
 
 
 def take_spectra(samples: ArrayLike, rate_hz: float, resolution_hz: float = 1.0) -> Spectra:
-    """Return the spectra of `samples` (samples x channels), as the live monitor finds them.
+    """Return the spectra of each channel, computed in the same way as the IOC's live spectra.
 
-    A one-dimensional array is one channel, and gives one column.
+    Arguments:
+        samples: An array of samples × channels. A one-dimensional array is one channel, and gives
+            spectra of one column.
+        rate_hz: The sample rate.
+        resolution_hz: The width of a frequency bin.
     """
     array = real_array(samples, "samples", (1, 2), "real samples x channels")
     real_array(rate_hz, "rate_hz", (0,), "a number")

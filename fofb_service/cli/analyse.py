@@ -17,9 +17,16 @@ log = logging.getLogger(__name__)
 
 
 def analyse_design(arguments: Arguments) -> int:
-    """Apply the check that gates a load. The exit status is 1 if it fails.
+    """Check that a design is stable and within its limits.
 
-    It also says whether the design fits the card, which does not change the exit status.
+    This check is the gate, which the IOC applies before it loads any gains. The exit status is 1 if
+    the design fails the gate. The command also says whether the design fits the card, but that does
+    not affect the exit status.
+
+    With `--plant`, the gains are still designed from CONFIG, but they are checked on a ring whose
+    true matrix is in FILE. FILE is read in place of the key `response`, with the same `variable`,
+    `rows`, `columns` and `units`. If FILE is a measurement, the check also uses the measured
+    dynamics, and the other plane keeps its own matrix.
     """
     config, results, lines = config_of(arguments), {}, []
     designs = design_planes(config)

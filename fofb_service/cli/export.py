@@ -20,12 +20,16 @@ log = logging.getLogger(__name__)
 
 
 def export(arguments: Arguments) -> None:
-    """Write the sources that the card's firmware is built from.
+    """Write the C sources from which the card's firmware is built.
 
-    They hold the gains of CONFIG, for the published AMC540 firmware. With --runtime they hold our
-    runtime instead, which takes its gains from the IOC. CONFIG then gives the ring, the rates, the
-    cores and the number of devices in use, and is refused if it does not fit the card. Without one,
-    they are for the paper's experiment: 10 kHz, 96 BPMs and 160 correctors on one core.
+    Without `--runtime`, the sources hold the gains of CONFIG, fixed for the published AMC540
+    firmware.
+
+    With `--runtime`, the sources hold this project's runtime, which takes its gains from the IOC.
+    You can build the runtime into the published firmware or into your own. CONFIG then gives the
+    ring, the rates, the cores and the number of devices in use, and the command refuses a design
+    that would not fit the card. Without CONFIG, the runtime is sized for the paper's experiment: 96
+    BPMs and 160 correctors at 10 kHz, on one core.
     """
     if arguments.config is None and (arguments.set or not arguments.runtime):
         raise FofbError("--set needs a CONFIG" if arguments.set else "give a CONFIG, or --runtime")

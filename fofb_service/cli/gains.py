@@ -54,7 +54,10 @@ def config_for_output(arguments: Arguments) -> Config:
 
 
 def write_gains(arguments: Arguments) -> None:
-    """Write the gains and filters of both planes to a .npz file."""
+    """Design the gains and filters of each plane, and write them to a gain file.
+
+    The command prints each gain set's `id` and its condition numbers.
+    """
     config = config_for_output(arguments)
     designs = {plane: each for plane, (_, each) in design_planes(config).items()}
     with replacing(arguments.output) as file:
@@ -73,7 +76,11 @@ def write_gains(arguments: Arguments) -> None:
 
 
 def replay_frames(arguments: Arguments) -> None:
-    """Run BPM frames (nm) through the C runtime, without ramp or watchdog, to outputs (uA)."""
+    """Run recorded BPM readings through the C runtime, and write the outputs.
+
+    The runtime applies the gains of CONFIG from the first sample. It runs without its ramp and
+    without its watchdog, so it never trips.
+    """
     config, plane = config_for_output(arguments), arguments.plane
     check_output(arguments.output, arguments.frames)
     machine, each = design_plane(config, plane)

@@ -16,7 +16,12 @@ Output = tuple[dict[Any, Any], list[str]]
 
 
 def history(arguments: Arguments) -> None:
-    """List the gain sets that were loaded, compare two, or show the audit trail."""
+    """List the gain sets that were loaded, compare two of them, or show the audit trail.
+
+    The command reads the store in the configuration's `state_dir`, whether or not the IOC is
+    running. The audit trail says who wrote what to which PV. With `--audit --json`, its entries are
+    under the key `audit`.
+    """
     config = config_of(arguments)
     store = Store(config.state_dir, read_only=True)
     if not store.path.exists():

@@ -206,7 +206,15 @@ def _check_option(flag: str, value: float, table: type[BaseModel], key: str) -> 
 
 
 def init(arguments: Arguments) -> None:
-    """Write a commented starting configuration for a response matrix."""
+    """Write a first configuration for a response matrix.
+
+    The configuration has comments, has the protections turned on, and has a first tuning. Give
+    `--fast` if the ring has a second, fast array of correctors.
+
+    If the matrix file leaves something open, the command stops and names the option that answers
+    it: `--plane`, `--units`, `--variable` (or `--x-variable` and `--y-variable`), `--transpose`, or
+    `--rows` and `--columns`.
+    """
     output: Path = arguments.output
     if output.exists():
         raise FofbError(f"{output} exists already: choose another name with -o")

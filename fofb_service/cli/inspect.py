@@ -34,7 +34,15 @@ def matrices_named(file: str, variable: str | None) -> dict[str, Matrix]:
 
 
 def inspect(arguments: Arguments) -> None:
-    """Say what a matrix file holds."""
+    """Describe each matrix that a file holds.
+
+    For each matrix, the command gives its `kind`, `shape`, `norm`, `condition`, `units`,
+    `dead_bpms` and `dead_correctors`. The norm and the condition number leave out the dead devices.
+    A matrix that holds both planes is followed by an entry for `x` and one for `y`.
+
+    The `kind` is `response`, `dispersion` or `orbit`. It is `vector` for a list of lengths that
+    could be either a dispersion or an orbit. The range of a dispersion is given in µm/Hz.
+    """
     file, results, lines, refusals = arguments.file, {}, [], []
     matrices = matrices_named(file, arguments.variable)
     if arguments.variable and not any(choose(matrices, p, arguments.variable) for p in PLANES):

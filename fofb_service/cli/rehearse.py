@@ -8,9 +8,10 @@ from .common import Arguments
 
 
 def rehearse(arguments: Arguments) -> None:
-    """Make the emulator that runs on this host play a fault now, or end all such faults.
+    """Make the emulator that is running on this host play a fault now.
 
-    The IOC is not told, and learns of it only through the beam.
+    The IOC is not told, and learns of the fault only through the beam. `fofb rehearse end` ends
+    every fault that this command has started.
     """
     options = {key: getattr(arguments, key) for key in ("plane", "device", "um", "hz", "seconds")}
     try:

@@ -16,7 +16,12 @@ from .common import Arguments, check_output
 
 
 def spectra(arguments: Arguments) -> None:
-    """Write the ASD and IBM of a file of samples x channels, as the live monitor finds them."""
+    """Compute the spectra of a recording, in the same way as the IOC does for the live beam.
+
+    The recording is an array of samples × channels. For each channel, the command finds the
+    amplitude spectral density (ASD) and the integrated beam motion (IBM). Give `-o` for the
+    numbers, `--plot` for a picture, or both.
+    """
     outputs = [path for path in (arguments.output, arguments.plot) if path]
     if not outputs:
         raise FofbError("give -o for the numbers, --plot for a picture, or both")
