@@ -52,10 +52,10 @@ figures: $(VENV)/.has-test
 shift-report: $(VENV)/.has-service
 	$(BIN)/python -m tools.demo_shift build/shift
 
-# The files that come from the PV table and the configuration's model. Tests check they are fresh.
+# The site files and the reference pages that come from the code. A test checks that they are fresh.
 generated: $(VENV)/.has-service
 	$(BIN)/fofb-ioc generate -o db
-	$(BIN)/python tools/write_references.py docs/reference
+	$(BIN)/python -m tools.references docs/reference
 
 # Pin the latest versions. Run make test-all before you commit them.
 constraints:

@@ -30,20 +30,28 @@ class ByPlane(Table):
 
 
 class Beamline(Table):
-    """A source point in a drift between two BPMs."""
+    """Each of these tables describes one beamline, whose source lies in a drift between two BPMs.
+
+    The IOC works out the motion of the source's position and angle from those two BPMs, and serves
+    it as the `BEAMLINE:` PVs.
+    """
 
     name: Annotated[str, AfterValidator(_name)]
-    """The beamline's name, which is `NAME` in its PVs."""
+    """The beamline's name, which takes the place of `NAME` in its PVs. It may have letters, digits
+    and the characters `_ + -`."""
     bpms: Numbers
-    """The two BPMs on either side of the source, with no magnet between."""
+    """The numbers of the two BPMs on either side of the source. No magnet may lie between them."""
     distances_m: list[float] = Field(min_length=2, max_length=2)
-    """The distance from the source to each of the two BPMs."""
+    """The distances from the source to each of the two BPMs, in metres."""
     size_um: Annotated[ByPlane, BeforeValidator(_by_plane)] | None = None
-    """The RMS beam size at the source, as `[x, y]` or `{ y = 4 }`."""
+    """The RMS beam size at the source in µm, as `[x, y]`, or for one plane as `{ y = 4 }`. Without
+    it, the beamline's `FRACTION` PV leaves out the position."""
     divergence_urad: Annotated[ByPlane, BeforeValidator(_by_plane)] | None = None
-    """The RMS divergence at the source, in the same form as `size_um`."""
+    """The RMS divergence at the source in µrad, in the same form as `size_um`. Without it, the
+    beamline's `FRACTION` PV leaves out the angle."""
     limit_percent: PositiveFloat = 10.0
-    """The share of either at which `FRACTION` goes MAJOR."""
+    """The motion at which the beamline's `FRACTION` PV goes MAJOR, as a percentage of the beam's
+    size or divergence."""
 
     @model_validator(mode="after")
     def _check_geometry(self) -> Self:
@@ -56,6 +64,7 @@ class Beamline(Table):
         return self
 
     def beam(self, plane: str) -> tuple[float | None, float | None]:
-        """The size in µm and the divergence in µrad."""
+        """Return the beam's size in µm and its divergence in µrad, or None where one is not
+        given."""
         size, divergence = self.size_um or ByPlane(), self.divergence_urad or ByPlane()
         return getattr(size, plane), getattr(divergence, plane)

@@ -50,18 +50,22 @@ Window = Annotated[Path | IpbusTarget, PlainValidator(_window)]
 
 
 class WindowPlace(Table):
-    """A window of one plane's own, in place of that of `[dsp]`."""
+    """This table gives one plane a window of its own.
+
+    A plane without such a table uses the window of `[dsp]`.
+    """
 
     window: Window
-    """A PCI resource, a UIO device, the emulator's plain file, or `ipbus://HOST:PORT`."""
+    """The place of the window: the path of a PCI resource, a UIO device or the emulator's plain
+    file, or else `ipbus://HOST:PORT` for a card on the network."""
     window_map: int = Field(0, ge=0, le=255)
-    """The number of the UIO device's map that holds the window."""
+    """The number of the map that holds the window, if `window` is a UIO device."""
     window_offset: int = Field(0, ge=0, lt=2**40, multiple_of=4)
-    """The window's offset in bytes into the map, the file or the IPbus target."""
+    """The window's offset in bytes from the start of the map, the file or the IPbus target."""
 
     @property
     def map_offset(self) -> int:
-        """The `mmap` offset in bytes.
+        """Return the `mmap` offset in bytes.
 
         Linux selects a UIO device's map N by an offset of N pages.
         """
@@ -69,16 +73,22 @@ class WindowPlace(Table):
 
 
 class DspConfig(WindowPlace):
-    """The card."""
+    """This table describes the card that runs the loop, and how the IOC reaches it.
+
+    The [window](window.md) is the memory that the IOC's host shares with the card's DSPs.
+    """
 
     window: Window = Field("state/amc540.window", validate_default=True)
-    """A PCI resource, a UIO device, the emulator's plain file, or `ipbus://HOST:PORT`."""
+    """The place of the window: the path of a PCI resource, a UIO device or the emulator's plain
+    file, or else `ipbus://HOST:PORT` for a card on the network."""
     ramp_s: float = Field(1.0, ge=0, le=60)
-    """The time that the loop takes to close or to open."""
+    """The time in seconds over which the outputs are ramped in when the loop closes, and ramped out
+    when it opens. With 0 there is no ramp."""
     cores: int = Field(1, ge=1, le=8)
-    """The number of the DSP's cores that each plane's runtime has."""
+    """The number of DSP cores that each plane's runtime has. It decides [whether a design fits the
+    card](../how-to/fit-the-card.md)."""
     clock_mhz: float = Field(1000.0, ge=1, le=10_000)
-    """The clock of those cores."""
+    """The clock frequency of the DSP's cores, in MHz."""
     x: WindowPlace | None = None
     y: WindowPlace | None = None
 

@@ -14,18 +14,23 @@ Delay = Annotated[float | PerArray[float], shared_or_per_array(_Samples)]
 
 
 class DynamicsKeys(Table):
-    """The keys that give each array's delay and lags."""
+    """These keys give each array's delay and lags."""
 
     delay_samples: Delay
-    """The loop's delay beyond the one sample of the hold, up to 1000: one number, or one for each
-    array. It need not be whole."""
+    """The loop's delay in samples, not counting the one sample for which each output is held. Give
+    one number, or one for each array. The delay may be up to 1000, and need not be a whole
+    number."""
     slow_corrector_hz: Bandwidth
-    """The slow correctors' first-order bandwidth."""
+    """The bandwidth of the slow correctors in Hz, taken as a first-order lag."""
     fast_corrector_hz: Bandwidth | None = None
-    """The fast correctors' first-order bandwidth. Needed with a fast array."""
+    """The bandwidth of the fast correctors in Hz, taken as a first-order lag. A plane with a fast
+    array needs this key."""
     slow_chamber_hz: Bandwidth | None = None
-    """A second first-order lag of the slow correctors, from eddy currents in the chamber."""
+    """The corner in Hz of a second first-order lag of the slow correctors, which eddy currents in
+    the vacuum chamber cause. Without it, there is no second lag."""
     fast_chamber_hz: Bandwidth | None = None
-    """A second first-order lag of the fast correctors, from eddy currents in the chamber."""
+    """The corner in Hz of a second first-order lag of the fast correctors, which eddy currents in
+    the vacuum chamber cause. Without it, there is no second lag."""
     fast_highpass_hz: Bandwidth | None = None
-    """The corner of a fast array that has no response at DC. It needs a runtime of layout 2."""
+    """The high-pass corner in Hz of a fast array that has no response at DC. It needs a runtime of
+    [layout 2](window.md) or later. Without it, the fast array responds down to DC."""

@@ -13,16 +13,17 @@ _ORDER = ("hz", "width_hz", "depth")
 
 
 class RejectedLine(Table):
-    """A frequency that the loop is to reject."""
+    """Each entry describes a notch, with which the loop rejects one frequency."""
 
     hz: float = Field(ge=0.1)
-    """The line's frequency."""
+    """The frequency to reject, in Hz."""
     width_hz: float | None = Field(None, ge=0.01)
-    """The notch's full width at -3 dB in a strong mode: by default 2 Hz, or a quarter of `hz` if
-    that is less. It may be at most `hz`."""
+    """The notch's full width in Hz, at -3 dB in a strong mode. It may be at most `hz`. Without it,
+    the width is 2 Hz, or a quarter of `hz` if that is less."""
     depth: float | None = Field(None, gt=0, le=1)
-    """The share that it removes of what the loop would leave at `hz`: by default all of it,
-    or 0.97 for two arrays unless the compensator is `weighted`."""
+    """The fraction that the notch removes of the motion that the loop would otherwise leave at
+    `hz`. Without it, the depth is 1, except that it is 0.97 with two rates, and for two arrays
+    whose compensator is not `weighted`."""
 
     @property
     def half_width_hz(self) -> float:

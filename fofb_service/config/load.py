@@ -138,7 +138,7 @@ def _nearest(names: list[str], model: type[BaseModel]) -> str:
 
 
 def nested_table(annotation: object) -> type[BaseModel] | None:
-    """The model inside an annotation such as `Source | None` or `list[Writer]`."""
+    """Return the model inside an annotation such as `Source | None` or `list[Writer]`."""
     for kind in (annotation, *get_args(annotation)):
         if isinstance(kind, type) and issubclass(kind, BaseModel):
             return kind

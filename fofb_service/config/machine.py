@@ -17,45 +17,54 @@ SlewRate = Annotated[float | PerArray[float], shared_or_per_array(PositiveFloat)
 
 
 class MachineKeys(DynamicsKeys):
-    """The keys that describe the site's model of the ring."""
+    """These keys describe your model of the ring, for which the gains are designed."""
 
     response: Source
-    """The response matrix, BPMs by correctors: a path, a built-in ring, or a table."""
+    """The response matrix, as BPMs × correctors. Give the path of a [matrix file](matrices.md), the
+    name of a built-in ring, or [a table](#response-and-fast_response-as-tables)."""
     fast_response: Source | None = None
-    """The fast array's matrix, if it is apart. Its correctors are numbered after the others."""
+    """The fast array's response matrix, in the same forms. Its correctors are numbered after those
+    of `response`. Leave it out if `response` holds every corrector."""
     kick_urad_per_amp: Calibration | None = None
-    """The calibration of a matrix in angle units: one number, one for each array, or one for each
-    corrector. It is negative where a positive current gives a negative kick."""
+    """The correctors' calibration in µrad/A, which only a matrix whose kicks are angles needs. Give
+    one number, one for each array, or one for each corrector. It is negative where a positive
+    current gives a negative kick."""
     corrector_units_per_amp: Calibration | None = None
-    """The calibration of a matrix in other units, such as `m/Counts`: how many of them make an
-    amp."""
+    """The correctors' calibration, which only a matrix whose kicks are neither angles nor amps
+    needs, such as one in `m/Counts`. It is the number of those units in one amp, in the same forms
+    as `kick_urad_per_amp`."""
     slew_amps_per_s: SlewRate | None = None
-    """The fastest that a supply can change its current: one number, or one for each array. By
-    default there is no such limit."""
+    """The fastest that a power supply can change its current, in A/s. Give one number, or one for
+    each array. Without it, the supplies have no such limit."""
     slow_decimation: int = Field(1, ge=1, le=MAX_DECIMATION)
-    """The slow array's outputs are worked out once in this many samples. A single array still runs
-    in every sample."""
+    """The number of samples between updates of the slow array's outputs. Above 1, the loop runs at
+    [two rates](../explanations/two-rates.md). A plane's only array is still updated in every
+    sample."""
     bpms: Numbers | None = None
-    """The BPMs to control; all by default."""
+    """The BPMs that the loop controls. Without it, the loop controls all of them."""
     slow: Numbers | None = None
-    """The slow array; by default every corrector that is not fast."""
+    """The correctors of the slow array. Without it, every corrector that is not fast is slow."""
     fast: Numbers | None = None
-    """The fast array; by default that of `fast_response` or the built-in ring, or else none."""
+    """The correctors of the fast array. Without it, they are those of `fast_response` or of the
+    built-in ring, and otherwise the plane has no fast array."""
     dispersion: DispersionSource | None = None
-    """The orbit's change with the RF frequency: a path, the number of `response`'s RF column, or a
-    table. The built-in rings have their own."""
+    """The orbit's change with the RF frequency. Give a path, the number of the RF column in
+    `response`, or [a table](#dispersion-as-a-table). The built-in rings have their own. Without a
+    dispersion, `RF:STEP` is INVALID."""
     matrix_error: float = Field(0.0, ge=0, le=0.5)
-    """The uncertainty of the matrix, as the error's Frobenius norm over the matrix's. The design
-    allows for such an error, and the gate demands that it be tolerated."""
+    """The uncertainty of the matrix, as the Frobenius norm of its error divided by that of the
+    matrix. The design allows for such an error, and the gate refuses gains that would not tolerate
+    it. With 0, the matrix is taken as exact."""
     gain_error: float = Field(0.0, ge=0, le=0.5)
-    """The uncertainty of the correctors' gains, as an RMS fraction. The gate gives the peak of S
-    with such errors."""
+    """The RMS uncertainty of the correctors' gains, as a fraction. The gate reports the peak of the
+    sensitivity under such errors, as `robust_peak_db`. With 0, the gains are taken as exact."""
     bandwidth_error: float = Field(0.0, ge=0, le=0.5)
-    """The uncertainty of the correctors' bandwidths, as an RMS fraction, until a measurement is
-    adopted."""
+    """The RMS uncertainty of the correctors' bandwidths, as a fraction. It counts in
+    `robust_peak_db` until you adopt a measurement. With 0, the bandwidths are taken as exact."""
     synchrotron_hz: PositiveFloat | None = None
-    """The frequency of the energy oscillation, to 10 %. The design keeps off it, and the gate
-    checks that. It needs the dispersion."""
+    """The frequency of the beam's energy oscillation in Hz, to within 10 %. The design then avoids
+    driving that oscillation, and the gate checks that it does. The key needs `dispersion`. Without
+    the key, both ignore the oscillation."""
 
     @model_validator(mode="after")
     def _check_arrays(self) -> Self:

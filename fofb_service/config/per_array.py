@@ -11,14 +11,14 @@ T = TypeVar("T")
 
 
 class PerArray(Table, Generic[T]):
-    """A value for each of a plane's arrays."""
+    """This table holds a value for each of a plane's arrays."""
 
     slow: T
     fast: T
 
 
 def for_array(value: float | PerArray[float] | dict[str, float], name: str) -> float:
-    """The share of a key's value that belongs to the array of this name."""
+    """Return the part of a key's value that belongs to the array of this name."""
     return dict(value)[name] if isinstance(value, PerArray | dict) else value
 
 

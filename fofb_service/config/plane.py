@@ -8,20 +8,28 @@ from .tuning import FullTuning
 from .values import OneOrEach
 
 BLOCKS_TO_FIND_FROZEN = 3
-"""A reading must repeat for a whole block, which may take two, and the verdict takes another."""
+"""The DSP needs up to this many blocks to find a frozen BPM. Two may pass before the reading has
+repeated for one whole block, and the verdict takes a third."""
 
 
 class PlaneConfig(ProtectionKeys, FullTuning, MachineKeys):
-    """The machine, tuning, protection and alarm limits of one plane."""
+    """A plane's table also sets the limits at which the plane's PVs go into alarm.
+
+    These limits never stop the loop. IBM is the integrated beam motion.
+    """
 
     ibm_warning_um: PositiveFloat | None = None
-    """The integrated beam motion at which the IBM PVs go MINOR."""
+    """The motion in µm at which `IBM:MEAN` and `IBM:WORST` go MINOR. Without it, they have no MINOR
+    limit."""
     ibm_alarm_um: PositiveFloat | None = None
-    """The integrated beam motion at which the IBM PVs go MAJOR."""
+    """The motion in µm at which `IBM:MEAN` and `IBM:WORST` go MAJOR. Without it, they have no MAJOR
+    limit."""
     beam_size_um: OneOrEach | None = None
-    """The RMS beam size, for `IBM:FRACTION`: one number, or one for each BPM."""
+    """The RMS beam size in µm, with which `IBM:FRACTION` compares the motion. Give one number, or
+    one for each BPM. Without it, that PV is INVALID."""
     headroom_warning_percent: float = Field(10.0, ge=0, lt=100)
-    """`HEADROOM` goes MINOR at this share of its array's lowest limit."""
+    """The margin at which `HEADROOM:SLOW` or `HEADROOM:FAST` goes MINOR, as a percentage of the
+    lowest current limit in that array."""
 
     def guard_warnings(self, sample_rate_hz: float) -> list[str]:
         """Return a warning if a block is too long for the guard on frozen BPMs to keep its time."""

@@ -57,38 +57,47 @@ def _network(text: str) -> str:
 
 
 class StreamConfig(Table):
-    """The FA archiver. The emulator listens at the same address."""
+    """This table says where the IOC finds the FA archiver's stream of readings.
+
+    The emulator serves its own stream at the same address.
+    """
 
     host: str = Field("127.0.0.1", min_length=1)
-    """The archiver's name or address."""
+    """The FA archiver's host name or address."""
     port: int = Field(8888, ge=1, le=65535)
-    """The archiver's TCP port."""
+    """The FA archiver's TCP port."""
     corrector_first_id: int | None = Field(None, ge=2, le=1023)
-    """The id of corrector 1. Leave it out where the stream carries no corrector values."""
+    """The stream's id for corrector 1, after which the other correctors follow in order. Leave it
+    out if the stream carries no correctors' values. The correctors' spectra, the measurements,
+    `TUNE` and `LOCATE` need those values."""
     decimation: int = Field(1, ge=1, le=100)
-    """The stream's decimation factor. Above 1, the IOC monitors the archiver's decimated stream,
-    which must have this factor."""
+    """The factor by which the monitored stream is decimated. With 1, the IOC monitors the full
+    rate. Above 1, it monitors the archiver's decimated stream, which must have this factor."""
 
 
 class MonitorConfig(Table):
-    """The live spectra."""
+    """This table sets how the IOC computes [the live spectra](../explanations/spectra.md)."""
 
     resolution_hz: float = Field(1.0, ge=0.01)
-    """The width of a bin."""
+    """The width of a frequency bin, in Hz. Each Fourier transform takes a segment of the stream
+    that lasts for the inverse of this width."""
     average_s: float = Field(10.0, gt=0, le=3600)
-    """The length of the average. It always holds at least one segment."""
+    """The length of the sliding average, in seconds. The average always holds at least one
+    segment."""
     update_s: float = Field(1.0, ge=0.05, le=60)
-    """The time between updates of the spectra, in whole half-segments."""
+    """The time between updates of the spectra, in seconds. The IOC rounds it to a whole number of
+    half segments."""
     cutoff_hz: PositiveFloat = 1000.0
-    """The frequency up to which `IBM:BPMS` and `IBM:MEAN` integrate."""
+    """The frequency in Hz up to which `IBM:BPMS` and `IBM:MEAN` integrate the beam's motion."""
     max_hz: PositiveFloat | None = None
-    """The highest frequency kept; half the stream's rate by default."""
+    """The highest frequency in the spectra, in Hz. Without it, they reach half of the stream's
+    rate."""
     bands_hz: list[PositiveFloat] = Field([10.0, 100.0], min_length=2, max_length=2)
-    """The two frequencies that part `IBM:LOW`, `IBM:MID` and `IBM:HIGH`."""
+    """The two frequencies in Hz that separate the bands of `IBM:LOW`, `IBM:MID` and `IBM:HIGH`."""
     bpms: Numbers | None = None
-    """The BPMs that this IOC monitors; all by default."""
+    """The BPMs that this IOC monitors. Without it, the IOC monitors all of them."""
     correctors: Numbers | None = None
-    """The correctors that this IOC monitors; all by default."""
+    """The correctors that this IOC monitors. Without it, the IOC monitors all of them."""
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -100,26 +109,33 @@ class MonitorConfig(Table):
 
 
 class CommandsConfig(Table):
-    """The time limits of operators' commands."""
+    """This table sets the time limits of the commands that operators give through PVs."""
 
     wait_s: float = Field(20.0, ge=0.5, le=3600)
-    """A command that has waited this long behind others, beyond one `dsp.ramp_s`, is refused. So is
-    one whose write to the store takes this long."""
+    """The time in seconds that a command may wait behind others, on top of one `dsp.ramp_s`, before
+    the IOC refuses it. The IOC also refuses a command whose write to the store takes this long."""
     stall_s: float = Field(5.0, ge=0.5, le=3600)
-    """A computation that uses no processor time for this long is stopped."""
+    """The time in seconds for which a computation may use no processor time before the IOC stops
+    it."""
     compute_s: float = Field(300.0, ge=1, le=86_400)
-    """The deadline of a computation that is still making progress."""
+    """The longest time in seconds that a computation may take, even while it makes progress."""
 
 
 class ReloadConfig(Table):
-    """The shift-start reload."""
+    """This table schedules the reload at the start of each shift.
+
+    In [a reload](../how-to/reload-the-gains.md), the IOC reads the matrix file again, and computes
+    and loads new gains.
+    """
 
     times: list[Annotated[datetime.time, BeforeValidator(_time_of_day)]] = Field([])
-    """The local times of day of the reload, such as `["07:00", "15:00", "23:00"]`."""
+    """The local times of day at which to reload, such as `["07:00", "15:00", "23:00"]`. Without
+    any, the IOC reloads only when it is asked to."""
     timezone: Annotated[str, AfterValidator(_time_zone)] | None = None
-    """The time zone of `times`, such as `Europe/London`. It is needed with `times`."""
+    """The time zone of `times`, such as `Europe/London`. You must give it with `times`."""
     max_matrix_change: PositiveFloat = 0.1
-    """The largest change since the last load that a reload accepts, as a fraction of the norm."""
+    """The largest change in the matrix since the last load that a reload accepts, as a fraction of
+    the matrix's Frobenius norm."""
 
     @model_validator(mode="after")
     def _check_zone(self) -> Self:
@@ -129,45 +145,53 @@ class ReloadConfig(Table):
 
 
 class PermitConfig(Table):
-    """A PV that must be above a threshold for the loop to be closed."""
+    """This table names the permit, a PV that must be above a threshold for the loop to be closed.
+
+    The IOC opens the loop when the permit is lost. Without this table, the loop needs no permit.
+    """
 
     pv: str = Field(min_length=1, max_length=59)
-    """The name of the permit's PV, which is usually the beam current."""
+    """The full name of the permit's PV, which is usually the beam current."""
     threshold: float
-    """The value that it must exceed."""
+    """The value that the PV must exceed, in the PV's own units."""
 
 
 class Writer(Table):
-    """A group of clients that may write."""
+    """Each entry describes a group of clients that may write."""
 
     address: Annotated[str, AfterValidator(_network)]
-    """A peer address, or a network such as `192.0.2.0/24`."""
+    """The clients' IP address, or their network, such as `192.0.2.0/24`."""
     users: list[str] | None = None
-    """The names of the users who may write, as the clients declare them. By default any user
-    may."""
+    """The names of the users who may write, as the clients declare them. Without it, any user at
+    that address may write."""
     role: Role = "expert"
-    """The clients' role, which is `display`, `slow_feedback`, `operator` or `expert`: see
-    [access](../how-to/control-access.md)."""
+    """The clients' role, which decides [the PVs that they may write](../how-to/control-access.md).
+    It is `display`, `slow_feedback`, `operator` or `expert`."""
 
 
 class AccessConfig(Table):
-    """The clients that may write. Anyone may read."""
+    """This table says which clients may write to the PVs. Any client may read them."""
 
     writers: list[Writer] = Field([Writer(address="127.0.0.0/8"), Writer(address="::1")])
-    """The clients that may write; loopback by default. A list of your own replaces that."""
+    """The list of the groups of clients that may write. Without it, only clients on loopback may
+    write. Your own list replaces that default, so include loopback if you need it."""
 
 
 class PostMortemConfig(Table):
-    """The record of the stream that each trip leaves."""
+    """This table sets the length and the number of the post-mortem files.
+
+    The IOC saves [a post-mortem](../explanations/post-mortems.md), which is a record of the stream,
+    whenever the loop trips or otherwise stops without an operator's command.
+    """
 
     seconds: float = Field(2.0, ge=0.5, le=60)
-    """The length of the record."""
+    """The length of the stream that each file holds, in seconds."""
     keep: int = Field(20, ge=1)
-    """The number of post-mortem files that are kept."""
+    """The number of post-mortem files to keep. The IOC deletes older ones."""
 
 
 class Planes(Table):
-    """The planes to control."""
+    """This table holds the planes that the service controls."""
 
     x: PlaneConfig | None = None
     """The horizontal plane."""
@@ -176,16 +200,17 @@ class Planes(Table):
 
 
 class Config(Table):
-    """The whole file."""
+    """These keys stand at the top of the file, before any table."""
 
     prefix: Annotated[str, AfterValidator(_prefix)] = "FOFB:"
-    """The text that every PV's name starts with."""
+    """The text with which every PV's name starts."""
     state_dir: FilePath = Field("state", validate_default=True)
-    """The folder for the store and the post-mortem files."""
+    """The folder in which the IOC keeps its store, its post-mortem files and its measurements."""
     matrix_dir: FilePath | None = None
-    """The only folder in which the `MATRIX` PVs may name a file. Without it they name none."""
+    """The only folder from which an operator may choose another matrix file, by writing to a
+    `MATRIX` PV. Without it, those PVs accept no file."""
     sample_rate_hz: float = Field(10_000.0, ge=10, le=1e6)
-    """The loop's sample rate."""
+    """The loop's sample rate, in Hz."""
     dsp: DspConfig = Field({}, validate_default=True)
     stream: StreamConfig = StreamConfig()
     monitor: MonitorConfig = MonitorConfig()

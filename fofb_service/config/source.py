@@ -17,25 +17,31 @@ def _file_or_model(value: object, info: ValidationInfo) -> Path | str:
 
 
 class Source(Table):
-    """The source of a response matrix."""
+    """This table says where a response matrix is, and how to read it.
+
+    Use it when a path alone is not enough, as in `response = { file = "orm.mat", units = "mm/A" }`.
+    """
 
     file: Annotated[Path | str, BeforeValidator(_file_or_model)]
-    """The file, or a built-in ring: `model:diamond` or `model:diamond2`."""
+    """The path of the [matrix file](matrices.md), or the name of a built-in ring: `model:diamond`
+    or `model:diamond2`."""
     variable: str | None = None
-    """The array to take, where the file holds several. It may be a path, such as `setup.orm`."""
+    """The variable to read, which may be a path inside the file, such as `setup.orm`. It is needed
+    only if the file holds several."""
     transpose: bool = False
-    """If true, the file's rows are the correctors. `rows` and `columns` then count after the
-    swap."""
+    """If true, the file's rows are the correctors, and the matrix is transposed. `rows` and
+    `columns` then refer to the transposed matrix."""
     rows: Numbers | None = None
-    """The rows that are this plane's BPMs, counted in the whole matrix; all of them by default."""
+    """The rows that are this plane's BPMs, counted in the whole matrix. Without it, all the rows
+    are taken."""
     columns: Numbers | None = None
-    """The columns that are this plane's correctors, counted among all the columns of numbers; all
-    of them by default."""
+    """The columns that are this plane's correctors, counted among all the columns that hold
+    numbers. Without it, all the columns are taken."""
     units: str | None = None
-    """The matrix's units, such as `mm/A` or `um/urad`. The key is needed where the file states
-    none, and overrides any that it states."""
+    """The matrix's units, such as `mm/A` or `um/urad`. You must give them if the file states none.
+    They override any that the file states."""
     negate: bool = False
-    """If true, the matrix is negated, for a file that has the opposite sign."""
+    """If true, the matrix is negated. Use it for a file that has the opposite sign convention."""
 
     @model_validator(mode="before")
     @classmethod
@@ -44,25 +50,32 @@ class Source(Table):
 
 
 class DispersionSource(Table):
-    """The source of the dispersion, which is the orbit's change with the RF frequency."""
+    """This table says where the dispersion is, and how to read it.
+
+    The dispersion is each BPM's move for a rise of the RF frequency.
+    """
 
     file: Annotated[Path | str, BeforeValidator(_file_or_model)] | None = None
-    """A file or a built-in ring. By default it is `response`'s, with its `variable` and `rows`."""
+    """The path of the file, or the name of a built-in ring. Without it, the dispersion comes from
+    the file of `response`, with the same `variable` and `rows`."""
     variable: str | None = None
-    """The array to take, where the file holds several."""
+    """The variable to read. It is needed only if the file holds several."""
     rows: Numbers | None = None
-    """The rows that are this plane's BPMs; all by default."""
+    """The rows that are this plane's BPMs. Without it, all the rows are taken."""
     columns: Numbers | None = None
-    """The RF column, where the array has several."""
+    """The number of the column that holds the dispersion. It is needed only if the variable has
+    several columns."""
     units: str | None = None
-    """The dispersion's units, such as `um/Hz`, or `m` for the optics' dispersion. The key is needed
-    where the file states none."""
+    """The dispersion's units, such as `um/Hz`, or `m` for the dispersion function η of the optics.
+    You must give them if the file states none."""
     momentum_compaction: Annotated[NonZero, Field(gt=-1, lt=1)] | None = None
-    """The momentum compaction factor. With `rf_hz`, it converts the optics' dispersion."""
+    """The ring's momentum compaction factor. Together with `rf_hz`, it converts η into a move for
+    each hertz. A Middle Layer file may have its own values of both."""
     rf_hz: float | None = Field(None, ge=LOWEST_RF_HZ)
-    """The RF frequency."""
+    """The ring's RF frequency in Hz, which is needed only to convert η."""
     negate: bool = False
-    """If true, the dispersion is negated, for a file that has the opposite sign."""
+    """If true, the dispersion is negated. Use it for a file that has the opposite sign
+    convention."""
 
     @model_validator(mode="before")
     @classmethod

@@ -13,22 +13,28 @@ MAX_MU = 1e9
 
 
 class Tuning(Table):
-    """The settings that operators adjust. In the configuration these are the starting values."""
+    """Operators adjust these settings. The configuration gives their starting values."""
 
     bandwidth_hz: Bandwidth
-    """The closed-loop bandwidth of the modes that the fast array reaches, or of a single array."""
+    """The closed-loop bandwidth in Hz of the modes that the fast array reaches. With a single
+    array, it is that array's bandwidth."""
     slow_bandwidth_hz: Bandwidth | None = None
-    """The closed-loop bandwidth of the slow array. It is needed with a fast array."""
+    """The closed-loop bandwidth of the slow array, in Hz. A plane with a fast array needs this key,
+    and a single array does not use it."""
     mu: float = Field(1.0, ge=0, le=MAX_MU)
-    """The regularisation, in the square of the matrix's own units."""
+    """The regularisation μ, in the square of the matrix's own units. It slows the weak modes, whose
+    squared singular value is below μ. With 0, no mode is slowed."""
     input_compensator: Compensator = "paper"
-    """The kind of input compensator: `none`, `paper` or `weighted`."""
+    """The way in which the fast array's gain matrix is formed: `none`, `paper` or
+    [`weighted`](../explanations/weighted-compensator.md). The compensator keeps the fast array from
+    amplifying orbits that it cannot correct."""
     lines: Lines = ()
-    """A list of up to six frequencies to [reject](../explanations/tuning.md#lines): numbers, or
-    tables of `hz`, `width_hz` and `depth` (0 to 1). They need a runtime of layout 2."""
+    """A list of up to six [frequencies to reject](../explanations/tuning.md#lines). Each is a
+    number in Hz, or [a table](#an-entry-of-lines-as-a-table). Lines need a runtime of [layout
+    2](window.md) or later. By default there are none."""
 
     def check_rate(self, sample_rate_hz: float) -> None:
-        """Raise ValueError for what no other setting could make right at this rate."""
+        """Raise ValueError if the bandwidth or a line is too high for this sample rate."""
         if self.bandwidth_hz >= sample_rate_hz / 2:
             raise ValueError(
                 f"bandwidth_hz ({self.bandwidth_hz:g}) must be below half the sample rate "
@@ -54,20 +60,28 @@ class Tuning(Table):
 
 
 class FullTuning(Tuning):
-    """The operators' tuning, and the choices that only the configuration makes."""
+    """These keys shape [the controller](../explanations/controller.md).
+
+    The first five are only starting values, because operators can change them through PVs. The
+    others can be set only in the configuration.
+    """
 
     mode_weights: list[PositiveFloat] = Field(default_factory=list)
-    """The weights W of the strongest modes, in order. The other modes have weight 1."""
+    """A list of weights for the strongest modes, with the strongest first. A mode's weight
+    multiplies its squared singular value, so a weight above 1 makes μ slow that mode less. Modes
+    beyond the list have the weight 1."""
     leak: float = Field(1e-6, ge=0, lt=1)
-    """The integrators' leak. Both q filters are scaled by 1 - leak, which keeps the integrators off
-    the unit circle."""
+    """The integrators' leak, as a fraction. The controller's filters are scaled by 1 - `leak`,
+    which keeps the integrators' poles off the unit circle. At least this fraction of a static error
+    stays uncorrected."""
     discretisation: Literal["exact", "zoh"] = "exact"
-    """The way in which the filters are discretised: `exact`, or `zoh` as in Diamond's
-    experiment."""
+    """The way in which the controller's filters are discretised. With `exact`, the controller's
+    model lines up with the ring. With `zoh`, as in Diamond's experiment, the model lags by one
+    sample."""
 
     @property
     def tuning(self) -> Tuning:
-        """The part of the tuning that operators adjust."""
+        """Return the part of the tuning that operators adjust."""
         return Tuning(**{name: getattr(self, name) for name in Tuning.model_fields})
 
     def with_tuning(self, tuning: Tuning) -> Self:

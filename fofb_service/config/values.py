@@ -22,7 +22,7 @@ MAX_DEVICES = 2048
 
 
 class Table(BaseModel):
-    """A TOML table: no unknown keys, no NaN, and no text where a number belongs."""
+    """This class is a TOML table. It refuses unknown keys, NaN, and text where a number belongs."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, strict=True, allow_inf_nan=False, use_attribute_docstrings=True
@@ -30,7 +30,8 @@ class Table(BaseModel):
 
 
 class FromCommandLine(str):
-    """A text that was given with --set. As a path it starts at the working directory."""
+    """This class marks a text that was given with --set. As a path, it starts at the working
+    directory."""
 
 
 def resolve_path(value: object, info: ValidationInfo) -> Path:
@@ -72,12 +73,12 @@ def parse_numbers(value: object) -> tuple[int, ...]:
 
 
 def format_numbers(numbers: Iterable[int]) -> str:
-    """The inverse of `parse_numbers`, sorted."""
+    """Return device numbers in rising order, as a string such as "1-5,9"."""
     return format_in_order(sorted(numbers))
 
 
 def format_in_order(numbers: Iterable[int]) -> str:
-    """The inverse of `parse_numbers`."""
+    """Return device numbers in the order given, as a string such as "9,1-5"."""
     ranked = enumerate(numbers)
     runs = [[n for _, n in run] for _, run in groupby(ranked, lambda pair: pair[1] - pair[0])]
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

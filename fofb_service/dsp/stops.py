@@ -8,7 +8,7 @@ test.
 from .advice import Fill, Reason, Step, StopCause
 
 RESET = Step("RESET")
-OPEN = Step("LOOP", "Open", "to ramp out any held currents")
+OPEN = Step("LOOP", "Open", "to ramp any held currents to zero")
 CLOSE = Step("LOOP", "Closed")
 UNMASK = Step("BPM:UNMASK")
 NEW_GAINS = Step("COMPUTE"), Step("LOAD")
@@ -20,17 +20,17 @@ def _by_hand(words: str) -> Step:
 
 _FORGET_REPEATS = _by_hand("wait for two seconds")
 """The DSP refuses to close until it has seen no stale buffer for 1.25 s."""
-_GROWING = "The page shows an oscillation that grew"
+_GROWING = "The trip's page shows an oscillation that grew"
 _NEW_GAINS_UNSTABLE = Reason(
     "new gains",
-    "Gains that were loaded lately are unstable.",
-    f"{_GROWING}, and a LOAD or a RELOAD among the last commands.",
+    "Gains that were loaded recently are unstable.",
+    f"{_GROWING}, and lists a LOAD or a RELOAD among the last commands.",
     (Step("ROLLBACK"), RESET, CLOSE),
 )
 _RING_CHANGED = Reason(
     "changed ring",
     "The ring has changed, so that the gains are no longer stable.",
-    f"{_GROWING}, with gains that used to work.",
+    f"{_GROWING}, though the same gains used to work.",
     (
         Step("BW", Fill.HALF),
         Step("BW:SLOW", Fill.HALF),
@@ -43,19 +43,19 @@ _RING_CHANGED = Reason(
 DISTURBANCE = Reason(
     "disturbance",
     "Something kicks the beam harder than the loop can correct.",
-    "Many BPMs move together, and the motion goes on after the trip or is a single kick.",
-    (_by_hand("stop what kicks the beam"), RESET, CLOSE),
+    "Many BPMs move together, either in a single kick or in motion that goes on after the trip.",
+    (_by_hand("remove the disturbance"), RESET, CLOSE),
 )
 _BPM_FAILED = Reason(
     "failed BPM",
     "The BPM has failed.",
-    "Its reading is still unlike its neighbours'.",
+    "Its reading still disagrees with those of its neighbours.",
     (Step("BPM:OFF", Fill.DEVICE), *NEW_GAINS, RESET, CLOSE),
 )
 _BPM_RECOVERED = Reason(
     "passing fault",
-    "The fault has passed, or has been repaired.",
-    "The reading is back where it was, and follows the beam.",
+    "The BPM's fault has passed, or has been repaired.",
+    "Its reading is back where it was, and follows the beam.",
     (RESET, UNMASK, CLOSE),
 )
 _BEAM_LOST = Reason(
@@ -66,21 +66,21 @@ _BEAM_LOST = Reason(
 )
 _CORRECTOR_DEAD = Reason(
     "dead corrector",
-    "A corrector does not act, so the loop has wound it up.",
-    "Its current ran away while an error of the orbit remained, and ALARM:DEVICE may name it.",
+    "A corrector has no effect on the beam, so the loop kept raising its current.",
+    "That current grew while an orbit error remained. ALARM:DEVICE may name the corrector.",
     (RESET, OPEN, Step("COR:OFF", Fill.FAULTY), *NEW_GAINS, CLOSE),
 )
 _DISTORTION = Reason(
     "distortion",
     "The orbit has really drifted further than the loop may correct.",
     "The currents grew while the orbit stayed on its reference, and the orbit moves away once they "
-    "are out. ALARM:DEVICE may name a sound corrector beside the drift's source.",
-    (RESET, OPEN, _by_hand("correct the orbit with the slow correction"), CLOSE),
+    "are removed. ALARM:DEVICE may wrongly name a healthy corrector near the drift's source.",
+    (RESET, OPEN, _by_hand("correct the orbit with the slow orbit correction"), CLOSE),
 )
 _DATA_STUCK = Reason(
     "stuck data",
     "The BPMs' data have stopped following the beam.",
-    "Many readings repeat, or stay as they were while the currents run away.",
+    "Many readings repeat themselves, or stay unchanged while the currents keep growing.",
     (_by_hand("restore the BPMs' data"), RESET, OPEN, _FORGET_REPEATS, CLOSE),
 )
 
@@ -102,8 +102,8 @@ _ROWS = (
         (
             Reason(
                 "setpoint",
-                "The slow feedback has left the corrector no room.",
-                "Its current in COR:SETPOINT is near the limit.",
+                "The slow feedback has used up the corrector's range.",
+                "The corrector's current in COR:SETPOINT is near the limit.",
                 (_by_hand("have the slow feedback lower the current of {device}"), RESET, CLOSE),
             ),
             _CORRECTOR_DEAD,
@@ -136,13 +136,14 @@ _ROWS = (
         "TOO_MANY",
         "Too many BPMs were bad",
         "{bpm} made {count} bad BPMs, too many to mask",
-        "Check that there is beam, and what the bad BPMs have in common.",
+        "Check that there is beam, and look for what the bad BPMs have in common.",
         (
             _BEAM_LOST,
             Reason(
                 "failed BPMs",
                 "Several BPMs have failed.",
-                "The others follow the beam. The page lists those that were masked or still.",
+                "The other BPMs follow the beam. The trip's page lists the BPMs that were masked "
+                "or had stopped moving.",
                 (Step("BPM:OFF", Fill.FAULTY), *NEW_GAINS, RESET, CLOSE),
             ),
         ),
@@ -176,7 +177,7 @@ _ROWS = (
             Reason(
                 "interlock",
                 "An interlock, or a person, has cut the outputs off from the magnets.",
-                "Closing is refused for as long as the line is low.",
+                "The loop cannot be closed for as long as the enable line is low.",
                 (_by_hand("restore the enable line"), RESET, CLOSE),
             ),
         ),
@@ -202,7 +203,7 @@ _ROWS = (
             Reason(
                 "failed BPM",
                 "One BPM's electronics are stuck.",
-                "The page lists no other BPM as repeating.",
+                "The trip's page lists no other BPM as repeating.",
                 (RESET, OPEN, Step("BPM:OFF", Fill.DEVICE), *NEW_GAINS, _FORGET_REPEATS, CLOSE),
             ),
         ),
@@ -214,12 +215,13 @@ _ROWS = (
         "TIMING",
         "The DSP fell behind",
         "a core of the DSP was late or hung",
-        "Check DSP:LOAD and DSP:OVERRUNS, and with fofb analyse that the design fits the card.",
+        "Check DSP:LOAD and DSP:OVERRUNS, and run fofb analyse to see if the design fits the card.",
         (
             Reason(
                 "late core",
-                "A lane or the control core did not finish its work in time.",
-                "A design that fits only just may be late now and then. A hung core stays so.",
+                "One of the DSP's cores did not finish its work in time.",
+                "If the design only just fits the card, a core may be late now and then. A core "
+                "that has hung does not recover by itself.",
                 (_by_hand("wait until ALARM:TIMING clears, or else restart the DSP"), RESET, CLOSE),
             ),
         ),
@@ -234,7 +236,7 @@ _ROWS = (
             Reason(
                 "no permit",
                 "The beam was lost, or the permit's PV stopped answering.",
-                "ALARM:PERMIT says which, for as long as it lasts.",
+                "ALARM:PERMIT says which of the two happened, until the permit is back.",
                 (_by_hand("wait until PERMIT reads Yes"), CLOSE),
             ),
         ),
@@ -250,7 +252,7 @@ _ROWS = (
             Reason(
                 "restart",
                 "The card lost its power, or its firmware was started again.",
-                "The IOC gives it its gains back, and ALARM:GAINS says if it cannot.",
+                "The IOC loads the DSP's last gains again, and raises ALARM:GAINS if it cannot.",
                 (_by_hand("wait until MESSAGE says that the DSP has its gains back"), CLOSE),
             ),
         ),
@@ -265,8 +267,8 @@ _ROWS = (
         (
             Reason(
                 "other master",
-                "Another program opened the loop, or this IOC did just before it died.",
-                "ALARM:DSP says if another IOC is on the card.",
+                "Another program opened the loop, or this IOC opened it and then stopped running.",
+                "If another IOC is using the card, ALARM:DSP says so.",
                 (_by_hand("stop the other program, if there is one"), CLOSE),
             ),
         ),
@@ -293,7 +295,7 @@ def stop_cause(name: str) -> StopCause:
             Reason(
                 "newer release",
                 "The firmware, or the IOC that saw the stop, is newer than this release.",
-                "This release has no words for the cause.",
+                "This release has no description of the cause.",
                 (_by_hand("remove the cause"), RESET, CLOSE),
             ),
         ),

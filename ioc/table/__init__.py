@@ -57,7 +57,7 @@ GROUPS = (
 
 
 def specs(scope: Scope, control: bool) -> Iterator[Spec]:
-    """The PVs of one IOC. Without `control` it only monitors."""
+    """Yield the PVs of one IOC. Without `control`, they are those of a monitor-only IOC."""
     for group in GROUPS:
         if group.control and not control:
             continue

@@ -76,7 +76,7 @@ class Pv:
     """The lowest and highest values, which are enforced on each element that is written."""
     choices: tuple[str, ...] = ()
     alarm_limits: Callable[[Scope], tuple[float | None, float | None]] | None = None
-    """The values at which it goes MINOR and MAJOR."""
+    """A function that gives the values at which the PV goes MINOR and MAJOR."""
     alarms_below: bool = False
     """True if the PV's `alarm_limits` are lower limits."""
     severity: Callable[[Scope], Severity] | None = None
@@ -100,7 +100,7 @@ class Pv:
     is_command: bool = False
     """True if any write to the PV's `.PROC` field does what writing 1 does."""
     note: str = ""
-    """A further explanation, for the PV reference."""
+    """Whole sentences that follow the description in the PV reference. They are Markdown."""
 
     def name_in(self, plane: str | None, beamline: str | None = None) -> str:
         """Return the PV's name in a plane or a beamline, without the prefix."""
@@ -111,8 +111,12 @@ class Pv:
 @dataclass(frozen=True)
 class Group:
     title: str
+    """The group's heading in the PV reference. The server tells groups apart by their titles, so
+    no two may have the same one."""
     pvs: list[Pv]
     _: KW_ONLY
+    introduction: str = ""
+    """Whole sentences that open the group's section in the PV reference. They are Markdown."""
     per_plane: bool = False
     per_beamline: bool = False
     control: bool = False
@@ -177,7 +181,9 @@ class Spec:
         return types.get(self.pv.kind, ("ai", "ao"))[self.pv.write is not None]
 
 
-def command(name: str, description: str, run: Callable[[Scope, Operation], Awaitable[str]]) -> Pv:
+def command(
+    name: str, description: str, run: Callable[[Scope, Operation], Awaitable[str]], note: str = ""
+) -> Pv:
     """Return a command PV.
 
     Writing 1 does the work, and the put completes when it is done. It always reads 0.
@@ -187,7 +193,14 @@ def command(name: str, description: str, run: Callable[[Scope, Operation], Await
         return await run(scope, operation) if value else ""
 
     return Pv(
-        name, Kind.LONG, description, lambda _: 0, write=write, limits=(0, 1), is_command=True
+        name,
+        Kind.LONG,
+        description,
+        lambda _: 0,
+        write=write,
+        limits=(0, 1),
+        is_command=True,
+        note=note,
     )
 
 
@@ -212,7 +225,7 @@ def alarm(
 
 
 def of_the_spectra(title: str, pvs: list[Pv], **more: Any) -> Group:
-    """A plane's PVs that are read at each update of its spectra, and bear that update's time."""
+    """Return a group of PVs that are read at each update of a plane's spectra, with its time."""
     return Group(
         title,
         pvs,
@@ -224,7 +237,7 @@ def of_the_spectra(title: str, pvs: list[Pv], **more: Any) -> Group:
 
 
 def with_readback(setting: Pv, readback: Callable[[Scope], Value]) -> list[Pv]:
-    """A setting and its twin, which is read from the DSP's side of the window."""
+    """Return a setting and its readback, which is read from the DSP's side of the window."""
     twin = replace(
         setting,
         name=f"{setting.name}_RBV",

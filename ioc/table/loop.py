@@ -49,80 +49,113 @@ def _overruns(scope: Scope) -> int | None:
 
 
 # fmt: off
-LOOP = Group("The loop", per_plane=True, control=True, pvs=[
+LOOP = Group("The loop and the DSP", per_plane=True, control=True, pvs=[
     *with_readback(
         Pv("LOOP", ENUM, "Open or close the loop", _loop_wanted, choices=("Open", "Closed"),
            write=lambda s, to, op: (s.plane.loop.open if to == "Open" else s.plane.loop.close)(op),
-           note="The put completes when the ramp has. While currents are held it reads "
-                "`Closed`; writing that resumes, and `Open` ramps to zero."),
+           note="The put completes when the ramp has ended. While the currents are held, `LOOP` "
+                "reads `Closed`. Writing `Closed` then resumes the feedback, and writing `Open` "
+                "ramps the currents to zero."),
         _loop_running),
-    command("HOLD", "Stop the feedback, keep the currents", lambda s, op: s.plane.loop.hold(op)),
-    command("RESET", "Clear a trip", lambda s, op: s.plane.loop.reset(op)),
+    command("HOLD", "Stop the feedback, keep the currents", lambda s, op: s.plane.loop.hold(op),
+            note="`STATE` then reads `Held`."),
+    command("RESET", "Clear a trip", lambda s, op: s.plane.loop.reset(op),
+            note="The loop is then open, or held if the trip kept its currents."),
     Pv("STATE", ENUM, "The loop's state, from the DSP", _state,
        choices=("Offline", "Open", "Closed", "Tripped", "Held"), archive_s=1,
        severity=lambda s: _SEVERITIES.get(_state(s), Severity.NO_ALARM),
-       note="`Closed` includes both ramps."),
+       note="`Closed` includes the ramps of closing and of opening. `Offline` means that the IOC "
+            "cannot drive the DSP, and `ALARM:DSP` says why."),
     Pv("RAMP", DOUBLE, "How much of the output is applied", lambda s: 100 * s.status.ramp,
-       units="%", note="After a trip, 100 means that the DSP holds its currents."),
-    Pv("BPM:MASKED", TEXT, "The BPMs that the DSP has set aside",
+       units="%",
+       note="It rises as the loop closes, and falls as the loop opens. After a trip, 100 means "
+            "that the DSP is holding its currents."),
+    Pv("BPM:MASKED", TEXT, "The BPMs that the DSP has masked",
        lambda s: format_numbers(bpm + 1 for bpm in s.status.masked), archive_s=1,
-       severity=lambda s: Severity(bool(s.status.masked)), note="As in `5,17-19`."),
-    command("BPM:UNMASK", "Take back the masked BPMs", lambda s, op: s.plane.loop.unmask(op)),
-    command("COR:RELEASE", "Ramp out left-out correctors' currents",
-            lambda s, op: s.plane.left_out.release(op)),
-    Pv("PAUSES", Kind.LONG, "Jumps of the whole beam waited out",
-       lambda s: s.status.pauses % 2**31, archive_s=1, note="Since the DSP started."),
+       severity=lambda s: Severity(bool(s.status.masked)),
+       note="The DSP masks a BPM that freezes or jumps, and then ignores its readings. The list "
+            "has the form `5,17-19`."),
+    command("BPM:UNMASK", "Use the masked BPMs again", lambda s, op: s.plane.loop.unmask(op)),
+    command("COR:RELEASE", "Ramp switched-off correctors to zero",
+            lambda s, op: s.plane.left_out.release(op),
+            note="A corrector that a load takes out of the running loop keeps its last current "
+                 "until you write this command."),
+    Pv("PAUSES", Kind.LONG, "Number of times the loop has paused",
+       lambda s: s.status.pauses % 2**31, archive_s=1,
+       note="The loop pauses when the whole beam jumps, as at an injection. The count is since the "
+            "DSP started."),
     Pv("EXCITING", ENUM, "Whether the DSP plays an excitation",
-       lambda s: "Yes" if s.status.exciting else "No", choices=("No", "Yes"), archive_s=1),
+       lambda s: "Yes" if s.status.exciting else "No", choices=("No", "Yes"), archive_s=1,
+       note="The excitation is the test signal of a measurement."),
     Pv("DSP:LAYOUT", Kind.LONG, "The window layout of the DSP's firmware",
-       lambda s: s.plane.dsp.can.layout),
-    Pv("DSP:LOAD", DOUBLE, "The busiest core's share of its time", _load_percent,
+       lambda s: s.plane.dsp.can.layout,
+       note="This is the version of [the memory layout](window.md) that the firmware shares with "
+            "the IOC."),
+    Pv("DSP:LOAD", DOUBLE, "Load of the DSP's busiest core", _load_percent,
        units="%", precision=1, archive_s=1,
-       note="The largest in the last second, by the firmware's own clock. It is INVALID if "
-            "there is none, as with released firmware and the emulator."),
+       note="It is the largest share of its time that any core needed in the last second, by the "
+            "firmware's own clock. It is INVALID if the firmware has no clock, as with the "
+            "firmware of earlier releases and with the emulator."),
     Pv("DSP:OVERRUNS", Kind.LONG, "Samples that were late or missed", _overruns, archive_s=1,
-       note="Since the DSP started. Without a clock, it is INVALID until the first is counted."),
-    Pv("POSTMORTEM", TEXT, "The last stop's file",
-       lambda s: str(s.supervisor.post_mortems.saved.get(s.plane.name, ""))),
+       note="The count is since the DSP started. If the firmware has no clock, the PV is INVALID "
+            "until the first overrun is counted."),
+    Pv("POSTMORTEM", TEXT, "Post-mortem file of the last stop",
+       lambda s: str(s.supervisor.post_mortems.saved.get(s.plane.name, "")),
+       note="The file holds the stream from around the stop, and `fofb report` draws it."),
     alarm("ALARM:TRIP", "trip", "The device and cause of a trip",
-          "The DSP has stopped the feedback, and zeroed or held its outputs as on_trip says. "
-          "TRIP:ADVICE gives the way back, and fofb report draws the file in POSTMORTEM.", _TRIPS),
-    alarm("ALARM:CORRECTION", "correction", "That correction_limit_um stopped it",
-          "The readings are a stale buffer, or the loop's own currents moved the beam further "
-          "than was asked. TRIP:ADVICE gives the way back.", _CORRECTIONS),
+          "The DSP has tripped: it has stopped the feedback to protect the beam. It has zeroed its "
+          "outputs or is holding them, as the key on_trip says. Read TRIP:ADVICE for the steps "
+          "that bring the loop back. To see what happened, run fofb report on the file that "
+          "POSTMORTEM names.", _TRIPS),
+    alarm("ALARM:CORRECTION", "correction", "Why correction_limit_um tripped the loop",
+          "One of the two guards that correction_limit_um turns on has tripped the loop. Either a "
+          "BPM was replaying old readings, or the loop's own currents moved the beam further than "
+          "the reference asked for. Read TRIP:ADVICE for the steps that bring the loop "
+          "back.", _CORRECTIONS),
     alarm("ALARM:BPM", "bpm", "Which BPMs are masked, and why",
-          "The loop goes on without these BPMs, so the orbit there is not held. If they have "
-          "recovered, write BPM:UNMASK. If not, list them in BPM:OFF, COMPUTE and LOAD; the loop "
-          "can stay closed."),
-    alarm("ALARM:HELD", "held", "That the currents are held",
-          "The orbit is drifting uncorrected. Write Closed to LOOP to resume, or Open to ramp the "
-          "currents out."),
+          "The DSP has masked the BPMs that the alarm names, and ignores their readings. The loop "
+          "goes on, but does not hold the orbit at those BPMs. If they have recovered, press "
+          "BPM:UNMASK. If they have not, add them to BPM:OFF, and then press COMPUTE and LOAD. The "
+          "loop can stay closed meanwhile."),
+    alarm("ALARM:HELD", "held", "Whether the currents are being held",
+          "The feedback has stopped and the correctors keep their currents, so nothing corrects "
+          "the orbit's drift. Write Closed to LOOP to resume the feedback, or write Open to ramp "
+          "the currents to zero."),
     alarm("ALARM:DEVICE", "device", "Devices that drift or do not act",
-          "The loop follows a BPM that drifts, and winds up a dead corrector. Switch the device "
-          "off, COMPUTE and LOAD. Then COR:RELEASE, before a corrector is repaired."),
+          "The IOC has found a BPM that drifts, or a corrector that has no effect on the beam. The "
+          "loop moves the beam to follow such a BPM, and keeps raising the current of such a "
+          "corrector. Add the device to BPM:OFF or COR:OFF, and then press COMPUTE and LOAD. For a "
+          "corrector, also press COR:RELEASE before it is repaired, or the current that has built "
+          "up will kick the beam."),
     alarm("ALARM:REF", "ref", "Why the reference is not reached",
-          "The correctors in use cannot make that orbit, and the beam waits part of the way. "
-          "Write the earlier REF again."),
-    alarm("ALARM:PAUSES", "pauses", "That the loop pauses too often",
-          "The loop may be unstable at a high frequency: ROLLBACK. If something else keeps kicking "
-          "the beam, raise jump_um."),
-    alarm("ALARM:TIMING", "timing", "That the DSP has overrun lately",
-          "Late outputs add delay, and a late core trips the loop. If DSP:LOAD is near 100 %, "
-          "fofb analyse says which cores and slow_decimation would fit. If not, look for lost "
-          "frames. If DSP:OVERRUNS counts every sample, a core has hung and its correctors keep "
-          "their currents: restart the DSP."),
+          "The correctors in use cannot make the orbit in REF, so the beam has stopped part of the "
+          "way there. Write the earlier reference to REF again."),
+    alarm("ALARM:PAUSES", "pauses", "Whether the loop pauses too often",
+          "The whole beam jumps so often that the loop keeps pausing. The loop may be unstable at "
+          "a high frequency, and if so, press ROLLBACK to return to the previous gains. If "
+          "something else keeps kicking the beam, raise jump_um in the configuration."),
+    alarm("ALARM:TIMING", "timing", "Whether the DSP has overrun recently",
+          "The DSP has recently been late with a sample, or has missed one. Late outputs add delay "
+          "to the loop, and a late core trips it. If DSP:LOAD is near 100 %, run fofb analyse, "
+          "which says how many cores and what slow_decimation the design needs. If the load is "
+          "lower, look for frames that are lost on their way to the card. If DSP:OVERRUNS counts "
+          "every sample, a core has hung and its correctors keep their currents: restart the DSP."),
     alarm("ALARM:FIRMWARE", "firmware", "Protections that the firmware lacks",
-          "The configuration turns on protections that the DSP's firmware is too old for, so the "
-          "loop runs without them. Rebuild the firmware with this release's runtime, or take "
-          "those keys out until then."),
-    alarm("ALARM:LOOP", "loop", "Why the loop is open, unasked",
-          "The beam has no fast feedback. TRIP:ADVICE gives the way back. To leave the loop "
-          "open and clear this alarm, write Open to LOOP.", _OPENINGS),
+          "The configuration turns on protections that the DSP's firmware is too old to provide, "
+          "so the loop runs without them. Rebuild the firmware with this release's runtime. Until "
+          "then, you can clear the alarm by taking those keys out of the configuration."),
+    alarm("ALARM:LOOP", "loop", "Why the loop opened by itself",
+          "The loop is open though no operator opened it, so the beam has no fast feedback. Read "
+          "TRIP:ADVICE for the steps that bring the loop back. To leave the loop open and clear "
+          "this alarm, write Open to LOOP.", _OPENINGS),
     alarm("ALARM:DSP", "dsp", "Why the DSP cannot be driven",
-          "The IOC cannot see or command the loop. Check the card, its link, and that no other "
-          "IOC is on it. A DSP that restarts gets its gains back, with the loop open. If its ring "
-          "is not the configuration's, only Open, HOLD and RESET work."),
-])
+          "The IOC cannot see or command the loop. Check the card and the link to it, and check "
+          "that no other IOC is using the card. If the DSP has restarted, the IOC gives it its "
+          "gains back and leaves the loop open. If the DSP is set up for another ring than the "
+          "configuration's, you can only write Open to LOOP, press HOLD or press RESET."),
+], introduction=(
+    "See [how to close, hold and open the loop](../how-to/close-the-loop.md)."
+))
 # fmt: on
 
 GROUPS = (LOOP,)

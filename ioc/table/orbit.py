@@ -39,18 +39,22 @@ def share_of_limits(scope: Scope, added_ua: Floats) -> Floats:
 
 # fmt: off
 ERROR = of_the_spectra("The orbit's error", control=True, pvs=[
-    Pv("ORBIT:ERROR", DOUBLE, "ORBIT less REF", orbit_error,
-       length="bpms", units="um", precision=3),
-    Pv("ORBIT:RMS", DOUBLE, "Its RMS over controlled, unmasked BPMs", _rms,
-       units="um", precision=3, archive_s=1, deadband=0.002),
+    Pv("ORBIT:ERROR", DOUBLE, "ORBIT minus REF", orbit_error,
+       length="bpms", units="um", precision=3,
+       note="It is 0 at a BPM that this IOC does not monitor."),
+    Pv("ORBIT:RMS", DOUBLE, "RMS of ORBIT:ERROR", _rms,
+       units="um", precision=3, archive_s=1, deadband=0.002,
+       note="It covers the controlled BPMs that are not masked."),
 ])
 
-CURRENTS = Group("The currents", per_plane=True, control=True, version=lambda s: (
+CURRENTS = Group("The correctors' mean currents", per_plane=True, control=True, version=lambda s: (
     s.health.heartbeat, s.plane.dsp.state,
 ), pvs=[
-    Pv("COR:FRACTION", DOUBLE, "Mean current over its clip or trip level",
+    Pv("COR:FRACTION", DOUBLE, "Mean current as a share of its limit",
        lambda s: share_of_limits(s, 1e6 * s.plane.slow_feedback.mean_amps),
-       length="correctors", units="%", precision=2),
+       length="correctors", units="%", precision=2,
+       note="The limit is the corrector's output limit or its trip level, whichever is nearer. For "
+            "the trip level, the current includes `COR:SETPOINT`."),
 ])
 # fmt: on
 

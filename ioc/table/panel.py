@@ -159,7 +159,7 @@ def _flags(name: str, length: Length, devices: Callable[[Scope], Indices]) -> Pv
 
 
 # fmt: off
-PLANE = Group("For the panel", per_plane=True, control=True, public=False, version=lambda s: (
+PLANE = Group("Panel: a plane", per_plane=True, control=True, public=False, version=lambda s: (
     s.health.heartbeat, s.annunciator.recent, s.plane.dsp.state, s.masked, s.view.current,
     s.history, s.view.selection, s.plane.candidate.current, s.plane.candidate.objection,
 ), pvs=[
@@ -181,12 +181,12 @@ PLANE = Group("For the panel", per_plane=True, control=True, public=False, versi
     _clip("fast"),
 ])
 
-PEAKS = of_the_spectra("For the panel", control=True, public=False, pvs=[
+PEAKS = of_the_spectra("Panel: the peak currents", control=True, public=False, pvs=[
     Pv("COR:PEAK", Kind.FLOAT, "Peak current over its clip or trip level", _peak_share,
        length="correctors", units="%", precision=2),
 ])
 
-SERVICE = Group("For the panel", control=True, public=False, version=lambda s: (
+SERVICE = Group("Panel: the whole IOC", control=True, public=False, version=lambda s: (
     s.health.heartbeat, s.annunciator.recent, tuple(s.annunciator.alarms.values()),
 ), pvs=[
     _ask("RELOAD", _reload),

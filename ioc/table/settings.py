@@ -43,7 +43,7 @@ def _mask(name: str, description: str, key: str, note: str) -> list[Pv]:
 
 
 def _switched_off(name: str, description: str, key: str) -> Pv:
-    """The mask as a list that can be typed: which of the configuration's devices are off."""
+    """Return the PV that lists, as text, which of the configuration's devices are off."""
 
     def masks(scope: Scope) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
         settings = scope.plane.settings
@@ -65,39 +65,56 @@ def _switched_off(name: str, description: str, key: str) -> Pv:
             operation, key, np.logical_or(on, configured) & ~mask_of(off, len(on))
         )
 
-    return Pv(name, TEXT, description, read, write=write, note="The mask again, as in `5,17-19`.")
+    note = (
+        f"This is `{name.replace(':OFF', ':ENABLE')}` as a list that you can type, such as "
+        "`5,17-19`. A write replaces the whole list."
+    )
+    return Pv(name, TEXT, description, read, write=write, note=note)
 
 
 # fmt: off
-SETTINGS = Group("Settings", per_plane=True, control=True, version=lambda s: (
+SETTINGS = Group("Settings for the next gains", per_plane=True, control=True, version=lambda s: (
     s.plane.settings.current, s.plane.dsp.bank, s.plane.dsp.fault, s.plane.running.current,
 ), pvs=[
     *_tuning("BW", DOUBLE, "Closed-loop bandwidth", "bandwidth_hz",
              units="Hz", precision=2, limits=(0, 5e5),
-             note="From 0.001 Hz to below half the sample rate."),
+             note="It applies to the modes that the fast array reaches, or to a single array. It "
+                  "must be at least 0.001 Hz, and below half the sample rate."),
     *_tuning("BW:SLOW", DOUBLE, "Slow array's bandwidth", "slow_bandwidth_hz",
              units="Hz", precision=2, limits=(0, 5e5),
-             note="COMPUTE refuses one above `BW`. A single array does not use it."),
+             note="`COMPUTE` refuses a value above `BW`. A plane with a single array does not use "
+                  "this setting."),
     *_tuning("MU", DOUBLE, "Regularisation mu", "mu", precision=3, limits=(0, MAX_MU),
-             note="In the square of the matrix's own units."),
-    *_tuning("COMPENSATOR", ENUM, "Input compensator", "input_compensator", choices=COMPENSATORS),
+             note="It slows the modes whose squared singular value is below it, so it is in the "
+                  "square of the matrix's own units."),
+    *_tuning("COMPENSATOR", ENUM, "Input compensator", "input_compensator", choices=COMPENSATORS,
+             note="It chooses how the fast array's gain matrix is formed, as the key "
+                  "`input_compensator` does."),
     *with_readback(
         replace(
             _setting("LINES", TEXT, "Frequencies to reject", "lines",
-                     note="Up to six, in Hz, as in `50, 100`. `20/8/0.7` adds width and depth."),
+                     note="List up to six, in Hz, as in `50, 100`. To give [a "
+                          "line](../explanations/tuning.md#lines) a width of 8 Hz and a depth of "
+                          "0.7, write `20/8/0.7`."),
             read=lambda s: format_lines(s.plane.settings.current.tuning.lines)),
         lambda s: format_lines(s.bank.gains.tuning.lines)),
-    *_mask("BPM:ENABLE", "BPMs that take part", "bpms",
-           "It starts as the configuration's `bpms`. Dead BPMs stay out."),
-    *_mask("COR:ENABLE", "Correctors that take part", "correctors",
-           "One that the configuration puts in neither array stays out."),
+    *_mask("BPM:ENABLE", "BPMs that the loop uses", "bpms",
+           "An element is 1 for a BPM that is switched on. The mask starts as the configuration's "
+           "`bpms`. A dead BPM stays out of the loop whatever the mask says."),
+    *_mask("COR:ENABLE", "Correctors that the loop uses", "correctors",
+           "An element is 1 for a corrector that is switched on. A corrector that the "
+           "configuration puts in neither array stays out of the loop."),
     _switched_off("BPM:OFF", "BPMs that are switched off", "bpms"),
     _switched_off("COR:OFF", "Correctors that are switched off", "correctors"),
     *with_readback(
-        _setting("MATRIX", TEXT, "Matrix file", "matrix",
-                 note="A file inside `matrix_dir`, or empty for the configured one."),
+        _setting("MATRIX", TEXT, "Response matrix file", "matrix",
+                 note="Name a file inside `matrix_dir`, or leave the PV empty to use the "
+                      "configured `response`."),
         lambda s: s.running.settings.matrix),
-])
+], introduction=(
+    "Writing a setting does not change the running loop. The setting takes effect when you "
+    "[compute and load new gains](../how-to/change-the-gains.md), and its readback then shows it."
+))
 # fmt: on
 
 GROUPS = (SETTINGS,)

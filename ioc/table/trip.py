@@ -38,34 +38,46 @@ def _clock(stop: Stop) -> str:
 
 # fmt: off
 TRIP = Group("The last stop", per_plane=True, control=True, version=_version, pvs=[
-    Pv("TRIP:CAUSE", STRING, "What stopped the loop last", _fact(lambda stop: stop.cause.name),
-       note="A name from [the table of causes](causes.md), or empty. It outlasts `RESET`."),
+    Pv("TRIP:CAUSE", STRING, "Cause of the last stop", _fact(lambda stop: stop.cause.name),
+       note="It is one of [the causes of a stop](causes.md), or is empty if there has been no "
+            "stop."),
     Pv("TRIP:WORDS", TEXT, "What happened, in words", _fact(lambda stop: stop.words)),
-    Pv("TRIP:TIME", STRING, "When, in the IOC's time zone", _fact(_clock),
-       note="In ISO 8601, to the millisecond."),
-    Pv("TRIP:DEVICE", LONG, "The number of its BPM or corrector",
+    Pv("TRIP:TIME", STRING, "Time of the last stop", _fact(_clock),
+       note="It is in ISO 8601, to the millisecond, in the IOC's time zone."),
+    Pv("TRIP:DEVICE", LONG, "Number of the stop's BPM or corrector",
        _fact(lambda stop: 0 if stop.device is None else min(stop.device + 1, 2**31 - 1), 0),
-       note="0 if it names none."),
-    Pv("TRIP:DEVICE:NAME", TEXT, "That device in words", _fact(lambda stop: stop.named_device),
-       note="As in `BPM 44`, and then any name from the matrix file in brackets."),
-    Pv("TRIP:ADVICE", TEXT, "What to check, and the ways back", _fact(lambda stop: stop.advice),
-       text_bytes=ADVICE_BYTES, note="2,048 characters, with a line for each likely reason."),
-    _trace("TRIP:TRACE:TIME", "The traces' times after the stop", "time_ms", "trace", "ms",
-           "The traces and the orbits are INVALID unless a post-mortem holds the stop."),
-    _trace("TRIP:TRACE:ORBIT", "One BPM's distance from REF", "orbit_um", "trace", "um",
-           "Where there are more samples than points, it keeps their extremes."),
-    Pv("TRIP:TRACE:BPM", LONG, "That BPM", lambda s: known(_traces(s).bpm) + 1,
-       note="The stop's own, or else the one that moved the furthest."),
-    _trace("TRIP:TRACE:CURRENT", "The loop's current in one corrector", "current_ma", "trace", "mA",
-           "It needs the correctors in the stream."),
-    Pv("TRIP:TRACE:COR", LONG, "That corrector", lambda s: known(_traces(s).corrector) + 1,
-       note="It is chosen as the BPM is."),
-    _trace("TRIP:ORBIT:BEFORE", "The orbit less REF, before the stop", "before_um", "bpms", "um",
-           "The mean of the 50 ms before the traces begin."),
-    _trace("TRIP:ORBIT:AT", "The orbit less REF, at the stop", "at_um", "bpms", "um", ""),
-    _trace("TRIP:ORBIT:AFTER", "The orbit less REF, after the stop", "after_um", "bpms", "um",
-           "The mean of the post-mortem's last 50 ms."),
-])
+       note="It is 0 if the stop names no device."),
+    Pv("TRIP:DEVICE:NAME", TEXT, "The stop's BPM or corrector, in words",
+       _fact(lambda stop: stop.named_device),
+       note="It has the form `BPM 44`. If the matrix file names the device, that name follows in "
+            "brackets."),
+    Pv("TRIP:ADVICE", TEXT, "What to check, and how to recover", _fact(lambda stop: stop.advice),
+       text_bytes=ADVICE_BYTES,
+       note="After the first thing to check, it has a line for each likely reason."),
+    _trace("TRIP:TRACE:TIME", "Time axis of the stop's traces", "time_ms", "trace", "ms",
+           "The stop is at 0, and later times are positive."),
+    _trace("TRIP:TRACE:ORBIT", "Trace of one BPM's distance from REF", "orbit_um", "trace", "um",
+           "If there are more samples than points, the trace keeps the samples' extremes."),
+    Pv("TRIP:TRACE:BPM", LONG, "The BPM in TRIP:TRACE:ORBIT", lambda s: known(_traces(s).bpm) + 1,
+       note="It is the BPM that the stop names, or else the one that moved the furthest."),
+    _trace("TRIP:TRACE:CURRENT", "Trace of one corrector's loop current",
+           "current_ma", "trace", "mA",
+           "It is INVALID unless the stream carries the correctors' values."),
+    Pv("TRIP:TRACE:COR", LONG, "The corrector in TRIP:TRACE:CURRENT",
+       lambda s: known(_traces(s).corrector) + 1,
+       note="It is the corrector that the stop names, or else the one whose current moved the "
+            "furthest."),
+    _trace("TRIP:ORBIT:BEFORE", "Orbit minus REF, before the stop", "before_um", "bpms", "um",
+           "It is the mean over the 50 ms before the traces begin."),
+    _trace("TRIP:ORBIT:AT", "Orbit minus REF, at the stop", "at_um", "bpms", "um", ""),
+    _trace("TRIP:ORBIT:AFTER", "Orbit minus REF, after the stop", "after_um", "bpms", "um",
+           "It is the mean over the last 50 ms of the post-mortem."),
+], introduction=(
+    "A stop is a trip, or an opening of the loop that no operator asked for. These PVs keep their "
+    "values until the next stop, even after `RESET`. The traces and the orbits are INVALID unless "
+    "a post-mortem file holds the stop. See [how to recover from a "
+    "trip](../how-to/recover-from-a-trip.md)."
+))
 # fmt: on
 
 GROUPS = (TRIP,)

@@ -36,36 +36,45 @@ def _sources(name: str, kind: Kind, description: str, key: str, units: str, note
 # fmt: off
 TUNE = Group("Tuning from the beam", per_plane=True, control=True,
              version=lambda s: s.plane.tuner.proposal, pvs=[
-    command("TUNE", "Set the tuning that suits the beam", lambda s, op: s.plane.tuner.tune(op)),
-    Pv("TUNE:RESULT", TEXT, "What TUNE chose, or why nothing",
+    command("TUNE", "Set the tuning that suits the beam", lambda s, op: s.plane.tuner.tune(op),
+            note="It listens to the stream, writes the settings and computes a candidate. It never "
+                 "loads the candidate."),
+    Pv("TUNE:RESULT", TEXT, "What TUNE chose, in words",
        lambda s: s.plane.tuner.proposal.summary if s.plane.tuner.proposal else "",
-       note="This and the rest last until another candidate is computed."),
+       note="If `TUNE` changed nothing, the text says why."),
     Pv("TUNE:IBM", DOUBLE, "IBM:MEAN predicted after a LOAD",
        lambda s: _proposal(s).predicted.ibm_um, units="um", precision=3,
-       note="That of the present tuning if nothing was clearly better."),
-    Pv("TUNE:IBM:NOW", DOUBLE, "The same with the present tuning",
+       note="If no tuning was clearly better, the prediction is for the present tuning."),
+    Pv("TUNE:IBM:NOW", DOUBLE, "IBM:MEAN predicted with present tuning",
        lambda s: _proposal(s).now.ibm_um, units="um", precision=3,
-       note="With the loop closed, even if it was open."),
+       note="The prediction is for a closed loop, even if the loop was open."),
     Pv("TUNE:ASD", FLOAT, "ASD:LOG predicted after a LOAD",
        lambda s: _log_binned(s, _proposal(s).predicted),
        length="log_bins", units=BEAM_ASD, precision=5,
-       note="Over `FREQ:LOG`; 0 above the cut-off."),
-    Pv("TUNE:ASD:NOW", FLOAT, "The same with the present tuning",
+       note="Its frequencies are in `FREQ:LOG`. It is 0 above `monitor.cutoff_hz`."),
+    Pv("TUNE:ASD:NOW", FLOAT, "ASD:LOG predicted with present tuning",
        lambda s: _log_binned(s, _proposal(s).now), length="log_bins", units=BEAM_ASD, precision=5),
-])
+], introduction=(
+    "`TUNE` [proposes the tuning](../how-to/tune-the-loop.md) that suits the beam's present "
+    "disturbance. Its results last until another candidate is computed."
+))
 
-SOURCES = Group("Sources", per_plane=True, control=True,
+SOURCES = Group("The sources of lines", per_plane=True, control=True,
                 version=lambda s: s.plane.tuner.sources, pvs=[
     command("LOCATE", "Find the strongest lines' sources", lambda s, op: s.plane.tuner.locate(op)),
     _sources("SOURCE:HZ", DOUBLE, "Frequencies of the strongest lines", "hz", "Hz",
-             "Strongest first, padded with 0."),
-    _sources("SOURCE:UM", DOUBLE, "Size of each with the loop open", "um", "um",
-             "RMS over time and the controlled BPMs."),
+             "The strongest line is first, and unused elements are 0."),
+    _sources("SOURCE:UM", DOUBLE, "Size of each line with the loop open", "um", "um",
+             "The size is the RMS over time and over the controlled BPMs."),
     _sources("SOURCE:CORRECTOR", LONG, "Corrector nearest to each source", "number", "",
-             "0 where no single kick explains the line."),
-    Pv("SOURCE:LIST", TEXT, "The same in words, a line for each",
-       lambda s: "\n".join(s.plane.tuner.source_words)),
-])
+             "An element is 0 if no single kick explains that line."),
+    Pv("SOURCE:LIST", TEXT, "The lines and their sources, in words",
+       lambda s: "\n".join(s.plane.tuner.source_words),
+       note="The text has one row for each source."),
+], introduction=(
+    "A line is a narrow peak in the beam's spectrum. `LOCATE` finds the strongest lines, and the "
+    "place in the ring where each one kicks the beam."
+))
 # fmt: on
 
 GROUPS = (TUNE, SOURCES)

@@ -39,8 +39,11 @@ async def script(name, *arguments, **options):
 def test_generated_files_are_fresh(tmp_path):
     assert run("fofb-ioc", "generate", "-o", tmp_path / "db").returncode == 0
     (reference := tmp_path / "docs" / "reference").mkdir(parents=True)
-    tool = ROOT / "tools" / "write_references.py"
-    subprocess.run([sys.executable, tool, reference], check=True)
+    # Neither the folder nor the terminal's width may change a page.
+    elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(ROOT), "COLUMNS": "40"}}
+    subprocess.run([sys.executable, "-m", "tools.references", reference], check=True, **elsewhere)
+    pages = {"alarms", "causes", "commands", "configuration", "pvs", "python"}
+    assert {p.stem for p in reference.iterdir()} == pages
     assert {p.name for p in (ROOT / "db").iterdir()} == {
         p.name for p in (tmp_path / "db").iterdir()
     }

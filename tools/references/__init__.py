@@ -1,0 +1,1 @@
+"""This package writes the manual's generated reference. Each module makes one page."""
