@@ -2,8 +2,10 @@
 
 The alarms' texts and guidance, TRIP:ADVICE, a trip's page and docs/reference/causes.md all come
 from it. The tests follow every way back on the emulator, so change a step only together with its
-test.
+test. Post-mortem files keep a stop's `words`, so a change to those needs `in_present_words` too.
 """
+
+import re
 
 from .advice import Fill, Reason, Step, StopCause
 
@@ -135,7 +137,7 @@ _ROWS = (
     StopCause(
         "TOO_MANY",
         "Too many BPMs were bad",
-        "{bpm} made {count} bad BPMs, too many to mask",
+        "there were too many bad BPMs to mask: {count} in all, including {bpm}",
         "Check that there is beam, and look for what the bad BPMs have in common.",
         (
             _BEAM_LOST,
@@ -278,6 +280,18 @@ _ROWS = (
 )
 
 STOP_CAUSES = {cause.name: cause for cause in _ROWS}
+_FORMER_TOO_MANY = re.compile(
+    r"(?s)(?P<bpm>BPM \d.*) made (?P<count>\d+) bad BPMs, too many to mask"
+)
+
+
+def in_present_words(text: str) -> str:
+    """Return the description of a stop as this release words it.
+
+    Earlier releases worded TOO_MANY differently, and their post-mortem files keep those words.
+    """
+    words = STOP_CAUSES["TOO_MANY"].words
+    return _FORMER_TOO_MANY.sub(lambda found: words.format(**found.groupdict()), text)
 
 
 def stop_cause(name: str) -> StopCause:
