@@ -16,8 +16,9 @@ os.environ.update(network.ENVIRONMENT)
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
-from rig import EMULATE_PATIENTLY, Rig, need  # noqa: E402
-from rings import SHARED, write_model_configs, write_small_config  # noqa: E402
+from reference_data import reference_config  # noqa: E402
+from rig import EMULATE_PATIENTLY, Rig  # noqa: E402
+from rings import write_model_configs, write_small_config  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -25,16 +26,6 @@ settings.load_profile("seeded")
 # then give other examples after other tests, on another worker, or after any edit of the source.
 assert providers._get_local_constants, "Hypothesis now collects those literals elsewhere"
 providers._get_local_constants = providers.Constants
-
-
-@pytest.fixture(scope="session")
-def shared():
-    """Reference data that the project may not redistribute."""
-    reason = "needs published data in ../shared/data: CONTRIBUTING.md says where to get it"
-    if os.getenv("FOFB_WITHOUT_DATA"):  # for a CI that cannot have it
-        pytest.skip(reason)
-    need((SHARED / "data").is_dir(), reason)
-    return SHARED
 
 
 @pytest.fixture(scope="session")
@@ -47,6 +38,22 @@ def model_configs(tmp_path_factory):
 def model_config(model_configs):
     """A ring of the paper's size: 96 BPMs, 96 slow and 64 fast correctors."""
     return model_configs / "two-array.toml"
+
+
+@pytest.fixture(scope="session")
+def config_of(model_configs):
+    """A function from a ring's name to its configuration, which lets one test run on both kinds.
+
+    "model-two-array" and "model-single-array" are built in. Any other name is a ring of the
+    reference data, and the test is skipped without that.
+    """
+
+    def config_of(ring):
+        if ring.startswith("model-"):
+            return model_configs / f"{ring.removeprefix('model-')}.toml"
+        return reference_config(ring)
+
+    return config_of
 
 
 @pytest.fixture

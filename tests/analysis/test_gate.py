@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg
+from reference_data import reference_config
 from rig import fofb
 from rings import ROOT, at_one_rate, designed, loop_with, random_matrix
 from scipy.interpolate import PchipInterpolator
@@ -35,8 +36,8 @@ def unstable_poles(loop):
 
 
 @pytest.fixture
-def diamond(shared):
-    return shared / "configs" / "diamond-two-array.toml"
+def diamond():
+    return reference_config("diamond-two-array")
 
 
 def decibels(value):
@@ -97,10 +98,10 @@ def test_the_siso_peaks(small_config, slow_hz, peak_db):
 
 @pytest.mark.parametrize("plane", "xy")
 @pytest.mark.parametrize("machine", ["diamond-two-array", "sirius", "diamond2"])
-def test_weighted_removes_the_low_peak(request, machine, plane):
+def test_weighted_removes_the_low_peak(machine, plane):
     path = at_one_rate(DIAMOND2)
     if machine != "diamond2":
-        path = request.getfixturevalue("shared") / "configs" / f"{machine}.toml"
+        path = reference_config(machine)
     loop = loop_for(path, plane, input_compensator="weighted")
     result = analyse_loop(loop, 1e4).figures
     angles = np.geomspace(1e-5, 1 / 500, 25) * 2 * np.pi

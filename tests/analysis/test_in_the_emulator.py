@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from reference_data import reference_config
 from rig import fofb
 from rings import designed
 
@@ -66,8 +67,8 @@ def simulated(path, plane, seconds, *keys, output=()):
 @pytest.mark.long
 @pytest.mark.parametrize("plane", "xy")
 @pytest.mark.parametrize("name", ["diamond-single-array", "diamond-two-array", "sirius"])
-def test_allowing_for_one_per_cent_costs_next_to_nothing(shared, tmp_path, name, plane):
-    path = shared / "configs" / f"{name}.toml"
+def test_allowing_for_one_per_cent_costs_next_to_nothing(tmp_path, name, plane):
+    path = reference_config(name)
     wrong = "emulator.matrix_error=0.01", f"planes.{plane}.matrix_error=0.01"
     exact, result = simulated(path, plane, 5), simulated(path, plane, 5, *wrong)
     assert result["state"] == "Closed"
@@ -81,8 +82,8 @@ def test_allowing_for_one_per_cent_costs_next_to_nothing(shared, tmp_path, name,
 
 
 @pytest.mark.long
-def test_without_the_key_that_ring_trips_as_the_gate_warns(shared):
-    path = shared / "configs" / "diamond-single-array.toml"
+def test_without_the_key_that_ring_trips_as_the_gate_warns():
+    path = reference_config("diamond-single-array")
     assert simulated(path, "x", 30, "emulator.matrix_error=0.01")["state"] == "Tripped"
     x = json.loads(fofb("analyse", path, "--json").stdout)["x"]
     assert x["failures"] == [] and "set matrix_error" in x["warnings"][0]

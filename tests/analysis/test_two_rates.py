@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from lifted_loop import LiftedLoop
+from reference_data import reference_config
 from rig import fofb
 from rings import designed, loop_with, random_matrix
 
@@ -203,17 +204,17 @@ def test_a_first_tuning_passes_with_two_rates(small_config):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["diamond2", "sirius-48khz"])
-def test_the_rings_that_need_two_rates_pass_as_they_are(shared, name):
-    planes = json.loads(fofb("analyse", shared / "configs" / f"{name}.toml", "--json").stdout)
+def test_the_rings_that_need_two_rates_pass_as_they_are(name):
+    planes = json.loads(fofb("analyse", reference_config(name), "--json").stdout)
     assert all(plane["failures"] == [] and plane["peak_db"] < 3.6 for plane in planes.values())
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("bpms", ["1-173", "1-20,22-60,62-100,102-140,142-173"])
 @pytest.mark.parametrize("lines", ["[]", "[50,100,300]"])
-def test_diamonds_single_array_passes_in_blocks_of_up_to_16(shared, lines, bpms):
+def test_diamonds_single_array_passes_in_blocks_of_up_to_16(lines, bpms):
     keys = {"matrix_error": 0.01, "lines": lines, "bpms": f'"{bpms}"'}
-    path, peaks_db = shared / "configs" / "diamond-single-array.toml", []
+    path, peaks_db = reference_config("diamond-single-array"), []
     for samples in (1, 2, 4, 8, 16):
         config, machine, design = designed(path, "x", slow_decimation=samples, **keys)
         figures = analyse(design.gains, machine).figures

@@ -2,6 +2,7 @@
 
 import pytest
 from rate_comparison import compare_rates
+from reference_data import reference_config
 
 
 def assert_nothing_is_lost(found):
@@ -27,5 +28,5 @@ def test_a_small_ring_loses_nothing(small_config, keys):
 @pytest.mark.parametrize(
     ("name", "plane"), [("diamond2", "x"), ("diamond2", "y"), ("sirius-48khz", "y")]
 )
-def test_the_rings_that_need_two_rates_lose_nothing(shared, name, plane):
-    assert_nothing_is_lost(compare_rates(shared / "configs" / f"{name}.toml", plane, 2.5))
+def test_the_rings_that_need_two_rates_lose_nothing(name, plane):
+    assert_nothing_is_lost(compare_rates(reference_config(name), plane, 2.5))

@@ -5,6 +5,7 @@ import re
 import shutil
 
 import pytest
+from reference_data import reference_config
 from rings import ROOT
 
 from fofb_service.cli.fofb import main
@@ -122,8 +123,8 @@ def test_our_configurations_export_as_they_are(fofb, model_configs, tmp_path, na
 
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "cores"), [("diamond2", 7), ("sirius-48khz", 5)])
-def test_the_large_rings_export_as_they_are(fofb, shared, tmp_path, name, cores):
-    status, output = fofb("export", shared / "configs" / f"{name}.toml")
+def test_the_large_rings_export_as_they_are(fofb, tmp_path, name, cores):
+    status, output = fofb("export", reference_config(name))
     assert status == 0, output
     guide = (tmp_path / "out" / "STEPS.md").read_text()
     assert set(re.findall(r"fofb_glue_main\((\d)\)", guide)) == set("76543210"[:cores])

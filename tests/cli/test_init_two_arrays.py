@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from reference_data import reference_file
 from rig import fofb
 from rings import random_matrix, write_middle_layer
 
@@ -176,9 +177,9 @@ def test_the_bandwidth_is_lowered_until_the_limits_are_met():
 
 
 @pytest.mark.long
-def test_sirius(shared):
+def test_sirius():
     slow, fast = (
-        shared / "data" / f"sirius_{n}" for n in ("sofb_respmat.txt.gz", "fofb_respmat.txt")
+        reference_file(f"data/sirius_{n}") for n in ("sofb_respmat.txt.gz", "fofb_respmat.txt")
     )
     options = "--units=um/urad", "--rate=48193", "--delay=3", "--plane=y"
     selection = passing(slow, "--fast", fast, *options)[1]["y"].select()[0]

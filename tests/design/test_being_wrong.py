@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from reference_data import reference_config
 from rig import fofb
 from rings import bank_for, designed, random_matrix
 
@@ -23,10 +24,8 @@ def wrong_ring(machine, error, seed):
 @pytest.mark.long
 @pytest.mark.parametrize("plane", "xy")
 @pytest.mark.parametrize("name", SHARED)
-def test_real_rings_survive_one_per_cent(shared, name, plane):
-    config, machine, design = designed(
-        shared / "configs" / f"{name}.toml", plane, matrix_error=0.01
-    )
+def test_real_rings_survive_one_per_cent(name, plane):
+    config, machine, design = designed(reference_config(name), plane, matrix_error=0.01)
     analysis = analyse(design.gains, machine)
     assert failures(analysis.figures, config.limits, 0.01) == analysis.warnings == []
     assert all(is_stable(design.gains, wrong_ring(machine, 0.01, seed)) for seed in range(20))

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import scipy.signal
+from reference_data import reference_config, reference_file
 from rig import fofb
 from rings import designed
 
@@ -14,9 +15,9 @@ BUILDS = [("diamond-two-array", "two"), ("diamond-single-array", "single")]
 
 
 @pytest.mark.parametrize(("name", "build"), BUILDS)
-def test_gains_and_vectors_match_diamonds_builds(shared, tmp_path, name, build):
-    config = shared / "configs" / f"{name}.toml"
-    reference = dict(np.load(shared / "data" / f"diamond_{build}_array_2022.npz"))
+def test_gains_and_vectors_match_diamonds_builds(tmp_path, name, build):
+    config = reference_config(name)
+    reference = dict(np.load(reference_file(f"data/diamond_{build}_array_2022.npz")))
     assert fofb("design", config, "-o", tmp_path / "g.npz").returncode == 0
     ours = dict(np.load(tmp_path / "g.npz"))
     for key in reference:
@@ -29,8 +30,8 @@ def test_gains_and_vectors_match_diamonds_builds(shared, tmp_path, name, build):
         assert np.abs(np.load(out) - reference[f"{plane}_out_ua"]).max() <= 1
 
 
-def test_the_papers_condition_numbers(shared, tmp_path):
-    config = shared / "configs" / "diamond-two-array.toml"
+def test_the_papers_condition_numbers(tmp_path):
+    config = reference_config("diamond-two-array")
     result = json.loads(fofb("design", config, "-o", tmp_path / "g.npz", "--json").stdout)
     keys = "condition", "condition_slow", "condition_fast"
     assert [result["y"][key] for key in keys] == pytest.approx([1159.2, 4.275, 4.509], rel=2e-4)
@@ -116,8 +117,8 @@ def test_the_id_follows_the_content(small_config):
     assert designed(small_config, trip_um=99)[2].gains.id == ids[0]
 
 
-def test_the_model_of_diamond_is_the_real_matrix_up_to_calibration(shared):
-    real = matrices_in(shared / "data" / "diamond_GoldenBPMResp_I04.mat")
+def test_the_model_of_diamond_is_the_real_matrix_up_to_calibration():
+    real = matrices_in(reference_file("data/diamond_GoldenBPMResp_I04.mat"))
     for plane, limit in [("x", 0.0135), ("y", 0.0075)]:
         model, truth = matrices_in("model:diamond")[plane].values, real[plane].values
         scale = (model * truth).sum(axis=0) / (model**2).sum(axis=0)

@@ -3,6 +3,7 @@ import subprocess
 
 import numpy as np
 import pytest
+from reference_data import reference_config, reference_file
 from rig import fofb
 from rings import ROOT, bank_for, designed
 
@@ -28,10 +29,10 @@ def through_the_sources(folder, plane, bpm_nm):
     return np.frombuffer(output, np.int32).reshape(len(bpm_nm), -1)
 
 
-def test_the_sources_reproduce_diamonds_vectors(shared, tmp_path):
-    config, folder = shared / "configs" / "diamond-two-array.toml", tmp_path / "gsvd"
+def test_the_sources_reproduce_diamonds_vectors(tmp_path):
+    config, folder = reference_config("diamond-two-array"), tmp_path / "gsvd"
     result = json.loads(fofb("export", config, "-o", folder, "--json").stdout)
-    vectors = dict(np.load(shared / "data" / "diamond_two_array_2022.npz"))
+    vectors = dict(np.load(reference_file("data/diamond_two_array_2022.npz")))
     assert len(list(folder.iterdir())) == 12
     for plane in "xy":
         assert [result[plane][f"GSVD_N{n}"] for n in "YSF"] == [96, 96, 64]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import trials
 from beam import GUARDED, QUIET, Beam, fault
+from reference_data import reference_config
 
 from fofb_service.dsp import LoopState, TripCause
 
@@ -12,8 +13,8 @@ both_planes = pytest.mark.parametrize("plane", "xy")
 
 
 @pytest.fixture
-def diamond(shared):
-    return shared / "configs" / "diamond-two-array.toml"
+def diamond():
+    return reference_config("diamond-two-array")
 
 
 @both_planes

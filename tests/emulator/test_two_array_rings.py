@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from reference_data import reference_config
 from rig import fofb
 from rings import ROOT, designed
 
@@ -35,8 +36,8 @@ def test_the_shipped_forms(path):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["diamond2", "sirius-48khz"])
-def test_the_reference_configurations(shared, name):
-    assert_passes_and_runs(shared / "configs" / f"{name}.toml")
+def test_the_reference_configurations(name):
+    assert_passes_and_runs(reference_config(name))
 
 
 @pytest.mark.parametrize(("decimation", "slow_delay"), [(1, 9), (1, 60), (8, 9), (16, 60)])

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+from reference_data import reference_file
 from rings import designed
 
 from fofb_service.cli.fofb import main
@@ -49,8 +50,8 @@ def inspect(capsys):
         ("bessy2_SmatY.npy", "matrix", [104, 64], 148.16, 446.1, []),
     ],
 )
-def test_real_files(shared, inspect, file, key, shape, norm, condition, dead):
-    found = inspect(shared / "data" / file)
+def test_real_files(inspect, file, key, shape, norm, condition, dead):
+    found = inspect(reference_file(f"data/{file}"))
     assert set(found) == ({"matrix"} if key == "matrix" else {"x", "y"})
     assert found[key] == {
         "kind": "response",
@@ -63,19 +64,31 @@ def test_real_files(shared, inspect, file, key, shape, norm, condition, dead):
     }
 
 
-def test_the_other_real_files(shared, inspect):
-    data = shared / "data"
-    diamond = inspect(data / "diamond_GoldenBPMResp_I04.mat")
+def test_diamonds_real_file(inspect):
+    diamond = inspect(reference_file("data/diamond_GoldenBPMResp_I04.mat"))
     assert [(m["shape"], m["units"]) for m in diamond.values()] == [([173, 172], "mm/A")] * 2
-    assert inspect(data / "diamond_two_array_2022.npz")["y_Kf"]["shape"] == [64, 96]
-    assert inspect(data / "diamond_single_array_2022.npz")["x_Ks"]["shape"] == [167, 167]
-    for name in ("sirius_sofb_respmat.txt.gz", "sirius_fofb_respmat.txt"):
-        assert np.array_equal(only(data / name).values, np.loadtxt(data / name))
-        assert inspect(data / name)["matrix"]["units"] == "um/urad"
-    # MATLAB stores its arrays transposed, which a square one would not betray.
-    with h5py.File(data / "nsls2_GoldenBPMResp_v73.mat") as file:
+
+
+@pytest.mark.parametrize(
+    ("build", "key", "shape"), [("two", "y_Kf", [64, 96]), ("single", "x_Ks", [167, 167])]
+)
+def test_diamonds_real_gains(inspect, build, key, shape):
+    assert inspect(reference_file(f"data/diamond_{build}_array_2022.npz"))[key]["shape"] == shape
+
+
+@pytest.mark.parametrize("name", ["sirius_sofb_respmat.txt.gz", "sirius_fofb_respmat.txt"])
+def test_siriuss_real_files(inspect, name):
+    path = reference_file(f"data/{name}")
+    assert np.array_equal(only(path).values, np.loadtxt(path))
+    assert inspect(path)["matrix"]["units"] == "um/urad"
+
+
+def test_nsls2s_real_file_is_not_read_transposed():
+    """MATLAB stores its arrays transposed, which a square one would not betray."""
+    path = reference_file("data/nsls2_GoldenBPMResp_v73.mat")
+    with h5py.File(path) as file:
         stored = file[file["Rmat/Data"][1, 1]][()]
-    nsls2 = read_matrices(data / "nsls2_GoldenBPMResp_v73.mat")["y"]
+    nsls2 = read_matrices(path)["y"]
     assert np.array_equal(nsls2.values, stored.T) and nsls2.bpm_names[0].startswith("BPMy(")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.signal
+from reference_data import reference_file
 from rig import fofb
 
 from fofb_service.config import load_config
@@ -32,8 +33,8 @@ ANSWERS = {
 
 
 @pytest.fixture
-def inputs(shared):
-    return shared / "inputs"
+def inputs():
+    return reference_file("inputs")
 
 
 @pytest.mark.long

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from measuring import OTHER_RING, EmulatedRing, Spoiled, true_matrix
+from reference_data import reference_config
 from rings import designed
 
 from fofb_service.analysis import analyse, failures
@@ -262,8 +263,8 @@ def test_memory_does_not_grow_with_the_length(small_config):
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in range(2, 20))]
 )
-def test_diamonds_two_arrays_in_ten_seconds(shared, seed):
-    path, plane = shared / "configs" / "diamond-two-array.toml", "xy"[seed % 2]
+def test_diamonds_two_arrays_in_ten_seconds(seed):
+    path, plane = reference_config("diamond-two-array"), "xy"[seed % 2]
     ring = EmulatedRing(path, *OTHER_RING, f"emulator.seed={seed}", plane=plane, twin=seed < 2)
     result = ring.measure()
     assert_honest(ring, result)
@@ -277,8 +278,8 @@ def test_diamonds_two_arrays_in_ten_seconds(shared, seed):
 @pytest.mark.parametrize(
     ("name", "plane"), [("sirius", "x"), ("sirius", "y"), ("diamond-single-array", "x")]
 )
-def test_the_other_shared_machines(shared, name, plane):
-    path = shared / "configs" / f"{name}.toml"
+def test_the_other_shared_machines(name, plane):
+    path = reference_config(name)
     ring = EmulatedRing(path, *OTHER_RING, "emulator.seed=1", plane=plane)
     result = ring.measure()
     assert_honest(ring, result)
@@ -289,11 +290,9 @@ def test_the_other_shared_machines(shared, name, plane):
 
 @pytest.mark.long
 @pytest.mark.parametrize("error", [0, 0.002, 0.01])
-def test_adopting_makes_the_fragile_single_array_no_worse(shared, error):
+def test_adopting_makes_the_fragile_single_array_no_worse(error):
     keys = "emulator.seed=4", f"emulator.matrix_error={error}"
-    ring = EmulatedRing(
-        shared / "configs" / "diamond-single-array.toml", *keys, plane="x", closed=False
-    )
+    ring = EmulatedRing(reference_config("diamond-single-array"), *keys, plane="x", closed=False)
     result = ring.measure()
     assert ring.error_of(result.machine.response, result.excited) < max(error, 0.001)
     assert_the_gate_is_then_true(ring, result)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from measuring import OTHER_RING, EmulatedRing, measured_and_true
+from reference_data import reference_config
 
 from fofb_service.errors import FofbError
 from fofb_service.measure.sensitivity import CONFIDENCE
@@ -50,8 +51,8 @@ def test_refusals(small_config, mode, options, cause):
     ("name", "plane", "weakest"),
     [("diamond-two-array", "x", 96), ("diamond-two-array", "y", 96), ("sirius", "y", 160)],
 )
-def test_the_shared_machines_in_thirty_seconds(shared, name, plane, weakest):
-    path = shared / "configs" / f"{name}.toml"
+def test_the_shared_machines_in_thirty_seconds(name, plane, weakest):
+    path = reference_config(name)
     ring = EmulatedRing(path, *OTHER_RING, "emulator.seed=1", plane=plane)
     result, true_db = measured_and_true(ring, 1, seconds=30)
     assert np.abs(result.db - true_db)[true_db > -20].max() < 0.5 and result.added_um <= 3
@@ -61,10 +62,10 @@ def test_the_shared_machines_in_thirty_seconds(shared, name, plane, weakest):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("plane", "xy")
-def test_the_accuracy_and_the_bars_hold_over_seeds(shared, plane):
+def test_the_accuracy_and_the_bars_hold_over_seeds(plane):
     """The bars claim to hold a whole curve with 99.7 % confidence. If they do, this test fails for
     fewer than one set of seeds in a thousand."""
-    path, strongest_db, misses = shared / "configs" / "diamond-two-array.toml", [], []
+    path, strongest_db, misses = reference_config("diamond-two-array"), [], []
     for seed in range(2, 10):
         ring = EmulatedRing(path, *OTHER_RING, f"emulator.seed={seed}", plane=plane)
         result, true_db = measured_and_true(ring, 1, seconds=30)

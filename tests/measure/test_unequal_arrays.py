@@ -14,6 +14,7 @@ from measuring import (
     assert_each_array_is_found,
     sensitivity_of_the_beam,
 )
+from reference_data import reference_config
 
 from fofb_service.machine.bandwidths import corrector_bandwidths_hz
 from fofb_service.measure import (
@@ -134,7 +135,7 @@ def test_the_sensitivity_at_two_rates(small_config, mode):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(("name", "weakest"), [("diamond2", 252), ("sirius-48khz", 160)])
-def test_the_sensitivity_of_the_shared_rings(shared, name, weakest):
-    ring = EmulatedRing(shared / "configs" / f"{name}.toml", "emulator.seed=1")
+def test_the_sensitivity_of_the_shared_rings(name, weakest):
+    ring = EmulatedRing(reference_config(name), "emulator.seed=1")
     for mode in (1, weakest):
         assert_the_sensitivity_is_the_beams(ring, mode, seconds=5)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from beam import QUIET, Beam
+from reference_data import reference_config
 from trials import DISPERSION, hand_over, hand_over_with_drift, rf_step_hz
 
 from ioc.hand_over_steps import HandOver, NotFollowingError, Reading
@@ -12,7 +13,7 @@ from ioc.hand_over_steps import HandOver, NotFollowingError, Reading
 def diamond(request):
     if request.param == "model":
         return request.getfixturevalue("model_config")
-    return request.getfixturevalue("shared") / "configs" / "diamond-two-array.toml"
+    return reference_config("diamond-two-array")
 
 
 @pytest.mark.parametrize("ring", [{}, {"gain_error": 0.02, "offset_um": 5}], ids=str)
@@ -22,8 +23,8 @@ def test_rf_step_gives_the_error_back_negated(diamond, ring):
 
 @pytest.mark.long
 @pytest.mark.parametrize("plane", "xy")
-def test_the_hand_over_follows_a_drifting_ring(shared, plane):
-    worst, left = hand_over_with_drift(shared / "configs" / "diamond-two-array.toml", plane)
+def test_the_hand_over_follows_a_drifting_ring(plane):
+    worst, left = hand_over_with_drift(reference_config("diamond-two-array"), plane)
     assert worst < 1 and left < 0.05
 
 

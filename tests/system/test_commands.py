@@ -6,6 +6,7 @@ import json
 import aioca
 import numpy as np
 import pytest
+from reference_data import reference_config, reference_file
 from rig import EMULATE_PATIENTLY, fofb, until
 from rings import BPMS, CORRECTORS
 
@@ -103,11 +104,11 @@ async def test_devices_are_switched_off_with_the_loop_closed(rig):
 
 @pytest.mark.long
 @pytest.mark.parametrize("machine", ["sirius", "als"])
-async def test_other_machines_run_closed(make_rig, shared, tmp_path, machine):
-    config = shared / "configs" / "sirius.toml"
+async def test_other_machines_run_closed(make_rig, tmp_path, machine):
+    config = reference_config("sirius")
     if machine == "als":
         config = tmp_path / "als.toml"
-        fofb("init", shared / "data" / "als_GoldenBPMResp_TopOff.mat", "-o", config)
+        fofb("init", reference_file("data/als_GoldenBPMResp_TopOff.mat"), "-o", config)
     rig = make_rig(config, emulate=EMULATE_PATIENTLY)
     await rig.start()
     for plane in "XY":

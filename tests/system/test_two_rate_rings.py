@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from listening import kicks
 from measuring import OTHER_TWO_RATE_RING, TWO_RATES, assert_each_array_is_found
+from reference_data import reference_config
 from rig import EMULATE_PATIENTLY
 
 from fofb_service.config import load_config
@@ -136,10 +137,10 @@ SHARED_RINGS = {
 @pytest.mark.exhaustive
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize("name", SHARED_RINGS)
-async def test_the_shared_rings(make_rig, shared, name, monkeypatch):
+async def test_the_shared_rings(make_rig, name, monkeypatch):
     monkeypatch.setattr("rig.WORK_S", 900)  # a put may wait for seconds of beam, which pass slowly
     planes, seconds, dynamics, hum = SHARED_RINGS[name]
-    rig = make_rig(shared / "configs" / f"{name}.toml", emulate=EMULATE_PATIENTLY)
+    rig = make_rig(reference_config(name), emulate=EMULATE_PATIENTLY)
     rig.overrides.remove("dsp.ramp_s=0.1")  # so that only the ports and the folders are ours
     truth = "emulator.gain_error=0.02", hum, *(f"emulator.y.{key}" for key in dynamics)
     await commission(rig, truth, planes, seconds)

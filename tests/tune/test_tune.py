@@ -9,6 +9,7 @@ import pytest
 import scipy.io
 import scipy.signal
 from listening import kicks, played, tuned
+from reference_data import reference_config
 from rig import fofb
 from rings import designed
 
@@ -23,8 +24,8 @@ def rms(outcome, correctors):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("plane", "xy")
-def test_diamond_is_a_third_quieter_and_no_less_robust(shared, plane):
-    path, shares = shared / "configs" / "diamond-two-array.toml", []
+def test_diamond_is_a_third_quieter_and_no_less_robust(plane):
+    path, shares = reference_config("diamond-two-array"), []
     for seed in range(2):
         config, machine, paper = designed(path, plane, overrides=[f"emulator.seed={seed}"])
         proposal, gains = tuned(config, machine, paper, plane)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from listening import heard, kicks, played, tuned
+from reference_data import reference_config
 from rings import designed
 
 from fofb_service.analysis import analyse, failures
@@ -80,8 +81,8 @@ def test_a_proposal_stays_within_the_fast_arrays_own_limits(small_config):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(("name", "share"), [("diamond2", 0.9), ("sirius-48khz", 0.95)])
-def test_the_rings_that_need_two_rates_are_tuned(shared, name, share):
-    path = shared / "configs" / f"{name}.toml"
+def test_the_rings_that_need_two_rates_are_tuned(name, share):
+    path = reference_config(name)
     config, machine, design = designed(path, overrides=["emulator.seed=1"])
     gains = tuned(config, machine, design)[1]
     before, after = (played(config, machine, g, 2) for g in (design.gains, gains))
