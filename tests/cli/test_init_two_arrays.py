@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 from reference_data import reference_file
 from rig import fofb
 from rings import random_matrix, write_middle_layer
@@ -96,6 +97,16 @@ def test_stacked_text_in_angle_units_gets_a_calibration_and_a_warning(caplog):
         mrad_per_amp = config.planes[plane].kick_urad_per_amp.slow / 1e3
         assert np.allclose(machine.response, mrad_per_amp * np.c_[SLOW[plane], FAST[plane]])
     assert "kick_urad_per_amp in fofb.toml is a stand-in" in caplog.text
+
+
+def test_a_pair_of_stacked_files_whose_last_column_is_the_rf():
+    rf = np.r_[matrices_in("model:diamond")["x"].dispersion[::20], np.zeros(9)]
+    for name, planes in [("slow.txt.gz", SLOW), ("fast.txt", FAST)]:
+        both = scipy.linalg.block_diag(planes["x"], planes["y"])
+        np.savetxt(name, np.c_[both, rf], header="Units: mm/A; the last column is in um/Hz")
+    machines = passing("slow.txt.gz", "--fast=fast.txt", "--rate=48193", "--delay=3")[1]
+    assert_is_the_pair(machines)
+    assert np.allclose(machines["x"].dispersion, rf[:9])
 
 
 def test_numbers_for_each_plane():

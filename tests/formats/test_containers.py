@@ -221,6 +221,34 @@ def test_a_struct_of_both_planes_inside_a_cell(path):
     assert list(found) == ["x", "y"] and np.array_equal(found["y"].values, 2 * R)
 
 
+def test_a_struct_of_both_planes_in_version_7_3(path):
+    """Each field is a 2 x 2 array of references. A square matrix hides a missed transpose."""
+    blocks = {"00": R, "01": 0.01 * R, "10": 0.02 * R, "11": 2 * R}
+    fields = {
+        "Data": blocks,
+        "Monitor": {at: BPMS | {"FamilyName": "BPMx" if at[1] == "0" else "BPMy"} for at in blocks},
+        "UnitsString": dict.fromkeys(blocks, "mm/Ampere"),
+    }
+    save_v73(path, {"#refs#": fields, "Rmat": {}})
+    with h5py.File(path, "r+") as file:
+        for field in fields:
+            references = [file[f"#refs#/{field}/{at}"].ref for at in blocks]
+            file["Rmat"][field] = np.array(references, h5py.ref_dtype).reshape(2, 2)
+    found = read_matrices(path)
+    assert list(found) == ["x", "y"]
+    for plane, values in [("x", R), ("y", 2 * R)]:
+        assert np.array_equal(found[plane].values, values)
+        assert found[plane].bpm_names[4] == f"BPM{plane}(1,5)"
+    assert json.loads(fofb("inspect", path, "--json").stdout)["y"]["units"] == "mm/A"
+
+
+def test_a_compressed_struct_that_is_unpacked_in_several_pieces(path):
+    """The matrix comes after the long field, so the reader must unpack all of that."""
+    run = {"log": np.tile(SAMPLES, (700, 1)), "orm": R}
+    scipy.io.savemat(path, {"run": run}, do_compression=True)
+    assert np.array_equal(read_matrices(path, "run.orm")["run.orm"].values, R)
+
+
 @SAVERS
 def test_a_middle_layer_record_is_in_its_units_string(path, save):
     save(path, {"BPMyData": {"Data": SAMPLES.T, "Units": "Hardware", "UnitsString": "mm"}})

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 import scipy.io
 from reference_data import reference_file
-from rings import designed
+from rings import designed, write_middle_layer
 
 from fofb_service.cli.fofb import main
 from fofb_service.config import load_config
 from fofb_service.errors import FofbError
 from fofb_service.formats import read_matrices
 from fofb_service.formats.units import parse_units
-from fofb_service.machine import load_machines
+from fofb_service.machine import load_machines, matrices_in
 
 R = np.array([[1.5, -2.25, 0.003], [4.0, 5.125, -6.5], [-7.75, 8.0, 1200.5], [0.1, 0.2, 0.3]])
 CLEAN = "".join(",".join(map(str, row)) + "\n" for row in R.tolist())
@@ -61,6 +61,25 @@ def test_real_files(inspect, file, key, shape, norm, condition, dead):
         "units": None if key == "matrix" else "mm/A",
         "dead_bpms": dead,
         "dead_correctors": [],
+    }
+
+
+def test_inspect_gives_the_figures_of_a_file_with_dead_bpms(inspect, tmp_path):
+    live = ~np.isin(np.arange(1, 31), [5, 17])
+    model = matrices_in("model:diamond")
+    planes = {plane: live[:, None] * model[plane].values[:150:5, :160:8] for plane in "xy"}
+    write_middle_layer(tmp_path / "m.mat", planes)
+    assert inspect(tmp_path / "m.mat") == {
+        plane: {
+            "kind": "response",
+            "shape": [30, 20],
+            "norm": pytest.approx(np.linalg.norm(values, 2)),
+            "condition": pytest.approx(np.linalg.cond(values[live])),
+            "units": "mm/A",
+            "dead_bpms": [5, 17],
+            "dead_correctors": [],
+        }
+        for plane, values in planes.items()
     }
 
 

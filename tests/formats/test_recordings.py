@@ -86,6 +86,13 @@ def sdds(tmp_path):
     (tmp_path / "in").write_bytes(content.encode("utf-8-sig"))
 
 
+def sdds_with_a_rate(tmp_path):
+    head = "SDDS1\n&parameter name=SampleRate, units=kHz, type=double, &end\n"
+    head += "".join(f"&column name={name}, units=mm, type=double, &end\n" for name in HEADS)
+    rows = text([0.5], [1000], *SAMPLES, delimiter=" ")
+    (tmp_path / "in").write_bytes(f"{head}&data mode=ascii, &end\n".encode() + rows)
+
+
 def cells(parts):
     def write(tmp_path):
         cell = np.empty((1, len(parts)), object)
@@ -123,8 +130,9 @@ def npy(array):
         (cells(SAMPLES), False),
         (cells(SAMPLES.T), False),
         (cells_v73, False),
+        (sdds_with_a_rate, True),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_tables_cells_and_channels_by_samples(tmp_path, content, has_rate):
     content(tmp_path) if callable(content) else (tmp_path / "in").write_bytes(content)

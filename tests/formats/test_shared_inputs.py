@@ -1,4 +1,8 @@
-"""The reference files, against the readings that come with them."""
+"""The reference files, against the readings that come with them.
+
+These files are not published. Each kind of fault in them also has a test in this folder on a file
+that the test writes.
+"""
 
 import json
 import re

@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -302,6 +303,20 @@ def test_what_may_be_an_inverse_or_in_other_units_gets_a_warning(tmp_path, value
     assert warning in machine(tmp_path).select()[1][0]
 
 
+def test_a_banded_inverse_is_called_an_inverse_and_not_two_planes():
+    """An inverse is large only near its diagonal, so two of its corners are nearly empty."""
+    save(lines(np.linalg.pinv(MODEL["y"].values[:90:3, :90:7])))
+    printed = fofb("inspect", "m").stdout
+    assert "an inverse" in printed and "both planes" not in printed
+
+
+def test_a_workbook_is_refused_with_advice():
+    with zipfile.ZipFile("m.xlsx", "w") as workbook:
+        workbook.writestr("xl/worksheets/sheet1.xml", "<worksheet/>")
+    result = fofb("inspect", "m.xlsx")
+    assert result.returncode == 2 and "save the matrix as CSV" in result.stderr
+
+
 def test_counts_are_converted_by_their_key_and_not_by_units(tmp_path):
     save("# Units: m/Counts\n" + lines(Y * 1e-3 / 500))
     with pytest.raises(FofbError, match="corrector_units_per_amp is needed"):
@@ -336,6 +351,14 @@ def test_devices_are_paired_by_name(tmp_path):
     assert "paired in order" in other([f"Q{n}" for n in range(13)], HEADS, Y).doubts
     with pytest.raises(FofbError, match="it lacks P00, and has P13"):
         other([*BPMS[1:], "P13"], HEADS, Y)
+
+
+def test_a_plant_with_other_bpms_is_refused_by_name():
+    for file, bpms in [("m", BPMS), ("plant", [*BPMS[1:], "P13"])]:
+        Path(file).write_text("# Units: mm/A\n" + lines([["", *HEADS], *np.c_[bpms, Y]]))
+    assert fofb("init", "m", "--plane=y").returncode == 0
+    result = fofb("analyse", "fofb.toml", "--plant", "plant")
+    assert result.returncode == 2 and "it lacks P00" in result.stderr
 
 
 @pytest.mark.parametrize(
