@@ -78,9 +78,34 @@ def test_diamonds_reference_values(
     assert figures(diamond, plane, input_compensator="none", mu=0).peak_db == decibels(bare)
 
 
-@pytest.mark.parametrize("plane", "xy")
-def test_diamonds_margins(diamond, plane):
-    _, machine, design = designed(diamond, plane)
+def test_the_figures_are_those_of_a_dense_sweep_in_numpy(small_config):
+    config, machine, design = designed(small_config, mu=20, slow_bandwidth_hz=5)
+    gains, table, R = design.gains, config.planes["y"], machine.response
+    poles = np.exp(-2e-4 * np.pi * np.repeat([300, 900], [8, 4]))
+    hz, norms = np.append(0, np.geomspace(0.1, 5000, 1500)), []
+    for z in np.exp(2e-4j * np.pi * hz):
+        Q = np.repeat([array.q(z) for array in gains.arrays], [8, 4])[:, None] * gains.K
+        model = gains.P * np.repeat([array.g(z) / z for array in gains.arrays], [8, 4])
+        fields = (1 - poles) / (z - poles) * z**-table.delay_samples
+        outputs = Q @ np.linalg.inv(np.eye(8) + (R * fields - model) @ Q)
+        magnets = fields[:, None] * outputs
+        blocks = np.eye(8) - R @ magnets, magnets, outputs[:8], outputs[8:]
+        norms.append([np.linalg.norm(block, 2) for block in blocks])
+    S, magnets, slow, fast = np.transpose(norms)
+    low, f = S[hz <= 20], figures(small_config, mu=20, slow_bandwidth_hz=5)
+    assert (f.peak_db, f.peak_hz) == (decibels(20 * np.log10(S.max())), two_percent(hz[S.argmax()]))
+    assert f.low_peak_db == decibels(20 * np.log10(low.max())) and f.low_peak_db > 0.3
+    assert f.low_peak_hz == two_percent(hz[low.argmax()])
+    assert f.delta_max == two_percent(1 / magnets.max())
+    assert [f.slow_gain, f.fast_gain] == two_percent([slow.max(), fast.max()])
+
+
+@pytest.mark.parametrize(
+    ("ring", "plane"),
+    [("diamond-two-array", "x"), ("diamond-two-array", "y"), ("model-two-array", "y")],
+)
+def test_diamonds_margins(config_of, ring, plane):
+    _, machine, design = designed(config_of(ring), plane)
     R, lags = machine.block(design.gains.selection), machine.dynamics.plants
     reversed_first = R * np.append(-1, np.ones(159))
     plants = [2 * R, 4 * R, reversed_first]

@@ -2,10 +2,10 @@
 
 import json
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
-from reference_data import reference_config
 from rig import fofb
 from rings import designed
 
@@ -65,10 +65,15 @@ def simulated(path, plane, seconds, *keys, output=()):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("plane", "xy")
-@pytest.mark.parametrize("name", ["diamond-single-array", "diamond-two-array", "sirius"])
-def test_allowing_for_one_per_cent_costs_next_to_nothing(tmp_path, name, plane):
-    path = reference_config(name)
+@pytest.mark.parametrize(
+    ("name", "plane"),
+    [
+        *product(["diamond-single-array", "diamond-two-array", "sirius"], "xy"),
+        ("model-two-array", "x"),
+    ],
+)
+def test_allowing_for_one_per_cent_costs_next_to_nothing(config_of, tmp_path, name, plane):
+    path = config_of(name)
     wrong = "emulator.matrix_error=0.01", f"planes.{plane}.matrix_error=0.01"
     exact, result = simulated(path, plane, 5), simulated(path, plane, 5, *wrong)
     assert result["state"] == "Closed"
@@ -82,8 +87,12 @@ def test_allowing_for_one_per_cent_costs_next_to_nothing(tmp_path, name, plane):
 
 
 @pytest.mark.long
-def test_without_the_key_that_ring_trips_as_the_gate_warns():
-    path = reference_config("diamond-single-array")
+@pytest.mark.parametrize(
+    "name",
+    ["diamond-single-array", pytest.param("model-single-array", marks=pytest.mark.exhaustive)],
+)
+def test_without_the_key_that_ring_trips_as_the_gate_warns(config_of, name):
+    path = config_of(name)
     assert simulated(path, "x", 30, "emulator.matrix_error=0.01")["state"] == "Tripped"
     x = json.loads(fofb("analyse", path, "--json").stdout)["x"]
     assert x["failures"] == [] and "set matrix_error" in x["warnings"][0]

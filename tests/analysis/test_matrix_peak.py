@@ -7,7 +7,6 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
-from reference_data import reference_config
 from rig import fofb
 from rings import designed
 
@@ -47,11 +46,9 @@ def test_it_is_the_worst_of_the_trials(small_config, keys):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("arrays", ["single-array", "two-array"])
-def test_it_covers_19_of_20_of_diamonds_rings(arrays):
-    config, machine, design = designed(
-        reference_config(f"diamond-{arrays}"), "x", matrix_error=0.01
-    )
+@pytest.mark.parametrize("name", ["diamond-single-array", "diamond-two-array", "model-two-array"])
+def test_it_covers_19_of_20_of_diamonds_rings(config_of, name):
+    config, machine, design = designed(config_of(name), "x", matrix_error=0.01)
     hz, peaks = np.array([0, 0.1, 0.3, 0.7, 1.5, 3, 6, 12, 25, 300]), []
     for seed in range(20):
         settings = config.emulator.model_copy(update={"seed": seed, "matrix_error": 0.01})

@@ -121,10 +121,20 @@ def test_our_configurations_export_as_they_are(fofb, model_configs, tmp_path, na
     assert status == 0, output
 
 
+def cores_in_the_guide(folder):
+    return set(re.findall(r"fofb_glue_main\((\d)\)", (folder / "STEPS.md").read_text()))
+
+
+def test_the_guide_names_each_core_that_is_used(fofb, small_config, tmp_path):
+    keys = ["dsp.cores=3", "planes.x.slow_decimation=8", "planes.y.slow_decimation=8"]
+    status, output = fofb("export", small_config, keys)
+    assert status == 0, output
+    assert cores_in_the_guide(tmp_path / "out") == set("765")
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "cores"), [("diamond2", 7), ("sirius-48khz", 5)])
 def test_the_large_rings_export_as_they_are(fofb, tmp_path, name, cores):
     status, output = fofb("export", reference_config(name))
     assert status == 0, output
-    guide = (tmp_path / "out" / "STEPS.md").read_text()
-    assert set(re.findall(r"fofb_glue_main\((\d)\)", guide)) == set("76543210"[:cores])
+    assert cores_in_the_guide(tmp_path / "out") == set("76543210"[:cores])

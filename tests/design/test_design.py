@@ -2,11 +2,14 @@ import json
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
+from numpy_loop import made_up_vectors
 from reference_data import reference_config, reference_file
 from rig import fofb
-from rings import designed
+from rings import designed, paper_devices
 
+from fofb_service.config.values import parse_numbers
 from fofb_service.design import read_gain_file
 from fofb_service.design.gsvd import gsvd
 from fofb_service.machine import matrices_in
@@ -28,6 +31,44 @@ def test_gains_and_vectors_match_diamonds_builds(tmp_path, name, build):
         np.save(frames, reference[f"{plane}_bpm_nm"])
         assert fofb("replay", config, frames, "--plane", plane, "-o", out).returncode == 0
         assert np.abs(np.load(out) - reference[f"{plane}_out_ua"]).max() <= 1
+
+
+def model_arrays(plane):
+    """Return Rs and Rf of the two-array model, straight from the built-in matrix."""
+    R = matrices_in("model:diamond")[plane].values
+    rows, *arrays = (np.array(parse_numbers(text)) - 1 for text in paper_devices().values())
+    return [R[np.ix_(rows, columns)] for columns in arrays]
+
+
+def test_the_models_gain_file_and_condition_numbers_are_scipys(model_config, tmp_path):
+    """With one weight for all the modes, the gains can be written without the GSVD."""
+    result = json.loads(fofb("design", model_config, "-o", tmp_path / "g.npz", "--json").stdout)
+    ours = dict(np.load(tmp_path / "g.npz"))
+    for plane in "xy":
+        Rs, Rf = model_arrays(plane)
+        gram = Rs @ Rs.T + Rf @ Rf.T
+        gamma = scipy.linalg.solve(gram + np.eye(96), gram)
+        for suffix, R in [("s", Rs), ("f", Rf)]:
+            K, P = scipy.linalg.pinv(R) @ gamma, scipy.linalg.solve(gamma, R)
+            np.testing.assert_allclose(ours[f"{plane}_K{suffix}"], K, rtol=0, atol=1e-8)
+            np.testing.assert_allclose(ours[f"{plane}_P{suffix}"], P, rtol=0, atol=1e-8)
+
+        fast_squares = scipy.linalg.eigvalsh(Rf @ Rf.T, gram)[-64:]
+        squares = scipy.linalg.eigvalsh(gram), 1 - fast_squares, fast_squares
+        found = [result[plane][f"condition{name}"] for name in ("", "_slow", "_fast")]
+        assert found == pytest.approx([np.sqrt(s.max() / s.min()) for s in squares], rel=1e-6)
+    with (tmp_path / "g.npz").open("rb") as file:
+        assert all(gains.id == result[plane]["id"] for plane, gains in read_gain_file(file).items())
+
+
+@pytest.mark.parametrize(("ring", "plane"), [("model-two-array", "x"), ("model-single-array", "y")])
+def test_fofb_replay_gives_numpys_vectors_on_the_model(config_of, tmp_path, ring, plane):
+    config, frames, out = config_of(ring), tmp_path / "in.npy", tmp_path / "out.npy"
+    _, machine, design = designed(config, plane)
+    bpm_nm, out_ua = made_up_vectors(design.gains, machine.shape)
+    np.save(frames, bpm_nm)
+    assert fofb("replay", config, frames, "--plane", plane, "-o", out).returncode == 0
+    assert np.abs(np.load(out) - out_ua).max() <= 1
 
 
 def test_the_papers_condition_numbers(tmp_path):

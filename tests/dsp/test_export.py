@@ -3,7 +3,8 @@ import subprocess
 
 import numpy as np
 import pytest
-from reference_data import reference_config, reference_file
+from numpy_loop import made_up_vectors
+from reference_data import reference_file
 from rig import fofb
 from rings import ROOT, bank_for, designed
 
@@ -29,17 +30,26 @@ def through_the_sources(folder, plane, bpm_nm):
     return np.frombuffer(output, np.int32).reshape(len(bpm_nm), -1)
 
 
-def test_the_sources_reproduce_diamonds_vectors(tmp_path):
-    config, folder = reference_config("diamond-two-array"), tmp_path / "gsvd"
+def vectors_of(ring, config, plane):
+    """Return readings and their outputs: the published ones, or NumPy's for the built-in model."""
+    if ring == "model-two-array":
+        _, machine, design = designed(config, plane)
+        return made_up_vectors(design.gains, machine.shape)
+    with np.load(reference_file("data/diamond_two_array_2022.npz")) as vectors:
+        return vectors[f"{plane}_bpm_nm"], vectors[f"{plane}_out_ua"]
+
+
+@pytest.mark.parametrize("ring", ["diamond-two-array", "model-two-array"])
+def test_the_sources_reproduce_the_test_vectors(config_of, tmp_path, ring):
+    config, folder = config_of(ring), tmp_path / "gsvd"
     result = json.loads(fofb("export", config, "-o", folder, "--json").stdout)
-    vectors = dict(np.load(reference_file("data/diamond_two_array_2022.npz")))
     assert len(list(folder.iterdir())) == 12
     for plane in "xy":
         assert [result[plane][f"GSVD_N{n}"] for n in "YSF"] == [96, 96, 64]
         for path in [*folder.glob("DTF*"), *folder.glob(f"*_{plane}.h")]:
             assert result[plane]["id"] in path.read_text()
-        out = through_the_sources(folder, plane, vectors[f"{plane}_bpm_nm"])
-        assert np.abs(out - vectors[f"{plane}_out_ua"]).max() <= 1
+        bpm_nm, out_ua = vectors_of(ring, config, plane)
+        assert np.abs(through_the_sources(folder, plane, bpm_nm) - out_ua).max() <= 1
 
 
 @pytest.mark.parametrize("keys", [{"delay_samples": 0}, {"fast": "[]", "output_limit_amps": 0.004}])

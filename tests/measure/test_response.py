@@ -246,6 +246,14 @@ def test_the_signal_shrinks_to_the_headroom(small_config):
     assert 500 < max(peaks) < 1500 and result.added_um < 2
 
 
+def test_a_measured_ring_keeps_the_calibration_of_its_correctors(small_config):
+    keys = "planes.y.response.units=m/rad", "planes.y.kick_urad_per_amp={slow=900, fast=1200}"
+    ring = EmulatedRing(small_config, *OTHER_RING, *keys)
+    result = ring.measure(seconds=3)
+    assert ring.error_of(result.machine.response, result.excited) < 0.01
+    np.testing.assert_allclose(result.machine.scale, np.repeat([0.9, 1.2], [8, 4]))
+
+
 def test_memory_does_not_grow_with_the_length(small_config):
     ring, peaks = EmulatedRing(small_config, closed=False), []
     for seconds in (3.7, 14):
@@ -289,10 +297,16 @@ def test_the_other_shared_machines(name, plane):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("error", [0, 0.002, 0.01])
-def test_adopting_makes_the_fragile_single_array_no_worse(error):
+@pytest.mark.parametrize(
+    ("name", "error"),
+    [
+        *(("diamond-single-array", error) for error in (0, 0.002, 0.01)),
+        ("model-single-array", 0.01),
+    ],
+)
+def test_adopting_makes_the_fragile_single_array_no_worse(config_of, name, error):
     keys = "emulator.seed=4", f"emulator.matrix_error={error}"
-    ring = EmulatedRing(reference_config("diamond-single-array"), *keys, plane="x", closed=False)
+    ring = EmulatedRing(config_of(name), *keys, plane="x", closed=False)
     result = ring.measure()
     assert ring.error_of(result.machine.response, result.excited) < max(error, 0.001)
     assert_the_gate_is_then_true(ring, result)

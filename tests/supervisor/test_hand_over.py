@@ -28,6 +28,11 @@ def test_the_hand_over_follows_a_drifting_ring(plane):
     assert worst < 1 and left < 0.05
 
 
+def test_the_hand_over_follows_a_small_drifting_ring(small_config):
+    worst, left = hand_over_with_drift(small_config, "y")
+    assert worst < 1 and left < 0.05
+
+
 @pytest.mark.parametrize(("kind", "device"), [("slow", 4), ("bpms", 2)])
 def test_what_the_loop_cannot_give_back_is_not_handed_over(small_config, kind, device):
     beam = Beam(small_config, QUIET | {"offset_um": 5, "apply_setpoints": "true"}).closed(1)

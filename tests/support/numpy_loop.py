@@ -96,3 +96,17 @@ class NumpyLoop:
                 self.s[k + 2] = last + smoothing * (share * x_mean - last)
                 self.m[k + 2] = self.P[0] @ self.s[k + 2]
         return np.append(self.slow.get(k, self.zeros[0]), u) if two else u
+
+
+def made_up_vectors(gains, shape, samples=60):
+    """Return random readings of a whole ring in nm, and this loop's outputs for them in µA.
+
+    The readings begin where the runtime's feedback does, after the sample in which nothing moves.
+    """
+    bpm_nm = np.random.default_rng(0).integers(-30_000, 30_000, (samples, shape[0]), np.int32)
+    loop, selection = NumpyLoop(gains, [np.inf] * 2, np.inf), gains.selection
+    loop.step(np.zeros(len(selection.bpms)))
+    out_ua = np.zeros((samples, shape[1]))
+    out_ua[:, selection.correctors] = [1e6 * loop.step(nm[selection.bpms] / 1e6) for nm in bpm_nm]
+    assert np.abs(out_ua).max() > 1000
+    return bpm_nm, out_ua

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from reference_data import reference_config, reference_file
 from rig import EMULATE_PATIENTLY, fofb, until
-from rings import BPMS, CORRECTORS
+from rings import BPMS, CORRECTORS, write_middle_layer
 
+from fofb_service.machine import matrices_in
 from fofb_service.stream import StreamClient
 
 STATIC = "emulator.vibration=0", "emulator.bpm_noise_um=0", "emulator.offset_um=50"
@@ -102,18 +103,29 @@ async def test_devices_are_switched_off_with_the_loop_closed(rig):
     await until(mean_is_of_the_controlled)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("machine", ["sirius", "als"])
-async def test_other_machines_run_closed(make_rig, tmp_path, machine):
-    config = reference_config("sirius")
+def a_sites_configuration(machine, folder):
+    """Return Sirius's configuration, or what `fofb init` makes of a file with two dead BPMs."""
+    if machine == "sirius":
+        return reference_config("sirius")
     if machine == "als":
-        config = tmp_path / "als.toml"
-        fofb("init", reference_file("data/als_GoldenBPMResp_TopOff.mat"), "-o", config)
+        matrices = reference_file("data/als_GoldenBPMResp_TopOff.mat")
+    else:  # like the ALS's file, this has more BPMs than correctors, and planes that differ in size
+        live, model = ~np.isin(np.arange(122), [44, 114])[:, None], matrices_in("model:diamond")
+        planes = {p: live * model[p].values[:122, :122:step] for p, step in [("x", 4), ("y", 5)]}
+        write_middle_layer(matrices := folder / "made.mat", planes)
+    fofb("init", matrices, "-o", folder / "site.toml")
+    return folder / "site.toml"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("machine", ["sirius", "als", "made-up"])
+async def test_other_machines_run_closed(make_rig, tmp_path, machine):
+    config = a_sites_configuration(machine, tmp_path)
     rig = make_rig(config, emulate=EMULATE_PATIENTLY)
     await rig.start()
     for plane in "XY":
         await rig.put(f"{plane}:COMPUTE", 1)
-        if machine == "als":
+        if machine != "sirius":
             assert "dead: BPMs 45 [BPM" in await rig.get("MESSAGE")
         await rig.put(f"{plane}:LOAD", 1)
         await rig.await_average(plane, 2)
@@ -123,7 +135,7 @@ async def test_other_machines_run_closed(make_rig, tmp_path, machine):
         await rig.await_average(plane, 2)
         assert await rig.get(f"{plane}:IBM:MEAN") < open_um / 2
         assert await rig.get(f"{plane}:STATE") == "Closed"
-        if machine == "als":
+        if machine != "sirius":
             assert np.flatnonzero(await rig.get(f"{plane}:BPM:ENABLE_RBV") == 0).tolist() == [
                 44,
                 114,

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from listening import heard, kicks
 from locating import placed_sources, sources
-from reference_data import reference_config
 from rings import designed
 
 from fofb_service.tune import locate
@@ -46,6 +45,9 @@ def test_a_kick_between_two_correctors_names_one_of_them(model_config):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("plane", "xy")
-def test_nineteen_of_twenty_sources_on_a_ring_that_is_not_its_matrix(plane):
-    assert placed_sources(reference_config("diamond-two-array"), plane) >= 19
+@pytest.mark.parametrize(
+    ("name", "plane"),
+    [("diamond-two-array", "x"), ("diamond-two-array", "y"), ("model-two-array", "y")],
+)
+def test_nineteen_of_twenty_sources_on_a_ring_that_is_not_its_matrix(config_of, name, plane):
+    assert placed_sources(config_of(name), plane) >= 19
