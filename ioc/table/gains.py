@@ -22,7 +22,7 @@ def _figure(name: str, key: str, description: str, units: str, precision: int) -
 GAINS = Group("Loading gains", per_plane=True, control=True, pvs=[
     Pv("BUSY", STRING, "The command that is under way",
        lambda s: s.supervisor.operations.busy(s.plane.name),
-       note="It is empty while the plane is doing no command."),
+       note="It is empty while no command is running in this plane."),
     Pv("GATE:WARNING", TEXT, "Warnings about the candidate",
        lambda s: "; ".join(s.plane.candidate.warnings),
        severity=lambda s: Severity(bool(s.plane.candidate.warnings)),

@@ -73,8 +73,8 @@ LOOP = Group("The loop and the DSP", per_plane=True, control=True, pvs=[
     Pv("BPM:MASKED", TEXT, "The BPMs that the DSP has masked",
        lambda s: format_numbers(bpm + 1 for bpm in s.status.masked), archive_s=1,
        severity=lambda s: Severity(bool(s.status.masked)),
-       note="The DSP masks a BPM that freezes or jumps, and then ignores its readings. The list "
-            "has the form `5,17-19`."),
+       note="The DSP ignores the readings of [a masked BPM](../explanations/bad-readings.md). The "
+            "key `on_bad_bpm` says whether a bad BPM is masked. The list has the form `5,17-19`."),
     command("BPM:UNMASK", "Use the masked BPMs again", lambda s, op: s.plane.loop.unmask(op)),
     command("COR:RELEASE", "Ramp switched-off correctors to zero",
             lambda s, op: s.plane.left_out.release(op),
@@ -82,8 +82,8 @@ LOOP = Group("The loop and the DSP", per_plane=True, control=True, pvs=[
                  "until you write this command."),
     Pv("PAUSES", Kind.LONG, "Number of times the loop has paused",
        lambda s: s.status.pauses % 2**31, archive_s=1,
-       note="The loop pauses when the whole beam jumps, as at an injection. The count is since the "
-            "DSP started."),
+       note="With the key `jump_um`, the loop pauses when the whole beam jumps, as at an "
+            "injection. The count is since the DSP started."),
     Pv("EXCITING", ENUM, "Whether the DSP plays an excitation",
        lambda s: "Yes" if s.status.exciting else "No", choices=("No", "Yes"), archive_s=1,
        note="The excitation is the test signal of a measurement."),
