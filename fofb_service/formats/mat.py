@@ -81,7 +81,12 @@ def load_variables(
     return {name: content[name] for name in names}, refusals
 
 
-def walk(name: str, value: object, depth: int = 0) -> Iterator[tuple[str, NDArray[Any]]]:
+def arrays_by_path(variables: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """Return the variables and every array inside them, by paths such as `setup.orm`."""
+    return dict(item for name, value in variables.items() for item in _walk(name, value))
+
+
+def _walk(name: str, value: object, depth: int = 0) -> Iterator[tuple[str, NDArray[Any]]]:
     """Yield a variable and each array inside it, with its path as MATLAB would write it."""
     if not isinstance(value, np.ndarray) or depth > SEARCH_DEPTH:
         return
@@ -89,10 +94,10 @@ def walk(name: str, value: object, depth: int = 0) -> Iterator[tuple[str, NDArra
     if value.dtype.hasobject and value.size <= SEARCH_WIDTH:
         for number, element in enumerate(value.ravel(order="F"), 1):
             if not value.dtype.names:
-                yield from walk(f"{name}{{{number}}}", element, depth + 1)
+                yield from _walk(f"{name}{{{number}}}", element, depth + 1)
             lead = name if value.size == 1 else f"{name}({number})"
             for field in value.dtype.names or ():
-                yield from walk(f"{lead}.{field}", element[field], depth + 1)
+                yield from _walk(f"{lead}.{field}", element[field], depth + 1)
 
 
 def _version_4(stream: IO[bytes]) -> Iterator[Variable]:

@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import FofbError
-from ..files import text_encoding
 from .limits import MAX_CELLS, MAX_NESTING, MAX_TEXT_VALUES
 from .names import as_text
-from .opening import OCTAVE_VARIABLE, read_whole
+from .opening import OCTAVE_VARIABLE, decoded, read_whole
 
 _REAL_MATRIX = re.compile(r"(float |u?int\d+ )?matrix")
 _COMMENT = re.compile(r"(?m)^[#%].*")
@@ -28,8 +27,7 @@ def read_variables(stream: IO[bytes]) -> dict[str, NDArray[Any]] | None:
     A file of just one matrix in rows is an ordinary table of text. For that, the result is None
     and the stream is back at its start.
     """
-    content = read_whole(stream)
-    text = content.decode(text_encoding(content[:256]), "replace").rstrip("\x1a")
+    text = decoded(read_whole(stream))
     _, *parts = OCTAVE_VARIABLE.split(re.sub(r"\r\n?", "\n", text), MAX_CELLS)
     if len(parts) == 3 and _count(parts[2], "rows") is not None:
         stream.seek(0)

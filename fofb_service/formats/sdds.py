@@ -3,12 +3,12 @@
 import io
 import math
 import re
-from typing import IO, Any
+from collections.abc import Iterator
+from typing import IO, Any, Literal
 
 from ..errors import FofbError
-from ..files import text_encoding
 from .limits import MAX_TEXT_BYTES, MAX_TEXT_VALUES
-from .opening import read_whole
+from .opening import decoded, read_whole
 
 _BYTES = {"character": 1, "short": 2, "long": 4, "float": 4, "long64": 8, "double": 8}
 _BYTES |= {f"u{kind}": size for kind, size in _BYTES.items()} | {"longdouble": 16}
@@ -41,8 +41,8 @@ def _tidied(content: bytes) -> bytes:
     start = content[:_SEARCHED_BYTES]
     if content.startswith(b"SDDS") and not re.search(rb"mode\s*=\s*\"?ascii", start):
         return content
-    text = content.decode(text_encoding(start[:256]), "replace").rstrip("\x1a")
-    text = re.sub(r"(?<![ \t])[ \t]*+(?:\r\n?|\n)", "\n", text.replace("\u00a0", " "))
+    text = decoded(content).replace("\u00a0", " ")
+    text = re.sub(r"(?<![ \t])[ \t]*+(?:\r\n?|\n)", "\n", text)
     head, mark, data = text.partition("&data")
     if not re.search(r"no_row_counts\s*=\s*[1-9]", data[:_SEARCHED_BYTES]):  # they end its pages
         data = re.sub(r"\n{2,}", "\n", data)
@@ -60,30 +60,41 @@ def _stored_parameters(head: Any) -> list[str]:
     return [each.type for each in head.parameters if each.fixed_value is None]
 
 
-def _check_binary(head: Any, data: io.BytesIO) -> None:
-    end = len(data.getbuffer())
+class _BinaryPages:
+    """This class steps through the pages of a binary file, without keeping their values."""
 
-    def number(size: int = 4) -> int:
-        return int.from_bytes(data.read(size), head.endianness, signed=True)
+    def __init__(self, data: io.BytesIO, endianness: Literal["little", "big"]) -> None:
+        self._data, self._endianness, self._end = data, endianness, len(data.getbuffer())
 
-    def skip(types: list[str], count: int) -> None:
+    def has_more(self) -> bool:
+        return self._data.tell() < self._end
+
+    def integer(self, size: int = 4) -> int:
+        return int.from_bytes(self._data.read(size), self._endianness, signed=True)
+
+    def skip(self, types: list[str], count: int) -> None:
+        """Pass over `count` rows of these types. A string is its length and then its bytes."""
         if "string" not in types:
-            data.seek(min(max(count, 0) * sum(_BYTES[kind] for kind in types), end), io.SEEK_CUR)
+            size = max(count, 0) * sum(_BYTES[kind] for kind in types)
+            self._data.seek(min(size, self._end), io.SEEK_CUR)
             return
-        while count > 0 and data.tell() < end:
+        while count > 0 and self.has_more():
             count -= 1
             for kind in types:
-                data.seek(_BYTES.get(kind) or max(number(), 0), io.SEEK_CUR)
+                self._data.seek(_BYTES.get(kind) or max(self.integer(), 0), io.SEEK_CUR)
 
-    columns = [column.type for column in head.columns]
-    while data.tell() < end:
-        rows = number(8) if (rows := number()) == _LONG_ROW_COUNT else rows
+
+def _check_binary(head: Any, data: io.BytesIO) -> None:
+    pages, columns = _BinaryPages(data, head.endianness), [column.type for column in head.columns]
+    while pages.has_more():
+        if (rows := pages.integer()) == _LONG_ROW_COUNT:
+            rows = pages.integer(8)
         _check_rows(head, rows)
-        skip(_stored_parameters(head), 1)
+        pages.skip(_stored_parameters(head), 1)
         for array in head.arrays:
-            skip([array.type], math.prod(number() for _ in range(array.dimensions)))
+            pages.skip([array.type], math.prod(pages.integer() for _ in range(array.dimensions)))
         for types in [[kind] for kind in columns] if head.data.column_major_order else [columns]:
-            skip(types, rows)
+            pages.skip(types, rows)
 
 
 def _check_text(head: Any, data: io.BytesIO) -> None:
@@ -92,13 +103,22 @@ def _check_text(head: Any, data: io.BytesIO) -> None:
         for _ in _stored_parameters(head):
             next(lines, b"")
         for _ in head.arrays:
-            count = math.prod(map(int, next(lines, b"").split(b"!")[0].split()))
-            if count > MAX_TEXT_VALUES:
-                raise FofbError(f"an array declares {count} values, which is too large")
-            while count > 0 and (line := next(lines, b"")):
-                count -= len(line.split())
-        if not (declared := next(lines, b"").split(b"!")[0].strip()).isdigit():
+            _skip_text_array(lines)
+        if not (declared := _without_comment(next(lines, b""))).isdigit():
             return
-        _check_rows(head, int(declared))
-        if sum(1 for _ in zip(range(int(declared)), lines, strict=False)) < int(declared):
-            raise EOFError(f"a page ends before its {int(declared)} rows")
+        _check_rows(head, rows := int(declared))
+        if not all(next(lines, b"") for _ in range(rows)):
+            raise EOFError(f"a page ends before its {rows} rows")
+
+
+def _skip_text_array(lines: Iterator[bytes]) -> None:
+    """Pass over an array, which is a line of its dimensions and then its values."""
+    count = math.prod(map(int, _without_comment(next(lines, b"")).split()))
+    if count > MAX_TEXT_VALUES:
+        raise FofbError(f"an array declares {count} values, which is too large")
+    while count > 0 and (line := next(lines, b"")):
+        count -= len(line.split())
+
+
+def _without_comment(line: bytes) -> bytes:
+    return line.split(b"!")[0].strip()

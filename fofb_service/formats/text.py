@@ -54,16 +54,16 @@ def read_table(stream: IO[bytes], layout: Layout) -> TextTable:
     _drop_empty_edges(rows, header)
     _check_is_rectangular(rows)
     labels = _count_label_columns(rows, header, layout.has_times)
-    if len(rows) > layout.most_rows or len(rows[0].cells) - labels > layout.most_columns:
+    count = len(rows[0].cells) - labels
+    if len(rows) > layout.most_rows or count > layout.most_columns:
         raise FofbError(layout.too_large)
-    values = _parse(rows, labels)
-    count = values.shape[1]
+    _check_numbers(rows, labels)
     names = _column_names(above, count, labels, delimiter)
     units = units[: _used_width(header)][-count:] if units and any(names) else [""] * count
-    row_names = [" ".join(row.cells[:labels]) for row in rows]
+    first_names = [" ".join(row.cells[:labels]) for row in rows]
     return TextTable(
-        values,
-        as_names(row_names if labels else last_names or row_names),
+        _parse(rows, labels),
+        as_names(last_names if last_names and not labels else first_names),
         as_names(names),
         as_names(cell.strip("[]()-") for cell in units).tolist(),
         list(remarks.values()),
@@ -74,22 +74,26 @@ def read_table(stream: IO[bytes], layout: Layout) -> TextTable:
 def _split_at_data(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     """Return the titles and headers, and then the rows of numbers."""
     start = _first_data_row(rows)
-    start += len(rows) - start > 1 and _is_numbered_header(rows[start:])
+    if len(rows) - start > 1 and _is_numbered_header(rows[start:]):
+        start += 1
     return rows[:start], rows[start:]
 
 
 def _move_times_first(rows: list[Row], *headers: list[str]) -> None:
     """Move any columns of dates, or of times with units, to the left, where labels are read."""
-    first, lines = rows[0].cells, [row.cells for row in rows]
-    after = next(i for i, cell in enumerate(first) if is_number(cell))  # every row has a number
-    ends = enumerate(zip(first, lines[-1], strict=False))
-    moved = [i for i, cells in ends if i > after and all(map(is_time, cells))]
-    lines += filter(None, headers)
-    if moved and all(len(cells) > moved[-1] for cells in lines):
+    moved = _late_time_columns(rows[0].cells, rows[-1].cells)
+    lines = [*(row.cells for row in rows), *filter(None, headers)]
+    if moved and min(map(len, lines)) > moved[-1]:
         for cells in lines:
-            cells[:] = [cells[i] for i in moved] + [
-                cell for i, cell in enumerate(cells) if i not in moved
-            ]
+            for place, column in enumerate(moved):
+                cells.insert(place, cells.pop(column))
+
+
+def _late_time_columns(first: list[str], last: list[str]) -> list[int]:
+    """Return the columns after the first number that hold a time in the first and last rows."""
+    start = next(i for i, cell in enumerate(first) if is_number(cell))  # every row has a number
+    later = range(start + 1, min(len(first), len(last)))
+    return [i for i in later if is_time(first[i]) and is_time(last[i])]
 
 
 def _check_is_rectangular(rows: list[Row]) -> None:
@@ -130,14 +134,16 @@ def _first_data_row(rows: list[Row]) -> int:
     if start is None:
         raise FofbError("it holds no rows of numbers")
     # A row that is labelled like the next is no header, whatever has become of its numbers.
-    pattern = re.sub(r"\d+", "0", label := rows[start].cells[0])
-    while start and "0" in pattern and not is_number(label):
-        if re.sub(r"\d+", "0", rows[start - 1].cells[0]) != pattern or len(
-            rows[start - 1].cells
-        ) != len(rows[start].cells):
-            break
-        start -= 1
+    label = rows[start].cells[0]
+    if re.search(r"\d", label) and not is_number(label):
+        while start and _form(rows[start - 1]) == _form(rows[start]):
+            start -= 1
     return start
+
+
+def _form(row: Row) -> tuple[str, int]:
+    """Return a row's label with 0 for each number, so that BPM1 is like BPM12, and its length."""
+    return re.sub(r"\d+", "0", row.cells[0]), len(row.cells)
 
 
 def _are_units(row: Row, header: Row) -> bool:
@@ -201,7 +207,17 @@ def _bad_value(row: Row, column: int) -> FofbError:
 
 
 def _used_width(cells: list[str]) -> int:
+    """Return the number of cells up to the last one that is not empty."""
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+def _table_width(rows: list[Row]) -> int:
+    return max(_used_width(row.cells) for row in rows)
+
+
+def _cut_to_width(rows: list[Row], width: int) -> None:
+    for row in rows:
+        del row.cells[width:]
 
 
 def _drop_notes(rows: list[Row], header: list[str]) -> list[str]:
@@ -210,37 +226,42 @@ def _drop_notes(rows: list[Row], header: list[str]) -> list[str]:
     Returns the cells of the dropped column that names the rows, if there is one.
     """
     names: list[str] = []
-    while (last := max(_used_width(row.cells) for row in rows) - 1) > 0 and len(rows) > 1:
-        cells = [row.cells[last] for row in rows if row.cells[last:] and row.cells[last]]
-        headed = bool(header[last:]) and _NOTES.fullmatch(header[last])
-        words = all(re.match(r"[^\W\d]", cell) and not is_number(cell) for cell in cells)
-        missing = all(map(_MISSING.fullmatch, cells))
-        unnamed = not any(header[last:])
-        if not (headed or (words and not missing and (unnamed or len(cells) > 1))):
-            break
-        is_named = all(re.fullmatch(r"\S*\d\S*", cell) for cell in cells) or _NAMES.fullmatch(
-            "".join(header[last:])
-        )
-        if is_named and not headed and len(set(cells)) == len(rows):
-            names = cells
+    while len(rows) > 1 and (last := _table_width(rows) - 1) > 0:
+        if not (last < len(header) and _NOTES.fullmatch(header[last])):
+            cells = [row.cells[last] for row in rows if any(row.cells[last:])]
+            heading = "".join(header[last:])
+            if not _are_words(cells, heading):
+                break
+            if len(set(cells)) == len(rows) and _are_names(cells, heading):
+                names = cells
         del header[last:]
-        for row in rows:
-            del row.cells[last:]
+        _cut_to_width(rows, last)
     while header and _NOTES.fullmatch(header[_used_width(header) - 1]):
         del header[_used_width(header) - 1 :]
     return names
 
 
+def _are_words(cells: list[str], heading: str) -> bool:
+    """Say whether a column's filled cells are words, and not a device's bad or missing values."""
+    if all(map(_MISSING.fullmatch, cells)) or (heading and len(cells) == 1):
+        return False
+    return all(re.match(r"[^\W\d]", cell) and not is_number(cell) for cell in cells)
+
+
+def _are_names(cells: list[str], heading: str) -> bool:
+    """Say whether a column of words is headed as names, or has only words such as `BPM12`."""
+    return bool(_NAMES.fullmatch(heading)) or all(re.fullmatch(r"\S*\d\S*", c) for c in cells)
+
+
 def _drop_empty_edges(rows: list[Row], header: list[str]) -> None:
     """Drop the empty columns that spreadsheets leave at either side."""
-    width = max(_used_width(row.cells) for row in rows)
+    width = _table_width(rows)
     shortest = min(len(row.cells) for row in rows)
     if _used_width(header) >= width:  # a shorter header may not start above the first column
         _check_named_columns(rows, header[:shortest])
     if shortest > width and not header:
         log.warning("column %d of the table is empty, and is not counted", width + 1)
-    for row in rows:
-        del row.cells[width:]
+    _cut_to_width(rows, width)
     while not any(row.cells[0] for row in rows):
         if _used_width(header) == len(rows[0].cells):
             del header[0]
@@ -286,17 +307,15 @@ def _has_row_numbers(rows: list[Row], header: list[str], has_times: bool) -> boo
 def _check_labels(rows: list[Row], labels: int) -> None:
     """Raise if the labels are really values with units, or if the last row is a summary."""
     for cell in rows[0].cells[:labels]:
-        if (
-            (match := _WITH_UNITS.fullmatch(cell))
-            and is_unit(match[1])
-            and not size_in("s", match[1])
-        ):
+        match = _WITH_UNITS.fullmatch(cell)
+        if match and is_unit(match[1]) and not size_in("s", match[1]):
             raise FofbError(f"line {rows[0].line}: {cell!r} is not a number: state units above it")
     if labels and re.fullmatch(r"(?i)(total|sum|mean|average)s?:?", rows[-1].cells[0]):
         raise FofbError(f"line {rows[-1].line} is a summary ({rows[-1].cells[0]}): delete it")
 
 
-def _parse(rows: list[Row], labels: int) -> Floats:
+def _check_numbers(rows: list[Row], labels: int) -> None:
+    """Raise for a value that is no number, or for a comma that may not be a decimal mark."""
     commas: list[tuple[int, str]] = []
     points = False
     for row in rows:
@@ -312,5 +331,9 @@ def _parse(rows: list[Row], labels: int) -> Floats:
             f"line {line}: the comma in {cell} could mark decimals or thousands; save the file "
             "with decimal points and no thousands separators"
         )
+
+
+def _parse(rows: list[Row], labels: int) -> Floats:
+    """Return the values, which may have decimal commas and Fortran's exponents, as in 1,5D3."""
     as_python = str.maketrans(",dD", ".ee")
     return np.array([[float(c.translate(as_python)) for c in row.cells[labels:]] for row in rows])

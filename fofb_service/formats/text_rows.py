@@ -14,7 +14,8 @@ from .limits import MAX_TEXT_BYTES, MAX_TEXT_VALUES
 
 log = logging.getLogger(__name__)
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SURE_DELIMITERS = ("\t", ";", "|")  # which are never part of a number or a name
+_DELIMITERS = (*_SURE_DELIMITERS, ",", " ")
 _COMMENT = re.compile(r'"?(#|%|//|!|sep=|@ |\$ +%)')  # the last two are TFS's
 _NUMBER = re.compile(r"(?i)[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)")
 _LONGEST_LINE = 2**21
@@ -64,7 +65,8 @@ def _read_lines(stream: IO[bytes], layout: Layout) -> tuple[list[tuple[int, str]
         if _COMMENT.match(text.lstrip()) and not text.lstrip().startswith(("#N/A", "#DIV")):
             comments[number] = text[:_LONGEST_REMARK]
             continue
-        legacy += [number] * is_legacy
+        if is_legacy:
+            legacy.append(number)
         if lines and lines[-1][1].count('"') % 2 and text.count('"') % 2:
             lines[-1] = lines[-1][0], f"{lines[-1][1]} {text}"  # a line break within quotes
         elif text.strip():
@@ -162,18 +164,25 @@ def _find_delimiter(sample: list[str]) -> str:
     Spaces come last of all, as they also part the words of a name such as `BPM 1`.
     """
     sample = [text[:_SAMPLE_CHARACTERS] for text in sample]
-    for delimiter in _DELIMITERS[:3]:
+    for delimiter in _SURE_DELIMITERS:
         rows = [_split(text, delimiter) for text in sample]
-        if all(
-            2 * sum(map(is_number, row)) >= sum(map(bool, row)) > 1
-            for row in rows[len(rows) // 2 :]
-        ):
+        if all(map(_is_mostly_numbers, _below_titles(rows))):
             return delimiter
+    return max(_DELIMITERS, key=lambda each: _merit([_split(text, each) for text in sample]))
 
-    def merit(delimiter: str) -> tuple[bool, bool, int]:
-        rows = [_split(text, delimiter) for text in sample]
-        numbers = [is_number(cell) for row in rows if len(row) > 1 for cell in row if cell]
-        is_split = [len(row) > 1 for row in rows[len(rows) // 2 :]]  # titles are in the first half
-        return any(numbers), 2 * sum(is_split) > len(is_split), 2 * sum(numbers) - len(numbers)
 
-    return max(_DELIMITERS, key=merit)
+def _below_titles(rows: list[list[str]]) -> list[list[str]]:
+    """Return the second half of a sample's rows, as any titles are in the first."""
+    return rows[len(rows) // 2 :]
+
+
+def _is_mostly_numbers(cells: list[str]) -> bool:
+    filled = sum(map(bool, cells))
+    return filled > 1 and 2 * sum(map(is_number, cells)) >= filled
+
+
+def _merit(rows: list[list[str]]) -> tuple[bool, bool, int]:
+    """Rank a splitting: whether it gives numbers, whether it splits most rows, and how cleanly."""
+    numbers = [is_number(cell) for row in rows if len(row) > 1 for cell in row if cell]
+    is_split = [len(row) > 1 for row in _below_titles(rows)]
+    return any(numbers), 2 * sum(is_split) > len(is_split), 2 * sum(numbers) - len(numbers)

@@ -47,8 +47,8 @@ def remedy(error: FofbError, how: str) -> str:
 
 def parse_units(text: str) -> Units:
     """Read a response's units. Raise unless they are a length over a corrector's setting."""
-    match = re.fullmatch(r"([mun]?)m/([mun]?)(a|rad)", _plain(text))
-    if re.fullmatch(r"[mun]?(a|rad)/[mun]?m", _plain(text)):
+    plain = _plain(text)
+    if re.fullmatch(r"[mun]?(a|rad)/[mun]?m", plain):
         raise NotAResponseError(
             f"its units ({text}) are those of an inverse, but the response is needed"
         )
@@ -56,47 +56,47 @@ def parse_units(text: str) -> Units:
         raise NotAResponseError(
             f"its units ({text}) are those of a dispersion, but the response is needed"
         )
-    other = re.fullmatch(r"([mun]?)m/(?![mun]?m$)[a-z][\w*.-]*", _plain(text))
-    if other and not match:
-        return Units(text.strip(), "other", 1e3 * _PREFIXES[other[1]])
-    if not match:
-        raise FofbError(
-            f"unknown units {text!r}: they must be a length over a current or an angle, such as "
-            "mm/A, um/A, m/rad or um/urad"
-        )
-    length, kick, angle = match[1], match[2], match[3] == "rad"
-    factor = 1e3 * _PREFIXES[length] / _PREFIXES[kick] * (1e-6 if angle else 1.0)
-    return Units(
-        f"{length}m/{kick}{'rad' if angle else 'A'}", "angle" if angle else "current", factor
+    if match := re.fullmatch(r"([mun]?)m/([mun]?)(a|rad)", plain):
+        length, setting, base = match.groups()
+        factor = 1e3 * _PREFIXES[length] / _PREFIXES[setting]
+        if base == "rad":
+            return Units(f"{length}m/{setting}rad", "angle", factor * 1e-6)
+        return Units(f"{length}m/{setting}A", "current", factor)
+    if match := re.fullmatch(r"([mun]?)m/(?![mun]?m$)[a-z][\w*.-]*", plain):
+        return Units(text.strip(), "other", 1e3 * _PREFIXES[match[1]])
+    raise FofbError(
+        f"unknown units {text!r}: they must be a length over a current or an angle, such as "
+        "mm/A, um/A, m/rad or um/urad"
     )
 
 
 def size_in(base: Literal["m", "a", "s"], text: str | None) -> float | None:
     """Return the size of a unit in metres, amps or seconds, or None if it is of another kind."""
-    match = re.fullmatch(rf"([mun]?){base}", _plain(text or ""))
+    match = re.fullmatch(rf"([mun]?){base}", _plain(text))
     return _PREFIXES[match[1]] if match else None
 
 
 def size_in_hz(text: str | None) -> float | None:
     """Return the size of a unit of frequency in Hz. No site means millihertz, so `mhz` is MHz."""
-    return {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}.get(_plain(text or ""))
+    return {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}.get(_plain(text))
 
 
 def um_per_hz(text: str | None) -> float | None:
     """Return the size of a unit in µm/Hz, or None unless it is a length over a frequency."""
-    length, _, frequency = _plain(text or "").partition("/")
+    length, _, frequency = _plain(text).partition("/")
     metres, hz = size_in("m", length), size_in_hz(frequency)
     return 1e6 * metres / hz if metres and hz else None
 
 
 def metres_per_momentum(text: str | None) -> float | None:
     """Return the size of a unit in metres, or None unless it is a length over δ = dp/p."""
-    length, _, denominator = _plain(text or "").partition("/")
+    length, _, denominator = _plain(text).partition("/")
     return size_in("m", length) if re.fullmatch(_MOMENTUM, denominator) else None
 
 
-def _plain(text: str) -> str:
-    plain = unicodedata.normalize("NFKC", text).lower()
+def _plain(text: str | None) -> str:
+    """Return units in one spelling, in lower case and without spaces or brackets."""
+    plain = unicodedata.normalize("NFKC", text or "").lower()
     for pattern, replacement in _SPELLINGS.items():
         plain = re.sub(pattern, replacement, plain)
     return plain

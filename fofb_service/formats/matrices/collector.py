@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...config import PLANES
 from ...errors import FofbError
 from ..limits import MAX_MATRIX_BYTES, check_size
 from ..names import printable, same_path, some
@@ -20,12 +21,16 @@ _NARROW = 16  # an array that is too large, but narrower than this, is a log and
 
 @dataclass(frozen=True)
 class _Offer:
+    """An offer is an array that could be the matrix, and has not been loaded yet."""
+
     size: int
     """The array's size in bytes, once it is loaded."""
     load: Callable[[], Matrix]
 
 
 class Collector:
+    """A reader offers this class a file's arrays, and it loads those that could be the matrix."""
+
     def __init__(self, variable: str | None) -> None:
         self.variable = variable
         self.matrices: dict[str, Matrix] = {}
@@ -56,7 +61,6 @@ class Collector:
         shape = (*shape, 1) if len(shape) == 1 else shape
         least = 1 if vector or asked_for else 2
         if len(shape) == 2 and min(shape) >= least and dtype.kind in "fiu" and self.fits(*shape):
-            known = {key: value for key, value in known.items() if value is not None}
             (self._nested if nested else self._offers)[name] = _Offer(
                 8 * shape[0] * shape[1], lambda: Matrix.of(load().reshape(shape), units, **known)
             )
@@ -81,22 +85,14 @@ class Collector:
         return True
 
     def pass_over(self, why: FofbError, may_be_it: bool = True) -> None:
+        """Note an array that cannot be read. If it may be the matrix, no other is the default."""
         self._refusals.append(why)
         self._may_have_missed_it |= may_be_it
 
     def finish(self) -> dict[str, Matrix]:
         """Load what was offered, while the file is still open."""
-        offers = self._offers if self._offers or self.matrices else self._nested
-        if sum(offer.size for offer in offers.values()) > MAX_MATRIX_BYTES:
-            planes = {name: offer for name, offer in offers.items() if name in ("x", "y")}
-            if not planes and not self.matrices:
-                raise FofbError(
-                    f"its arrays ({some(offers)}) are too large together, as the limit is "
-                    f"{MAX_MATRIX_BYTES / 1e6:.0f} MB: name one as the variable"
-                )
-            offers = planes
         matrices, unreadable = {}, []
-        for name, offer in offers.items():
+        for name, offer in self._offers_to_load().items():
             try:
                 matrices[name] = offer.load()
             except FofbError as error:  # one array that cannot be read need not hide the rest
@@ -110,3 +106,18 @@ class Collector:
         if self._may_have_missed_it:
             return {name: replace(matrix, aside=True) for name, matrix in matrices.items()}
         return matrices
+
+    def _offers_to_load(self) -> dict[str, _Offer]:
+        """Return the offers that count, or only `x` and `y` if all together are too large."""
+        offers = self._offers if self._offers or self.matrices else self._nested
+        if sum(offer.size for offer in offers.values()) <= MAX_MATRIX_BYTES:
+            return offers
+        planes: dict[str, _Offer] = {
+            name: offer for name, offer in offers.items() if name in PLANES
+        }
+        if not planes and not self.matrices:
+            raise FofbError(
+                f"its arrays ({some(offers)}) are too large together, as the limit is "
+                f"{MAX_MATRIX_BYTES / 1e6:.0f} MB: name one as the variable"
+            )
+        return planes

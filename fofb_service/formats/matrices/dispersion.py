@@ -39,29 +39,35 @@ def in_um_per_hz(
     The other arguments are the user's keys, which override what the file states.
     """
     stated, values = stated_units(matrix), matrix.values.ravel()
-    if factor := um_per_hz(units or stated):
+    units = units or stated
+    if factor := um_per_hz(units):
         if metres_per_momentum(stated):
             raise FofbError(
                 f"it is in {stated}, which {units} would only relabel, with the wrong sign: "
                 "leave out `units`"
             )
         if momentum_compaction or rf_hz:
-            raise FofbError(f"it is in {units or stated}: leave out momentum_compaction and rf_hz")
+            raise FofbError(f"it is in {units}: leave out momentum_compaction and rf_hz")
         return values * factor
-    metres = metres_per_momentum(units or stated) or size_in("m", units or stated)
+    alpha, hz = momentum_compaction or matrix.momentum_compaction, rf_hz or matrix.rf_hz
+    return _from_optics(values, units, alpha, hz)
+
+
+def _from_optics(eta: Floats, units: str | None, alpha: float | None, hz: float | None) -> Floats:
+    """Convert the optics' dispersion η to -η / (α f), in µm/Hz."""
+    metres = metres_per_momentum(units) or size_in("m", units)
     if not metres:
         raise FofbError(
             f"{f'{units} is not' if units else 'it does not state'} a length over a frequency. If "
             'it is the move for a rise of the RF, set units, such as "um/Hz" or "mm/MHz". If it is '
             f"the optics' dispersion, for a rise of the momentum, set {_FOR_OPTICS}"
         )
-    alpha, hz = momentum_compaction or matrix.momentum_compaction, rf_hz or matrix.rf_hz
     if not (alpha and hz):
         raise FofbError(
-            f"it is in {units or stated}, for a rise of the momentum: set momentum_compaction and "
+            f"it is in {units}, for a rise of the momentum: set momentum_compaction and "
             "rf_hz, which convert it to a rise of the RF"
         )
-    return -1e6 * metres * values / (alpha * hz)
+    return -1e6 * metres * eta / (alpha * hz)
 
 
 def horizontal_doubts(um_per_hz: Floats, momentum_compaction: float | None) -> list[str]:

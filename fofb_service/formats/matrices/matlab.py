@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..limits import MAX_MATRIX_BYTES
-from ..mat import Variable, load_variables, walk
+from ..mat import Variable, arrays_by_path, load_variables
 from ..names import top_name
 from ..octave import read_variables
 from .collector import Collector
@@ -27,16 +27,16 @@ def read_mat(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
     variables, refusals = load_variables(stream, wanted, MAX_MATRIX_BYTES)
     for refusal in refusals:
         found.pass_over(refusal)
-    return _among(dict(item for top in variables.items() for item in walk(*top)), found)
+    return _matrices_in(arrays_by_path(variables), found)
 
 
 def read_octave(stream: IO[bytes], variable: str | None) -> dict[str, Matrix]:
     if (arrays := read_variables(stream)) is None:
         return {"matrix": read_text(stream)}
-    return _among(arrays, Collector(variable))
+    return _matrices_in(arrays, Collector(variable))
 
 
-def _among(arrays: Mapping[str, NDArray[Any]], found: Collector) -> dict[str, Matrix]:
+def _matrices_in(arrays: Mapping[str, NDArray[Any]], found: Collector) -> dict[str, Matrix]:
     """Return the matrices among `arrays`, which has every variable and nested array by its path."""
     structs = Structs(found)
     for path, array in arrays.items():

@@ -42,6 +42,7 @@ class Matrix:
 
     @classmethod
     def of(cls, values: NDArray[Any], units: str | None = None, **known: Any) -> Self:
+        """Make a matrix with the `known` fields. One that is left out, or None, is blank."""
         rows, columns = values.shape
         fields: dict[str, Any] = {
             "bpm_names": np.full(rows, ""),
@@ -52,9 +53,10 @@ class Matrix:
             "column_kinds": np.full(columns, ""),
             "row_blocks": np.zeros(rows, np.intp),
         }
+        fields |= {key: value for key, value in known.items() if value is not None}
         with np.errstate(invalid="ignore"):  # a signalling NaN is a NaN like any other
             values = np.array(values, dtype=float, order="C")
-        return cls(values, units, **(fields | known))
+        return cls(values, units, **fields)
 
     def take(self, rows: Indices, columns: Indices) -> Self:
         return replace(

@@ -61,12 +61,14 @@ class Structs:
             prefix = f"{name}." if ambiguous else ""
             keys = [f"{prefix}x", f"{prefix}y"] if len(blocks) == 2 else [name]
             for key, field in zip(keys, blocks, strict=True):
-                data = field("Data")
-                is_real = data is not None and data.ndim == 2 and data.dtype.kind in "fiu"
-                if data is None or not is_real or not found.fits(*data.shape):
-                    continue
-                if matrix := _block(field, data):
-                    found.matrices[key] = matrix
+                self._add_block(key, field)
+
+    def _add_block(self, key: str, field: Field) -> None:
+        data = field("Data")
+        if data is None or data.ndim != 2 or data.dtype.kind not in "fiu":
+            return
+        if self._found.fits(*data.shape) and (matrix := _block(field, data)):
+            self._found.matrices[key] = matrix
 
 
 def _block(field: Field, data: NDArray[Any]) -> Matrix | None:

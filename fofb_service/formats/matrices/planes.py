@@ -51,22 +51,33 @@ def rf_column(matrix: Matrix) -> int | None:
     if marked := np.flatnonzero(matrix.column_kinds == "rf").tolist() or named:
         return int(marked[-1])
     columns = matrix.corrector_columns
-    if len(columns) <= _FEWEST_CORRECTORS:
+    is_labelled = all(matrix.corrector_names[columns]) or all(matrix.column_kinds[columns])
+    if is_labelled or len(columns) <= _FEWEST_CORRECTORS:
         return None
-    if all(matrix.corrector_names[columns]) or all(matrix.column_kinds[columns]):
+    if (tiny := _tiny_last_column(matrix, columns)) is not None:
+        return tiny
+    return int(columns[-1]) if _ends_with_x_after_y(matrix, columns) else None
+
+
+def _tiny_last_column(matrix: Matrix, columns: Indices) -> int | None:
+    """Return the last column, or the last of x, if it is tiny and the one before it is not."""
+    totals = (_finite(matrix.values) ** 2).sum(axis=0)
+    is_tiny = (totals > 0) & (totals < _RF_SHARE**2 * np.median(totals[columns]))
+    if not is_tiny[columns].any():
         return None
-    last, power = int(columns[-1]), _finite(matrix.values) ** 2
-    totals = power.sum(axis=0)
-    tiny = (totals > 0) & (totals < _RF_SHARE**2 * np.median(totals[columns]))
-    if tiny[columns].any():  # pyAT puts it after x's correctors, even if y's follow
-        blocks = None if tiny[last] else _by_blocks(matrix, columns)
-        if tiny[at := int(blocks.columns["x"][-1]) if blocks else last] and not tiny[at - 1]:
-            return at
+    last = int(columns[-1])
+    if not is_tiny[last] and (blocks := _by_blocks(matrix, columns)):
+        last = int(blocks.columns["x"][-1])  # pyAT puts it after x's correctors, even if y's follow
+    return last if is_tiny[last] and not is_tiny[last - 1] else None
+
+
+def _ends_with_x_after_y(matrix: Matrix, columns: Indices) -> bool:
+    """Say whether the columns are x's, then y's, and then one more that acts mostly in x."""
     blocks = _by_blocks(matrix, columns[:-1]) or _with_y_unmeasured(matrix, columns[:-1])
     if blocks is None or blocks.columns["x"][-1] > blocks.columns["y"][0]:
-        return None
-    in_x, in_y = (power[blocks.rows[plane], last].sum() for plane in PLANES)
-    return last if in_x > in_y else None
+        return False
+    power = _finite(matrix.values[:, columns[-1]]) ** 2
+    return bool(power[blocks.rows["x"]].sum() > power[blocks.rows["y"]].sum())
 
 
 def bpm_rows(matrix: Matrix) -> Indices:

@@ -1,6 +1,6 @@
 """Reads elegant's response matrices from SDDS."""
 
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -15,27 +15,38 @@ from .text import is_label_name
 def read_elegant(stream: IO[bytes]) -> dict[str, Matrix]:
     """Return a matrix for each page. A single page is `x` or `y` if the description says which."""
     file = read_sdds(stream)
-    for parameter in file.parameters:
-        if parameter.name == "CorrectionMatrixType" and parameter.data[0] != "Response":
-            raise FofbError(
-                f"its CorrectionMatrixType is {parameter.data[0]}, but the response is needed"
-            )
-    texts = [column for column in file.columns if column.type == "string"]
+    _check_is_response(file)
     correctors = [column for column in numeric_columns(file) if not is_label_name(column.name)]
-    units = sorted({column.nm.get("units") or "" for column in correctors})
-    if len(units) > 1:
-        raise FofbError(f"its columns have different units ({', '.join(map(repr, units))})")
+    units = _common_units(correctors)
     name = plane_of_heading(file.description.text if file.description else "") or "matrix"
-
+    if not correctors:
+        return {}
+    names = next((column for column in file.columns if column.type == "string"), None)
     matrices = {}
-    for page in range(file.n_pages if correctors else 0):
+    for page in range(file.n_pages):
         values = np.column_stack([column.data[page] for column in correctors])
         check_size(*values.shape)
         if values.size:
             matrices[name if file.n_pages == 1 else f"page{page + 1}"] = Matrix.of(
                 values,
-                as_text(units[0]) or None,
-                bpm_names=as_names(texts[0].data[page] if texts else [""] * len(values)),
+                units,
+                bpm_names=None if names is None else as_names(names.data[page]),
                 corrector_names=as_names(column.name for column in correctors),
             )
     return matrices
+
+
+def _check_is_response(file: Any) -> None:
+    for parameter in file.parameters:
+        if parameter.name == "CorrectionMatrixType" and parameter.data[0] != "Response":
+            raise FofbError(
+                f"its CorrectionMatrixType is {parameter.data[0]}, but the response is needed"
+            )
+
+
+def _common_units(columns: list[Any]) -> str | None:
+    """Return the units that all the columns state, if any. Raise if they differ."""
+    units = sorted({column.nm.get("units") or "" for column in columns})
+    if len(units) > 1:
+        raise FofbError(f"its columns have different units ({', '.join(map(repr, units))})")
+    return as_text("".join(units)) or None

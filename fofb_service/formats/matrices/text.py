@@ -49,17 +49,21 @@ def read_text(stream: IO[bytes]) -> Matrix:
 
 
 def _units(table: TextTable, is_vector: bool) -> str | None:
-    def known(text: str) -> object:
-        return is_response(text) or (is_vector and (um_per_hz(text) or metres_per_momentum(text)))
-
-    headed = {find_units(text, known) for text in table.headings.values()}
-    headed |= {units for units in table.column_units if is_response(units)}
-    if len(differing := {units for units in headed if units and known(units)}) > 1:
+    """Return the units that a remark states, or else those of the row under the header."""
+    known = _is_of_a_vector if is_vector else is_response
+    headed = [find_units(text, known) for text in table.headings.values()]
+    differing = {*filter(known, filter(None, headed)), *filter(is_response, table.column_units)}
+    if len(differing) > 1:
         listed = " and ".join(sorted(differing))
         raise FofbError(f"its parts have different units ({listed}): keep one table, in one unit")
     stated = [find_units(text, known) for text in table.remarks]
     units = next(filter(None, [*stated, *filter(known, table.column_units)]), None)
     return units and as_text(units)
+
+
+def _is_of_a_vector(text: str) -> bool:
+    """Say whether a single row or column, which may be a dispersion, could have these units."""
+    return bool(is_response(text) or um_per_hz(text) or metres_per_momentum(text))
 
 
 def is_label_name(name: str) -> bool:

@@ -13,7 +13,7 @@ from ...errors import FofbError
 from .. import hdf5
 from ..hdf5_storage import check_storage, written_runs
 from ..limits import MAX_CELLS, MAX_RECORD_BYTES, check_bytes
-from ..mat import Variable, load_variables, walk
+from ..mat import Variable, arrays_by_path, load_variables
 from ..names import UNITS_KEYS, as_text, same_path, some, top_name
 from ..octave import read_variables
 from .recording import Recording, of_array
@@ -35,13 +35,13 @@ def in_mat(name: str, stream: IO[bytes], variable: str | None) -> Recording:
     variables, refusals = load_variables(stream, wanted, MAX_RECORD_BYTES)
     if refusals:
         raise refusals[0]
-    arrays = dict(item for top in variables.items() for item in walk(*top))
+    arrays = arrays_by_path(variables)
     if set(arrays) >= _FA_CAPTURE and variable in (None, "data"):
         return _fa_capture(name, arrays)
     if variable and not any(same_path(path, variable) for path in arrays):
         stream.seek(0)
         variables = load_variables(stream, lambda _: True, MAX_RECORD_BYTES)[0]  # to list them
-        arrays = dict(item for top in variables.items() for item in walk(*top))
+        arrays = arrays_by_path(variables)
     return _in_memory(name, arrays, variable)
 
 
@@ -112,15 +112,14 @@ def _choose(arrays: Mapping[str, Any], variable: str | None, is_cell: Callable[[
 
     A cell of series counts as one series, if there is none outside a cell.
     """
-    series = [path for path, a in arrays.items() if a.dtype.kind in "fiu" and a.size > 1]
-    series = [path for path in series if not _TIME.fullmatch(path)]
+    series = [path for path, array in arrays.items() if _is_series(path, array)]
     cells = [path for path, array in arrays.items() if is_cell(array) and array.size > 1]
     if variable:
         chosen = [path for path in arrays if same_path(path, variable)]
-    elif len(series) == 1 or not all("{" in path for path in series):
+    elif len(series) == 1 or _outside_cells(series):
         chosen = series
     else:
-        chosen = [path for path in cells if "{" not in path]
+        chosen = _outside_cells(cells)
     if len(chosen) == 1:
         return chosen[0]
     if series or cells:
@@ -129,6 +128,15 @@ def _choose(arrays: Mapping[str, Any], variable: str | None, is_cell: Callable[[
         "it holds no series of real numbers, as an array or as a cell. A long struct array is "
         "not read: save its samples as one array"
     )
+
+
+def _is_series(path: str, array: Any) -> bool:
+    """Say whether an array has several real numbers, and is not named as the samples' times."""
+    return array.dtype.kind in "fiu" and array.size > 1 and not _TIME.fullmatch(path)
+
+
+def _outside_cells(paths: list[str]) -> list[str]:
+    return [path for path in paths if "{" not in path]
 
 
 def _stacked(path: str, cell: NDArray[Any], load: Callable[[Any], NDArray[Any]]) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,14 +46,8 @@ def find_channels(
     columns, names = np.arange(record.shape[1]), np.array(record.channels or [], str)
     if len(planes_in(record)) > 1:
         columns = columns[plane_marks(names) == plane]
-    if len(names) and all(bpm_names):
-        named = dict(zip(without_plane(names[columns]), columns, strict=True))
-        found = np.array([named.get(name, -1) for name in without_plane(bpm_names)])
-        if len(named) == len(columns) and (found >= 0).any():
-            others = np.array([named.get(name, -1) for name in without_plane(corrector_names)])
-            if (others < 0).all() and len(rest := np.setdiff1d(columns, found)) == correctors:
-                others = rest
-            return found, others
+    if len(names) and (found := _by_name(names, columns, bpm_names, corrector_names)):
+        return found
     if len(columns) not in (bpms, bpms + correctors):
         raise FofbError(
             f"{record.name} has {len(columns)} channels, but it needs the ring's {bpms} "
@@ -69,25 +64,50 @@ def stream_scales(record: Recording, bpms: Indices, correctors: Indices) -> tupl
     for odd in {units[i] for i in (*bpms, *correctors) if i >= 0} - {""}:
         if not (size_in("m", odd) or size_in("a", odd)):
             log.warning("%s is in %s, which is taken as nm and uA", record.name, odd)
+    return (
+        np.array([_scale(record.name, units, column, "BPM") for column in bpms]),
+        np.array([_scale(record.name, units, column, "corrector") for column in correctors]),
+    )
 
-    def scale(column: int, is_bpm: bool) -> float:
-        if column < 0:
-            return 0.0
-        metres, amps = size_in("m", units[column]), size_in("a", units[column])
-        if amps if is_bpm else metres:
-            raise FofbError(
-                f"{record.name}: channel {column + 1} is in {units[column]}, but it is taken for "
-                f"a {'BPM' if is_bpm else 'corrector'}: give each channel its own units, or save "
-                "the BPMs in nm and the correctors in uA"
-            )
-        return metres / 1e-9 if metres else amps / 1e-6 if amps else 1.0
 
-    return np.array([scale(i, True) for i in bpms]), np.array([scale(i, False) for i in correctors])
+def _scale(file: str, units: list[str], column: int, device: Literal["BPM", "corrector"]) -> float:
+    """Return the nm or µA in a column's unit. Raise if it is the other kind of device's unit."""
+    if column < 0:
+        return 0.0
+    metres, amps = size_in("m", units[column]), size_in("a", units[column])
+    if amps if device == "BPM" else metres:
+        raise FofbError(
+            f"{file}: channel {column + 1} is in {units[column]}, but it is taken for "
+            f"a {device}: give each channel its own units, or save "
+            "the BPMs in nm and the correctors in uA"
+        )
+    return metres / 1e-9 if metres else amps / 1e-6 if amps else 1.0
 
 
 def is_numbered(record: Recording) -> bool:
     """Return whether the channels are named as the service names them, such as `y:bpm:5`."""
     return bool(record.channels) and all(map(_NUMBERED.fullmatch, record.channels or ()))
+
+
+def _by_name(
+    names: NDArray[np.str_],
+    columns: Indices,
+    bpm_names: NDArray[np.str_],
+    corrector_names: NDArray[np.str_],
+) -> tuple[Indices, Indices] | None:
+    """Find the devices among `columns` by name, or return None if names cannot tell the BPMs.
+
+    If no corrector is named, they are the remaining columns, provided that the count is right.
+    """
+    named = dict(zip(without_plane(names[columns]), columns, strict=True))
+    bpms, correctors = (
+        np.array([named.get(name, -1) for name in without_plane(devices)])
+        for devices in (bpm_names, corrector_names)
+    )
+    if not all(bpm_names) or len(named) != len(columns) or (bpms < 0).all():
+        return None
+    rest = np.setdiff1d(columns, bpms)
+    return bpms, rest if (correctors < 0).all() and len(rest) == len(correctors) else correctors
 
 
 def _by_number(

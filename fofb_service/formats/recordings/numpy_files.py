@@ -27,11 +27,9 @@ def in_npy(name: str, stream: IO[bytes]) -> Recording:
 
 
 def in_npz(name: str, stream: IO[bytes], variable: str | None, stack: ExitStack) -> Recording:
+    """Open a post-mortem, a simulation's planes, or else one array of the archive."""
     archive = stack.enter_context(Npz(stream))
-    names = archive.names()
-    rate_hz = None
-    if "rate_hz" in names and (header := archive.header("rate_hz"))[0] == ():
-        rate_hz = float(archive.load("rate_hz")) if header[1].kind in "fiu" else None
+    names, rate_hz = archive.names(), _stated_rate_hz(archive)
 
     def member(key: str) -> Recording:
         info = archive.getinfo(f"{key}.npy")
@@ -41,14 +39,33 @@ def in_npz(name: str, stream: IO[bytes], variable: str | None, stack: ExitStack)
 
     if {"format_version", "samples"} <= set(names) and variable in (None, "samples"):
         return _post_mortem(archive, member("samples"))
-    simulated = [plane for plane in PLANES if {f"{plane}_bpms", f"{plane}_outputs"} <= set(names)]
-    if simulated and variable is None:
-        kinds = {"bpm": "bpms", "corrector": "outputs"}
-        return _joined({f"{p}:{k}": member(f"{p}_{kinds[k]}") for p in simulated for k in kinds})
+    if variable is None and (parts := _simulated_parts(names)):
+        return _joined({prefix: member(key) for prefix, key in parts.items()})
+    return member(_choose(names, variable))
+
+
+def _stated_rate_hz(archive: Npz) -> float | None:
+    if "rate_hz" not in archive.names():
+        return None
+    shape, dtype = archive.header("rate_hz")
+    return float(archive.load("rate_hz")) if shape == () and dtype.kind in "fiu" else None
+
+
+def _simulated_parts(names: list[str]) -> dict[str, str]:
+    """Return the names of a simulation's arrays, by the prefix that their channels get."""
+    parts: dict[str, str] = {}
+    for plane in PLANES:
+        if f"{plane}_bpms" in names and f"{plane}_outputs" in names:
+            parts |= {f"{plane}:bpm": f"{plane}_bpms", f"{plane}:corrector": f"{plane}_outputs"}
+    return parts
+
+
+def _choose(names: list[str], variable: str | None) -> str:
+    """Return `variable`, or the name of the only series of samples, or ask the user to choose."""
     series = [key for key in names if key not in ("units", "rate_hz")]
     if variable not in names and (variable or len(series) != 1):
         raise FofbError(f"it holds {some(names, 20)}: choose one with --variable")
-    return member(variable or series[0])
+    return variable or series[0]
 
 
 def _recording(name: str, stream: IO[bytes], size: float, units: str = "") -> Recording:

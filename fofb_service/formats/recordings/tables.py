@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -32,31 +32,30 @@ _WITH_UNITS = re.compile(r"(.+?)\s*(?:\[([^\]]*)\]|\(([^)]*)\)|(?:_|\s*/\s*|\sin
 
 
 def in_text(name: str, stream: IO[bytes]) -> Recording:
+    """Read a table whose rows are samples, unless its labels or its size say that columns are."""
     table = read_table(stream, _LAYOUT)
     if set(map(plane_of_heading, table.headings.values())) >= set(PLANES):
         raise FofbError("it has a table for each plane: keep one table in a file")
-    stated = (find_units(text, _is_unit) for text in table.remarks if not _is_header(text, table))
-    units = as_text(next(filter(None, stated), ""))
-
-    def reading(
-        headings: list[str], under: list[str], values: Floats, labels: list[str]
-    ) -> Recording:
-        names, own = zip(*map(_name_and_units, headings), strict=True)
-        each_units = [a or b for a, b in zip(own, under, strict=True)]
-        return _of_columns(name, list(names), each_units, values, units, labels)
-
-    across, down = table.column_names.tolist(), table.row_names.tolist()
+    units, across, down = (
+        _units_for_all(table),
+        table.column_names.tolist(),
+        table.row_names.tolist(),
+    )
 
     def by_rows() -> Recording:
-        return reading(across, table.column_units, table.values, down)
+        names, own_units = _split_headings(across, table.column_units)
+        return _of_columns(name, names, own_units, table.values, units, down)
 
     def by_columns() -> Recording:
-        return reading(down, [""] * len(down), table.values.T, across)
+        names, own_units = _split_headings(down, [""] * len(down))
+        return _of_columns(name, names, own_units, table.values.T, units, across)
 
     rows, columns = table.values.shape
-    if columns <= MAX_CHANNELS and (is_time(down[0]) or (all(across) and not all(down))):
+    if columns > MAX_CHANNELS:
+        return by_columns()
+    if is_time(down[0]) or (all(across) and not all(down)):
         return by_rows()
-    if columns > MAX_CHANNELS or (all(down) and columns > rows):
+    if all(down) and columns > rows:
         return by_columns()
     return replace(by_rows(), transposed=by_columns)
 
@@ -64,18 +63,29 @@ def in_text(name: str, stream: IO[bytes]) -> Recording:
 def in_sdds(name: str, stream: IO[bytes], variable: str | None) -> Recording:
     """Read one page. A file of several has the variables `page1`, `page2` and so on."""
     file = read_sdds(stream)
-    pages, columns = [f"page{n + 1}" for n in range(file.n_pages)], numeric_columns(file)
-    if not pages or not columns:
+    columns = numeric_columns(file)
+    if not file.n_pages or not columns:
         raise FofbError("it holds no columns of numbers")
-    if variable not in pages and (variable or len(pages) > 1):
-        raise FofbError(f"it holds page1 to {pages[-1]}: choose one with --variable")
-    page = pages.index(variable) if variable else 0
+    page = _choose_page(file.n_pages, variable)
     recording = _of_columns(
         name,
         as_names(column.name for column in columns).tolist(),
         as_names(column.nm.get("units") or "" for column in columns).tolist(),
         np.column_stack([column.data[page] for column in columns]).astype(float),
     )
+    return _with_stated_rate(recording, file, page)
+
+
+def _choose_page(count: int, variable: str | None) -> int:
+    """Return the zero-based page that `variable` names, or the only page, or ask the user."""
+    pages = [f"page{n + 1}" for n in range(count)]
+    if variable not in pages and (variable or count > 1):
+        raise FofbError(f"it holds page1 to {pages[-1]}: choose one with --variable")
+    return pages.index(variable) if variable else 0
+
+
+def _with_stated_rate(recording: Recording, file: Any, page: int) -> Recording:
+    """Take the sample rate from an SDDS parameter, unless a column of times has given one."""
     for each in file.parameters:
         if _RATE.fullmatch(each.name) and (hz := size_in_hz(each.nm.get("units"))):
             value = each.data[page] if each.fixed_value is None else each.fixed_value
@@ -87,10 +97,22 @@ def _is_unit(text: str) -> bool:
     return bool(size_in("m", text) or size_in("a", text))
 
 
+def _units_for_all(table: TextTable) -> str:
+    """Return the first units that a comment or a title states, or ""."""
+    stated = (find_units(text, _is_unit) for text in table.remarks if not _is_header(text, table))
+    return as_text(next(filter(None, stated), ""))
+
+
 def _is_header(text: str, table: TextTable) -> bool:
     """Say whether a remark is the header or its row of units, which state no units for all."""
     lines = any(table.column_names) + any(table.column_units)
     return text in table.remarks[len(table.remarks) - lines :]
+
+
+def _split_headings(headings: list[str], units_under: list[str]) -> tuple[list[str], list[str]]:
+    """Return each channel's name and units. Units in a heading override those under it."""
+    names, units = zip(*map(_name_and_units, headings), strict=True)
+    return list(names), [own or under for own, under in zip(units, units_under, strict=True)]
 
 
 def _name_and_units(heading: str) -> tuple[str, str]:
@@ -98,7 +120,8 @@ def _name_and_units(heading: str) -> tuple[str, str]:
     if match := _WITH_UNITS.fullmatch(heading):
         units = match[2] or match[3] or match[4] or ""
         is_seconds = TIME_NAME.fullmatch(match[1]) and size_in("s", units)
-        if is_seconds or (_is_unit(units) and not (match[4] and len(units) == 1 and units != "m")):
+        is_bare_letter = match[4] and len(units) == 1 and units != "m"
+        if is_seconds or (_is_unit(units) and not is_bare_letter):
             return match[1], units
     return heading, ""
 

@@ -119,11 +119,16 @@ def _unnamed_axes(file: str, names: list[str], values: Floats, named: list[_Axis
     for axis in axes:
         what = "a timestamp's fraction of a second" if axis.unit_s else "a counter"
         log.warning("%s: %s is taken as %s, and not as a channel", file, axis.name, what)
-    first = values[:, 0]
-    starts_a_timestamp = any(axis.unit_s for axis in named + axes) and _are_epoch_seconds(first)
-    if 0 in free and (starts_a_timestamp or (not named and _only_rises(first))):
-        axes.insert(0, _Axis(names[0] or "first column", first, None, (0,)))
+    if 0 in free and _looks_like_time(values[:, 0], named, axes):
+        axes.insert(0, _Axis(names[0] or "first column", values[:, 0], None, (0,)))
     return axes
+
+
+def _looks_like_time(first: Floats, named: list[_Axis], wrapping: list[_Axis]) -> bool:
+    """Say whether the first column is a timestamp's seconds, or rises where no time is named."""
+    if any(axis.unit_s for axis in named + wrapping) and _are_epoch_seconds(first):
+        return True
+    return not named and _only_rises(first)
 
 
 def _wrapping_axis(names: list[str], values: Floats, column: int) -> _Axis | None:
