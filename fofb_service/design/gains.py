@@ -89,6 +89,15 @@ class GainSet:
         return 2 if len(self.fast.K) else 1
 
     @property
+    def counts_by_rate(self) -> tuple[int, int]:
+        """Return how many correctors are driven once in each block, and how many in every sample.
+
+        The fastest array in use is driven in every sample, even if that is the slow array.
+        """
+        slow, fast = self.selection.counts
+        return (slow, fast) if fast else (0, slow)
+
+    @property
     def paths(self) -> tuple[Path, ...]:
         """Return each array's q and model as responses at the full rate."""
         return paths_of(self.arrays, self.decimation, self.arrays_used)

@@ -64,9 +64,11 @@ class PlanePort:
     @property
     def capacity(self) -> tuple[int, int]:
         """The most BPMs, and slow and fast correctors together, that gains may use."""
+        return self._capacity(self._loop.status_words())
+
+    def _capacity(self, words: list[int]) -> tuple[int, int]:
         if self.layout == 1:
             return self.shape
-        words = self._loop.status_words()
         return words[L.STATUS_MAX_BPMS], words[L.STATUS_MAX_CORRECTORS]
 
     def status(self) -> Status:
@@ -112,7 +114,8 @@ class PlanePort:
 
         Layout 1 takes the bank without its `Guards`.
         """
-        check_bank(bank, self.can, self._loop.status_words(), self.capacity)
+        can, words = self.can, self._loop.status_words()
+        check_bank(bank, can, words, self._capacity(words))
         self.load_words(bank.encode(self.layout))
 
     def load_words(self, words: Words) -> None:

@@ -38,8 +38,7 @@ def _check_rates(bank: Bank, status: list[int]) -> None:
             f"{running}: start the IOC and the DSP's runtime with the same slow_decimation, and "
             "then COMPUTE"
         )
-    slow, fast = bank.gains.selection.counts
-    used = (slow, fast) if fast else (0, slow)
+    used = bank.gains.counts_by_rate
     room = status[L.STATUS_MAX_SLOW], status[L.STATUS_MAX_FAST]
     if decimation > 1 and (used[0] > room[0] or used[1] > room[1]):
         raise FofbError(

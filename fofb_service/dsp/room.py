@@ -69,14 +69,14 @@ class Room:
     @classmethod
     def on_card(cls, gains: GainSet, cores: int) -> Self:
         """Return room for the devices of these gains and no more, as a card is short of memory."""
-        room, (slow, fast) = cls.for_gains(gains), gains.selection.counts
+        room, (slow, fast) = cls.for_gains(gains), gains.counts_by_rate
         longest = max(array.delay for array in ArrayFilters.pair(gains))
         return replace(
             room,
             max_delay=max(room.max_delay, DELAY_HEADROOM * longest),
             lanes=max(cores - 1, 1),
-            max_slow=slow if fast else 0,
-            max_fast=fast or slow,
+            max_slow=slow,
+            max_fast=fast,
             max_bpms=len(gains.selection.bpms),
             max_correctors=slow + fast,
             planned=gains.has_own_timing,
