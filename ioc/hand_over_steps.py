@@ -66,7 +66,7 @@ class HandOver:
         return cls(response, np.nan_to_num(dispersion), bpms, np.linalg.pinv(seen, 1e-7) @ seen)
 
     def steps(self, reading: Reading, step_um: float) -> Generator[Step, Reading, None]:
-        """Yields a step for each period, and is sent what was read after it.
+        """Yield a step for each period. The caller sends back what it read after that step.
 
         No step moves a BPM over `step_um`. Steps that the loop does not answer are taken back.
         A drift can hide the answer, but it drops out of the difference between the two ways. If

@@ -32,7 +32,7 @@ TICK_NS = 1000  # the least step between two timestamps of one PV
 
 
 class Event(enum.IntFlag):
-    """These flags say which monitors an update is for. The values are Channel Access's."""
+    """This set of flags says which monitors an update is for. The values are Channel Access's."""
 
     VALUE = 1
     ARCHIVE = 2
@@ -40,7 +40,7 @@ class Event(enum.IntFlag):
 
 
 class Cause(enum.IntEnum):
-    """These are the EPICS alarm statuses that a record can have."""
+    """This enum lists the EPICS alarm statuses that a record can have."""
 
     NO_ALARM = 0
     HIHI = 3

@@ -50,7 +50,10 @@ class Term(NamedTuple):
 
 
 class UnseenLoops(NamedTuple):
-    """These loops act along currents that move no BPM. The poles of each are the zeros of 1 - t."""
+    """This tuple counts the controller's loops along currents that move no BPM.
+
+    The poles of each loop are the zeros of 1 - t.
+    """
 
     number: int
     t: Transfer

@@ -15,7 +15,10 @@ HEADER = Read(0, L.HEADER_WORDS)
 
 @dataclass(frozen=True)
 class Areas:
-    """The areas that an older layout lacks are empty."""
+    """This class locates one plane's areas in the window.
+
+    The areas that an older layout lacks are empty.
+    """
 
     layout: int
     rate_hz: int
@@ -78,7 +81,10 @@ class Areas:
 
     @property
     def status_reads(self) -> tuple[Read, Read, Read]:
-        """The status between two looks at its revision. `whole_status` takes what they find."""
+        """The three reads that fetch the status: its revision, its words, and its revision again.
+
+        `whole_status` takes what they find.
+        """
         revision = self.status.reading(L.STATUS_REVISION, 1)
         return revision, self.status.reading(), revision
 
@@ -93,7 +99,7 @@ def is_blank(status: Words) -> bool:
 
 
 def whole_status(before: Words, words: Words, after: Words) -> list[int] | None:
-    """The words of one revision, or None if they are in mid-update or have been wiped.
+    """Return the status's words, or None if they are in mid-update or have been wiped.
 
     What layout 1's shorter area lacks is 0.
     """

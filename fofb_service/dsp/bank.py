@@ -119,7 +119,7 @@ class Bank:
 
     @classmethod
     def decode(cls, words: Words, bpms: int, correctors: int) -> Self:
-        """The bank at the start of `words`, for a ring of this size. Raises if it is damaged."""
+        """Decode the bank at the start of `words`, for a ring of this size. Raise if damaged."""
         words = words[: max(words[L.BANK_LENGTH], L.BANK_HEAD_WORDS)]
         if words[L.BANK_CRC] != crc_after_first(words):
             raise FofbError("the running bank's copy in the window fails its CRC")

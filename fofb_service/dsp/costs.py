@@ -1,4 +1,4 @@
-"""A model of the cycles that each core takes in its worst sample, at any clock.
+"""Models the cycles that each core takes in its worst sample, at any clock.
 
 It is for the runtime as GCC builds it, with every guard on, during a load or an excitation, and
 without stalls. Each number is in cycles. Those of a single loop come from its schedule, and the
@@ -13,48 +13,56 @@ from ..design import GainSet
 from .bank_filters import ArrayFilters
 
 TILE = 8
-"""A product takes this many rows at a time, with two multiply-adds in each cycle."""
+"""The number of rows that a matrix product works on at a time. It makes two multiply-adds in each
+cycle."""
 WORDS_PER_SAMPLE, FULL_SHARE_HZ = 32, 10_000
-"""As in fofb_requests.c: what a sample reads of a bank, up to that rate."""
+"""The runtime reads WORDS_PER_SAMPLE words of a bank in each sample, and proportionally fewer at
+sample rates above FULL_SHARE_HZ. Both numbers are those of fofb_requests.c."""
 QUICK_BLOCK_HZ = 2500
-"""As in fofb_orders.c: with fewer blocks a second, each lane also counts every BPM's repeats."""
+"""The block rate below which each lane also counts every BPM's repeated readings. The number is
+that of fofb_orders.c."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ArrayWork:
-    """What decides the time of one array's filters."""
+    """This class holds the sizes that decide how many cycles one array's filters take."""
 
     count: int
+    """The number of the array's correctors that are in use."""
     lines: int
+    """The number of resonant sections, each of which rejects a line."""
     has_late_taps: bool
+    """Whether q has three more taps after a delay, as it does when the arrays' delays differ."""
     has_long_model: bool
+    """Whether the model is more than a whole delay and one lag."""
 
     def extras(self, rows: int) -> float:
-        """The cycles of so many correctors, beyond those of a biquad and a model of one lag."""
+        """Return the cycles that `rows` correctors take beyond a biquad and a model of one lag."""
         late_taps = self.has_late_taps * (7.5 * rows + 290)
         long_model = self.has_long_model * (11.5 * rows + 220)
         lines = self.lines and (23 + 15.5 * self.lines) * rows + 330 * self.lines + 170
         return late_taps + long_model + lines
 
     def moving_lines(self, rows: int) -> float:
-        """The cycles that new gains take to replace every line's states."""
+        """Return the cycles that new gains take to replace `rows` correctors' line states."""
         return self.lines and (31 * rows + 210 + 35 * self.lines) * self.lines + 150
 
 
 @dataclass(frozen=True, kw_only=True)
 class Work:
-    """The sizes that decide how long the runtime takes."""
+    """This class holds the sizes that decide how many cycles the runtime takes."""
 
     ring_bpms: int
     ring_correctors: int
     bpms: int
+    """The number of BPMs that the gains use."""
     arrays: tuple[ArrayWork, ...]
-    """Those that are in use, the fastest last."""
+    """The arrays that have a corrector in use, with the fastest last."""
     rate_hz: float
 
     @classmethod
     def of(cls, gains: GainSet, shape: tuple[int, int], rate_hz: float) -> Self:
-        """`shape` is the whole ring's count of BPMs and of correctors."""
+        """Take the sizes from a gain set. `shape` is the whole ring's BPMs x correctors."""
         arrays = tuple(
             ArrayWork(
                 count=count,
@@ -79,22 +87,23 @@ class Work:
 
     @property
     def slow(self) -> int:
-        """With two rates, the correctors that the control core runs."""
+        """The number of correctors that the control core runs, if the loop has two rates."""
         return self.correctors - self.arrays[-1].count
 
     @property
     def reading(self) -> float:
-        """The cycles in which one sample takes its share of a bank, and of the setpoints."""
+        """The cycles that one sample spends in reading its share of a bank and of the setpoints."""
         words = math.ceil(WORDS_PER_SAMPLE * min(FULL_SHARE_HZ / self.rate_hz, 1))
         return 207 * words + 330
 
 
 def _tiles(rows: int, columns: int) -> list[float]:
-    """The cycles of each tile of a product."""
+    """Return the cycles of each tile of TILE rows, when this matrix multiplies a vector."""
     return [TILE * columns / 2 + (110 if columns % 2 else 55)] * math.ceil(rows / TILE)
 
 
 def _one_rate(work: Work) -> float:
+    """Return the cycles in the worst sample of one core that does everything in every sample."""
     products = _tiles(work.bpms, work.correctors) + _tiles(work.correctors, work.bpms)
     filters = sum(array.extras(array.count) for array in work.arrays)
     devices = 5400 + 64 * work.ring_correctors + 172 * work.bpms + 32 * work.correctors
@@ -103,13 +112,15 @@ def _one_rate(work: Work) -> float:
 
 
 class _Lane(NamedTuple):
-    """A lane's sample at the edge of a block."""
+    """This tuple holds the cycles of a lane's longest sample, which is at the edge of a block."""
 
     step: float
-    """With every fault."""
+    """The cycles of the sample itself, with every fault present."""
     new_gains: float
+    """The cycles that a change to new gains adds."""
     excitation: float
-    """What each of these adds. New gains end an excitation, so the two never come together."""
+    """The cycles that an excitation adds. New gains end an excitation, so a sample never has
+    both."""
 
     @property
     def worst(self) -> float:
@@ -117,6 +128,7 @@ class _Lane(NamedTuple):
 
 
 def _lane(work: Work, lanes: int, decimation: int) -> _Lane:
+    """Return the cycles of one of `lanes` lanes, which share the fastest array's correctors."""
     array = work.arrays[-1]
     rows, strip = math.ceil(array.count / lanes), math.ceil(work.ring_bpms / lanes)
     outputs = rows + math.ceil((work.ring_correctors - array.count) / lanes)
@@ -131,7 +143,7 @@ def _lane(work: Work, lanes: int, decimation: int) -> _Lane:
 
 
 def _pieces(work: Work) -> list[float]:
-    """The control core's feedback, cut up as in fofb_block.c."""
+    """Return the cycles of each piece into which fofb_block.c cuts the control core's feedback."""
     bpms, slow, fast = work.bpms, work.slow, work.arrays[-1].count
     products = _tiles(bpms, fast), _tiles(slow, bpms), _tiles(bpms, slow or fast)
     of_fast, of_errors, of_slow = ([tile + 70 for tile in tiles] for tiles in products)
@@ -139,13 +151,14 @@ def _pieces(work: Work) -> list[float]:
 
 
 def _control_block(work: Work, lanes: int, decimation: int) -> float:
+    """Return the control core's cycles in its worst block of `decimation` samples."""
     ring = 42 * work.ring_bpms + 93 * work.ring_correctors
     guards = 1460 * lanes + ring + 198 * work.bpms
     return guards + sum(_pieces(work)) + decimation * (work.reading + 100)
 
 
 def _taking_turns(work: Work, decimation: int) -> float:
-    """The worst sample of one core that is both the lane and the control core.
+    """Return the cycles in the worst sample of a core that is both the lane and the control core.
 
     A block's first sample has the guards, and either the control core's answer to a request or, a
     block later, the lane's new gains. The others share the pieces, and the last also has the guards
@@ -162,7 +175,11 @@ def _taking_turns(work: Work, decimation: int) -> float:
 
 
 def worst_cycles(work: Work, cores: int, decimation: int) -> int:
-    """The worst core's cycles in a sample. A control core counts its block over its samples."""
+    """Return the cycles that the busiest core takes in its worst sample.
+
+    A control core has a whole block for its work, so its figure is the block's cycles over the
+    block's samples.
+    """
     if decimation == 1:
         return math.ceil(_one_rate(work))
     if cores == 1:

@@ -35,8 +35,10 @@ def nap() -> None:
 
 
 class PlanePort:
-    """Calls block until the DSP answers. One that raises has no effect, then or later, unless it
-    raises UndecidedError.
+    """A port is the host's interface to one plane of the DSP.
+
+    Its calls block until the DSP answers. A call that raises has no effect, then or later, unless
+    it raises UndecidedError.
 
     A load, a reference, an excitation and a loop command may be under way at once, but only one
     each of the first three. `pause` is called between looks at the status. A port is good for as
@@ -75,7 +77,7 @@ class PlanePort:
         return self.decode_status(self._loop.status_words())
 
     def decode_status(self, words: list[int]) -> Status:
-        """The masks are read only when they may have changed."""
+        """Decode the status area's words, and read the BPMs' masks if they may have changed."""
         self._features = words[L.STATUS_FEATURES]
         revision, (known, masks) = (words[L.STATUS_BOOT], words[L.STATUS_REVISION]), self._masks
         if revision != known:
@@ -92,7 +94,7 @@ class PlanePort:
         return self.with_running_reference(self.read_loaded_bank(status), status)
 
     def with_running_reference(self, loaded: Bank, status: Status) -> Bank:
-        """The bank that was loaded, with any reference that had replaced its own at `status`."""
+        """Return the loaded bank, with any reference that had replaced its own at `status`."""
         if status.reference_slot is None:
             return loaded
         words = self.areas.references[status.reference_slot].read()
@@ -102,7 +104,7 @@ class PlanePort:
         return replace(loaded, reference_nm=words[L.REFERENCE_ORBIT :].view(np.int32))
 
     def read_loaded_bank(self, status: Status) -> Bank:
-        """The bank that was running at `status`, with the reference that it brought."""
+        """Read the bank that was running at `status`, with the reference that it brought."""
         area = self.areas.banks[status.bank]
         head = area.read(0, L.BANK_HEAD_WORDS)
         if head[L.BANK_CRC] != status.crc:
@@ -230,7 +232,7 @@ class PlanePort:
 
 
 def slot_words(reference_nm: Int32s) -> Words:
-    """A reference for every BPM of the ring, as the words of one of the window's slots."""
+    """Encode a reference for every BPM of the ring as the words of one of the window's slots."""
     words = np.insert(reference_nm, L.REFERENCE_CRC, 0).view(np.uint32)
     words[L.REFERENCE_CRC] = crc_after_first(words)
     return words

@@ -1,4 +1,4 @@
-"""An estimate of the cycles and memory that a design needs on a C6678.
+"""Estimates the cycles and memory that a design needs on a C6678.
 
 With `cores` = 1, one core does everything. With more, there is a control core and each of the
 others is a lane. docs/explanations/cycles.md says how the estimate is checked, and what it
@@ -13,40 +13,43 @@ from .native import LAYOUT as L
 from .room import Room
 
 CORE_BYTES = 470_000
-"""A core's L2 is 524,288 bytes, and also holds a stack of 32,768 and the firmware's variables."""
+"""The bytes that the runtime may take in each core's own memory. A core's L2 is 524,288 bytes, and
+also holds a stack of 32,768 and the firmware's variables."""
 SHARED_BYTES = 3_500_000
-"""The shared MSMC is 4,194,304 bytes, and also holds the code and the firmware's buffers. This
-assumes that the published controller is left out of the build: beside it, only 329 kB are free."""
+"""The bytes that the runtime may take in the shared memory. The MSMC is 4,194,304 bytes, and also
+holds the code and the firmware's buffers. This assumes that the published controller is left out of
+the build: beside it, only 329 kB are free."""
 MOST_CORES = L.MAX_LANES + 1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """What one plane needs of the card, beside what the card has."""
+    """An estimate holds the cycles and memory that one plane needs, and the cycles available."""
 
     cores: int
     room: Room
-    """What the export builds for these gains and cores. The bytes are for that."""
+    """The room that the export gives the runtime for these gains and cores. The counts of bytes
+    below are for this room."""
     cycles: int | None
-    """The worst core's cycles in its worst sample. A control core has a whole block for its work,
-    so it counts its worst block over the block's length. None if the cores cannot share the work,
-    which is so with several cores and one rate."""
+    """The cycles that the busiest core takes in its worst sample, as `worst_cycles` counts them. It
+    is None for several cores and one rate, because the cores then cannot share the work."""
     budget: int
-    """The cycles in a sample."""
+    """The number of clock cycles in one sample period."""
     control_bytes: int
     lane_bytes: int
-    """For each lane. As on this computer: the DSP's pointers are shorter, so it needs no more."""
+    """The bytes that each lane needs. All the bytes are counted on this computer. The DSP's
+    pointers are shorter, so the DSP needs no more."""
     shared_bytes: int
 
     @property
     def core_bytes(self) -> int:
-        """The most that any one core keeps in its own memory."""
+        """The most bytes that any one core keeps in its own memory."""
         own = self.control_bytes, self.lane_bytes
         return sum(own) if self.cores == 1 else max(own)
 
     @property
     def shortfalls(self) -> list[str]:
-        """Each reason that the design does not fit, as a clause."""
+        """The reasons that the design does not fit, each as a clause for a message."""
         if self.cycles is None:
             return [f"{self.cores} cores can share the work only with a slow_decimation above 1"]
         found = []
@@ -68,7 +71,7 @@ class Estimate:
 def estimate(
     gains: GainSet, shape: tuple[int, int], rate_hz: float, cores: int = 1, clock_mhz: float = 1000
 ) -> Estimate:
-    """What these gains need. `shape` is the whole ring's count of BPMs and of correctors."""
+    """Estimate what these gains need on the card. `shape` is the whole ring's BPMs x correctors."""
     decimation, room = gains.decimation, Room.on_card(gains, cores)
     memory = room.memory(shape, rate_hz)
     runs = cores == 1 or decimation > 1

@@ -28,7 +28,8 @@ from .firmware import (
 
 Q_TAPS = 3
 LONGEST_DELAY = 64
-"""A model keeps a row of doubles for each sample of its delay, in a worker core's own memory."""
+"""The longest delay of a model in the published firmware, in samples. A model keeps a row of
+doubles for each sample of its delay, in a worker core's own memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,7 @@ def _banner(planes: Mapping[Plane, Export]) -> str:
 
 
 def _checks(settings: list[Setting]) -> str:
-    """A firmware that is set up for something else must not build."""
+    """Return preprocessor lines that stop the build of a firmware with other settings."""
     return "".join(setting.check for setting in (*CONTROLLER, *settings))
 
 
@@ -176,7 +177,11 @@ def _devices(export: Export) -> str:
 
 
 def _coefficients(name: str, export: Export) -> str:
-    """A model is a delay and up to two taps; a q has three. The firmware's models work in nm."""
+    """Return the macros that define one of the filters qs, qf, gs and gf.
+
+    A model g is a delay and up to two taps, and a q has three taps. The firmware's models work in
+    nm.
+    """
     index = SLOW if name.endswith("s") else FAST
     array = export.gains.arrays[index]
     f: Filter = getattr(array, name[0])

@@ -45,12 +45,12 @@ class Build:
         return self.rooms[plane].memory(self.shapes[plane], self.rate_hz)
 
     def total_bytes(self, plane: Plane) -> int:
-        """The runtime's memory on all the cores of this plane's chip, without the window."""
+        """Return the runtime's bytes on all the cores of this plane's chip, without the window."""
         memory = self.memory(plane)
         return memory.control + memory.shared + self.rooms[plane].lanes * memory.lane
 
     def window_sizes(self, plane: Plane) -> list[int]:
-        """The `sizes` of `fofb_setup`. The published firmware's chips have a window each."""
+        """Return the `sizes` of `fofb_setup`. The published firmware's chips have a window each."""
         planes = self.shapes if self.one_window and not self.is_published else [plane]
         return [n for each in PLANES for n in (self.shapes[each] if each in planes else (0, 0))]
 
@@ -122,7 +122,10 @@ def _plane_sizes(build: Build, plane: Plane) -> str:
 
 
 def _memory_map(build: Build, plane: Plane) -> str:
-    """A section of the guide. Core n's L2 is at the global address 0x1n800000."""
+    """Return the guide's section on where one plane's memory goes.
+
+    Core n's L2 is at the global address 0x1n800000.
+    """
     memory, lanes = build.memory(plane), build.cores - 1
     roles = {CONTROL_CORE - lanes + i: (f"Lane {i}", memory.lane) for i in range(lanes)}
     alone = "The whole runtime", memory.control + memory.lane

@@ -59,7 +59,10 @@ class LocalDsp:
                 self._runtimes[plane] = library.fofb_start(memory, window, index, boot)
 
     def _allocate(self, count: int) -> int:
-        """The address of this many bytes. A mapping is zeroed and aligned, as the runtime needs."""
+        """Allocate `count` bytes, and return their address.
+
+        A mapping is zeroed and aligned, as the runtime needs.
+        """
         self._memory.append(np.frombuffer(mmap.mmap(-1, max(count, 1)), np.uint8))
         return self._memory[-1].ctypes.data
 
@@ -74,7 +77,7 @@ class LocalDsp:
         )
 
     def bind(self, plane: Plane, bpm_nm: Int32s, out_ua: Int32s) -> Callable[[int, int], None]:
-        """A function that runs rows `start` to `stop` of these samples x devices arrays."""
+        """Return a function that runs rows `start` to `stop` of these samples x devices arrays."""
         for array, width in zip((bpm_nm, out_ua), self.shapes[plane], strict=True):
             if array.shape != (len(bpm_nm), width) or array.dtype != np.int32:
                 raise ValueError(f"expected int32 rows of {width}, not {array.dtype} {array.shape}")
@@ -95,7 +98,7 @@ class LocalDsp:
         return run
 
     def entry(self, plane: Plane) -> tuple[int, int]:
-        """The addresses of `fofb_run` and of the plane's runtime, for C code that calls it."""
+        """Return the addresses of `fofb_run` and of the plane's runtime, for a caller in C."""
         return ctypes.c_void_p.from_buffer(self._library.fofb_run).value or 0, self._runtimes[plane]
 
     def run(self, plane: Plane, bpm_nm: Int32s) -> Int32s:
@@ -118,7 +121,10 @@ class LocalDsp:
 
 
 def replay(bank: Bank) -> Callable[[Int32s], Int32s]:
-    """A freshly reset runtime, closed without ramp or watchdog, as a function of BPM frames."""
+    """Return a function that runs a fresh runtime, closed without a ramp or a watchdog.
+
+    The function takes samples x BPMs in nm, and returns samples x correctors in µA.
+    """
     protection = replace(bank.protection, trip_samples=0, ramp_samples=0, guards=Guards())
     shape = len(bank.reference_nm), len(protection.corrector_limit_ua)
     dsp = LocalDsp({"x": shape}, REPLAY_RATE_HZ, rooms={"x": Room.for_gains(bank.gains)})

@@ -59,14 +59,14 @@ class UndecidedError(OfflineError):
             "MESSAGE says which"
         )
         self.took_effect = took_effect
-        """Set once the request is settled."""
+        """A future that says whether the request took effect, once the request is settled."""
 
 
 @dataclass(frozen=True)
 class _Request:
     ticket: int
     before: list[int]
-    """The status before it was made."""
+    """The status area's words just before the request was made."""
     withdrawal: Write
     took_effect: Future[bool] = field(default_factory=Future)
 
@@ -141,7 +141,7 @@ class Mailbox:
                 self._busy.release()
 
     def abandon(self) -> None:
-        """The window has been formatted afresh, so nothing that was asked of it lasts."""
+        """Settle any undecided request as not done, as the window has been formatted afresh."""
         if request := self._in_doubt:
             self._in_doubt = None
             request.took_effect.set_result(False)

@@ -21,7 +21,7 @@ LAYOUT = SimpleNamespace(
 
 
 def open_library(path: str) -> ctypes.CDLL:
-    """A build of the runtime. An earlier release's has fewer functions."""
+    """Load a build of the runtime, and declare its functions. An earlier release has fewer."""
     library = ctypes.CDLL(path)
     for name, result, arguments in [
         ("fofb_window_words", c_uint32, [c_void_p]),
@@ -68,7 +68,7 @@ def crc_after_first(words: Words) -> int:
 
 
 def sealed(*parts: NDArray[Any]) -> Words:
-    """The parts' bytes as words, with their CRC in the first and their count in the second."""
+    """Join the parts as words, and put the CRC in the first word and the length in the second."""
     words = np.concatenate([np.ascontiguousarray(part).ravel().view(np.uint32) for part in parts])
     words[1] = len(words)
     words[0] = crc_after_first(words)

@@ -77,7 +77,7 @@ class Poller:
         }
 
     def _follow_header(self, header: Words) -> bool:
-        """Makes new ports if it has changed, and returns whether it has."""
+        """Make new ports if the window's header has changed, and return whether it has."""
         if np.array_equal(header, self._header):
             return False
         for plane in self._planes.values():
@@ -102,7 +102,7 @@ class _PlanePoller:
         self._reference_key: tuple[object, ...] | None = None
 
     def forget_counter(self) -> None:
-        """The link has failed, so the time until its return says nothing of the DSP's counter."""
+        """Forget the DSP's sample counter, which cannot be timed across a failure of the link."""
         self._sample, self._heard = None, time.monotonic()
 
     def next_reads(self) -> list[Read]:
@@ -170,7 +170,7 @@ class _PlanePoller:
         return replace(poll, bank=bank, means_ua=means, setpoints_ua=setpoints)
 
     def _running_bank(self, status: Status) -> Bank | None:
-        """A bank is read once, however many references follow it."""
+        """Return the running bank, which is read only once however many references follow it."""
         if (key := _bank_key(status)) != self._bank_key:
             try:
                 self._loaded = self.port.read_loaded_bank(status) if status.gains_id else None

@@ -91,7 +91,10 @@ class Protection:
 
     @classmethod
     def of(cls, table: ProtectionKeys, machine: RingPlane, ramp_samples: int) -> Self:
-        """The table's limits on this ring. A single array's clip also stands for the fast one's."""
+        """Convert a configuration's limits for this ring.
+
+        A single array's clip also stands for the fast one's.
+        """
         limits_amps = for_correctors(table.corrector_limit_amps, machine.array_of)
         names = ARRAY_NAMES if machine.fast.any() else (ARRAY_NAMES[SLOW],) * len(ARRAY_NAMES)
         return cls(
@@ -106,7 +109,7 @@ class Protection:
         )
 
     def clips_ua(self, array_of: Indices) -> Int32s:
-        """The clip of each corrector, given the index of its array."""
+        """Return each corrector's clip in µA, given the index of its array."""
         return np.array(self.output_limit_ua, np.int32)[array_of]
 
     @property

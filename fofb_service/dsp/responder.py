@@ -9,7 +9,7 @@ from .native import LIBRARY
 
 
 class Responder:
-    """Serves `window` from word address `base`. For one thread at a time."""
+    """A responder serves `window` from word address `base`, to one thread at a time."""
 
     def __init__(self, window: Words, base: int = 0) -> None:
         self._window = window  # which must outlive the responder
@@ -17,7 +17,7 @@ class Responder:
         LIBRARY.fofb_ipbus_start(self._memory.ctypes.data, window.ctypes.data, len(window), base)
 
     def answer(self, request: bytes) -> bytes:
-        """The reply to a datagram, which is empty if there is none."""
+        """Return the reply to a datagram, or no bytes if it gets no reply."""
         reply = ctypes.c_void_p()
         arguments = self._memory.ctypes.data, request, len(request), ctypes.byref(reply)
         length = LIBRARY.fofb_ipbus_answer(*arguments)

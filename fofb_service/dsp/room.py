@@ -19,7 +19,7 @@ DELAY_HEADROOM = 2
 
 
 class Memory(NamedTuple):
-    """The bytes of each piece of `fofb_memory`, as on this computer.
+    """This tuple holds the bytes of each piece of `fofb_memory`, as counted on this computer.
 
     The DSP's pointers are no longer, so it needs no more.
     """
@@ -31,13 +31,14 @@ class Memory(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Room:
-    """The `fofb_plan` of fofb.h, and the limits in its `fofb_setup`.
+    """A room holds a runtime's sizes: the `fofb_plan` of fofb.h, and the limits in `fofb_setup`.
 
     A runtime runs only the gains that fit in its room.
     """
 
     decimation: int = 1
-    """The samples in a block. Gains must be designed for exactly this `slow_decimation`."""
+    """The number of samples in a block. Gains must be designed for exactly this
+    `slow_decimation`."""
     max_delay: int = L.HISTORY - 1
     """The longest delay of a model, in samples."""
     lanes: int = 1
@@ -83,7 +84,7 @@ class Room:
         )
 
     def setup(self, sizes: Sequence[int], rate_hz: float, plane: int) -> Words:
-        """The fields of `fofb_setup`, in its order. `sizes` are the counts of x, and then of y."""
+        """Return the fields of `fofb_setup` in order. `sizes` counts x's devices, and then y's."""
         limits = self.max_bpms, self.max_correctors
         return np.array([*sizes, round(rate_hz), plane, *limits], np.uint32)
 

@@ -41,7 +41,7 @@ class TripCause(enum.Enum):
 
     @classmethod
     def _missing_(cls, value: object) -> "TripCause":
-        """A cause from newer firmware joins the others under its number."""
+        """Add a member for a cause that only newer firmware knows, and name it by its number."""
         assert isinstance(value, int)
         cause = object.__new__(cls)
         cause._name_, cause._value_ = f"CAUSE_{value}", value

@@ -88,7 +88,7 @@ def next_frames(planes: dict[Plane, PlaneEmulator], ids: StreamIds, counter: int
 
 
 def _paced(period_s: float, stop: threading.Event) -> Iterator[float]:
-    """Yields each period's Unix start time once the period is over."""
+    """Yield each period's Unix start time once the period is over."""
     began = since = time.monotonic()
     done_since, warned = 0, -np.inf
     for done in count():

@@ -120,7 +120,7 @@ class PlaneEmulator:
         return stretches
 
     def _fill(self, block: Samples, now: int) -> None:
-        """Works out a stretch from its disturbance, which is in `open_nm`."""
+        """Work out a stretch of samples from its disturbance, which is in `open_nm`."""
         beam_nm, bpm_nm, out_ua, open_nm = block
         self._faults.shake(open_nm, now)
         errors_nm, ring = self._noise(len(open_nm)), self._ring

@@ -66,7 +66,7 @@ def _ipbus_target(target: IpbusTarget, base: int) -> Iterator[Allocate]:
 
 @contextmanager
 def _window_file(path: Path, offsets: tuple[int, int]) -> Iterator[Allocate]:
-    """Claims a plain file for the window. It never shrinks, as an IOC may have it mapped."""
+    """Claim a plain file for the window. The file never shrinks, as an IOC may have it mapped."""
     if path.resolve().parts[1:2] == ("sys",) or (path.exists() and not path.is_file()):
         raise FofbError(f"dsp.window ({path}) is not a plain file; the emulator will not touch it")
 

@@ -17,7 +17,8 @@ DEAD = 0.05
 NOISY = 0.3  # a row's noise, over a healthy row
 OUTLIER = 4.0  # a device's squared misfit, over the usual one, beyond which its gain is no help
 FEW_ELEMENTS = 10
-"""With this many elements in a device's row, its median scatters enough to double OUTLIER."""
+"""The number of elements in a device's row at which the row's median scatters enough to double
+OUTLIER."""
 SIGMAS, DEAD_SIGMAS = 4, 3  # standard errors beyond which a misfit is real, and a device alive
 VARIANCE_MARGIN = 1.1  # the factor by which the elements' variances may be understated
 MAX_NOISE_RATIO = 100

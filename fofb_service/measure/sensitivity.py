@@ -38,8 +38,9 @@ QUIET_BIN_RATIO = 2.0
 """A bin is quiet enough for a tone if its density is at most this many times the least in its
 cell."""
 BELOW_FLOOR, EVEN_SHARE = 0.3, 0.1
-"""A tone at which S is well below FLOOR gets the first share of its power, as it tells little. All
-then get the second share of the mean power, which makes the quiet ones far better for little."""
+"""A tone at which S is well below FLOOR tells little, so it gets only BELOW_FLOOR of its power.
+Every tone then gets EVEN_SHARE of the mean power, which greatly improves the quiet tones at little
+cost."""
 LEAST_MATCH = 0.8  # the mean cosine between the reference's phases and those that the stream shows
 _NEIGHBOURS = 12  # on each side of a tone, whose scatter gives its error
 _ALIGNING = 8192  # frames

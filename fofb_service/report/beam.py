@@ -26,7 +26,10 @@ class BeamRun:
 
 
 def beam_figures(runs: dict[str, BeamRun], first_bpm: str) -> list[Picture]:
-    """The first run is with the loop open, and the last is of the configured design."""
+    """Draw the runs' spectra.
+
+    The first run has the loop open, and the last is the configured design's.
+    """
     (_, opened), *_, (name, closed) = runs.items()
     beam = {
         "Loop open, by BPM": (opened.bpm_asd, "Controlled BPM"),

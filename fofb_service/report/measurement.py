@@ -31,7 +31,7 @@ def measurement_section(plane: Plane, result: Measurement, name: str) -> Section
 
 
 def _arrays(result: MeasuredResponse) -> dict[int, Array]:
-    """The measured machine's arrays in which a corrector was excited, by their indices."""
+    """Return the measured machine's arrays in which a corrector was excited, by their indices."""
     arrays = enumerate(result.machine.arrays)
     return {i: array for i, array in arrays if (array.correctors & result.excited).any()}
 

@@ -34,7 +34,7 @@ class AsyncStore:
     """
 
     def __init__(self, state_dir: Path, deadline_s: float = 20.0) -> None:
-        """Claims `state_dir` until `close`. A call that outlasts `deadline_s` is a StoreError."""
+        """Claim `state_dir` until `close`. A call that outlasts `deadline_s` is a StoreError."""
         try:
             state_dir.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(state_dir, os.O_RDONLY)

@@ -17,7 +17,7 @@ from .plane import PlaneSupervisor
 from .schedule import Schedule
 
 CLOCK_SLACK_S = 300
-"""After a smaller step back of the clock than this, a shift's reload is not repeated."""
+"""A shift's reload is not repeated if the clock steps back by less than this many seconds."""
 _LEADS = {
     Verdict.DONE: "",
     Verdict.REFUSED: "reload refused, the gains stay: ",

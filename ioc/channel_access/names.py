@@ -17,7 +17,7 @@ _BARE_KEY = re.compile(r"(?<=[{,])\s*(\w+)\s*:")
 
 @dataclass(frozen=True)
 class Filters:
-    """These are the channel filters of EPICS Base that need nothing from a database."""
+    """This class holds the channel filters of EPICS Base that need nothing from a database."""
 
     array: tuple[int, int, int] = (0, 1, -1)
     """The first element, the step and the last element. Negative ones count from the end."""

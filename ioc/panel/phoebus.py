@@ -88,7 +88,10 @@ def _font(parent: Element, tag: str, style: str, size: int) -> None:
 def _rule(
     widget: Element, target: str, pvs: Sequence[str], cases: dict[str, bool | Colour | str]
 ) -> None:
-    """The first condition that holds sets the property. A str is an expression for its value."""
+    """Add a rule that sets the property `target` by the first of the conditions that holds.
+
+    A str among the values of `cases` is an expression.
+    """
     rules = widget.find("rules")
     rules = SubElement(widget, "rules") if rules is None else rules
     computed = any(isinstance(value, str) for value in cases.values())
@@ -191,7 +194,7 @@ def _axis(axis: Element, title: str, log_range: Range | None) -> None:
 
 
 def _plotted(plot: Plot, trace: Trace, prefix: str) -> dict[str, str]:
-    """The trace's PVs, or formulas for them that give NaN at each point that is not to be drawn.
+    """Return the trace's PVs, or formulas that give NaN at each point that is not to be drawn.
 
     Phoebus skips a NaN, but would draw a line to a zero at the edge of a logarithmic axis.
     """

@@ -15,7 +15,8 @@ _BEAM_ASD: Range = 1e-4, 1e2
 """The range of the beam's spectra in µm/√Hz: from a decade below a BPM's noise, to a line that
 would trip the loop."""
 _MODE_ASD: Range = 1e-4, 1e3
-"""A mode gathers the motion of every BPM, so on a large ring it is ten times that of one."""
+"""The range of a mode's spectrum in µm/√Hz. A mode gathers the motion of every BPM, so on a large
+ring it is ten times that of one."""
 _CORRECTOR_ASD: Range = 1e-7, 1e1
 """The range of the correctors' spectra in mA/√Hz. On the demo the slow array's falls from 0.06 to
 under 1e-6 at the highest bins."""

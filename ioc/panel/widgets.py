@@ -157,7 +157,12 @@ def placed(widgets: Iterable[Control | Plot], *planes: str, beamline: str | None
 
 
 def _row(y: int, cells: Row, x: int) -> Iterator[Control]:
-    """A cell is a width and: text, #heading, <readback, @state, =entry, ?choice, !PV VALUE text."""
+    """Yield the controls of one row, from left to right.
+
+    Each cell is a width and a string. The string is a plain label, `#heading`, `<PV` for a
+    readback, `@PV` for a state, `=PV` for an entry, `?PV` for a choice, or `!PV VALUE text` for a
+    button.
+    """
     kinds = {"<": "readback", "@": "state", "=": "entry", "?": "choice"}
     for width, cell in cells:
         box = x, y, width - 6, ROW - 3
@@ -172,7 +177,7 @@ def _row(y: int, cells: Row, x: int) -> Iterator[Control]:
 
 
 def rows_from(y: int, rows: list[Row], x: int = 8) -> Widgets:
-    """An empty row leaves a little space."""
+    """Lay out rows of controls downwards from `y`. An empty row leaves a little space."""
     widgets: Widgets = []
     for cells in rows:
         widgets += _row(y, cells, x)

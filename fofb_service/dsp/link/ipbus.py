@@ -42,7 +42,7 @@ class IpbusLink:
     def __init__(
         self, target: IpbusTarget, base: int = 0, planes: Sequence[Plane] = PLANES
     ) -> None:
-        """The window starts at word `base` of the target. The link claims only `planes` of it."""
+        """Link to the window that starts at word `base` of the target, and claim only `planes`."""
         self.name, self._base, self._planes = str(target), base, planes
         self._channel, self._rivals = Channel(target), Rivals()
         self._turnstile, self._wire = threading.Lock(), threading.Lock()

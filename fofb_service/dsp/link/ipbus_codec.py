@@ -111,7 +111,7 @@ def is_reply(packet_id: int, datagram: bytes) -> bool:
 
 
 def packets(accesses: Sequence[Read | Write], base: int, most: int) -> Iterator[ControlPacket]:
-    """The accesses, from word `base` of the target, in packets of at most `most` words."""
+    """Yield the accesses in packets of at most `most` words. The window starts at word `base`."""
     batch: list[Read | Write] = []
     sent = returned = 1  # words of the request and of its reply, each with its header
     for access in accesses:

@@ -14,7 +14,9 @@ from .base import LinkError, MemoryLink, Read, WindowTakenError, Write, reach
 
 
 def map_words(descriptor: int, count: int, map_offset: int = 0, offset: int = 0) -> Words:
-    """The words from byte `offset` of a mapping, which lasts as long as any view of it.
+    """Map a file from byte `map_offset`, and return `count` words from byte `offset` of the map.
+
+    The mapping lasts as long as any view of it.
 
     A UIO map can only be mapped from its start, so the bytes before the window are mapped too.
     """
@@ -23,12 +25,14 @@ def map_words(descriptor: int, count: int, map_offset: int = 0, offset: int = 0)
 
 
 class MappedLink:
-    """The one host of a file that may appear, vanish or be replaced at any time."""
+    """This link is the only host of a window in a file, which may appear, vanish or be replaced at
+    any time.
+    """
 
     contested = False  # the file's lock keeps other hosts out
 
     def __init__(self, path: Path, map_offset: int = 0, offset: int = 0) -> None:
-        """The offsets are those of `map_words`."""
+        """Link to the window in a file, at these offsets in bytes, as `map_words` takes them."""
         self.name, self._path, self._offsets = str(path), path, (map_offset, offset)
         self._remapping = threading.Lock()
         self._descriptor: int | None = None

@@ -37,7 +37,7 @@ def waveform(value: Any) -> Floats | None:
 
 
 def text(value: Any) -> str:
-    """A long string that was archived over Channel Access comes as signed bytes."""
+    """Decode a string. A long one that was archived over Channel Access comes as signed bytes."""
     if isinstance(value, str):
         return value
     return bytes(byte % 256 for byte in value).partition(b"\0")[0].decode(errors="replace")
@@ -48,7 +48,7 @@ class _Unread(Exception):
 
 
 class _Unanswered(_Unread):
-    """The fault is the archiver's as a whole."""
+    """A PV could not be read because of a fault in the whole archiver, and not in that PV."""
 
 
 class Archive:
@@ -76,7 +76,9 @@ class Archive:
     def read(
         self, name: str, decode: Decoder, start: float, end: float, operator: str = ""
     ) -> Series:
-        """The samples from `start` to `end`, led by the last one before. See `lacks` if none.
+        """Return a PV's samples from `start` to `end`, led by the last sample before `start`.
+
+        If there are none, `lacks` gets the reason.
 
         `operator` is one of the appliance's, such as `lastSample_60`.
         """

@@ -54,7 +54,11 @@ class Coverage:
 
 
 def without_beam(permit: Series) -> Spans:
-    """A starting IOC has no permit until it has found the permit's PV, which says nothing."""
+    """Return the spans without a permit, which are taken to have had no beam.
+
+    A starting IOC has no permit until it has found the permit's PV, so a short span at its start is
+    left out.
+    """
     starts = {sample.time for sample in permit.all if sample.lost}
     return Spans(
         (start, end)
@@ -64,7 +68,7 @@ def without_beam(permit: Series) -> Spans:
 
 
 def patience_s(period: Period, monitor: MonitorConfig, spectra: Series) -> float:
-    """The longest wait between valid samples of ASD:LOG that is not a gap.
+    """Return the longest wait between valid samples of ASD:LOG that is not a gap.
 
     The archive has the last word on their pace, as the configuration may have changed since.
     """
@@ -82,7 +86,9 @@ def find_gaps(
     patience: float,
     restarts: Restarts,
 ) -> list[Gap]:
-    """The appliance marks a PV's first new sample after a lost connection, or its own restart.
+    """Find the gaps in the archive.
+
+    The appliance marks a PV's first new sample after a lost connection, or its own restart.
 
     Only the PVs that were read `whole` keep those marks. An outage that still lasts has none yet.
     It shows as a silence of every PV while spectra were due, which is while those are valid.

@@ -23,7 +23,7 @@ PLANE_TEXT_ALARMS = (
 )
 LIMIT_ALARMS = ("IBM:MEAN", "IBM:WORST", "IBM:FRACTION", "HEADROOM:SLOW", "HEADROOM:FAST")
 LIMIT_UNITS = {"MEAN": "µm", "WORST": "µm", "FRACTION": "%", "SLOW": "A", "FAST": "A"}
-"""The unit of each such PV, by the last part of its name."""
+"""The unit of each PV in LIMIT_ALARMS, by the last part of its name."""
 SEVERITIES = {1: "MINOR", 2: "MAJOR"}
 TUNING = {"bandwidth_hz": "BW_RBV", "slow_bandwidth_hz": "BW:SLOW_RBV", "mu": "MU_RBV"}
 

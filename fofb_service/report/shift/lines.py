@@ -80,7 +80,7 @@ def new_lines(
     start: float,
     peaks_at: Callable[[float], Floats | None],
 ) -> NewLines | None:
-    """The lines in the spectra after `start` that those before it lack.
+    """Find the lines that the spectra have after `start`, and did not have before it.
 
     Only the spectra in `steady` count, as opening the loop lets every line out. Without enough of
     them before `start`, the first tenth stand in. None if there are too few even so. `peaks_at`

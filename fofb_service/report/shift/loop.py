@@ -21,7 +21,7 @@ LATENCY_S = 5.0  # from the store's record of a command to its effect on a PV, a
 _ADVISED = re.compile(r"(?s)(.*\(sample \d+\)|.*?)\. [A-Z].* TRIP:ADVICE has the way back")
 
 Write = tuple[float, str, str]
-"""The time, the PV and the writer."""
+"""A write to a PV, as its Unix time, the PV's name and who wrote it."""
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ class Restarts(NamedTuple):
     down: Spans
     """The times when the archiver was down."""
     unplaced: Spans
-    """The spans that each hold a restart of which only a late mark tells."""
+    """The spans in which the archiver restarted at an unknown time, as only a later sample's mark
+    shows the restart."""
 
 
 def find_restarts(
@@ -48,7 +49,10 @@ def find_restarts(
 
 
 def _marked_spans(series: Series) -> list[tuple[float, float]]:
-    """A PV's very first sample has the mark too, but says only that it was newly requested."""
+    """Return the span before each sample that is marked as the first since the archiver restarted.
+
+    A PV's very first sample has the mark too, but that says only that the PV was newly requested.
+    """
     return [(one.heard, other.heard) for one, other in pairwise(series.all) if other.lost == 0]
 
 

@@ -56,7 +56,7 @@ class Series:
         return [sample.heard for sample in self.all]
 
     def steps(self, start: float = -inf, end: float = inf) -> Iterator[Step]:
-        """The valid values that held at some time between `start` and `end`, uncut."""
+        """Yield each valid value that held between `start` and `end`, with its whole span."""
         first = max(0, bisect(self.all, start, key=lambda sample: sample.time) - 1)
         for index in range(first, len(self.all)):
             time, value, *_ = self.all[index]
@@ -68,7 +68,7 @@ class Series:
                 )
 
     def before(self, instant: float) -> float:
-        """The time of the last sample before an instant, or minus infinity."""
+        """Return the time of the last sample before an instant, or minus infinity."""
         count = bisect_left(self.all, instant, key=lambda sample: sample.time)
         return self.all[count - 1].time if count else -inf
 
@@ -76,6 +76,6 @@ class Series:
         return Spans((step.start, step.end) for step in self.steps() if step.value == value)
 
     def at(self, instants: Floats) -> Floats:
-        """A number's value just before each instant, or NaN."""
+        """Return a numeric PV's value just before each instant, or NaN."""
         values = np.array([None, *(sample.value for sample in self.all)], float)
         return values[np.searchsorted(self.times, instants)]

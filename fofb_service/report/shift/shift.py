@@ -55,7 +55,7 @@ class Shift:
     """The reason why each PV, or the store, gave nothing."""
     hand_over: HandOver
     unplaced_restarts: Spans
-    """The archiver restarted within each of these, but its gap is too short to be found."""
+    """The spans within which the archiver restarted, but left a gap too short to be found."""
 
     @property
     def post_mortems(self) -> list[Path]:

@@ -26,7 +26,7 @@ class Trend:
     """The time that the figures cover."""
 
     def share_from(self, limit: float) -> float:
-        """The share of that time at or above a limit."""
+        """Return the fraction of the counted time for which the value was at or above `limit`."""
         return float((self.values >= limit).sum() / np.isfinite(self.values).sum())
 
 

@@ -20,7 +20,7 @@ class PauseRate:
         self._seen: deque[Status] = deque()
 
     def observe(self, snapshot: PlaneSnapshot) -> str | None:
-        """Returns the alarm's cause, if any."""
+        """Count the pauses up to this snapshot, and return the alarm's cause or None."""
         seen, status = self._seen, snapshot.status
         if status is None:
             return None
