@@ -79,7 +79,7 @@ def run_demo(path: Path | None, overrides: list[str], pva: Server | None) -> Non
                     config,
                     pva,
                     prepare=lambda supervisor: _load_gains(supervisor, emulator),
-                    on_ready=lambda records: _invite(records, ca_port),
+                    on_ready=lambda records: _print_what_to_try(records, ca_port),
                 )
             )
 
@@ -127,7 +127,7 @@ async def _load_gains(supervisor: Supervisor, emulator: subprocess.Popen[bytes])
         await supervisor.operations.perform(load, plane.candidate.load)
 
 
-async def _invite(records: Records, ca_port: str) -> None:
+async def _print_what_to_try(records: Records, ca_port: str) -> None:
     """Print what to try, once the first of those commands has something to read."""
     with suppress(FofbError, TimeoutError):
         async with asyncio.timeout(10):

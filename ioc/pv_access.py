@@ -30,8 +30,8 @@ _VALUE_ALARM = (
 _RECORD_STATUS = 3  # of alarm_t
 
 
-class _Twin:
-    """A twin is one record's pvAccess side, and the handler of its puts."""
+class _PvaRecord:
+    """This class serves one record over pvAccess, and handles its puts."""
 
     def __init__(self, records: Records, record: Record, is_proc: bool = False) -> None:
         self._records, self._record, self._is_proc = records, record, is_proc
@@ -111,8 +111,8 @@ async def serve_pv_access(records: Records) -> None:
     served = {}
     for name, record in records.by_name.items():
         name = records.config.prefix + name
-        served[name] = _Twin(records, record).shared
+        served[name] = _PvaRecord(records, record).shared
         if record.spec.pv.is_command:
-            served[f"{name}.PROC"] = _Twin(records, record, is_proc=True).shared
+            served[f"{name}.PROC"] = _PvaRecord(records, record, is_proc=True).shared
     with Server(providers=[served]):
         await asyncio.Event().wait()

@@ -88,7 +88,7 @@ class Record:
         if self._is_in_the_future():
             self._post(Event.VALUE | Event.ARCHIVE)
         elif self._owes_the_archive and self._archive_has_room():
-            self._tell(Event.ARCHIVE)
+            self._notify(Event.ARCHIVE)
 
     def _archive_has_room(self) -> bool:
         """Return whether the archive may be told of a change now, and count that as its turn.
@@ -130,9 +130,9 @@ class Record:
         # The archiver drops a sample unless its time is later than the last one's.
         earliest_ns = 0 if self._is_in_the_future() else self.time_ns + TICK_NS
         self.time_ns = max(self._source_time_ns(), earliest_ns)
-        self._tell(events)
+        self._notify(events)
 
-    def _tell(self, events: Event) -> None:
+    def _notify(self, events: Event) -> None:
         if Event.ARCHIVE in events:
             self._archived, self._owes_the_archive = self.value, False
         for listener in self.listeners:

@@ -96,7 +96,11 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
         return [undecided] + [_LOWER_DECIMATION] * figures.better_at_one_rate
     if not figures.stable:
         unstable = f"the loop is unstable (poles outside the unit circle: {figures.unstable_poles})"
-        return [unstable] + [_LOWER_DECIMATION] * figures.better_at_one_rate + _blame(figures)
+        return (
+            [unstable]
+            + [_LOWER_DECIMATION] * figures.better_at_one_rate
+            + _advice_on_lines(figures)
+        )
     failed, excess_db = {}, 0.0
     for key, what, unit, side in [
         ("peak_db", "the peak of S", "dB", "above"),
@@ -117,7 +121,7 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
             excess_db = max(excess_db, value - limit if unit == "dB" else 0.0)
     found = list(failed.values())
     if failed.keys() & {"peak_db", "low_peak_db", "robust_peak_db"}:
-        found += _blame(figures)
+        found += _advice_on_lines(figures)
     if (rate := figures.antidamping_per_s or 0) > MOST_ANTIDAMPING_PER_S:
         found.append(
             f"it could drive the energy oscillation at synchrotron_hz, by {rate:.0f} a second "
@@ -133,7 +137,7 @@ def failures(figures: Figures, limits: Limits, matrix_error: float = 0.0) -> lis
     return found
 
 
-def _blame(figures: Figures) -> list[str]:
+def _advice_on_lines(figures: Figures) -> list[str]:
     if figures.costliest_line_hz is None:
         return []
     return [

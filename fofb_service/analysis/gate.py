@@ -17,7 +17,7 @@ from .lines import costliest_line
 from .loop import Loop, Response
 from .margins import gain_and_delay_margins
 from .slew import slew_limited_um
-from .stability import LOWEST_ANGLE, MarginalPoleError, count_unstable_poles, has_no_unstable_poles
+from .stability import LOWEST_OMEGA, MarginalPoleError, count_unstable_poles, has_no_unstable_poles
 from .trials import CorrectorErrors, matrix_peak, robust_peak, tolerated_error
 from .two_rates import with_cost_of_two_rates
 
@@ -38,7 +38,7 @@ class GateResult:
     mode_bandwidths_hz: Floats
     """The frequency at which uᵀ S u rises to -3 dB, for each left singular vector u of the plant,
     strongest first. It is 0 for a mode that is not corrected by that much even at DC."""
-    exposed_angles: frozenset[float] = frozenset()
+    exposed_omegas: frozenset[float] = frozenset()
     """The frequencies at which an error in the matrix does most, where the margins were found."""
 
     @property
@@ -47,7 +47,7 @@ class GateResult:
 
 
 def curve_frequencies(sample_rate_hz: float) -> Floats:
-    return np.geomspace(LOWEST_ANGLE, math.pi, CURVE_POINTS) * sample_rate_hz / (2 * math.pi)
+    return np.geomspace(LOWEST_OMEGA, math.pi, CURVE_POINTS) * sample_rate_hz / (2 * math.pi)
 
 
 def is_stable(gains: GainSet, machine: RingPlane) -> bool:
@@ -78,7 +78,7 @@ def analyse(gains: GainSet, machine: RingPlane, margins: bool = True) -> GateRes
         if figures.stable
         else None,
     )
-    figures = with_cost_of_two_rates(figures, gains, machine, analysis.exposed_angles)
+    figures = with_cost_of_two_rates(figures, gains, machine, analysis.exposed_omegas)
     return replace(analysis, figures=figures)
 
 

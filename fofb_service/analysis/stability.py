@@ -26,10 +26,12 @@ from ..arrays import Complexes
 from .linear import Inverse, spectral_radius
 from .loop import Loop
 
-LOWEST_ANGLE = 2 * math.pi * 1e-5
+LOWEST_OMEGA = 2 * math.pi * 1e-5
 LOG_STEP = 0.45
 MAX_POINTS = 2000
-POINTS_FOR_A_SAMPLE = 6  # more are allowed for each sample of the longest delay, which takes two
+POINTS_PER_DELAY_SAMPLE = (
+    6  # more are allowed for each sample of the longest delay, which takes two
+)
 # A stretch is accepted if its steps are this share of the distance to the nearest zero, Simpson's
 # rule is within a quarter turn of the trapezium rule, and it is within this of the determinants.
 MOST_STEP, MOST_RULE_ERROR, MOST_MISS = 0.8, 1.5, 0.3
@@ -78,13 +80,16 @@ def count_unstable_poles(loop: Loop, visit: Callable[[float, Complexes], None]) 
             change = -unseen.t.slope(z) / f
             log_det, slope = log_det + unseen.number * cmath.log(f), slope + unseen.number * change
             distance = min(distance, 1 / max(abs(change), 1e-3))
-        if points > MAX_POINTS + POINTS_FOR_A_SAMPLE * loop.order or not distance > CLOSEST_ZERO:
+        if (
+            points > MAX_POINTS + POINTS_PER_DELAY_SAMPLE * loop.order
+            or not distance > CLOSEST_ZERO
+        ):
             raise MarginalPoleError
         visit(omega, inverse)
         return log_det, slope, distance
 
     log_det, slope, distance = measure(0.0)
-    knee = min(distance, LOWEST_ANGLE)
+    knee = min(distance, LOWEST_OMEGA)
 
     def point(position: float) -> _Point:
         log_det, slope, distance = measure(knee * math.sinh(position))

@@ -24,7 +24,9 @@ at only a few frequencies."""
 _RIVAL_PEAK = 0.75
 """The fraction of one trial's highest peak above which its other peaks are searched too. Another
 trial may have its highest peak there."""
-_RAISED = 1.02  # a peak that one error raises by a smaller factor is about the same in all trials
+_MIN_PEAK_RISE = (
+    1.02  # a peak that one error raises by a smaller factor is about the same in all trials
+)
 
 
 def matrix_errors(shape: tuple[int, ...]) -> Iterator[Floats]:
@@ -129,7 +131,9 @@ def matrix_peak(loop: Loop, error: float, curve: dict[float, float]) -> float:
     large = [omega for omega in omegas.tolist() if curve[omega] > _SMALL_S]
     for omega in [0.0, nominal, *large[::3]]:
         scout.height(omega)
-    raised = [at for at in _highest_peaks(scout.curve) if scout.height(at) > _RAISED * curve[at]]
+    raised = [
+        at for at in _highest_peaks(scout.curve) if scout.height(at) > _MIN_PEAK_RISE * curve[at]
+    ]
 
     def height(trial: _Trial) -> float:
         for omega in [0.0, *raised]:

@@ -19,7 +19,7 @@ from .blocks import BLOCKS_LATE, BlockRate, MeanAndHold
 from .filters import design_filters
 from .lines import PARTIAL_DEPTH, line_angles, line_depths
 
-_MOST_AT_A_LINE = 0.5
+_MAX_LEAK_AT_LINE = 0.5
 """The largest leak at a line, as a fraction of what is left of 1 - T. L then turns its phase by 30°
 at most."""
 _SMOOTHINGS = np.geomspace(1, 2**-16, 33)
@@ -45,7 +45,7 @@ def design_block_leak(dynamics: Dynamics, tuning: FullTuning) -> BlockLeak:
     mean_delay = -(T.slope(1) / T(1)).imag
     omegas = line_angles(tuning.lines, dynamics.sample_rate_hz)
     depths = np.minimum(line_depths(tuning, samples, 1), PARTIAL_DEPTH)
-    allowed = _MOST_AT_A_LINE * (1 - depths) * np.abs(1 - T.over(omegas))
+    allowed = _MAX_LEAK_AT_LINE * (1 - depths) * np.abs(1 - T.over(omegas))
     for smoothing in _SMOOTHINGS.tolist():
         lateness = samples * (BLOCKS_LATE + (1 - smoothing) / smoothing)
         leak = BlockLeak(min(mean_delay / (2 * lateness), 1.0), smoothing)

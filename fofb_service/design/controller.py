@@ -15,7 +15,7 @@ from .block_leak import BlockLeak, design_block_leak
 from .filters import design_filters
 from .gains import ArrayGains, GainSet
 from .gsvd import Gsvd, gsvd
-from .weak_modes import element_rms, firmed, leaky_gain
+from .weak_modes import element_rms, leaky_gain, with_singular_floor
 
 # A singular value below this fraction of the largest is lost in the DSP's float32.
 RANK_TOLERANCE = 1e-7
@@ -32,7 +32,8 @@ class Design:
 
     gains: GainSet
     matrix: Floats
-    """The [Rs Rf] that was inverted, after `firmed`. Unlike the rest, it is in mm/A."""
+    """The [Rs Rf] that was inverted, after `with_singular_floor`. Unlike the other fields, it is in
+    mm/A."""
     modes: Floats
     """The left singular vectors U of X, as selected BPMs x controlled directions."""
     singular_values: Floats
@@ -96,10 +97,13 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
         )
     slow_scale, fast_scale = selection.split(scale, axis=0)
     unknown = machine.matrix_error * element_rms(machine) if machine.matrix_error else 0.0
-    firm: list[Floats] = [Rs, Rf]
+    floored: list[Floats] = [Rs, Rf]
     if unknown and Vf.size:
-        firm = [firmed(Rs, Vs, slow_scale, unknown), firmed(Rf, Vf, fast_scale, unknown)]
-    factors = gsvd(firm[0] @ Vs, firm[1] @ Vf)
+        floored = [
+            with_singular_floor(Rs, Vs, slow_scale, unknown),
+            with_singular_floor(Rf, Vf, fast_scale, unknown),
+        ]
+    factors = gsvd(floored[0] @ Vs, floored[1] @ Vf)
 
     # With W = U diag(w) U^T, the output compensator is diagonal in X's singular vectors.
     U, sigma, Vt = np.linalg.svd(factors.X)
@@ -122,7 +126,7 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
         Ks = leaky_gain(Ks, Rs, Vs, slow_scale, unknown, leak.share or 1.0)
         Kf = leaky_gain(Kf, Rf, Vf, fast_scale, unknown)
     K = np.vstack([Ks, Kf]) @ basis.T / scale[:, None]
-    P = basis @ (axes / speeds) @ (axes.T @ np.hstack(firm)) * scale
+    P = basis @ (axes / speeds) @ (axes.T @ np.hstack(floored)) * scale
     if not max(np.abs(K).max(), np.abs(P).max()) < LARGEST_GAIN:
         raise FofbError("the gains are too large for the DSP: check mu and the matrix's units")
 
@@ -130,7 +134,7 @@ def design(machine: RingPlane, tuning: FullTuning, selection: Selection | None =
     parts = zip(filters, selection.split(K, axis=0), selection.split(P, axis=1), strict=True)
     arrays = tuple(ArrayGains(**vars(own), K=gain, P=model) for own, gain, model in parts)
     gains = GainSet(tuning.tuning, selection, arrays, decimation, leak.share, leak.smoothing)
-    matrix, X = basis @ np.hstack(firm) * scale, basis @ factors.X
+    matrix, X = basis @ np.hstack(floored) * scale, basis @ factors.X
     return Design(gains, matrix, basis @ U, sigma, gamma, X, factors.sigma_s, factors.sigma_f)
 
 

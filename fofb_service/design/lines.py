@@ -100,7 +100,7 @@ def _tilt(T: complex, weakest: float) -> float:
     1 - T, so no one tilt suits all, and this one makes the highest of the peaks least.
     """
     gamma = max(weakest, 1e-3) ** _POWERS
-    difference = 1 + (gamma - 1) * T
+    return_difference = 1 + (gamma - 1) * T
     # Tilted by a right angle or more, a mode would be unstable.
-    cosines = np.maximum(np.cos(_TILTS + np.angle(difference)), 1e-9)
-    return float(_TILTS[(np.abs((1 - T) / difference) / cosines).max(axis=0).argmin()])
+    cosines = np.maximum(np.cos(_TILTS + np.angle(return_difference)), 1e-9)
+    return float(_TILTS[(np.abs((1 - T) / return_difference) / cosines).max(axis=0).argmin()])

@@ -8,7 +8,8 @@ array gets the same treatment, as the loop inverts it between the two bandwidths
 
 The leak bounds such a mode's gain at DC. Above DC μ must, but μ acts on the modes of both arrays
 together, and misses a direction that only one of them lacks. A square array has one now and then by
-chance, once its matrix has noise. So two arrays are also designed for matrices that are `firmed`.
+chance, once its matrix has noise. So two arrays are also designed for matrices whose smallest
+singular values are raised, by `with_singular_floor`.
 """
 
 import numpy as np
@@ -29,7 +30,7 @@ def element_rms(machine: RingPlane) -> float:
     return float(np.sqrt(np.mean(live[np.abs(live) < ABSURD] ** 2)))
 
 
-def firmed(R: Floats, row_space: Floats, scale: Floats, error: float) -> Floats:
+def with_singular_floor(R: Floats, row_space: Floats, scale: Floats, error: float) -> Floats:
     """Return one array's matrix, with each singular value that is below ε raised to ε.
 
     ε is also a singular value's standard error, so the size of a smaller one is chance. The array

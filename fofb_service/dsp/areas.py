@@ -88,7 +88,7 @@ class Areas:
         revision = self.status.reading(L.STATUS_REVISION, 1)
         return revision, self.status.reading(), revision
 
-    def look_at_status(self) -> list[int] | None:
+    def try_read_status(self) -> list[int] | None:
         return whole_status(*self.status.link.transfer(*self.status_reads))
 
 

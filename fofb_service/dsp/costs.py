@@ -36,14 +36,14 @@ class ArrayWork:
     has_long_model: bool
     """Whether the model is more than a whole delay and one lag."""
 
-    def extras(self, rows: int) -> float:
+    def extra_cycles(self, rows: int) -> float:
         """Return the cycles that `rows` correctors take beyond a biquad and a model of one lag."""
         late_taps = self.has_late_taps * (7.5 * rows + 290)
         long_model = self.has_long_model * (11.5 * rows + 220)
         lines = self.lines and (23 + 15.5 * self.lines) * rows + 330 * self.lines + 170
         return late_taps + long_model + lines
 
-    def moving_lines(self, rows: int) -> float:
+    def line_change_cycles(self, rows: int) -> float:
         """Return the cycles that new gains take to replace `rows` correctors' line states."""
         return self.lines and (31 * rows + 210 + 35 * self.lines) * self.lines + 150
 
@@ -91,7 +91,7 @@ class Work:
         return self.correctors - self.arrays[-1].count
 
     @property
-    def reading(self) -> float:
+    def reading_cycles(self) -> float:
         """The cycles that one sample spends in reading its share of a bank and of the setpoints."""
         words = math.ceil(WORDS_PER_SAMPLE * min(FULL_SHARE_HZ / self.rate_hz, 1))
         return 207 * words + 330
@@ -105,9 +105,9 @@ def _tiles(rows: int, columns: int) -> list[float]:
 def _one_rate(work: Work) -> float:
     """Return the cycles in the worst sample of one core that does everything in every sample."""
     products = _tiles(work.bpms, work.correctors) + _tiles(work.correctors, work.bpms)
-    filters = sum(array.extras(array.count) for array in work.arrays)
+    filters = sum(array.extra_cycles(array.count) for array in work.arrays)
     devices = 5400 + 64 * work.ring_correctors + 172 * work.bpms + 32 * work.correctors
-    request = max(work.reading, 70 * work.bpms)  # a load, or a new reference
+    request = max(work.reading_cycles, 70 * work.bpms)  # a load, or a new reference
     return sum(products) + filters + devices + request
 
 
@@ -132,12 +132,12 @@ def _lane(work: Work, lanes: int, decimation: int) -> _Lane:
     array = work.arrays[-1]
     rows, strip = math.ceil(array.count / lanes), math.ceil(work.ring_bpms / lanes)
     outputs = rows + math.ceil((work.ring_correctors - array.count) / lanes)
-    feedback = sum(_tiles(rows, work.ring_bpms)) + 3.5 * work.ring_bpms + array.extras(rows)
+    feedback = sum(_tiles(rows, work.ring_bpms)) + 3.5 * work.ring_bpms + array.extra_cycles(rows)
     if decimation * QUICK_BLOCK_HZ > work.rate_hz:
         feedback += 4.5 * work.ring_bpms + 110
     return _Lane(
         step=2640 + 5 * lanes + feedback + 24 * strip + 36 * rows + 3.5 * outputs,
-        new_gains=110 + 2.5 * strip + 4.5 * rows + array.moving_lines(rows),
+        new_gains=110 + 2.5 * strip + 4.5 * rows + array.line_change_cycles(rows),
         excitation=max(2 * work.ring_bpms, 7.5 * outputs) + 15,
     )
 
@@ -154,10 +154,10 @@ def _control_block(work: Work, lanes: int, decimation: int) -> float:
     """Return the control core's cycles in its worst block of `decimation` samples."""
     ring = 42 * work.ring_bpms + 93 * work.ring_correctors
     guards = 1460 * lanes + ring + 198 * work.bpms
-    return guards + sum(_pieces(work)) + decimation * (work.reading + 100)
+    return guards + sum(_pieces(work)) + decimation * (work.reading_cycles + 100)
 
 
-def _taking_turns(work: Work, decimation: int) -> float:
+def _single_core_two_rates(work: Work, decimation: int) -> float:
     """Return the cycles in the worst sample of a core that is both the lane and the control core.
 
     A block's first sample has the guards, and either the control core's answer to a request or, a
@@ -167,7 +167,7 @@ def _taking_turns(work: Work, decimation: int) -> float:
     lane, ring_correctors, bpms = _lane(work, 1, decimation), work.ring_correctors, work.bpms
     guards = 1000 + 6 * work.ring_bpms + 70 * bpms
     request = 2700 + 42 * (ring_correctors + work.slow) + 157 * bpms + 14 * work.correctors
-    pieces, turns = _pieces(work), [work.reading] * (decimation - 1)
+    pieces, turns = _pieces(work), [work.reading_cycles] * (decimation - 1)
     for done, cycles in enumerate(pieces):
         turns[done * len(turns) // (len(pieces) + 1)] += cycles
     turns[-1] += 30 * ring_correctors + 112 * bpms
@@ -183,6 +183,6 @@ def worst_cycles(work: Work, cores: int, decimation: int) -> int:
     if decimation == 1:
         return math.ceil(_one_rate(work))
     if cores == 1:
-        return math.ceil(_taking_turns(work, decimation))
+        return math.ceil(_single_core_two_rates(work, decimation))
     control = _control_block(work, cores - 1, decimation) / decimation
     return math.ceil(max(_lane(work, cores - 1, decimation).worst, control))

@@ -30,7 +30,7 @@ _NO_EVENT = 2**32 - 1
 _LARGEST_NM = 2**31 - 1
 
 
-def nap() -> None:
+def short_sleep() -> None:
     time.sleep(0.002)
 
 
@@ -45,7 +45,7 @@ class PlanePort:
     long as the window keeps its header.
     """
 
-    def __init__(self, link: Link, plane: Plane, pause: Callable[[], object] = nap) -> None:
+    def __init__(self, link: Link, plane: Plane, pause: Callable[[], object] = short_sleep) -> None:
         self.areas = areas = Areas.from_header(link, link.transfer(HEADER)[0], plane)
         Area(link, areas.total_words - 1, 1).read()  # raises if the window is cut short
         self.layout, self.rate_hz, self.shape = areas.layout, areas.rate_hz, areas.shape

@@ -51,7 +51,7 @@ class Export:
         return design_settings(self.counts, self.read_limit_um)
 
 
-def _beyond_the_filters(gains: GainSet) -> str | None:
+def _unsupported_feature(gains: GainSet) -> str | None:
     """Name what these gains have that the firmware's four filters, at its one rate, do not."""
     if gains.decimation > 1:
         return f"two rates (slow_decimation is {gains.decimation})"
@@ -87,9 +87,9 @@ def _check_fit(planes: Mapping[Plane, Export]) -> None:
 def firmware_sources(planes: Mapping[Plane, Export]) -> dict[str, str]:
     """Return the text of each exported source file, by its name."""
     for plane, export in planes.items():
-        if beyond := _beyond_the_filters(export.gains):
+        if feature := _unsupported_feature(export.gains):
             raise FofbError(
-                f"plane {plane}: the published firmware's controller cannot run {beyond}; "
+                f"plane {plane}: the published firmware's controller cannot run {feature}; "
                 "this service's own runtime can"
             )
     _check_fit(planes)

@@ -85,7 +85,7 @@ class Mailbox:
     def status_words(self) -> list[int]:
         """Read the status area's words, all from one revision."""
         deadline = time.monotonic() + SILENCE_S
-        while (words := self._areas.look_at_status()) is None:
+        while (words := self._areas.try_read_status()) is None:
             if time.monotonic() > deadline:
                 raise OfflineError("the DSP stopped in the middle of a status update")
             self._pause()
@@ -107,7 +107,7 @@ class Mailbox:
         with self._busy:
             self._settle(patient=True)
             before, last = self.status_words(), self._last_ticket()
-            if not last and before[self._at("STATUS", "TICKET")]:
+            if not last and before[self._word_offset("STATUS", "TICKET")]:
                 raise OfflineError("the window has just been wiped")
             ticket = _ticket_after(last)
             withdrawal = self._withdrawal(ticket) or spoil
@@ -120,7 +120,7 @@ class Mailbox:
                 if not self._give_up(request):
                     raise
                 return
-        if result := words[self._at("STATUS", "RESULT")]:
+        if result := words[self._word_offset("STATUS", "RESULT")]:
             if words[L.STATUS_WIPES] != before[L.STATUS_WIPES]:
                 raise OfflineError("the window was wiped before the DSP answered")
             unsteady = (self._kind, result) == ("EXCITE", L.RESULT_WRONG_STATE)
@@ -170,28 +170,28 @@ class Mailbox:
         (words,) = self._link.transfer(request.withdrawal, self._areas.status.reading())
         if is_blank(words):
             raise OfflineError("the window has been wiped")
-        claim = self._at("STATUS", "TICKET" if self._areas.layout == 1 else "CLAIM")
+        claim = self._word_offset("STATUS", "TICKET" if self._areas.layout == 1 else "CLAIM")
         restarted = words[L.STATUS_BOOT] != request.before[L.STATUS_BOOT]
         if restarted or words[claim] != request.ticket:
             return False
         answer = self._await(request.ticket, request.before, SILENCE_S if patient else 0)
-        return bool(answer[self._at("STATUS", "RESULT")] == L.RESULT_DONE)
+        return bool(answer[self._word_offset("STATUS", "RESULT")] == L.RESULT_DONE)
 
     def _post(self, arguments: dict[int, int], last: int) -> None:
         """Post a request. The last is withdrawn first, so that it cannot meet these arguments."""
-        words = arguments | {self._at("COMMAND", "TICKET"): _ticket_after(last)}
+        words = arguments | {self._word_offset("COMMAND", "TICKET"): _ticket_after(last)}
         writes = [self._areas.command.writing(offset, [word]) for offset, word in words.items()]
         self._link.transfer(*filter(None, [self._withdrawal(last)]), *writes)
 
     def _withdrawal(self, ticket: int) -> Write | None:
         if self._areas.layout == 1:
             return None
-        return self._areas.command.writing(self._at("COMMAND", "WITHDRAWN"), [ticket])
+        return self._areas.command.writing(self._word_offset("COMMAND", "WITHDRAWN"), [ticket])
 
     def _last_ticket(self) -> int:
-        return int(self._areas.command.read(self._at("COMMAND", "TICKET"), 1)[0])
+        return int(self._areas.command.read(self._word_offset("COMMAND", "TICKET"), 1)[0])
 
-    def _at(self, area: str, name: str) -> int:
+    def _word_offset(self, area: str, name: str) -> int:
         return int(getattr(L, f"{area}_{self._kind}_{name}"))
 
     def _await(self, ticket: int, before: list[int], silence_s: float | None = None) -> list[int]:
@@ -200,10 +200,10 @@ class Mailbox:
         patience = areas.banks[0].length + areas.excitation.length + 10 * areas.rate_hz
         heard, sample = time.monotonic(), before[L.STATUS_SAMPLE]
         while True:
-            if words := areas.look_at_status():
+            if words := areas.try_read_status():
                 if words[L.STATUS_BOOT] != before[L.STATUS_BOOT]:
                     raise OfflineError("the DSP restarted before it answered")
-                if words[self._at("STATUS", "TICKET")] == ticket:
+                if words[self._word_offset("STATUS", "TICKET")] == ticket:
                     return words
                 if words[L.STATUS_WIPES] != before[L.STATUS_WIPES]:
                     raise OfflineError("the window was wiped before the DSP answered")

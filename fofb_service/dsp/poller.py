@@ -23,7 +23,7 @@ CURRENTS_PER_POLL = 103
 two planes' status, that just fits one IPbus packet."""
 
 
-def _none() -> Int32s:
+def _no_currents() -> Int32s:
     return np.zeros(0, np.int32)
 
 
@@ -36,9 +36,9 @@ class Poll:
     bank: Bank | None = None
     """The bank that runs, if there are gains and the window's copy of them is whole. It has the
     reference that runs now. A new reference makes a new `Bank`, with the same `gains` object."""
-    means_ua: Int32s = field(default_factory=_none)
+    means_ua: Int32s = field(default_factory=_no_currents)
     """The mean outputs, as from `PlanePort.mean_outputs_ua`. It is empty with layout 1."""
-    setpoints_ua: Int32s = field(default_factory=_none)
+    setpoints_ua: Int32s = field(default_factory=_no_currents)
     """The correctors' setpoints. They are kept up to date only while the firmware gives them, and
     are otherwise as at the last change of status."""
 
@@ -57,7 +57,7 @@ class Poller:
         try:
             if self.error:  # the window may have shrunk, so only its header is safe to read
                 self._follow_header(self._link.transfer(HEADER)[0])
-            self._polls, self.error = self._look(), None
+            self._polls, self.error = self._poll_planes(), None
         except OfflineError as error:
             self.error, fault = error, f"the DSP is offline: {error}"
             self._polls = {name: replace(poll, fault=fault) for name, poll in self._polls.items()}
@@ -65,7 +65,7 @@ class Poller:
                 plane.forget_counter()
         return self._polls
 
-    def _look(self) -> dict[Plane, Poll]:
+    def _poll_planes(self) -> dict[Plane, Poll]:
         reads = {name: plane.next_reads() for name, plane in self._planes.items()}
         header, *found = self._link.transfer(HEADER, *chain(*reads.values()))
         if self._follow_header(header):

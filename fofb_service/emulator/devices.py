@@ -28,9 +28,9 @@ class FilterBank:
         for channel, each in enumerate(filters):
             self.b[: len(each.b), channel], self.a[: len(each.a), channel] = each.b, each.a
 
-    def over(self, angles: Floats) -> Complexes:
-        """Return the responses as channels x `angles`, which are in radians per sample."""
-        powers = np.exp(-1j * np.outer(np.arange(len(self.b)), angles))
+    def over(self, omegas: Floats) -> Complexes:
+        """Return the responses as channels x `omegas`, which are in radians per sample."""
+        powers = np.exp(-1j * np.outer(np.arange(len(self.b)), omegas))
         return np.asarray((self.b.T @ powers) / (self.a.T @ powers))
 
 
@@ -69,21 +69,21 @@ class TrueDevices(DeviceDynamics):
         pickups, thick = FilterBank([_UNITY] * bpms), np.zeros(correctors, bool)
         return cls(delays, _corrector_hz(machine), (lags,), pickups, None, thick)
 
-    def correctors(self, angles: Floats) -> Complexes:
-        stages = (stage.over(angles) for stage in self.magnets)
-        return np.asarray(math.prod(stages) * np.exp(-1j * np.outer(self.delays, angles)))
+    def correctors(self, omegas: Floats) -> Complexes:
+        stages = (stage.over(omegas) for stage in self.magnets)
+        return np.asarray(math.prod(stages) * np.exp(-1j * np.outer(self.delays, omegas)))
 
-    def bpms(self, angles: Floats) -> Complexes:
-        return self.pickups.over(angles)
+    def bpms(self, omegas: Floats) -> Complexes:
+        return self.pickups.over(omegas)
 
     @property
     def resonances(self) -> list[float]:
         return [self.energy.excess.resonance] if self.energy else []
 
-    def beam(self, response: Floats, angle: float) -> Floats | Complexes:
+    def beam(self, response: Floats, omega: float) -> Floats | Complexes:
         if (energy := self.energy) is None:
             return response
-        return response + np.outer(energy.excess(np.exp(1j * angle)) * energy.orbit, energy.path)
+        return response + np.outer(energy.excess(np.exp(1j * omega)) * energy.orbit, energy.path)
 
 
 _UNITY = Filter(np.ones(1), np.ones(1))
@@ -186,8 +186,8 @@ def _energy_oscillation(ring: RingPlane, settings: EmulatorConfig) -> EnergyOsci
 
     # The samples of the resonance's impulse response, ω exp(-t / τ) sin(ω t), less their sum.
     rate_hz = ring.dynamics.sample_rate_hz
-    angle = 2 * math.pi * settings.synchrotron_hz / rate_hz
+    omega = 2 * math.pi * settings.synchrotron_hz / rate_hz
     radius = math.exp(-1 / (settings.synchrotron_decay_s * rate_hz))
-    a = np.array([1, -2 * radius * math.cos(angle), radius**2])
-    b = np.array([0, angle * radius * math.sin(angle), 0])
+    a = np.array([1, -2 * radius * math.cos(omega), radius**2])
+    b = np.array([0, omega * radius * math.sin(omega), 0])
     return EnergyOscillation(orbit, path, Filter(b - a * b.sum() / a.sum(), a))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .machine import RingPlane, Selection
-from .wiring import SWAP_LEAVES, cycles, find_wiring, rank_one_gains, scaled
+from .wiring import MAX_SWAP_RESIDUAL, cycles, find_wiring, rank_one_gains, scaled
 
 ELEMENT_ERROR = 0.01  # of an ordinary measurement, over the RMS element
 
@@ -37,7 +37,7 @@ def find_miswiring(before: RingPlane, after: RingPlane, selection: Selection) ->
     squares = (new - scaled(old, row_gains, column_gains)) ** 2
     found = []
     for axis, numbers, gains in [(1, bpms, row_gains), (0, correctors, column_gains)]:
-        explained = squares.sum(axis) < SWAP_LEAVES * (new**2).sum(axis)
+        explained = squares.sum(axis) < MAX_SWAP_RESIDUAL * (new**2).sum(axis)
         groups = [[i] for i in np.flatnonzero((gains < 0) & explained)] + cycles(sources[1 - axis])
         found += [Miswiring(axis == 1, tuple(sorted(numbers[each].tolist()))) for each in groups]
     return found

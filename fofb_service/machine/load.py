@@ -87,7 +87,9 @@ def load_machine(
         parts.append(replace(part, values=-part.values) if source.negate else part)
         unstated = default_units if name == "response" else None
         units.append(_units(source, part.units or unstated, f"{key}.{name}", for_hardware))
-        warnings += [f"{source.file}: {each}" for each in _doubts(part, source, units[-1], plane)]
+        warnings += [
+            f"{source.file}: {each}" for each in _matrix_warnings(part, source, units[-1], plane)
+        ]
     origin = " and ".join(str(source.file) for source in sources.values())
     matrix = _side_by_side(key, *parts)
     bpm_count, corrector_count = matrix.values.shape
@@ -106,9 +108,9 @@ def load_machine(
     corrector_arrays = _arrays(table, usually_fast, key)
     scales = _scales(table, units, array_indices(corrector_arrays), key)
     first = parts[0].take(rows, np.arange(parts[0].values.shape[1]))
-    dispersion, dispersion_doubts = dispersion_of(plane, table, first, arrays.get("dispersion"))
+    dispersion, dispersion_warnings = dispersion_of(plane, table, first, arrays.get("dispersion"))
     in_amps = replace(matrix, values=matrix.values * np.where(second_file, scales[-1], scales[0]))
-    warnings += dispersion_doubts + _calibration_doubts(in_amps, parts, units)
+    warnings += dispersion_warnings + _calibration_warnings(in_amps, parts, units)
     machine = RingPlane(
         response=in_amps.values,
         scale=np.abs(scales[0]),
@@ -195,7 +197,7 @@ def _units(source: Source, stated: str | None, key: str, for_hardware: bool) -> 
         raise FofbError(f"{source.file}: {error}{remedy(error, f'set {key}.units')}") from error
 
 
-def _doubts(matrix: Matrix, source: Source, units: Units, plane: Plane) -> list[str]:
+def _matrix_warnings(matrix: Matrix, source: Source, units: Units, plane: Plane) -> list[str]:
     if isinstance(matrix, BuiltInMatrix):
         return []
     found = doubts(matrix, units if source.units or matrix.units else None)
@@ -204,7 +206,7 @@ def _doubts(matrix: Matrix, source: Source, units: Units, plane: Plane) -> list[
     return found + _relabelled(matrix, units)
 
 
-def _calibration_doubts(in_amps: Matrix, parts: list[Matrix], units: list[Units]) -> list[str]:
+def _calibration_warnings(in_amps: Matrix, parts: list[Matrix], units: list[Units]) -> list[str]:
     """Warn of a wrong calibration, if the matrix is plausible in its own units but not in mm/A."""
     keys = [CALIBRATIONS[each.kind] for each in units if each.kind in CALIBRATIONS]
     if not keys or not (odd := odd_size(in_amps, parse_units("mm/A"))):

@@ -121,11 +121,11 @@ def plane_matrix(
     if stacking and stacking.sure and source.rows and not np.isin(rows, own_rows).all():
         log.warning("%s has %s, but %s.rows names others", source.file, stacking, key)
     if not stacking:
-        _say_what_is_left_out(whole, source, rows, columns)
+        _warn_of_left_out(whole, source, rows, columns)
     return whole.take(rows, columns)
 
 
-def _say_what_is_left_out(whole: Matrix, source: Source, rows: Indices, columns: Indices) -> None:
+def _warn_of_left_out(whole: Matrix, source: Source, rows: Indices, columns: Indices) -> None:
     """Warn of any row or column that is left out for its values alone."""
     rf, file = None if source.columns else rf_column(whole), source.file
     if rf and rf not in columns and not (whole.corrector_names[rf] or whole.column_kinds[rf]):

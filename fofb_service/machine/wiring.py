@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Indices, Mask
 
-SWAP_LEAVES = 0.25  # devices are swapped if undoing it leaves less than this of their misfit
+MAX_SWAP_RESIDUAL = 0.25  # devices are swapped if undoing it leaves less than this of their misfit
 _MOST_SWEEPS, _SETTLED = 30, 1e-9  # of alternating least squares
 _MOST_ROUNDS = 6  # of undoing swaps, each on one side
 
@@ -65,7 +65,7 @@ def find_wiring(
             _best_order(measured.T * row_root, now.T * row_gains * row_root),
         ]
         side = int(options[1][0] < options[0][0])
-        if options[side][0] >= SWAP_LEAVES:
+        if options[side][0] >= MAX_SWAP_RESIDUAL:
             break
         sources[side][live[side]] = sources[side][live[side]][options[side][1]]
     return sources[0], sources[1]
@@ -84,7 +84,7 @@ def _best_order(measured: Floats, expected: Floats) -> tuple[float, Indices]:
     best, order, least = linear_sum_assignment(misfit)[1], np.arange(len(a)), 1.0
     for cycle in cycles(best):
         left = misfit[cycle, best[cycle]].sum() / misfit[cycle, cycle].sum()
-        if left < SWAP_LEAVES:
+        if left < MAX_SWAP_RESIDUAL:
             order[cycle], least = best[cycle], min(least, left)
     return least, order
 

@@ -11,7 +11,7 @@ from ..arrays import Floats, Indices
 from ..libraries import built_library
 
 LANES = 8  # channels transformed together: few enough to stay in the cache
-_FOR_THE_ORIGIN = 256  # samples, of which it is the median
+_ORIGIN_SAMPLES = 256  # samples, of which it is the median
 
 _lay = ctypes.CDLL(built_library(f"{__package__}._libtiles")).tiles_lay
 _lay.restype, _lay.argtypes = None, [c_void_p, c_void_p, c_int, c_size_t, c_size_t, c_size_t]
@@ -49,7 +49,7 @@ class Tiles:
 
     def centre_on(self, rows: NDArray[Any]) -> None:
         columns = self._columns[: len(self._origin)]
-        self._origin[:] = np.median(rows[:_FOR_THE_ORIGIN, columns], axis=0)
+        self._origin[:] = np.median(rows[:_ORIGIN_SAMPLES, columns], axis=0)
 
     def lay(self, rows: NDArray[Any], at: int) -> Floats:
         """Write `rows` (samples x columns) at index `at`.

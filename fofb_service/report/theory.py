@@ -28,8 +28,8 @@ def sweep(
     loop: Loop, sample_rate_hz: float, points: int = 160, lines: tuple[RejectedLine, ...] = ()
 ) -> Sweep:
     hz, rows = _frequencies(sample_rate_hz, points, lines), []
-    for angle in 2 * np.pi * hz / sample_rate_hz:
-        r = loop.response(angle)
+    for omega in 2 * np.pi * hz / sample_rate_hz:
+        r = loop.response(omega)
         S, slow, fast, magnets = (
             np.linalg.svd(m, compute_uv=False) for m in map(r.block, ("S", *ARRAY_NAMES, "magnets"))
         )
@@ -110,8 +110,8 @@ def _bode(design: Design, dynamics: Dynamics) -> Picture:
     figure, (left, right) = panels(2)
     gains, sample_rate_hz = design.gains, dynamics.sample_rate_hz
     hz = _frequencies(sample_rate_hz, 500, gains.tuning.lines)
-    angles = 2 * np.pi * hz / sample_rate_hz
-    slow, fast = [path.q.over(angles) for path in gains.paths] * dynamics.responses(angles)
+    omegas = 2 * np.pi * hz / sample_rate_hz
+    slow, fast = [path.q.over(omegas) for path in gains.paths] * dynamics.responses(omegas)
     curves = {"Single array": slow}
     if len(design.sigma_f):
         curves = {"SISO: slow array alone": slow, "TISO: both arrays": slow + fast}

@@ -142,7 +142,7 @@ class AsyncStore:
         The first check to succeed reads every page.
         """
 
-        def look(store: Store) -> None:
+        def probe(store: Store) -> None:
             self._thread.survey()
             store.check(thorough=not self._verified)
             self._verified = True
@@ -152,7 +152,7 @@ class AsyncStore:
             self._thread.failure = None
 
         with suppress(StoreError):
-            await self.call(look)
+            await self.call(probe)
 
     def _flush(self, store: Store) -> None:
         entries = [self._unwritten.popleft() for _ in range(len(self._unwritten))]

@@ -151,7 +151,7 @@ class Operation:
             resource.overruns += 1
             raise
         finally:
-            self._let_go(resource)
+            self._release(resource)
 
     async def act(self, what: str, request: Awaitable[object]) -> None:
         """Await a request to the DSP, and return once it is known to have taken effect.
@@ -186,7 +186,7 @@ class Operation:
         self.patient = True
         self._tell_client(Outcome(Verdict.UNDECIDED, words))
         for resource in list(self._held):
-            self._let_go(resource)
+            self._release(resource)
 
     def _cut_short(self, reason: str) -> Outcome:
         if self._effect:
@@ -214,7 +214,7 @@ class Operation:
         resource.holder = self
         self._held.append(resource)
 
-    def _let_go(self, resource: Resource) -> None:
+    def _release(self, resource: Resource) -> None:
         if resource.holder is self:
             self._held.remove(resource)
             resource.holder = None

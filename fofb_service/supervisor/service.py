@@ -133,7 +133,7 @@ class Supervisor:
         while True:
             await plane.dsp.next_poll()
             before = watch.alarm
-            await watch.look(plane.snapshot())
+            await watch.update(plane.snapshot())
             if watch.alarm != before:
                 self._show_alarms(plane)
 

@@ -18,7 +18,7 @@ from .schedule import Schedule
 
 CLOCK_SLACK_S = 300
 """A shift's reload is not repeated if the clock steps back by less than this many seconds."""
-_LEADS = {
+_VERDICT_PREFIXES = {
     Verdict.DONE: "",
     Verdict.REFUSED: "reload refused, the gains stay: ",
     Verdict.FAILED: "reload failed: ",
@@ -108,7 +108,7 @@ class ShiftReload:
         """Keep the planes' outcomes as the last reload's, and return them in words."""
         now, texts = time.time(), {}
         for name, outcome in outcomes.items():
-            texts[name] = f"{name.upper()}: {_LEADS[outcome.verdict]}{outcome.words}"
+            texts[name] = f"{name.upper()}: {_VERDICT_PREFIXES[outcome.verdict]}{outcome.words}"
         failures = {name: (texts[name], now) for name in outcomes if not outcomes[name].ok}
         words = "; ".join(texts.values())
         self._record.value = _Record(f"{self.schedule.describe(now)} {words}", failures)

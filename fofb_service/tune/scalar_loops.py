@@ -28,7 +28,7 @@ SPREAD_SHARE = 0.6
 from fits to the whole loop."""
 _GROUPS_PER_DECADE = 3  # of the modes' strength
 _BAND = 0.005  # of its frequency: the width over which the disturbance's bins are merged
-_BESIDE = np.concatenate([-np.geomspace(5, 0.02, 11), [0], np.geomspace(0.02, 5, 11)])
+_LINE_OFFSETS = np.concatenate([-np.geomspace(5, 0.02, 11), [0], np.geomspace(0.02, 5, 11)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class ScalarLoops:
 
         self._distribute_power(disturbance, U @ V, members, costs, [len(each) for each in inverses])
         self.bin_hz, self.rate_hz = disturbance.bin_hz, machine.dynamics.sample_rate_hz
-        self._zones_hz = np.geomspace(1e-4, 0.5, ZONES * len(_BESIDE)) * self.rate_hz
+        self._zones_hz = np.geomspace(1e-4, 0.5, ZONES * len(_LINE_OFFSETS)) * self.rate_hz
         self._arrays = _ArrayResponses(machine, selection, self._zones_hz)
 
     def _distribute_power(
@@ -135,7 +135,9 @@ class ScalarLoops:
         self._beyond = beyond - noise * bins * (bpms - controlled) / bpms
 
     def estimate(self, tuning: FullTuning) -> Estimate:
-        beside = [np.abs(line.hz + line.half_width_hz * _BESIDE) + 1e-3 for line in tuning.lines]
+        beside = [
+            np.abs(line.hz + line.half_width_hz * _LINE_OFFSETS) + 1e-3 for line in tuning.lines
+        ]
         probes, bands = np.concatenate([self._zones_hz, *beside]), len(self.hz)
         S, slow, fast, lags = self._responses(tuning, np.append(self.hz, probes))
 
@@ -154,7 +156,7 @@ class ScalarLoops:
             sum(np.sqrt((spread**2 * each).sum(axis=0)) for each in products)
             for spread in self._arrays.spreads(probes)
         )
-        shape = -1, len(_BESIDE)
+        shape = -1, len(_LINE_OFFSETS)
         return Estimate(
             tuning.mu,
             np.maximum(moved.sum(axis=0) + self._beyond, 1e-18),

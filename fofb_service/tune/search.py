@@ -21,7 +21,7 @@ _SHALLOW = 0.4  # a line of less depth may be of no use any more
 _ROUNDING_DB = 0.02  # by which a ceiling may be missed
 _FAR_OVER_DB, _BACK_OFF = 0.5, 0.3  # the second is a step in the logarithm of the bandwidth
 _NARROW, _BROAD, _WIDEST, _NARROWEST = 0.04, 0.5, 0.9, 0.01  # a line's width over its frequency
-_SPREAD_OUT = 1.5  # times the motion in a narrow notch, that a broad one must hold
+_BROAD_MOTION_RATIO = 1.5  # times the motion in a narrow notch, that a broad one must hold
 _FIRST_DEPTH, _LEAST_DEPTH = 0.6, 0.05
 _MOST_SHIFT = 0.15  # of a line's frequency in one refinement, or two half-widths if that is less
 _HIGHEST_LINE, _HIGHEST_BANDWIDTH = 0.3, 0.4  # of the sample rate
@@ -181,7 +181,9 @@ class Search:
         # start must be broad wherever the motion is. One that costs too much may shrink to nothing
         # and miss the narrow optimum, so that is tried next.
         near = np.abs(hz - hz[i]) < _BROAD * hz[i]
-        broad = hz[i] < tuning.bandwidth_hz and left[near].sum() > _SPREAD_OUT * shares[i].sum()
+        broad = (
+            hz[i] < tuning.bandwidth_hz and left[near].sum() > _BROAD_MOTION_RATIO * shares[i].sum()
+        )
         narrow = RejectedLine(hz=float(hz[i]), width_hz=float(widths[i]), depth=_FIRST_DEPTH)
         if broad and _BROAD * narrow.hz > widths[i]:
             return [narrow.model_copy(update={"width_hz": _BROAD * narrow.hz}), narrow]

@@ -30,7 +30,7 @@ MAX_PUTS = 64  # under way at once. A client with more is not read from until on
 QUICK_PUT_S = 0.001
 
 
-def _as_base_would(reply: Any) -> Any:
+def _without_search_payload(reply: Any) -> Any:
     """Drop the payload from a search's reply, as EPICS Base does over TCP.
 
     JCA fails on caproto's eight bytes.
@@ -145,7 +145,7 @@ class Circuit(VirtualCircuit):  # type: ignore[misc]
             case ca.EventsOnRequest():
                 self._outbox.release_updates()
             case ca.SearchRequest():
-                return [_as_base_would(r) for r in await super()._process_command(command)]
+                return [_without_search_payload(r) for r in await super()._process_command(command)]
             case ca.CreateChanRequest():
                 self._create_channel(command)
             case ca.ClearChannelRequest():

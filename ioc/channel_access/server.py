@@ -127,7 +127,7 @@ class _Context(Context):  # type: ignore[misc]
                 await listen(EVERYONE, device)
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+def _is_worth_logging(record: logging.LogRecord) -> bool:
     """Filter out caproto's log of a beacon that no repeater hears, which is harmless."""
     return not str(record.msg).startswith("Failed to send beacon")
 
@@ -136,7 +136,7 @@ async def serve_channel_access(records: Records, on_ready: Callable[[], None]) -
     """Serve until cancelled, where the EPICS_CA and EPICS_CAS variables say."""
     for name in ("caproto.circ", "caproto.ctx"):
         logging.getLogger(name).setLevel(logging.ERROR)
-        logging.getLogger(name).addFilter(_is_news)
+        logging.getLogger(name).addFilter(_is_worth_logging)
     warnings.filterwarnings("ignore", "ReadResponse was deprecated")
     context = _Context(records)
     records.scope.health.count_clients = context.count_clients

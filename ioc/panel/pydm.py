@@ -98,7 +98,7 @@ def _connect_ahead(names: set[str]) -> None:
         time.sleep(0.01)
 
 
-class _WaitsItsTurn:
+class _DisabledWhileBusy:
     """A mixin that disables a writing PyDM widget while any PV in `busy` has a text."""
 
     busy: Sequence[Followed] = ()
@@ -109,7 +109,7 @@ class _WaitsItsTurn:
             self.setEnabled(False)
 
 
-class _Asks:
+class _ConfirmsWrites:
     """A mixin that makes a PyDM widget ask before it writes.
 
     `question` holds the PV with the question's words, and the words to use while that PV is
@@ -132,7 +132,7 @@ class _Asks:
         return bool(dialog.exec_() == box.Yes)
 
 
-class _Entry(_Asks, _WaitsItsTurn, widgets.PyDMLineEdit):  # type: ignore[misc]
+class _Entry(_ConfirmsWrites, _DisabledWhileBusy, widgets.PyDMLineEdit):  # type: ignore[misc]
     def send_value(self) -> None:
         typed = self.text()
         if self.confirmed(typed):
@@ -143,7 +143,7 @@ class _Entry(_Asks, _WaitsItsTurn, widgets.PyDMLineEdit):  # type: ignore[misc]
             self.set_display()
 
 
-class _Button(_Asks, _WaitsItsTurn, widgets.PyDMPushButton):  # type: ignore[misc]
+class _Button(_ConfirmsWrites, _DisabledWhileBusy, widgets.PyDMPushButton):  # type: ignore[misc]
     def confirm_dialog(self, is_release: bool = False) -> bool:
         return self.confirmed(self.text())
 

@@ -60,18 +60,18 @@ class LivePlot(pyqtgraph.PlotWidget):  # type: ignore[misc]
         self._pvs = {name: follow(name) for name in plot.names}
         self._strip: deque[list[float]] = deque(maxlen=round(60 * STRIP_MINUTES / STRIP_STEP_S))
         self.drawn: dict[str, tuple[Floats, Floats]] = {}
-        self._dress()
+        self._set_title_and_axes()
         self._items = [self._item(trace) for trace in plot.traces]
         self.stale = QtWidgets.QLabel(STALE, parent, objectName="stale")
         self.stale.setAlignment(QtCore.Qt.AlignCenter)
         self.stale.setGeometry(*plot.stale_box)
         for followed in self._pvs.values():
-            followed.changed.connect(self._outdate)
+            followed.changed.connect(self._mark_outdated)
         QtCore.QTimer(self, timeout=self._redraw).start(REDRAW_MS)
         if plot.x_pv is None:
             QtCore.QTimer(self, timeout=self._sample).start(round(1e3 * STRIP_STEP_S))
 
-    def _dress(self) -> None:
+    def _set_title_and_axes(self) -> None:
         plot, item = self._plot, self.getPlotItem()
         # The key is in the title, where it hides no data.
         signs = {"line": "&mdash;", "bars": "&#9646;", "marks": "&times;"}
@@ -110,13 +110,13 @@ class LivePlot(pyqtgraph.PlotWidget):  # type: ignore[misc]
     def _pv(self, pv: str) -> Followed:
         return self._pvs[self._plot.name_of(pv)]
 
-    def _outdate(self) -> None:
+    def _mark_outdated(self) -> None:
         self._outdated = True
 
     def _sample(self) -> None:
         pvs = [self._pv(trace.pv) for trace in self._plot.traces]
         self._strip.append([time.monotonic(), *(pv.value if pv.valid else np.nan for pv in pvs)])
-        self._outdate()
+        self._mark_outdated()
 
     def _points(self, index: int) -> tuple[Floats, Floats]:
         """Return a trace's x and y, with NaN for each point that is not to be drawn."""

@@ -13,7 +13,7 @@ Row = list[tuple[int, str]]
 
 ROW = 24
 PVS = {pv.name: pv for group in GROUPS for pv in group.pvs}
-_OF_A_PLANE = {pv.name for group in GROUPS if group.per_plane for pv in group.pvs}
+_PER_PLANE_PVS = {pv.name for group in GROUPS if group.per_plane for pv in group.pvs}
 
 STATE_COLOURS: dict[str, Colour] = {
     "Offline": (214, 160, 226),
@@ -61,7 +61,7 @@ class Widget:
 
     def name_of(self, pv: str) -> str:
         """Return a PV's name in this widget's plane or beamline, without the prefix."""
-        plane = self.planes[0].upper() if pv in _OF_A_PLANE else None
+        plane = self.planes[0].upper() if pv in _PER_PLANE_PVS else None
         return PVS[pv].name_in(plane, self.beamline)
 
 

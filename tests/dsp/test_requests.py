@@ -15,7 +15,7 @@ from fofb_service.dsp import (
     UnsupportedError,
     mailbox,
 )
-from fofb_service.dsp.driver import nap
+from fofb_service.dsp.driver import short_sleep
 from fofb_service.dsp.native import LAYOUT as L
 from fofb_service.dsp.native import LIBRARY
 from fofb_service.errors import FofbError
@@ -96,7 +96,7 @@ def test_an_answer_that_comes_as_the_host_gives_up_is_a_success(bank, layout, mo
         return withdraw(*arguments, **options)
 
     monkeypatch.setattr(mailbox.Mailbox, "_withdraw", wake_and_withdraw)
-    port = dsp.port("y", nap)
+    port = dsp.port("y", short_sleep)
     port.load(bank)
     port.command("close")
     assert port.status().state is LoopState.CLOSED
@@ -106,7 +106,7 @@ def test_an_answer_that_comes_as_the_host_gives_up_is_a_success(bank, layout, mo
 @pytest.mark.parametrize("layout", [1, 2])
 def test_unanswered_commands_do_nothing(bank, layout):
     dsp = make_dsp(layout)
-    port, silent = dsp.port("y"), dsp.port("y", nap)
+    port, silent = dsp.port("y"), dsp.port("y", short_sleep)
     port.load(bank)
     more = ["hold"] if layout == 2 else []
     for state, commands in [("OPEN", ["close"]), ("CLOSED", ["close", "reset", "open", *more])]:

@@ -69,7 +69,7 @@ class Ring:
             look = OrbitSnapshot(
                 self.time_s, orbit_um, self.loop_ma.copy(), self.setpoints_ma.copy()
             )
-            self.detector.look(look, self.closed)
+            self.detector.update(look, self.closed)
             alarms += [self.detector.alarm] if self.detector.alarm else []
             error_um = (orbit_um - self.reference_um)[self.selection.bpms]
             self.loop_ma[self.selection.slow] -= self.closed * self._inverse @ error_um / 2

@@ -10,7 +10,7 @@ from fofb_service.supervisor.beam.device_detector import DeviceDetector
 
 
 def test_a_watcher_that_raises_is_alarmed_and_starts_again(world):
-    with mock.patch.object(DeviceDetector, "look", side_effect=ZeroDivisionError("a bug")):
+    with mock.patch.object(DeviceDetector, "update", side_effect=ZeroDivisionError("a bug")):
         world.run(0.5)
         assert "Y's device watch failed" in world.get("ALARM:INTERNAL")
         assert world.put("Y:HOLD") and world.put("Y:LOOP", "Closed")
@@ -32,7 +32,7 @@ async def test_a_watcher_that_hangs_leaves_the_event_loop_free():
         return "seen"
 
     watch = Watch("test", lambda: SimpleNamespace(observe=observe))
-    look = asyncio.ensure_future(watch.look(None))
+    look = asyncio.ensure_future(watch.update(None))
     while not entered.is_set():
         await asyncio.sleep(0.001)
     assert not look.done()

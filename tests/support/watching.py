@@ -31,7 +31,7 @@ class Watched:
         self.time_s += AVERAGING_S
         orbit_um, loop_ma = block.bpm_nm.mean(axis=0) / 1e3, -block.out_ua.mean(axis=0) / 1e3
         look = OrbitSnapshot(self.time_s, orbit_um, loop_ma, np.zeros_like(loop_ma))
-        self.detector.look(look, self.beam.status.state.feedback)
+        self.detector.update(look, self.beam.status.state.feedback)
         return block
 
     def alarms_in(self, seconds):

@@ -16,17 +16,17 @@ from .base import LinkError, MemoryLink, Read, WindowTakenError, Write, reach
 def map_words(descriptor: int, count: int, map_offset: int = 0, offset: int = 0) -> Words:
     """Map a file from byte `map_offset`, and return `count` words from byte `offset` of the map.
 
-    The mapping lasts as long as any view of it.
-
-    A UIO map can only be mapped from its start, so the bytes before the window are mapped too.
+    The mapping lasts as long as any view of it. A UIO map can only be mapped from its start, so the
+    bytes before the window are mapped too.
     """
     mapping = mmap.mmap(descriptor, offset + 4 * count, offset=map_offset)
     return np.frombuffer(mapping, np.uint32, offset=offset)
 
 
 class MappedLink:
-    """This link is the only host of a window in a file, which may appear, vanish or be replaced at
-    any time.
+    """This link is the only host of a window in a file.
+
+    The file may appear, vanish or be replaced at any time.
     """
 
     contested = False  # the file's lock keeps other hosts out

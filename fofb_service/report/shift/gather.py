@@ -24,7 +24,7 @@ from .trips import PostMortemFiles
 BANDS = {"low": "IBM:LOW", "mid": "IBM:MID", "high": "IBM:HIGH", "all": "IBM:MEAN"}
 ALARMS = ("ALARM:STREAM", "ALARM:RELOAD", "ALARM:STORE")
 PLANE_ALARMS = ("ALARM:BPM", "ALARM:DEVICE", "ALARM:GAINS")
-WITNESSES = ("HEARTBEAT", "CA_CLNT_CNT")
+RECONNECTION_PVS = ("HEARTBEAT", "CA_CLNT_CNT")
 """The PVs that show the archiver's reconnections. They have changed whenever it connects again, and
 their samples are few enough to be read whole. Earlier releases archived only the second, which a
 gateway hides the archiver from."""
@@ -55,7 +55,7 @@ class _Reader:
         self._patience_s = max(
             patience_s(period, config.monitor, s) for s in self._spectra.values()
         )
-        whole = [*self._states.values(), *map(self._whole, WITNESSES)]
+        whole = [*self._states.values(), *map(self._whole, RECONNECTION_PVS)]
         unbinned_patience_s = self._patience_s - period.bin_s
         restarts = find_restarts(whole, self._read_round, unbinned_patience_s, period.span)
         binned = self._spectra.values(), self._bands.values()

@@ -17,7 +17,9 @@ from .trends import Trend
 
 MOST_ROWS = 200
 NO_FIGURE = "–"
-SAID_BY_THE_ROW = r"tripped: | \(sample \d+\)|the loop is open, though no operator opened it: "
+REDUNDANT_ALARM_WORDS = (
+    r"tripped: | \(sample \d+\)|the loop is open, though no operator opened it: "
+)
 """The parts of an alarm that add nothing to an outage's other columns. The JSON keeps them."""
 CONSEQUENCES = {
     "STATE": "The loop's states, outages and new lines are unknown.",
@@ -124,7 +126,7 @@ def _loops(shift: Shift, pages: Mapping[Path, Link | str]) -> Section:
             duration(outage.with_beam_s),
             ", then ".join(outage.states),
             [
-                re.sub(f"{name.upper()}: |{SAID_BY_THE_ROW}", "", outage.cause),
+                re.sub(f"{name.upper()}: |{REDUNDANT_ALARM_WORDS}", "", outage.cause),
                 *(_trip_page(file, pages) for file in outage.post_mortems),
             ],
         ]

@@ -16,7 +16,7 @@ from . import figures
 
 LEAST_OSCILLATION_UM = 10.0
 """A smaller oscillation is not reported, as a healthy beam has some of a few µm."""
-GOING_ON = 0.25
+PERSISTING_FRACTION = 0.25
 """An oscillation goes on if it keeps this share of its amplitude. A loop may have doubled it."""
 MOST_NAMED = 8
 """A longer list of devices gives only their numbers."""
@@ -137,7 +137,7 @@ def _oscillation_words(record: PostMortem, found: Oscillation | None) -> str:
     if len(later) < record.rate_hz / found.hz:  # less than a cycle tells nothing
         return words
     later_um = np.sqrt(2) * later.std() / (found.pattern @ found.pattern)
-    if later_um > GOING_ON * found.amplitude_um[-1]:
+    if later_um > PERSISTING_FRACTION * found.amplitude_um[-1]:
         return f"{words} It went on without the loop, at {later_um:.0f} µm."
     return f"{words} It died away once the loop had stopped."
 

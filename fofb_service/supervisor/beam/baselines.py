@@ -55,27 +55,27 @@ class Baselines:
             self.currents_ma[-1] - self.currents_ma[:-1],
         )
 
-    def add(self, look: OrbitSnapshot, response: Floats, large_um: float) -> None:
+    def add(self, snapshot: OrbitSnapshot, response: Floats, large_um: float) -> None:
         """Append a snapshot, and thin out the older ones.
 
         Whatever changes while a step of the setpoints settles is left out, if that step moves the
         orbit by more than `large_um`.
         """
-        currents_ma = look.loop_ma + look.setpoints_ma
+        currents_ma = snapshot.loop_ma + snapshot.setpoints_ma
         step_um = 0.0
         if len(self.times_s):
             step_um = np.abs(response @ (currents_ma - self.currents_ma[-1])).max()
-            if np.abs(response @ (look.setpoints_ma - self._setpoints_ma)).max() > large_um:
-                self._settled_s = look.time_s + SETTLE_S
-            if look.time_s < self._settled_s:
-                self.orbits_um += look.orbit_um - self.orbits_um[-1]
+            if np.abs(response @ (snapshot.setpoints_ma - self._setpoints_ma)).max() > large_um:
+                self._settled_s = snapshot.time_s + SETTLE_S
+            if snapshot.time_s < self._settled_s:
+                self.orbits_um += snapshot.orbit_um - self.orbits_um[-1]
                 self.currents_ma += currents_ma - self.currents_ma[-1]
-        self._setpoints_ma = look.setpoints_ma
-        self.times_s = times_s = np.append(self.times_s, look.time_s)
-        self.orbits_um = np.vstack([self.orbits_um, look.orbit_um])
+        self._setpoints_ma = snapshot.setpoints_ma
+        self.times_s = times_s = np.append(self.times_s, snapshot.time_s)
+        self.orbits_um = np.vstack([self.orbits_um, snapshot.orbit_um])
         self.currents_ma = np.vstack([self.currents_ma, currents_ma])
         self.steps_um = np.append(self.steps_um, step_um)
-        crowded = times_s[2:] - times_s[:-2] < THINNING_RATIO * (look.time_s - times_s[2:])
+        crowded = times_s[2:] - times_s[:-2] < THINNING_RATIO * (snapshot.time_s - times_s[2:])
         if len(spare := np.flatnonzero(crowded[1:])):  # the two oldest stay
             self.keep(np.delete(np.arange(len(times_s)), spare[0] + 2))
 

@@ -1,6 +1,6 @@
 """Tells a BPM that drifts, and a corrector that does not act, from the beam. It has no I/O.
 
-Between an earlier look, the *baseline*, and now, the disturbance at every BPM has changed by
+Between an earlier snapshot, the *baseline*, and now, the disturbance at every BPM has changed by
 
     d = Δy - R ΔI        y: the readings; I: the magnets' currents, setpoints included
 
@@ -120,9 +120,9 @@ class DeviceDetector:
             causes.append(f"{self.machine.name_correctors(dead)} {verb} not act")
         return "; ".join(causes) or None
 
-    def look(self, look: OrbitSnapshot, closed: bool) -> None:
+    def update(self, snapshot: OrbitSnapshot, closed: bool) -> None:
         """Add a snapshot and update the findings. `closed` is whether the feedback is on."""
-        self.baselines.add(look, self._response, self._limit_um)
+        self.baselines.add(snapshot, self._response, self._limit_um)
         if len(self.baselines.times_s) < 2 or (fit := self._fault_scores()) is None:
             return
         orbits_um, currents_ma = self.baselines.changes()

@@ -103,9 +103,9 @@ class DeviceWatch:
             detector.follow(view.machine, view.selection)
         if (status := snapshot.status) is None or not snapshot.has_permit:
             return
-        if look := self._orbit_snapshot(means, status, snapshot):
+        if orbit := self._orbit_snapshot(means, status, snapshot):
             named = set(detector.drifts), set(detector.dead)
-            detector.look(look, status.state.feedback)
+            detector.update(orbit, status.state.feedback)
             changed = named != (set(detector.drifts), set(detector.dead))
             came_to_rest = self._saved_s <= self._moved_s < self._time_s
             if changed or came_to_rest or self._time_s > self._saved_s + SAVE_S:

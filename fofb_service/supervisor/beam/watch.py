@@ -38,7 +38,7 @@ class Watch:
         self.watcher: Watcher | None = None
         self.alarm: str | None = None
 
-    async def look(self, snapshot: PlaneSnapshot) -> None:
+    async def update(self, snapshot: PlaneSnapshot) -> None:
         self.alarm = await self._thread.run(self._observe, snapshot)
 
     def _observe(self, snapshot: PlaneSnapshot) -> str | None:
