@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from fofb_service.config import PLANES, Config, load_config
@@ -41,6 +41,8 @@ LOOPBACK_ENVIRONMENT = {
     "EPICS_PVAS_BEACON_ADDR_LIST": LOOPBACK,
 }
 PR_SET_PDEATHSIG = 1
+POLL_S = 0.05  # short beside the second or two that the emulator takes to start
+FIRST_BPM_REQUEST = b"S1\n"  # in the FA archiver's protocol
 POST_MORTEM_WAIT_S = 30
 """The tour waits up to this long for a trip's file, which takes under a second on an idle host."""
 
@@ -74,14 +76,21 @@ def run_demo(path: Path | None, overrides: list[str], pva: Server | None) -> Non
         config = config.model_copy(update={"permit": None, "access": AccessConfig()})
         settings = (f"--set={override}" for override in overrides)
         with child("fofb_service", "emulate", str(path.absolute()), *settings) as emulator:
-            run_until_signal(
-                serve_control(
-                    config,
-                    pva,
-                    prepare=lambda supervisor: _load_gains(supervisor, emulator),
-                    on_ready=lambda records: _print_what_to_try(records, ca_port),
-                )
-            )
+            run_until_signal(_serve(config, pva, emulator, ca_port))
+
+
+async def _serve(
+    config: Config, pva: Server | None, emulator: subprocess.Popen[bytes], ca_port: str
+) -> None:
+    # An IOC that started before the emulator would greet a newcomer with alarms.
+    while not await _sends_frames(config.stream.port):
+        await _wait_a_little_for(emulator)
+    await serve_control(
+        config,
+        pva,
+        prepare=lambda supervisor: _load_gains(supervisor, emulator),
+        on_ready=lambda records: _print_what_to_try(records, ca_port),
+    )
 
 
 def free_port(preferred: int) -> int:
@@ -114,13 +123,28 @@ def child(module: str, *arguments: str, **environment: str) -> Iterator[subproce
             process.terminate()
 
 
+async def _sends_frames(port: int) -> bool:
+    try:
+        reader, writer = await asyncio.open_connection(LOOPBACK, port)
+        with closing(writer):
+            writer.write(FIRST_BPM_REQUEST)
+            await reader.readexactly(2)  # one byte accepts the request, and the frames follow
+    except (OSError, asyncio.IncompleteReadError):
+        return False
+    return True
+
+
+async def _wait_a_little_for(emulator: subprocess.Popen[bytes]) -> None:
+    if emulator.poll() is not None:
+        raise FofbError("the emulator could not start")
+    await asyncio.sleep(POLL_S)
+
+
 async def _load_gains(supervisor: Supervisor, emulator: subprocess.Popen[bytes]) -> None:
     for plane in supervisor.planes.values():
         await plane.candidate.compute(Operation("COMPUTE", Client("demo"), plane.name))
         while plane.dsp.status is None:
-            if emulator.poll() is not None:
-                raise FofbError("the emulator could not start")
-            await asyncio.sleep(0.05)
+            await _wait_a_little_for(emulator)
             await plane.dsp.refresh()
         # If the load is refused, the operator can mend the settings through the PVs.
         load = Operation("LOAD", Client("demo"), plane.name)

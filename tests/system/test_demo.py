@@ -64,6 +64,7 @@ async def close_the_loop(demo):
 @pytest.mark.long
 async def test_the_tour_closes_the_loop_recovers_from_a_trip_and_ctrl_c_stops_both_processes(rig):
     demo, emulator = await try_demo(rig, BIN / "fofb-ioc")
+    assert "offline" not in demo.log.read_text()
     before, _ = await close_the_loop(demo)
     output = await paste(demo, -2, -1)
     await motion_below(demo, before / 2)
