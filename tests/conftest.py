@@ -17,7 +17,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 from reference_data import reference_config  # noqa: E402
-from rig import EMULATE_PATIENTLY, Rig  # noqa: E402
+from rig import EMULATE_PATIENTLY, Rig, need, run  # noqa: E402
 from rings import write_model_configs, write_small_config  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -54,6 +54,14 @@ def config_of(model_configs):
         return reference_config(ring)
 
     return config_of
+
+
+@pytest.fixture
+def offscreen():
+    """The environment of a process that runs Qt without a display."""
+    qt = run("python", "-c", "import PyQt5.QtWidgets")
+    need(qt.returncode == 0, f"Qt lacks a system library: {qt.stderr[-200:]}")
+    return os.environ | {"QT_QPA_PLATFORM": "offscreen"}
 
 
 @pytest.fixture

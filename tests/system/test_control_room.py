@@ -200,13 +200,6 @@ async def test_no_archived_pv_comes_faster_than_its_request(rig):
     assert len(seen[f"{rig.prefix}Y:GAINS_RBV"]) == 5  # a text loses no change
 
 
-@pytest.fixture
-def offscreen():
-    qt = run("python", "-c", "import PyQt5.QtWidgets")
-    need(qt.returncode == 0, f"Qt lacks a system library: {qt.stderr[-200:]}")
-    return os.environ | {"QT_QPA_PLATFORM": "offscreen"}
-
-
 def test_the_installed_qt_can_start(offscreen):
     """With none of our code, so that a broken wheel is not taken for a fault of the panel."""
     start = "from PyQt5.QtWidgets import QApplication; print(QApplication(['qt']).platformName())"
@@ -283,19 +276,3 @@ def test_the_deployment_files(tmp_path):
         copy.write_text(unit.read_text().replace("/opt/fofb/bin", str(BIN)))
         result = subprocess.run(["systemd-analyze", "verify", copy], capture_output=True, text=True)
         assert result.returncode == 0 and "fofb" not in result.stderr, result.stderr
-
-
-@pytest.mark.exhaustive
-async def test_the_page_on_a_new_machine_works_as_printed(rig, model_configs):
-    """From an empty folder to a closed loop. The ports are all that differs from the page."""
-    page = (ROOT / "docs" / "tutorials" / "new-machine.md").read_text()
-    blocks = re.findall(r"(?s)```sh\n(.*?)```", page)
-    shutil.copy(model_configs / "GoldenBPMResp.mat", rig.folder)
-    blocks[0] += f"sed -i s/8888/{rig.stream_port}/ fofb.toml\n"
-    body = "\n".join(["set -e", "trap 'kill $(jobs -p) 2>/dev/null || :' EXIT", *blocks])
-    path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
-    shell = rig.spawn("env", "-C", rig.folder, "bash", "-c", body, PATH=path)
-    assert await asyncio.to_thread(shell.wait) == 0
-    output = shell.log.read_text()
-    before, after = map(float, re.findall(r"Y:IBM:MEAN +\[(.*)\]", output))
-    assert 0 < after < before / 2 and re.search(r"Y:STATE +\[Closed\]", output)

@@ -18,4 +18,4 @@ def figures(quick: bool) -> Iterator[Figure]:
         config = Path(folder) / "fofb.toml"
         fofb("init", "model:diamond", "--plane=y", *part, "-o", config).check_returncode()
         peak_db = json.loads(fofb("analyse", config, "--json").stdout)["y"]["peak_db"]
-    yield Figure("On the built-in Diamond it is {:.1f} dB", peak_db)
+    yield Figure("peak of S {:.2f} dB", peak_db)
