@@ -132,7 +132,7 @@
       </guidance>
       <guidance>
         <title>Too many BPMs were bad</title>
-        <details>Check that there is beam, and look for what the bad BPMs have in common.
+        <details>Check that there is beam, and look for what the bad BPMs have in common. The alarm names only one of them.
 1. The beam was lost, or the BPMs' common clock or network failed. Many readings stopped or faded together. Wait until there is beam and the BPMs follow it; press RESET; press BPM:UNMASK; write Closed to LOOP.
 2. Several BPMs have failed. The other BPMs follow the beam. The trip's page lists the BPMs that were masked or had stopped moving. Add the faulty ones to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
       </guidance>
@@ -430,7 +430,7 @@
       </guidance>
       <guidance>
         <title>Too many BPMs were bad</title>
-        <details>Check that there is beam, and look for what the bad BPMs have in common.
+        <details>Check that there is beam, and look for what the bad BPMs have in common. The alarm names only one of them.
 1. The beam was lost, or the BPMs' common clock or network failed. Many readings stopped or faded together. Wait until there is beam and the BPMs follow it; press RESET; press BPM:UNMASK; write Closed to LOOP.
 2. Several BPMs have failed. The other BPMs follow the beam. The trip's page lists the BPMs that were masked or had stopped moving. Add the faulty ones to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
       </guidance>

@@ -2,10 +2,9 @@
 
 The alarms' texts and guidance, TRIP:ADVICE, a trip's page and docs/reference/causes.md all come
 from it. The tests follow every way back on the emulator, so change a step only together with its
-test. Post-mortem files keep a stop's `words`, so a change to those needs `in_present_words` too.
+test. Never reword a cause's `words`: post-mortem files and the audit trail keep them, and a trip
+is recognised by them.
 """
-
-import re
 
 from .advice import Fill, Reason, Step, StopCause
 
@@ -137,8 +136,9 @@ _ROWS = (
     StopCause(
         "TOO_MANY",
         "Too many BPMs were bad",
-        "there were too many bad BPMs to mask: {count} in all, including {bpm}",
-        "Check that there is beam, and look for what the bad BPMs have in common.",
+        "{bpm} made {count} bad BPMs, too many to mask",
+        "Check that there is beam, and look for what the bad BPMs have in common. The alarm names "
+        "only one of them.",
         (
             _BEAM_LOST,
             Reason(
@@ -280,18 +280,6 @@ _ROWS = (
 )
 
 STOP_CAUSES = {cause.name: cause for cause in _ROWS}
-_FORMER_TOO_MANY = re.compile(
-    r"(?s)(?P<bpm>BPM \d.*) made (?P<count>\d+) bad BPMs, too many to mask"
-)
-
-
-def in_present_words(text: str) -> str:
-    """Return the description of a stop as this release words it.
-
-    Earlier releases worded TOO_MANY differently, and their post-mortem files keep those words.
-    """
-    words = STOP_CAUSES["TOO_MANY"].words
-    return _FORMER_TOO_MANY.sub(lambda found: words.format(**found.groupdict()), text)
 
 
 def stop_cause(name: str) -> StopCause:

@@ -7,7 +7,7 @@ from typing import Self
 from ..config import PLANES, Plane
 from ..dsp import Trip
 from ..dsp.advice import StopCause
-from ..dsp.stops import STOP_CAUSES, in_present_words, stop_cause
+from ..dsp.stops import STOP_CAUSES, stop_cause
 from ..errors import FofbError
 from ..machine import RingPlane
 
@@ -47,7 +47,7 @@ class Stop:
             raise FofbError("its `cause` does not describe a trip")
         plane, words, sample = PLANES["XY".index(whole[1])], whole[2], int(whole[4])
         for cause in STOP_CAUSES.values():
-            if found := re.fullmatch(_pattern(cause.words), in_present_words(whole[3])):
+            if found := re.fullmatch(_pattern(cause.words), whole[3]):
                 device = int(found["number"]) - 1 if cause.device_kind else None
                 name = found.groupdict().get("name") or ""
                 return cls(plane, cause, words, time, device, name), sample
@@ -60,8 +60,7 @@ class Stop:
         DSP's count of samples.
         """
         is_trip = self.words.startswith("tripped:")
-        same_words = in_present_words(self.words) == in_present_words(other.words)
-        return same_words and (is_trip or self.time == other.time)
+        return self.words == other.words and (is_trip or self.time == other.time)
 
     @property
     def numbered_device(self) -> str:

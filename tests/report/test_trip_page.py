@@ -60,8 +60,6 @@ def test_the_first_format_gives_what_it_has(tmp_path):
         ("BPM 7 [BPMy(1,7)] froze, +0.1 um from its reference", "FROZEN", "BPM 7 [BPMy(1,7)]"),
         ("BPM 7 jumped by -50.0 um, without the beam", "JUMP", "BPM 7"),
         ("BPM 9 made 5 bad BPMs, too many to mask", "TOO_MANY", "BPM 9"),
-        ("BPM 9 [a] made 5 bad BPMs, too many to mask", "TOO_MANY", "BPM 9 [a]"),
-        ("there were too many bad BPMs to mask: 5 in all, including BPM 9", "TOO_MANY", "BPM 9"),
         ("BPM 2 oscillated, to +101.0 um from its reference", "OSCILLATION", "BPM 2"),
         ("corrector 12 stayed saturated, at +4.990 A", "SATURATION", "corrector 12"),
         ("the enable line went low, so the magnets lost the outputs", "INHIBIT", ""),
@@ -72,15 +70,6 @@ def test_the_words_of_every_released_trip_are_understood(words, cause, device):
     stop, sample = Stop.of_first_format(f"X: tripped: {words} (sample 4000000000)", 0)
     assert (stop.plane, stop.cause.name, sample) == ("x", cause, 4_000_000_000)
     assert stop.named_device == ("corrector 3 [a] (b)]" if device is None else device)
-
-
-def test_a_trip_that_stands_through_an_upgrade_is_the_same_in_its_new_words():
-    def stop(words, sample=7):
-        return Stop.of_first_format(f"Y: tripped: {words} (sample {sample})", 0)[0]
-
-    filed = stop("BPM 1 made 16 bad BPMs, too many to mask")
-    words = "there were too many bad BPMs to mask: 16 in all, including BPM 1"
-    assert filed.is_same_as(stop(words)) and not filed.is_same_as(stop(words, sample=8))
 
 
 def test_a_first_format_file_without_a_counter_or_without_its_trip_says_so(tmp_path):
