@@ -2,7 +2,10 @@
 
 
 class FofbError(Exception):
-    """A refusal or a mistake in the input. Commands print it; the IOC puts it in MESSAGE."""
+    """This error is raised for a refusal, or for a mistake in the input.
+
+    Its message names the cause. The commands print that message, and the IOC puts it in `MESSAGE`.
+    """
 
 
 class OverdueError(FofbError):

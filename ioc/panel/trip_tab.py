@@ -71,8 +71,7 @@ TRIP: Widgets = [
     ]),
     *_controls(316),
     *rows_from(8, [
-        [(130, "#Advice"), (850, "The page that it mentions is what fofb report draws from the "
-                                 "post-mortem.")],
+        [(130, "#Advice"), (850, "To draw the trip's page, run fofb report on the post-mortem.")],
     ], RIGHT),
     Control((RIGHT, 32, 974, 180), "readback", "TRIP:ADVICE"),
     *rows_from(218, [
