@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from firmware import layout_1_library
+from rig import fofb
 
 from fofb_service.design import read_gain_file
 from fofb_service.dsp import LocalDsp, PlanePort, TripCause
@@ -37,6 +38,17 @@ def test_the_store(tmp_path):
     )
     assert Settings.updated_from(first.settings, store.get("y.settings")) == second.settings
     assert [entry.name for entry in store.audit(99)][:2] == ["Y:COMPUTE", "Y:LOAD"]
+
+
+def test_the_spectra_file(tmp_path):
+    """Only users' programs read this format, so today's file must be as the specimen is."""
+    assert not fofb(
+        "spectra", V1 / "trip.npz", "--resolution=200", "-o", tmp_path / "s.npz"
+    ).returncode
+    with np.load(V1.parent / "spectra1.npz") as released, np.load(tmp_path / "s.npz") as now:
+        assert now["channels"].tolist() == released["channels"].tolist()
+        for name in set(released) - {"channels"}:
+            np.testing.assert_allclose(now[name], released[name], rtol=1e-3, strict=True)
 
 
 def test_the_post_mortem_file():
