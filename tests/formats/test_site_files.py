@@ -230,6 +230,10 @@ def test_elegants_sdds(tmp_path, mode):
     ((plane, matrix),) = read_matrices(tmp_path / "m").items()
     assert (plane, matrix.units, matrix.bpm_names.tolist()) == ("y", "m/rad", BPMS)
     np.testing.assert_allclose(matrix.values, Y)
+    (tmp_path / "m").write_bytes(
+        head.replace("description text", "description contents").encode() + body
+    )
+    np.testing.assert_allclose(read_matrices(tmp_path / "m")["matrix"].values, Y)
     (tmp_path / "m").write_bytes(head.replace("=Response", "=Inverse").encode() + body)
     assert "CorrectionMatrixType is Inverse" in fofb("inspect", "m").stderr
     (tmp_path / "m").write_bytes(head.encode() + body[:-30])

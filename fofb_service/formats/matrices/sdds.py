@@ -18,7 +18,8 @@ def read_elegant(stream: IO[bytes]) -> dict[str, Matrix]:
     _check_is_response(file)
     correctors = [column for column in numeric_columns(file) if not is_label_name(column.name)]
     units = _common_units(correctors)
-    name = plane_of_heading(file.description.text if file.description else "") or "matrix"
+    description = file.description.text if file.description else None
+    name = plane_of_heading(description or "") or "matrix"
     if not correctors:
         return {}
     names = next((column for column in file.columns if column.type == "string"), None)
