@@ -87,3 +87,10 @@ def test_an_inverse_is_not_taken_for_two_planes_but_two_planes_are():
         stacking = find_stacking(Matrix.of(both))
         assert stacking.sure and stacking.rows["x"].tolist() == list(range(len(rows)))
     assert asked <= 2  # the inverse of a few scattered devices may be too full to tell
+
+
+@pytest.mark.parametrize("plane", "xy")
+@pytest.mark.parametrize(("bpm_step", "corrector_step"), [(1, 1), (1, 3), (4, 2), (7, 2)])
+def test_an_inverse_with_very_empty_corners_is_one_plane(plane, bpm_step, corrector_step):
+    inverse = np.linalg.pinv(MODEL[plane][::bpm_step, ::corrector_step])
+    assert find_stacking(Matrix.of(inverse)) is None

@@ -19,7 +19,7 @@ _FEWEST_BPMS, _FEWEST_CORRECTORS = 4, 2
 # A corrector that does nothing still has the noise of its measurement, which is more than this.
 _RF_SHARE = 1e-4
 # The median size of an element, over its column's RMS, is near 0.9 in a response, as in a cosine,
-# and near 0.25 in an inverse.
+# and above 0.55 even in low-alpha optics. In an inverse it is seldom above 0.3.
 _BANDED_MEDIAN = 0.45
 _ROUNDING = 1e-9  # of a derivative that is taken by differences
 
@@ -229,13 +229,12 @@ def _by_blocks(matrix: Matrix, columns: Indices) -> Stacking | None:
     x, y = values[first_rows][:, first], values[~first_rows][:, ~first]
     if np.array_equal(x, y) or not (_is_full(x) and _is_full(y)):  # made up, and no ring's planes
         return None
-    is_weak, is_banded = coupling < SURELY_COUPLING, _median_share(x, y) < _BANDED_MEDIAN
-    if is_banded and not is_weak:
+    if _median_share(x, y) < _BANDED_MEDIAN:
         return None
     return Stacking(
         {"x": np.flatnonzero(first_rows), "y": np.flatnonzero(~first_rows)},
         {"x": columns[first], "y": columns[~first]},
-        sure=is_weak and not is_banded and not _dead_at_a_boundary(first, live),
+        sure=coupling < SURELY_COUPLING and not _dead_at_a_boundary(first, live),
     )
 
 
