@@ -181,8 +181,18 @@ def _is_mostly_numbers(cells: list[str]) -> bool:
     return filled > 1 and 2 * sum(map(is_number, cells)) >= filled
 
 
-def _merit(rows: list[list[str]]) -> tuple[bool, bool, int]:
-    """Rank a splitting: whether it gives numbers, whether it splits most rows, and how cleanly."""
+def _merit(rows: list[list[str]]) -> tuple[bool, bool, bool, int]:
+    """Rank a splitting by four tests, of which the first matters most.
+
+    It should give numbers, split most rows, leave no sure delimiter inside a cell, and give few
+    cells that are not numbers.
+    """
     numbers = [is_number(cell) for row in rows if len(row) > 1 for cell in row if cell]
     is_split = [len(row) > 1 for row in _below_titles(rows)]
-    return any(numbers), 2 * sum(is_split) > len(is_split), 2 * sum(numbers) - len(numbers)
+    characters = {each for row in _below_titles(rows) for cell in row for each in cell}
+    return (
+        any(numbers),
+        2 * sum(is_split) > len(is_split),
+        characters.isdisjoint(_SURE_DELIMITERS),
+        2 * sum(numbers) - len(numbers),
+    )

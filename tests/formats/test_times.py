@@ -112,3 +112,19 @@ def test_what_is_no_time_is_never_passed_over_in_silence(read, caplog):
         read(table(["time"], lambda t: ["n/a" if t == TIMES[7] else f"{t:%F %T.%f}"]))
     with pytest.raises(FofbError, match="its time goes back at sample 2"):
         read(table(["time"], lambda t: [f"{t:%F %T.%f}"], TIMES[::-1]))
+
+
+def test_decimal_commas_are_not_delimiters_where_most_columns_are_text(read, caplog):
+    def grouped(number):
+        return f"{number:,}".replace(",", ".")
+
+    rows = [
+        [
+            grouped(seconds(time)),
+            grouped(1000 * time.microsecond + 10**6),
+            str(value).replace(".", ","),
+        ]
+        for time, value in zip(TIMES, SAMPLES[:, 0], strict=True)
+    ]
+    assert read([["secs", "nanos", "B1"], *rows], ";") == (None, [], SAMPLES[:, :1].tolist())
+    assert "is not read as a time" in caplog.text
