@@ -17,11 +17,14 @@ PYTEST := $(BIN)/pytest --dist=worksteal --numprocesses=3
 # Python compiles what it uses, once. The tests start hundreds of processes, so it must keep that.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo panel docs test test-long test-all lint bench soak dsp figures shift-report \
+.PHONY: venv demo panel docs test test-long test-all lint bench soak dsp figures shift-report \
 	generated constraints clean
 
 demo: $(VENV)/.has-service
 	@exec $(BIN)/fofb-ioc demo
+
+# The service alone, installed in $(VENV).
+venv: $(VENV)/.has-service
 
 panel: $(VENV)/.has-panel
 	@exec $(BIN)/fofb-ioc panel

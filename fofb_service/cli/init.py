@@ -98,6 +98,9 @@ bandwidth_error = {bandwidth_error:g}  # and how much their bandwidths differ
 {protections}trip_samples = {trip_samples}  # how long a BPM may be past trip_um: 0.5 ms
 {two_arrays}"""
 
+SYNCHROTRON = """\
+# synchrotron_hz = 2200  # CHECK: give your ring's, or the loop may drive the energy oscillation
+"""
 SINGLE_ARRAY = """\
 # For two arrays, name the fast correctors:
 # fast = "2,5,8"
@@ -324,7 +327,8 @@ def _plane(
         extras += f"fast_response = {_source(found.fast_matrix, folder)}\n"
     if found.fast_numbers:
         extras += f"fast = {toml_value(found.fast_numbers)}\n"
-    extras += _dispersion(found)
+    if dispersion := _dispersion(found):
+        extras += dispersion + SYNCHROTRON
     forms = "one number, or one for each; it may be negative"
     for key, stand_in in _calibrations(found).items():
         if found.has_fast:
