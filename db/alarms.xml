@@ -114,7 +114,7 @@
         <title>A current reached its limit</title>
         <details>Check the supply of the named corrector, and its current in COR:SETPOINT.
 1. The slow feedback has used up the corrector's range. The corrector's current in COR:SETPOINT is near the limit. Have the slow feedback lower the current of the named corrector; press RESET; write Closed to LOOP.
-2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add each faulty device to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
 3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are removed. ALARM:DEVICE may wrongly name a healthy corrector near the drift's source. Press RESET; write Open to LOOP to ramp any held currents to zero; correct the orbit with the slow orbit correction; write Closed to LOOP.</details>
       </guidance>
       <guidance>
@@ -134,7 +134,7 @@
         <title>Too many BPMs were bad</title>
         <details>Check that there is beam, and look for what the bad BPMs have in common. The alarm names only one of them.
 1. The beam was lost, or the BPMs' common clock or network failed. Many readings stopped or faded together. Wait until there is beam and the BPMs follow it; press RESET; press BPM:UNMASK; write Closed to LOOP.
-2. Several BPMs have failed. The other BPMs follow the beam. The trip's page lists the BPMs that were masked or had stopped moving. Add the faulty ones to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
+2. Several BPMs have failed. The other BPMs follow the beam. The trip's page lists the BPMs that were masked or had stopped moving. Add each faulty device to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
       </guidance>
       <guidance>
         <title>The orbit oscillated</title>
@@ -147,7 +147,7 @@
         <title>An output stayed at its clip</title>
         <details>Check the supply of the named corrector, and whether the orbit has drifted.
 1. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are removed. ALARM:DEVICE may wrongly name a healthy corrector near the drift's source. Press RESET; write Open to LOOP to ramp any held currents to zero; correct the orbit with the slow orbit correction; write Closed to LOOP.
-2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.</details>
+2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add each faulty device to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.</details>
       </guidance>
       <guidance>
         <title>The enable line went low</title>
@@ -158,7 +158,7 @@
         <title>The correction passed its limit</title>
         <details>Check that the BPMs' data are live, and look at ALARM:DEVICE.
 1. The BPMs' data have stopped following the beam. Many readings repeat themselves, or stay unchanged while the currents keep growing. Restore the BPMs' data; press RESET; write Open to LOOP to ramp any held currents to zero; wait for two seconds; write Closed to LOOP.
-2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add each faulty device to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
 3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are removed. ALARM:DEVICE may wrongly name a healthy corrector near the drift's source. Press RESET; write Open to LOOP to ramp any held currents to zero; correct the orbit with the slow orbit correction; write Closed to LOOP.</details>
       </guidance>
       <guidance>
@@ -187,7 +187,7 @@
         <title>The correction passed its limit</title>
         <details>Check that the BPMs' data are live, and look at ALARM:DEVICE.
 1. The BPMs' data have stopped following the beam. Many readings repeat themselves, or stay unchanged while the currents keep growing. Restore the BPMs' data; press RESET; write Open to LOOP to ramp any held currents to zero; wait for two seconds; write Closed to LOOP.
-2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add each faulty device to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
 3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are removed. ALARM:DEVICE may wrongly name a healthy corrector near the drift's source. Press RESET; write Open to LOOP to ramp any held currents to zero; correct the orbit with the slow orbit correction; write Closed to LOOP.</details>
       </guidance>
       <guidance>
@@ -205,7 +205,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The DSP has masked the BPMs that the alarm names, and ignores their readings. The loop goes on, but does not hold the orbit at those BPMs. If they have recovered, press BPM:UNMASK. If they have not, add them to BPM:OFF, and then press COMPUTE and LOAD. The loop can stay closed meanwhile.</details>
+        <details>The DSP has masked the BPMs that the alarm names, and ignores their readings. The loop goes on, but does not hold the orbit at those BPMs. If ORBIT:ERROR shows that they have recovered, press BPM:UNMASK. Unmasking a BPM that is still wrong moves the beam by its error. If they have not recovered, add them to BPM:OFF, and then press COMPUTE and LOAD, which also load any other setting that differs from its readback. The loop can stay closed meanwhile.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:ALARM:HELD">
@@ -227,7 +227,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The IOC has found a BPM that drifts, or a corrector that has no effect on the beam. The loop moves the beam to follow such a BPM, and keeps raising the current of such a corrector. Add the device to BPM:OFF or COR:OFF, and then press COMPUTE and LOAD. For a corrector, also press COR:RELEASE before it is repaired, or the current that has built up will kick the beam.</details>
+        <details>The IOC has found a BPM that drifts, or a corrector that has no effect on the beam. The loop moves the beam to follow such a BPM, and keeps raising the current of such a corrector. Add the device to BPM:OFF or COR:OFF, and then press COMPUTE and LOAD. For a corrector, also press COR:RELEASE, with the loop closed, before it is repaired. Otherwise the current that has built up will kick the beam.</details>
       </guidance>
     </pv>
     <pv name="DEMO:X:ALARM:REF">
@@ -412,7 +412,7 @@
         <title>A current reached its limit</title>
         <details>Check the supply of the named corrector, and its current in COR:SETPOINT.
 1. The slow feedback has used up the corrector's range. The corrector's current in COR:SETPOINT is near the limit. Have the slow feedback lower the current of the named corrector; press RESET; write Closed to LOOP.
-2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add each faulty device to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
 3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are removed. ALARM:DEVICE may wrongly name a healthy corrector near the drift's source. Press RESET; write Open to LOOP to ramp any held currents to zero; correct the orbit with the slow orbit correction; write Closed to LOOP.</details>
       </guidance>
       <guidance>
@@ -432,7 +432,7 @@
         <title>Too many BPMs were bad</title>
         <details>Check that there is beam, and look for what the bad BPMs have in common. The alarm names only one of them.
 1. The beam was lost, or the BPMs' common clock or network failed. Many readings stopped or faded together. Wait until there is beam and the BPMs follow it; press RESET; press BPM:UNMASK; write Closed to LOOP.
-2. Several BPMs have failed. The other BPMs follow the beam. The trip's page lists the BPMs that were masked or had stopped moving. Add the faulty ones to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
+2. Several BPMs have failed. The other BPMs follow the beam. The trip's page lists the BPMs that were masked or had stopped moving. Add each faulty device to BPM:OFF; press COMPUTE; press LOAD; press RESET; write Closed to LOOP.</details>
       </guidance>
       <guidance>
         <title>The orbit oscillated</title>
@@ -445,7 +445,7 @@
         <title>An output stayed at its clip</title>
         <details>Check the supply of the named corrector, and whether the orbit has drifted.
 1. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are removed. ALARM:DEVICE may wrongly name a healthy corrector near the drift's source. Press RESET; write Open to LOOP to ramp any held currents to zero; correct the orbit with the slow orbit correction; write Closed to LOOP.
-2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.</details>
+2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add each faulty device to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.</details>
       </guidance>
       <guidance>
         <title>The enable line went low</title>
@@ -456,7 +456,7 @@
         <title>The correction passed its limit</title>
         <details>Check that the BPMs' data are live, and look at ALARM:DEVICE.
 1. The BPMs' data have stopped following the beam. Many readings repeat themselves, or stay unchanged while the currents keep growing. Restore the BPMs' data; press RESET; write Open to LOOP to ramp any held currents to zero; wait for two seconds; write Closed to LOOP.
-2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add each faulty device to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
 3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are removed. ALARM:DEVICE may wrongly name a healthy corrector near the drift's source. Press RESET; write Open to LOOP to ramp any held currents to zero; correct the orbit with the slow orbit correction; write Closed to LOOP.</details>
       </guidance>
       <guidance>
@@ -485,7 +485,7 @@
         <title>The correction passed its limit</title>
         <details>Check that the BPMs' data are live, and look at ALARM:DEVICE.
 1. The BPMs' data have stopped following the beam. Many readings repeat themselves, or stay unchanged while the currents keep growing. Restore the BPMs' data; press RESET; write Open to LOOP to ramp any held currents to zero; wait for two seconds; write Closed to LOOP.
-2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add the faulty ones to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
+2. A corrector has no effect on the beam, so the loop kept raising its current. That current grew while an orbit error remained. ALARM:DEVICE may name the corrector. Press RESET; write Open to LOOP to ramp any held currents to zero; add each faulty device to COR:OFF; press COMPUTE; press LOAD; write Closed to LOOP.
 3. The orbit has really drifted further than the loop may correct. The currents grew while the orbit stayed on its reference, and the orbit moves away once they are removed. ALARM:DEVICE may wrongly name a healthy corrector near the drift's source. Press RESET; write Open to LOOP to ramp any held currents to zero; correct the orbit with the slow orbit correction; write Closed to LOOP.</details>
       </guidance>
       <guidance>
@@ -503,7 +503,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The DSP has masked the BPMs that the alarm names, and ignores their readings. The loop goes on, but does not hold the orbit at those BPMs. If they have recovered, press BPM:UNMASK. If they have not, add them to BPM:OFF, and then press COMPUTE and LOAD. The loop can stay closed meanwhile.</details>
+        <details>The DSP has masked the BPMs that the alarm names, and ignores their readings. The loop goes on, but does not hold the orbit at those BPMs. If ORBIT:ERROR shows that they have recovered, press BPM:UNMASK. Unmasking a BPM that is still wrong moves the beam by its error. If they have not recovered, add them to BPM:OFF, and then press COMPUTE and LOAD, which also load any other setting that differs from its readback. The loop can stay closed meanwhile.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:HELD">
@@ -525,7 +525,7 @@
       <delay>5</delay>
       <guidance>
         <title>What to do</title>
-        <details>The IOC has found a BPM that drifts, or a corrector that has no effect on the beam. The loop moves the beam to follow such a BPM, and keeps raising the current of such a corrector. Add the device to BPM:OFF or COR:OFF, and then press COMPUTE and LOAD. For a corrector, also press COR:RELEASE before it is repaired, or the current that has built up will kick the beam.</details>
+        <details>The IOC has found a BPM that drifts, or a corrector that has no effect on the beam. The loop moves the beam to follow such a BPM, and keeps raising the current of such a corrector. Add the device to BPM:OFF or COR:OFF, and then press COMPUTE and LOAD. For a corrector, also press COR:RELEASE, with the loop closed, before it is repaired. Otherwise the current that has built up will kick the beam.</details>
       </guidance>
     </pv>
     <pv name="DEMO:Y:ALARM:REF">

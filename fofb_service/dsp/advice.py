@@ -13,7 +13,7 @@ class Fill(enum.Enum):
 
     DEVICE = "add {device} to {pv}"
     """The device that the stop names joins those that the PV lists already."""
-    FAULTY = "add the faulty ones to {pv}"
+    FAULTY = "add each faulty device to {pv}"
     HALF = "halve {pv}"
 
 

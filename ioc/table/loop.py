@@ -114,9 +114,11 @@ LOOP = Group("The loop and the DSP", per_plane=True, control=True, pvs=[
           "back.", _CORRECTIONS),
     alarm("ALARM:BPM", "bpm", "Which BPMs are masked, and why",
           "The DSP has masked the BPMs that the alarm names, and ignores their readings. The loop "
-          "goes on, but does not hold the orbit at those BPMs. If they have recovered, press "
-          "BPM:UNMASK. If they have not, add them to BPM:OFF, and then press COMPUTE and LOAD. The "
-          "loop can stay closed meanwhile."),
+          "goes on, but does not hold the orbit at those BPMs. If ORBIT:ERROR shows that they "
+          "have recovered, press BPM:UNMASK. Unmasking a BPM that is still wrong moves the beam by "
+          "its error. If they have not recovered, add them to BPM:OFF, and then press COMPUTE and "
+          "LOAD, which also load any other setting that differs from its readback. The loop can "
+          "stay closed meanwhile."),
     alarm("ALARM:HELD", "held", "Whether the currents are being held",
           "The feedback has stopped and the correctors keep their currents, so nothing corrects "
           "the orbit's drift. Write Closed to LOOP to resume the feedback, or write Open to ramp "
@@ -125,8 +127,8 @@ LOOP = Group("The loop and the DSP", per_plane=True, control=True, pvs=[
           "The IOC has found a BPM that drifts, or a corrector that has no effect on the beam. The "
           "loop moves the beam to follow such a BPM, and keeps raising the current of such a "
           "corrector. Add the device to BPM:OFF or COR:OFF, and then press COMPUTE and LOAD. For a "
-          "corrector, also press COR:RELEASE before it is repaired, or the current that has built "
-          "up will kick the beam."),
+          "corrector, also press COR:RELEASE, with the loop closed, before it is repaired. "
+          "Otherwise the current that has built up will kick the beam."),
     alarm("ALARM:REF", "ref", "Why the reference is not reached",
           "The correctors in use cannot make the orbit in REF, so the beam has stopped part of the "
           "way there. Write the earlier reference to REF again."),

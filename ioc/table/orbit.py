@@ -41,7 +41,8 @@ def share_of_limits(scope: Scope, added_ua: Floats) -> Floats:
 ERROR = of_the_spectra("The orbit's error", control=True, pvs=[
     Pv("ORBIT:ERROR", DOUBLE, "ORBIT minus REF", orbit_error,
        length="bpms", units="um", precision=3,
-       note="It is 0 at a BPM that this IOC does not monitor."),
+       note="It is 0 at a BPM that this IOC does not monitor. It changes only when `ORBIT` does, "
+            "so it lags a change of `REF` by a second or two."),
     Pv("ORBIT:RMS", DOUBLE, "RMS of ORBIT:ERROR", _rms,
        units="um", precision=3, archive_s=1, deadband=0.002,
        note="It covers the controlled BPMs that are not masked."),

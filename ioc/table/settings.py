@@ -66,8 +66,9 @@ def _switched_off(name: str, description: str, key: str) -> Pv:
         )
 
     note = (
-        f"This is `{name.replace(':OFF', ':ENABLE')}` as a list that you can type, such as "
-        "`5,17-19`. A write replaces the whole list."
+        "This lists the devices that the configuration uses, but that are off in "
+        f"`{name.replace(':OFF', ':ENABLE')}`. Type it as `5,17-19`. A write replaces the whole "
+        "list."
     )
     return Pv(name, TEXT, description, read, write=write, note=note)
 

@@ -63,7 +63,7 @@ def test_a_stop_is_on_its_page_and_its_way_back_ends_on_a_good_beam(tmp_path, st
         assert ("It grew by" in page) == (story.reason in ("new gains", "changed ring"))
         assert ("Repeating" in page) == (story.cause == "STALE" or story.reason == "stuck data")
         if story.reason == "lost beam":
-            assert re.search(r"Still at the end +All 12 controlled BPMs", page)
+            assert re.search(r"Motionless at the end +All 12 controlled BPMs", page)
 
         follow(world, reason.steps, story)
         world.run(1.5)

@@ -68,11 +68,13 @@ def _facts(record: PostMortem, found: Oscillation | None, file_name: str) -> dic
     }
     if record.frame is not None:
         facts["Oscillation"] = _oscillation_words(record, found)
-        # A lost beam's readings fade, so only the first few of them are still at the stop.
+        # A lost beam's readings fade, so only the first few are motionless at the stop.
         samples = {"at the stop": record.frame, "at the end": len(record.time_ms) - 1}
         still = {when: record.still_bpms(sample).tolist() for when, sample in samples.items()}
         if any(still.values()):
-            facts |= {f"Still {when}": _name_bpms(bpms, record) for when, bpms in still.items()}
+            facts |= {
+                f"Motionless {when}": _name_bpms(bpms, record) for when, bpms in still.items()
+            }
         if len(repeating := record.repeating_bpms):
             facts["Repeating at the stop"] = _name_bpms(repeating.tolist(), record)
     if known:
@@ -185,7 +187,8 @@ def _pictures(record: PostMortem, found: Oscillation | None) -> list[Picture]:
     if figures.steered_um(record) is not None:
         caption += (
             " Below is how far the change of the currents, from before to the stop, would move the "
-            "beam by the matrix. It needs no BPM to be right, but takes every corrector to act."
+            "beam by the matrix. That prediction uses no BPM's reading, so it holds even if the "
+            "readings were false. It assumes that every corrector works."
         )
     pictures.append(picture(figures.ring(record), "The orbit round the ring", caption))
     if found:

@@ -161,7 +161,8 @@ class CandidateGains:
             return []
         return [
             f"{self._plane.machine.name_bpms(far)} would join over {JOINING_UM:g} um from the "
-            "reference, and steer the beam: REF:CAPTURE first, if the reading has an offset"
+            "reference, and steer the beam: REF:CAPTURE first, but only if the reading has an "
+            "offset and the beam is where it should be"
         ]
 
     def _reload_blockers(self, candidate: Candidate) -> list[str]:
