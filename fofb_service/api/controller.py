@@ -144,11 +144,11 @@ def design_gains(
     check_type(machine, Machine, "machine")
     keys |= {"bandwidth_hz": bandwidth_hz, "slow_bandwidth_hz": slow_bandwidth_hz}
     tuning = checked(FullTuning, keys | {"mu": mu, "input_compensator": input_compensator})
-    selection, doubts = machine._machine.select()
+    selection, warnings = machine._machine.select()
     result = design(machine._machine, tuning, selection)
     gains = result.gains
     Ks, Kf = (array.K.copy() for array in gains.arrays)
-    return Gains(gains.id, Ks, Kf, doubts + result.warnings, gains, machine, tuning)
+    return Gains(gains.id, Ks, Kf, warnings + result.warnings, gains, machine, tuning)
 
 
 def analyse_gains(

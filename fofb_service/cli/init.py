@@ -26,7 +26,7 @@ from ..design import design
 from ..dsp.estimate import MOST_CORES, estimate
 from ..errors import FofbError
 from ..files import replacing
-from ..formats.matrices.dispersion import horizontal_doubts, likely_units
+from ..formats.matrices.dispersion import dispersion_warnings, likely_units
 from ..formats.matrices.planes import corrector_columns
 from ..formats.matrices.plausibility import median_singular_value
 from ..formats.units import um_per_hz
@@ -364,6 +364,6 @@ def _dispersion(found: Found) -> str:
     units = found.whole.rf_units or likely_units(values)
     line = f"dispersion = {toml_value({'columns': found.rf_column + 1, 'units': units})}"
     in_um_per_hz = np.nan_to_num(values) * (um_per_hz(found.whole.rf_units) or 0)
-    if in_um_per_hz.any() and not horizontal_doubts(in_um_per_hz, None):
+    if in_um_per_hz.any() and not dispersion_warnings(in_um_per_hz, None):
         return f"{line}\n"
     return f"# {line}  # CHECK that it is the move for a rise of the RF, in these units\n"

@@ -19,7 +19,7 @@ from ..formats.matrices.planes import (
     rf_column,
     separate_tables,
 )
-from ..formats.matrices.plausibility import doubts
+from ..formats.matrices.plausibility import matrix_warnings
 from ..formats.names import printable, some
 from ..formats.units import Units, parse_units, size_in
 from ..machine import matrices_in
@@ -137,7 +137,11 @@ def _about_vector(vector: Matrix, kind: str) -> list[str]:
 
 
 def _warnings(matrix: Matrix) -> list[str]:
-    return [] if matrix.aside else [f"warning: {each}" for each in doubts(matrix, _units(matrix))]
+    return (
+        []
+        if matrix.aside
+        else [f"warning: {each}" for each in matrix_warnings(matrix, _units(matrix))]
+    )
 
 
 def _units(matrix: Matrix) -> Units | None:

@@ -41,10 +41,10 @@ class ProtectionKeys(Table):
     """The trip level in A for a magnet's whole current, which includes the slow feedback's
     `COR:SETPOINT`. Give one number, one for each array, or one for each corrector."""
     on_trip: Literal["zero", "hold"] = "zero"
-    """What a trip does to the outputs. With `zero`, they go to zero. With `hold`, they keep the
+    """The effect of a trip on the outputs. With `zero`, they go to zero. With `hold`, they keep the
     currents from before the fault."""
     on_bad_bpm: Literal["trip", "mask"] = "trip"
-    """What the DSP does when a BPM freezes, or jumps without the beam. With `trip`, it trips the
+    """The DSP's answer to a BPM that freezes, or jumps without the beam. With `trip`, it trips the
     loop. With `mask`, it ignores that BPM and keeps the loop closed."""
     max_masked: int = Field(4, ge=1, le=1024)
     """The most BPMs that may be masked under `on_bad_bpm = "mask"`. One more bad BPM trips the

@@ -13,7 +13,7 @@ from ..config.values import format_in_order
 from ..errors import FofbError
 from ..formats import Matrix
 from ..formats.matrices.planes import named_plane
-from ..formats.matrices.plausibility import doubts, odd_size
+from ..formats.matrices.plausibility import matrix_warnings, odd_size
 from ..formats.units import NotAResponseError, Units, parse_units, remedy
 from .array import ARRAY_NAMES, Array, ArrayDynamics, array_indices, for_correctors
 from .builtin import BuiltInMatrix
@@ -200,7 +200,7 @@ def _units(source: Source, stated: str | None, key: str, for_hardware: bool) -> 
 def _matrix_warnings(matrix: Matrix, source: Source, units: Units, plane: Plane) -> list[str]:
     if isinstance(matrix, BuiltInMatrix):
         return []
-    found = doubts(matrix, units if source.units or matrix.units else None)
+    found = matrix_warnings(matrix, units if source.units or matrix.units else None)
     if (named := named_plane(matrix)) not in (None, plane):
         found.append(f"its names say that it is of plane {named}, but it is taken for {plane}")
     return found + _relabelled(matrix, units)

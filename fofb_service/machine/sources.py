@@ -9,7 +9,7 @@ from ..arrays import Floats, Indices
 from ..config import Plane, PlaneConfig, Source, format_numbers
 from ..errors import FofbError
 from ..formats import ABSURD, Matrix, describe_bad, read_matrices
-from ..formats.matrices.dispersion import horizontal_doubts, in_um_per_hz
+from ..formats.matrices.dispersion import dispersion_warnings, in_um_per_hz
 from ..formats.matrices.planes import (
     bpm_rows,
     corrector_columns,
@@ -199,7 +199,7 @@ def dispersion_of(
     if (named := named_plane(vector)) not in (None, plane):
         warnings.append(f"its names say that it is of plane {named}")
     elif plane == "x" and not isinstance(vector, BuiltInMatrix):
-        warnings += horizontal_doubts(
+        warnings += dispersion_warnings(
             values, given.momentum_compaction or vector.momentum_compaction
         )
     return values, [f"the dispersion in {source.file}: {each}" for each in warnings]

@@ -16,7 +16,7 @@ from fofb_service.config import load_config
 from fofb_service.errors import FofbError
 from fofb_service.formats import Matrix, read_matrices
 from fofb_service.formats.matrices.planes import find_stacking, rf_column
-from fofb_service.formats.matrices.plausibility import doubts
+from fofb_service.formats.matrices.plausibility import matrix_warnings
 from fofb_service.formats.units import parse_units
 from fofb_service.machine import load_machine, load_machines, matrices_in
 
@@ -161,7 +161,7 @@ def test_where_it_cannot_be_sure_it_asks(tmp_path, caplog):
 def test_one_plane_is_never_taken_for_two_or_doubted():
     for ring in ("model:diamond", "model:diamond2"):
         for whole in matrices_in(ring).values():
-            assert doubts(whole, parse_units("mm/A")) == []
+            assert matrix_warnings(whole, parse_units("mm/A")) == []
             rng = np.random.default_rng(0)
             for _ in range(100):
                 rows, columns = (np.sort(rng.choice(172, n, False)) for n in rng.integers(4, 40, 2))

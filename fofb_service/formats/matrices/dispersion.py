@@ -70,7 +70,7 @@ def _from_optics(eta: Floats, units: str | None, alpha: float | None, hz: float 
     return -1e6 * metres * eta / (alpha * hz)
 
 
-def horizontal_doubts(um_per_hz: Floats, momentum_compaction: float | None) -> list[str]:
+def dispersion_warnings(um_per_hz: Floats, momentum_compaction: float | None) -> list[str]:
     """Return warnings if x's dispersion seems to have other units, or the other sign."""
     found, peak = [], np.abs(um_per_hz).max()
     if peak and not USUAL_UM_PER_HZ[0] < peak < USUAL_UM_PER_HZ[1]:

@@ -28,7 +28,7 @@ def is_transposed(matrix: Matrix) -> bool:
     return for_it and not against
 
 
-def doubts(matrix: Matrix, units: Units | None) -> list[str]:
+def matrix_warnings(matrix: Matrix, units: Units | None) -> list[str]:
     """Return warnings about one plane's matrix. None of them is certain enough for a refusal."""
     found, (bpms, correctors), live = [], matrix.values.shape, _live(matrix)
     if not live.size:
