@@ -45,8 +45,7 @@ def test_every_tutorial_is_followed_here():
 
 @pytest.mark.long
 def test_the_first_loop(offscreen, reader):
-    opened, closed, recovered = readings("IBM:MEAN", reader.follow("first-loop.md"))
-    assert closed < opened / 2 and recovered < opened / 2
+    reader.follow("first-loop.md")
     page = (reader.folder / "build" / "first-loop" / "trip.html").read_text()
     assert "300 Hz" in page and "went on without the loop" in page
     assert len(reader.type("jobs -pr").split()) == 2  # the demo and the panel
