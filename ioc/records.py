@@ -177,7 +177,7 @@ class Records:
             list(records)
             for _, records in groupby(
                 (r for r in self.by_name.values() if r.spec.group.version),
-                lambda r: (r.spec.group.title, r.spec.scope.name),
+                lambda r: (r.spec.group, r.spec.scope.name),
             )
         ]
         self._versions: dict[int, object] = {}

@@ -108,11 +108,10 @@ class Pv:
         return f"{plane}:{name}" if plane else name
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Group:
     title: str
-    """The group's heading in the PV reference. The server tells groups apart by their titles, so
-    no two may have the same one."""
+    """The group's heading in the PV reference."""
     pvs: list[Pv]
     _: KW_ONLY
     introduction: str = ""
