@@ -63,12 +63,11 @@ class PlanePort:
             self.status()
         return Capabilities.of(self.layout, self._features or 0)
 
-    @property
-    def capacity(self) -> tuple[int, int]:
-        """The most BPMs, and slow and fast correctors together, that gains may use."""
-        return self._capacity(self._loop.status_words())
+    def capacity(self, words: list[int]) -> tuple[int, int]:
+        """Return the most BPMs, and slow and fast correctors together, that gains may use.
 
-    def _capacity(self, words: list[int]) -> tuple[int, int]:
+        `words` are those of the DSP's status.
+        """
         if self.layout == 1:
             return self.shape
         return words[L.STATUS_MAX_BPMS], words[L.STATUS_MAX_CORRECTORS]
@@ -117,7 +116,7 @@ class PlanePort:
         Layout 1 takes the bank without its `Guards`.
         """
         can, words = self.can, self._loop.status_words()
-        check_bank(bank, can, words, self._capacity(words))
+        check_bank(bank, can, words, self.capacity(words))
         self.load_words(bank.encode(self.layout))
 
     def load_words(self, words: Words) -> None:

@@ -141,7 +141,7 @@ def test_layout_1_runs_plain_gains_and_says_what_it_cannot_do(small_config, bank
     config, machine, design = designed(small_config, on_trip="hold", jump_um=10)
     dsp = make_dsp(1)
     port, guarded = dsp.port("y"), bank_for(config, machine, design)
-    assert (port.layout, port.capacity) == (1, SHAPE)
+    assert (port.layout, port.capacity(port.areas.try_read_status())) == (1, SHAPE)
     assert guarded.protection.guards.chosen == ['on_trip = "hold"', "jump_um"]
     port.load(guarded)
     port.command("close")
