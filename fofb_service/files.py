@@ -24,6 +24,11 @@ def text_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def decoded(content: bytes) -> str:
+    """Return a whole file as text, in whichever encoding it has, without DOS's end mark."""
+    return content.decode(text_encoding(content[:256]), "replace").rstrip("\x1a")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that replaces `path` only once it is complete and on the disk."""

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from ..errors import FofbError
-from ..files import text_encoding
+from ..files import decoded
 from .service import Config
 from .values import FromCommandLine
 
@@ -26,9 +26,8 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
             raw = file.read(MAX_BYTES + 1)
         if len(raw) > MAX_BYTES:
             raise FofbError(f"{path} is too large for a configuration: the limit is 1 MiB")
-        text = raw.decode(text_encoding(raw[:256]), errors="replace")
-        # Editors may leave old Mac line ends, or DOS's end-of-file mark.
-        text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        # Editors may leave old Mac line ends.
+        text = decoded(raw).replace("\r\n", "\n").replace("\r", "\n")
         tables = _parse(text)
     except OSError as error:
         raise FofbError(f"cannot read {path}: {error.strerror}") from error

@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import FofbError
+from ..files import decoded
 from .limits import MAX_CELLS, MAX_NESTING, MAX_TEXT_VALUES
 from .names import as_text
-from .opening import OCTAVE_VARIABLE, decoded, read_whole
+from .opening import OCTAVE_VARIABLE, read_whole
 
 _REAL_MATRIX = re.compile(r"(float |u?int\d+ )?matrix")
 _COMMENT = re.compile(r"(?m)^[#%].*")

@@ -100,11 +100,6 @@ def read_whole(stream: IO[bytes]) -> bytes:
     return content
 
 
-def decoded(content: bytes) -> str:
-    """Return a whole file as text, in whichever encoding it has, without DOS's end mark."""
-    return content.decode(text_encoding(content[:256]), "replace").rstrip("\x1a")
-
-
 def read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """Return an array's shape, Fortran order and type, and leave the stream at its data."""
     start = io.BytesIO(stream.read(_LONGEST_NPY_HEADER))

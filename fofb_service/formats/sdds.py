@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from typing import IO, Any, Literal
 
 from ..errors import FofbError
+from ..files import decoded
 from .limits import MAX_TEXT_BYTES, MAX_TEXT_VALUES
-from .opening import decoded, read_whole
+from .opening import read_whole
 
 _BYTES = {"character": 1, "short": 2, "long": 4, "float": 4, "long64": 8, "double": 8}
 _BYTES |= {f"u{kind}": size for kind, size in _BYTES.items()} | {"longdouble": 16}
