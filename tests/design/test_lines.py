@@ -9,7 +9,6 @@ import pytest
 import scipy.linalg
 import scipy.signal
 from listening import kicks, played, tone_um
-from reference_data import reference_config
 from rig import fofb
 from rings import designed, loop_with
 
@@ -120,10 +119,8 @@ def test_the_figures_hold_beside_the_lines(small_config, keys):
         *(pytest.param("diamond", plane, marks=pytest.mark.long) for plane in "xy"),
     ],
 )
-def test_the_mains_falls_twenty_decibels_further(model_config, ring, plane):
-    path = model_config
-    if ring == "diamond":
-        path = reference_config("diamond-two-array")
+def test_the_mains_falls_twenty_decibels_further(config_of, ring, plane):
+    path = config_of(f"{ring}-two-array")
     (_, machine, plain), (_, _, design) = (
         designed(path, plane, lines=lines) for lines in ("[]", "[50, 100]")
     )
@@ -195,10 +192,8 @@ def test_a_gain_file_of_version_2_opens_for_good():
 
 
 @pytest.mark.parametrize("ring", ["model", pytest.param("diamond", marks=pytest.mark.long)])
-def test_a_high_pass_in_the_fast_array_costs_nothing(model_config, ring):
-    path = model_config
-    if ring == "diamond":
-        path = reference_config("diamond-two-array")
+def test_a_high_pass_in_the_fast_array_costs_nothing(config_of, ring):
+    path = config_of(f"{ring}-two-array")
     for plane in "xy" if ring == "diamond" else "y":
         keys = {"fast_highpass_hz": 3, "input_compensator": "weighted"}
         static = [*STILL, "emulator.offset_um=50"]

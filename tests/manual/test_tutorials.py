@@ -1,8 +1,7 @@
 """Each tutorial's commands, as printed, give what the tutorial shows."""
 
-import re
-
 import pytest
+from rig import readings
 from rings import ROOT
 from tutorial_reader import Reader, shows
 
@@ -15,10 +14,6 @@ def reader(tmp_path):
     for log in tmp_path.rglob("*.log"):
         print(log.read_text())
         assert "Traceback" not in log.read_text()
-
-
-def readings(name, output):
-    return [float(value) for value in re.findall(rf"{name} +\[(.*)\]", output)]
 
 
 @pytest.mark.parametrize(

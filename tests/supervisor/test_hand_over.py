@@ -9,11 +9,9 @@ from trials import DISPERSION, hand_over, hand_over_with_drift, rf_step_hz
 from ioc.hand_over_steps import HandOver, NotFollowingError, Reading
 
 
-@pytest.fixture(params=["model", pytest.param("real", marks=pytest.mark.long)])
-def diamond(request):
-    if request.param == "model":
-        return request.getfixturevalue("model_config")
-    return reference_config("diamond-two-array")
+@pytest.fixture(params=["model", pytest.param("diamond", marks=pytest.mark.long)])
+def diamond(request, config_of):
+    return config_of(f"{request.param}-two-array")
 
 
 @pytest.mark.parametrize("ring", [{}, {"gain_error": 0.02, "offset_um": 5}], ids=str)

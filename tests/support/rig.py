@@ -5,6 +5,8 @@ import contextlib
 import io
 import itertools
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -48,6 +50,18 @@ def need(present, reason):
     """Skip without it, except in CI, which provides it."""
     if not present:
         (pytest.fail if os.getenv("CI") else pytest.skip)(reason)
+
+
+def need_a_namespace(unshare, *trial):
+    """Skip, except in CI, unless the `trial` command works under this `unshare` command."""
+    has_tools = shutil.which("ip") and shutil.which("unshare")
+    works = has_tools and not subprocess.run([*unshare, *trial]).returncode
+    need(works, "no network namespace can be made")
+
+
+def readings(name, output):
+    """The numbers that caproto-get printed for this PV, in their order."""
+    return [float(value) for value in re.findall(rf"{name} +\[(.*)\]", output)]
 
 
 def alive(pid):

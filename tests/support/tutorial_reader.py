@@ -11,12 +11,11 @@ The page's fenced blocks are taken in order:
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 import time
 
-from rig import PATIENCE_S, need
+from rig import PATIENCE_S, need_a_namespace
 from rings import ROOT
 
 ISOLATED = "unshare", "--map-root-user", "--net", "--pid", "--kill-child", "--mount-proc"
@@ -38,8 +37,8 @@ DECIMAL = r"(\d+\.\d+)"
 def shows(output, expected):
     """Return whether the output has the expected lines in their order.
 
-    Spacing is free, `...` stands for any text, and a line that is indented further than the one
-    before it by over eight spaces continues it.
+    Spacing is free, `...` stands for any text, and a line that is indented by over eight spaces
+    continues the one before it.
     """
     lines = iter(output.splitlines())
     wanted = re.sub(r"\n {9,}", " ", expected).splitlines()
@@ -61,11 +60,7 @@ class Reader:
     """A shell at the top of a stand-in for a clone, which has only the Makefile and `.venv`."""
 
     def __init__(self, folder):
-        can_isolate = shutil.which("ip") and shutil.which("unshare")
-        need(
-            can_isolate and not subprocess.run([*ISOLATED, "true"]).returncode,
-            "no network namespace can be made",
-        )
+        need_a_namespace(ISOLATED, "true")
         self.folder = folder
         (folder / "Makefile").symlink_to(ROOT / "Makefile")
         (folder / ".venv").symlink_to(sys.prefix)

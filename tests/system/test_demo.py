@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from commissioning import true_peak_db
 from network import free_ports
-from rig import BIN, alive, until
+from rig import BIN, alive, readings, until
 from rings import ROOT, designed
 
 from fofb_service.emulator import true_machine
@@ -39,10 +39,6 @@ async def run(demo, script):
     """The script's output, in the folder of the demo's log."""
     command = ["env", "-C", demo.log.parent, "bash", "-c", script]
     return await asyncio.to_thread(subprocess.check_output, command, text=True)
-
-
-def readings(name, output):
-    return [float(value) for value in re.findall(rf"{name} +\[(.*)\]", output)]
 
 
 async def motion_below(demo, um):

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import os
-import shutil
 import socket
 import struct
 import subprocess
@@ -12,7 +11,7 @@ import sys
 import pytest
 import wire_client as wire
 from network import free_ports, only_name_servers
-from rig import BIN, need, run
+from rig import BIN, need_a_namespace, run
 from rings import ROOT
 
 
@@ -92,9 +91,7 @@ async def test_name_servers_find_the_ioc_and_its_permit(rig):
 @pytest.mark.long
 def test_an_ioc_bound_to_one_interface_hears_that_networks_broadcasts(small_config):
     isolated = "unshare", "--map-root-user", "--net"
-    can_isolate = shutil.which("ip") and shutil.which("unshare")
-    trial = [*isolated, "ip", "link", "add", "type", "veth"]
-    need(can_isolate and not subprocess.run(trial).returncode, "no network namespace can be made")
+    need_a_namespace(isolated, "ip", "link", "add", "type", "veth")
     script = sys.executable, ROOT / "tests" / "support" / "search_by_broadcast.py"
     ioc = BIN / "fofb-ioc", "monitor", small_config, "--set=prefix=NET:"
     heard = json.loads(subprocess.check_output([*isolated, *script, *ioc]))
