@@ -56,10 +56,11 @@ GUIDES = {
     "fofb emulate": "[how to commission a new machine](../tutorials/new-machine.md) and "
     "[the emulator](../explanations/emulator.md)",
     "fofb rehearse": "[how to rehearse a fault](../how-to/rehearse-a-fault.md)",
-    "fofb-ioc demo": "[how to close the loop](../how-to/close-the-loop.md)",
+    "fofb-ioc demo": "[the first tutorial](../tutorials/first-loop.md)",
     "fofb-ioc run": "[how to deploy the service](../how-to/deploy.md)",
     "fofb-ioc monitor": "[when to run monitor-only IOCs]"
-    "(../explanations/performance.md#diamond-ii)",
+    "(../explanations/performance.md#diamond-ii) and "
+    "[how to deploy one](../how-to/deploy.md#run-a-monitor-only-ioc)",
     "fofb-ioc reload": "[how to reload the gains](../how-to/reload-the-gains.md)",
     "fofb-ioc hand-over": "[how to work with a slow orbit feedback]"
     "(../how-to/work-with-a-slow-feedback.md)",
